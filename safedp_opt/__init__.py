@@ -1,0 +1,9 @@
+"""Safe dynamic programming: the cheapest policy whose risk stays within a bound, with evidence.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.mdp import MDP
+
+__all__ = ["MDP", "ModelError"]

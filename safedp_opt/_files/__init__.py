@@ -1,0 +1,1 @@
+"""Readers and writers of model and policy files. They know only the model."""

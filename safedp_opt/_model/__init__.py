@@ -1,0 +1,1 @@
+"""Labels, sparse arrays, validation and the question asked of a model."""

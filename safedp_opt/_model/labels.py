@@ -1,0 +1,80 @@
+"""The user's labels, and the way from a label to its index."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._model.errors import ModelError, quoted, unknown
+from safedp_opt._model.types import Ints
+
+
+class Coded(NamedTuple):
+    """A long sequence of few labels: item k is `names[codes[k]]`."""
+
+    codes: Ints
+    names: Sequence[Hashable]
+
+    @classmethod
+    def of(cls, labels: Iterable[Hashable]) -> "Coded":
+        index: dict[Hashable, int] = {}
+        codes = np.fromiter((index.setdefault(label, len(index)) for label in labels), dtype=np.int32)
+        return cls(codes, tuple(index))
+
+
+class StateIndex:
+    """Finds states by label, or by the label's text as typed on a command line."""
+
+    def __init__(self, labels: Sequence[Hashable]) -> None:
+        self.labels = labels
+        self._numbered = isinstance(labels, range) and labels == range(len(labels))
+        if not self._numbered and len(self._by_label) < len(labels):
+            twice = Counter(labels).most_common(1)[0][0]
+            raise ModelError(f"state {quoted(twice)} is listed twice. Give each state its own name.")
+
+    @cached_property
+    def _by_label(self) -> dict[Hashable, int]:
+        try:
+            return {label: i for i, label in enumerate(self.labels)}
+        except TypeError as error:
+            raise ModelError("state labels must be hashable: use tuples in place of lists.") from error
+
+    @cached_property
+    def _by_text(self) -> dict[str, int]:
+        return {str(label): i for i, label in enumerate(self.labels)}
+
+    def find(self, label: object) -> int | None:
+        if self._numbered and isinstance(label, Integral):
+            return int(label) if 0 <= int(label) < len(self.labels) else None
+        if not isinstance(label, Hashable):
+            return None
+        try:
+            found = self._by_label.get(label)
+        except TypeError:  # a tuple that holds a list
+            return None
+        return self._by_text.get(label) if found is None and isinstance(label, str) else found
+
+    def index(self, label: object, role: str = "state") -> int:
+        found = self.find(label)
+        if found is None:
+            raise unknown(role, label, self.labels)
+        return found
+
+    def indices(self, labels: object, role: str = "state") -> Ints:
+        """One label, a collection of labels or a Boolean mask, as sorted indices."""
+        if isinstance(labels, np.ndarray) and labels.dtype == bool:
+            if labels.shape != (len(self.labels),):
+                raise ModelError(f"the {role} mask has shape {labels.shape}; it needs one entry per state.")
+            return np.flatnonzero(labels)
+        if labels is None:
+            return np.zeros(0, dtype=np.intp)
+        if (
+            isinstance(labels, str | bytes)
+            or not isinstance(labels, Iterable)
+            or self.find(labels) is not None
+        ):
+            return np.array([self.index(labels, role)])
+        return np.unique(np.fromiter((self.index(label, role) for label in labels), dtype=np.intp))

@@ -1,0 +1,128 @@
+"""The checks that a model passes once, when it is built."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from safedp_opt._model.errors import ModelError, listed, nearest, quoted
+from safedp_opt._model.labels import StateIndex
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+
+SUM_TOLERANCE = 1e-6
+LARGEST_AMOUNT = 1e100  # leaves room to multiply by visits and prices without overflow
+_ROUNDING = 5e-16
+
+PairName = Callable[[int], str]
+
+
+def pair_of_entry(matrix: Sparse, entry: int) -> int:
+    return int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+
+
+def make_stochastic(matrix: Sparse, name: PairName, states: StateIndex, normalize: bool) -> float:
+    """Check the rows and scale them, in place, to sum to 1. Returns the largest correction."""
+    bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
+    if bad.size:
+        successor = quoted(states.labels[matrix.indices[bad[0]]])
+        raise ModelError(
+            f"{name(pair_of_entry(matrix, int(bad[0])))}: the probability of {successor} is "
+            f"{matrix.data[bad[0]]:g}. It must be a number from 0 to 1."
+        )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    sums = matrix @ np.ones(matrix.shape[1])
+    errors = np.abs(sums - 1)
+    hopeless = (sums == 0) | ~np.isfinite(sums)
+    bad = np.flatnonzero(hopeless if normalize else errors > SUM_TOLERANCE * (1 + 1e-9))
+    if bad.size:
+        remedy = "" if hopeless[bad[0]] else ", or pass --normalize (normalize=True) if they are only rounded"
+        raise ModelError(
+            f"{name(int(bad[0]))}: the probabilities sum to {sums[bad[0]]:.10g}, not 1. Correct them{remedy}."
+        )
+    if (errors > _ROUNDING).any():
+        matrix.data /= np.repeat(np.where(errors > _ROUNDING, sums, 1), np.diff(matrix.indptr))
+    return float(errors.max(initial=0))
+
+
+def per_pair(values: object, pairs: int, what: str) -> Floats:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"{what} must be an array of numbers: {error}.") from error
+    if array.shape != (pairs,):
+        raise ModelError(f"{what} has shape {array.shape}; it needs one entry for each of the {pairs} pairs.")
+    return array
+
+
+def check_amounts(amounts: Floats, what: str, name: PairName) -> None:
+    bad = np.flatnonzero(~(np.abs(amounts) <= LARGEST_AMOUNT))
+    if bad.size:
+        raise ModelError(
+            f"{name(int(bad[0]))}: {what} is {amounts[bad[0]]:g}. It must be a finite number, at most "
+            f"{LARGEST_AMOUNT:g} in size; to rule an action out, leave it out."
+        )
+
+
+def check_disjoint(is_target: Mask, is_forbidden: Mask, states: StateIndex) -> None:
+    both = np.flatnonzero(is_target & is_forbidden)
+    if both.size:
+        names = listed(states.labels[i] for i in both)
+        raise ModelError(f"the target and forbidden sets overlap in {names}. Keep each state in one of them.")
+
+
+def check_distinct_actions(pair_state: Ints, codes: Ints, name: PairName) -> None:
+    keys = pair_state.astype(np.int64) * (int(codes.max(initial=0)) + 1) + codes
+    order = np.argsort(keys, kind="stable")
+    twice = np.flatnonzero(np.diff(keys[order]) == 0)
+    if twice.size:
+        raise ModelError(f"{name(int(order[twice[0]]))} is given twice. Give each action its own name.")
+
+
+def check_has_actions(idle: Mask, matrix: Sparse, name: PairName, states: StateIndex) -> None:
+    """`idle` marks the states that neither stop nor have an action."""
+    if not idle.any():
+        return
+    state = int(np.argmax(idle))
+    label = states.labels[state]
+    entries = np.flatnonzero(matrix.indices == state)
+    origin = f" (reached from {name(pair_of_entry(matrix, int(entries[0])))})" if entries.size else ""
+    hint = nearest(label, (states.labels[i] for i in np.flatnonzero(~idle))) if isinstance(label, str) else ""
+    raise ModelError(
+        f"state {quoted(label)}{origin} has no actions.{hint} "
+        "Give it an action, or name it with --target or --forbidden."
+    )
+
+
+def start_weights(start: object, states: StateIndex, is_transient: Mask) -> Floats:
+    """The start distribution from a state, several states, {state: weight}, or a float array of weights."""
+    weights = np.zeros(len(states.labels))
+    if start is None:
+        weights[is_transient if is_transient.any() else slice(None)] = 1
+    elif isinstance(start, np.ndarray) and start.dtype.kind == "f":
+        if start.shape != weights.shape:
+            raise ModelError(f"the start weights have shape {start.shape}; they need one entry per state.")
+        weights[:] = start
+    elif isinstance(start, Mapping) or hasattr(start, "items"):
+        for label, weight in start.items():
+            amount = parse_number(weight, f"the start weight of {quoted(label)}")
+            weights[states.index(label, "start state")] += amount
+    else:
+        weights[states.indices(start, "start state")] = 1
+    bad = np.flatnonzero(~((weights >= 0) & (weights <= LARGEST_AMOUNT)))
+    if bad.size:
+        raise ModelError(
+            f"the start weight of {quoted(states.labels[bad[0]])} is {weights[bad[0]]:g}. "
+            f"It must be a number from 0 to {LARGEST_AMOUNT:g}."
+        )
+    total = weights.sum()
+    if total == 0:
+        raise ModelError("the start has no weight. Give at least one state a positive weight.")
+    return weights if abs(total - 1) <= _ROUNDING else weights / total
+
+
+def checked_discount(discount: object) -> float:
+    value = parse_number(discount, "the discount")
+    if not 0 <= value <= 1:
+        raise ModelError(f"the discount is {value:g}. It must be from 0 to 1; 1 means no discount.")
+    return value
