@@ -3,7 +3,8 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from safedp_opt._files.models import read
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 
-__all__ = ["MDP", "ModelError"]
+__all__ = ["MDP", "ModelError", "read"]

@@ -2,7 +2,8 @@
 
 import difflib
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 _MOST_CANDIDATES = 20_000  # difflib is quadratic per name; a hint is not worth a wait
 _LONGEST_NAME = 80
@@ -36,3 +37,14 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> ModelError:
     names = list(itertools.islice(known, _MOST_CANDIDATES))
     choices = f" Choose from {listed(names)}." if names else " The model has none."
     return ModelError(f"unknown {kind} {quoted(name)}.{nearest(name, names)}{choices}")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, such as a file's name, in front of the message of any `ModelError`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from error.__cause__
+    except MemoryError:
+        raise ModelError(f"{place}: it does not fit in memory. Use a smaller model.") from None

@@ -1,6 +1,8 @@
 """The user's labels, and the way from a label to its index."""
 
-from collections import Counter
+import itertools
+import re
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from numbers import Integral
@@ -11,6 +13,8 @@ import numpy as np
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.types import Ints
 
+_NUMERAL = re.compile(r"0|[1-9][0-9]{0,17}")
+
 
 class Coded(NamedTuple):
     """A long sequence of few labels: item k is `names[codes[k]]`."""
@@ -20,8 +24,8 @@ class Coded(NamedTuple):
 
     @classmethod
     def of(cls, labels: Iterable[Hashable]) -> "Coded":
-        index: dict[Hashable, int] = {}
-        codes = np.fromiter((index.setdefault(label, len(index)) for label in labels), dtype=np.int32)
+        index: dict[Hashable, int] = defaultdict(itertools.count().__next__)
+        codes = np.fromiter(map(index.__getitem__, labels), dtype=np.int32)
         return cls(codes, tuple(index))
 
 
@@ -47,6 +51,8 @@ class StateIndex:
         return {str(label): i for i, label in enumerate(self.labels)}
 
     def find(self, label: object) -> int | None:
+        if self._numbered and isinstance(label, str):
+            return self.find(int(label)) if _NUMERAL.fullmatch(label) else None
         if self._numbered and isinstance(label, Integral):
             return int(label) if 0 <= int(label) < len(self.labels) else None
         if not isinstance(label, Hashable):

@@ -1,0 +1,86 @@
+"""The built-in instances by name, each with its parameters and a command to try."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from safedp_opt._model.errors import ModelError, quoted, unknown
+from safedp_opt.instances.garnet import garnet
+from safedp_opt.instances.grid import grid
+
+PREFIX = "instance:"
+_HERE = Path(__file__).parent
+
+
+class Parameter(NamedTuple):
+    default: int
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Instance:
+    name: str
+    description: str
+    source: Path | Callable[..., dict[str, Any]]
+    """A model file, or a function from the parameters to the arguments of `MDP`."""
+    max_risk: str
+    """A bound at which cost and risk trade off."""
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """What a file cannot say itself."""
+
+    @property
+    def command(self) -> str:
+        return f"safedp solve {PREFIX}{self.name} --max-risk {self.max_risk}"
+
+
+_SEED = Parameter(0, 0, 2**63 - 1)
+_ALL = (
+    Instance(
+        "two-roads", "One choice: a fast, risky road or a slow, safer one", _HERE / "two-roads.json", "0.1"
+    ),
+    Instance(
+        "five-states", "The example of the paper Safe Dynamic Programming", _HERE / "five-states.json", "2/3"
+    ),
+    Instance(
+        "grid",
+        "Corner to corner on a slippery grid with hazards",
+        grid,
+        "0.05",
+        {"width": Parameter(20, 2, 2_000), "seed": _SEED},
+    ),
+    Instance(
+        "garnet",
+        "Random transitions among n states, four actions each",
+        garnet,
+        "0.06",
+        {"n": Parameter(200, 1, 2_000_000), "seed": _SEED},
+    ),
+)
+INSTANCES = {instance.name: instance for instance in _ALL}
+
+
+def look_up(source: str) -> tuple[Instance, dict[str, int]]:
+    """The instance and all its parameters, from text such as "instance:grid,width=30"."""
+    name, *settings = (part.strip() for part in source.removeprefix(PREFIX).split(","))
+    if name not in INSTANCES:
+        raise unknown("instance", name, INSTANCES)
+    instance = INSTANCES[name]
+    given: dict[str, int] = {}
+    for setting in settings:
+        key, _, text = (part.strip() for part in setting.partition("="))
+        if key not in instance.parameters:
+            raise unknown("parameter", key, instance.parameters)
+        if key in given:
+            raise ModelError(f"{key} is given twice. Keep one.")
+        default, least, most = instance.parameters[key]
+        if not re.fullmatch(r"[0-9]{1,30}", text) or not least <= int(text) <= most:
+            raise ModelError(
+                f"{key} is {quoted(text)}. It must be a whole number from {least} to the limit of {most:,}, "
+                f"as in {key}={default}."
+            )
+        given[key] = int(text)
+    return instance, {key: parameter.default for key, parameter in instance.parameters.items()} | given

@@ -1,0 +1,127 @@
+"""The project's own self-contained JSON format."""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._files.json_text import Where, as_number, as_object, as_text, load, place, wrong_kind
+from safedp_opt._files.options import Options
+from safedp_opt._model.errors import ModelError, listed
+from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.limits import MOST_COLUMNS, check_count
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.numbers import parse_numbers
+from safedp_opt._model.types import Floats, sp
+
+FORMAT = 1
+_MODEL_KEYS = ("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates")
+_ACTION_KEYS = ("cost", "next", "resources")
+
+
+def read(path: Path, options: Options) -> MDP:
+    document, notes = load(path)
+    version = as_object(document, ()).get("format", str(FORMAT))
+    if as_number(version, ("format",)) != FORMAT:
+        raise ModelError(f"the format is {version}; this version reads format {FORMAT}. Upgrade safedp-opt.")
+    as_object(document, (), _MODEL_KEYS)
+    if not document.get("states"):
+        raise ModelError(
+            '"states" is missing or empty. It holds {state: {action: {"cost": ..., "next": ...}}}.'
+        )
+    stops = {key: _names(document.get(key), (key,)) for key in ("target", "forbidden")}
+    parts = _dynamics(as_object(document["states"], ("states",)), [*stops["target"], *stops["forbidden"]])
+    if document.get("discount") is not None:
+        parts["discount"] = as_number(document["discount"], ("discount",))
+    if document.get("description") is not None:
+        parts["description"] = as_text(document["description"], ("description",))
+    if document.get("coordinates") is not None:
+        parts["coordinates"] = _coordinates(document["coordinates"], parts["states"])
+    named = {*document["states"], *(parts["states"][k] for k in np.unique(parts["transitions"].indices))}
+    unused = [name for names in stops.values() for name in names if name not in named]
+    if unused:
+        notes += (f"No transition mentions {listed(unused)}, named as target or forbidden.",)
+    return options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
+
+
+def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
+    places: list[Where] = []
+    actions: list[dict[str, Any]] = []
+    for state, choices in states.items():
+        for name, action in as_object(choices, ("states", state)).items():
+            where = ("states", state, name)
+            as_object(action, where, _ACTION_KEYS)
+            for key in ("cost", "next"):
+                if key not in action:
+                    raise ModelError(f'{place(where)} has no "{key}". Each action needs a cost and a next.')
+            as_object(action["next"], (*where, "next"))
+            places.append(where)
+            actions.append(action)
+    outcomes = [action["next"] for action in actions]
+    successors = list(itertools.chain.from_iterable(outcomes))
+    ends = np.cumsum([0, *map(len, outcomes)])
+    codes, labels = Coded.of(itertools.chain(states, successors, stopping))
+    probabilities = _numbers(
+        list(itertools.chain.from_iterable(map(dict.values, outcomes))),
+        lambda k: (*places[int(np.searchsorted(ends, k, "right")) - 1], "next", successors[k]),
+    )
+    columns = codes[len(states) : len(states) + len(successors)]
+    return {
+        "transitions": sp.csr_array(
+            (probabilities, columns, ends), shape=(len(actions), max(len(labels), 1))
+        ),
+        "pair_state": np.repeat(np.arange(len(states)), [len(choices) for choices in states.values()]),
+        "cost": _numbers([action["cost"] for action in actions], lambda k: (*places[k], "cost")),
+        "states": labels,
+        "actions": [where[2] for where in places],
+        "resources": _resources(actions, places),
+    }
+
+
+def _numbers(values: list[Any], where: Callable[[int], Where]) -> Floats:
+    if not all(issubclass(kind, str) for kind in set(map(type, values))):
+        bad = next(k for k, value in enumerate(values) if not isinstance(value, str))
+        as_number(values[bad], where(bad))
+    return parse_numbers(values, lambda k: place(where(k)))
+
+
+def _resources(actions: list[dict[str, Any]], places: list[Where]) -> dict[str, Floats]:
+    """An action that does not name a resource uses none of it."""
+    resources: dict[str, Floats] = {}
+    for pair, action in enumerate(actions):
+        if action.get("resources") is None:
+            continue
+        where = (*places[pair], "resources")
+        for name, amount in as_object(action["resources"], where).items():
+            if name not in resources:
+                check_count(len(resources) + 1, MOST_COLUMNS, "resources")
+                resources[name] = np.zeros(len(actions))
+            resources[name][pair] = as_number(amount, (*where, name))
+    return resources
+
+
+def _names(value: Any, where: Where) -> list[str]:
+    if value is None or isinstance(value, str):
+        return [] if value is None else [as_text(value, where)]
+    if not isinstance(value, list):
+        raise wrong_kind(value, where, "a state's name or a list of names")
+    return [as_text(name, (*where, k)) for k, name in enumerate(value)]
+
+
+def _start(value: Any) -> dict[str, float] | list[str] | None:
+    if isinstance(value, dict):
+        return {name: as_number(w, ("start", name)) for name, w in as_object(value, ("start",)).items()}
+    return None if value is None else _names(value, ("start",))
+
+
+def _coordinates(value: Any, states: tuple[str, ...]) -> Floats:
+    index = StateIndex(states)
+    coordinates = np.full((len(states), 2), np.nan)
+    for name, point in as_object(value, ("coordinates",)).items():
+        where = ("coordinates", name)
+        if not isinstance(point, list) or len(point) != 2:
+            raise wrong_kind(point, where, "two numbers, [row, column]")
+        coordinates[index.index(name, "state in coordinates")] = [as_number(x, where) for x in point]
+    return coordinates

@@ -1,0 +1,185 @@
+"""Model checkers' models: numbered states, labels for sets of states, and reward models."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._files.options import Options
+from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
+from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledModel:
+    transitions: Sparse
+    pair_state: Ints
+    """In rising order."""
+    actions: Coded
+    """Names may repeat within a state; "" stands for none."""
+    labels: Mapping[str, Sequence[int] | Ints]
+    rewards: Mapping[str, Floats]
+    """The state's reward plus the choice's, per pair."""
+    notes: tuple[str, ...] = ()
+    stated: Mapping[str, Any] = field(default_factory=dict)
+    """Arguments of `MDP` that the file states outright, in place of what its labels suggest."""
+
+
+def unsupported(kind: str) -> ModelError:
+    return ModelError(
+        f"this is {kind}. Only MDPs and DTMCs in discrete time, with fixed probabilities, can be read."
+    )
+
+
+def reward_names(names: Iterable[str]) -> list[str]:
+    """Unnamed reward models are called rew0, rew1, ... by position, as Storm does."""
+    filled = [name or f"rew{k}" for k, name in enumerate(names)]
+    if len(set(filled)) < len(filled):
+        raise ModelError(f"two reward models are called {quoted(max(filled, key=filled.count))}. Rename one.")
+    return filled
+
+
+def build(model: LabelledModel, options: Options) -> MDP:
+    states = StateIndex(model.stated.get("states") or range(model.transitions.shape[1]))
+    notes = list(model.notes)
+    target, forbidden = (_stopping(model, states, options, role, notes) for role in ("target", "forbidden"))
+    start = _start(model, states, options.start, notes)
+    cost, resources = _cost(model, options.cost, notes)
+    parts = {
+        **model.stated,
+        "transitions": model.transitions,
+        "pair_state": model.pair_state,
+        "cost": cost,
+        "resources": resources,
+        "actions": model.actions,
+        "target": target,
+        "forbidden": forbidden,
+        "start": start,
+    }
+    stuck = ~(target | forbidden)
+    stuck[model.pair_state] = False
+    if stuck.any():
+        parts.update(_with_self_loops(parts, np.flatnonzero(stuck)))
+        notes.append(
+            f"States without a choice stay where they are for ever: {listed(np.flatnonzero(stuck))}."
+        )
+    parts["actions"] = _distinct_actions(parts["actions"], parts["pair_state"])
+    return replace(options, target=None, forbidden=None, start=None, cost=None).build(
+        {**parts, "notes": notes}
+    )
+
+
+def _members(model: LabelledModel, states: StateIndex, name: object, role: str) -> Sequence[int] | Ints:
+    found = states.find(name)
+    if isinstance(name, str) and name in model.labels and (found is None or "states" not in model.stated):
+        return model.labels[name]
+    if found is not None:
+        return [found]
+    known = [*model.labels, *model.stated.get("states", ())]
+    raise ModelError(
+        f"unknown {role} {quoted(name)}.{nearest(name, known)} Give a state from {quoted(states.labels[0])} "
+        f"to {quoted(states.labels[-1])}, or a label: {listed(model.labels, 20) or 'the file has none'}."
+    )
+
+
+def _mask(model: LabelledModel, states: StateIndex, names: Any, role: str) -> Mask:
+    mask = np.zeros(len(states.labels), dtype=bool)
+    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+        mask[np.asarray(_members(model, states, name, role), dtype=np.intp)] = True
+    return mask
+
+
+def _stopping(
+    model: LabelledModel, states: StateIndex, options: Options, role: str, notes: list[str]
+) -> Mask:
+    if (names := getattr(options, role)) is not None:
+        return _mask(model, states, names, role)
+    mask = np.zeros(len(states.labels), dtype=bool)
+    if role not in model.labels:
+        return mask
+    if model.stated or (options.target is None and options.forbidden is None):
+        mask[np.asarray(model.labels[role], dtype=np.intp)] = True
+        if not model.stated:
+            notes.append(f"The states labelled {role!r} were taken as the {role} set.")
+    else:
+        notes.append(f"The file's label {role!r} is not in use; --{role} {role} would use it.")
+    return mask
+
+
+def _start(model: LabelledModel, states: StateIndex, start: Any, notes: list[str]) -> Any:
+    if start is None and "start" in model.stated:
+        return model.stated["start"]
+    if start is None:
+        initial = np.asarray(model.labels.get("init", ()), dtype=np.intp)
+        if len(initial) > 1:
+            notes.append(f"The file has {len(initial):,} initial states; each is taken as equally likely.")
+        return np.isin(np.arange(len(states.labels)), initial) if len(initial) else None
+    if not hasattr(start, "items"):
+        return _mask(model, states, start, "start")
+    weights = np.zeros(len(states.labels))
+    for name, weight in start.items():  # a label's states share its weight
+        members = _mask(model, states, [name], "start")
+        amount = parse_number(weight, f"the start weight of {quoted(name)}")
+        if amount < 0 or not members.any():
+            raise ModelError(f"the start {quoted(name)} needs a weight of 0 or more and at least one state.")
+        weights[members] += amount / members.sum()
+    return weights
+
+
+def _cost(model: LabelledModel, name: str | None, notes: list[str]) -> tuple[Floats, dict[str, Floats]]:
+    resources = dict(model.rewards)
+    if name is None and not resources:
+        notes.append("The file has no reward model, so each step costs 1.")
+        return np.ones(len(model.pair_state)), {}
+    if name is None and len(resources) > 1 and not model.stated:
+        raise ModelError(
+            f"there are several reward models: {listed(resources, 20)}. Choose the cost with --cost (cost=)."
+        )
+    name = next(iter(resources)) if name is None else name
+    if name not in resources:
+        raise unknown("reward model", name, resources)
+    return resources.pop(name), resources
+
+
+def _with_self_loops(parts: dict[str, Any], stuck: Ints) -> dict[str, Any]:
+    count, size = len(stuck), parts["transitions"].shape[1]
+    loops = sp.csr_array((np.ones(count), stuck, np.arange(count + 1)), shape=(count, size))
+    codes, names = parts["actions"]
+    return {
+        "transitions": sp.vstack([parts["transitions"], loops], format="csr"),
+        "pair_state": np.append(parts["pair_state"], stuck),
+        "cost": np.pad(parts["cost"], (0, count)),
+        "resources": {name: np.pad(amounts, (0, count)) for name, amounts in parts["resources"].items()},
+        "actions": Coded(np.pad(codes, (0, count), constant_values=len(names)), (*names, "")),
+    }
+
+
+def _distinct_actions(actions: Coded, pair_state: Ints) -> Coded:
+    """An unnamed choice is called by its position in its state; a repeated name gets it added: go#1."""
+    if not len(pair_state):
+        return actions
+    firsts = np.flatnonzero(np.diff(pair_state, prepend=-1))
+    position = np.arange(len(pair_state)) - np.repeat(firsts, np.diff(firsts, append=len(pair_state)))
+    merged = Coded.of(actions.names)
+    codes = merged.codes[actions.codes].astype(np.int64)
+    keys = pair_state.astype(np.int64) * len(merged.names) + codes
+    _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    by_position = (sizes[group] > 1) | np.array([name == "" for name in merged.names])[codes]
+    kinds, kind = np.unique(
+        np.where(by_position, position + 1, 0) * len(merged.names) + codes, return_inverse=True
+    )
+    names = Coded.of(
+        _action_name(merged.names[code], place - 1)
+        for place, code in (divmod(key, len(merged.names)) for key in kinds.tolist())
+    )
+    return Coded(names.codes[kind], names.names)
+
+
+def _action_name(name: Hashable, position: int) -> Hashable:
+    if position < 0:
+        return name
+    return position if name == "" else f"{name}#{position}"

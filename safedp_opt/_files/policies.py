@@ -1,0 +1,155 @@
+"""Reading a policy: from a dict, a DataFrame, or a JSON, CSV or xlsx file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._files import csv_format, json_text
+from safedp_opt._files.models import suffix_of
+from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.table import Table
+from safedp_opt._model.types import Floats, Mask
+from safedp_opt._model.validation import SUM_TOLERANCE
+
+Entry = tuple[Any, Any, Any, str]
+"""State, action, probability, and the start of any message about it."""
+
+
+def read_policy(mdp: MDP, source: Any) -> Floats:
+    """The probability of each pair of `mdp`.
+
+    `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" key,
+    or a table with the columns state, action and probability.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return _probabilities(mdp, _entries(mdp, source))
+    with located(source):
+        return _probabilities(mdp, _entries(mdp, _load(Path(source))))
+
+
+def _load(path: Path) -> Any:
+    if suffix_of(path) == ".json":
+        return json_text.as_object(json_text.load(path)[0], ())
+    return csv_format.read_cells(path)
+
+
+def _entries(mdp: MDP, source: Any) -> Iterator[Entry]:
+    if isinstance(source, Table):
+        return _table_entries(source)
+    if hasattr(source, "columns"):
+        return _table_entries(Table.from_frame(source))
+    if not hasattr(source, "items"):
+        raise ModelError(
+            f"the policy is a {type(source).__name__}. Give a path, a DataFrame, {{state: action}} "
+            "or {state: {action: probability}}."
+        )
+    if isinstance(source, Mapping) and _is_answer(mdp, source):
+        source = source["policy"]
+        if not isinstance(source, Mapping) or not (source or not mdp._is_transient.any()):
+            raise ModelError("this answer holds no policy. Use one whose status is optimal or feasible.")
+    return _mapping_entries(source)
+
+
+def _is_answer(mdp: MDP, source: Mapping[Any, Any]) -> bool:
+    """Is "policy" the key of an answer, and not the name of a state?"""
+    if "policy" not in source:
+        return False
+    if any(mdp._index.find(key) is None for key in source):
+        return mdp._index.find("policy") is None or "status" in source or _is_nested(source["policy"])
+    return _is_nested(source["policy"])
+
+
+def _is_nested(value: object) -> bool:
+    return isinstance(value, Mapping) and any(isinstance(item, Mapping) for item in value.values())
+
+
+def _mapping_entries(source: Any) -> Iterator[Entry]:
+    json_text.check_no_repeat(source, ())
+    for state, choice in source.items():
+        if isinstance(choice, Mapping):
+            json_text.check_no_repeat(choice, (str(state),))
+            if not choice:
+                yield state, _NO_ACTION, 0.0, ""
+            yield from ((state, action, share, "") for action, share in choice.items())
+        else:
+            yield state, choice, 1.0, ""
+
+
+def _table_entries(table: Table) -> Iterator[Entry]:
+    states, actions = (table.names(table.require(role)) for role in ("state", "action"))
+    column = table.find("probability")
+    shares = np.ones(len(states.codes)) if column is None else table.numbers(column)
+    rows = zip(states.codes.tolist(), actions.codes.tolist(), shares.tolist(), strict=True)
+    for k, (state, action, share) in enumerate(rows):
+        yield states.names[state], actions.names[action], share, f"{table.row(k)}: "
+
+
+_NO_ACTION = object()
+
+
+def _probabilities(mdp: MDP, entries: Iterator[Entry]) -> Floats:
+    firsts = np.searchsorted(mdp.pair_state, np.arange(len(mdp.states) + 1)).tolist()
+    actions = mdp.actions
+    policy = np.full(len(actions), np.nan)
+    given = np.zeros(len(mdp.states), dtype=bool)
+    for name, action, share, where in entries:
+        try:
+            state = mdp._index.index(name)
+            if not mdp._is_transient[state]:
+                continue
+            given[state] = True
+            if action is _NO_ACTION:
+                continue
+            pair = firsts[state] + _position(action, actions[firsts[state] : firsts[state + 1]], name)
+            if not np.isnan(policy[pair]):
+                raise ModelError(f"{mdp._pair_name(pair)} is given twice. Keep one.")
+            policy[pair] = _share(share, mdp, pair)
+        except ModelError as error:
+            raise ModelError(f"{where}{error}") from None
+    return _completed(mdp, np.nan_to_num(policy), given)
+
+
+def _position(action: object, choices: tuple[Hashable, ...], state: object) -> int:
+    if isinstance(action, Hashable) and action in choices:
+        return choices.index(action)
+    texts = list(map(str, choices))
+    if str(action) in texts:
+        return texts.index(str(action))
+    raise ModelError(f"state {quoted(state)}: {unknown('action', action, choices)}")
+
+
+def _share(value: object, mdp: MDP, pair: int) -> float:
+    try:
+        share = parse_number(value, "the probability")
+        if not 0 <= share <= 1 + SUM_TOLERANCE:
+            raise ModelError(f"the probability is {share:g}. It must be from 0 to 1.")
+    except ModelError as error:
+        raise ModelError(f"{mdp._pair_name(pair)}: {error}") from None
+    return share
+
+
+def _completed(mdp: MDP, policy: Floats, given: Mask) -> Floats:
+    """Fill in the states that have no choice, and check that every state has a distribution."""
+    owner, size = mdp.pair_state, len(mdp.states)
+    missing = np.flatnonzero(~given & (np.bincount(owner, minlength=size) > 1))
+    if missing.size:
+        raise ModelError(
+            f"the policy has no action for {listed(mdp.states[i] for i in missing)} ({missing.size:,} in all). "
+            "Give one for every state that has a choice."
+        )
+    policy[~given[owner]] = 1
+    sums = np.bincount(owner, policy, size)
+    bad = np.flatnonzero(given & (np.abs(sums - 1) > SUM_TOLERANCE * (1 + 1e-9)))
+    if bad.size:
+        raise ModelError(
+            f"state {quoted(mdp.states[bad[0]])}: the policy's probabilities sum to {sums[bad[0]]:.10g}, "
+            "not 1. Correct them; fractions such as 1/3 are exact."
+        )
+    return np.asarray(policy / sums[owner], dtype=float)

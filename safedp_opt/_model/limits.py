@@ -1,0 +1,15 @@
+"""Sizes past which input is refused at once, before memory runs out."""
+
+from safedp_opt._model.errors import ModelError
+
+MOST_STATES = 20_000_000
+MOST_TRANSITIONS = 200_000_000
+MOST_COLUMNS = 1_000
+"""Of a table; also the most resources or reward models."""
+LARGEST_FILE = 2**31
+"""Bytes, after unpacking."""
+
+
+def check_count(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise ModelError(f"{count:,} {what} are more than the limit of {most:,}. Use a smaller model.")
