@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from safedp_opt._model.errors import ModelError, quoted, unknown
+from safedp_opt.instances.drone import drone
 from safedp_opt.instances.garnet import garnet
 from safedp_opt.instances.grid import grid
+from safedp_opt.instances.maintenance import maintenance
+from safedp_opt.instances.tank import tank
 
 PREFIX = "instance:"
 _HERE = Path(__file__).parent
@@ -44,6 +47,34 @@ _ALL = (
     ),
     Instance(
         "five-states", "The example of the paper Safe Dynamic Programming", _HERE / "five-states.json", "2/3"
+    ),
+    Instance(
+        "template",
+        "A delivery route as a small table to copy: safedp convert instance:template -o mine.csv",
+        _HERE / "template.csv",
+        "0.02",
+        options={"target": "delivered", "forbidden": "accident", "start": "depot"},
+    ),
+    Instance(
+        "tank",
+        "Pump a water tank at least electricity cost, against overflow and running dry",
+        tank,
+        "0.02",
+        {"hours": Parameter(24, 1, 2_000), "capacity": Parameter(12, 4, 100)},
+    ),
+    Instance(
+        "drone",
+        "Deliver by drone in least time, in wind and on a small battery",
+        drone,
+        "0.02",
+        {"distance": Parameter(12, 1, 1_000), "battery": Parameter(10, 4, 60)},
+    ),
+    Instance(
+        "maintenance",
+        "Service or replace a wearing machine at least cost, against a breakdown",
+        maintenance,
+        "0.05",
+        {"weeks": Parameter(52, 1, 2_000), "grades": Parameter(6, 1, 100)},
     ),
     Instance(
         "grid",

@@ -11,7 +11,7 @@ _TURNS, _TURN_PROBABILITIES = (0, 1, 3), (0.9, 0.05, 0.05)  # quarter turns cloc
 
 
 def grid(width: int, seed: int) -> dict[str, Any]:
-    """State row × width + column. Actions 0 to 3 go east, south, west, north; a move into a wall stays in place."""
+    """State row × width + column. Actions 0 to 3 go east, south, west and north; walls block a move."""
     size = width * width
     cell = np.arange(size, dtype=np.int32)
     row, column = np.divmod(cell, width)

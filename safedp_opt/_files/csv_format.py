@@ -6,21 +6,27 @@ import csv
 import io
 import itertools
 import re
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from safedp_opt._files import sheet
+from safedp_opt._files import sheet, writing
 from safedp_opt._files.options import Options
+from safedp_opt._files.spreadsheet_safe import write_cells
 from safedp_opt._files.text import read_text
-from safedp_opt._model.errors import ModelError
+from safedp_opt._model.cells import looks_numeric
+from safedp_opt._model.errors import ModelError, listed, quoted
+from safedp_opt._model.frames import may_be_resource
 from safedp_opt._model.imports import pd
 from safedp_opt._model.limits import MOST_COLUMNS, MOST_TRANSITIONS, check_count
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.table import Table
+from safedp_opt._model.table import Table, heading_key
 
 _SEPARATORS = ",;\t|"
+_COLUMNS = ("state", "action", "next_state", "probability", "cost")
+_MOST_OPTIONS = 12
 _SAMPLE = 2**17  # the csv module's limit on one cell
 
 
@@ -46,7 +52,7 @@ def read_cells(path: Path) -> Table:
     data = io.BytesIO(text[offset:].encode())
     del text
     table = sheet.table_below(_columns(data, separator, width, position), position + 1)
-    sheet.check_no_spill(table, len(header))
+    _check_no_spill(table, len(header), separator)
     return replace(table, comma_likely=separator == ";", notes=notes)
 
 
@@ -84,3 +90,68 @@ def _columns(data: io.BytesIO, separator: str, width: int, rows_above: int) -> l
             raise ModelError(f"row {row} opens a quote that never closes. Close or remove it.") from error
         raise ModelError(f"this is not a readable table ({str(error).strip()}). Save it again.") from error
     return [frame[k].to_numpy() for k in range(width)]
+
+
+def _check_no_spill(table: Table, width: int, separator: str) -> None:
+    """A cell past the header, or a number past its last name, shows that a separator split a cell."""
+    named = max((k + 1 for k, heading in enumerate(table.header) if heading), default=0)
+    for k in range(named if separator == "," else width, len(table.columns)):
+        for position in np.flatnonzero(table.columns[k] != "").tolist():
+            cell = table.columns[k][position]
+            if cell.strip() and (k >= width or looks_numeric(cell)):
+                raise ModelError(
+                    f"{table.row(position)} has more cells than the header: {quoted(cell)} is left over. "
+                    "Put quotes round a cell that holds the separator, such as a decimal comma."
+                )
+
+
+def write(mdp: MDP, path: Path) -> list[str]:
+    if not len(mdp.cost):
+        raise ModelError("the model has no transitions, so its table would be empty. Write it as JSON.")
+    states, actions, notes = writing.names_as_text(mdp)
+    pair = np.repeat(np.arange(len(mdp.cost)), np.diff(mdp.transitions.indptr))
+    state_names = pd.Index(states, dtype=object)
+    cells = (
+        pd.Categorical.from_codes(mdp.pair_state[pair], state_names),
+        pd.Categorical.from_codes(actions.codes[pair], pd.Index(list(actions.names), dtype=object)),
+        pd.Categorical.from_codes(mdp.transitions.indices, state_names),
+        mdp.transitions.data,
+        mdp.cost[pair],
+    )
+    columns = dict(zip(_COLUMNS, cells, strict=True))
+    for name, amounts in mdp.resources.items():
+        heading = name
+        if not may_be_resource(name) or heading_key(name) in map(heading_key, _COLUMNS):
+            heading = f"resource {name}".strip()
+            while heading in columns or heading in mdp.resources:
+                heading += "_"
+            notes.append(f"Resource {quoted(name)} is headed {quoted(heading)}, since its name is reserved.")
+        columns[heading] = amounts[pair]
+    write_cells(pd.DataFrame(columns), path)
+    return notes + _left_out(mdp, states)
+
+
+def _left_out(mdp: MDP, states: list[str]) -> list[str]:
+    """What the table cannot hold, and the options that bring it back."""
+    in_table = mdp._is_transient.copy()
+    in_table[mdp.transitions.indices] = True
+    options = [
+        f"--{role} {shlex.quote(states[i])}"
+        for role, members in (("target", mdp._is_target), ("forbidden", mdp._is_forbidden))
+        for i in np.flatnonzero(members & in_table)[: _MOST_OPTIONS + 1]
+    ]
+    starts = np.flatnonzero(mdp._start)[: _MOST_OPTIONS + 1].tolist() if mdp._start_given else []
+    for i in starts:
+        weighted = len(starts) > 1 or "=" in states[i]
+        options.append(f"--start {shlex.quote(f'{states[i]}={mdp._start[i]}' if weighted else states[i])}")
+    options += [f"--discount {mdp.discount}"] * (mdp.discount != 1)
+    notes = []
+    if options:
+        remedy = f"Read it with: {' '.join(options)}"
+        if len(options) > _MOST_OPTIONS:
+            remedy = "Give them again when reading it, or write JSON, which holds them."
+        notes.append(f"A table holds no target, forbidden set, start or discount. {remedy}")
+    if not in_table.all():
+        lost = listed(states[i] for i in np.flatnonzero(~in_table))
+        notes.append(f"States that no transition enters or leaves are not in the table: {lost}.")
+    return notes + writing.coordinates_lost(mdp)

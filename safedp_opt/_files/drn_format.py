@@ -190,7 +190,7 @@ class _Body:
         )
         with np.errstate(over="ignore"):  # validation refuses the result
             rewards = per_choice + per_state[index["pair_state"]]
-        decode = unquote if header.stated else str
+        decode = _unescaped if header.stated else str
         names = [*map(decode, header.reward_names), *[""] * (width - len(header.reward_names))]
         return labelled.LabelledModel(
             transitions=sp.csr_array(entries, shape=(self.choices, self.states)),
@@ -228,4 +228,9 @@ def _labels(text: str) -> list[str]:
 def _action_name(name: str, decode: Callable[[str], str]) -> Hashable:
     if re.fullmatch(r"0|[1-9][0-9]{0,8}", name):
         return int(name)
-    return "" if name == "__NOLABEL__" else decode(name)
+    return None if name == "__NOLABEL__" else decode(name)
+
+
+def _unescaped(token: str) -> str:
+    """Undo the percent-encoding of our own files, in which a lone % is the empty name."""
+    return "" if token == "%" else unquote(token)

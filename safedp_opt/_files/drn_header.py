@@ -104,11 +104,16 @@ def _count(values: dict[str, str], key: str, most: int) -> int:
 
 
 def _stated(comment: str, size: int) -> dict[str, Any]:
-    kinds = {"states": list, "start": dict | None, "discount": float | int, "description": str}
+    kinds: dict[str, Any] = {
+        "states": list,
+        "start": dict | None,
+        "discount": float | int,
+        "description": str,
+    }
     try:
         stated = json.loads(comment)
         json.dumps(stated, ensure_ascii=False).encode()  # fails on half of a \u pair
-        valid = all(isinstance(value, kinds[key]) for key, value in stated.items())  # type: ignore[arg-type]
+        valid = all(isinstance(value, kinds[key]) for key, value in stated.items())
         if valid and "states" in stated:
             valid = len(stated["states"]) == size and set(map(type, stated["states"])) == {str}
     except (ValueError, KeyError, AttributeError, RecursionError):

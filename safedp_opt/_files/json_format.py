@@ -1,15 +1,17 @@
 """The project's own self-contained JSON format."""
 
 import itertools
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from safedp_opt._files import writing
 from safedp_opt._files.json_text import Where, as_number, as_object, as_text, load, place, wrong_kind
 from safedp_opt._files.options import Options
-from safedp_opt._model.errors import ModelError, listed
+from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
@@ -39,11 +41,24 @@ def read(path: Path, options: Options) -> MDP:
         parts["description"] = as_text(document["description"], ("description",))
     if document.get("coordinates") is not None:
         parts["coordinates"] = _coordinates(document["coordinates"], parts["states"])
-    named = {*document["states"], *(parts["states"][k] for k in np.unique(parts["transitions"].indices))}
-    unused = [name for names in stops.values() for name in names if name not in named]
-    if unused:
-        notes += (f"No transition mentions {listed(unused)}, named as target or forbidden.",)
+    in_force = [name for key, names in stops.items() if getattr(options, key) is None for name in names]
+    notes += _unmentioned(in_force, document["states"], parts)
     return options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
+
+
+def _unmentioned(stopping: list[str], states: dict[str, Any], parts: dict[str, Any]) -> tuple[str, ...]:
+    """A misspelt forbidden state would hide the risk."""
+    entered = {parts["states"][k] for k in np.unique(parts["transitions"].indices)}
+    unused = [name for name in stopping if name not in states and name not in entered]
+    named = set(stopping)
+    going_on = [name for name in parts["states"] if name not in named]
+    for name in unused[:5]:
+        if hint := nearest(name, going_on):
+            raise ModelError(
+                f"{quoted(name)} is named as target or forbidden, but nowhere else.{hint} "
+                'If the name is right, list it under "states" as {}.'
+            )
+    return (f"No transition leads to {listed(unused)}, named as target or forbidden.",) if unused else ()
 
 
 def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
@@ -125,3 +140,40 @@ def _coordinates(value: Any, states: tuple[str, ...]) -> Floats:
             raise wrong_kind(point, where, "two numbers, [row, column]")
         coordinates[index.index(name, "state in coordinates")] = [as_number(x, where) for x in point]
     return coordinates
+
+
+def write(mdp: MDP, path: Path) -> list[str]:
+    states, actions, notes = writing.names_as_text(mdp)
+    head: dict[str, Any] = {"format": FORMAT}
+    if mdp.description:
+        head["description"] = mdp.description
+    head["target"] = [states[i] for i in np.flatnonzero(mdp._is_target)]
+    head["forbidden"] = [states[i] for i in np.flatnonzero(mdp._is_forbidden)]
+    if (start := writing.start_by_name(mdp, states)) is not None:
+        head["start"] = start if len(start) > 1 else next(iter(start))
+    if mdp.discount != 1:
+        head["discount"] = mdp.discount
+    dump = json.JSONEncoder(ensure_ascii=False).encode
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(["{\n", *(f" {dump(key)}: {dump(value)},\n" for key, value in head.items())])
+        file.write(' "states": {')
+        for state, choices in enumerate(writing.choices_by_state(mdp)):
+            lines = (
+                f"\n   {dump(actions.names[choice.action])}: {dump(_action(choice, states, mdp))}"
+                for choice in choices
+            )
+            file.write(f"{',' * (state > 0)}\n  {dump(states[state])}: {{{','.join(lines)}}}")
+        file.write("\n }")
+        if mdp.coordinates is not None:
+            on_map = np.flatnonzero(np.isfinite(mdp.coordinates).all(axis=1))
+            points = dict(zip((states[i] for i in on_map), mdp.coordinates[on_map].tolist(), strict=True))
+            file.write(f',\n "coordinates": {dump(points)}')
+        file.write("\n}\n")
+    return notes
+
+
+def _action(choice: writing.Choice, states: list[str], mdp: MDP) -> dict[str, Any]:
+    cost, *amounts = choice.amounts
+    outcomes = dict(zip(map(states.__getitem__, choice.successors), choice.probabilities, strict=True))
+    resources = {"resources": dict(zip(mdp.resources, amounts, strict=True))} if amounts else {}
+    return {"cost": cost, "next": outcomes, **resources}

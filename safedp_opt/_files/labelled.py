@@ -20,7 +20,7 @@ class LabelledModel:
     pair_state: Ints
     """In rising order."""
     actions: Coded
-    """Names may repeat within a state; "" stands for none."""
+    """Names may repeat within a state; None stands for no name."""
     labels: Mapping[str, Sequence[int] | Ints]
     rewards: Mapping[str, Floats]
     """The state's reward plus the choice's, per pair."""
@@ -47,6 +47,9 @@ def build(model: LabelledModel, options: Options) -> MDP:
     states = StateIndex(model.stated.get("states") or range(model.transitions.shape[1]))
     notes = list(model.notes)
     target, forbidden = (_stopping(model, states, options, role, notes) for role in ("target", "forbidden"))
+    if not (target.any() or forbidden.any() or model.stated) and options.discount is None:
+        labels = listed(model.labels, 20) or "none"
+        notes.append(f"No state stops the process: name some with --target. The file's labels: {labels}.")
     start = _start(model, states, options.start, notes)
     cost, resources = _cost(model, options.cost, notes)
     parts = {
@@ -154,7 +157,7 @@ def _with_self_loops(parts: dict[str, Any], stuck: Ints) -> dict[str, Any]:
         "pair_state": np.append(parts["pair_state"], stuck),
         "cost": np.pad(parts["cost"], (0, count)),
         "resources": {name: np.pad(amounts, (0, count)) for name, amounts in parts["resources"].items()},
-        "actions": Coded(np.pad(codes, (0, count), constant_values=len(names)), (*names, "")),
+        "actions": Coded(np.pad(codes, (0, count), constant_values=len(names)), (*names, None)),
     }
 
 
@@ -168,7 +171,7 @@ def _distinct_actions(actions: Coded, pair_state: Ints) -> Coded:
     codes = merged.codes[actions.codes].astype(np.int64)
     keys = pair_state.astype(np.int64) * len(merged.names) + codes
     _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    by_position = (sizes[group] > 1) | np.array([name == "" for name in merged.names])[codes]
+    by_position = (sizes[group] > 1) | np.array([name is None for name in merged.names])[codes]
     kinds, kind = np.unique(
         np.where(by_position, position + 1, 0) * len(merged.names) + codes, return_inverse=True
     )
@@ -182,4 +185,4 @@ def _distinct_actions(actions: Coded, pair_state: Ints) -> Coded:
 def _action_name(name: Hashable, position: int) -> Hashable:
     if position < 0:
         return name
-    return position if name == "" else f"{name}#{position}"
+    return position if name is None else f"{name}#{position}"

@@ -6,7 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from safedp_opt._files import csv_format, drn_format, json_format
+from safedp_opt._files import (
+    csv_format,
+    drn_format,
+    drn_writer,
+    json_format,
+    prism_format,
+    storm_source,
+    xlsx_format,
+)
+from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_readable
 from safedp_opt._model.errors import ModelError, located, nearest
@@ -21,11 +30,15 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    ".json": Format(json_format.read),
-    ".csv": Format(csv_format.read),
+    ".json": Format(json_format.read, json_format.write),
+    ".csv": Format(csv_format.read, csv_format.write),
     ".tsv": Format(csv_format.read),
     ".txt": Format(csv_format.read),
-    ".drn": Format(drn_format.read),
+    **dict.fromkeys(xlsx_format.SUFFIXES, Format(xlsx_format.read)),
+    ".drn": Format(drn_format.read, drn_writer.write),
+    ".tra": Format(prism_format.read),
+    ".pexp": Format(prism_format.read_combined),
+    **dict.fromkeys(storm_source.SUFFIXES, Format(storm_source.read, has_constants=True)),
 }
 
 
@@ -66,16 +79,38 @@ def read(
         return _read_file(Path(os.path.expanduser(source)), options)  # noqa: PTH111 (Path's version raises)
 
 
+def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
+    """Write a model as .json, .csv or .drn, at full precision. The file appears whole or not at all.
+
+    Returns a sentence for each thing that the format cannot hold.
+    """
+    if not isinstance(mdp, MDP):
+        raise ModelError(f"the model is a {type(mdp).__name__}, not an MDP. Call write(mdp, path).")
+    writers = {suffix: entry.write for suffix, entry in FORMATS.items() if entry.write}
+    writer = writers.get(Path(path).suffix.lower())
+    if writer is None:
+        raise ModelError(f"cannot write {path}: its suffix must be one of {', '.join(writers)}.")
+    with atomic_path(path) as temporary, located(f"cannot write {path}"):
+        try:
+            return writer(mdp, temporary)
+        except UnicodeEncodeError as error:
+            raise ModelError(
+                "a name holds half of a surrogate pair, which is not text. Rename it."
+            ) from error
+
+
 def suffix_of(path: Path) -> str:
     """The suffix that gives the format, past any .gz."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _read_file(path: Path, options: Options) -> MDP:
-    if not path.suffix and any(path.name.partition(",")[0] == name for name in catalogue.INSTANCES):
+    if str(path).partition(",")[0] in catalogue.INSTANCES and not path.exists():
         raise ModelError(f"for the built-in model, write {catalogue.PREFIX}{path.name}.")
     check_readable(path)
     suffix = suffix_of(path)
+    if suffix in prism_format.COMPANIONS:
+        raise ModelError("this is one part of a PRISM export. Give the .tra file beside it.")
     if suffix not in FORMATS:
         raise ModelError(
             f"the suffix {suffix!r} is not a known format.{nearest(suffix, FORMATS)} "

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._files import csv_format, json_text
+from safedp_opt._files import csv_format, json_text, xlsx_format
 from safedp_opt._files.models import suffix_of
 from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
 from safedp_opt._model.mdp import MDP
@@ -37,6 +37,8 @@ def read_policy(mdp: MDP, source: Any) -> Floats:
 def _load(path: Path) -> Any:
     if suffix_of(path) == ".json":
         return json_text.as_object(json_text.load(path)[0], ())
+    if suffix_of(path) in xlsx_format.SUFFIXES:
+        return xlsx_format.read_cells(path, policy=True)
     return csv_format.read_cells(path)
 
 
@@ -84,8 +86,10 @@ def _mapping_entries(source: Any) -> Iterator[Entry]:
 
 def _table_entries(table: Table) -> Iterator[Entry]:
     states, actions = (table.names(table.require(role)) for role in ("state", "action"))
+    if table.find("next_state") is not None:
+        raise ModelError("this table has a next_state column, so it is a model and not a policy.")
     column = table.find("probability")
-    shares = np.ones(len(states.codes)) if column is None else table.numbers(column)
+    shares = np.ones(len(states.codes)) if column is None else table.probabilities(column)
     rows = zip(states.codes.tolist(), actions.codes.tolist(), shares.tolist(), strict=True)
     for k, (state, action, share) in enumerate(rows):
         yield states.names[state], actions.names[action], share, f"{table.row(k)}: "
@@ -117,6 +121,7 @@ def _probabilities(mdp: MDP, entries: Iterator[Entry]) -> Floats:
 
 
 def _position(action: object, choices: tuple[Hashable, ...], state: object) -> int:
+    action = action.item() if isinstance(action, np.generic) else action
     if isinstance(action, Hashable) and action in choices:
         return choices.index(action)
     texts = list(map(str, choices))
@@ -141,8 +146,8 @@ def _completed(mdp: MDP, policy: Floats, given: Mask) -> Floats:
     missing = np.flatnonzero(~given & (np.bincount(owner, minlength=size) > 1))
     if missing.size:
         raise ModelError(
-            f"the policy has no action for {listed(mdp.states[i] for i in missing)} ({missing.size:,} in all). "
-            "Give one for every state that has a choice."
+            f"the policy has no action for {listed(mdp.states[i] for i in missing.tolist())} "
+            f"({missing.size:,} in all). Give one for every state that has a choice."
         )
     policy[~given[owner]] = 1
     sums = np.bincount(owner, policy, size)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from safedp_opt._files.options import Options
 from safedp_opt._files.spreadsheet_safe import unescape
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.frames import table_parts
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.table import Table, role_of
@@ -37,30 +37,19 @@ def no_header() -> ModelError:
 
 
 def table_below(columns: Sequence[NDArray[Any]], header_row: int) -> Table:
-    """The table whose header is the first cell of each column, without its empty rows."""
+    """The table whose header is the first cell of each column, without empty rows and # comments."""
     header = [unescape(str(column[0])) or "" for column in columns]
     rows = np.arange(header_row + 1, header_row + len(columns[0]))
     table = Table(header, [column[1:] for column in columns], rows, _name)
     empty = np.arange(len(rows))
-    for column in table.columns:
+    for column in table.columns[1:]:
         empty = empty[np.fromiter(map(_is_empty, column[empty]), dtype=bool, count=len(empty))]
     keep = np.ones(len(rows), dtype=bool)
-    keep[empty] = False
+    keep[empty] = [str(cell).strip()[:1] not in ("", "#") for cell in table.columns[0][empty]]
     if known := [k for k, heading in enumerate(header) if role_of(heading)]:
         # Joined files repeat the header.
         keep &= ~np.all([table.columns[k] == columns[k][0] for k in known], axis=0) | (len(known) < 4)
     return table.rows(keep)
-
-
-def check_no_spill(table: Table, width: int) -> None:
-    """Cells to the right of the header mean that the row has shifted."""
-    for column in table.columns[width:]:
-        for position in np.flatnonzero(column != ""):
-            if not _is_empty(column[position]):
-                raise ModelError(
-                    f"{table.row(position)} has more cells than the header: {quoted(column[position])} is "
-                    "left over. Put quotes round a cell that holds the separator, such as a decimal comma."
-                )
 
 
 def model_from(table: Table, options: Options) -> MDP:

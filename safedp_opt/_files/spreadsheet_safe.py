@@ -43,17 +43,20 @@ def unescape(cell: str) -> str | None:
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a CSV file atomically, at full precision. The index is written only if it has a name."""
+    with atomic_path(path) as temporary:
+        write_cells(frame, temporary)
+
+
+def write_cells(frame: pd.DataFrame, path: Path) -> None:
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     header = [escape(str(name)) for name in frame.columns]
     columns = [_escaped(column) for _, column in frame.items()]
     plain = "".join(header).isascii() and all(is_ascii for _, is_ascii in columns)
     safe = pd.DataFrame({k: cells for k, (cells, _) in enumerate(columns)})
-    with atomic_path(path) as temporary:
-        # Excel takes a file for UTF-8 only with the mark. With CRLF, a cell holding either is quoted.
-        encoding = "utf-8" if plain else "utf-8-sig"
-        with temporary.open("w", encoding=encoding, newline="") as file:
-            safe.to_csv(file, header=header, index=False, lineterminator="\r\n")
+    # Excel takes a file for UTF-8 only with the mark. With CRLF, a cell holding either is quoted.
+    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+        safe.to_csv(file, header=header, index=False, lineterminator="\r\n")
 
 
 def read_table(path: str | os.PathLike[str], numeric: Collection[str] = ()) -> pd.DataFrame:

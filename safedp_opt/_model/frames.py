@@ -40,15 +40,13 @@ def table_parts(table: Table, *, target: Any, forbidden: Any, cost: str | None) 
     stops = np.zeros((2, len(states)), dtype=bool)
     stops[0, index.indices(target, "target state")] = True
     stops[1, index.indices(forbidden, "forbidden state")] = True
-    used = ~stops.any(axis=0)[codes[:count]]
+    used = ~(stops[0] | stops[1])[codes[:count]]
     sources, successors, table = codes[:count][used], codes[count:][used], table.rows(used)
 
     actions = table.names(action)
     pairs, keys = pd.factorize(sources.astype(np.int64) * len(actions.names) + actions.codes)
     pair_state, pair_action = np.divmod(keys, max(len(actions.names), 1))
-    probabilities = table.numbers(probability)
-    if "%" in table.header[probability] and not any("%" in str(c) for c in table.columns[probability][:100]):
-        probabilities = probabilities / (100 if probabilities.max(initial=0) > 1 else 1)
+    probabilities = table.probabilities(probability)
     if (probabilities < 0).any():
         row = int(np.argmax(probabilities < 0))
         raise ModelError(
@@ -75,7 +73,7 @@ def _amounts(table: Table, taken: set[int], cost: str | None) -> tuple[Floats, d
     """The cost of each row, the resources of each row, and what was assumed."""
     others = [k for k in range(len(table.header)) if k not in taken]
     chosen = _cost_column(table, others, cost)
-    numeric = [k for k in others if k != chosen and _may_be_resource(table.header[k]) and table.is_numeric(k)]
+    numeric = [k for k in others if k != chosen and may_be_resource(table.header[k]) and table.is_numeric(k)]
     names = [table.header[k] for k in numeric]
     if len(set(names)) < len(names):
         raise ModelError(f"two columns are headed {quoted(max(names, key=names.count))}. Rename one.")
@@ -85,7 +83,7 @@ def _amounts(table: Table, taken: set[int], cost: str | None) -> tuple[Floats, d
         )
     notes = []
     if chosen is None:
-        costs = np.ones(len(table.row_labels))
+        costs: Floats = np.ones(len(table.row_labels))
         notes.append("The table has no cost column, so each step costs 1.")
     else:
         costs = table.numbers(chosen)
@@ -111,5 +109,5 @@ def _cost_column(table: Table, others: list[int], cost: str | None) -> int | Non
     return named[0]
 
 
-def _may_be_resource(heading: str) -> bool:
+def may_be_resource(heading: str) -> bool:
     return heading.strip().casefold() not in _NEVER_RESOURCES and not heading.startswith("Unnamed: ")

@@ -5,7 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class StateIndex:
             found = self._by_label.get(label)
         except TypeError:  # a tuple that holds a list
             return None
-        return self._by_text.get(label) if found is None and isinstance(label, str) else found
+        return self._by_text.get(str(label)) if found is None and isinstance(label, str | Integral) else found
 
     def index(self, label: object, role: str = "state") -> int:
         found = self.find(label)
@@ -83,4 +83,12 @@ class StateIndex:
             or self.find(labels) is not None
         ):
             return np.array([self.index(labels, role)])
-        return np.unique(np.fromiter((self.index(label, role) for label in labels), dtype=np.intp))
+        names = list(labels)
+        if len(names) == len(self.labels) and not isinstance(self.labels[0], bool):
+            if all(isinstance(name, bool | np.bool_) for name in names):
+                return np.flatnonzero(names)
+            if len(names) > 2 and all(isinstance(name, Real) and name in (0, 1) for name in names):
+                raise ModelError(
+                    f"the {role}s look like a mask of 0 and 1. List the states, or use Booleans."
+                )
+        return np.unique(np.fromiter((self.index(label, role) for label in names), dtype=np.intp))

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from safedp_opt._model import validation
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model import arguments, validation
+from safedp_opt._model.arrays import array_parts
+from safedp_opt._model.errors import listed, quoted
+from safedp_opt._model.explore import MAX_STATES, Successors, explored_parts
+from safedp_opt._model.frames import table_parts
+from safedp_opt._model.html import summary_table
+from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded, StateIndex
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._model.table import Table
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 
 class MDP:
     """A finite Markov decision process that stops on entering a target or a forbidden state.
 
-    Build one with `read`, `MDP.from_frame` or `MDP.from_arrays`. Pairs are sorted by state, and the
+    Build one with `read`, `from_gymnasium` or a `from_` method. Pairs are sorted by state, and the
     actions of target and forbidden states are dropped. All arrays are read-only.
     """
 
@@ -61,10 +67,10 @@ class MDP:
         notes: Iterable[str] = (),
         coordinates: Any = None,
     ) -> None:
-        matrix = sp.csr_array(transitions, dtype=float)
+        matrix = arguments.sparse_rows(transitions)
         pairs, size = matrix.shape
-        index = StateIndex(_state_labels(states, size))
-        owner = _pair_states(pair_state, pairs, size)
+        index = StateIndex(arguments.state_labels(states, size))
+        owner = arguments.pair_states(pair_state, pairs, size)
         is_target, is_forbidden = np.zeros((2, size), dtype=bool)
         is_target[index.indices(target, "target state")] = True
         is_forbidden[index.indices(forbidden, "forbidden state")] = True
@@ -73,21 +79,21 @@ class MDP:
 
         order = np.argsort(owner, kind="stable")
         kept = order[is_transient[owner[order]]]
-        codes, names = _action_labels(actions, owner, order)
+        codes, names = arguments.action_labels(actions, owner)
         resources = {
-            str(name): validation.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
-            for name, amounts in (resources or {}).items()
+            name: arguments.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
+            for name, amounts in arguments.named_amounts(resources).items()
         }
         vars(self).update(
             states=index.labels,
-            transitions=_compact(matrix[kept]),
+            transitions=arguments.compact(matrix)[kept],
             pair_state=owner[kept],
-            cost=validation.per_pair(cost, pairs, "the cost")[kept],
+            cost=arguments.per_pair(cost, pairs, "the cost")[kept],
             resources=MappingProxyType(resources),
             discount=validation.checked_discount(discount),
             description=str(description),
             notes=tuple(notes),
-            coordinates=_coordinates(coordinates, size),
+            coordinates=arguments.coordinates(coordinates, size),
             _index=index,
             _actions=Coded(codes[kept], names),
             _is_target=is_target,
@@ -179,15 +185,92 @@ class MDP:
         )
 
     @classmethod
-    def from_arrays(cls, transitions: Any, cost: Any, **options: Any) -> MDP:
-        return cls(transitions=transitions, cost=cost, **options)
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        target: Any = None,
+        forbidden: Any = None,
+        start: Any = None,
+        cost: str | None = None,
+        discount: float | str = 1.0,
+        normalize: bool = False,
+    ) -> MDP:
+        """A model from a table with the columns state, action, next_state, probability and cost.
+
+        Further numeric columns are resources, and `cost` may name another column to minimise.
+        """
+        parts = table_parts(Table.from_frame(frame), target=target, forbidden=forbidden, cost=cost)
+        return cls(**parts, start=start, discount=discount, normalize=normalize)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        transitions: Any,
+        cost: Any = None,
+        *,
+        reward: Any = None,
+        layout: Literal["quantecon", "pymdptoolbox"] | None = None,
+        pair_state: Any = None,
+        actions: Any = None,
+        resources: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> MDP:
+        """A model from arrays. A row of zeros is an action that the state does not have.
+
+        Args:
+            transitions: Dense (states, actions, states), or (pairs, states) with `pair_state`.
+            cost: (states, actions), or one for each pair. It is minimised, in every layout.
+            reward: In place of `cost`: it is maximised.
+            layout: "quantecon" also takes a reward of −inf for a missing action. "pymdptoolbox" takes
+                one (states, states) matrix for each action.
+            actions: A label for each action, or for each pair if `pair_state` is given.
+            resources: Further amounts by name, each shaped like the cost.
+            **options: `target`, `forbidden`, `start`, `discount`, `normalize`, `states` (the labels),
+                `description` and `coordinates`.
+        """
+        parts = array_parts(
+            transitions,
+            cost,
+            reward=reward,
+            layout=layout,
+            pair_state=pair_state,
+            actions=actions,
+            resources=resources,
+        )
+        parts["notes"] += options.pop("notes", ())
+        return cls(**parts, **options)
+
+    @classmethod
+    def from_function(
+        cls,
+        start: Any,
+        successors: Successors,
+        *,
+        target: Any = None,
+        forbidden: Any = None,
+        discount: float | str = 1.0,
+        normalize: bool = False,
+        max_states: int = MAX_STATES,
+    ) -> MDP:
+        """A model of the states that `start` can reach.
+
+        Args:
+            start: A state, a list of states, or {state: weight}.
+            successors: From a state to {action: {"cost": ..., "next": ..., "resources": ...}}, as in a
+                JSON model. "next" may also be a list of (state, probability), in which repeats add up.
+            target, forbidden: A state, a list or set of states, or a predicate on states.
+            max_states: Exploring more states than this is an error.
+        """
+        parts = explored_parts(start, successors, target=target, forbidden=forbidden, max_states=max_states)
+        return cls(**parts, discount=discount, normalize=normalize)
 
     def _labels(self, which: Mask | Ints) -> tuple[Hashable, ...]:
         indices = np.flatnonzero(which) if which.dtype == bool else which
         return tuple(self.states[i] for i in indices.tolist())
 
     def _action(self, pair: int) -> Hashable:
-        return self._actions.names[self._actions.codes[pair]]
+        return self._actions.names[int(self._actions.codes[pair])]
 
     def _pair_name(self, pair: int) -> str:
         return f"state {quoted(self.states[self.pair_state[pair]])}, action {quoted(self._action(pair))}"
@@ -198,59 +281,23 @@ class MDP:
             f"{self._is_target.sum():,} target, {self._is_forbidden.sum():,} forbidden)"
         )
 
+    def _repr_html_(self) -> str:
+        def some(which: Mask) -> str:
+            names = listed((self.states[int(i)] for i in np.flatnonzero(which)), most=5)
+            return f"{which.sum():,}: {names}" if names else "none"
 
-def _state_labels(states: Sequence[Hashable] | None, size: int) -> Sequence[Hashable]:
-    if size == 0:
-        raise ModelError("the model is empty. It needs at least one state.")
-    if states is None:
-        return range(size)
-    if len(states) != size:
-        raise ModelError(f"there are {len(states)} state labels for {size} states. Give one for each.")
-    if isinstance(states, range):
-        return states
-    return tuple(states.tolist() if hasattr(states, "tolist") else states)
-
-
-def _pair_states(pair_state: Any, pairs: int, size: int) -> Ints:
-    owner = np.asarray(pair_state)
-    if owner.shape != (pairs,) or (pairs and owner.dtype.kind not in "iu"):
-        raise ModelError(f"pair_state must hold one integer for each of the {pairs} rows of transitions.")
-    bad = np.flatnonzero((owner < 0) | (owner >= size))
-    if bad.size:
-        raise ModelError(f"pair_state[{bad[0]}] is {owner[bad[0]]}. It must be from 0 to {size - 1}.")
-    return owner.astype(np.intp)
-
-
-def _action_labels(actions: Coded | Iterable[Hashable] | None, owner: Ints, order: Ints) -> Coded:
-    if actions is None:
-        codes = np.empty(len(owner), dtype=np.int32)
-        counts = np.bincount(owner)
-        codes[order] = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
-        return Coded(codes, range(int(codes.max(initial=0)) + 1))
-    if not isinstance(actions, Coded):
-        try:
-            actions = Coded.of(actions.tolist() if hasattr(actions, "tolist") else actions)
-        except TypeError as error:
-            raise ModelError("action labels must be hashable: use tuples in place of lists.") from error
-    if len(actions.codes) != len(owner):
-        raise ModelError(
-            f"there are {len(actions.codes)} action labels for {len(owner)} pairs. Give one each."
+        rows = [
+            (
+                "size",
+                f"{len(self.states):,} states, {len(self.cost):,} pairs",
+            ),
+            ("transitions", f"{self.transitions.nnz:,}"),
+            ("target", some(self._is_target)),
+            ("forbidden", some(self._is_forbidden)),
+            ("start", some(self._start > 0) if self._start_given else "uniform"),
+            ("resources", listed(self.resources) or "none"),
+            ("discount", f"{self.discount:g}"),
+        ]
+        return summary_table(
+            self.description[:200] or "MDP", [*rows, *(("note", note) for note in self.notes)]
         )
-    return actions
-
-
-def _coordinates(coordinates: Any, size: int) -> Floats | None:
-    if coordinates is None:
-        return None
-    array = np.array(coordinates, dtype=float)
-    if array.shape != (size, 2):
-        raise ModelError(f"coordinates has shape {array.shape}; it needs a (row, column) for each state.")
-    return array
-
-
-def _compact(matrix: Sparse) -> Sparse:
-    """32-bit indices where they fit: products are bound by memory traffic."""
-    if max(matrix.nnz, *matrix.shape) >= 2**31:
-        return matrix
-    indices, indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
-    return sp.csr_array((matrix.data, indices, indptr), shape=matrix.shape)

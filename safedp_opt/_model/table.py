@@ -20,7 +20,10 @@ from safedp_opt._model.numbers import plain_floats
 from safedp_opt._model.types import Floats, Mask
 
 HEADINGS = {
-    "state": ("state", "from", "from state", "state from", "current state", "source", "source state", "src", "s"),
+    "state": (
+        *("state", "from", "from state", "state from", "current state", "source", "source state"),
+        *("src", "s"),
+    ),
     "action": ("action", "choice", "decision", "control", "act", "a", "u"),
     "next_state": (
         *("next state", "to", "to state", "state to", "next", "successor", "new state", "destination"),
@@ -29,7 +32,7 @@ HEADINGS = {
     "probability": ("probability", "prob", "transition probability", "probabilities", "chance", "pr", "p"),
     "cost": ("cost", "costs"),
     "reward": ("reward", "rewards"),
-}  # fmt: skip
+}
 _SAMPLE_ROWS = 2_000  # decide the decimal mark; any later cell in doubt is still refused
 
 
@@ -102,12 +105,12 @@ class Table:
         parts = [self.columns[k] for k in columns]
         alike = len({part.dtype for part in parts}) == 1
         try:
-            codes, distinct = pd.factorize(np.concatenate(parts, dtype=None if alike else object))
+            raw, distinct = pd.factorize(np.concatenate(parts, dtype=None if alike else object))
         except TypeError as error:
             raise ModelError("state and action names must be hashable: use tuples, not lists.") from error
         merged = Coded.of(map(self.clean_name, distinct.tolist()))
         blank = next((k for k, name in enumerate(merged.names) if name is None), -1)
-        codes = np.append(merged.codes, np.int32(blank))[codes]
+        codes = np.append(merged.codes, np.int32(blank))[raw]
         if (codes == blank).any():
             column, position = divmod(int(np.argmax(codes == blank)), len(self.row_labels))
             raise ModelError(
@@ -139,6 +142,12 @@ class Table:
                 where = self.row(int(np.argmax(codes == k)))
                 raise ModelError(f"{where}: the {quoted(self.header[column])} cell{error}") from None
         return numbers[codes]
+
+    def probabilities(self, column: int) -> Floats:
+        """Under a heading with a % sign, 20 is 20%. A wrong guess cannot pass the check of the sums."""
+        numbers = self.numbers(column)
+        in_percent = "%" in self.header[column] and numbers.max(initial=0) > 1
+        return numbers / 100 if in_percent else numbers
 
     def is_numeric(self, column: int) -> bool:
         """Are at least half of the first filled cells numbers? A slip in one must not hide a column."""

@@ -22,8 +22,8 @@ def pair_of_entry(matrix: Sparse, entry: int) -> int:
 
 def make_stochastic(matrix: Sparse, name: PairName, states: StateIndex, normalize: bool) -> float:
     """Check the rows and scale them, in place, to sum to 1. Returns the largest correction."""
-    bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
-    if bad.size:
+    if not (matrix.data.min(initial=0) >= 0 and matrix.data.max(initial=0) < np.inf):
+        bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
         successor = quoted(states.labels[matrix.indices[bad[0]]])
         raise ModelError(
             f"{name(pair_of_entry(matrix, int(bad[0])))}: the probability of {successor} is "
@@ -40,19 +40,12 @@ def make_stochastic(matrix: Sparse, name: PairName, states: StateIndex, normaliz
         raise ModelError(
             f"{name(int(bad[0]))}: the probabilities sum to {sums[bad[0]]:.10g}, not 1. Correct them{remedy}."
         )
-    if (errors > _ROUNDING).any():
-        matrix.data /= np.repeat(np.where(errors > _ROUNDING, sums, 1), np.diff(matrix.indptr))
+    lengths = np.diff(matrix.indptr)
+    # A row that is off only by the rounding of its sum stays, so that writing and reading change no digit.
+    off = errors > np.maximum(_ROUNDING, np.finfo(float).eps * np.sqrt(lengths))
+    if off.any():
+        matrix.data /= np.repeat(np.where(off, sums, 1), lengths)
     return float(errors.max(initial=0))
-
-
-def per_pair(values: object, pairs: int, what: str) -> Floats:
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ModelError(f"{what} must be an array of numbers: {error}.") from error
-    if array.shape != (pairs,):
-        raise ModelError(f"{what} has shape {array.shape}; it needs one entry for each of the {pairs} pairs.")
-    return array
 
 
 def check_amounts(amounts: Floats, what: str, name: PairName) -> None:
@@ -67,12 +60,14 @@ def check_amounts(amounts: Floats, what: str, name: PairName) -> None:
 def check_disjoint(is_target: Mask, is_forbidden: Mask, states: StateIndex) -> None:
     both = np.flatnonzero(is_target & is_forbidden)
     if both.size:
-        names = listed(states.labels[i] for i in both)
+        names = listed(states.labels[i] for i in both.tolist())
         raise ModelError(f"the target and forbidden sets overlap in {names}. Keep each state in one of them.")
 
 
 def check_distinct_actions(pair_state: Ints, codes: Ints, name: PairName) -> None:
     keys = pair_state.astype(np.int64) * (int(codes.max(initial=0)) + 1) + codes
+    if (keys[1:] > keys[:-1]).all():
+        return
     order = np.argsort(keys, kind="stable")
     twice = np.flatnonzero(np.diff(keys[order]) == 0)
     if twice.size:
@@ -87,7 +82,11 @@ def check_has_actions(idle: Mask, matrix: Sparse, name: PairName, states: StateI
     label = states.labels[state]
     entries = np.flatnonzero(matrix.indices == state)
     origin = f" (reached from {name(pair_of_entry(matrix, int(entries[0])))})" if entries.size else ""
-    hint = nearest(label, (states.labels[i] for i in np.flatnonzero(~idle))) if isinstance(label, str) else ""
+    hint = (
+        nearest(label, (states.labels[int(i)] for i in np.flatnonzero(~idle)))
+        if isinstance(label, str)
+        else ""
+    )
     raise ModelError(
         f"state {quoted(label)}{origin} has no actions.{hint} "
         "Give it an action, or name it with --target or --forbidden."
@@ -97,6 +96,8 @@ def check_has_actions(idle: Mask, matrix: Sparse, name: PairName, states: StateI
 def start_weights(start: object, states: StateIndex, is_transient: Mask) -> Floats:
     """The start distribution from a state, several states, {state: weight}, or a float array of weights."""
     weights = np.zeros(len(states.labels))
+    if isinstance(start, list) and start and all(isinstance(weight, float) for weight in start):
+        start = start if any(isinstance(label, float) for label in states.labels) else np.array(start)
     if start is None:
         weights[is_transient if is_transient.any() else slice(None)] = 1
     elif isinstance(start, np.ndarray) and start.dtype.kind == "f":
@@ -118,7 +119,7 @@ def start_weights(start: object, states: StateIndex, is_transient: Mask) -> Floa
     total = weights.sum()
     if total == 0:
         raise ModelError("the start has no weight. Give at least one state a positive weight.")
-    return weights if abs(total - 1) <= _ROUNDING else weights / total
+    return weights if abs(total - 1) <= 4 * _ROUNDING else weights / total
 
 
 def checked_discount(discount: object) -> float:

@@ -1,0 +1,70 @@
+"""What the model writers share: names as text, and the choices state by state."""
+
+import itertools
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.labels import Coded
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.validation import check_distinct_actions
+
+_STATES_AT_ONCE = 10_000
+
+
+class Choice(NamedTuple):
+    action: int
+    """The code of its name."""
+    amounts: list[float]
+    """The cost, then each resource."""
+    successors: list[int]
+    probabilities: list[float]
+
+
+def names_as_text(mdp: MDP) -> tuple[list[str], Coded, list[str]]:
+    """The states, the action of each pair, and a note if any label was not text."""
+    states = list(map(str, mdp.states))
+    if len(set(states)) < len(states):
+        twice = Counter(states).most_common(1)[0][0]
+        raise ModelError(f"two states are both written {quoted(twice)}. Rename one.")
+    texts = Coded.of(map(str, mdp._actions.names))
+    actions = Coded(texts.codes[mdp._actions.codes], texts.names)
+    check_distinct_actions(mdp.pair_state, actions.codes, mdp._pair_name)
+    plain = _are_plain(mdp.states) and _are_plain(mdp._actions.names)
+    return states, actions, [] if plain else ["Labels are written as text, and come back as text."]
+
+
+def start_by_name(mdp: MDP, states: list[str]) -> dict[str, float] | None:
+    if not mdp._start_given:
+        return None
+    return {states[i]: float(mdp._start[i]) for i in np.flatnonzero(mdp._start)}
+
+
+def coordinates_lost(mdp: MDP) -> list[str]:
+    return [] if mdp.coordinates is None else ["The states' map coordinates are left out; JSON holds them."]
+
+
+def choices_by_state(mdp: MDP) -> Iterator[list[Choice]]:
+    """One list for each state, empty where the process stops."""
+    firsts = np.searchsorted(mdp.pair_state, np.arange(len(mdp.states) + 1))
+    for state in range(0, len(mdp.states), _STATES_AT_ONCE):
+        bounds = firsts[state : state + _STATES_AT_ONCE + 1]
+        pairs = slice(bounds[0], bounds[-1])
+        rows = mdp.transitions[pairs]
+        ends, successors, probabilities = rows.indptr.tolist(), rows.indices.tolist(), rows.data.tolist()
+        amounts = np.column_stack([values[pairs] for values in (mdp.cost, *mdp.resources.values())]).tolist()
+        choices = [
+            Choice(
+                action, amounts[k], successors[ends[k] : ends[k + 1]], probabilities[ends[k] : ends[k + 1]]
+            )
+            for k, action in enumerate(mdp._actions.codes[pairs].tolist())
+        ]
+        yield from (choices[a:b] for a, b in itertools.pairwise((bounds - bounds[0]).tolist()))
+
+
+def _are_plain(labels: Sequence[Hashable]) -> bool:
+    """Text and whole numbers are found again by either spelling."""
+    return all(issubclass(kind, str | int | np.integer) for kind in set(map(type, labels)))

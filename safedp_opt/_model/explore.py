@@ -1,0 +1,147 @@
+"""A model from a successor function: the states that the start can reach, breadth first."""
+
+from array import array
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._model import arguments
+from safedp_opt._model.errors import ModelError, listed, quoted, unknown
+from safedp_opt._model.limits import MOST_TRANSITIONS, check_count
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.types import sp
+
+Successors = Callable[[Any], Mapping[Any, Mapping[str, Any]]]
+"""From a state to {action: {"cost": ..., "next": ..., "resources": ...}}."""
+
+MAX_STATES = 1_000_000
+_ACTION_KEYS = ("cost", "next", "resources")
+
+
+def explored_parts(
+    start: Any, successors: Successors, *, target: Any, forbidden: Any, max_states: int = MAX_STATES
+) -> dict[str, Any]:
+    """The arguments of `MDP` that the exploration gives."""
+    if not isinstance(start, Mapping):
+        start = dict.fromkeys(map(_hashable, start if isinstance(start, list | set) else [start]), 1)
+    found = _Found(max_states)
+    for state in start:
+        found.number(state)
+    stops = {"target": _Membership(target), "forbidden": _Membership(forbidden)}
+    masks: dict[str, list[bool]] = {role: [] for role in stops}
+    for number, state in enumerate(found.states):  # the list grows as it is walked
+        for role, members in stops.items():
+            masks[role].append(members.holds(state))
+        if not (masks["target"][-1] or masks["forbidden"][-1]):
+            found.add_actions(number, successors(state))
+    notes = [
+        f"The start cannot reach the {role} {listed(missed)}."
+        for role, members in stops.items()
+        if (missed := members.missed(found.numbers))
+    ]
+    return {
+        **found.parts(),
+        **{role: np.array(mask, dtype=bool) for role, mask in masks.items()},
+        "start": start,
+        "notes": notes,
+    }
+
+
+class _Membership:
+    """A set of states given as a predicate, a list or set, or one state."""
+
+    def __init__(self, given: Any) -> None:
+        self._predicate = given if callable(given) else None
+        self._named: Collection[Hashable] = ()
+        if isinstance(given, list | set | frozenset | range):
+            self._named = dict.fromkeys(map(_hashable, given))
+        elif given is not None and not callable(given):
+            self._named = (_hashable(given),)
+
+    def holds(self, state: Hashable) -> bool:
+        return bool(self._predicate(state)) if self._predicate else state in self._named
+
+    def missed(self, reached: Collection[Hashable]) -> list[Hashable]:
+        return [state for state in self._named if state not in reached]
+
+
+class _Found:
+    def __init__(self, max_states: int) -> None:
+        self.max_states = max_states
+        self.states: list[Hashable] = []
+        self.numbers: dict[Hashable, int] = {}
+        self.actions: list[Hashable] = []
+        self.pair_state, self.successors, self.ends = array("i"), array("i"), array("i", [0])
+        self.cost, self.probabilities = array("d"), array("d")
+        self.resources: dict[str, dict[int, float]] = {}
+
+    def number(self, state: Any) -> int:
+        number = self.numbers.setdefault(_hashable(state), len(self.states))
+        if number == len(self.states):
+            if number >= self.max_states:
+                raise ModelError(
+                    f"more than {self.max_states:,} states can be reached, such as {quoted(state)}. "
+                    "Bound the states, or raise max_states."
+                )
+            self.states.append(state)
+        return number
+
+    def add_actions(self, number: int, actions: object) -> None:
+        if not isinstance(actions, Mapping):
+            raise ModelError(
+                f"state {quoted(self.states[number])}: the function returned a {type(actions).__name__}. "
+                'It must return {action: {"cost": ..., "next": {state: probability}}}.'
+            )
+        for name, action in actions.items():
+            try:
+                self._add_action(action)
+            except ModelError as error:
+                raise ModelError(
+                    f"state {quoted(self.states[number])}, action {quoted(name)}: {error}"
+                ) from None
+            self.pair_state.append(number)
+            self.actions.append(name)
+
+    def _add_action(self, action: object) -> None:
+        if not isinstance(action, Mapping) or "cost" not in action or "next" not in action:
+            raise ModelError('it must be like {"cost": 1, "next": {state: probability}}.')
+        for key in action:
+            if key not in _ACTION_KEYS:
+                raise unknown("key", key, _ACTION_KEYS)
+        for name, amount in arguments.named_amounts(action.get("resources")).items():
+            self.resources.setdefault(name, {})[len(self.cost)] = parse_number(amount, f"resource {name!r}")
+        self.cost.append(parse_number(action["cost"], "the cost"))
+        outcomes = action["next"].items() if isinstance(action["next"], Mapping) else action["next"]
+        for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
+            if not isinstance(outcome, tuple | list) or len(outcome) != 2:
+                raise ModelError('"next" must be {state: probability} or a list of (state, probability).')
+            if probability := parse_number(outcome[1], "a probability"):
+                self.successors.append(self.number(outcome[0]))
+                self.probabilities.append(probability)
+        check_count(len(self.successors), MOST_TRANSITIONS, "transitions")
+        self.ends.append(len(self.successors))
+
+    def parts(self) -> dict[str, Any]:
+        if not self.states:
+            raise ModelError("the start is empty. Give at least one state.")
+        resources = {name: np.zeros(len(self.cost)) for name in self.resources}
+        for name, amounts in self.resources.items():
+            resources[name][list(amounts)] = list(amounts.values())
+        entries = (np.asarray(self.probabilities), np.asarray(self.successors), np.asarray(self.ends))
+        return {
+            "transitions": sp.csr_array(entries, shape=(len(self.cost), len(self.states))),
+            "pair_state": np.asarray(self.pair_state),
+            "cost": np.asarray(self.cost),
+            "states": self.states,
+            "actions": self.actions,
+            "resources": resources,
+        }
+
+
+def _hashable(state: Any) -> Hashable:
+    try:
+        hash(state)
+    except TypeError:
+        raise ModelError(f"state {quoted(state)} is not hashable. Use tuples in place of lists.") from None
+    return state  # type: ignore[no-any-return]
