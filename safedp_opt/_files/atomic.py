@@ -7,17 +7,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from safedp_opt._files.text import user_path
 from safedp_opt._model.errors import ModelError
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, with the same suffix, that takes the place of `path` if the block succeeds."""
-    target = Path(os.path.realpath(path))  # write through a link, not over it
+    target = Path(os.path.realpath(user_path(path)))  # write through a link, not over it
     temporary = target.parent / f".{secrets.token_hex(6)}.partial{Path(path).suffix}"
     try:
         if target.exists() and not target.is_file():
             raise ModelError(f"cannot write {path}: it is a directory or a device. Name a file.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise ModelError(f"cannot write {path}: it is read-only. Choose another name.")
         if not target.parent.is_dir():
             raise ModelError(f"cannot write {path}: its directory does not exist. Create that first.")
         temporary.touch(exist_ok=False)

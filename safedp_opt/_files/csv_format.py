@@ -20,7 +20,7 @@ from safedp_opt._model.cells import looks_numeric
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.frames import may_be_resource
 from safedp_opt._model.imports import pd
-from safedp_opt._model.limits import MOST_COLUMNS, MOST_TRANSITIONS, check_count
+from safedp_opt._model.limits import MOST_CELLS, MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.table import Table, heading_key
 
@@ -47,7 +47,7 @@ def read_cells(path: Path) -> Table:
     width = max(len(row) for row, _ in rows)
     check_count(width, MOST_COLUMNS, "columns")
     # Short rows are padded, so a small file with a wide header could fill the memory.
-    if width * max(text.count("\n"), text.count("\r")) > min(MOST_TRANSITIONS, 10**7 + 4 * len(text)):
+    if width * max(text.count("\n"), text.count("\r")) > min(MOST_CELLS, 10**7 + 4 * len(text)):
         raise ModelError("the table has too many cells. Delete its empty rows and unused columns.")
     data = io.BytesIO(text[offset:].encode())
     del text

@@ -19,7 +19,7 @@ from safedp_opt._files.options import Options
 from safedp_opt._files.text import line_blocks, read_text, with_plain_newlines
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.labels import Coded
-from safedp_opt._model.limits import MOST_COLUMNS, check_count
+from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_indices, parse_numbers
 from safedp_opt._model.types import Floats, Ints, sp
@@ -144,7 +144,7 @@ class _Body:
             return np.zeros((len(brackets), 0))
         widths = np.array([bracket.count(",") + 1 for bracket in filled])
         width = self.reward_count = self.reward_count or max(int(widths[0]), len(self.header.reward_names))
-        check_count(width, MOST_COLUMNS, "reward models")
+        check_columns(width, self.choices + self.states + len(brackets), "reward models")
         if (widths != width).any():
             bad = int(np.argmax(widths != width))
             raise ModelError(
@@ -184,6 +184,7 @@ class _Body:
         ends = np.searchsorted(index["pair"], np.arange(self.choices + 1))
         entries = (np.concatenate(self.probabilities), index["successor"], ends)
         width = max(len(header.reward_names), self.reward_count)
+        check_columns(width, self.choices + self.states, "reward models")
         per_state, per_choice = (
             np.concatenate([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
             for blocks in (self.state_rewards, self.choice_rewards)

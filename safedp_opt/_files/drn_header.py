@@ -19,6 +19,7 @@ _OTHER_TYPES = {
     "MA": "a Markov automaton, a continuous-time model",
     "POMDP": "a POMDP, a partially observable model",
 }
+_MOST_LINES = 100_000
 _MODEL_LINE = re.compile(r"^[ \t]*@model[ \t]*$", re.MULTILINE)
 _VALUE_ON_NEXT_LINE = ("@parameters", "@reward_models", "@nr_states", "@nr_choices")
 
@@ -60,6 +61,7 @@ def _values(text: str, header: Header) -> dict[str, str]:
     values: dict[str, str] = {}
     waiting = None
     for number, raw in enumerate(io.StringIO(text), 1):
+        check_count(number, _MOST_LINES, "header lines")
         line = raw.strip()
         key, colon, value = (part.strip() for part in line.partition(":"))
         if waiting and not line.startswith("@"):

@@ -13,7 +13,7 @@ from safedp_opt._files.json_text import Where, as_number, as_object, as_text, lo
 from safedp_opt._files.options import Options
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.labels import Coded, StateIndex
-from safedp_opt._model.limits import MOST_COLUMNS, check_count
+from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_numbers
 from safedp_opt._model.types import Floats, sp
@@ -111,7 +111,7 @@ def _resources(actions: list[dict[str, Any]], places: list[Where]) -> dict[str, 
         where = (*places[pair], "resources")
         for name, amount in as_object(action["resources"], where).items():
             if name not in resources:
-                check_count(len(resources) + 1, MOST_COLUMNS, "resources")
+                check_columns(len(resources) + 1, len(actions), "resources")
                 resources[name] = np.zeros(len(actions))
             resources[name][pair] = as_number(amount, (*where, name))
     return resources

@@ -114,10 +114,13 @@ def _stopping(
 
 
 def _start(model: LabelledModel, states: StateIndex, start: Any, notes: list[str]) -> Any:
+    initial = np.asarray(model.labels.get("init", ()), dtype=np.intp)
     if start is None and "start" in model.stated:
-        return model.stated["start"]
+        stated = model.stated["start"]
+        if stated is not None and set(map(states.find, stated)) != set(initial.tolist()):
+            raise ModelError("the start in the first comment and the 'init' labels differ. Pass --start.")
+        return stated
     if start is None:
-        initial = np.asarray(model.labels.get("init", ()), dtype=np.intp)
         if len(initial) > 1:
             notes.append(f"The file has {len(initial):,} initial states; each is taken as equally likely.")
         return np.isin(np.arange(len(states.labels)), initial) if len(initial) else None

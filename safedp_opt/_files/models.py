@@ -17,7 +17,7 @@ from safedp_opt._files import (
 )
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.options import Options
-from safedp_opt._files.text import check_readable
+from safedp_opt._files.text import check_readable, user_path
 from safedp_opt._model.errors import ModelError, located, nearest
 from safedp_opt._model.mdp import MDP
 from safedp_opt.instances import catalogue
@@ -76,7 +76,7 @@ def read(
             raise ModelError("cost must be the name of a column, a reward model or a resource.")
         if isinstance(source, str) and source.startswith(catalogue.PREFIX):
             return _read_instance(source, options)
-        return _read_file(Path(os.path.expanduser(source)), options)  # noqa: PTH111 (Path's version raises)
+        return _read_file(user_path(source), options)
 
 
 def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from safedp_opt._files import csv_format, json_text, xlsx_format
 from safedp_opt._files.models import suffix_of
+from safedp_opt._files.text import user_path
 from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
@@ -31,7 +32,7 @@ def read_policy(mdp: MDP, source: Any) -> Floats:
     if not isinstance(source, str | os.PathLike):
         return _probabilities(mdp, _entries(mdp, source))
     with located(source):
-        return _probabilities(mdp, _entries(mdp, _load(Path(source))))
+        return _probabilities(mdp, _entries(mdp, _load(user_path(source))))
 
 
 def _load(path: Path) -> Any:
@@ -85,7 +86,7 @@ def _mapping_entries(source: Any) -> Iterator[Entry]:
 
 
 def _table_entries(table: Table) -> Iterator[Entry]:
-    states, actions = (table.names(table.require(role)) for role in ("state", "action"))
+    states, actions = (table.filled_names(table.require(role)) for role in ("state", "action"))
     if table.find("next_state") is not None:
         raise ModelError("this table has a next_state column, so it is a model and not a policy.")
     column = table.find("probability")

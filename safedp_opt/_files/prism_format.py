@@ -13,7 +13,7 @@ from safedp_opt._files.options import Options
 from safedp_opt._files.prism_sections import Section, split_sections
 from safedp_opt._model.errors import ModelError, located, quoted
 from safedp_opt._model.labels import Coded
-from safedp_opt._model.limits import MOST_COLUMNS, MOST_STATES, MOST_TRANSITIONS, check_count
+from safedp_opt._model.limits import MOST_STATES, MOST_TRANSITIONS, check_columns, check_count
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Sparse
@@ -83,7 +83,7 @@ def _companions(path: Path) -> list[tuple[str, str, Path]]:
 def _build(
     dynamics: _Dynamics, labels: Section | None, structures: dict[str, Structure], options: Options
 ) -> MDP:
-    check_count(len(structures), MOST_COLUMNS, "reward structures")
+    check_columns(len(structures), len(dynamics.pair_state), "reward structures")
     names = labelled.reward_names(_structure_name(parts.values()) or key for key, parts in structures.items())
     rewards = {name: np.zeros(len(dynamics.pair_state)) for name in names}
     for name, parts in zip(names, structures.values(), strict=True):

@@ -7,6 +7,7 @@ be undone, and all other text is written as it is.
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Collection
@@ -66,7 +67,7 @@ def read_table(path: str | os.PathLike[str], numeric: Collection[str] = ()) -> p
             cells = pd.read_csv(Path(path), header=None, dtype=object, na_filter=False, encoding="utf-8-sig")
             header = [unescape(cell) for cell in cells.iloc[0]]
             columns = {
-                k: pd.Series([float(cell or "nan") for cell in cells[k][1:]], dtype=float)
+                k: pd.Series([float(unescape(cell) or "nan") for cell in cells[k][1:]], dtype=float)
                 if name in numeric
                 else pd.Series([unescape(cell) for cell in cells[k][1:]], dtype=object)
                 for k, name in enumerate(header)
@@ -78,7 +79,7 @@ def read_table(path: str | os.PathLike[str], numeric: Collection[str] = ()) -> p
 
 def _escaped(column: pd.Series[Any]) -> tuple[Any, bool]:
     """The cells to write, and whether they are all ASCII."""
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biuf" and not (column == -math.inf).any():  # -inf would start a formula
         return column.array, True
     if isinstance(column.dtype, pd.CategoricalDtype):
         names, is_ascii = _escaped(pd.Series(column.cat.categories.to_flat_index()))

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+_OUT_OF_RANGE = "out_of_bounds"
+
 
 def build(source: str, constants: str) -> dict[str, Any]:
     stormpy = importlib.import_module("stormpy")
@@ -22,12 +24,17 @@ def build(source: str, constants: str) -> dict[str, Any]:
     options = stormpy.BuilderOptions(build_full=True)
     options.set_build_state_valuations(False)
     options.set_build_choice_origins(False)
-    options.set_exploration_checks(True)  # or an update that leaves its range wraps round unseen
+    # Otherwise a variable that leaves its range wraps round unseen. Storm's exploration checks would
+    # catch that too, but they also refuse 0.2 + 0.7 + 0.1 as a sum of probabilities.
+    options.set_add_out_of_bounds_state(True)
     model = stormpy.build_model(program, options=options)
+    labels = set(model.labeling.get_labels())
+    if _OUT_OF_RANGE in labels and list(model.labeling.get_states(_OUT_OF_RANGE)):
+        return {"error": "an update takes a variable out of its range. Widen the range or add a guard."}
     export = stormpy.io.DirectEncodingExporterOptions()
     export.output_precision = 17
     stormpy.io.export_to_drn(model, "model.drn", options=export)
-    return {"labels": sorted(model.labeling.get_labels())}
+    return {"labels": sorted(labels - {_OUT_OF_RANGE})}
 
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import codecs
 import gzip
 import io
+import os
 import re
 import tarfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -30,6 +31,12 @@ class Text(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    if "\0" in os.fspath(path):
+        raise ModelError("a path cannot hold a zero byte. Check the file's name.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for a name like ~$book.xlsx)
+
+
 def read_text(path: Path) -> Text:
     decoded = _decode(read_bytes(path))
     text = decoded.text.lstrip("\ufeff").rstrip("\x1a")
@@ -45,7 +52,7 @@ def read_bytes(path: Path) -> bytes:
     check_readable(path)
     try:
         with path.open("rb") as file:
-            data = _read_at_most(file, LARGEST_FILE)
+            data = _read_at_most(file, lambda: LARGEST_FILE)
     except OSError as error:
         raise ModelError(f"cannot read it: {error.strerror}. Check the file and its permissions.") from error
     return _unpack(data) if data.startswith(b"\x1f\x8b") else data
@@ -95,22 +102,26 @@ def _too_large(limit: int) -> ModelError:
     )
 
 
-def _read_at_most(file: IO[bytes] | gzip.GzipFile, limit: int) -> bytes:
+def _read_at_most(file: IO[bytes] | gzip.GzipFile, limit: Callable[[], int]) -> bytes:
     contents = io.BytesIO()
     while block := file.read(_BLOCK):
         contents.write(block)
-        if contents.tell() > limit:
-            raise _too_large(limit)
+        if contents.tell() > limit():
+            raise _too_large(limit())
     return contents.getvalue()
 
 
 def _unpack(packed: bytes) -> bytes:
+    stream = io.BytesIO(packed)
     try:
-        data = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(packed)), _unpack_limit(len(packed)))
+        # The limit grows with the bytes used so far, so a bomb is met early however long it is.
+        data = _read_at_most(gzip.GzipFile(fileobj=stream), lambda: _unpack_limit(stream.tell()))
         if data[257:262] != b"ustar":
             return data
         with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:  # as Storm compresses
             files = [member for member in archive if member.isfile()]
+    except ModelError:
+        raise
     except (OSError, EOFError, ValueError, RecursionError, zlib.error, tarfile.TarError) as error:
         raise ModelError(f"the compressed file is damaged ({error}). Make or fetch it again.") from error
     if len(files) != 1:

@@ -8,20 +8,27 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.numbers import parse_number
 
 _CURRENCY = re.compile(r"[$€£¥₹]")
-_SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_PLAIN = str.maketrans("\u2212\u00a0\u202f\u2009\u2019０１２３４５６７８９．％－", "-   '0123456789.%-")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([., '])[0-9]{3}(?:\2[0-9]{3})*)((?!\2)[.,][0-9]*)?")
 _DECIMAL_MARK = re.compile(r"[+-]?[0-9]*([.,])[0-9]+(?:[eE][+-]?[0-9]+)? ?%?")
 _MIXED_FRACTION = re.compile(r"([+-]?)([0-9]{1,15}) +([0-9]{1,15})/([0-9]{1,15})")
-_NUMBER_LIKE = re.compile(r"[+-]?[.,]?[0-9][0-9.,' ]{0,800}(?:[eE][+-]?[0-9]+)? ?(?:%|/ ?[0-9.,]+)?")
+_IN_BRACKETS = re.compile(r"\(\s*([0-9][^()]*)\)")
 
 
 def _bare(text: str) -> str:
-    return _CURRENCY.sub("", text.translate(_SPACES), count=1).strip()
+    """Without its currency sign, and with an accountant's (5) as -5."""
+    text = _CURRENCY.sub("", text.translate(_PLAIN), count=1).strip()
+    negative = _IN_BRACKETS.fullmatch(text)
+    return f"-{negative[1].strip()}" if negative else text
 
 
 def looks_numeric(cell: object) -> bool:
-    return bool(_NUMBER_LIKE.fullmatch(_bare(str(cell))))
+    try:
+        NumberStyle(".").parse(cell, "")
+    except ModelError:
+        return may_be_thousands(str(cell))
+    return True
 
 
 def currencies(cells: Iterable[object]) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.table import Table, heading_key, role_of
 from safedp_opt._model.transitions import Transitions
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Ints, Mask
 
 _NEVER_RESOURCES = {
     "",
@@ -32,18 +34,10 @@ def table_parts(table: Table, *, target: Any, forbidden: Any, cost: str | None) 
     state, action, successor, probability = map(
         table.require, ("state", "action", "next_state", "probability")
     )
-    count = len(table.row_labels)
-    if not count:
+    if not len(table.row_labels):
         raise ModelError("the table is empty below its header. Add one row for each transition.")
-    codes, states = table.names(state, successor)
-    index = StateIndex(states)
-    stops = np.zeros((2, len(states)), dtype=bool)
-    stops[0, index.indices(target, "target state")] = True
-    stops[1, index.indices(forbidden, "forbidden state")] = True
-    used = ~(stops[0] | stops[1])[codes[:count]]
-    sources, successors, table = codes[:count][used], codes[count:][used], table.rows(used)
-
-    actions = table.names(action)
+    table, states, stops, (sources, successors) = _rows_in_use(table, state, successor, target, forbidden)
+    actions = table.filled_names(action)
     pairs, keys = pd.factorize(sources.astype(np.int64) * len(actions.names) + actions.codes)
     pair_state, pair_action = np.divmod(keys, max(len(actions.names), 1))
     probabilities = table.probabilities(probability)
@@ -69,6 +63,26 @@ def table_parts(table: Table, *, target: Any, forbidden: Any, cost: str | None) 
     }
 
 
+def _rows_in_use(
+    table: Table, state: int, successor: int, target: Any, forbidden: Any
+) -> tuple[Table, tuple[Hashable, ...], Mask, Ints]:
+    """The rows that leave no target or forbidden state, the states, those two sets, and each row's ends."""
+    codes, states = table.names(state, successor)
+    ends = codes.reshape(2, -1)
+    table.check_filled(state, ends[0])
+    index = StateIndex(states)
+    stops = np.zeros((2, len(states)), dtype=bool)
+    stops[0, index.indices(target, "target state")] = True
+    stops[1, index.indices(forbidden, "forbidden state")] = True
+    mentioned = stops[0] | stops[1]
+    used = ~mentioned[ends[0]]
+    table, ends = table.rows(used), ends[:, used]
+    table.check_filled(successor, ends[1])
+    mentioned[ends] = True
+    renumbered = np.cumsum(mentioned, dtype=np.int32) - 1
+    return table, tuple(itertools.compress(states, mentioned)), stops[:, mentioned], renumbered[ends]
+
+
 def _amounts(table: Table, taken: set[int], cost: str | None) -> tuple[Floats, dict[str, Floats], list[str]]:
     """The cost of each row, the resources of each row, and what was assumed."""
     others = [k for k in range(len(table.header)) if k not in taken]
@@ -90,6 +104,8 @@ def _amounts(table: Table, taken: set[int], cost: str | None) -> tuple[Floats, d
         if role_of(table.header[chosen]) == "reward":
             costs = 0.0 - costs
             notes.append(f"Column {quoted(table.header[chosen])} is a reward: the cost is minus the reward.")
+        elif cost is None and "reward" in map(role_of, names):
+            notes.append("The table has a cost and a reward: the cost is minimised, the reward a resource.")
     try:
         return costs, {table.header[k]: table.numbers(k) for k in numeric}, notes
     except ModelError as error:

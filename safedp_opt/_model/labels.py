@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from numbers import Integral, Real
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -50,6 +51,11 @@ class StateIndex:
     def _by_text(self) -> dict[str, int]:
         return {str(label): i for i, label in enumerate(self.labels)}
 
+    @cached_property
+    def _by_composed_text(self) -> dict[str, int]:
+        """An ö may be typed as one character and stored as two."""
+        return {normalize("NFC", text): i for text, i in self._by_text.items() if not text.isascii()}
+
     def find(self, label: object) -> int | None:
         if self._numbered and isinstance(label, str):
             return self.find(int(label)) if _NUMERAL.fullmatch(label) else None
@@ -61,7 +67,11 @@ class StateIndex:
             found = self._by_label.get(label)
         except TypeError:  # a tuple that holds a list
             return None
-        return self._by_text.get(str(label)) if found is None and isinstance(label, str | Integral) else found
+        if found is None and isinstance(label, str | Integral):
+            found = self._by_text.get(str(label))
+        if found is None and isinstance(label, str) and not label.isascii():
+            found = self._by_composed_text.get(normalize("NFC", label))
+        return found
 
     def index(self, label: object, role: str = "state") -> int:
         found = self.find(label)
@@ -92,3 +102,15 @@ class StateIndex:
                     f"the {role}s look like a mask of 0 and 1. List the states, or use Booleans."
                 )
         return np.unique(np.fromiter((self.index(label, role) for label in names), dtype=np.intp))
+
+
+def look_alike(label: Hashable, others: Iterable[Hashable]) -> str:
+    """A sentence, with a leading space, on another label that differs only in case or spelling marks."""
+
+    def key(name: Hashable) -> str:
+        return "".join(filter(str.isalnum, normalize("NFKC", str(name)).casefold()))
+
+    twins = [other for other in others if other != label and key(other) == key(label) != ""]
+    if not twins:
+        return ""
+    return f" Are {str(label)[:80]!a} and {str(twins[0])[:80]!a} meant to be one name?"

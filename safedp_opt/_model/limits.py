@@ -4,6 +4,7 @@ from safedp_opt._model.errors import ModelError
 
 MOST_STATES = 20_000_000
 MOST_TRANSITIONS = 200_000_000
+MOST_CELLS = 200_000_000
 MOST_COLUMNS = 1_000
 """Of a table; also the most resources or reward models."""
 LARGEST_FILE = 2**31
@@ -13,3 +14,9 @@ LARGEST_FILE = 2**31
 def check_count(count: int, most: int, what: str) -> None:
     if count > most:
         raise ModelError(f"{count:,} {what} are more than the limit of {most:,}. Use a smaller model.")
+
+
+def check_columns(columns: int, rows: int, what: str) -> None:
+    """A file may leave out zeros, so its size does not bound the table that they fill."""
+    check_count(columns, MOST_COLUMNS, what)
+    check_count(columns * rows, MOST_CELLS, f"entries of {what}")

@@ -15,7 +15,7 @@ from safedp_opt._model.explore import MAX_STATES, Successors, explored_parts
 from safedp_opt._model.frames import table_parts
 from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
-from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.table import Table
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
@@ -108,7 +108,7 @@ class MDP:
     def _validate(self, normalize: bool) -> None:
         name = self._pair_name
         validation.check_distinct_actions(self.pair_state, self._actions.codes, name)
-        correction = validation.make_stochastic(self.transitions, name, self._index, normalize)
+        correction = validation.make_stochastic(self.transitions, name, self._index, normalize, self._twin)
         if normalize and correction > validation.SUM_TOLERANCE:
             note = f"Probabilities were scaled to sum to 1; the worst sum was off by {correction:.3g}."
             vars(self)["notes"] = (*self.notes, note)
@@ -274,6 +274,10 @@ class MDP:
 
     def _pair_name(self, pair: int) -> str:
         return f"state {quoted(self.states[self.pair_state[pair]])}, action {quoted(self._action(pair))}"
+
+    def _twin(self, pair: int) -> str:
+        siblings = np.flatnonzero(self.pair_state == self.pair_state[pair]).tolist()
+        return look_alike(self._action(pair), map(self._action, siblings))
 
     def __repr__(self) -> str:
         return (

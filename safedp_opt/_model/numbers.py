@@ -35,7 +35,9 @@ def parse_number(value: object, what: str) -> float:
     except (OverflowError, ValueError):
         number = math.inf
     if not math.isfinite(number):
-        raise ModelError(f"{what} is {quoted(value)}, not a finite number. Write it like 0.05, 5% or 1/20.")
+        raise ModelError(
+            f"{what} is {quoted(str(value).strip())}, not a finite number. Write it like 0.05, 5% or 1/20."
+        )
     if number == 0 and exact != 0:
         raise ModelError(
             f"{what} is {quoted(value)}, too small for floating point. Write 0 if that is meant."

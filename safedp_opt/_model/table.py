@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.numbers import plain_floats
-from safedp_opt._model.types import Floats, Mask
+from safedp_opt._model.types import Floats, Ints, Mask
 
 HEADINGS = {
     "state": (
@@ -33,6 +33,7 @@ HEADINGS = {
     "cost": ("cost", "costs"),
     "reward": ("reward", "rewards"),
 }
+BLANK = -1
 _SAMPLE_ROWS = 2_000  # decide the decimal mark; any later cell in doubt is still refused
 
 
@@ -55,7 +56,7 @@ class Table:
     columns: Sequence[NDArray[Any]]
     row_labels: NDArray[Any]
     """What the user calls each row: its number in a spreadsheet, or its index in a DataFrame."""
-    clean_name: Callable[[Any], Hashable | None] = lambda cell: None if cell == "" else cell
+    clean_name: Callable[[Any], Hashable | None] = lambda cell: cell
     """From a cell to the name it stands for; None if it is blank."""
     comma_likely: bool = False
     """Semicolons between cells are a sign of decimal commas."""
@@ -101,43 +102,53 @@ class Table:
         return found
 
     def names(self, *columns: int) -> Coded:
-        """The names in the columns, one column after the other, numbered as they first appear."""
+        """The names in the columns, one column after the other, numbered as they first appear, or BLANK."""
         parts = [self.columns[k] for k in columns]
         alike = len({part.dtype for part in parts}) == 1
         try:
             raw, distinct = pd.factorize(np.concatenate(parts, dtype=None if alike else object))
         except TypeError as error:
             raise ModelError("state and action names must be hashable: use tuples, not lists.") from error
-        merged = Coded.of(map(self.clean_name, distinct.tolist()))
-        blank = next((k for k, name in enumerate(merged.names) if name is None), -1)
-        codes = np.append(merged.codes, np.int32(blank))[raw]
-        if (codes == blank).any():
-            column, position = divmod(int(np.argmax(codes == blank)), len(self.row_labels))
+        labels = list(map(self.clean_name, distinct.tolist()))
+        if not alike and parts[0].dtype.kind in "iu":  # pandas reads 1 as "1" in a column with "home"
+            as_text = {str(label): label for label in labels if isinstance(label, int)}
+            labels = [as_text.get(label, label) if isinstance(label, str) else label for label in labels]
+        named = Coded.of(label for label in labels if label is not None)
+        codes = np.full(len(labels) + 1, BLANK, dtype=np.int32)
+        codes[np.flatnonzero([label is not None for label in labels])] = named.codes
+        return Coded(codes[raw], named.names)
+
+    def filled_names(self, column: int) -> Coded:
+        names = self.names(column)
+        self.check_filled(column, names.codes)
+        return names
+
+    def check_filled(self, column: int, codes: Ints) -> None:
+        if (codes == BLANK).any():
             raise ModelError(
-                f"{self.row(position)}: the {quoted(self.header[columns[column]])} cell is blank. "
-                "Fill it in on every row, or delete the row."
+                f"{self.row(int(np.argmax(codes == BLANK)))}: the {quoted(self.header[column])} cell is "
+                "blank. Fill it in on every row, or delete the row."
             )
-        return Coded(codes, merged.names)
 
     def numbers(self, column: int) -> Floats:
         values = self.columns[column]
         if values.dtype.kind in "iuf" and np.isfinite(values).all():
             return values.astype(float)
+        texts = values.tolist()
+        numbers = plain_floats(texts) if set(map(type, texts)) == {str} else None
+        if numbers is not None and (
+            self._style.decimal_mark == "."
+            or not any(map(cells.may_be_thousands, set(values[abs(numbers) >= 1])))
+        ):
+            return numbers
         codes, distinct = self._distinct(column)
-        texts_only = set(map(type, distinct)) == {str}
-        numbers = plain_floats(distinct) if texts_only else None
-        if numbers is None:
-            doubtful: Iterable[int] = range(len(distinct))
-            numbers = np.empty(len(distinct))
-            self._check_one_currency(column, distinct)
-        else:  # only 1.234 can be in doubt
-            large = np.flatnonzero(np.abs(numbers) >= 1).tolist() if self._style.decimal_mark != "." else []
-            doubtful = [k for k in large if cells.may_be_thousands(distinct[k])]
-        for k in doubtful:
+        self._check_one_currency(column, distinct)
+        numbers = np.empty(len(distinct))
+        for k, cell in enumerate(distinct):
             try:
-                if is_blank(distinct[k]):
+                if is_blank(cell):
                     raise ModelError(" is blank. Fill it in on every row; write 0 if that is meant.")
-                numbers[k] = self._style.parse(distinct[k], "")
+                numbers[k] = self._style.parse(cell, "")
             except ModelError as error:
                 where = self.row(int(np.argmax(codes == k)))
                 raise ModelError(f"{where}: the {quoted(self.header[column])} cell{error}") from None

@@ -20,7 +20,9 @@ def pair_of_entry(matrix: Sparse, entry: int) -> int:
     return int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
 
 
-def make_stochastic(matrix: Sparse, name: PairName, states: StateIndex, normalize: bool) -> float:
+def make_stochastic(
+    matrix: Sparse, name: PairName, states: StateIndex, normalize: bool, hint: PairName
+) -> float:
     """Check the rows and scale them, in place, to sum to 1. Returns the largest correction."""
     if not (matrix.data.min(initial=0) >= 0 and matrix.data.max(initial=0) < np.inf):
         bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
@@ -38,7 +40,8 @@ def make_stochastic(matrix: Sparse, name: PairName, states: StateIndex, normaliz
     if bad.size:
         remedy = "" if hopeless[bad[0]] else ", or pass --normalize (normalize=True) if they are only rounded"
         raise ModelError(
-            f"{name(int(bad[0]))}: the probabilities sum to {sums[bad[0]]:.10g}, not 1. Correct them{remedy}."
+            f"{name(int(bad[0]))}: the probabilities sum to {sums[bad[0]]:.10g}, not 1."
+            f"{hint(int(bad[0]))} Correct them{remedy}."
         )
     lengths = np.diff(matrix.indptr)
     # A row that is off only by the rounding of its sum stays, so that writing and reading change no digit.
