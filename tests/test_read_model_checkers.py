@@ -80,6 +80,7 @@ def test_names_are_labels_or_numbers(tmp_path):
     path = saved(tmp_path, "m.drn", DRN)
     mdp = sd.read(path, target=["2"], forbidden=1, start={"safe zone": "1/4", 2: 0.75}, cost="fuel")
     assert (mdp.target, mdp.forbidden, mdp.start) == ((2,), (1,), {0: 0.25, 2: 0.75})
+    assert sd.read(path, target=[False, False, True], cost="fuel").target == (2,)
     assert "Did you mean 'goal'" in refusal(sd.read, path, target="gaol", cost="fuel")
     assert "'fuel', 'time'" in refusal(sd.read, path, target="goal")
 

@@ -35,7 +35,7 @@ def test_policies_in_memory(mdp, source):
 
 
 def test_policy_files(mdp, tmp_path):
-    table = "My policy\nState;Action;Prob\na;u1;25%\na;u2;0,75\n\nb;u1;1\nc;u2;1\n".encode("utf-16")
+    table = "My policy\nState;Action;Prob\na;u1;25%\na;u2;0,75\n\nb;u1;1\nc;u2;1\ne;;\n".encode("utf-16")
     assert read_policy(mdp, saved(tmp_path, "p.csv", table)).tolist() == MIXED
     pure = saved(tmp_path, "p.tsv", "state\taction\na\tu2\nb\tu1\nc\tu1")
     assert read_policy(mdp, pure).tolist() == [0, 1, 1, 0, 1, 0]

@@ -91,7 +91,10 @@ def _members(model: LabelledModel, states: StateIndex, name: object, role: str) 
 
 def _mask(model: LabelledModel, states: StateIndex, names: Any, role: str) -> Mask:
     mask = np.zeros(len(states.labels), dtype=bool)
-    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+    names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if names and all(isinstance(name, bool | np.bool_) for name in names):
+        names = [states.labels[i] for i in states.indices(np.array(names), role).tolist()]
+    for name in names:
         mask[np.asarray(_members(model, states, name, role), dtype=np.intp)] = True
     return mask
 

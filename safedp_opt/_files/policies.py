@@ -13,6 +13,7 @@ from safedp_opt._files import csv_format, json_text, xlsx_format
 from safedp_opt._files.models import suffix_of
 from safedp_opt._files.text import user_path
 from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
+from safedp_opt._model.labels import Coded
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.table import Table
@@ -21,6 +22,7 @@ from safedp_opt._model.validation import SUM_TOLERANCE
 
 Entry = tuple[Any, Any, Any, str]
 """State, action, probability, and the start of any message about it."""
+_NO_ACTION = object()
 
 
 def read_policy(mdp: MDP, source: Any) -> Floats:
@@ -45,9 +47,9 @@ def _load(path: Path) -> Any:
 
 def _entries(mdp: MDP, source: Any) -> Iterator[Entry]:
     if isinstance(source, Table):
-        return _table_entries(source)
+        return _table_entries(mdp, source)
     if hasattr(source, "columns"):
-        return _table_entries(Table.from_frame(source))
+        return _table_entries(mdp, Table.from_frame(source))
     if not hasattr(source, "items"):
         raise ModelError(
             f"the policy is a {type(source).__name__}. Give a path, a DataFrame, {{state: action}} "
@@ -85,8 +87,14 @@ def _mapping_entries(source: Any) -> Iterator[Entry]:
             yield state, choice, 1.0, ""
 
 
-def _table_entries(table: Table) -> Iterator[Entry]:
-    states, actions = (table.filled_names(table.require(role)) for role in ("state", "action"))
+def _table_entries(mdp: MDP, table: Table) -> Iterator[Entry]:
+    state_column, action_column = table.require("state"), table.require("action")
+    codes, names = table.filled_names(state_column)
+    stops = np.array(
+        [i is not None and not mdp._is_transient[i] for i in map(mdp._index.find, names)], dtype=bool
+    )
+    table, states = table.rows(~stops[codes]), Coded(codes[~stops[codes]], names)
+    actions = table.filled_names(action_column)
     if table.find("next_state") is not None:
         raise ModelError("this table has a next_state column, so it is a model and not a policy.")
     column = table.find("probability")
@@ -94,9 +102,6 @@ def _table_entries(table: Table) -> Iterator[Entry]:
     rows = zip(states.codes.tolist(), actions.codes.tolist(), shares.tolist(), strict=True)
     for k, (state, action, share) in enumerate(rows):
         yield states.names[state], actions.names[action], share, f"{table.row(k)}: "
-
-
-_NO_ACTION = object()
 
 
 def _probabilities(mdp: MDP, entries: Iterator[Entry]) -> Floats:
