@@ -1,0 +1,63 @@
+"""Sparse arrays as Pyomo expressions, built the fast way, and Pyomo values as arrays."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression
+
+from safedp_opt._model.types import Floats, Sparse, sp
+
+Duals = dict[Any, float]
+
+
+class Reading(NamedTuple):
+    """What a solved LP says. A solver without duals leaves some of it out."""
+
+    flow: Floats | None
+    potential: Floats | None
+    prices: Floats | None
+
+
+@contextlib.contextmanager
+def building(name: str) -> Iterator[Any]:
+    """A new model. The garbage collector waits, since it would triple the time to build a large one."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield pyo.ConcreteModel(name=name)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def rows_of(matrix: Sparse, *variables: Any) -> Callable[[int], Any]:
+    """i ↦ Σ_j matrix[i, j] · variables[j], with the variables of several components side by side."""
+    rows = sp.csr_array(matrix)
+    columns = [variable for component in variables for variable in component.values()]
+    offsets, indices, entries = rows.indptr.tolist(), rows.indices.tolist(), rows.data.tolist()
+
+    def row(i: int) -> Any:
+        span = slice(offsets[i], offsets[i + 1])
+        terms = [columns[j] for j in indices[span]]
+        # Pyomo rejects a constraint without variables, so an empty row gets one with a zero coefficient.
+        return LinearExpression(linear_coefs=entries[span] or [0.0], linear_vars=terms or columns[:1])
+
+    return row
+
+
+def dot(coefficients: Floats, variables: Any) -> Any:
+    return rows_of(sp.csr_array(coefficients[None]), variables)(0) if len(coefficients) else 0.0
+
+
+def values_of(variables: Iterable[Any]) -> Floats:
+    return np.array([variable.value or 0.0 for variable in variables], dtype=float)
+
+
+def duals_of(constraints: Iterable[Any], duals: Duals) -> Floats:
+    return np.array([duals.get(constraint, 0.0) for constraint in constraints], dtype=float)

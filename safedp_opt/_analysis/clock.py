@@ -1,0 +1,43 @@
+"""The time limit of a run, and its progress reports."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+Progress = Callable[[int, float | None, float | None], None]
+"""Called with the iteration, the lower bound and the cost of the best policy so far."""
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    limit: float = math.inf
+    progress: Progress | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return max(0.0, self.limit - self.elapsed)
+
+    def check(self) -> None:
+        if not self.remaining:
+            raise OutOfTime
+
+    def within(self, seconds: float) -> "Clock":
+        """A clock for one stage, which ends after `seconds` or with this one."""
+        return replace(self, limit=min(self.limit, self.elapsed + seconds))
+
+    def silent(self) -> "Clock":
+        return replace(self, progress=None)
+
+    def report(self, iteration: int, lower: float, upper: float) -> None:
+        if self.progress:
+            self.progress(iteration, *(float(x) if math.isfinite(x) else None for x in (lower, upper)))

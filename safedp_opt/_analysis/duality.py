@@ -1,0 +1,44 @@
+"""Weak duality: any potential l with Δl ≤ cost at every pair bounds every stopping policy's cost from below."""
+
+import numpy as np
+
+from safedp_opt._analysis.problem import Problem
+from safedp_opt._analysis.process import Process
+from safedp_opt._analysis.rational import is_small
+from safedp_opt._model.types import Floats
+
+ROUNDING = 2e-15
+
+
+def margin_for(problem: Problem, weights: Floats) -> float:
+    """The room that each inequality must leave, relative to the size of its terms.
+
+    It is positive, so that rounding cannot hide a violation. A loop whose costs cancel (buy at 1, sell
+    at 1) leaves no room. Small models then go to exact fractions; in large ones with negative costs,
+    an inequality counts as met if a change in the last digit of the model's numbers meets it.
+    """
+    signed = problem.amounts[weights > 0].min(initial=0) < 0
+    return -ROUNDING if signed and not is_small(problem) else ROUNDING
+
+
+def violations(
+    process: Process, cost: Floats, gross: Floats, parts: tuple[Floats, ...], margin: float
+) -> Floats:
+    """By how much Δl exceeds `cost` at each pair, for l the sum of `parts`.
+
+    `gross` is the size of the terms that were added up to give `cost`.
+    """
+    drift, size = process.drift(*parts)
+    return np.maximum(margin * (gross + size) - (cost + drift), 0)
+
+
+def shrinkage(cost: Floats, violation: Floats) -> float | None:
+    """The largest t ≤ 1 for which t·l is feasible, if shrinking l helps at all."""
+    if not np.isfinite(violation).all():
+        return None
+    broken = violation > 0
+    if not broken.any():
+        return 1.0
+    if cost.min() < 0:
+        return None
+    return float((cost[broken] / (cost[broken] + violation[broken])).min()) * (1 - ROUNDING)

@@ -1,0 +1,191 @@
+"""The Green operator G = (I − Q)⁻¹ of a chain that stops, applied by sparse solves.
+
+Three methods back each other up: BiCGSTAB where a factorisation would fill in, else SuperLU, and
+elimination without subtraction where those lose too many digits. The test is S + T = 1: applied to
+the exit probabilities, G must give one everywhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import linalg
+
+from safedp_opt._analysis import graph
+from safedp_opt._analysis.elimination import Elimination, Inaccurate
+from safedp_opt._analysis.process import Process
+from safedp_opt._model.types import Floats, Ints, Sparse, sp
+
+_ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
+_ROUNDING = 4e-15
+_REFINABLE = 1e-5
+_KRYLOV_STEPS = 2000
+
+Solve = Callable[[Floats, bool], Floats]
+
+
+def fills_in(chain: Process) -> bool:
+    """Whether iterating is cheaper than factorising, judged from the shape of the largest component.
+
+    A search from one state has few, wide layers in a well-mixed chain. The widest layer is about the
+    size of the dense block in its factors, and the number of layers sets the number of iterations.
+    """
+    if chain.size <= _ALWAYS_DIRECT:
+        return False
+    label = graph.components(chain)
+    sizes = np.bincount(label)
+    if sizes.max() <= _ALWAYS_DIRECT:
+        return False
+    core = (
+        chain
+        if sizes.max() > 0.9 * chain.size
+        else chain.restrict(np.flatnonzero(label == sizes.argmax()))[0]
+    )
+    count, widest = graph.depth(core, int(np.argmax(label == sizes.argmax())) if core is chain else 0)
+    return widest**3 > 100 * (30 + 3 * count) * chain.moves.nnz
+
+
+@dataclass
+class Method:
+    """What the solves on one process have learnt, for the next policy's chain."""
+
+    iterative: bool = False
+    position: Ints | None = None
+    """Each state's place in an elimination order that kept the factors sparse."""
+    fill: int = 0
+
+
+class Green:
+    def __init__(self, chain: Process, method: Method | None = None) -> None:
+        self.chain = chain
+        self._method = method = method or Method()
+        self.iterative = method.iterative = method.iterative or (method.position is None and fills_in(chain))
+
+    def apply(self, amounts: Floats, guess: Floats | None = None) -> Floats:
+        """G·amounts: the expected total from each state. With a `guess`, fewer digits are promised."""
+        return self._solve(amounts, False, guess)
+
+    def visits(self, start: Floats) -> Floats:
+        """start·G: the expected number of visits to each state."""
+        return self._solve(start, True, None)
+
+    def _solve(self, rhs: Floats, transposed: bool, guess: Floats | None) -> Floats:
+        if not rhs.any():
+            return np.zeros(len(rhs))
+        with np.errstate(all="ignore"):
+            solution = self._iterate(rhs, transposed, guess) if self.iterative else None
+            if solution is None:
+                self.iterative = self._method.iterative = False
+                solve, refinements = self._factors
+                solution = solve(rhs, transposed)
+                for _ in range(refinements):
+                    solution += solve(self._residual(rhs, solution, transposed), transposed)
+        if not np.isfinite(solution).all():
+            raise Inaccurate("the policy's totals are too large for floating point")
+        return np.maximum(solution, 0) if rhs.min() >= 0 else solution
+
+    @cached_property
+    def _factors(self) -> tuple[Solve, int]:
+        """A direct solver, and how many refinements its solutions need."""
+        try:
+            solve = self._superlu()
+        except RuntimeError:  # exactly singular after rounding
+            return Elimination(self.chain).solve, 0
+        error = np.abs(solve(self.chain.exit, False) - 1).max()
+        if not error <= _REFINABLE:
+            return Elimination(self.chain).solve, 0
+        return solve, 0 if error <= _ROUNDING else 1 if error <= 1e-9 else 3
+
+    def _superlu(self) -> Solve:
+        """An M-matrix needs no pivoting, so one symmetric ordering serves chain after chain."""
+        chain, method = self.chain, self._method
+        known = method.position is not None
+        position = np.arange(chain.size) if method.position is None else method.position
+        here = np.repeat(position, np.diff(chain.moves.indptr))
+        entries = (np.append(position[chain.moves.indices], position), np.append(here, position))
+        transpose = sp.csc_array(
+            (np.append(-chain.moves.data, chain.leave), tuple(part.astype(np.int32) for part in entries)),
+            shape=chain.moves.shape,
+        )
+        lu = linalg.splu(
+            transpose,
+            permc_spec="NATURAL" if known else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+        if not known:
+            method.position, method.fill = lu.perm_c.copy(), lu.nnz
+        elif lu.nnz > 2 * method.fill:
+            method.position = None
+        order = np.empty_like(position)
+        order[position] = np.arange(chain.size)
+        return lambda rhs, transposed: lu.solve(rhs[order], "N" if transposed else "T")[position]
+
+    def _residual(self, rhs: Floats, solution: Floats, transposed: bool) -> Floats:
+        if transposed:
+            return _net_inflow(self.chain, solution) + rhs
+        return rhs + self.chain.drift(solution)[0]
+
+    @cached_property
+    def _jumps(self) -> Sparse:
+        moves = self.chain.moves
+        data = moves.data / np.repeat(self.chain.leave, np.diff(moves.indptr))
+        return sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape)
+
+    def _iterate(self, rhs: Floats, transposed: bool, guess: Floats | None) -> Floats | None:
+        """BiCGSTAB with refinement, until the correction is negligible at every state; None if it fails."""
+        leave = self.chain.leave
+        jumps = self._jumps.T if transposed else self._jumps
+        before, after = (1.0, 1 / leave) if transposed else (1 / leave, 1.0)
+        if guess is not None:
+            residual = rhs * before - guess + jumps @ guess
+            floor = 1e-13 * float(np.linalg.norm(rhs * before) + 1e-2 * np.linalg.norm(guess))
+            step = _bicgstab(
+                lambda x: x - jumps @ x, residual, floor / (float(np.linalg.norm(residual)) or floor)
+            )
+            return None if step is None else guess + step
+        solution = _bicgstab(lambda x: x - jumps @ x, rhs * before, 1e-12)
+        for _ in range(6):
+            if solution is None:
+                break
+            # Scaling by the solution makes the small entries count as much as the large ones.
+            size = np.abs(solution) + np.abs(rhs * before) + jumps @ np.abs(solution)
+            size[size == 0] = size[size > 0].min()
+            residual = self._residual(rhs, solution * after, transposed) * before / size
+            step = _bicgstab(lambda x, size=size: x - jumps @ (x * size) / size, residual, 1e-4)  # type: ignore[misc]
+            if step is None:
+                break
+            solution += step * size
+            if np.abs(step).max() <= 1e-10:
+                return solution * after
+        return None
+
+
+def _bicgstab(product: Callable[[Floats], Floats], rhs: Floats, tolerance: float) -> Floats | None:
+    norm = np.linalg.norm(rhs)
+    if norm == 0 or tolerance >= 1:
+        return np.zeros(len(rhs))
+    operator = linalg.LinearOperator((len(rhs), len(rhs)), matvec=product, dtype=float)
+    solution = None
+    for _ in range(3):  # a sparse right-hand side often breaks the first attempt down
+        solution, failure = linalg.bicgstab(
+            operator, rhs / norm, solution, rtol=tolerance, maxiter=_KRYLOV_STEPS
+        )
+        if failure >= 0 or not np.isfinite(solution).all():
+            break
+    return None if failure or solution is None else solution * norm
+
+
+def _net_inflow(chain: Process, visits: Floats) -> Floats:
+    """Inflow minus outflow at each state, summed without cancellation error."""
+    here = np.repeat(chain.owner, np.diff(chain.moves.indptr))
+    flows = visits[here] * chain.moves.data
+    state = np.concatenate([chain.moves.indices, here, chain.owner])
+    terms = np.concatenate([flows, -flows, -visits * chain.exit])
+    # Rounded to one binary grid per state, the leading parts add up exactly.
+    grid = np.ldexp(4.0, np.frexp(np.bincount(state, np.abs(terms)))[1])[state]
+    leading = (terms + grid) - grid
+    return np.bincount(state, leading) + np.bincount(state, terms - leading)

@@ -1,0 +1,50 @@
+"""Which solver to call and how, and what it reports back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from safedp_opt._model.errors import ModelError
+
+DEFAULT_SOLVER = "highs"
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str = DEFAULT_SOLVER
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class SolverRefused(ModelError):
+    """The solver will not take this model: its licence is too small, or it lacks the feature."""
+
+
+class Termination(StrEnum):
+    """Why the solver stopped. None of these is believed without a check."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
+    TIME_LIMIT = "time limit"
+    FAILED = "failed"
+
+
+@dataclass
+class Outcome:
+    """If `objective` is set, the model's variables hold the solver's point."""
+
+    termination: Termination
+    objective: float | None = None
+    bound: float | None = None
+    duals: dict[Any, float] | None = None
+    """d(objective) / d(right-hand side), by constraint."""
+    iterations: int | None = None
+    rows: int | None = None
+    columns: int | None = None
+    nonzeros: int | None = None
+    well_scaled: bool = True
+    """False if some coefficient is so small or large that the solver may have dropped or blurred it."""

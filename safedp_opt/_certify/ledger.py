@@ -1,0 +1,212 @@
+"""The one place where a status is set.
+
+Methods offer candidates: policies, dual pairs, loops. The ledger checks each on the model, keeps the
+best that hold, and says what they prove together.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+
+from safedp_opt._analysis.elimination import Inaccurate
+from safedp_opt._analysis.problem import Problem
+from safedp_opt._analysis.rational import Program, Vector, exact_program, is_small
+from safedp_opt._certify import bounds
+from safedp_opt._certify.policies import Checked, Rejected, check_policy
+from safedp_opt._model.types import Floats, Ints
+
+_CLEAN = 1e-12  # a policy further over a bound is used only if nothing better turns up
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    """The policy was checked on the model, and the lower bound is within the gap of its cost."""
+    FEASIBLE = "feasible"
+    """The policy was checked on the model, but the gap is still open."""
+    INFEASIBLE = "infeasible"
+    """Proven: no policy stops and meets the bounds."""
+    UNBOUNDED = "unbounded"
+    """Proven: policies within the bounds make the cost as low as one likes."""
+    UNKNOWN = "unknown"
+    """No checked policy and no proof."""
+
+
+class Ledger:
+    def __init__(self, problem: Problem, gap: float) -> None:
+        self.problem, self.gap = problem, gap
+        self.lower = 0.0 if problem.cost.min(initial=0) >= 0 else -math.inf
+        self.prices: Floats | None = np.zeros(len(problem.limits)) if self.lower == 0 else None
+        self.loop: Ints | None = None
+        """The model's pairs on a loop that proves the cost unbounded."""
+        self.trusts_solver = False
+        """Whether `lower` is a solver's word, as for a MILP, and not a checked dual pair."""
+        self.remarks: list[str] = []
+        """What went wrong on the way, for the message of an unsettled answer."""
+        self._clean: Checked | None = None
+        self._marginal: Checked | None = None
+        self._refuted = bool(problem.hopeless.size)
+        self._exact_zero = self._withheld = False
+        self._claims: list[float] = []
+
+    @property
+    def best(self) -> Checked | None:
+        clean, marginal = self._clean, self._marginal
+        if (
+            marginal is None
+            or self._refuted
+            or (clean and (self._closes(clean) or clean.objective <= marginal.objective))
+        ):
+            return clean
+        return marginal
+
+    @property
+    def upper(self) -> float:
+        return self.best.objective if self.best else math.inf
+
+    @property
+    def status(self) -> Status:
+        if self.loop is not None:
+            return Status.UNBOUNDED
+        if self.best is None:
+            return Status.INFEASIBLE if self._refuted else Status.UNKNOWN
+        return Status.OPTIMAL if self._closes(self.best) and not self._withheld else Status.FEASIBLE
+
+    @property
+    def settled(self) -> bool:
+        """Whether no further candidate could improve the answer."""
+        status = self.status
+        return status in (Status.INFEASIBLE, Status.UNBOUNDED) or (
+            status is Status.OPTIMAL and self.best is self._clean
+        )
+
+    def _closes(self, policy: Checked) -> bool:
+        distance = policy.objective - self.lower
+        if distance <= self.gap * abs(policy.objective):
+            return True
+        # A relative gap means nothing where the costs cancel to zero.
+        at_zero = self._exact_zero or not is_small(self.problem)
+        return at_zero and max(distance, abs(policy.objective)) <= 1e-12 * policy.gross
+
+    def remark(self, text: str) -> None:
+        if text not in self.remarks:
+            self.remarks.append(text)
+
+    def withhold(self, *reasons: str) -> None:
+        """Never call the policy optimal: the question has a part that the ledger cannot see."""
+        self._withheld = True
+        for reason in reasons:
+            self.remark(reason)
+
+    def offer_policy(self, weights: Floats) -> Checked | None:
+        """`weights` are probabilities per pair of the model. Returns the policy if it passes."""
+        problem = self.problem
+        only_policy = problem.process.pairs == problem.process.size
+        only_policy = only_policy and bool(
+            np.allclose(problem.on_model(np.ones(problem.process.pairs)), weights, 1e-15, 0)
+        )
+        try:
+            policy = check_policy(problem.mdp, problem.question, weights, problem.objective)
+        except Rejected:
+            self._refuted |= only_policy
+            return None
+        except Inaccurate as error:
+            self.remark(str(error))
+            return None
+        if policy.overshoot > _CLEAN and problem.question.deterministic:
+            return None
+        if policy.overshoot > _CLEAN:
+            self._marginal = _cheaper(self._marginal, policy)
+        else:
+            self._clean = _cheaper(self._clean, policy)
+        if only_policy and (not is_small(problem) or policy.gross <= 1e4 * abs(policy.objective)):
+            self._raise_lower(policy.objective, np.zeros(len(problem.limits)))
+        self._drop_false_claims()
+        return policy
+
+    def adopt(self, other: Ledger) -> None:
+        """Take over the policy and bound of a ledger for the same problem, or for a relaxation of it."""
+        if other.best is not None:
+            self.offer_policy(other.best.weights)
+        self._refuted |= other.status is Status.INFEASIBLE
+        self._raise_lower(other.lower, other.prices if other.problem is self.problem else None)
+        for text in other.remarks:
+            self.remark(text)
+
+    def offer_dual(self, weights: Floats, parts: tuple[Floats, ...]) -> Floats | None:
+        """A potential for the cost `weights @ amounts`; returns the bound that it proves from each state.
+
+        With a weight of 1 on the objective this bounds the optimum; with 0 it may prove infeasibility.
+        """
+        potential = bounds.checked_potential(self.problem, weights, parts)
+        if potential is not None:
+            bound = bounds.dual_objective(self.problem, weights[1:], potential)
+            if weights[0] == 0:
+                self._refuted |= bound > 0
+            else:
+                self._raise_lower(bound / weights[0], weights[1:] / weights[0])
+        return potential
+
+    def offer_loop(self, witness: Floats, flow: Floats) -> None:
+        """A circulation on the problem's pairs, and a policy within the bounds that reaches it."""
+        if bounds.is_paying_loop(self.problem, flow):
+            self._accept_loop(witness, np.flatnonzero(flow @ self.problem.origin))
+
+    @cached_property
+    def program(self) -> Program:
+        return exact_program(self.problem)
+
+    def offer_exact_loop(self, witness: Floats, flow: Vector) -> None:
+        if bounds.is_exact_paying_loop(self.program, flow):
+            self._accept_loop(witness, self.problem.pure.origin.indices[sorted(flow)])
+
+    def offer_exact_dual(self, duals: Vector, exclusions: Sequence[bounds.Exclusion]) -> None:
+        program = self.program
+        floor = bounds.exact_bound(program, {}, duals, exclusions)
+        self._refuted |= floor is not None and floor > 0
+        bound = bounds.exact_bound(program, program.cost, duals, exclusions)
+        if bound is not None:
+            prices = [-float(duals.get(program.states + j, 0)) + 0.0 for j in range(len(self.problem.limits))]
+            self._exact_zero = bound == 0
+            self._raise_lower(float(bound), None if exclusions else np.array(prices))
+
+    def offer_cases(self, bound: float) -> None:
+        """The least of the checked bounds of cases that cover every policy; infinite if all are infeasible."""
+        if bound == math.inf:
+            self._refuted = True
+        else:
+            self._raise_lower(bound, None)
+
+    def offer_solver_bound(self, bound: float) -> None:
+        """A bound that no dual pair backs. It counts only while no checked policy contradicts it."""
+        if math.isfinite(bound) and self.best is not None and bound > self.lower:
+            self._claims.append(self.lower)
+            self.lower, self.prices, self.trusts_solver = bound, None, True
+            self._drop_false_claims()
+
+    def _drop_false_claims(self) -> None:
+        if self.trusts_solver and self.lower > self.upper + max(self.gap, 1e-7) * abs(self.upper):
+            self.lower, self.trusts_solver, self._claims = self._claims[0], False, []
+            self.remark("the solver's bound was above the cost of a checked policy, so it was discarded")
+
+    def _raise_lower(self, bound: float, prices: Floats | None) -> None:
+        if bound > self.lower or (bound == self.lower and prices is not None):
+            self.lower, self.prices, self.trusts_solver, self._claims = bound, prices, False, []
+
+    def _accept_loop(self, witness: Floats, pairs: Ints) -> None:
+        policy, question = self.offer_policy(witness), self.problem.question
+        if policy is None or policy.overshoot > _CLEAN or question.deterministic:
+            return
+        states = self.problem.mdp.pair_state[pairs]
+        if question.statewise and np.ptp(policy.risk_by_state[states]) > 1e-12 * (question.max_risk or 0):
+            return  # going round the loop would shift risk between its states
+        if (policy.visits[states] > 0).all():
+            self.loop = pairs
+
+
+def _cheaper(held: Checked | None, offered: Checked) -> Checked:
+    return offered if held is None or offered.objective < held.objective else held

@@ -1,0 +1,1 @@
+"""Dynamic programming: value iteration, policy iteration and the search over prices."""

@@ -1,0 +1,88 @@
+"""The Bellman operator of a process: sweeps, and the greedy policy.
+
+Each pair is repeated until it leaves its state, which divides its cost and moves by the chance to
+leave. The fixed point is the same, and a long wait costs no iterations.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from safedp_opt._analysis.process import Process
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+
+_SWITCH = 1e-13  # a smaller relative gain may be rounding, and could lead round a free loop
+_BLOCK_ENTRIES = 250  # a smaller block is not worth a call into NumPy
+
+
+class Bellman:
+    def __init__(self, process: Process, layers: Ints | None = None) -> None:
+        self.process = process
+        self._layers = np.array([0, process.size]) if layers is None else layers
+        moves = process.moves
+        data = moves.data / np.repeat(process.leave, np.diff(moves.indptr))
+        self._jumps = sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape)
+
+    def jump_costs(self, cost: Floats) -> Floats:
+        """The cost of each pair until it leaves; infinite if it never does."""
+        leave = self.process.leave
+        with np.errstate(over="ignore"):
+            return np.divide(cost, leave, out=np.full(len(cost), np.inf), where=leave > 0)
+
+    def scores(self, jump_costs: Floats, value: Floats) -> Floats:
+        scores: Floats = self._jumps @ value
+        scores += jump_costs
+        return scores
+
+    def step(self, jump_costs: Floats, value: Floats) -> Floats:
+        """One synchronous step of value iteration."""
+        return np.minimum.reduceat(self.scores(jump_costs, value), self.process.first[:-1])
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, slice, Sparse, Ints]]:
+        """Whole layers of states with their pairs, their rows, and where each state's rows begin."""
+        first, jumps = self.process.first, self._jumps
+        _, keep = np.unique(jumps.indptr[first[self._layers[:-1]]] // _BLOCK_ENTRIES, return_index=True)
+        blocks = []
+        for low, high in pairwise([*self._layers[keep].tolist(), self.process.size]):
+            pairs = slice(first[low], first[high])
+            rows = jumps if high - low == self.process.size else jumps[pairs]
+            blocks.append((slice(low, high), pairs, rows, first[low:high] - first[low]))
+        return blocks
+
+    def sweep(self, jump_costs: Floats, value: Floats, count: int) -> Floats:
+        """Up to `count` Gauss-Seidel sweeps, outwards from the target."""
+        value = value.copy()
+        work = [
+            (rows, jump_costs[pairs], offsets, value[states]) for states, pairs, rows, offsets in self.blocks
+        ]
+        for _ in range(count):
+            before = value.copy()
+            for rows, costs, offsets, out in work:
+                scores = rows @ value
+                scores += costs
+                np.minimum.reduceat(scores, offsets, out=out)
+            if (before - value <= _SWITCH * np.abs(value)).all():
+                break
+        return value
+
+    def greedy(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Ints, Floats]:
+        """The best pair at each state, keeping that of `policy` unless clearly beaten; and the noise level."""
+        best = np.minimum.reduceat(scores, self.process.first[:-1])
+        held = scores[policy]
+        noise = _SWITCH * np.abs(best)
+        if value.min() < 0 < value.max() or value.min() < 0 < best.max() or best.min() < 0 < value.max():
+            noise += _SWITCH * (self._jumps[policy] @ np.abs(value))
+        beaten = held > best + noise
+        if not beaten.any():
+            return policy, noise
+        owner = self.process.owner
+        winners = np.flatnonzero(scores == np.where(beaten, best, np.nan)[owner])[::-1]
+        policy = policy.copy()
+        policy[owner[winners]] = winners
+        return policy, noise
+
+    def near_best(self, scores: Floats, noise: Floats) -> Mask:
+        best = np.minimum.reduceat(scores, self.process.first[:-1])
+        return scores <= (best + noise)[self.process.owner]

@@ -1,0 +1,186 @@
+"""Policy iteration and value iteration for a weighted sum of costs, over the policies that stop.
+
+Both descend from the value of a policy that stops. From above, a free loop cannot pass for an
+optimum, and a loop of negative cost shows itself as a greedy policy that no longer stops.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedp_opt._analysis import graph
+from safedp_opt._analysis.clock import Clock
+from safedp_opt._analysis.elimination import Inaccurate
+from safedp_opt._analysis.green import Green, Method
+from safedp_opt._analysis.process import Process
+from safedp_opt._dp.bellman import Bellman
+from safedp_opt._model.types import Floats, Ints, Mask
+
+_MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A pure policy that stops from every state, evaluated."""
+
+    policy: Ints
+    values: Floats
+    """(amounts, states)"""
+    totals: Floats
+    """The values from the start."""
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A flow that circulates for ever, and what one unit of it adds to each total."""
+
+    flow: Floats
+    totals: Floats
+
+
+class PolicyIteration:
+    """Exact evaluations, with Gauss-Seidel sweeps between them to find the next policy."""
+
+    def __init__(
+        self, process: Process, amounts: Floats, start: Floats, clock: Clock, layers: Ints | None = None
+    ) -> None:
+        self.process, self.amounts, self.start, self.clock = process, amounts, start, clock
+        self.bellman = Bellman(process, layers)
+        self.method = Method()
+        self.iterations = 0
+
+    def green(self, policy: Ints) -> Green:
+        return Green(self.process.select(policy), self.method)
+
+    def evaluate(self, policy: Ints, near: Plan | None = None, green: Green | None = None) -> Plan:
+        """The plan of a policy that stops. Iterative solves begin from the values of `near`."""
+        green = green or self.green(policy)
+        guesses = [None] * len(self.amounts) if near is None else list(near.values)
+        values = np.array(
+            [green.apply(row[policy], guess) for row, guess in zip(self.amounts, guesses, strict=True)]
+        )
+        return Plan(policy, values, values @ self.start)
+
+    def improvements(self, weights: Floats, plan: Plan, others: Sequence[Plan] = ()) -> Iterator[Plan | Loop]:
+        """Ever better plans for the cost `weights @ amounts`, ending at the optimum or with a negative loop."""
+        cost = weights @ self.amounts
+        waits = np.flatnonzero((self.process.leave == 0) & (cost < 0))
+        for pair in waits:
+            if loop := self._loop_if_negative(np.array([pair]), np.ones(1), weights):
+                yield loop
+                return
+        jump_costs = self.bellman.jump_costs(cost)
+        value = weights @ plan.values
+        seen, stalls = {hash(plan.policy.tobytes())}, 0
+        while stalls < _MOST_STALLS:
+            self.clock.check()
+            scores = self.bellman.scores(jump_costs, value)
+            if self.bellman.greedy(scores, value, plan.policy)[0] is plan.policy:
+                return
+            ceiling = np.min([value, *(weights @ other.values for other in others)], axis=0)
+            ahead = self._look_ahead(jump_costs, ceiling)
+            step = self._follow(self.bellman.scores(jump_costs, ahead), ahead, plan.policy, weights)
+            better = None if isinstance(step, Loop) else self._evaluate_new(step, plan, seen)
+            if better is None and not isinstance(step, Loop):
+                step = self._follow(scores, value, plan.policy, weights)
+                better = None if isinstance(step, Loop) else self._evaluate_new(step, plan, seen)
+            if isinstance(step, Loop):
+                yield step
+            if better is None:
+                return
+            plan, others, previous, value = better, (), value, weights @ better.values
+            stalls = 0 if (previous - value > 1e-11 * np.abs(value)).any() else stalls + 1
+            yield plan
+
+    def optimum(self, weights: Floats, plan: Plan, others: Sequence[Plan] = ()) -> Plan | Loop:
+        found: Plan | Loop = plan
+        for found in self.improvements(weights, plan, others):  # noqa: B007
+            pass
+        return found
+
+    def greedy(self, weights: Floats, value: Floats, fallback: Ints) -> Ints:
+        """A policy that stops and is as greedy for `value` as that allows. `fallback` must stop."""
+        scores = self.bellman.scores(self.bellman.jump_costs(weights @ self.amounts), value)
+        policy, noise = self.bellman.greedy(scores, value, fallback)
+        return untrapped(self.process, policy, self.bellman.near_best(scores, 1e4 * noise), fallback)
+
+    def _look_ahead(self, jump_costs: Floats, value: Floats) -> Floats:
+        """Sweep for about as long as an evaluation takes."""
+        self.iterations += 1
+        size, entries = self.process.size, self.process.moves.nnz
+        sweep = 10 * len(self.bellman.blocks) + 0.002 * entries + 0.02 * size
+        evaluation = 800 + (0.3 if self.method.iterative else 0.12 * size**0.25) * size
+        return self.bellman.sweep(jump_costs, value, int(np.clip(SWEEPS * evaluation / sweep, 2, 200)))
+
+    def _evaluate_new(self, policy: Ints, near: Plan, seen: set[int]) -> Plan | None:
+        key = hash(policy.tobytes())
+        if key in seen:
+            return None
+        seen.add(key)
+        return self.evaluate(policy, near)
+
+    def _follow(self, scores: Floats, value: Floats, held: Ints, weights: Floats) -> Ints | Loop:
+        """The greedy policy; if it does not stop, its negative loop, or else a way out through the ties."""
+        policy, noise = self.bellman.greedy(scores, value, held)
+        chain = self.process.select(policy)
+        label = graph.closed_classes(chain)
+        if label.max() < 0:
+            return policy
+        suspects = np.unique(label[(weights @ self.amounts[:, policy] < 0) & (label >= 0)])
+        for suspect in suspects:
+            members = np.flatnonzero(label == suspect)
+            if loop := self._loop_if_negative(policy[members], _stationary(chain, members), weights):
+                return loop
+        return untrapped(self.process, policy, self.bellman.near_best(scores, noise), held)
+
+    def _loop_if_negative(self, pairs: Ints, visits: Floats, weights: Floats) -> Loop | None:
+        totals = self.amounts[:, pairs] @ visits
+        gross = np.abs(self.amounts[:, pairs]) @ visits
+        totals[np.abs(totals) <= 1e-15 * gross] = 0
+        if weights @ totals >= -1e-12 * (weights @ gross):
+            return None
+        flow = np.zeros(self.process.pairs)
+        flow[pairs] = visits
+        return Loop(flow, totals)
+
+
+SWEEPS = 1.0
+
+
+class ValueIteration(PolicyIteration):
+    """Synchronous Bellman steps, until the greedy policy's exact value shows that no action improves on it."""
+
+    _BATCH = 256
+
+    def _look_ahead(self, jump_costs: Floats, value: Floats) -> Floats:
+        for _ in range(self._BATCH):
+            self.clock.check()
+            self.iterations += 1
+            value, before = self.bellman.step(jump_costs, value), value
+            if np.array_equal(value, before):
+                break
+        return value
+
+
+def untrapped(process: Process, policy: Ints, preferred: Mask, fallback: Ints) -> Ints:
+    """`policy`, changed where it cannot exit: to `preferred` pairs if they suffice, else to `fallback`."""
+    trapped = np.flatnonzero(~graph.can_exit(process.select(policy)))
+    if not trapped.size:
+        return policy
+    inner, pairs = process.restrict(trapped)
+    length = np.where(preferred[pairs], 1.0, np.where(np.isin(pairs, fallback[trapped]), 1e12, np.inf))
+    policy = policy.copy()
+    policy[trapped] = pairs[graph.stopping_policy(inner, length)]
+    return policy
+
+
+def _stationary(chain: Process, members: Ints) -> Floats:
+    """The long-run share of time in each state of a closed class, from the visits between two returns."""
+    returns = chain.moves[members[:1]].toarray()[0, members[1:]]
+    visits = np.append(1.0, Green(chain.restrict(members[1:])[0]).visits(returns))
+    if not np.isfinite(visits.sum()):
+        raise Inaccurate("a loop takes too long to return for floating point")
+    return visits / visits.sum()  # type: ignore[no-any-return]

@@ -1,0 +1,105 @@
+"""From a mixture of policies to one policy that randomises in at most one state per limit.
+
+Occupation measures mix linearly; action probabilities do not. So everything here is a flow: the
+expected number of times that each pair is used.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from safedp_opt._analysis import graph
+from safedp_opt._analysis.green import Green
+from safedp_opt._analysis.process import Process
+from safedp_opt._dp.iteration import Plan, PolicyIteration
+from safedp_opt._model.types import Floats, Ints
+
+
+def flow_of(pricing: PolicyIteration, policy: Ints) -> Floats:
+    flow = np.zeros(pricing.process.pairs)
+    flow[policy] = pricing.green(policy).visits(pricing.start)
+    return flow
+
+
+def neighbours(pricing: PolicyIteration, safe: Plan, risky: Plan, limit: float) -> tuple[Plan, Plan]:
+    """Two plans on either side of `limit`, made of the actions of these two, that differ in one state.
+
+    States switch from `risky` to `safe` in the order of their distance to an exit under `safe`, so
+    each policy on the way stops. The search guesses where the limit is crossed from the exact identity
+    S_risky − S_safe = Σ visits_risky · advantage_safe, and halves the range when a guess does poorly.
+    """
+    process, sources = pricing.process, np.flatnonzero(pricing.start)
+    safe_chain = process.select(safe.policy)
+    risky_policy = np.where(graph.reachable(process.select(risky.policy), sources), risky.policy, safe.policy)
+    safe_policy = np.where(graph.reachable(safe_chain, sources), safe.policy, risky_policy)
+    if not np.array_equal(risky_policy, risky.policy):
+        risky = Plan(risky_policy, risky.values, risky.totals)
+    if not np.array_equal(safe_policy, safe.policy):
+        safe, safe_chain = pricing.evaluate(safe_policy, safe), process.select(safe_policy)
+    order = graph.exit_order(safe_chain)
+    order = order[risky_policy[order] != safe_policy[order]]
+    visits = pricing.green(risky_policy).visits(pricing.start) if len(order) > 1 else pricing.start
+    poor_guesses = 0
+    while len(order) > 1:
+        pricing.clock.check()
+        pairs = risky.policy[order]
+        advantage = pricing.amounts[1, pairs] - process.laplacian[pairs] @ safe.values[1]
+        crossed = np.cumsum(visits[order] * advantage) >= risky.totals[1] - limit
+        guess = int(np.argmax(crossed)) if crossed.any() else len(order)
+        split = len(order) // 2 if poor_guesses > 2 else guess + (2 * guess < len(order))
+        split = min(max(split, 1), len(order) - 1)
+        policy = risky.policy.copy()
+        policy[order[:split]] = safe.policy[order[:split]]
+        green = pricing.green(policy)
+        plan, before = pricing.evaluate(policy, safe, green), len(order)
+        if plan.totals[1] <= limit:
+            safe, order = plan, order[:split]
+        else:
+            risky, order, visits = plan, order[split:], green.visits(pricing.start)
+        poor_guesses = poor_guesses + 1 if 2 * len(order) > before else 0
+    return safe, risky
+
+
+def purified(pricing: PolicyIteration, flow: Floats, fallback: Ints) -> Floats:
+    """A flow with the same use of each limit, no more cost, and at most one extra pair per limit.
+
+    With one more extra pair than limits, some combination of them changes no limit. Following it,
+    the way that does not raise the cost, empties a pair.
+    """
+    process, amounts = pricing.process, pricing.amounts
+    while True:
+        major = process.argmin(-flow)
+        extra = np.setdiff1d(np.flatnonzero(flow), major, assume_unique=True)
+        if len(extra) < len(amounts) or not pricing.clock.remaining:
+            return flow
+        extra = extra[np.argsort(flow[extra])[: len(amounts)]]
+        moves = np.array(_detours(process, flow, fallback, extra, major[process.owner[extra]]))
+        effects = amounts @ moves.T
+        scale = np.abs(amounts) @ np.abs(moves).T
+        step = (
+            linalg.svd(effects[1:] / np.maximum(scale[1:].max(axis=1, keepdims=True), 1e-300))[2][-1]
+            if len(amounts) > 1
+            else np.ones(1)
+        )
+        direction = (-step if effects[0] @ step > 0 else step) @ moves
+        if direction.min() >= -1e-12 * direction.max():  # a free loop: unwind it instead
+            direction = -direction
+        falling = np.flatnonzero((direction < 0) & (flow > 0))
+        room = flow[falling] / -direction[falling]
+        flow = np.maximum(flow + room.min() * direction, 0) * (flow > 0)
+        flow[falling[room <= room.min() * (1 + 1e-12)]] = 0
+
+
+def _detours(process: Process, flow: Floats, fallback: Ints, extra: Ints, usual: Ints) -> list[Floats]:
+    """How the flow changes when an `extra` pair replaces the `usual` one, in proportion to its own flow."""
+    visits = process.per_state(flow)
+    weights = np.divide(flow, visits[process.owner], out=np.zeros(len(flow)), where=flow > 0)
+    weights[fallback[visits == 0]] = 1
+    green = Green(process.chain(weights))
+    changes = []
+    for more, less in zip(extra, usual, strict=True):
+        shift = (process.laplacian[[less]] - process.laplacian[[more]]).toarray()[0]
+        change = green.visits(shift)[process.owner] * weights
+        change[more] += 1
+        change[less] -= 1
+        changes.append(change * flow[more])
+    return changes
