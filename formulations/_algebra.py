@@ -25,15 +25,21 @@ class Reading(NamedTuple):
 
 
 @contextlib.contextmanager
-def building(name: str) -> Iterator[Any]:
-    """A new model. The garbage collector waits, since it would triple the time to build a large one."""
+def collector_paused() -> Iterator[None]:
+    """The garbage collector would triple the time to build a large model."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        yield pyo.ConcreteModel(name=name)
+        yield
     finally:
         if collecting:
             gc.enable()
+
+
+@contextlib.contextmanager
+def building(name: str) -> Iterator[Any]:
+    with collector_paused():
+        yield pyo.ConcreteModel(name=name)
 
 
 def rows_of(matrix: Sparse, *variables: Any) -> Callable[[int], Any]:

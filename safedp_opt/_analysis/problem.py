@@ -146,6 +146,10 @@ class Problem:
         question = Question(relative=self.question.relative)
         return replace(self, question=question, objective=objective, bounds_risk=False)
 
+    def with_risk_row(self) -> Problem:
+        """The same choices, with the cost and the risk as the only amounts."""
+        return replace(self, question=Question(1.0, self.question.relative), bounds_risk=True)
+
     def relaxed(self) -> Problem:
         """The LP that contains this problem: any policy, and the risk bounded only on average."""
         question = self.question

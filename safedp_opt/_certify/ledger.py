@@ -43,6 +43,8 @@ class Ledger:
         self.prices: Floats | None = np.zeros(len(problem.limits)) if self.lower == 0 else None
         self.loop: Ints | None = None
         """The model's pairs on a loop that proves the cost unbounded."""
+        self.dual: tuple[Floats, Floats, float] | None = None
+        """The weights, checked potential and bound of the best dual pair."""
         self.trusts_solver = False
         """Whether `lower` is a solver's word, as for a MILP, and not a checked dual pair."""
         self.remarks: list[str] = []
@@ -147,14 +149,21 @@ class Ledger:
             bound = bounds.dual_objective(self.problem, weights[1:], potential)
             if weights[0] == 0:
                 self._refuted |= bound > 0
-            else:
-                self._raise_lower(bound / weights[0], weights[1:] / weights[0])
+            elif weights[0] == 1:
+                self._raise_lower(bound, weights[1:])
+                if self.dual is None or bound > self.dual[2]:
+                    self.dual = (weights, potential, bound)
         return potential
 
     def offer_loop(self, witness: Floats, flow: Floats) -> None:
         """A circulation on the problem's pairs, and a policy within the bounds that reaches it."""
         if bounds.is_paying_loop(self.problem, flow):
             self._accept_loop(witness, np.flatnonzero(flow @ self.problem.origin))
+
+    def adopt_loop(self, relaxation: Ledger, witness: Floats) -> None:
+        """The loop that a relaxation has proven, with a policy that reaches it within this problem's bounds."""
+        if relaxation.loop is not None:
+            self._accept_loop(witness, relaxation.loop)
 
     @cached_property
     def program(self) -> Program:
@@ -202,10 +211,16 @@ class Ledger:
         if policy is None or policy.overshoot > _CLEAN or question.deterministic:
             return
         states = self.problem.mdp.pair_state[pairs]
-        if question.statewise and np.ptp(policy.risk_by_state[states]) > 1e-12 * (question.max_risk or 0):
-            return  # going round the loop would shift risk between its states
+        if question.statewise and not self._is_risk_neutral(policy, states):
+            return
         if (policy.visits[states] > 0).all():
             self.loop = pairs
+
+    def _is_risk_neutral(self, policy: Checked, states: Ints) -> bool:
+        """Going round a loop shifts risk between its states, by at most the spread of their risks."""
+        question = self.problem.question
+        room = (question.max_risk or 0) * (1 + _CLEAN) - policy.risk_by_state[question.guarded].max()
+        return bool(np.ptp(policy.risk_by_state[states]) <= room)
 
 
 def _cheaper(held: Checked | None, offered: Checked) -> Checked:

@@ -66,7 +66,7 @@ def check_policy(mdp: MDP, question: Question, weights: Floats, objective: Float
     if question.relative is not None:
         overshoots.append(_relative_overshoot(chain, question.relative))
     for budget, amount in zip(question.budgets, used, strict=True):
-        rounding = 0.0 if budget.limit else 1e-15 * float(flow @ np.maximum(-budget.amounts, 0))
+        rounding = 0.0 if budget.limit else budget.rounding * float(flow @ np.maximum(-budget.amounts, 0))
         overshoots.append(_overshoot(amount - rounding, budget.limit, f"its use of {quoted(budget.name)}"))
     return Checked(
         weights=weights,

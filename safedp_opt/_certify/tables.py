@@ -34,16 +34,15 @@ def state_table(mdp: MDP, **columns: Any) -> pd.DataFrame:
     )
 
 
+def pair_labels(mdp: MDP, pairs: Ints) -> pd.DataFrame:
+    actions = _labels(mdp._actions.names, mdp._actions.codes[pairs])
+    return pd.DataFrame({"state": _labels(mdp.states, mdp.pair_state[pairs]), "action": actions})
+
+
 def pair_table(mdp: MDP, name: str, amounts: Floats) -> pd.DataFrame:
     """A row for each pair with a nonzero amount."""
     pairs = np.flatnonzero(amounts)
-    return pd.DataFrame(
-        {
-            "state": _labels(mdp.states, mdp.pair_state[pairs]),
-            "action": _labels(mdp._actions.names, mdp._actions.codes[pairs]),
-            name: amounts[pairs],
-        }
-    )
+    return pair_labels(mdp, pairs).assign(**{name: amounts[pairs]})
 
 
 def finite(number: Any) -> float | None:

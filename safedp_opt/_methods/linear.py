@@ -18,7 +18,7 @@ from safedp_opt._dp.iteration import untrapped
 from safedp_opt._methods.decomposition import Decomposition, Hints, decompose, pricing_for
 from safedp_opt._methods.run import Run
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt.formulations import dual, primal
+from safedp_opt.formulations import dual, primal, statewise
 from safedp_opt.formulations._algebra import Reading
 
 FORMULATIONS: dict[str, ModuleType] = {"primal": primal, "dual": dual}
@@ -47,6 +47,19 @@ def solve_lp(ledger: Ledger, run: Run) -> Hints:
         return Hints([scout.latest.policy] if scout else [])
     reading = run.reading = formulation.read(model, run.outcome.duals)
     return offer_reading(ledger, run, reading)
+
+
+def solve_statewise(problem: Problem, run: Run, model: Any = None) -> Ledger:
+    """The paper's LP as printed. Its policy is checked as it comes, and never called optimal."""
+    ledger = Ledger(problem, run.gap)
+    ledger.withhold("the statewise LP gives only an upper bound; --method primal gives the optimum")
+    if problem.process.size and not problem.hopeless.size:
+        model = statewise.build(problem) if model is None else model
+        run.used_solver = True
+        run.outcome = solve_linear(model, run.solver, run.clock)
+        if run.outcome.objective is not None:
+            offer_reading(ledger, run, statewise.read(model, run.outcome.duals))
+    return ledger
 
 
 def offer_reading(ledger: Ledger, run: Run, reading: Reading) -> Hints:

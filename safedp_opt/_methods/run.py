@@ -76,6 +76,19 @@ def start_run(
     return run
 
 
+def start_iteration(
+    verb: str, method: str, time_limit: float | None, gap: float, progress: Progress | None
+) -> Run:
+    """The run of a verb that works by dynamic programming alone."""
+    if method in ("primal", "dual"):
+        raise ModelError(
+            f"{verb} is one search over prices, not one LP. Use --method auto, lagrangian or vi."
+        )
+    return start_run(
+        "lagrangian" if method == "auto" else method, time_limit=time_limit, gap=gap, progress=progress
+    )
+
+
 def _typed(value: Any) -> Any:
     """An option typed on a command line, as the number that a solver expects."""
     if isinstance(value, str):

@@ -21,6 +21,8 @@ class Limit:
     name: str
     amounts: Floats
     limit: float
+    rounding: float = 1e-15
+    """Where amounts of both signs cancel, this share of them may be left over against a limit of zero."""
 
 
 @dataclass(frozen=True, eq=False)

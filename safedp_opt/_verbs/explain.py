@@ -32,8 +32,6 @@ def solution_of(ledger: Ledger, run: Run, least: float | None = None) -> Solutio
         notes += (f"The answer was refined by {' and '.join(dict.fromkeys(run.repairs))}.",)
     if run.names_solver and not run.used_solver:
         notes += (f"{run.solver.name} was not called: this method needed no solver here.",)
-    if not run.warm_start and run.method not in ("primal", "dual"):
-        notes += ("The cold start had no effect: it applies to the methods primal and dual.",)
     return issue(
         ledger,
         message=message,
@@ -46,16 +44,14 @@ def solution_of(ledger: Ledger, run: Run, least: float | None = None) -> Solutio
 
 
 def model_notes(mdp: MDP, question: Question) -> tuple[str, ...]:
-    notes = list(mdp.notes)
-    if not mdp._start_given:
-        notes.append(
-            "No start was given, so it is uniform over the states that are neither target nor forbidden."
-        )
-    if (question.max_risk is not None or question.relative is not None) and not _can_fail(mdp, question):
-        notes.append(
-            "Warning: no forbidden state can be reached, so the bound has no effect. Check --forbidden."
-        )
-    return tuple(notes)
+    uniform = "No start was given, so it is uniform over the states that are neither target nor forbidden."
+    return (*mdp.notes, *[uniform] * (not mdp._start_given), *bound_notes(mdp, question))
+
+
+def bound_notes(mdp: MDP, question: Question) -> tuple[str, ...]:
+    if (question.max_risk is None and question.relative is None) or _can_fail(mdp, question):
+        return ()
+    return ("Warning: no forbidden state can be reached, so a risk bound has no effect. Check --forbidden.",)
 
 
 def _can_fail(mdp: MDP, question: Question) -> bool:

@@ -13,6 +13,7 @@ from safedp_opt._certify.solution import Solution
 from safedp_opt._methods.routes import answer, choose_method
 from safedp_opt._methods.run import DEFAULT_GAP, start_run
 from safedp_opt._methods.safest import safest_ledger
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import ask
 from safedp_opt._verbs.explain import solution_of
@@ -62,6 +63,10 @@ def solve(
         safe_from=safe_from,
         everywhere=everywhere,
     )
+    if not warm_start and choose_method(question, run) not in ("primal", "dual"):
+        raise ModelError(
+            "a cold start applies only to the LPs of --method primal and dual. Leave --cold out."
+        )
     return solution_of(answer(reduce(mdp, question), run), run)
 
 

@@ -1,0 +1,44 @@
+"""Policy selection: the occupation LP with a binary z(k) that says whether pair k is its state's action.
+
+choice[i]  Σ_{k at i} z(k) = 1
+link[k]    x(k) ≤ M(k) z(k),   M(k) a bound on the visits of any policy worth having
+cuts       candidates that failed their exact evaluation
+
+With the bound at each state of a set A, s(i) stands for the risk from i:
+
+guard[k]   s(i) ≥ K(k) + Σ Q(k, j) s(j) − (1 − z(k)),   k at i;   0 ≤ s ≤ 1, and s ≤ p on A
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from safedp_opt._analysis.problem import Problem
+from safedp_opt._model.types import Floats, sp
+from safedp_opt.formulations import primal
+from safedp_opt.formulations._algebra import collector_paused, rows_of
+
+
+def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Floats]) -> Any:
+    process = problem.process
+    m = primal.build(problem, "selection")
+    with collector_paused():
+        m.z = pyo.Var(m.pairs, domain=pyo.Binary)
+        chosen = rows_of(process.shares(np.ones(process.pairs)), m.z)
+        m.choice = pyo.Constraint(m.states, rule=lambda _, i: chosen(i) == 1)
+
+        unlinked = rows_of(sp.hstack([sp.eye_array(process.pairs), sp.diags_array(-most_visits)]), m.x, m.z)
+        m.link = pyo.Constraint(m.pairs, rule=lambda _, k: unlinked(k) <= 0)
+        m.cuts = pyo.ConstraintList()
+
+        if problem.question.statewise:
+            m.s = pyo.Var(m.states, bounds=lambda _, i: (float(risk_range[0][i]), float(risk_range[1][i])))
+            # Each row is divided by its chance to leave, so that a slow action is held as firmly as a quick one.
+            per_jump = sp.diags_array(1 / process.leave.clip(1e-300))
+            left = rows_of(sp.hstack([per_jump @ process.laplacian, -sp.eye_array(process.pairs)]), m.s, m.z)
+            risk = per_jump @ problem.risk
+            m.guard = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) >= risk[k] - 1)
+    return m

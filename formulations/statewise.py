@@ -1,0 +1,39 @@
+"""The paper's LP as printed, with a multiplier λ(i) ≥ 0 for each state.
+
+bound       maximise  Σ μ(i) (l(i) − p λ(i))
+bellman[k]  l(i) − Σ Q(k, j) l(j) ≤ R(k) + λ(i) K(k),   k at i
+
+It is the dual of the occupation LP with Σ_{k at i} K(k) x(k) ≤ p μ(i) for each i. Those rows imply the
+risk bound, so its optimum is an upper bound on the cheapest cost, and not that cost. The paper's
+l ≥ 0 is kept where it is harmless, that is, when no cost is negative.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from safedp_opt._analysis.problem import Problem
+from safedp_opt._model.types import sp
+from safedp_opt.formulations._algebra import Duals, Reading, building, dot, duals_of, rows_of
+
+
+def build(problem: Problem) -> Any:
+    process, start = problem.process, problem.start
+    p = problem.limits[0] / start.sum()  # what start mass in the forbidden set leaves of the bound
+    with building("statewise") as m:
+        m.states = pyo.RangeSet(0, process.size - 1)
+        m.pairs = pyo.RangeSet(0, process.pairs - 1)
+        m.l = pyo.Var(m.states, domain=pyo.NonNegativeReals if problem.cost.min() >= 0 else pyo.Reals)
+        m.price = pyo.Var(m.states, domain=pyo.NonNegativeReals)
+        m.bound = pyo.Objective(expr=dot(start, m.l) - dot(p * start, m.price), sense=pyo.maximize)
+
+        left = rows_of(sp.hstack([process.laplacian, -process.shares(problem.risk).T]), m.l, m.price)
+        m.bellman = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) <= problem.cost[k])
+    return m
+
+
+def read(m: Any, duals: Duals | None) -> Reading:
+    """Its l and λ bound nothing from below, so only the occupation measure is passed on."""
+    return Reading(None if duals is None else duals_of(m.bellman.values(), duals), None, None)
