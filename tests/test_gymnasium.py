@@ -36,18 +36,16 @@ def test_frozen_lake():
 
 def test_playing_the_policy_falls_in_at_the_modelled_rate():
     env = gym.make("FrozenLake-v1").unwrapped
-    mdp = sd.from_gymnasium(env, cost="steps")
-    _, risk, visits = lp_optimum(mdp, 0.2)
-    shares = {state: visits.reshape(-1, 4)[k].clip(0).cumsum() for k, state in enumerate(mdp.transient)}
+    best = sd.solve(sd.from_gymnasium(env, cost="steps"), max_risk=0.2)
     rng, episodes, falls = np.random.default_rng(0), 1500, 0
     env.reset(seed=0)
     for _ in range(episodes):
         state, ended = env.reset()[0], False
         while not ended:
-            action = int(np.searchsorted(shares[state], rng.random() * shares[state][-1]))
-            state, reward, ended, _, _ = env.step(action)
+            state, reward, ended, _, _ = env.step(best.act(state, rng))
         falls += reward == 0
-    assert abs(falls / episodes - risk) < 3 * np.sqrt(risk * (1 - risk) / episodes)
+    assert best.risk == pytest.approx(0.2)
+    assert abs(falls / episodes - 0.2) < 3 * np.sqrt(0.2 * 0.8 / episodes)
 
 
 def test_a_fall_is_a_transition_and_not_a_state():

@@ -106,6 +106,7 @@ def test_spellings_of_a_number(tmp_path, text, separator, probability, cost):
         (HEADER.replace("\n", ",Cost\n") + "a,go,b,1,1,2\n", ["'cost', 'Cost'"]),
         (HEADER.replace("cost", "cots") + "a,go,b,1,1\n", ["'cots'", "--cost"]),
         (HEADER.replace("probability", "probabilty") + "a,go,b,1,1\n", ["Did you mean 'probabilty'"]),
+        (HEADER + "a,g\0o,b,1,1\n", ["zero bytes"]),
         (HEADER, ["empty"]),
         (ROWS, ["no header"]),
         (HEADER.encode() + "ö,go,b,1,1\n".encode() + "ö,run,b,1,1\n".encode("cp1252"), ["line 3", "UTF-8"]),

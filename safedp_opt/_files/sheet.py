@@ -43,7 +43,7 @@ def table_below(columns: Sequence[NDArray[Any]], header_row: int) -> Table:
     table = Table(header, [column[1:] for column in columns], rows, _name)
     empty = np.arange(len(rows))
     for column in table.columns[1:]:
-        empty = empty[np.fromiter(map(_is_empty, column[empty]), dtype=bool, count=len(empty))]
+        empty = empty[~np.fromiter(map(bool, map(str.strip, map(str, column[empty]))), dtype=bool)]
     keep = np.ones(len(rows), dtype=bool)
     keep[empty] = [str(cell).strip()[:1] not in ("", "#") for cell in table.columns[0][empty]]
     if known := [k for k, heading in enumerate(header) if role_of(heading)]:
@@ -55,10 +55,6 @@ def table_below(columns: Sequence[NDArray[Any]], header_row: int) -> Table:
 def model_from(table: Table, options: Options) -> MDP:
     parts = table_parts(table, target=options.target, forbidden=options.forbidden, cost=options.cost)
     return replace(options, target=None, forbidden=None, cost=None).build(parts)
-
-
-def _is_empty(cell: object) -> bool:
-    return isinstance(cell, str) and not cell.strip()
 
 
 def _name(cell: object) -> Hashable | None:

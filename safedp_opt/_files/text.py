@@ -131,7 +131,7 @@ def _unpack(packed: bytes) -> bytes:
 
 def _decode(data: bytes) -> Text:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 without a mark
+    if encoding is None and 4 * data[:200].count(0) > len(data[:200]):  # UTF-16 without a mark
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         return Text(data.decode(encoding or "utf-8"))
