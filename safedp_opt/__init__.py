@@ -10,6 +10,7 @@ from safedp_opt._files.models import read, write
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import relative_from_risk, risk_from_relative
+from safedp_opt._sweep.study import sweep
 from safedp_opt._verbs.compare import Comparison, compare
 from safedp_opt._verbs.evaluate import Evaluation, evaluate
 from safedp_opt._verbs.formulate import Formulation, formulate
@@ -41,6 +42,7 @@ __all__ = [
     "safest",
     "solve",
     "solvers",
+    "sweep",
     "values",
     "write",
 ]

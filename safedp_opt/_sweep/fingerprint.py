@@ -1,0 +1,60 @@
+"""Digests of all that decides an answer.
+
+They are stored in sweep files, so they must not vary with the process, the platform or the release.
+"""
+
+import hashlib
+import json
+from collections.abc import Hashable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import Question
+
+PATTERN = "x[0-9a-f]{32}"
+"""The letter keeps a spreadsheet from taking a fingerprint for a number."""
+
+
+def digest(*parts: Any) -> str:
+    """Each part is an array or something that JSON can hold."""
+    total = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            content = np.ascontiguousarray(part, dtype="<f8" if part.dtype.kind == "f" else "<i8").data
+        else:
+            content = memoryview(json.dumps(part, sort_keys=True, default=str).encode())
+        total.update(hashlib.sha256(content).digest())
+    return f"x{total.hexdigest()[:32]}"
+
+
+def model_digest(mdp: MDP, question: Question) -> str:
+    """The model with what is asked of it, but for the risk bound."""
+    matrix = mdp.transitions if mdp.transitions.has_sorted_indices else mdp.transitions.sorted_indices()
+    budgets = sorted(question.budgets, key=lambda budget: budget.name)
+    return digest(
+        matrix.indptr,
+        matrix.indices,
+        matrix.data,
+        mdp.pair_state,
+        mdp.cost,
+        mdp._is_target,
+        mdp._is_forbidden,
+        mdp._start,
+        float(mdp.discount),
+        list(map(_spelling, mdp.states)),
+        list(map(_spelling, mdp._actions.names)),
+        mdp._actions.codes,
+        question.guarded,
+        [question.relative, question.deterministic, [(budget.name, budget.limit) for budget in budgets]],
+        *(budget.amounts for budget in budgets),
+    )
+
+
+def _spelling(label: Hashable) -> str:
+    """Messages quote labels. The text of other kinds may hold an address or follow the hash seed."""
+    if isinstance(label, str | int | Number):
+        return str(label)
+    return f"({','.join(map(_spelling, label))})" if isinstance(label, tuple) else type(label).__name__

@@ -1,0 +1,180 @@
+"""From models and options to the list of jobs. Bad options are refused here, before any work."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._files.models import read
+from safedp_opt._methods.routes import choose_method
+from safedp_opt._methods.run import DEFAULT_GAP, Run, start_run
+from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.question import Question, ask, checked_risk
+from safedp_opt._sweep.fingerprint import digest, model_digest
+from safedp_opt._sweep.rows import Job
+
+MOST_JOBS = 1_000_000
+
+
+@dataclass
+class Plan:
+    jobs: list[Job] = field(default_factory=list)
+    """In the order of the table."""
+    labels: dict[str, Hashable] = field(default_factory=dict)
+    """The user's key for each model's name."""
+    models: dict[str, MDP] = field(default_factory=dict)
+    faults: dict[str, ModelError] = field(default_factory=dict)
+    """Why each other model cannot be solved."""
+
+
+def plan_sweep(
+    models: Any,
+    max_risk: Any,
+    *,
+    method: Any,
+    solver: Any,
+    solver_options: Mapping[str, Any] | None,
+    time_limit: float | str | None,
+    gap: float | str,
+    reader: Callable[[Any], MDP] = read,
+    **asked: Any,
+) -> Plan:
+    """`asked` holds the arguments of `ask` other than the risk bound."""
+    sources = _sources(models)
+    bounds = _axis("max_risk", max_risk, lambda bound: None if bound is None else checked_risk(bound))
+    methods = _axis("method", method, lambda name: start_run(name).method)
+    solvers = _axis("solver", solver, _solver_name)
+    count = len(sources) * len(bounds) * len(methods) * len(solvers)
+    if count > MOST_JOBS:
+        raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
+    run = start_run(time_limit=time_limit, gap=gap)
+    seconds = run.clock.limit if math.isfinite(run.clock.limit) else None
+    tuning = {"gap": run.gap, "solver_options": _solver_options(solver_options, solvers)}
+    options = _question_options(**asked)
+    settings = _settings_text(options | tuning)
+
+    plan = Plan(labels={str(label): label for label in sources})
+    digests: dict[str, str] = {}
+    misfits: list[ModelError] = []
+    for name, source in zip(plan.labels, sources.values(), strict=True):
+        try:
+            mdp = source if isinstance(source, MDP) else reader(source)
+        except ModelError as error:
+            plan.faults[name] = error
+            continue
+        try:
+            question = ask(mdp, max_risk=None if None in bounds else bounds[0], **options)
+        except ModelError as error:
+            plan.faults[name] = error
+            misfits.append(error)
+            continue
+        _check_methods(question, bounds, methods)
+        plan.models[name], digests[name] = mdp, model_digest(mdp, question)
+    if misfits and not plan.models:  # options that suit no model are at fault themselves
+        raise misfits[0]
+
+    arguments = options | tuning
+    for name, bound, way, engine in itertools.product(plan.labels, bounds, methods, solvers):
+        fingerprint = digest([name, bound, way, engine], digests.get(name), tuning)
+        plan.jobs.append(Job(name, bound, way, engine, seconds, arguments, settings, fingerprint))
+    return plan
+
+
+def _sources(models: Any) -> Mapping[Hashable, Any]:
+    if isinstance(models, MDP):
+        return {"model": models}
+    if isinstance(models, Mapping):
+        named = list(models.items())
+    else:
+        named = [(source, source) for source in _several(models)]
+        if any(isinstance(source, MDP) for _, source in named):
+            raise ModelError('each model needs a name for its rows. Give them as {"name": mdp}.')
+    if not named:
+        raise ModelError("there is no model to sweep. Give at least one.")
+    seen: set[str] = set()
+    for label, source in named:
+        if not isinstance(source, MDP | str | os.PathLike):
+            raise ModelError(f"model {quoted(label)} is a {type(source).__name__}. Give an MDP or a path.")
+        if str(label) in seen:
+            raise ModelError(f"model {quoted(label)} is listed twice. Give each model its own name.")
+        seen.add(str(label))
+    return {str(label) if isinstance(label, os.PathLike) else label: source for label, source in named}
+
+
+def _several(values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    if isinstance(values, set | frozenset):  # their own order differs from run to run
+        return sorted(values, key=str)
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
+
+
+def _axis(name: str, values: Any, checked: Callable[[Any], Any]) -> list[Any]:
+    """One value or several, in the order given and without repeats."""
+    axis = list(dict.fromkeys(map(checked, _several(values))))
+    if not axis:
+        raise ModelError(f"{name} is empty. Give at least one value, or leave it out.")
+    return axis
+
+
+def _solver_name(name: Any) -> str:
+    if not isinstance(name, str) or not name.strip():
+        raise ModelError(f"the solver is {quoted(name)}. Give its name, such as highs.")
+    return name.strip().lower()
+
+
+def _solver_options(options: Mapping[str, Any] | None, solvers: list[str]) -> dict[str, Any]:
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise ModelError(f"solver_options is a {type(options).__name__}. It must be a dict by name.")
+    for solver in solvers if options else ():
+        try:
+            start_run(solver=solver)
+        except ModelError:
+            continue  # the workers may have this solver; if not, its rows say so
+        start_run(solver=solver, solver_options=options)
+    return {str(name): value for name, value in options.items()}
+
+
+def _question_options(
+    relative: Any, budgets: Any, deterministic: bool, safe_from: Any, everywhere: bool
+) -> dict[str, Any]:
+    if budgets is not None and not isinstance(budgets, Mapping):
+        raise ModelError(f"budgets is a {type(budgets).__name__}. It must be a dict by resource.")
+    return {
+        "relative": None if relative is None else parse_number(relative, "the relative bound"),
+        "budgets": {
+            name: parse_number(limit, f"the budget for {quoted(name)}")
+            for name, limit in (budgets or {}).items()
+        },
+        "deterministic": bool(deterministic),
+        "safe_from": list(safe_from) if isinstance(safe_from, Iterator) else safe_from,
+        "everywhere": bool(everywhere),
+    }
+
+
+def _check_methods(question: Question, bounds: list[float | None], methods: list[str]) -> None:
+    bound = next((bound for bound in bounds if bound is not None), None)
+    for method in methods:
+        choose_method(replace(question, max_risk=bound), Run(method))
+
+
+def _settings_text(options: Mapping[str, Any]) -> str:
+    given = {
+        name: value
+        for name, value in options.items()
+        if value is not None and value is not False and not (isinstance(value, dict) and not value)
+    }
+    if given["gap"] == DEFAULT_GAP:
+        del given["gap"]
+    return json.dumps(given, default=str) if given else ""
