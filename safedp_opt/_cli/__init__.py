@@ -1,0 +1,1 @@
+"""The `safedp` command: options in, a report or JSON out."""

@@ -1,0 +1,100 @@
+"""The answer of `compare`. Rows that only bound the optimum stand apart from those that answer."""
+
+from typing import Any
+
+from safedp_opt._certify.ledger import Status
+from safedp_opt._certify.tables import records
+from safedp_opt._cli.delivery import Answer
+from safedp_opt._cli.page import Page, Rows
+from safedp_opt._plots.comparison import comparison_panels
+from safedp_opt._plots.words import counted, name, number
+from safedp_opt._verbs.compare import Comparison
+from safedp_opt._verbs.rows import EXACT, UPPER
+
+_DIAGNOSTICS = {
+    "duality_gap": ("duality gap", "the primal's objective minus the dual's"),
+    "slackness": ("slackness", "the largest product of two slacks"),
+    "value_difference": ("value difference", "the dual's l against value iteration"),
+}
+
+
+def comparison_answer(comparison: Comparison) -> Answer:
+    convergence = comparison.convergence
+    return Answer(
+        lambda: _page(comparison),
+        comparison.to_dict,
+        comparison.notes,
+        lambda: [("rows", comparison.rows), ("convergence", convergence if len(convergence) else None)],
+        lambda: comparison_panels(comparison),
+    )
+
+
+def _page(comparison: Comparison) -> Page:
+    rows = records(comparison.rows)
+    exact = [row for row in rows if row["kind"] == EXACT]
+    bounds = [row for row in rows if row["kind"] != EXACT]
+    page = Page(*_verdict(comparison.agree, exact))
+    for field, (label, meaning) in _DIAGNOSTICS.items():
+        if (figure := getattr(comparison, field)) is not None:
+            page.fact(label, f"{number(figure, 2)} ({meaning})")
+    if comparison.locality_cost is not None:
+        page.fact(
+            "cost of locality", f"{number(comparison.locality_cost, 6)} above the optimum at p = q/(1+q)"
+        )
+    header = ["formulation", "solver", "status", "objective", "risk", "size", "steps", "seconds"]
+    page.table(Rows(header, len(exact), lambda k: _exact_row(exact[k]), names=3, whole=True))
+    header = ["bound only", "solver", "says", "its policy", "seconds"]
+    page.table(Rows(header, len(bounds), lambda k: _bound_row(bounds[k]), names=4, whole=True))
+
+    unsettled: dict[str, list[str]] = {}
+    for row in rows:
+        if row["status"] != Status.OPTIMAL if row["kind"] == EXACT else row["objective"] is None:
+            unsettled.setdefault(row["message"], []).append(_label(row))
+    page.notes(f"{', '.join(labels)}: {message}" for message, labels in unsettled.items())
+    if refined := [_label(row) for row in exact if row["refined"]]:
+        page.notes([f"{', '.join(refined)}: the first answer did not pass the check, and was refined."])
+    return page
+
+
+def _verdict(agree: bool, exact: list[dict[str, Any]]) -> tuple[str, str]:
+    answered = [row for row in exact if row["status"] != Status.UNKNOWN]
+    if not agree:
+        return "disagree", "the exact rows contradict each other. Trust none of them."
+    if not answered:
+        return "no answer", "no exact row has an answer, so there is nothing to compare."
+    costs = [row["cost"] for row in answered if row["cost"] is not None]
+    proven = any(row["status"] == Status.OPTIMAL for row in answered)
+    finding = f"the problem is {answered[0]['status']}"
+    if costs:
+        finding = f"the {'optimum is' if proven else 'best policy found costs'} {number(min(costs))}"
+    share = f"{len(answered)} of {counted(len(exact), 'exact row')} answered"
+    return "agree" if len(answered) > 1 else "one answer", f"{finding} ({share})."
+
+
+def _label(row: dict[str, Any]) -> str:
+    return str(row["formulation"]) + (f" on {name(row['solver'])}" if row["solver"] else "")
+
+
+def _seconds(row: dict[str, Any]) -> str:
+    return "-" if row["seconds"] is None else f"{row['seconds']:.2f} s"
+
+
+def _exact_row(row: dict[str, Any]) -> list[str]:
+    return [
+        row["formulation"],
+        name(row["solver"] or "-", 10),
+        row["status"],
+        number(row["objective"]),
+        number(row["risk"], 4),
+        "-" if row["rows"] is None else f"{row['rows']}x{row['columns']}",
+        number(row["iterations"]),
+        _seconds(row),
+    ]
+
+
+def _bound_row(row: dict[str, Any]) -> list[str]:
+    claim = "nothing"
+    if row["objective"] is not None:
+        claim = f"optimum {'<=' if row['kind'] == UPPER else '>='} {number(row['objective'])}"
+    policy = "-" if row["cost"] is None else "is safe" if row["status"] != Status.UNKNOWN else "is not safe"
+    return [row["formulation"], name(row["solver"] or "-", 10), claim, policy, _seconds(row)]

@@ -1,0 +1,57 @@
+"""The answer of `front`, with the solution at a chosen bound if there is one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from safedp_opt._certify.solution import Solution
+from safedp_opt._cli.answers import facts
+from safedp_opt._cli.answers.solution import add_behaviour, add_figures, solution_tables
+from safedp_opt._cli.delivery import Answer, Tables
+from safedp_opt._cli.page import Page, Rows
+from safedp_opt._plots.front import front_panels
+from safedp_opt._plots.words import counted, number
+from safedp_opt._verbs.front import Front
+
+
+def front_answer(front: Front, chosen: Solution | None) -> Answer:
+    notes = tuple(dict.fromkeys((*front.notes, *(chosen.notes if chosen else ()))))
+
+    def content() -> dict[str, Any]:
+        return {**front.to_dict(), "notes": list(notes), **({"solution": chosen.to_dict()} if chosen else {})}
+
+    return Answer(
+        lambda: _page(front, chosen),
+        content,
+        notes,
+        lambda: _tables(front, chosen),
+        lambda: front_panels(front, chosen),
+    )
+
+
+def _tables(front: Front, chosen: Solution | None) -> Tables:
+    yield "points", front.points.rename_axis("corner")
+    for corner in range(len(front.points)):
+        yield f"corner-{corner}", front.policy(corner)
+    if chosen:
+        yield from solution_tables(chosen)
+
+
+def _page(front: Front, chosen: Solution | None) -> Page:
+    mdp, points = front.mdp, front.points.to_numpy()
+    page = Page(counted(len(points), "corner"), front.message)
+    if chosen:
+        solved = chosen._checked is not None
+        page.fact("at the bound", f"{chosen.status}{'' if solved else ': ' + chosen.message}")
+        if solved:
+            add_figures(page, chosen)
+            add_behaviour(page, chosen)
+    page.fact("run", facts.run_summary(mdp, front.seconds))
+
+    def row(k: int) -> list[str]:
+        risk, cost, price = points[k]
+        return [str(k), number(risk), number(cost), number(price, 6)]
+
+    header = ["corner", facts.risk_name(mdp), facts.cost_name(mdp), "price up to the next"]
+    page.table(Rows(header, len(points), row, spread=True))
+    return page

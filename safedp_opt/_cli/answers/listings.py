@@ -1,0 +1,102 @@
+"""The answers that are a plain list: safe policies, solvers, instances, and a file that was written."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._certify.tables import records
+from safedp_opt._cli.answers.facts import cost_name, risk_name
+from safedp_opt._cli.delivery import Answer, Tables
+from safedp_opt._cli.page import Page, Rows
+from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import ask
+from safedp_opt._plots.words import counted, name, number
+from safedp_opt._verbs.explain import model_notes
+from safedp_opt.instances.catalogue import INSTANCES
+
+
+def policies_answer(mdp: MDP, max_risk: float, members: pd.DataFrame) -> Answer:
+    notes = model_notes(mdp, ask(mdp, max_risk=max_risk, everywhere=True))
+    figures, policies = members.drop(columns="policy"), members["policy"].tolist()
+
+    def page() -> Page:
+        safe = f"from every state, with a {risk_name(mdp)} of at most {number(max_risk)}"
+        page = Page(counted(len(members), "safe pure policy", "safe pure policies"), f"{safe}.")
+        with_choice = mdp._labels(np.bincount(mdp.pair_state, minlength=len(mdp.states)) > 1)
+
+        def row(k: int) -> list[str]:
+            choices = ", ".join(f"{name(state, 12)}: {name(policies[k][state], 12)}" for state in with_choice)
+            return [name(choices or "no choice", 40), *(number(figure, 6) for figure in figures.iloc[k])]
+
+        page.table(Rows(["policy", cost_name(mdp), "risk", "worst risk"], len(members), row))
+        return page
+
+    def content() -> dict[str, Any]:
+        listing = [
+            {**row, "policy": {str(state): str(action) for state, action in policy.items()}}
+            for row, policy in zip(records(figures), policies, strict=True)
+        ]
+        return {"max_risk": max_risk, "policies": listing, "notes": list(notes)}
+
+    def tables() -> Tables:
+        yield "policies", figures.rename_axis("policy")
+        choices = [(k, *choice) for k, policy in enumerate(policies) for choice in policy.items()]
+        yield "choices", pd.DataFrame(choices, columns=["policy", "state", "action"], dtype=object)
+
+    return Answer(page, content, notes, tables)
+
+
+def solvers_answer(table: pd.DataFrame) -> Answer:
+    solvers = records(table)
+
+    def row(k: int) -> list[str]:
+        solver = solvers[k]
+        kinds = ", ".join(["LP", "MILP", *["bilinear"] * solver["bilinear"]])
+        version = solver["version"] if solver["installed"] else "missing"
+        return [solver["solver"], version, kinds, "yes" if solver["duals"] else "no", solver["free_limit"]]
+
+    def page() -> Page:
+        page = Page("solvers", "choose one with --solver NAME. Any other of Pyomo's works too.")
+        header = ["solver", "version", "solves", "duals", "limit of the free licence"]
+        page.table(Rows(header, len(solvers), row, names=len(header), whole=True))
+        missing = [solver for solver in solvers if not solver["installed"]]
+        page.notes(f"For {s['solver']}, run {s['install']} in the safedp-opt checkout." for s in missing)
+        return page
+
+    return Answer(page, lambda: {"solvers": solvers})
+
+
+def instances_answer() -> Answer:
+    listing: list[dict[str, Any]] = [
+        {
+            "name": instance.name,
+            "description": instance.description,
+            "parameters": {key: parameter._asdict() for key, parameter in instance.parameters.items()},
+            "command": instance.command,
+        }
+        for instance in INSTANCES.values()
+    ]
+
+    def page() -> Page:
+        page = Page("instances", "built-in models. The parameters are shown at their defaults.")
+        for entry in listing:
+            defaults = "".join(f",{key}={value['default']}" for key, value in entry["parameters"].items())
+            page.fact(entry["name"], entry["description"])
+            page.fact("", entry["command"].replace(f":{entry['name']}", f":{entry['name']}{defaults}"))
+        return page
+
+    return Answer(page, lambda: {"instances": listing})
+
+
+def file_answer(file: str, facts: Mapping[str, Any], notes: Sequence[str]) -> Answer:
+    def page() -> Page:
+        page = Page(f"wrote {file}")
+        for label, value in facts.items():
+            page.fact(label, f"{value:,}" if isinstance(value, int) else value)
+        return page
+
+    return Answer(page, lambda: {"file": file, **facts, "notes": list(notes)}, notes)

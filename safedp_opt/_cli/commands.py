@@ -1,0 +1,198 @@
+"""The commands that answer a question about a model. Each imports its report only when it runs."""
+
+from typing import Annotated
+
+import safedp_opt as sd
+from safedp_opt._cli.delivery import delivery
+from safedp_opt._cli.options import (
+    METHOD,
+    OUTPUT,
+    QUESTION,
+    Cold,
+    MethodOptions,
+    ModelOptions,
+    OutputOptions,
+    QuestionOptions,
+    Source,
+    option,
+)
+from safedp_opt._cli.progress import progress
+from safedp_opt._model.errors import ModelError
+
+Search = Annotated[str, option(METHOD, "--method", "NAME", "auto (the default), lagrangian or vi.")]
+
+
+def solve(
+    source: Source,
+    model: ModelOptions,
+    question: QuestionOptions,
+    how: MethodOptions,
+    *,
+    cold: Cold = False,
+    output: OutputOptions,
+) -> int:
+    """The cheapest policy within the bounds."""
+    from safedp_opt._cli.answers.solution import solution_answer
+
+    keywords = question.keywords() | how.keywords()
+    with delivery(output, source) as deliver:
+        with progress("solving") as report:
+            best = sd.solve(model.read(source), **keywords, warm_start=not cold, progress=report)
+        deliver(solution_answer(best))
+    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE))
+
+
+def safest(
+    source: Source, model: ModelOptions, how: MethodOptions, *, cold: Cold = False, output: OutputOptions
+) -> int:
+    """The least risk, and the cheapest policy that has it."""
+    from safedp_opt._cli.answers.solution import solution_answer
+
+    with delivery(output, source) as deliver:
+        with progress("solving") as report:
+            best = sd.safest(model.read(source), **how.keywords(), warm_start=not cold, progress=report)
+        deliver(solution_answer(best, safest=True))
+    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE))
+
+
+def values(
+    source: Source,
+    model: ModelOptions,
+    question: QuestionOptions,
+    *,
+    method: Search = "auto",
+    how: MethodOptions,
+    output: OutputOptions,
+) -> None:
+    """The optimum, its price and the least risk from every state."""
+    from safedp_opt._cli.answers.values import values_answer
+
+    keywords = question.keywords() | how.keywords()
+    with delivery(output, source) as deliver:
+        with progress("solving") as report:
+            table = sd.values(model.read(source), **keywords, method=method, progress=report)
+        deliver(values_answer(table))
+
+
+def front(
+    source: Source,
+    model: ModelOptions,
+    *,
+    max_risk: Annotated[
+        str | None, option(QUESTION, "--max-risk", "P", "Also give the optimal policy at this bound.")
+    ] = None,
+    method: Search = "auto",
+    tolerance: Annotated[
+        str | None,
+        option(METHOD, "--tolerance", "T", "The relative error that may remain (0; 1e-4 above 2000 states)."),
+    ] = None,
+    how: MethodOptions,
+    output: OutputOptions,
+) -> None:
+    """The trade-off between cost and risk."""
+    from safedp_opt._cli.answers.front import front_answer
+    from safedp_opt._model.question import checked_risk
+
+    bound = None if max_risk is None else checked_risk(max_risk)
+    with delivery(output, source) as deliver:
+        with progress("tracing the front") as report:
+            mdp = model.read(source)
+            curve = sd.front(mdp, tolerance=tolerance, method=method, **how.keywords(), progress=report)
+            chosen = None if bound is None else curve.at(bound)
+        deliver(front_answer(curve, chosen))
+
+
+def evaluate(
+    source: Source,
+    *,
+    policy: Annotated[str, option(QUESTION, "--policy", "FILE", "A policy table, JSON policy or answer.")],
+    max_risk: Annotated[
+        str | None, option(QUESTION, "--max-risk", "P", "Say whether the policy meets this bound.")
+    ] = None,
+    safe_from: Annotated[
+        list[str] | None, option(QUESTION, "--safe-from", "S", "Give the worst risk over these. Repeatable.")
+    ] = None,
+    everywhere: Annotated[
+        bool, option(QUESTION, "--everywhere", None, "Give the worst risk over all states.")
+    ] = False,
+    model: ModelOptions,
+    simulate: Annotated[int | None, option(OUTPUT, "--simulate", "N", "Check by N random episodes.")] = None,
+    seed: Annotated[int | None, option(OUTPUT, "--seed", "N", "The seed of --simulate (default 0).")] = None,
+    iterates: Annotated[
+        int | None, option(OUTPUT, "--iterates", "N", "Give N steps of the iterative evaluation.")
+    ] = None,
+    green: Annotated[bool, option(OUTPUT, "--green", None, "Give the Green operator as a table.")] = False,
+    output: OutputOptions,
+) -> None:
+    """The cost, the risk and the visits of a given policy."""
+    from safedp_opt._cli.answers.evaluation import evaluation_answer
+    from safedp_opt._cli.examination import examine
+
+    if seed is not None and simulate is None:
+        raise ModelError("--seed is the seed of a simulation. Add --simulate N.")
+    if safe_from and everywhere:
+        raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
+    with delivery(output, source, policy) as deliver:
+        with progress("evaluating"):
+            examined = examine(
+                sd.evaluate(model.read(source), policy),
+                max_risk=max_risk,
+                safe_from=safe_from or None,
+                everywhere=everywhere,
+                episodes=simulate,
+                seed=seed or 0,
+                steps=iterates,
+                green=green,
+            )
+        deliver(evaluation_answer(examined))
+
+
+def compare(
+    source: Source,
+    model: ModelOptions,
+    question: QuestionOptions,
+    *,
+    formulation: Annotated[
+        list[str] | None, option(METHOD, "--formulation", "NAME", "Run only this one. Repeatable.")
+    ] = None,
+    solver: Annotated[
+        list[str] | None, option(METHOD, "--solver", "NAME", "A solver to run (default highs). Repeatable.")
+    ] = None,
+    time_limit: Annotated[
+        str | None, option(METHOD, "--time-limit", "SECONDS", "For each row (default 60).")
+    ] = None,
+    how: MethodOptions,
+    warm: Annotated[bool, option(METHOD, "--warm", None, "Start the LPs from a good basis.")] = False,
+    output: OutputOptions,
+) -> int:
+    """Formulations, solvers and value iteration side by side."""
+    from safedp_opt._cli.answers.comparison import comparison_answer
+
+    keywords = question.keywords() | how.keywords()
+    if solver:
+        keywords["solver"] = solver
+    if time_limit is not None:
+        keywords["time_limit"] = time_limit
+    with delivery(output, source) as deliver:
+        with progress("comparing"):
+            comparison = sd.compare(model.read(source), **keywords, formulations=formulation, warm_start=warm)
+        deliver(comparison_answer(comparison))
+    return int(not comparison.agree)
+
+
+def policies(
+    source: Source,
+    max_risk: Annotated[str, option(QUESTION, "--max-risk", "P", "The bound on the risk from every state.")],
+    model: ModelOptions,
+    output: OutputOptions,
+) -> None:
+    """Every pure policy of a small model that is safe from all states."""
+    from safedp_opt._cli.answers.listings import policies_answer
+    from safedp_opt._model.question import checked_risk
+
+    bound = checked_risk(max_risk)
+    with delivery(output, source) as deliver:
+        with progress("listing policies"):
+            mdp = model.read(source)
+            members = sd.safe_policies(mdp, bound)
+        deliver(policies_answer(mdp, bound, members))

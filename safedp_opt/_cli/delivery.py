@@ -1,0 +1,81 @@
+"""Handing an answer over in the forms that were asked for."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from safedp_opt._cli import terminal
+from safedp_opt._cli.options import OutputOptions
+from safedp_opt._cli.progress import progress
+from safedp_opt._model.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from safedp_opt._cli.page import Page
+    from safedp_opt._plots.canvas import Panel
+
+Tables = Iterator[tuple[str, "pd.DataFrame | None"]]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Each form is made only if it is wanted: on a large model, each takes time."""
+
+    page: Callable[[], Page]
+    json: Callable[[], dict[str, Any]]
+    notes: Sequence[str] = ()
+    tables: Callable[[], Iterable[tuple[str, pd.DataFrame | None]]] = tuple
+    panels: Callable[[], Sequence[Panel]] = tuple
+
+
+@contextlib.contextmanager
+def delivery(output: OutputOptions, *inputs: str) -> Iterator[Callable[[Answer], None]]:
+    """Check the places to write to before any work is done, and yield the function that delivers."""
+    from safedp_opt._cli.folder import check_writable, prepared
+
+    with contextlib.nullcontext() if output.out is None else prepared(output.out, inputs) as folder:
+        if output.plot is not None:
+            from safedp_opt._plots.canvas import check_format
+
+            check_format(output.plot)
+            check_writable(output.plot)
+        yield functools.partial(_deliver, output, folder)
+
+
+def _deliver(output: OutputOptions, folder: Path | None, answer: Answer) -> None:
+    """Files come first, so that a closed pipe cannot lose them; a full disk still leaves the report."""
+    from safedp_opt._cli.folder import write_folder
+
+    content = functools.cache(answer.json)
+    try:
+        with progress("writing"):
+            if folder is not None:
+                write_folder(folder, content(), answer.tables())
+            if output.plot is not None:
+                from safedp_opt._plots.canvas import save
+
+                save(answer.panels(), output.plot)
+    except ModelError:
+        with contextlib.suppress(OSError):
+            show(Answer(answer.page, content, answer.notes), output.json)
+        terminal.abandon(sys.stdout)
+        raise
+    show(Answer(answer.page, content, answer.notes), output.json)
+
+
+def show(answer: Answer, as_json: bool) -> None:
+    if as_json:
+        terminal.complain(*(note for note in answer.notes if note.startswith("Warning")))
+        terminal.write(json.dumps(answer.json(), allow_nan=False) + "\n")
+    else:
+        page = answer.page()
+        page.notes(answer.notes)
+        terminal.write(page.text())

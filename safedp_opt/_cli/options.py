@@ -1,0 +1,157 @@
+"""The options that commands share, in four groups. `command.register` spreads a group out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+import safedp_opt as sd
+from safedp_opt._model.errors import ModelError, quoted
+
+MODEL, QUESTION, METHOD, OUTPUT = "The model", "The question", "The method", "The output"
+
+
+def option(panel: str, flag: str, value: str | None, text: str, *aliases: str) -> Any:
+    """`value` is the placeholder in the help; None for a switch."""
+    return typer.Option(flag, *aliases, metavar=value, help=text, rich_help_panel=panel, show_default=False)
+
+
+Source = Annotated[
+    str,
+    typer.Argument(metavar="MODEL", help="A file, or an instance such as instance:grid,width=30."),
+]
+Json = Annotated[bool, option(OUTPUT, "--json", None, "Print one JSON object in place of the report.")]
+Cold = Annotated[bool, option(METHOD, "--cold", None, "Solve the LP without a starting basis.")]
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    target: Annotated[
+        list[str] | None, option(MODEL, "--target", "S", "A state or label to stop in. Repeatable.")
+    ] = None
+    forbidden: Annotated[
+        list[str] | None, option(MODEL, "--forbidden", "S", "A state or label to avoid. Repeatable.")
+    ] = None
+    start: Annotated[
+        list[str] | None, option(MODEL, "--start", "S", "Where to start: S or S=WEIGHT. Repeatable.")
+    ] = None
+    cost: Annotated[
+        str | None, option(MODEL, "--cost", "NAME", "The column or reward model to minimise.")
+    ] = None
+    discount: Annotated[str | None, option(MODEL, "--discount", "G", "From 0 to 1; 1 means none.")] = None
+    normalize: Annotated[bool, option(MODEL, "--normalize", None, "Accept rounded probabilities.")] = False
+    const: Annotated[
+        list[str] | None, option(MODEL, "--const", "N=4", "A constant of a PRISM or JANI source. Repeatable.")
+    ] = None
+
+    def read(self, source: str) -> "sd.MDP":
+        from safedp_opt._cli.starts import read_with_start
+
+        constants = settings("--const", [part for text in self.const or () for part in text.split(",")])
+        return read_with_start(
+            lambda start: sd.read(
+                source,
+                target=self.target or None,
+                forbidden=self.forbidden or None,
+                start=start,
+                cost=self.cost,
+                discount=self.discount,
+                normalize=self.normalize,
+                constants=constants or None,
+            ),
+            self.start or [],
+        )
+
+
+@dataclass(frozen=True)
+class QuestionOptions:
+    max_risk: Annotated[
+        str | None, option(QUESTION, "--max-risk", "P", "The bound on the risk: 0.05, 5% or 1/20.")
+    ] = None
+    relative: Annotated[
+        str | None,
+        option(QUESTION, "--relative", "Q", "In each step, failure is at most Q times as likely as success."),
+    ] = None
+    budget: Annotated[
+        list[str] | None, option(QUESTION, "--budget", "NAME=LIMIT", "A limit on a resource. Repeatable.")
+    ] = None
+    deterministic: Annotated[bool, option(QUESTION, "--deterministic", None, "Allow only pure policies.")] = (
+        False
+    )
+    safe_from: Annotated[
+        list[str] | None,
+        option(QUESTION, "--safe-from", "S", "Bound the risk from S, not on average. Repeatable."),
+    ] = None
+    everywhere: Annotated[
+        bool, option(QUESTION, "--everywhere", None, "Bound the risk from every state.")
+    ] = False
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `solve` that were given."""
+        return _given(
+            max_risk=self.max_risk,
+            relative=self.relative,
+            budgets=settings("--budget", self.budget or ()) or None,
+            deterministic=self.deterministic or None,
+            safe_from=self.safe_from or None,
+            everywhere=self.everywhere or None,
+        )
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    method: Annotated[
+        str | None, option(METHOD, "--method", "NAME", "auto (the default), primal, dual, lagrangian or vi.")
+    ] = None
+    solver: Annotated[
+        str | None,
+        option(
+            METHOD, "--solver", "NAME", "highs (the default), gurobi, cplex, xpress, scip or any of Pyomo's."
+        ),
+    ] = None
+    solver_option: Annotated[
+        list[str] | None, option(METHOD, "--solver-option", "K=V", "Passed to the solver. Repeatable.")
+    ] = None
+    time_limit: Annotated[
+        str | None, option(METHOD, "--time-limit", "SECONDS", "Stop then, with the best checked answer.")
+    ] = None
+    gap: Annotated[
+        str | None, option(METHOD, "--gap", "GAP", "The relative gap that counts as optimal (default 1e-7).")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `solve` that were given."""
+        return _given(
+            method=self.method,
+            solver=self.solver,
+            solver_options=settings("--solver-option", self.solver_option or ()) or None,
+            time_limit=self.time_limit,
+            gap=self.gap,
+        )
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    json: Json = False
+    out: Annotated[
+        str | None, option(OUTPUT, "--out", "DIR", "Write the tables as CSV, and answer.json.")
+    ] = None
+    plot: Annotated[str | None, option(OUTPUT, "--plot", "FILE", "Draw a .png, .svg or .pdf picture.")] = None
+
+
+def settings(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    """NAME=VALUE pairs. A resource's name may hold an equals sign, and so may a solver option's value."""
+    found: dict[str, str] = {}
+    for text in texts:
+        name, _, value = text.rpartition("=") if flag == "--budget" else text.partition("=")
+        if not name or not value:
+            raise ModelError(f"{flag} is {quoted(text)}. Write it as NAME=VALUE.")
+        if name in found:
+            raise ModelError(f"{flag} names {quoted(name)} twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def _given(**keywords: Any) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if value is not None}

@@ -1,0 +1,47 @@
+"""Writing to the standard streams, whatever they are attached to and can encode."""
+
+import contextlib
+import errno
+import os
+import sys
+from typing import TextIO
+
+from safedp_opt._plots.words import visible
+
+
+def is_terminal(stream: TextIO | None) -> bool:
+    return stream is not None and stream.isatty()
+
+
+def encodable(text: str, stream: TextIO | None) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def write(text: str) -> None:
+    if sys.stdout is None:
+        raise BrokenPipeError(errno.EPIPE, "standard output is closed")
+    sys.stdout.write(encodable(text, sys.stdout))
+    sys.stdout.flush()
+
+
+def complain(*lines: str) -> None:
+    """Write to standard error. If even that fails, the exit status is all that is left."""
+    if sys.stderr is None:
+        return
+    try:
+        sys.stderr.write(encodable("".join(f"{visible(line)}\n" for line in lines), sys.stderr))
+        sys.stderr.flush()
+    except OSError:
+        abandon(sys.stderr)
+
+
+def abandon(stream: TextIO | None) -> None:
+    """Drop what a broken stream still holds, which Python would otherwise report as it exits."""
+    if stream is None:
+        return
+    try:
+        stream.flush()
+    except OSError:
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), stream.fileno())

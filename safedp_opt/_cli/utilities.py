@@ -1,0 +1,75 @@
+"""The commands that write a file, or list what is installed."""
+
+from pathlib import Path
+from typing import Annotated
+
+import safedp_opt as sd
+from safedp_opt._cli.delivery import show
+from safedp_opt._cli.options import METHOD, OUTPUT, Json, ModelOptions, QuestionOptions, Source, option
+from safedp_opt._cli.progress import progress
+from safedp_opt._model.errors import ModelError
+
+
+def export(
+    source: Source,
+    model: ModelOptions,
+    question: QuestionOptions,
+    *,
+    method: Annotated[
+        str, option(METHOD, "--method", "NAME", "primal (the default), dual or statewise.")
+    ] = "primal",
+    file: Annotated[str, option(OUTPUT, "--output", "FILE", "The .lp or .mps file to write.", "-o")],
+    json: Json = False,
+) -> None:
+    """Write the optimisation model of a question, for any solver to read."""
+    from safedp_opt._cli.answers.listings import file_answer
+    from safedp_opt._verbs.explain import model_notes
+
+    _check_target(file, [".lp", ".mps"])
+    with progress("exporting"):
+        mdp = model.read(source)
+        formulation = sd.formulate(mdp, **question.keywords(), method=method)
+        formulation.write(file)
+    built = formulation.model
+    facts = {"formulation": built.name, "rows": built.nconstraints(), "columns": built.nvariables()}
+    show(file_answer(file, facts, model_notes(mdp, formulation._problem.question)), json)
+
+
+def convert(
+    source: Source,
+    model: ModelOptions,
+    file: Annotated[str, option(OUTPUT, "--output", "FILE", "The .json, .csv or .drn file to write.", "-o")],
+    json: Json = False,
+) -> None:
+    """Write a model in another format."""
+    from safedp_opt._cli.answers.listings import file_answer
+    from safedp_opt._files.models import FORMATS
+
+    _check_target(file, [suffix for suffix, entry in FORMATS.items() if entry.write])
+    with progress("converting"):
+        mdp = model.read(source)
+        losses = sd.write(mdp, file)
+    facts = {"states": len(mdp.states), "pairs": len(mdp.cost), "transitions": int(mdp.transitions.nnz)}
+    show(file_answer(file, facts, [*mdp.notes, *losses]), json)
+
+
+def solvers(json: Json = False) -> None:
+    """The solvers that are installed, and what each can do."""
+    from safedp_opt._cli.answers.listings import solvers_answer
+
+    show(solvers_answer(sd.solvers()), json)
+
+
+def instances(json: Json = False) -> None:
+    """The built-in models, each with a command to try."""
+    from safedp_opt._cli.answers.listings import instances_answer
+
+    show(instances_answer(), json)
+
+
+def _check_target(file: str, suffixes: list[str]) -> None:
+    from safedp_opt._cli.folder import check_writable
+
+    if Path(file).suffix.lower() not in suffixes:
+        raise ModelError(f"cannot write {file}: its suffix must be one of {', '.join(suffixes)}.")
+    check_writable(file)

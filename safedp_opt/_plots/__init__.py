@@ -1,0 +1,1 @@
+"""Pictures of results. Only `canvas` imports matplotlib before a panel is drawn."""
