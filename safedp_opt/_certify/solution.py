@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT = 1
 
@@ -119,6 +122,13 @@ class Solution:
         return self.mdp._action(
             low + np.random.default_rng(rng).choice(high - low, p=self._checked.weights[low:high])
         )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the policy: as a map, as a graph, or by the states that add most to cost and risk."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.solution import solution_panels
+
+        return show(solution_panels(self), ax)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

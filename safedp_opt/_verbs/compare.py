@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from safedp_opt._model.question import ask
 from safedp_opt._model.types import Floats
 from safedp_opt._verbs.explain import model_notes
 from safedp_opt._verbs.rows import EXACT, Fields, entries
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NUMBERS = ("objective", "cost", "risk", "lower_bound", "price")
 _COUNTS = ("rows", "columns", "nonzeros", "iterations")
@@ -50,6 +53,13 @@ class Comparison:
     """Value iteration at the dual's prices. Columns: step, objective."""
     notes: tuple[str, ...]
     mdp: MDP
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the time of each row. A new figure also gets the convergence of value iteration."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.comparison import comparison_panels
+
+        return show(comparison_panels(self), ax)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

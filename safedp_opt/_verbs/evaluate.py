@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,9 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import ask, checked_risk
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._verbs.explain import model_notes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LARGEST_TABLE = 1000  # states
 
@@ -146,6 +149,13 @@ class Evaluation:
                 f"the policy stays for ever in {listed(self.stuck)}, so it has no Green operator."
             )
         return self._chain
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the policy: as a map, as a graph, or by the states that add most to cost and risk."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.solution import evaluation_panels
+
+        return show(evaluation_panels(self), ax)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

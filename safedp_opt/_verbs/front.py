@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from safedp_opt._model.question import Question, ask
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._verbs.explain import model_notes, solution_of
 from safedp_opt._verbs.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _EVERY_CORNER = 2000  # states
 _LARGE_TOLERANCE = 1e-4
@@ -70,6 +73,13 @@ class Front:
                 Hints([policy.astype(np.intp) for policy in self._policies[place - 1 : place + 1]]),
             )
         return solution_of(ledger, run)
+
+    def plot(self, ax: Axes | None = None, *, max_risk: float | str | None = None) -> Axes:
+        """Draw the curve and mark `max_risk`. A new figure also gets the policy at that bound."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.front import front_panels
+
+        return show(front_panels(self, None if max_risk is None else self.at(max_risk)), ax)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. A point's policy is null if they would be too large together."""

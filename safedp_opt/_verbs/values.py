@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question, ask
 from safedp_opt._verbs.explain import bound_notes
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Values:
@@ -29,6 +32,13 @@ class Values:
     seconds: float
     notes: tuple[str, ...]
     mdp: MDP
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the optimum from each start: as a map, as bars, or against the least risk."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.values import values_panels
+
+        return show(values_panels(self), ax)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
