@@ -14,13 +14,14 @@ from scipy.sparse import linalg
 
 from safedp_opt._analysis import graph
 from safedp_opt._analysis.elimination import Elimination, Inaccurate
+from safedp_opt._analysis.krylov import fixed_point
 from safedp_opt._analysis.process import Process
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
 _ROUNDING = 4e-15
 _REFINABLE = 1e-5
-_KRYLOV_STEPS = 2000
+_GUESS_TOLERANCE = 2e-10
 
 Solve = Callable[[Floats, bool], Floats]
 
@@ -142,12 +143,10 @@ class Green:
         before, after = (1.0, 1 / leave) if transposed else (1 / leave, 1.0)
         if guess is not None:
             residual = rhs * before - guess + jumps @ guess
-            floor = 1e-13 * float(np.linalg.norm(rhs * before) + 1e-2 * np.linalg.norm(guess))
-            step = _bicgstab(
-                lambda x: x - jumps @ x, residual, floor / (float(np.linalg.norm(residual)) or floor)
-            )
+            goal = _GUESS_TOLERANCE * np.linalg.norm(rhs * before) + 1e-15 * np.linalg.norm(guess)
+            step = fixed_point(jumps.dot, residual, float(goal / (np.linalg.norm(residual) or goal)))
             return None if step is None else guess + step
-        solution = _bicgstab(lambda x: x - jumps @ x, rhs * before, 1e-12)
+        solution = fixed_point(jumps.dot, rhs * before, 1e-12)
         for _ in range(6):
             if solution is None:
                 break
@@ -155,28 +154,13 @@ class Green:
             size = np.abs(solution) + np.abs(rhs * before) + jumps @ np.abs(solution)
             size[size == 0] = size[size > 0].min()
             residual = self._residual(rhs, solution * after, transposed) * before / size
-            step = _bicgstab(lambda x, size=size: x - jumps @ (x * size) / size, residual, 1e-4)  # type: ignore[misc]
+            step = fixed_point(lambda x, size=size: jumps @ (x * size) / size, residual, 1e-4)  # type: ignore[misc]
             if step is None:
                 break
             solution += step * size
             if np.abs(step).max() <= 1e-10:
                 return solution * after
         return None
-
-
-def _bicgstab(product: Callable[[Floats], Floats], rhs: Floats, tolerance: float) -> Floats | None:
-    norm = np.linalg.norm(rhs)
-    if norm == 0 or tolerance >= 1:
-        return np.zeros(len(rhs))
-    operator = linalg.LinearOperator((len(rhs), len(rhs)), matvec=product, dtype=float)
-    solution = None
-    for _ in range(3):  # a sparse right-hand side often breaks the first attempt down
-        solution, failure = linalg.bicgstab(
-            operator, rhs / norm, solution, rtol=tolerance, maxiter=_KRYLOV_STEPS
-        )
-        if failure >= 0 or not np.isfinite(solution).all():
-            break
-    return None if failure or solution is None else solution * norm
 
 
 def _net_inflow(chain: Process, visits: Floats) -> Floats:

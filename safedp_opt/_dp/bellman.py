@@ -13,7 +13,7 @@ from safedp_opt._analysis.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 _SWITCH = 1e-13  # a smaller relative gain may be rounding, and could lead round a free loop
-_BLOCK_ENTRIES = 250  # a smaller block is not worth a call into NumPy
+_BLOCK_ENTRIES = 1000  # a smaller block is not worth a call into NumPy
 
 
 class Bellman:

@@ -6,6 +6,7 @@ optimum, and a loop of negative cost shows itself as a greedy policy that no lon
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,10 +20,11 @@ from safedp_opt._analysis.process import Process
 from safedp_opt._dp.bellman import Bellman
 from safedp_opt._model.types import Floats, Ints, Mask
 
+_KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those plans may be asked for
 _MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Plan:
     """A pure policy that stops from every state, evaluated."""
 
@@ -31,6 +33,10 @@ class Plan:
     """(amounts, states)"""
     totals: Floats
     """The values from the start."""
+    rough: bool = False
+    """Whether the values come from an iterative solve that was stopped at about ten digits."""
+    green: Green | None = None
+    visits: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +57,33 @@ class PolicyIteration:
         self.bellman = Bellman(process, layers)
         self.method = Method()
         self.iterations = 0
+        self._factorised: deque[Plan] = deque()
 
     def green(self, policy: Ints) -> Green:
         return Green(self.process.select(policy), self.method)
 
-    def evaluate(self, policy: Ints, near: Plan | None = None, green: Green | None = None) -> Plan:
+    def evaluate(self, policy: Ints, near: Plan | None = None) -> Plan:
         """The plan of a policy that stops. Iterative solves begin from the values of `near`."""
-        green = green or self.green(policy)
+        each = max(self.method.fill, 10 * self.process.size)
+        while len(self._factorised) > min(_KEPT_ENTRIES // each, 3):
+            self._factorised.popleft().green = None
+        green = self.green(policy)
         guesses = [None] * len(self.amounts) if near is None else list(near.values)
-        values = np.array(
-            [green.apply(row[policy], guess) for row, guess in zip(self.amounts, guesses, strict=True)]
-        )
-        return Plan(policy, values, values @ self.start)
+        rows = zip(self.amounts, guesses, strict=True)
+        values = np.array([green.apply(row[policy], guess) for row, guess in rows])
+        plan = Plan(policy, values, values @ self.start, green.iterative and near is not None, green)
+        self._factorised.append(plan)
+        return plan
+
+    def visits(self, plan: Plan) -> Floats:
+        if plan.visits is None:
+            plan.visits = (plan.green or self.green(plan.policy)).visits(self.start)
+        return plan.visits
+
+    def release(self) -> None:
+        """Free the factors that are held."""
+        while self._factorised:
+            self._factorised.pop().green = None
 
     def improvements(self, weights: Floats, plan: Plan, others: Sequence[Plan] = ()) -> Iterator[Plan | Loop]:
         """Ever better plans for the cost `weights @ amounts`, ending at the optimum or with a negative loop."""
@@ -108,12 +129,12 @@ class PolicyIteration:
         return untrapped(self.process, policy, self.bellman.near_best(scores, 1e4 * noise), fallback)
 
     def _look_ahead(self, jump_costs: Floats, value: Floats) -> Floats:
-        """Sweep for about as long as an evaluation takes."""
+        """Sweep for about half as long as an evaluation takes; both are estimated in microseconds."""
         self.iterations += 1
         size, entries = self.process.size, self.process.moves.nnz
         sweep = 10 * len(self.bellman.blocks) + 0.002 * entries + 0.02 * size
-        evaluation = 800 + (0.3 if self.method.iterative else 0.12 * size**0.25) * size
-        return self.bellman.sweep(jump_costs, value, int(np.clip(SWEEPS * evaluation / sweep, 2, 200)))
+        evaluation = 800 + (0.8 * size if self.method.iterative else 0.09 * self.method.fill)
+        return self.bellman.sweep(jump_costs, value, int(np.clip(evaluation / sweep / 2, 2, 200)))
 
     def _evaluate_new(self, policy: Ints, near: Plan, seen: set[int]) -> Plan | None:
         key = hash(policy.tobytes())
@@ -145,9 +166,6 @@ class PolicyIteration:
         flow = np.zeros(self.process.pairs)
         flow[pairs] = visits
         return Loop(flow, totals)
-
-
-SWEEPS = 1.0
 
 
 class ValueIteration(PolicyIteration):

@@ -4,6 +4,8 @@ Occupation measures mix linearly; action probabilities do not. So everything her
 expected number of times that each pair is used.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
@@ -14,9 +16,9 @@ from safedp_opt._dp.iteration import Plan, PolicyIteration
 from safedp_opt._model.types import Floats, Ints
 
 
-def flow_of(pricing: PolicyIteration, policy: Ints) -> Floats:
+def flow_of(pricing: PolicyIteration, plan: Plan) -> Floats:
     flow = np.zeros(pricing.process.pairs)
-    flow[policy] = pricing.green(policy).visits(pricing.start)
+    flow[plan.policy] = pricing.visits(plan)
     return flow
 
 
@@ -28,33 +30,29 @@ def neighbours(pricing: PolicyIteration, safe: Plan, risky: Plan, limit: float) 
     S_risky − S_safe = Σ visits_risky · advantage_safe, and halves the range when a guess does poorly.
     """
     process, sources = pricing.process, np.flatnonzero(pricing.start)
-    safe_chain = process.select(safe.policy)
     risky_policy = np.where(graph.reachable(process.select(risky.policy), sources), risky.policy, safe.policy)
-    safe_policy = np.where(graph.reachable(safe_chain, sources), safe.policy, risky_policy)
-    if not np.array_equal(risky_policy, risky.policy):
-        risky = Plan(risky_policy, risky.values, risky.totals)
-    if not np.array_equal(safe_policy, safe.policy):
-        safe, safe_chain = pricing.evaluate(safe_policy, safe), process.select(safe_policy)
-    order = graph.exit_order(safe_chain)
+    safe_policy = np.where(graph.reachable(process.select(safe.policy), sources), safe.policy, risky_policy)
+    # Only states that the start does not visit have changed, so the totals and visits still hold.
+    risky = replace(risky, policy=risky_policy, green=None, visits=pricing.visits(risky))
+    safe = replace(safe, policy=safe_policy)
+    order = graph.exit_order(process.select(safe_policy))
     order = order[risky_policy[order] != safe_policy[order]]
-    visits = pricing.green(risky_policy).visits(pricing.start) if len(order) > 1 else pricing.start
     poor_guesses = 0
     while len(order) > 1:
         pricing.clock.check()
         pairs = risky.policy[order]
-        advantage = pricing.amounts[1, pairs] - process.laplacian[pairs] @ safe.values[1]
-        crossed = np.cumsum(visits[order] * advantage) >= risky.totals[1] - limit
+        advantage = pricing.amounts[1, pairs] + process.select(pairs).drift(safe.values[1])[0]
+        crossed = np.cumsum(pricing.visits(risky)[order] * advantage) >= risky.totals[1] - limit
         guess = int(np.argmax(crossed)) if crossed.any() else len(order)
         split = len(order) // 2 if poor_guesses > 2 else guess + (2 * guess < len(order))
         split = min(max(split, 1), len(order) - 1)
         policy = risky.policy.copy()
         policy[order[:split]] = safe.policy[order[:split]]
-        green = pricing.green(policy)
-        plan, before = pricing.evaluate(policy, safe, green), len(order)
+        plan, before = pricing.evaluate(policy, safe), len(order)
         if plan.totals[1] <= limit:
             safe, order = plan, order[:split]
         else:
-            risky, order, visits = plan, order[split:], green.visits(pricing.start)
+            risky, order = plan, order[split:]
         poor_guesses = poor_guesses + 1 if 2 * len(order) > before else 0
     return safe, risky
 

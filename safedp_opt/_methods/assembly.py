@@ -62,6 +62,7 @@ class Assembly:
 
     def _offer(self, flow: Floats, mix: Mix) -> bool:
         """Whether the policy passes and is as good as the mixture."""
+        self.pricing.release()
         checked = self.ledger.offer_policy(self._policy(flow))
         allowance = self.ledger.gap * abs(mix.cost) / 4
         return self.ledger.settled or (
@@ -71,7 +72,7 @@ class Assembly:
         )
 
     def _flow_of(self, column: Column) -> Floats:
-        return column.flow if isinstance(column, Loop) else mixing.flow_of(self.pricing, column.policy)
+        return column.flow if isinstance(column, Loop) else mixing.flow_of(self.pricing, column)
 
     def _flow(self, shares: Floats) -> Floats:
         return np.sum([shares[j] * self._flow_of(self.columns[j]) for j in np.flatnonzero(shares)], axis=0)  # type: ignore[no-any-return]

@@ -34,6 +34,7 @@ _PENALTIES = (
 )  # the safest policy can be absurdly slow, so try merely cautious ones first
 _ALWAYS_TO_THE_VERTEX = 300  # states
 _MOST_COLUMNS = 2000
+_MANY_SWITCHES = 20
 
 
 class Hints(NamedTuple):
@@ -60,6 +61,8 @@ class Decomposition:
         self.flow: Floats | None = None
         """The occupation measure of the policy that was offered."""
         self._penalties = iter(_PENALTIES)
+        self._secants = 12
+        self._found_at: dict[Plan, float] = {}
         self._support: list[Plan] = []
         self._best_estimate: tuple[float, Floats, Floats] | None = None
 
@@ -106,6 +109,9 @@ class Decomposition:
         self.mix = None
 
     def _add(self, column: Column) -> None:
+        at_limit = np.abs(column.totals[1:] - self.master.limits) <= 1e-8 * self.master.sizes
+        if isinstance(column, Plan) and column.rough and at_limit.any():
+            column = self.pricing.evaluate(column.policy)  # which side it is on takes every digit
         self.columns.append(column)
         if isinstance(column, Plan):
             self.latest = column
@@ -129,6 +135,8 @@ class Decomposition:
             self._add(found)
             if isinstance(found, Loop):
                 return True
+            if weights[0] and len(weights) == 2:
+                self._found_at[self.latest] = weights[1]
             beats = found.totals @ weights < level or count >= rounds
             if weights[0] and (not beats or self._watched) and self._estimate(weights, found) >= enough:
                 return False
@@ -157,15 +165,42 @@ class Decomposition:
         return bound
 
     def _cheapen(self, mix: Mix) -> bool:
+        """Look for a policy that makes the mixture cheaper; prove it optimal if there is none."""
+        gap = self.ledger.gap / 4
+        step = min(gap, 1e-12) if self.problem.process.size <= _ALWAYS_TO_THE_VERTEX else gap
+        enough = mix.cost - 2 * step * abs(mix.cost)
+
+        def proven() -> bool:
+            return self.ledger.lower >= mix.cost - 3 * gap * abs(mix.cost)
+
+        if (guess := self._secant(mix)) is not None:
+            weights, level = np.array([1, guess]), enough + guess * self.master.limits[0]
+            if self._price(weights, level, enough):
+                return True
+            self._secants = 0
+            if self.latest.totals @ weights >= level:
+                self._prove(weights, level, proven)
+            return not proven()
         has_loops = any(isinstance(column, Loop) for column in self.columns)
         # At the master's prices a loop in use is exactly free; slightly higher ones leave room for a proof.
         weights = np.append(1, mix.prices * (1 + 1e-11 * has_loops))
-        gap = self.ledger.gap / 4
-        step = min(gap, 1e-12) if self.problem.process.size <= _ALWAYS_TO_THE_VERTEX else gap
         level = self._level(weights, step, mix.cost)
-        if self._price(weights, level, enough=mix.cost - 2 * step * abs(mix.cost)):
-            return True
-        return self._prove(weights, level, lambda: self.ledger.lower >= mix.cost - 3 * gap * abs(mix.cost))
+        return self._price(weights, level, enough) or self._prove(weights, level, proven)
+
+    def _secant(self, mix: Mix) -> float | None:
+        """A better price than the master's, where the curve has so many corners that it looks smooth.
+
+        There the master's price only halves the range, while the usage is nearly linear in the price.
+        """
+        if len(mix.prices) != 1 or len(self._support) != 2 or not self._secants:
+            return None
+        safe, risky = sorted(self._support, key=lambda plan: float(plan.totals[1]))
+        high, low = self._found_at.get(safe, math.nan), self._found_at.get(risky, math.nan)
+        smooth = abs(mix.prices[0] - (high + low) / 2) < (high - low) / 6
+        if not smooth or np.count_nonzero(safe.policy != risky.policy) < _MANY_SWITCHES:
+            return None
+        self._secants -= 1
+        return float(np.interp(self.master.limits[0], [safe.totals[1], risky.totals[1]], [high, low]))
 
     def _approach(self, shortfall: Shortfall) -> bool:
         """Look for a policy closer to the limits; prove infeasibility if there is none."""

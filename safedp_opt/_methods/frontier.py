@@ -43,18 +43,14 @@ class Corner(NamedTuple):
 class Curve:
     corners: list[Corner]
     error: float = 0.0
-    """How far the true curve may lie below the corners' polyline, relative to the cost there."""
+    """How far the true curve may lie below the corners' polyline, relative to the cost at a stretch's ends."""
     unbounded: bool = False
     interrupted: bool = False
 
 
 def _size(left: Corner, right: Corner) -> float:
     """The cost that errors on a stretch are measured against."""
-    return (
-        min(abs(left.cost), abs(right.cost))
-        if left.cost * right.cost > 0
-        else max(abs(left.cost), abs(right.cost)) or 1
-    )
+    return max(abs(left.cost), abs(right.cost)) or 1
 
 
 def _slope(left: Corner, right: Corner) -> float:
@@ -68,7 +64,9 @@ def _depth(left: Corner, right: Corner) -> float:
     meet = left.risk if math.isinf(left.price) else (left.floor - right.floor) / (left.price - right.price)
     meet = min(max(meet, left.risk), right.risk) if not math.isnan(meet) else left.risk
     chord = right.cost + _slope(left, right) * (right.risk - meet)
-    return (chord - (right.floor - right.price * meet)) / _size(left, right)
+    # Measured where the two lines meet, so that a dear left end cannot hide the cheap part of the curve.
+    floor = right.floor - right.price * meet
+    return (chord - floor) / (abs(floor) if 0 < floor * chord < math.inf else _size(left, right))
 
 
 def _has_width(left: Corner, right: Corner) -> bool:
@@ -92,7 +90,7 @@ class Frontier:
             Corner(safest.totals[1], safest.totals[0], safest.policy, math.inf, -math.inf),
             self._corner(cheapest, 0.0),
         )
-        curve = Curve(list(ends), max((ends[1].cost - ends[1].floor) / _size(*ends), 0))
+        curve = Curve(list(ends), max((ends[1].cost - ends[1].floor) / _size(ends[1], ends[1]), 0))
         if curve.error > _PROVEN:
             curve.error, cheaper = self._by_solving(ends[1], ends[1]._replace(risk=1.0))
             ends = (ends[0], min([ends[1], *cheaper], key=lambda corner: corner.cost))

@@ -19,7 +19,7 @@ from safedp_opt._methods.incumbents import offer_pure, pure_neighbours
 from safedp_opt._methods.local import LocalSearch
 from safedp_opt._methods.run import Run
 from safedp_opt._methods.visit_bounds import most_steps
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt.formulations import bilinear
 from safedp_opt.formulations._algebra import values_of
 
@@ -58,21 +58,27 @@ def _search(ledger: Ledger, run: Run) -> None:
     guarded.raise_bound_by_start(ledger, run)
     cautious = list(itertools.islice(guarded.cautious_policies(problem, safest, run), 2))
     search = LocalSearch(ledger, problem.weights(cautious[-1]), run)
-    starts = [cautious[0]]
-    if relaxation.best is not None:
-        starts.insert(
-            0,
-            guarded.made_safe(
-                problem, pure_neighbours(problem, relaxation.best.weights)[0], cautious[0], run
-            ),
-        )
-    for policy in starts:
-        offer_pure(ledger, policy)
-    for policy in starts[: 1 + (len(starts) > 1 and not np.array_equal(*starts))]:
+    for weights in _starting_points(ledger, relaxation, cautious[0], run):
         if not ledger.settled:
-            search.improve(problem.weights(policy))
+            search.improve(weights)
     if not ledger.settled and _is_global(run):
         _solve_globally(ledger, search, safest, run)
+
+
+def _starting_points(ledger: Ledger, relaxation: Ledger, safe: Ints, run: Run) -> list[Floats]:
+    """The LP's optimum and a safe pure policy near it, or else `safe`. Each is offered as it is."""
+    problem = ledger.problem
+    points = [problem.weights(safe)]
+    if (best := relaxation.best) is not None:
+        flow = problem.pure.origin @ (best.weights * best.visits[problem.mdp.pair_state])
+        near = guarded.made_safe(problem, pure_neighbours(problem, best.weights)[0], safe, run)
+        points += [
+            problem.weights(near),
+            _as_mixture(problem, problem.pure.origin @ problem.policy_of(flow, safe)),
+        ]
+    for weights in points:
+        ledger.offer_policy(problem.on_model(weights))
+    return points[-2:]
 
 
 def _offer_loop(ledger: Ledger, relaxation: Ledger, safest: Plan) -> None:

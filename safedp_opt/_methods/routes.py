@@ -15,7 +15,7 @@ from safedp_opt._model.question import Question
 
 
 def is_convex(question: Question) -> bool:
-    """Without a limit that couples the states, the best policy is pure anyway."""
+    """Without a limit that couples the states, the best policy is pure anyway, unless a loop pays."""
     coupled = question.max_risk is not None or bool(question.budgets)
     return not question.statewise and not (question.deterministic and coupled)
 
@@ -40,18 +40,21 @@ def answer(problem: Problem, run: Run) -> Ledger:
     """Run the method; `run.method` then names it."""
     run.method = choose_method(problem.question, run)
     ledger = Ledger(problem, run.gap)
-    if run.method == "milp":
-        from safedp_opt._methods.selection import select_pure
-
-        select_pure(ledger, run)
-    elif run.method == "nonconvex":
-        from safedp_opt._methods.nonconvex import solve_nonconvex
-
-        solve_nonconvex(ledger, run)
-    else:
+    if is_convex(problem.question):
         solve_convex(ledger, run)
         if ledger.status is Status.OPTIMAL and barred_pairs(problem.mdp, problem.question).any():
             _price_zero_limits(ledger, run)
+    if run.method == "nonconvex":
+        from safedp_opt._methods.nonconvex import solve_nonconvex
+
+        solve_nonconvex(ledger, run)
+    elif run.method == "milp" or (
+        problem.question.deterministic and not ledger.settled and run.clock.remaining
+    ):
+        from safedp_opt._methods.selection import select_pure
+
+        run.method = "milp"
+        select_pure(ledger, run)
     return ledger
 
 
