@@ -1,12 +1,16 @@
 """Sweeps on a real local Dask cluster with threaded workers."""
 
+import json
 import os
 import signal
+import sys
 
 import pytest
 from sweep_cases import Deadly, Tracer, assert_same_answers, roads
 
 import safedp_opt as sd
+from safedp_opt._cli.main import main
+from safedp_opt._sweep.cluster import connect
 from safedp_opt._sweep.journal import Journal
 
 distributed = pytest.importorskip("distributed")
@@ -49,6 +53,20 @@ def test_a_model_reaches_each_worker_once(client, tmp_path):
     assert set(table.status) == {"optimal"}
     arrivals = log.read_text().split()
     assert 1 <= len(arrivals) == len(set(arrivals)) <= 2
+
+
+def test_the_command_runs_on_the_scheduler_given(client, monkeypatch, capsys):
+    monkeypatch.setattr("safedp_opt._sweep.worker.solve", None)  # so that a solve in this process fails
+    command = f"safedp sweep instance:two-roads --max-risk 0.1 --json --scheduler {client.scheduler.address}"
+    monkeypatch.setattr(sys, "argv", command.split())
+    assert main() == 0
+    assert json.loads(capsys.readouterr().out)["rows"][0]["cost"] == pytest.approx(3.5)
+
+
+@pytest.mark.parametrize("address", ["", "no-port", "bad://x:1"])
+def test_a_malformed_address_is_refused(address):
+    with pytest.raises(sd.ModelError, match="no Dask scheduler"):
+        connect(address)
 
 
 def test_a_worker_stopped_midway_changes_nothing(client, serial, tmp_path, monkeypatch):

@@ -31,9 +31,9 @@ def is_dask(executor: object) -> bool:
 def connect(address: str) -> Any:
     """A client, to be closed by the caller."""
     distributed = require("distributed", "dask", "--scheduler")
-    if not address.strip():
-        raise ModelError("--scheduler is empty. Give the address that `dask scheduler` prints.")
     try:
+        # A client made with a malformed address hangs when Python exits.
+        distributed.comm.get_address_host_port(address)
         return distributed.Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ModelError(

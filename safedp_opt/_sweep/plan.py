@@ -42,9 +42,9 @@ def plan_sweep(
     *,
     method: Any,
     solver: Any,
-    solver_options: Mapping[str, Any] | None,
-    time_limit: float | str | None,
-    gap: float | str,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | str | None = None,
+    gap: float | str = DEFAULT_GAP,
     reader: Callable[[Any], MDP] = read,
     **asked: Any,
 ) -> Plan:
@@ -147,7 +147,11 @@ def _solver_options(options: Mapping[str, Any] | None, solvers: list[str]) -> di
 
 
 def _question_options(
-    relative: Any, budgets: Any, deterministic: bool, safe_from: Any, everywhere: bool
+    relative: Any = None,
+    budgets: Any = None,
+    deterministic: bool = False,
+    safe_from: Any = None,
+    everywhere: bool = False,
 ) -> dict[str, Any]:
     if budgets is not None and not isinstance(budgets, Mapping):
         raise ModelError(f"budgets is a {type(budgets).__name__}. It must be a dict by resource.")

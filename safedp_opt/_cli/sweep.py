@@ -1,0 +1,111 @@
+"""`safedp sweep`."""
+
+from contextlib import nullcontext
+from fractions import Fraction
+from typing import Annotated
+
+import typer
+
+from safedp_opt._cli.delivery import delivery
+from safedp_opt._cli.options import (
+    METHOD,
+    OUTPUT,
+    QUESTION,
+    Json,
+    MethodOptions,
+    ModelOptions,
+    OutputOptions,
+    QuestionOptions,
+    option,
+)
+from safedp_opt._cli.progress import progress
+from safedp_opt._files.text import user_path
+from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.question import checked_risk
+from safedp_opt._sweep.cluster import connect
+from safedp_opt._sweep.plan import MOST_JOBS, plan_sweep
+from safedp_opt._sweep.rows import ERROR
+from safedp_opt._sweep.study import carry_out, choose_runner
+
+WHERE = "Where to run"
+
+
+def sweep(
+    sources: Annotated[list[str], typer.Argument(metavar="MODEL...", help="Files or instances.")],
+    model: ModelOptions,
+    *,
+    max_risk: Annotated[
+        list[str] | None,
+        option(QUESTION, "--max-risk", "P", "Bounds: 0.1, or 5%,10%, or FIRST:LAST:COUNT. Repeatable."),
+    ] = None,
+    question: QuestionOptions,
+    method: Annotated[
+        list[str] | None,
+        option(METHOD, "--method", "NAME", "auto (the default), primal, dual, lagrangian or vi. Repeatable."),
+    ] = None,
+    solver: Annotated[
+        list[str] | None, option(METHOD, "--solver", "NAME", "highs (the default) or another. Repeatable.")
+    ] = None,
+    how: MethodOptions,
+    jobs: Annotated[int | None, option(WHERE, "--jobs", "N", "On N local processes.")] = None,
+    scheduler: Annotated[str | None, option(WHERE, "--scheduler", "ADDRESS", "On a Dask cluster.")] = None,
+    file: Annotated[
+        str | None, option(OUTPUT, "--output", "FILE", "Save each row to a .csv, and resume from it.", "-o")
+    ] = None,
+    out: Annotated[
+        str | None, option(OUTPUT, "--out", "DIR", "As -o DIR/sweep.csv, and write answer.json.")
+    ] = None,
+    plot: Annotated[
+        str | None, option(OUTPUT, "--plot", "FILE", "Draw cost against the bound: .png, .svg or .pdf.")
+    ] = None,
+    json: Json = False,
+) -> int:
+    """Solve every combination of model, bound, method and solver, into one table."""
+    from safedp_opt._cli.answers.sweep import sweep_answer
+
+    if jobs is not None and scheduler is not None:
+        raise ModelError("--jobs and --scheduler both say where to run. Give only one of the two.")
+    if file is not None and out is not None:
+        raise ModelError("-o and --out both say where to save the table. Give only one of the two.")
+    if plot is not None and not max_risk:
+        raise ModelError("--plot draws the cost against the risk bound. Add --max-risk.")
+    runner = choose_runner(jobs, None)
+    bounds = [bound for text in _parts(max_risk) for bound in _bounds(text)]
+    with delivery(OutputOptions(json, out, plot), *sources) as deliver:
+        with progress("reading"):
+            plan = plan_sweep(
+                sources,
+                bounds or None,
+                method=_parts(method) or "auto",
+                solver=_parts(solver) or "highs",
+                reader=model.read,
+                **question.keywords(),
+                **how.keywords(),
+            )
+        if not plan.models:  # a mistyped name or model option, rather than one bad file among many
+            raise next(iter(plan.faults.values()))
+        if out is not None:
+            file = str(user_path(out) / "sweep.csv")
+        with nullcontext() if scheduler is None else connect(scheduler) as client:
+            study = carry_out(plan, runner if client is None else choose_runner(None, client), file, True)
+        deliver(sweep_answer(study, file))
+    return int(all(row.status == ERROR for row in study.rows))
+
+
+def _parts(texts: list[str] | None) -> list[str]:
+    return [part.strip() for text in texts or () for part in text.split(",")]
+
+
+def _bounds(text: str) -> list[float]:
+    """One bound, or FIRST:LAST:COUNT."""
+    if ":" not in text:
+        return [checked_risk(text)]
+    *ends, count = text.split(":")
+    if len(ends) != 2 or not (count.isdecimal() and len(count) < 10 and 2 <= int(count) <= MOST_JOBS):
+        raise ModelError(
+            f"the range {quoted(text)} must be FIRST:LAST:COUNT, such as 0.05:0.3:6, "
+            f"with a whole count from 2 to {MOST_JOBS:,}."
+        )
+    # In exact decimals, so that the 0.15 of a range is the 0.15 that is typed, and resumes as such.
+    first, last = (Fraction(repr(checked_risk(end))) for end in ends)
+    return [float(first + (last - first) * step / (int(count) - 1)) for step in range(int(count))]
