@@ -42,7 +42,7 @@ def building(name: str) -> Iterator[Any]:
         yield pyo.ConcreteModel(name=name)
 
 
-def rows_of(matrix: Sparse, *variables: Any) -> Callable[[int], Any]:
+def rows_of(matrix: Any, *variables: Any) -> Callable[[int], Any]:
     """i ↦ Σ_j matrix[i, j] · variables[j], with the variables of several components side by side."""
     rows = sp.csr_array(matrix)
     columns = [variable for component in variables for variable in component.values()]
@@ -55,6 +55,10 @@ def rows_of(matrix: Sparse, *variables: Any) -> Callable[[int], Any]:
         return LinearExpression(linear_coefs=entries[span] or [0.0], linear_vars=terms or columns[:1])
 
     return row
+
+
+def beside(*blocks: Any) -> Sparse:
+    return sp.csr_array(sp.hstack(list(blocks)))
 
 
 def dot(coefficients: Floats, variables: Any) -> Any:

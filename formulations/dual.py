@@ -14,7 +14,16 @@ import pyomo.environ as pyo
 
 from safedp_opt._analysis.problem import Problem
 from safedp_opt._model.types import Mask, sp
-from safedp_opt.formulations._algebra import Duals, Reading, building, dot, duals_of, rows_of, values_of
+from safedp_opt.formulations._algebra import (
+    Duals,
+    Reading,
+    beside,
+    building,
+    dot,
+    duals_of,
+    rows_of,
+    values_of,
+)
 
 
 def build(problem: Problem) -> Any:
@@ -33,7 +42,7 @@ def build(problem: Problem) -> Any:
 
         usage, excess = sp.csr_array(lp.amounts[1:].T), lp.process.shares(lp.excess)[lp.tempted].T
         left = rows_of(
-            sp.hstack([lp.process.laplacian, -usage, -excess]),
+            beside(lp.process.laplacian, -usage, -excess),
             m.l,
             dict(enumerate(_prices(m))),
             m.relative_price,

@@ -17,8 +17,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from safedp_opt._analysis.process import Process
-from safedp_opt._model.types import Floats, sp
-from safedp_opt.formulations._algebra import building, dot, rows_of
+from safedp_opt._model.types import Floats
+from safedp_opt.formulations._algebra import beside, building, dot, rows_of
 
 
 class Tangent(NamedTuple):
@@ -44,7 +44,7 @@ def build(process: Process, at: Tangent, radius: float) -> Any:
         moved = rows_of(process.shares(np.ones(process.pairs)), m.d)
         m.choice = pyo.Constraint(range(process.size), rule=lambda _, i: moved(i) == 0)
         imbalance = rows_of(
-            sp.hstack([process.chain(at.weights).laplacian, -process.shares(at.risk_advantage)]), m.t, m.d
+            beside(process.chain(at.weights).laplacian, -process.shares(at.risk_advantage)), m.t, m.d
         )
         m.shift = pyo.Constraint(range(process.size), rule=lambda _, i: imbalance(i) == 0)
         m.budget = pyo.Constraint(

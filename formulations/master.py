@@ -1,4 +1,4 @@
-"""The Dantzig-Wolfe master LP: the cheapest mixture of known policies. share(j) ≥ 0 is the weight of column j.
+"""The Dantzig-Wolfe master LP: the cheapest mixture of known policies, with weights share(j) ≥ 0.
 
 cost       minimise  Σ V(j) share(j) + penalty · shortfall
 whole      Σ_{j a policy} share(j) = 1                         loops may be added in any amount

@@ -19,7 +19,7 @@ import pyomo.environ as pyo
 from safedp_opt._analysis.problem import Problem
 from safedp_opt._model.types import Floats, sp
 from safedp_opt.formulations import primal
-from safedp_opt.formulations._algebra import collector_paused, rows_of
+from safedp_opt.formulations._algebra import beside, collector_paused, rows_of
 
 
 def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Floats]) -> Any:
@@ -30,15 +30,15 @@ def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Float
         chosen = rows_of(process.shares(np.ones(process.pairs)), m.z)
         m.choice = pyo.Constraint(m.states, rule=lambda _, i: chosen(i) == 1)
 
-        unlinked = rows_of(sp.hstack([sp.eye_array(process.pairs), sp.diags_array(-most_visits)]), m.x, m.z)
+        unlinked = rows_of(beside(sp.eye_array(process.pairs), sp.diags_array(-most_visits)), m.x, m.z)
         m.link = pyo.Constraint(m.pairs, rule=lambda _, k: unlinked(k) <= 0)
         m.cuts = pyo.ConstraintList()
 
         if problem.question.statewise:
             m.s = pyo.Var(m.states, bounds=lambda _, i: (float(risk_range[0][i]), float(risk_range[1][i])))
-            # Each row is divided by its chance to leave, so that a slow action is held as firmly as a quick one.
+            # Dividing each row by its chance to leave holds a slow action as firmly as a quick one.
             per_jump = sp.diags_array(1 / process.leave.clip(1e-300))
-            left = rows_of(sp.hstack([per_jump @ process.laplacian, -sp.eye_array(process.pairs)]), m.s, m.z)
+            left = rows_of(beside(per_jump @ process.laplacian, -sp.eye_array(process.pairs)), m.s, m.z)
             risk = per_jump @ problem.risk
             m.guard = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) >= risk[k] - 1)
     return m

@@ -15,8 +15,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from safedp_opt._analysis.problem import Problem
-from safedp_opt._model.types import sp
-from safedp_opt.formulations._algebra import Duals, Reading, building, dot, duals_of, rows_of
+from safedp_opt.formulations._algebra import Duals, Reading, beside, building, dot, duals_of, rows_of
 
 
 def build(problem: Problem) -> Any:
@@ -29,7 +28,7 @@ def build(problem: Problem) -> Any:
         m.price = pyo.Var(m.states, domain=pyo.NonNegativeReals)
         m.bound = pyo.Objective(expr=dot(start, m.l) - dot(p * start, m.price), sense=pyo.maximize)
 
-        left = rows_of(sp.hstack([process.laplacian, -process.shares(problem.risk).T]), m.l, m.price)
+        left = rows_of(beside(process.laplacian, -process.shares(problem.risk).T), m.l, m.price)
         m.bellman = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) <= problem.cost[k])
     return m
 

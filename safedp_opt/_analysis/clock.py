@@ -38,6 +38,14 @@ class Clock:
     def silent(self) -> "Clock":
         return replace(self, progress=None)
 
+    def converting(self, convert: Callable[[float], float]) -> "Clock":
+        """A clock whose reports of bounds are converted on their way out."""
+
+        def progress(iteration: int, lower: float | None, upper: float | None) -> None:
+            self.report(iteration, *(math.nan if x is None else convert(x) for x in (lower, upper)))
+
+        return replace(self, progress=progress if self.progress else None)
+
     def report(self, iteration: int, lower: float, upper: float) -> None:
         if self.progress:
             self.progress(iteration, *(float(x) if math.isfinite(x) else None for x in (lower, upper)))

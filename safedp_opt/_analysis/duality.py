@@ -1,4 +1,4 @@
-"""Weak duality: any potential l with Δl ≤ cost at every pair bounds every stopping policy's cost from below."""
+"""Weak duality: a potential l with Δl ≤ cost at every pair is a lower bound for every policy that stops."""
 
 import numpy as np
 

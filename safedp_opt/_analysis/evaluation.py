@@ -15,12 +15,12 @@ from safedp_opt._model.types import Floats, Ints, Mask, sp
 
 def step_risk(mdp: MDP) -> Floats:
     """K: each pair's chance to enter the forbidden set."""
-    return mdp.transitions @ mdp._is_forbidden.astype(float)
+    return np.asarray(mdp.transitions @ mdp._is_forbidden.astype(float))
 
 
 def step_success(mdp: MDP) -> Floats:
     """L: each pair's chance to enter the target."""
-    return mdp.transitions @ mdp._is_target.astype(float)
+    return np.asarray(mdp.transitions @ mdp._is_target.astype(float))
 
 
 def whole_process(mdp: MDP) -> Process:

@@ -18,7 +18,7 @@ def _graph(indices: Ints, indptr: Ints, weights: Floats | None = None) -> Sparse
 
 
 def _search(indices: Ints, indptr: Ints, sources: Ints) -> tuple[Ints, Ints]:
-    """Breadth-first order from all `sources` at once, and each node's parent (the node count for a source)."""
+    """Breadth-first order from all `sources`, and each node's parent (the node count for a source)."""
     root = len(indptr) - 1
     graph = _graph(
         np.append(indices, sources.astype(indices.dtype)), np.append(indptr, indptr[-1] + len(sources))
@@ -184,9 +184,10 @@ def heading(process: Process, exit_length: Floats, length: Floats) -> Ints:
         ),
         np.concatenate([tries, length, exit_length[ends]]),
     )
-    distance, parent = csgraph.dijkstra(graph, indices=size + process.pairs, return_predecessors=True)
-    found = np.isfinite(distance[:size])
-    return np.where(found, parent[:size] - size, -1).astype(np.intp)
+    distance, parent, _ = csgraph.dijkstra(
+        graph, indices=[size + process.pairs], return_predecessors=True, min_only=True
+    )
+    return np.where(np.isfinite(distance[:size]), parent[:size] - size, -1).astype(np.intp)
 
 
 def tries_to(process: Process, chance: Floats) -> Floats:

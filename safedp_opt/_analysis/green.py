@@ -7,7 +7,8 @@ the exit probabilities, G must give one everywhere.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import linalg
@@ -109,7 +110,7 @@ class Green:
             (np.append(-chain.moves.data, chain.leave), tuple(part.astype(np.int32) for part in entries)),
             shape=chain.moves.shape,
         )
-        lu = linalg.splu(
+        lu: Any = linalg.splu(
             transpose,
             permc_spec="NATURAL" if known else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
@@ -154,13 +155,18 @@ class Green:
             size = np.abs(solution) + np.abs(rhs * before) + jumps @ np.abs(solution)
             size[size == 0] = size[size > 0].min()
             residual = self._residual(rhs, solution * after, transposed) * before / size
-            step = fixed_point(lambda x, size=size: jumps @ (x * size) / size, residual, 1e-4)  # type: ignore[misc]
+            step = fixed_point(partial(_scaled_product, jumps, size), residual, 1e-4)
             if step is None:
                 break
             solution += step * size
             if np.abs(step).max() <= 1e-10:
                 return solution * after
         return None
+
+
+def _scaled_product(matrix: Any, size: Floats, x: Floats) -> Floats:
+    product: Floats = matrix @ (x * size)
+    return product / size
 
 
 def _net_inflow(chain: Process, visits: Floats) -> Floats:
@@ -172,4 +178,4 @@ def _net_inflow(chain: Process, visits: Floats) -> Floats:
     # Rounded to one binary grid per state, the leading parts add up exactly.
     grid = np.ldexp(4.0, np.frexp(np.bincount(state, np.abs(terms)))[1])[state]
     leading = (terms + grid) - grid
-    return np.bincount(state, leading) + np.bincount(state, terms - leading)
+    return np.add(np.bincount(state, leading), np.bincount(state, terms - leading), dtype=float)

@@ -65,7 +65,7 @@ class Problem:
 
     @property
     def cost(self) -> Floats:
-        return self.amounts[0]  # type: ignore[no-any-return]
+        return np.asarray(self.amounts[0])
 
     @cached_property
     def limits(self) -> Floats:
@@ -121,13 +121,13 @@ class Problem:
         return weights
 
     def on_model(self, weights: Floats) -> Floats:
-        """A policy of this problem as probabilities per pair of the model, with an entry for every state."""
+        """A policy of this problem as probabilities per pair of the model, covering every state."""
         lifted = weights @ self.origin
         lifted[self._elsewhere] = 1
         return lifted
 
     def policy_of(self, flow: Floats, fallback: Ints) -> Floats:
-        """The policy on the model of a flow on the pairs of `pure`; where that does not go, `fallback` acts."""
+        """The policy on the model of a flow on the pairs of `pure`; elsewhere `fallback` acts."""
         pure = self.pure
         visits = pure.process.per_state(flow)
         weights = self.on_model(self.weights(fallback))
@@ -139,7 +139,7 @@ class Problem:
     def fitting(self, amounts: Floats) -> Floats:
         """How much of each pair fits into `amounts`, which are given per pair of the model."""
         origin = self.origin
-        return np.minimum.reduceat(amounts[origin.indices] / origin.data, origin.indptr[:-1])
+        return np.asarray(np.minimum.reduceat(amounts[origin.indices] / origin.data, origin.indptr[:-1]))
 
     def minimising(self, objective: Floats) -> Problem:
         """The same choices, for another objective and with no limits."""
@@ -178,7 +178,7 @@ class Problem:
 
 def _lengths(cost: Floats, risk: Floats) -> Floats:
     """Path lengths that mildly prefer cheap and safe actions."""
-    return 1 + 0.5 * cost / (np.abs(cost).max(initial=0) or 1) + 4 * risk
+    return np.asarray(1 + 0.5 * cost / (np.abs(cost).max(initial=0) or 1) + 4 * risk)
 
 
 def _selection(pairs: Ints, total: int) -> Sparse:

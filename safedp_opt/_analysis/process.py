@@ -137,10 +137,19 @@ class Process:
 def ranges(offsets: Ints, items: Ints) -> Ints:
     """`offsets[i]:offsets[i + 1]` for each i in `items`, joined."""
     counts = offsets[items + 1] - offsets[items]
-    return np.repeat(offsets[items] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    joined: Ints = np.repeat(offsets[items] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    return joined
 
 
 def mask_of(indices: Ints, size: int) -> Mask:
     mask = np.zeros(size, dtype=bool)
     mask[indices] = True
     return mask
+
+
+def ratio(total: Floats | float, each: Floats) -> Floats:
+    """`total / each`; infinite where `each` is not positive."""
+    result = np.full(len(each), np.inf)
+    with np.errstate(over="ignore"):
+        np.divide(total, each, out=result, where=each > 0)
+    return result

@@ -66,7 +66,7 @@ def solve(
     known = np.flatnonzero(np.isfinite(linear.guess))
     if linear.integer.any() and known.size:
         highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
-    with _interruptible(highs, clock):
+    with _interruptible(highs, clock, bool(linear.integer.any())):
         highs.run()
     termination = _TERMINATIONS.get(highs.getModelStatus(), Termination.FAILED)
     info, solution = highs.getInfo(), highs.getSolution()
@@ -106,13 +106,19 @@ def _basis(columns: Mask, rows: Mask) -> Any:
 
 
 @contextlib.contextmanager
-def _interruptible(highs: Any, clock: Clock) -> Iterator[None]:
+def _interruptible(highs: Any, clock: Clock, whole: bool) -> Iterator[None]:
     """Stop HiGHS at Ctrl-C, and raise it once HiGHS has returned: an exception cannot cross its frames."""
     pressed: list[int] = []
 
     def poll(event: Any) -> None:
         if pressed or not clock.remaining:
             event.interrupt()
+        elif clock.progress and whole:
+            clock.report(
+                event.data_out.mip_node_count, event.data_out.mip_dual_bound, event.data_out.mip_primal_bound
+            )
+        elif clock.progress:
+            clock.report(max(event.data_out.simplex_iteration_count, 0), np.nan, np.nan)
 
     for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
         callback.subscribe(poll)

@@ -56,8 +56,8 @@ def _interface(name: str) -> tuple[Any, bool]:
         interface.available(exception_flag=False) if legacy else interface.available()
     ):
         raise ModelError(
-            f"the solver {quoted(name)} is not installed, or Pyomo knows none of that name.{nearest(name, KNOWN)} "
-            f"Choose from {', '.join(KNOWN)}, or run `safedp solvers`."
+            f"the solver {quoted(name)} is not installed, or Pyomo knows none of that name."
+            f"{nearest(name, KNOWN)} Choose from {', '.join(KNOWN)}, or run `safedp solvers`."
         )
     return interface, legacy
 
@@ -68,23 +68,15 @@ def check(solver: Solver) -> None:
     model.x = pyo.Var(bounds=(0, 1))
     model.row = pyo.Constraint(expr=model.x >= 0.5)
     model.cost = pyo.Objective(expr=model.x)
-    for name, value in solver.options.items() or [("", None)]:
+    solve(model, Solver(solver.name), Clock(), 1e-7, wants_duals=True)
+    for name, value in solver.options.items():
         try:
-            outcome = solve(model, Solver(solver.name, {name: value} if name else {}), Clock(), 1e-7, True)
+            solve(model, Solver(solver.name, {name: value}), Clock(), 1e-7, wants_duals=True)
         except SolverRefused as error:
-            if not name:
-                raise
-            outcome = Outcome(Termination.FAILED)
-            del error
-        if (
-            name
-            and outcome.termination is Termination.FAILED
-            and solve(model, Solver(solver.name), Clock(), 1e-7, True).objective
-        ):
             raise ModelError(
                 f"{solver.name} rejects the option {quoted(name)} = {quoted(value)}. "
                 "Check its spelling and range in the solver's manual."
-            )
+            ) from error
 
 
 def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: bool) -> Outcome:
@@ -149,7 +141,7 @@ def _solve_new(
 
 def _iterations(interface: Any, results: Any) -> int | None:
     """Pyomo passes no count on for most solvers, so ask the solver's own model."""
-    native = getattr(interface, "_solver_model", None) or getattr(
+    native: Any = getattr(interface, "_solver_model", None) or getattr(
         getattr(results, "solution_loader", None), "_solver_model", None
     )
     readers = (

@@ -87,7 +87,7 @@ def compile_model(model: Any) -> Compiled:
 
 def _inverse_power_of_two(sizes: Any) -> Floats:
     """Powers of two scale without rounding."""
-    return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))  # type: ignore[no-any-return]
+    return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
 def _typical(numbers: Floats) -> float:
@@ -106,8 +106,8 @@ def _extreme(matrix: Sparse, axis: int, reducer: np.ufunc, empty: float) -> Floa
 def scaled(linear: Linear) -> tuple[Linear, Scaling]:
     """Bring the largest entry of each row and column, and the typical cost and limit, close to one."""
     matrix, continuous = linear.matrix, ~linear.integer
-    rows = np.ones(matrix.shape[0])
-    columns = np.ones(matrix.shape[1])
+    rows: Floats = np.ones(matrix.shape[0])
+    columns: Floats = np.ones(matrix.shape[1])
     for _ in range(6):
         rows /= np.sqrt(
             np.where((size := _extreme(_scale(matrix, rows, columns), 1, np.maximum, 0)) > 0, size, 1)

@@ -45,6 +45,10 @@ def solve_linear(
         except InfeasibleConstraintException:
             return Outcome(Termination.INFEASIBLE)
         linear, scaling = scaled(compiled.linear)
+
+        def unscaled(objective: float) -> float:
+            return compiled.sense * objective / scaling.objective + compiled.offset
+
         if not clock.remaining:
             point = Point(Termination.TIME_LIMIT)
         elif not linear.cost.size:
@@ -58,12 +62,9 @@ def solve_linear(
                     for part in (compiled.variables, compiled.constraints)
                 )
                 basis = (columns, rows)
-            point = highs.solve(linear, solver.options, clock, gap, basis)
+            point = highs.solve(linear, solver.options, clock.converting(unscaled), gap, basis)
         else:
             point = _through_pyomo(linear, solver, clock, gap)
-
-    def unscaled(objective: float) -> float:
-        return compiled.sense * objective / scaling.objective + compiled.offset
 
     outcome = Outcome(point.termination, iterations=point.iterations, well_scaled=is_well_scaled(linear))
     outcome.rows, outcome.columns, outcome.nonzeros = *linear.matrix.shape, linear.matrix.nnz
@@ -96,10 +97,11 @@ def _through_pyomo(linear: Linear, solver: Solver, clock: Clock, gap: float) -> 
         row = rows_of(linear.matrix, m.x)
         m.cost = pyo.Objective(expr=dot(linear.cost, m.x))
 
-        @m.Constraint(range(linear.matrix.shape[0]))
-        def rows(_: Any, i: int) -> Any:
+        def within_limits(_: Any, i: int) -> Any:
             lower, upper = _finite(linear.row_lower[i]), _finite(linear.row_upper[i])
             return row(i) == upper if lower == upper else (lower, row(i), upper)
+
+        m.rows = pyo.Constraint(range(linear.matrix.shape[0]), rule=within_limits)
 
     outcome = interfaces.solve(m, solver, clock, gap, wants_duals=is_lp)
     values = None if outcome.objective is None else np.array([variable.value or 0.0 for variable in x])

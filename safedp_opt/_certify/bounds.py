@@ -27,7 +27,7 @@ def checked_potential(problem: Problem, weights: Floats, parts: tuple[Floats, ..
     if factor is None:
         return None
     potential = factor * np.sum(parts, axis=0)
-    return potential - duality.ROUNDING * np.abs(potential)  # type: ignore[no-any-return]
+    return np.asarray(potential - duality.ROUNDING * np.abs(potential))
 
 
 def dual_objective(problem: Problem, prices: Floats, potential: Floats) -> float:

@@ -161,7 +161,7 @@ class Ledger:
             self._accept_loop(witness, np.flatnonzero(flow @ self.problem.origin))
 
     def adopt_loop(self, relaxation: Ledger, witness: Floats) -> None:
-        """The loop that a relaxation has proven, with a policy that reaches it within this problem's bounds."""
+        """A relaxation's proven loop, with a policy that reaches it within this problem's bounds."""
         if relaxation.loop is not None:
             self._accept_loop(witness, relaxation.loop)
 
@@ -184,7 +184,7 @@ class Ledger:
             self._raise_lower(float(bound), None if exclusions else np.array(prices))
 
     def offer_cases(self, bound: float) -> None:
-        """The least of the checked bounds of cases that cover every policy; infinite if all are infeasible."""
+        """The least checked bound of cases that cover every policy; infinite if all are infeasible."""
         if bound == math.inf:
             self._refuted = True
         else:

@@ -38,7 +38,9 @@ class StartLedger:
 
     @property
     def upper(self) -> Floats:
-        return self._safe[0] - np.nan_to_num(self.slopes) * np.maximum(self.bounds - self._safe[1], 0)  # type: ignore[no-any-return]
+        return np.asarray(
+            self._safe[0] - np.nan_to_num(self.slopes) * np.maximum(self.bounds - self._safe[1], 0)
+        )
 
     @property
     def settled(self) -> Mask:
@@ -49,7 +51,7 @@ class StartLedger:
                 upper - self.lower + ROUNDING * np.abs(self._safe[0]) <= self.gap * np.abs(upper)
             )
         closed[list(self._proven)] = True
-        return closed | self._refuted  # type: ignore[no-any-return]
+        return np.asarray(closed | self._refuted)
 
     @property
     def statuses(self) -> list[Status]:
@@ -70,7 +72,7 @@ class StartLedger:
         better[list(self._proven)] = False
         self._safe[:, better & safe] = values[:, better & safe]
         self._risky[:, better & ~safe] = values[:, better & ~safe]
-        return better  # type: ignore[no-any-return]
+        return np.asarray(better)
 
     def offer_dual(self, weights: Floats, parts: tuple[Floats, ...]) -> None:
         """A potential for the weighted cost and risk; a weight of 0 on the cost may prove infeasibility."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.types import Floats, Ints
@@ -95,11 +95,10 @@ def summary_text(name: str, facts: Mapping[str, object]) -> str:
 
 
 def summary_html(name: str, facts: Mapping[str, object], table: pd.DataFrame | None = None) -> str:
-    """A compact table for notebooks. The dollar signs are kept from MathJax, too."""
-    rows = "".join(
-        f"<tr><th>{html.escape(key)}</th><td>{html.escape(shown(value))}</td></tr>"
-        for key, value in facts.items()
-        if value not in (None, "")
+    rows = {key: shown(value) for key, value in facts.items() if value not in (None, "")}
+    more = (
+        ""
+        if table is None
+        else table.to_html(max_rows=12, escape=True, classes="tex2jax_ignore mathjax_ignore")
     )
-    more = "" if table is None else table.to_html(max_rows=12, escape=True)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{name}</caption>{rows}</table>{more}</div>'
+    return summary_table(name, rows.items()) + more

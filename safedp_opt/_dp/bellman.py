@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._analysis.process import Process
+from safedp_opt._analysis.process import Process, ratio
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 _SWITCH = 1e-13  # a smaller relative gain may be rounding, and could lead round a free loop
@@ -26,9 +26,7 @@ class Bellman:
 
     def jump_costs(self, cost: Floats) -> Floats:
         """The cost of each pair until it leaves; infinite if it never does."""
-        leave = self.process.leave
-        with np.errstate(over="ignore"):
-            return np.divide(cost, leave, out=np.full(len(cost), np.inf), where=leave > 0)
+        return ratio(cost, self.process.leave)
 
     def scores(self, jump_costs: Floats, value: Floats) -> Floats:
         scores: Floats = self._jumps @ value
@@ -68,7 +66,7 @@ class Bellman:
         return value
 
     def greedy(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Ints, Floats]:
-        """The best pair at each state, keeping that of `policy` unless clearly beaten; and the noise level."""
+        """The best pair at each state, that of `policy` unless it is clearly beaten; and the noise."""
         best = np.minimum.reduceat(scores, self.process.first[:-1])
         held = scores[policy]
         noise = _SWITCH * np.abs(best)

@@ -86,7 +86,7 @@ class PolicyIteration:
             self._factorised.pop().green = None
 
     def improvements(self, weights: Floats, plan: Plan, others: Sequence[Plan] = ()) -> Iterator[Plan | Loop]:
-        """Ever better plans for the cost `weights @ amounts`, ending at the optimum or with a negative loop."""
+        """Ever better plans for the cost `weights @ amounts`, up to the optimum or a negative loop."""
         cost = weights @ self.amounts
         waits = np.flatnonzero((self.process.leave == 0) & (cost < 0))
         for pair in waits:
@@ -169,7 +169,7 @@ class PolicyIteration:
 
 
 class ValueIteration(PolicyIteration):
-    """Synchronous Bellman steps, until the greedy policy's exact value shows that no action improves on it."""
+    """Synchronous Bellman steps in batches, until no action improves on the greedy policy's exact value."""
 
     _BATCH = 256
 
@@ -201,4 +201,4 @@ def _stationary(chain: Process, members: Ints) -> Floats:
     visits = np.append(1.0, Green(chain.restrict(members[1:])[0]).visits(returns))
     if not np.isfinite(visits.sum()):
         raise Inaccurate("a loop takes too long to return for floating point")
-    return visits / visits.sum()  # type: ignore[no-any-return]
+    return np.asarray(visits / visits.sum())

@@ -61,27 +61,28 @@ class Assembly:
         return problem.on_model(problem.weights(self.latest.policy, flow))
 
     def _offer(self, flow: Floats, mix: Mix) -> bool:
-        """Whether the policy passes and is as good as the mixture."""
+        """Whether the policy passes, and the mixture itself could do no better."""
         self.pricing.release()
         checked = self.ledger.offer_policy(self._policy(flow))
-        allowance = self.ledger.gap * abs(mix.cost) / 4
-        return self.ledger.settled or (
-            checked is not None
-            and self.ledger.lower < mix.cost - 4 * allowance
-            and checked.objective <= mix.cost + allowance
-        )
+        if self.ledger.settled or checked is None:
+            return self.ledger.settled
+        allowance = self.ledger.gap * abs(mix.cost)
+        bound_is_open = self.ledger.lower < mix.cost - allowance
+        return bound_is_open and checked.objective <= mix.cost + allowance / 4
 
     def _flow_of(self, column: Column) -> Floats:
         return column.flow if isinstance(column, Loop) else mixing.flow_of(self.pricing, column)
 
     def _flow(self, shares: Floats) -> Floats:
-        return np.sum([shares[j] * self._flow_of(self.columns[j]) for j in np.flatnonzero(shares)], axis=0)  # type: ignore[no-any-return]
+        return np.asarray(
+            np.sum([shares[j] * self._flow_of(self.columns[j]) for j in np.flatnonzero(shares)], axis=0)
+        )
 
     def _blend(self, columns: Sequence[Column]) -> Floats:
         """Solve the mixing weights again, from totals at full precision."""
         flows = np.array([self._flow_of(column) for column in columns])
         if len(columns) == 1:
-            return flows[0]  # type: ignore[no-any-return]
+            return np.asarray(flows[0])
         precise = [
             replace(column, totals=self.pricing.amounts @ flow) if isinstance(column, Plan) else column
             for column, flow in zip(columns, flows, strict=True)
@@ -117,7 +118,7 @@ class Assembly:
         spare = self.master.limits - self.pricing.amounts[1:] @ flow
         extra = self.pricing.amounts[1:] @ (detours - flow)
         share = 0.5 * np.min(spare[extra > 0] / extra[extra > 0], initial=1)
-        return (1 - share) * flow + share * detours  # type: ignore[no-any-return]
+        return np.asarray((1 - share) * flow + share * detours)
 
     def _via(self, goal: int, start: Floats) -> Floats:
         """The flow of heading for `goal` where it can be reached, and stopping from there."""

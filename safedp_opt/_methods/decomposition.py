@@ -247,7 +247,7 @@ class Decomposition:
 
     def _roomiest(self) -> Shortfall:
         """Extend the columns until some mixture stays clear of every limit, or none can."""
-        rows = self.problem.amounts[1:].any(axis=1)
+        rows = np.count_nonzero(self.problem.amounts[1:], axis=1) > 0
         while True:
             room = self.master.roomiest(self.columns, rows)
             weights = np.append(0, room.direction)

@@ -66,7 +66,8 @@ def _solve_general(problem: Problem, model: Any, extension: Extension, run: Run)
     ]
     if nonlinear and run.solver.name in KNOWN and not KNOWN[run.solver.name].bilinear:
         raise ModelError(
-            f"{quoted(nonlinear[0].name)} is not linear, which {run.solver.name} cannot solve. Use scip, gurobi or xpress."
+            f"{quoted(nonlinear[0].name)} is not linear, which {run.solver.name} cannot solve. "
+            "Use scip, gurobi or xpress."
         )
     run.method, run.used_solver = model.name, True
     outcome = run.outcome = (solve_nonlinear if nonlinear else solve_linear)(

@@ -45,7 +45,7 @@ class Blueprint:
         return id(component) in self._identities
 
     def _active(self, kinds: Any) -> Iterator[Any]:
-        return self._model.component_data_objects(kinds, active=True)  # type: ignore[no-any-return]
+        yield from self._model.component_data_objects(kinds, active=True)
 
     @staticmethod
     def _range(variable: Any) -> tuple[Any, Any, bool]:
@@ -58,8 +58,8 @@ class Blueprint:
         changed += [row for row in active if row.ctype is pyo.Objective and row not in self._built]
         if changed:
             raise ModelError(
-                f"{quoted(changed[0].name)} is not as it was built, so an answer could not be checked against the "
-                "question. Only add constraints; for other bounds or costs, call `formulate` again."
+                f"{quoted(changed[0].name)} is not as it was built, so an answer could not be checked "
+                "against the question. Only add constraints; for other bounds, call `formulate` again."
             )
         visits = self._model.x.values() if hasattr(self._model, "x") else ()
         pair = {id(x): int(k) for x, k in zip(visits, problem.pure.origin.indices, strict=False)}

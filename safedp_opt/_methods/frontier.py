@@ -43,7 +43,7 @@ class Corner(NamedTuple):
 class Curve:
     corners: list[Corner]
     error: float = 0.0
-    """How far the true curve may lie below the corners' polyline, relative to the cost at a stretch's ends."""
+    """How far the true curve may lie below the corners' polyline, relative to the nearby costs."""
     unbounded: bool = False
     interrupted: bool = False
 

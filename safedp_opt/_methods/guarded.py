@@ -84,7 +84,7 @@ def cautious_policies(problem: Problem, safest: Plan, run: Run) -> Iterator[Ints
 
 
 def made_safe(problem: Problem, policy: Ints, safe: Ints, run: Run) -> Ints:
-    """`policy`, with the actions of `safe` at the states that break the bound, or else the nearest downstream."""
+    """`policy`, with the actions of `safe` where it breaks the bound, or else just downstream."""
     process = problem.process
     while True:
         run.clock.check()

@@ -60,7 +60,7 @@ def find_incumbent(ledger: Ledger, relaxation: Ledger, safest: Plan | None, run:
 
 
 def _tightened(problem: Problem, share: float) -> Problem:
-    """With several limits, no rounding of the LP's optimum need meet them all; one from further inside may."""
+    """With several limits, no rounding of the LP's optimum need meet all; one from further inside may."""
     question = problem.question
     budgets = tuple(
         replace(budget, limit=budget.limit - share * abs(budget.limit)) for budget in question.budgets

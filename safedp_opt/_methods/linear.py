@@ -38,7 +38,7 @@ def solve_lp(ledger: Ledger, run: Run) -> Hints:
     model = formulation.build(problem)
     run.used_solver = True
     run.outcome = solve_linear(
-        model, run.solver, run.clock, basic=scout and _basis(formulation, model, scout)
+        model, run.solver, run.clock, basic=_basis(formulation, model, scout) if scout else None
     )
     if run.outcome.objective is None:
         ledger.remark(f"{run.solver.name} stopped with '{run.outcome.termination}'")
@@ -111,4 +111,4 @@ def _basis(formulation: ModuleType, model: Any, scout: Decomposition) -> list[An
     binding = np.zeros(len(problem.limits), dtype=bool)
     if scout.mix is not None:
         binding[np.argsort(-scout.mix.prices * (problem.limit_sizes + 1e-300))[:extra]] = True
-    return formulation.basis(model, used, binding, mixing)  # type: ignore[no-any-return]
+    return list(formulation.basis(model, used, binding, mixing))

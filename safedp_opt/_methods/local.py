@@ -14,6 +14,7 @@ import numpy as np
 from safedp_opt._analysis import graph
 from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.green import Green
+from safedp_opt._analysis.process import mask_of
 from safedp_opt._backend.solve import solve_linear
 from safedp_opt._certify.ledger import Ledger
 from safedp_opt._methods.guarded import bound_of
@@ -30,7 +31,7 @@ class _Point(NamedTuple):
     weights: Floats
     values: Floats
     """Rows: cost, risk, then the budgets."""
-    visits: Floats
+    green: Green
 
 
 class LocalSearch:
@@ -89,7 +90,7 @@ class LocalSearch:
         green = Green(chain)
         try:
             values = np.array([green.apply(process.per_state(weights * row)) for row in self.amounts])
-            return _Point(weights, values, green.visits(self.problem.start))
+            return _Point(weights, values, green)
         except Inaccurate:
             return None
 
@@ -109,16 +110,29 @@ class LocalSearch:
         point = self._evaluate(weights)
         if (excess := self._excess(point)) <= 0:
             return point
-        unsafe, share = 0.0, min(1.0, max(excess, 1e-12)) if np.isfinite(excess) else 1e-3
-        while (
-            inside := self._excess(point := self._evaluate((1 - share) * weights + share * self.anchor))
-        ) > 0:
+        found = None if point is None else self._toward(weights, self._partial_anchor(point), excess)
+        return found or self._toward(weights, self.anchor, excess)
+
+    def _partial_anchor(self, point: _Point) -> Floats:
+        """The anchor's actions only at the few states that do most for those which break the bound."""
+        problem, process = self.problem, self.problem.process
+        unsafe = problem.guarded[point.values[1, problem.guarded] > bound_of(problem)]
+        advantage = problem.risk + process.drift(point.values[1])[0]
+        relief = -process.per_state(self.anchor * advantage) * point.green.visits(
+            mask_of(unsafe, process.size) * 1.0
+        )
+        return np.where((relief > 0.02 * max(relief.max(), 0))[process.owner], self.anchor, point.weights)
+
+    def _toward(self, weights: Floats, anchor: Floats, excess: float) -> _Point | None:
+        """A safe mixture with little of `anchor` in it: grow its share until safe, then interpolate back."""
+        unsafe, share = 0.0, min(1.0, max(4 * excess, 1e-12)) if np.isfinite(excess) else 1e-3
+        while (inside := self._excess(point := self._evaluate(weights + share * (anchor - weights)))) > 0:
             if share == 1:
                 return None
-            unsafe, excess, share = share, inside, min(1.0, 4 * share)
-        for _ in range(4 if np.isfinite(excess) else 0):
+            unsafe, excess, share = share, inside, min(1.0, 8 * share)
+        for _ in range(3 if np.isfinite(excess) else 0):
             between = unsafe + (share - unsafe) * min(excess / (excess - inside) + 1e-3, 1)
-            nearer = self._evaluate((1 - between) * weights + between * self.anchor)
+            nearer = self._evaluate(weights + between * (anchor - weights))
             if (found := self._excess(nearer)) <= 0:
                 point, share, inside = nearer, between, found
             elif np.isfinite(found):
@@ -130,7 +144,7 @@ class LocalSearch:
         problem, process = self.problem, self.problem.process
         advantages = self.amounts + np.array([process.drift(values)[0] for values in point.values])
         advantages[np.abs(advantages) <= 1e-13 * np.abs(point.values[:, process.owner])] = 0
-        slopes = advantages * point.visits[process.owner]
+        slopes = advantages * point.green.visits(problem.start)[process.owner]
         room = np.full(process.size, np.inf)
         room[problem.guarded] = np.maximum(
             (problem.question.max_risk or 0) - point.values[1, problem.guarded], 0

@@ -13,7 +13,7 @@ from safedp_opt._analysis.rational import Program, Vector
 from safedp_opt._backend.simplex import Simplex
 from safedp_opt._dp.iteration import Loop, Plan
 from safedp_opt._methods.run import Run
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Mask
 
 NOISE = 1e-13
 """Totals that exceed a limit by less than this, relatively, are taken to meet it."""
@@ -67,7 +67,7 @@ class Master:
         )
         return np.where(negligible, 0, found.shares)
 
-    def roomiest(self, columns: Sequence[Column], rows: Floats) -> Shortfall:
+    def roomiest(self, columns: Sequence[Column], rows: Mask) -> Shortfall:
         """The mixture that stays furthest inside the limits marked in `rows`."""
         return self._closest(self._simplex(columns, np.where(rows, self.limits, 1)), columns, floor=-1)
 
@@ -108,7 +108,7 @@ class Master:
             return []
         shares = np.array([share.value or 0.0 for share in model.share.values()])
         slack = self.limits - totals[1:] @ shares > 1e-8 * self._scales(columns)
-        return np.flatnonzero(np.append(shares > 0, slack)).tolist()  # type: ignore[no-any-return]
+        return np.flatnonzero(np.append(shares > 0, slack)).tolist()
 
     def _scales(self, columns: Sequence[Column]) -> Floats:
         spread = np.abs([column.totals[1:] for column in columns]).max(axis=0)

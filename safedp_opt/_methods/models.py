@@ -53,7 +53,7 @@ def model_for(problem: Problem, method: str) -> Any:
         model, valid = milp(ledger, relaxation or Ledger(problem, run.gap), safest, run)
     if not valid:
         raise ModelError(
-            f"no valid big-M up to {LARGEST_M:g} is known for this model, so a MILP could miss the best policy. "
-            "`solve --deterministic` needs none."
+            f"no valid big-M up to {LARGEST_M:g} is known for this model, so a MILP could miss "
+            "the best policy. `solve --deterministic` needs none."
         )
     return model

@@ -1,4 +1,4 @@
-"""One randomised policy that is safe from each state of a set: local search, then a global solver if there is one."""
+"""One randomised policy that is safe from each state of a set: local search, then any global solver."""
 
 from __future__ import annotations
 

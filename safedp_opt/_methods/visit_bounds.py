@@ -8,6 +8,7 @@ import numpy as np
 
 from safedp_opt._analysis import graph
 from safedp_opt._analysis.problem import Problem
+from safedp_opt._analysis.process import ratio
 from safedp_opt._certify.ledger import Ledger
 from safedp_opt._methods.convex import solved
 from safedp_opt._methods.run import Run
@@ -32,11 +33,11 @@ def most_steps(problem: Problem, ceiling: float, run: Run) -> float:
 
 
 def most_visits(problem: Problem, ceiling: float, relaxation: Ledger, run: Run) -> Floats:
-    """Per pair, for pure policies that stop. Zero rules the pair out; infinity means that no bound is known."""
+    """Per pair, for pure policies that stop. Zero rules the pair out; infinite if no bound is known."""
     process = problem.process
     bounds = np.minimum(_by_escape(problem), most_steps(problem, ceiling, run))
     if math.isfinite(ceiling) and problem.cost.min() >= 0:
-        bounds = np.minimum(bounds, _ratio(ceiling, problem.cost))
+        bounds = np.minimum(bounds, ratio(ceiling, problem.cost))
     if math.isfinite(ceiling) and relaxation.dual is not None:
         # Each use of a pair adds its reduced cost to the LP's bound.
         weights, potential, bound = relaxation.dual
@@ -45,13 +46,9 @@ def most_visits(problem: Problem, ceiling: float, relaxation: Ledger, run: Run) 
             weights @ np.abs(problem.amounts) + size + process.leave * np.abs(potential)[process.owner]
         )
         slack = max(ceiling - bound, 0) + 1e-9 * abs(ceiling)
-        bounds = np.minimum(bounds, _ratio(slack, weights @ problem.amounts + drift - noise))
+        bounds = np.minimum(bounds, ratio(slack, weights @ problem.amounts + drift - noise))
     bounds[process.leave == 0] = 0  # a pure policy that waits never stops
     return np.where(bounds * _ROUNDING < problem.start[process.owner], 0, bounds * _ROUNDING)
-
-
-def _ratio(total: float, each: Floats) -> Floats:
-    return np.divide(total, each, out=np.full(len(each), np.inf), where=each > 0)
 
 
 def _by_escape(problem: Problem) -> Floats:
@@ -71,4 +68,4 @@ def _by_escape(problem: Problem) -> Floats:
         label = graph.components(process)
         returns = np.exp(-np.bincount(label, np.log(per_state)))
         returns[np.bincount(label) == 1] = 1
-        return returns[label][process.owner] / process.leave  # type: ignore[no-any-return]
+        return returns[label][process.owner] / process.leave

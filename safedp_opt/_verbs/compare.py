@@ -174,7 +174,8 @@ def _difference(rows: list[Fields], field: str, first: str, second: str) -> floa
 
 
 def _diagnose(problem: Problem, runs: dict[str, Run], run: Run) -> tuple[float | None, float | None, Floats]:
-    slackness, difference, trace = None, None, np.zeros(0)
+    slackness = difference = None
+    trace: Floats = np.zeros(0)
     flow, _, _ = runs.get("primal", run).reading
     own_flow, potential, prices = runs.get("dual", run).reading
     if potential is not None and prices is not None:

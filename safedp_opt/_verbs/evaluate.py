@@ -124,7 +124,7 @@ class Evaluation:
     ) -> pd.DataFrame:
         """Monte Carlo estimates of cost, risk, success and the share of episodes cut off at `max_steps`.
 
-        Columns: estimate, low, high, exact. Probabilities get Clopper-Pearson intervals, the rest normal ones.
+        Columns: estimate, low, high, exact. Intervals are Clopper-Pearson for probabilities, else normal.
         """
         _require_count(episodes, "the number of episodes")
         _require_count(max_steps, "max_steps")
@@ -199,7 +199,7 @@ def _interval(sample: Floats, confidence: float, binary: bool) -> tuple[float, f
 
 
 def evaluate(mdp: MDP, policy: Any) -> Evaluation:
-    """Evaluate a policy: a Solution, a policy table, {state: action}, {state: {action: probability}} or a file."""
+    """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file."""
     question = ask(mdp)
     if isinstance(policy, Solution):
         if policy.policy.empty and policy.cost is None:

@@ -152,8 +152,8 @@ def _relative_reason(question: Question, plain: Problem, run: Run, least: float 
     faulty = np.setdiff1d(plain.states, meets)
     cause = f" At {listed(mdp._labels(faulty[:9]))}, every action has K > qL." if faulty.size else ""
     return (
-        f"No policy that stops from {listed(mdp._labels(stuck[:9]))} is relatively safe at q = {ratio:.10g}.{cause} "
-        f"Raise q, or ask for --max-risk {ratio / (1 + ratio):.10g}, which is weaker."
+        f"No policy that stops from {listed(mdp._labels(stuck[:9]))} is relatively safe at q = {ratio:.10g}."
+        f"{cause} Raise q, or bound only the total risk, by --max-risk."
     )
 
 
@@ -181,8 +181,8 @@ def _risk_reason(question: Question, plain: Problem, run: Run, least: float | No
     safest = solved(reduce(plain.mdp, Question(max_risk=least)), side)
     cost = f", at a cost of {safest.upper:.8g}" if safest.status is Status.OPTIMAL else ""
     return (
-        f"No policy has a risk of at most {question.max_risk:.10g}. The least risk is {_rounded_up(least)}{cost}: "
-        "raise the bound to that, or ask for the safest policy."
+        f"No policy has a risk of at most {question.max_risk:.10g}. "
+        f"The least risk is {_rounded_up(least)}{cost}: raise the bound to that, or use `safest`."
     )
 
 
@@ -197,6 +197,7 @@ def _budget_reason(question: Question, plain: Problem, run: Run, least: float | 
             if thrifty.lower > budget.limit and math.isfinite(thrifty.upper):
                 return (
                     f"No policy{' within the other bounds' * others} uses at most {budget.limit:.10g} of "
-                    f"{quoted(budget.name)}. The least is {_rounded_up(thrifty.upper)}: raise the budget to that."
+                    f"{quoted(budget.name)}. The least is {_rounded_up(thrifty.upper)}: "
+                    "raise the budget to that."
                 )
     return None

@@ -41,7 +41,7 @@ class Front:
     points: pd.DataFrame
     """The corners by rising risk: risk, cost, and price, the cost saved per unit of risk up to the next."""
     error: float | None
-    """How far the true curve may lie below the line through the points, relative to the nearest points' costs."""
+    """How far the true curve may lie below the line through the points, relative to their costs."""
     message: str
     seconds: float
     notes: tuple[str, ...]

@@ -37,7 +37,8 @@ def solvers() -> pd.DataFrame:
 def safe_policies(mdp: MDP, max_risk: float | str) -> pd.DataFrame:
     """Π_p: every pure policy that stops and is safe from every state, cheapest first.
 
-    Columns: cost, risk, worst_risk, and policy as {state: action}. The model may have at most 4096 pure policies.
+    Columns: cost, risk, worst_risk, and policy as {state: action}.
+    The model may have at most 4096 pure policies.
     """
     try:
         members = sorted(admissible_policies(mdp, max_risk, Clock()), key=lambda policy: policy.cost)

@@ -81,7 +81,7 @@ def safest(
     warm_start: bool = True,
     progress: Progress | None = None,
 ) -> Solution:
-    """The least risk from the start, and the cheapest policy that has it. The arguments are those of `solve`."""
+    """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`."""
     run = start_run(method, solver, solver_options, time_limit, gap, warm_start, progress)
     question = ask(mdp)
     run.method = choose_method(question, run)
