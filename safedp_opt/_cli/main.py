@@ -1,12 +1,13 @@
 """The entry point: the list of commands, and the exit status for every way of ending."""
 
+import logging
 import sys
 import traceback
 from typing import Annotated, Any
 
 import typer
 
-from safedp_opt._cli import commands, terminal, utilities
+from safedp_opt._cli import commands, sweep, terminal, utilities
 from safedp_opt._cli.command import register
 from safedp_opt._model.errors import ModelError
 
@@ -21,6 +22,7 @@ register(app, commands.front)
 register(app, commands.evaluate)
 register(app, commands.compare)
 register(app, commands.policies)
+register(app, sweep.sweep)
 register(app, utilities.export)
 register(app, utilities.convert)
 register(app, utilities.solvers)
@@ -38,7 +40,10 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _safedp(
     version: Annotated[
-        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+        bool,
+        typer.Option(
+            "--version", metavar=" ", help="Print the version.", callback=_print_version, is_eager=True
+        ),
     ] = False,
 ) -> None:
     """The cheapest policy of a Markov decision process within a bound on its risk, with evidence.
@@ -55,7 +60,8 @@ def main() -> int:
         return _fail(str(error))
     except _UsageError as error:
         path = error.ctx.command_path if error.ctx else "safedp"
-        return _fail(f"{error.format_message().removesuffix('.')}. See `{path} --help`.")
+        message = error.format_message()
+        return _fail(f"{message}{'.' * (message[-1:] not in '.?')} See `{path} --help`.")
     except MemoryError:
         return _fail("there is not enough memory. Use a smaller model, or a larger machine.")
     except KeyboardInterrupt:
@@ -77,11 +83,15 @@ def main() -> int:
 
 def _run(arguments: list[str]) -> int:
     command = typer.main.get_command(app)
+    # Unless the root logger has a handler, Pyomo logs to standard output, where the JSON goes.
+    logging.root.addHandler(handler := logging.StreamHandler(sys.stderr))
     try:
         with command.make_context("safedp", arguments) as context:
             return int(command.invoke(context) or 0)
     except typer.Exit as stop:
         return stop.exit_code
+    finally:
+        logging.root.removeHandler(handler)
 
 
 def _fail(message: str) -> int:

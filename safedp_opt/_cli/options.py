@@ -14,12 +14,14 @@ MODEL, QUESTION, METHOD, OUTPUT = "The model", "The question", "The method", "Th
 
 def option(panel: str, flag: str, value: str | None, text: str, *aliases: str) -> Any:
     """`value` is the placeholder in the help; None for a switch."""
-    return typer.Option(flag, *aliases, metavar=value, help=text, rich_help_panel=panel, show_default=False)
+    return typer.Option(
+        flag, *aliases, metavar=value or " ", help=text, rich_help_panel=panel, show_default=False
+    )
 
 
 Source = Annotated[
     str,
-    typer.Argument(metavar="MODEL", help="A file, or an instance such as instance:grid,width=30."),
+    typer.Argument(metavar="MODEL", help="A file, or instance:grid,width=30 and the like."),
 ]
 Json = Annotated[bool, option(OUTPUT, "--json", None, "Print one JSON object in place of the report.")]
 Cold = Annotated[bool, option(METHOD, "--cold", None, "Solve the LP without a starting basis.")]

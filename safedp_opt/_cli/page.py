@@ -14,7 +14,6 @@ from safedp_opt._cli.terminal import encodable, is_terminal
 from safedp_opt._plots.words import visible
 
 LINES, COLUMNS = 24, 80
-_FEWEST_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -29,11 +28,12 @@ class Rows:
     title: str = ""
     spread: bool = False
     """Whether a part is taken evenly from the whole, or from the top."""
-    whole: bool = False
-    """Whether every row is shown, even past the end of the screen."""
+    fewest: int = 3
+    """So many rows are shown even past the end of the screen."""
 
     def laid_out(self, most: int) -> list[Text | Table]:
-        shown = self.count if self.whole or self.count <= most + 1 else most
+        most = max(most, self.fewest)
+        shown = self.count if self.count <= most + 1 else most
         table = Table(box=None, pad_edge=False, header_style="bold")
         for k, title in enumerate(self.header):
             is_name = k < self.names
@@ -70,8 +70,8 @@ class Page:
 
     def text(self) -> str:
         most = LINES
-        while len(lines := self._lines(most)) > LINES and most > _FEWEST_ROWS:
-            most = max(_FEWEST_ROWS, most - max(1, (len(lines) - LINES) // max(1, len(self._tables))))
+        while len(lines := self._lines(most)) > LINES and most > 0:
+            most -= max(1, (len(lines) - LINES) // max(1, len(self._tables)))
         return "".join(f"{line.rstrip()}\n" for line in lines)
 
     def _lines(self, most: int) -> list[str]:

@@ -21,7 +21,7 @@ def export(
     file: Annotated[str, option(OUTPUT, "--output", "FILE", "The .lp or .mps file to write.", "-o")],
     json: Json = False,
 ) -> None:
-    """Write the optimisation model of a question, for any solver to read."""
+    """Write the LP or MILP of a question, for any solver to read."""
     from safedp_opt._cli.answers.listings import file_answer
     from safedp_opt._verbs.explain import model_notes
 

@@ -51,6 +51,7 @@ def save(panels: Sequence[Panel], path: str) -> None:
 
 def _fill(new_figure: Callable[..., Any], panels: Sequence[Panel]) -> list[Axes]:
     figure = new_figure(figsize=(_WIDTH * len(panels), _HEIGHT), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.08, w_pad=0.1)
     axes = list(figure.subplots(1, len(panels), squeeze=False)[0])
     for panel, ax in zip(panels, axes, strict=True):
         panel(ax)
@@ -76,7 +77,7 @@ def legend_below(ax: Axes, columns: int = 3, *, drop: float = 36) -> None:
 
     if ax.get_legend_handles_labels()[0]:
         under = offset_copy(ax.transAxes, ax.get_figure(), y=-drop, units="points")  # type: ignore[arg-type]
-        ax.legend(
+        legend = ax.legend(
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             bbox_transform=under,
@@ -86,3 +87,5 @@ def legend_below(ax: Axes, columns: int = 3, *, drop: float = 36) -> None:
             columnspacing=1.2,
             handletextpad=0.4,
         )
+        for line in legend.get_lines():
+            line.set_markersize(min(line.get_markersize(), 10))

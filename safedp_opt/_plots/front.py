@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safedp_opt._certify.solution import Solution
+from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import BLUE, GREY, ORANGE, PALE, Panel, legend_below, notice
 from safedp_opt._plots.solution import solution_panels
 from safedp_opt._plots.words import counted, number
@@ -46,7 +47,7 @@ def _draw_front(front: Front, chosen: Solution | None, ax: Axes) -> None:
     prefix = "discounted " * (front.mdp.discount < 1)
     ax.set(xlim=(left, right), ylim=(bottom, top), title="Cost against risk")
     ax.set(xlabel=f"bound on the {prefix}risk", ylabel=f"expected {prefix}cost")
-    ax.set_xticks([tick for tick in ax.get_xticks() if max(left, 0) <= tick <= min(right, 1)])
+    ax.set_xticks([tick for tick in ax.get_xticks() if max(left, 0) <= round(tick, 15) <= min(right, 1)])
     ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
     legend_below(ax)
 
@@ -65,12 +66,12 @@ def _mark_solution(chosen: Solution, bound: float, reach: float, ax: Axes) -> No
         label=f"cost {number(chosen.cost, 5)}",
     )
     if chosen.price is not None:
-        steps = np.array([-reach, reach])
+        steps = np.array([-min(reach, bound), reach])
         label = f"price {number(chosen.price, 4)} (the slope)"
         ax.plot(bound + steps, chosen.cost - chosen.price * steps, "--", color=ORANGE, zorder=3, label=label)
 
 
-def _padded(figures: np.ndarray) -> tuple[float, float]:
+def _padded(figures: Floats) -> tuple[float, float]:
     low, high = float(figures.min()), float(figures.max())
     margin = 0.1 * (high - low if high - low > 1e-12 * abs(high) else abs(high) or 1)
     return low - margin, high + margin

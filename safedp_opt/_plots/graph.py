@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Mask
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, GREY, ORANGE, VERMILION, legend_below
 from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.words import name, number
@@ -14,8 +14,7 @@ from safedp_opt._plots.words import name, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_NODES = 12
-_MOST_LABELLED_EDGES = 24
+_MOST_NODES, _MOST_EDGES = 12, 26
 _BEND = 0.2
 _KINDS = {  # the fill, the border and the outline, which tells them apart without colour too
     "goes on": ("#E3F1FA", BLUE, "round", "o"),
@@ -23,6 +22,11 @@ _KINDS = {  # the fill, the border and the outline, which tells them apart witho
     "target": ("#D5F0E7", GREEN, "square", "s"),
     "forbidden": ("#F8DECB", VERMILION, "sawtooth", "X"),
 }
+
+
+def fits_graph(behaviour: Behaviour) -> bool:
+    states = np.flatnonzero(behaviour.reached)
+    return len(states) <= _MOST_NODES and behaviour.moves[states].nnz <= _MOST_EDGES
 
 
 def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
@@ -43,10 +47,10 @@ def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
         fill, border, outline, _ = _KINDS[kinds[k]]
         box = {"boxstyle": f"{outline},pad=0.5", "fc": fill, "ec": border, "lw": 1.5}
         text = _caption(behaviour, state, moves[k, k])
-        boxes.append(ax.text(*places[k], text, ha="center", va="center", size=size, bbox=box, **AS_TEXT))
+        x, y = places[k]
+        boxes.append(ax.text(x, y, text, ha="center", va="center", size=size, bbox=box, **AS_TEXT))
     np.fill_diagonal(moves, 0)
-    edges = np.argwhere(moves > 0)
-    for i, j in edges.tolist():
+    for i, j in np.argwhere(moves > 0).tolist():
         arrow: dict[str, Any] = {
             "arrowstyle": "-|>",
             "connectionstyle": f"arc3,rad={_BEND}",
@@ -56,12 +60,9 @@ def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
             "lw": 0.6 + 1.6 * moves[i, j],
         }
         ax.annotate("", tuple(places[j]), tuple(places[i]), arrowprops=arrow, zorder=4)
-        if len(edges) <= _MOST_LABELLED_EDGES:
-            backing = {"fc": "white", "ec": "none", "pad": 0.8}
-            x, y = _along(places[i], places[j])
-            ax.text(
-                x, y, number(moves[i, j], 3), ha="center", va="center", size=size - 1, bbox=backing, zorder=5
-            )
+        backing = {"fc": "white", "ec": "none", "pad": 0.8}
+        x, y = _along(places[i], places[j])
+        ax.text(x, y, number(moves[i, j], 3), ha="center", va="center", size=size - 1, bbox=backing, zorder=5)
     for kind, (fill, border, _, marker) in _KINDS.items():
         if kind in kinds:
             ax.plot([], [], marker, mfc=fill, mec=border, ms=9, label=kind)
@@ -77,7 +78,7 @@ def _caption(behaviour: Behaviour, state: int, stays: float) -> str:
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))
 
 
-def _layout(moves: Floats, start: Floats, goes_on: Any) -> Floats:
+def _layout(moves: Floats, start: Floats, goes_on: Mask) -> Floats:
     """Columns by the number of steps from the start, with the ends in the last."""
     from scipy.sparse import csgraph
 

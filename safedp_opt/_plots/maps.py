@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ARROWS = 32  # along one side
-_MOST_MARKS = 2000
+_MOST_MARKS, _SAMPLED_PAIRS = 2000, 5001
 _DECADES = 3  # of visits that the colours tell apart
 
 
@@ -67,7 +67,7 @@ class Map:
     def mark(self, which: Mask, marker: str, label: str, **style: Any) -> None:
         row, column = self.points[which & self.placed].T
         if 0 < len(row) <= _MOST_MARKS:
-            size = float(np.clip(self.cell_size, 10, 15)) if len(row) < 20 else min(self.cell_size, 10)
+            size = float(np.clip(0.8 * self.cell_size, 11, 40)) if len(row) < 20 else min(self.cell_size, 10)
             self.ax.plot(column, row, marker, ls="", ms=size, label=label, clip_on=False, zorder=4, **style)
 
     def add_ends(self) -> None:
@@ -103,18 +103,18 @@ def draw_policy_map(behaviour: Behaviour, ax: Axes) -> None:
 
 
 def _add_arrows(behaviour: Behaviour, chart: Map) -> None:
-    """An arrow for each action in use, along its expected step. A large map gets one state per block."""
+    """An arrow for each action in use, along its heading. A large map gets one state per block."""
     block = max(1, int(np.ceil(chart.side / _MOST_ARROWS)))
     chosen = behaviour.shares[_arrow_states(behaviour, chart, block)].tocoo()
     pairs, shares = chosen.col, chosen.data
-    rows = behaviour.mdp.transitions[pairs]
     origin = chart.points[behaviour.mdp.pair_state[pairs]]
-    step = rows @ np.where(chart.placed[:, None], chart.points, 0) - (rows @ chart.placed)[:, None] * origin
+    step = _headings(chart, pairs)
     length = np.hypot(*step.T)
     moving = length > 1e-9 * chart.spacing
     if not moving.any():
         return
-    arrow = 0.7 * block * chart.spacing * step[moving] / length[moving, None]
+    reach = 0.45 if chart.side < 10 else 0.7
+    arrow = reach * block * chart.spacing * step[moving] / length[moving, None]
     # The arrows of a mixture fan out from the centre; a lone one lies across it.
     tail = origin[moving] - arrow * np.where(shares[moving] < 1, 0, 0.5)[:, None]
     visits = behaviour.visits[behaviour.mdp.pair_state[pairs[moving]]]
@@ -122,17 +122,37 @@ def _add_arrows(behaviour: Behaviour, chart: Map) -> None:
     chart.ax.quiver(
         *tail.T[::-1],
         *arrow.T[::-1],
-        color=np.where(usual, "#000000", "#AAAAAA").tolist(),
+        color=np.where(usual, "#000000", "#AAAAAA" if block == 1 else "#CCCCCC").tolist(),
         angles="xy",
         scale_units="xy",
         scale=1,
         units="xy",
-        width=0.07 * block * chart.spacing,
+        width=min(0.07 * block, 0.007 * chart.side) * chart.spacing,
         headwidth=4.5,
         headlength=4.5,
         headaxislength=4,
         zorder=3,
     )
+
+
+def _headings(chart: Map, pairs: Ints) -> Floats:
+    """Where each action aims: its usual step across the map if it has one, since walls bend the local one."""
+    codes = chart.mdp._actions.codes
+    sample = np.unique(np.linspace(0, len(codes) - 1, _SAMPLED_PAIRS).astype(int))
+    sample = sample[chart.placed[chart.mdp.pair_state[sample]]]
+    sampled, headings = _expected_steps(chart, sample), _expected_steps(chart, pairs)
+    for code in np.intersect1d(codes[pairs], codes[sample]).tolist():
+        steps = sampled[codes[sample] == code]
+        usual = np.median(steps, axis=0)
+        if np.hypot(*usual) > 1e-9 * chart.spacing and np.mean(steps @ usual < -1e-9 * (usual @ usual)) < 0.1:
+            headings[codes[pairs] == code] = usual
+    return headings
+
+
+def _expected_steps(chart: Map, pairs: Ints) -> Floats:
+    rows, origin = chart.mdp.transitions[pairs], chart.points[chart.mdp.pair_state[pairs]]
+    arrival = rows @ np.where(chart.placed[:, None], chart.points, 0)
+    return np.asarray(arrival - (rows @ chart.placed)[:, None] * origin)
 
 
 def _arrow_states(behaviour: Behaviour, chart: Map, block: int) -> Ints:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from functools import partial
 
-import numpy as np
-
 from safedp_opt._certify.solution import Solution
 from safedp_opt._plots.canvas import Panel, notice
 from safedp_opt._plots.contributions import draw_contributions
-from safedp_opt._plots.graph import MOST_NODES, draw_graph
+from safedp_opt._plots.graph import draw_graph, fits_graph
 from safedp_opt._plots.maps import draw_policy_map, has_map
 from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.words import number
@@ -36,6 +34,6 @@ def _figures(result: Solution | Evaluation, cost: float | None, risk: float | No
 def _panel(behaviour: Behaviour) -> Panel:
     if has_map(behaviour.mdp):
         return partial(draw_policy_map, behaviour)
-    if np.count_nonzero(behaviour.reached) <= MOST_NODES:
+    if fits_graph(behaviour):
         return partial(draw_graph, behaviour)
     return partial(draw_contributions, behaviour)

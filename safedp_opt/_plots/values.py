@@ -67,16 +67,10 @@ def _draw_cloud(values: Values, ax: Axes) -> None:
     if missing := len(values.states) - len(solved):
         label += f" ({missing:,} more have no policy)"
     crowded = len(solved) > 1000
-    style = {"ms": 3, "alpha": 0.4} if crowded else {"ms": 5, "alpha": 0.7}
+    points = solved["least_risk"], solved["value"]
     ax.plot(
-        solved["least_risk"],
-        solved["value"],
-        "o",
-        color=BLUE,
-        mew=0,
-        label=label,
-        rasterized=crowded,
-        **style,
-    )  # type: ignore[arg-type]
+        *points, "o", color=BLUE, ms=3 if crowded else 5, mew=0, alpha=0.6, label=label, rasterized=crowded
+    )
+    ax.locator_params(axis="x", nbins=6)
     ax.set(xlabel="least risk from the start", ylabel=_cost_label(values), title=_title(values))
     legend_below(ax)

@@ -42,9 +42,9 @@ def _page(comparison: Comparison) -> Page:
             "cost of locality", f"{number(comparison.locality_cost, 6)} above the optimum at p = q/(1+q)"
         )
     header = ["formulation", "solver", "status", "objective", "risk", "size", "steps", "seconds"]
-    page.table(Rows(header, len(exact), lambda k: _exact_row(exact[k]), names=3, whole=True))
+    page.table(Rows(header, len(exact), lambda k: _exact_row(exact[k]), names=3, fewest=len(rows)))
     header = ["bound only", "solver", "says", "its policy", "seconds"]
-    page.table(Rows(header, len(bounds), lambda k: _bound_row(bounds[k]), names=4, whole=True))
+    page.table(Rows(header, len(bounds), lambda k: _bound_row(bounds[k]), names=4, fewest=len(rows)))
 
     unsettled: dict[str, list[str]] = {}
     for row in rows:
@@ -52,7 +52,7 @@ def _page(comparison: Comparison) -> Page:
             unsettled.setdefault(row["message"], []).append(_label(row))
     page.notes(f"{', '.join(labels)}: {message}" for message, labels in unsettled.items())
     if refined := [_label(row) for row in exact if row["refined"]]:
-        page.notes([f"{', '.join(refined)}: the first answer did not pass the check, and was refined."])
+        page.notes([f"{', '.join(refined)}: the answer had to be refined to pass the check."])
     return page
 
 

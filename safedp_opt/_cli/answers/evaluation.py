@@ -64,7 +64,7 @@ def _page(examined: Examination) -> Page:
     if evaluation.least_relative is None:
         page.fact("relative safety", "for no q: some step can fail and cannot succeed")
     else:
-        page.fact("relative safety", f"from q = {number(evaluation.least_relative, 6)}")
+        page.fact("relative safety", f"the least q is {number(evaluation.least_relative)}")
     if evaluation.resources:
         page.fact("resources", _some(list(evaluation.resources.items()), len(evaluation.resources)))
     if len(hits := evaluation.hits[evaluation.hits > 0]):
@@ -104,11 +104,11 @@ def _some(items: list[tuple[Any, Any]], count: int) -> str:
     return text + (f" and {count - _MOST_ITEMS:,} more" if count > _MOST_ITEMS else "")
 
 
-def _rows(table: pd.DataFrame, title: str = "", index: str | None = None) -> Rows:
+def _rows(table: pd.DataFrame, title: str = "") -> Rows:
     table = table.iloc[:, :_MOST_COLUMNS]
     figures = table.to_numpy()
     return Rows(
-        [index or str(table.index.name), *(name(column, 11) for column in table.columns)],
+        [str(table.index.name), *(name(column, 11) for column in table.columns)],
         len(table),
         lambda k: [name(table.index[k], 16), *(number(figure, 6) for figure in figures[k])],
         title=title,
@@ -131,4 +131,6 @@ def _iterate_rows(iterates: pd.DataFrame) -> Rows:
         step, state, value, risk = (iterates[column].iloc[k] for column in iterates.columns)
         return [str(step), name(state), number(value, 6), number(risk, 6)]
 
-    return Rows(["step", "state", "value", "risk"], len(iterates), row, names=2, title="Iterates from zero:")
+    return Rows(
+        ["step", "state", "value", "risk"], len(iterates), row, names=2, title="Iterates from zero:", fewest=9
+    )

@@ -23,9 +23,12 @@ def add_risk(page: Page, mdp: MDP, text: str, plain_risk: float | None) -> None:
     page.fact(risk_name(mdp), text)
 
 
-def add_guarantee(page: Page, relative: float) -> None:
+def add_guarantee(page: Page, mdp: MDP, relative: float) -> None:
     guarantee = number(risk_from_relative(relative), 6)
-    page.fact("relative safety", f"q = {number(relative, 6)} guarantees a risk of at most p = {guarantee}")
+    text = f"q = {number(relative, 6)} guarantees a risk of at most p = {guarantee}"
+    if on_forbidden := float(mdp._start[mdp._is_forbidden].sum()):
+        text += f", apart from the {number(on_forbidden, 6)} of the start that is forbidden already"
+    page.fact("relative safety", text)
 
 
 def worst(mdp: MDP, risks: Floats, among: Ints) -> str:

@@ -29,10 +29,12 @@ def policies_answer(mdp: MDP, max_risk: float, members: pd.DataFrame) -> Answer:
         with_choice = mdp._labels(np.bincount(mdp.pair_state, minlength=len(mdp.states)) > 1)
 
         def row(k: int) -> list[str]:
-            choices = ", ".join(f"{name(state, 12)}: {name(policies[k][state], 12)}" for state in with_choice)
-            return [name(choices or "no choice", 40), *(number(figure, 6) for figure in figures.iloc[k])]
+            actions = ", ".join(name(policies[k][state], 16) for state in with_choice)
+            return [actions or "-", *(number(figure, 6) for figure in figures.iloc[k])]
 
-        page.table(Rows(["policy", cost_name(mdp), "risk", "worst risk"], len(members), row))
+        states = ", ".join(name(state, 16) for state in with_choice)
+        header = [f"actions in {states}" if states else "actions", cost_name(mdp), "risk", "worst risk"]
+        page.table(Rows(header, len(members), row))
         return page
 
     def content() -> dict[str, Any]:
@@ -62,7 +64,7 @@ def solvers_answer(table: pd.DataFrame) -> Answer:
     def page() -> Page:
         page = Page("solvers", "choose one with --solver NAME. Any other of Pyomo's works too.")
         header = ["solver", "version", "solves", "duals", "limit of the free licence"]
-        page.table(Rows(header, len(solvers), row, names=len(header), whole=True))
+        page.table(Rows(header, len(solvers), row, names=len(header), fewest=len(solvers)))
         missing = [solver for solver in solvers if not solver["installed"]]
         page.notes(f"For {s['solver']}, run {s['install']} in the safedp-opt checkout." for s in missing)
         return page

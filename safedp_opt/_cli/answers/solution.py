@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_CEILING, Context
+
 import numpy as np
 
 from safedp_opt._certify.policies import Checked
@@ -15,7 +17,7 @@ from safedp_opt._plots.solution import solution_panels
 from safedp_opt._plots.words import counted, name, number
 
 _SMALL_POLICY = 12  # rows
-_MOST_MIXTURES, _MOST_ACTIONS = 2, 3
+_MOST_MIXTURES, _MOST_ACTIONS = 2, 4
 
 
 def solution_answer(best: Solution, *, safest: bool = False) -> Answer:
@@ -77,16 +79,21 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
     if question.guarded.size:
         page.fact("worst risk", facts.worst(mdp, checked.risk_by_state, question.guarded) + bound)
     if question.relative is not None:
-        facts.add_guarantee(page, question.relative)
+        facts.add_guarantee(page, mdp, question.relative)
 
     if best.max_risk is not None and best.price is not None:
-        saving = f"at most {number(best.price / 100, 4)}" if best.price else "nothing"
+        saving = f"at most {_rounded_up(best.price / 100)}" if best.price else "nothing"
         page.fact("price", f"{number(best.price, 6)}: one more percentage point of risk saves {saving}")
     for resource, budget in best._budgets().items():
         price = "" if budget["price"] is None else f", price {number(budget['price'], 6)} at the margin"
         page.fact(
             f"budget {name(resource, 14)}", f"{number(budget['used'])} of {number(budget['limit'])}{price}"
         )
+
+
+def _rounded_up(saving: float) -> str:
+    """To four digits, so that "at most" stays true."""
+    return number(float(Context(prec=4, rounding=ROUND_CEILING).create_decimal(f"{saving:.9g}")))
 
 
 def add_behaviour(page: Page, best: Solution) -> None:
@@ -114,8 +121,11 @@ def add_behaviour(page: Page, best: Solution) -> None:
 def _mixture(mdp: MDP, weights: Floats, state: int) -> str:
     low, high = np.searchsorted(mdp.pair_state, [state, state + 1])
     pairs = (low + np.flatnonzero(weights[low:high])).tolist()
-    shares = [f"{name(mdp._action(k), 16)} ({number(weights[k], 6)})" for k in pairs[:_MOST_ACTIONS]]
-    return f"in {name(mdp.states[state])}: {' or '.join(shares)}{' or ...' * (len(pairs) > _MOST_ACTIONS)}"
+    digits = 4 if weights[pairs].max() < 0.999 else 12  # or a share would be shown as 1
+    shares = [f"{name(mdp._action(k), 16)} ({number(weights[k], digits)})" for k in pairs[:_MOST_ACTIONS]]
+    return (
+        f"in state {name(mdp.states[state])}: {' or '.join(shares)}{' or ...' * (len(pairs) > _MOST_ACTIONS)}"
+    )
 
 
 def _policy_rows(mdp: MDP, checked: Checked, pairs: Ints) -> Rows:
@@ -125,4 +135,4 @@ def _policy_rows(mdp: MDP, checked: Checked, pairs: Ints) -> Rows:
         share, visits = checked.weights[pair], checked.visits[state] * checked.weights[pair]
         return [name(mdp.states[state]), name(mdp._action(pair)), number(share, 6), number(visits, 6)]
 
-    return Rows(["state", "action", "probability", "expected uses"], len(pairs), row, names=2, whole=True)
+    return Rows(["state", "action", "probability", "expected uses"], len(pairs), row, names=2)

@@ -26,7 +26,7 @@ def _page(values: Values) -> Page:
     if values.max_risk is not None:
         page.fact(facts.risk_name(mdp), f"at most {number(values.max_risk)}")
     if values.relative is not None:
-        facts.add_guarantee(page, values.relative)
+        facts.add_guarantee(page, mdp, values.relative)
     counts = table["status"].value_counts()
     page.fact(
         "states", ", ".join(f"{count:,} {status}" for status, count in counts.items()) or "all stop at once"
