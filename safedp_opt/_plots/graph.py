@@ -1,4 +1,4 @@
-"""The states that a small policy reaches, as a graph from left to right."""
+"""The states that a small policy reaches, as a graph."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from safedp_opt._plots.words import name, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NODES, _MOST_EDGES = 12, 26
+_MOST_NODES, _MOST_EDGES, _MOST_COLUMNS = 12, 26, 6
 _BEND = 0.2
 _KINDS = {  # the fill, the border and the outline, which tells them apart without colour too
     "goes on": ("#E3F1FA", BLUE, "round", "o"),
@@ -32,7 +32,7 @@ def fits_graph(behaviour: Behaviour) -> bool:
 def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
     mdp, states = behaviour.mdp, np.flatnonzero(behaviour.reached)
     moves = behaviour.moves[states][:, states].toarray()
-    places = _layout(moves, mdp._start[states], mdp._is_transient[states])
+    places = _layout(moves, mdp._start[states], mdp._is_transient[states], mdp._is_forbidden[states])
     kinds = np.select(
         [mdp._is_target[states], mdp._is_forbidden[states], behaviour.randomises[states]],
         ["target", "forbidden", "randomises"],
@@ -78,8 +78,8 @@ def _caption(behaviour: Behaviour, state: int, stays: float) -> str:
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))
 
 
-def _layout(moves: Floats, start: Floats, goes_on: Mask) -> Floats:
-    """Columns by the number of steps from the start, with the ends in the last."""
+def _layout(moves: Floats, start: Floats, goes_on: Mask, forbidden: Mask) -> Floats:
+    """Columns by the number of steps from the start, with the ends in the last. A long chain is a ring."""
     from scipy.sparse import csgraph
 
     sources = np.flatnonzero(start)
@@ -87,6 +87,9 @@ def _layout(moves: Floats, start: Floats, goes_on: Mask) -> Floats:
     depth[~goes_on] = len(moves)
     _, column = np.unique(depth, return_inverse=True)
     last = int(column.max())
+    if last >= _MOST_COLUMNS:
+        angle = 2 * np.pi * np.argsort(np.lexsort((forbidden, depth))) / len(moves)
+        return np.column_stack([0.5 - 0.52 * np.cos(angle), 0.5 + 0.45 * np.sin(angle)])
     places = np.zeros((len(moves), 2))
     for k in range(last + 1):
         members = np.flatnonzero(column == k)

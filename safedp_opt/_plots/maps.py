@@ -55,6 +55,7 @@ class Map:
         image = np.full(self.shape, np.nan)
         image[tuple((self.points[states] - self.corner).astype(int).T)] = amounts[states]
         (top, left), (bottom, right) = self.corner - 0.5, self.corner - 0.5 + self.shape
+        self.ax.set(xlim=(left, right), ylim=(bottom, top))
         return self.ax.imshow(image, extent=(left, right, bottom, top), interpolation="nearest", **style)
 
     def fill(self, which: Mask, colour: str, label: str, **style: Any) -> None:
