@@ -6,6 +6,7 @@ policies plus loops, so each question reduces to a small LP over those, or to a 
 
 import itertools
 import math
+import operator
 from fractions import Fraction
 
 INFEASIBLE, UNBOUNDED = math.inf, -math.inf
@@ -94,8 +95,7 @@ class Oracle:
         """The distinct (states visited, totals) of the pure policies that stop, and of the loops."""
         start = start or self.start
         points, loops = set(), set()
-        policies = self.policies(relative)
-        for policy in policies:
+        for policy in self.policies(relative):
             if totals := self.totals(policy, [*start, *guarded], keys):
                 points.add((frozenset(self.reached(policy, start)), tuple(self.from_start(totals, start))))
             for state in policy:
@@ -118,24 +118,30 @@ class Oracle:
     def optimum(self, limits, relative=None, start=None, guarded=(), objective="cost"):
         """The infimum over randomised policies, with `limits` as {key: limit} from the start."""
         points, loops = self.generators([objective, *limits], relative, start, guarded)
-        loops = [loop for loop in loops if min(loop[1]) < 0 or len(loop[0]) > 1]
+        points, loops = _undominated(points), _undominated(loops)
         bounds = list(limits.values())
         if all(min(totals) >= 0 for _, totals in loops):
             loops = []
         while loops:
             # A loop counts only if some mixture within the limits leads to it.
             columns = points + loops
-            usable = [
-                _least([-(j == k) for k in range(len(columns))], points, loops, bounds) < 0
-                for j in range(len(columns))
+
+            def usable(chosen, loops=loops):
+                return _least([-int(flag) for flag in chosen], points, loops, bounds) < 0
+
+            in_points = [
+                [j < len(points) and state in columns[j][0] for j in range(len(columns))]
+                for state in self.actions
             ]
-            visited = {
-                state for (states, _), ok in zip(points, usable, strict=False) if ok for state in states
-            }
-            candidates = list(itertools.compress(loops, usable[len(points) :]))
+            visited = set(itertools.compress(self.actions, map(usable, in_points)))
+            candidates = [
+                states
+                for states in {states for states, _ in loops}
+                if usable([j >= len(points) and columns[j][0] == states for j in range(len(columns))])
+            ]
             for _ in candidates:
-                visited = visited.union(*(states for states, _ in candidates if states & visited))
-            fed = [loop for loop in candidates if loop[0] <= visited]
+                visited = visited.union(*(states for states in candidates if states & visited))
+            fed = [loop for loop in loops if loop[0] in candidates and loop[0] <= visited]
             if len(fed) == len(loops):
                 break
             loops = fed
@@ -169,6 +175,15 @@ class Oracle:
                 hull.pop()
             hull.append((risk, cost))
         return hull
+
+
+def _undominated(columns):
+    """Of those that visit the same states, only the ones that no other beats in every total. They come sorted."""
+    kept = []
+    for states, totals in columns:
+        if not any(states == rival and all(map(operator.le, better, totals)) for rival, better in kept):
+            kept.append((states, totals))
+    return kept
 
 
 def _slope(a, b):

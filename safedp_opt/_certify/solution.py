@@ -56,6 +56,13 @@ class Solution:
         return self._question.max_risk
 
     @property
+    def worst_risk(self) -> float | None:
+        """The greatest risk over the states of `safe_from` or `everywhere`."""
+        if self._checked is None or not self._question.guarded.size:
+            return None
+        return float(self._checked.risk_by_state[self._question.guarded].max())
+
+    @property
     def gap(self) -> float | None:
         """(cost − lower_bound) / |cost|"""
         if self.cost is None or self.lower_bound is None:
@@ -140,6 +147,8 @@ class Solution:
             "risk": self.risk,
             "plain_risk": self.plain_risk,
             "max_risk": self.max_risk,
+            "worst_risk": self.worst_risk,
+            "relative": self._question.relative,
             "lower_bound": self.lower_bound,
             "gap": self.gap,
             "price": self.price,
@@ -160,7 +169,7 @@ class Solution:
         return tables.summary_text("Solution", self._facts())
 
     def _repr_html_(self) -> str:
-        return tables.summary_html("Solution", {**self._facts(), "message": self.message})
+        return tables.summary_html("Solution", {**self._facts(), "message": self.message}, self.notes)
 
 
 def issue(

@@ -94,11 +94,13 @@ def summary_text(name: str, facts: Mapping[str, object]) -> str:
     )
 
 
-def summary_html(name: str, facts: Mapping[str, object], table: pd.DataFrame | None = None) -> str:
+def summary_html(
+    name: str, facts: Mapping[str, object], notes: Sequence[str], table: pd.DataFrame | None = None
+) -> str:
     rows = {key: shown(value) for key, value in facts.items() if value not in (None, "")}
     more = (
         ""
         if table is None
         else table.to_html(max_rows=12, escape=True, classes="tex2jax_ignore mathjax_ignore")
     )
-    return summary_table(name, rows.items()) + more
+    return summary_table(name, [*rows.items(), *(("note", note) for note in notes)]) + more

@@ -98,7 +98,7 @@ def front(
         with progress("tracing the front") as report:
             mdp = model.read(source)
             curve = sd.front(mdp, tolerance=tolerance, method=method, **how.keywords(), progress=report)
-            chosen = None if bound is None else curve.at(bound)
+            chosen = None if bound is None else curve.at(bound, time_limit=how.time_limit)
         deliver(front_answer(curve, chosen))
 
 

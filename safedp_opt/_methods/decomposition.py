@@ -15,6 +15,7 @@ import numpy as np
 
 from safedp_opt._analysis import duality
 from safedp_opt._analysis.clock import OutOfTime
+from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.problem import Problem
 from safedp_opt._certify.ledger import Ledger, Status
 from safedp_opt._dp.iteration import Loop, Plan, PolicyIteration, ValueIteration
@@ -75,7 +76,7 @@ class Decomposition:
             if prices is not None:
                 self._price(np.append(1, prices), -math.inf)
             self._generate()
-        except OutOfTime:
+        except (OutOfTime, Inaccurate):
             if self._best_estimate:
                 self.ledger.offer_dual(self._best_estimate[1], self._best_estimate[2:])
             found = self.master.solve(self.columns)
@@ -256,12 +257,12 @@ class Decomposition:
 
 
 def decompose(ledger: Ledger, run: Run, hints: Hints | None = None) -> Decomposition:
-    """Run the decomposition to its end. At the time limit, the best mixture so far is still offered."""
+    """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
     decomposition = Decomposition(ledger, run)
     try:
         decomposition.solve(hints or Hints())
-    except OutOfTime:
-        with contextlib.suppress(OutOfTime):
+    except (OutOfTime, Inaccurate):
+        with contextlib.suppress(OutOfTime, Inaccurate):
             decomposition.finish()
         raise
     return decomposition

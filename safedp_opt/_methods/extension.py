@@ -37,64 +37,65 @@ class Blueprint:
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._built = {row: row.expr for row in self._active((pyo.Constraint, pyo.Objective))}
-        self._ranges = [(v, self._range(v)) for v in model.component_data_objects(pyo.Var)]
-        self._identities = {*map(id, self._built), *(id(variable) for variable, _ in self._ranges)}
+        self._rows = [(row, row.expr) for row in _active_rows(model)]
+        self._ranges = [(variable, _range(variable)) for variable in model.component_data_objects(pyo.Var)]
+        self._built = {id(component) for component, _ in (*self._rows, *self._ranges)}
 
     def has_built(self, component: Any) -> bool:
-        return id(component) in self._identities
-
-    def _active(self, kinds: Any) -> Iterator[Any]:
-        yield from self._model.component_data_objects(kinds, active=True)
-
-    @staticmethod
-    def _range(variable: Any) -> tuple[Any, Any, bool]:
-        lower, upper = (variable.value, variable.value) if variable.fixed else variable.bounds
-        return lower, upper, variable.is_integer()
+        return id(component) in self._built
 
     def extension(self, problem: Problem) -> Extension:
-        active = dict.fromkeys(self._active((pyo.Constraint, pyo.Objective)))
-        changed = [row for row, expr in self._built.items() if row not in active or row.expr is not expr]
-        changed += [row for row in active if row.ctype is pyo.Objective and row not in self._built]
+        visits = self._model.x.values() if hasattr(self._model, "x") else ()
+        pair = {id(x): int(k) for x, k in zip(visits, problem.pure.origin.indices, strict=False)}
+        found = Extension([], [])
+
+        for row in self._added_rows():
+            form = generate_standard_repn(row.body, quadratic=False)
+            if form.is_linear() and all(id(variable) in pair for variable in form.linear_vars):
+                amounts = np.zeros(len(problem.mdp.cost))
+                amounts[[pair[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+                lower, upper = (None if side is None else side - form.constant for side in (row.lb, row.ub))
+                found.limits.extend(_sides(row.name, amounts, lower, upper, row))
+            else:
+                found.others.append(row)
+        for variable, built in self._ranges:
+            lower, upper, whole = now = _range(variable)
+            if now == built:
+                continue
+            if id(variable) not in pair or whole or lower is None or lower < 0:
+                raise ModelError(
+                    f"the range of {quoted(variable.name)} was changed. State that as a constraint."
+                )
+            amounts = np.zeros(len(problem.mdp.cost))
+            amounts[pair[id(variable)]] = 1
+            found.limits.extend(_sides(variable.name, amounts, lower or None, upper, None))
+        return found
+
+    def _added_rows(self) -> list[Any]:
+        active = {id(row): row for row in _active_rows(self._model)}
+        added = [row for row in active.values() if not self.has_built(row)]
+        changed = [row for row, expr in self._rows if id(row) not in active or row.expr is not expr]
+        changed += [row for row in added if row.ctype is pyo.Objective]
         if changed:
             raise ModelError(
                 f"{quoted(changed[0].name)} is not as it was built, so an answer could not be checked "
                 "against the question. Only add constraints; for other bounds, call `formulate` again."
             )
-        visits = self._model.x.values() if hasattr(self._model, "x") else ()
-        pair = {id(x): int(k) for x, k in zip(visits, problem.pure.origin.indices, strict=False)}
-        found = Extension([], [])
-        for row in active:
-            if row not in self._built:
-                self._sort(found, problem, pair, row.name, row.body, (row.lb, row.ub), row)
-        for variable, built in self._ranges:
-            if (now := self._range(variable)) != built:
-                if id(variable) not in pair or now[2] or now[0] is None or now[0] < 0:
-                    raise ModelError(
-                        f"the range of {quoted(variable.name)} was changed. State that as a constraint."
-                    )
-                amounts = np.zeros(len(problem.mdp.cost))
-                amounts[pair[id(variable)]] = 1
-                found.limits.extend(_sides(variable.name, amounts, now[0] or None, now[1], None))
-        return found
+        return added
 
-    @staticmethod
-    def _sort(
-        found: Extension, problem: Problem, pair: dict[int, int], name: str, body: Any, sides: Any, row: Any
-    ) -> None:
-        form = generate_standard_repn(body, quadratic=False)
-        if not form.is_linear() or any(id(variable) not in pair for variable in form.linear_vars):
-            found.others.append(row)
-            return
-        amounts = np.zeros(len(problem.mdp.cost))
-        amounts[[pair[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
-        if not np.isfinite(amounts).all():
-            raise ModelError(f"the constraint {quoted(name)} has an infinite or NaN coefficient. Correct it.")
-        lower, upper = (None if side is None else side - form.constant for side in sides)
-        found.limits.extend(_sides(name, amounts, lower, upper, row))
+
+def _active_rows(model: Any) -> list[Any]:
+    return list(model.component_data_objects((pyo.Constraint, pyo.Objective), active=True))
+
+
+def _range(variable: Any) -> tuple[Any, Any, bool]:
+    lower, upper = (variable.value, variable.value) if variable.fixed else variable.bounds
+    return lower, upper, variable.is_integer()
 
 
 def _sides(name: str, amounts: Any, lower: float | None, upper: float | None, row: Any) -> Iterator[Added]:
+    if not np.isfinite(amounts).all():
+        raise ModelError(f"the constraint {quoted(name)} has an infinite or NaN coefficient. Correct it.")
     if upper is not None:
         yield Added(Limit(name, amounts, float(upper), _ROUNDING), row, 1)
     if lower is not None:

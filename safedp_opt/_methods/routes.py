@@ -36,6 +36,13 @@ def choose_method(question: Question, run: Run) -> str:
     return "milp" if question.deterministic else "nonconvex"
 
 
+def require_cold_applies(question: Question, run: Run) -> None:
+    if not run.warm_start and choose_method(question, run) not in ("primal", "dual"):
+        raise ModelError(
+            "a cold start applies only to the LPs of --method primal and dual. Leave --cold out."
+        )
+
+
 def answer(problem: Problem, run: Run) -> Ledger:
     """Run the method; `run.method` then names it."""
     run.method = choose_method(problem.question, run)

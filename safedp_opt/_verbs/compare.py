@@ -73,7 +73,7 @@ class Comparison:
         return tables.summary_text("Comparison", {"rows": len(self.rows), **self._facts()})
 
     def _repr_html_(self) -> str:
-        return tables.summary_html("Comparison", self._facts(), self.rows.drop(columns="message"))
+        return tables.summary_html("Comparison", self._facts(), self.notes, self.rows.drop(columns="message"))
 
 
 def compare(

@@ -179,7 +179,9 @@ class Evaluation:
         return tables.summary_text("Evaluation", self._facts())
 
     def _repr_html_(self) -> str:
-        return tables.summary_html("Evaluation", self._facts(), self.states)
+        return tables.summary_html(
+            "Evaluation", {**self._facts(), "message": self.message}, self.notes, self.states
+        )
 
 
 def _require_count(count: int, what: str) -> None:

@@ -67,7 +67,7 @@ def _can_fail(mdp: MDP, question: Question) -> bool:
 
 
 def _optimal(ledger: Ledger) -> str:
-    source = "the solver's bound" if ledger.trusts_solver else "a bound checked on the model"
+    source = "the solver's bound" if ledger.trusts_solver else "a checked bound"
     return (
         f"The policy was checked on the model, and {source} shows that none is cheaper by more than the gap."
     )

@@ -123,15 +123,10 @@ class Formulation:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write an LP or MPS file, with names made of the index and a safe part of the label."""
-        suffix = Path(path).suffix.lower()
-        if suffix not in (".lp", ".mps"):
+        if Path(path).suffix not in (".lp", ".mps"):
             raise ModelError(f"{path}: cannot tell the format. Use the ending .lp or .mps.")
         with atomic_path(Path(path)) as temporary:
-            self.model.write(
-                str(temporary),
-                format=suffix[1:],
-                io_options={"labeler": partial(self._label, itertools.count())},
-            )
+            self.model.write(str(temporary), io_options={"labeler": partial(self._label, itertools.count())})
 
     def _label(self, numbers: Iterator[int], component: Any) -> str:
         problem, mdp = self._problem, self._problem.mdp

@@ -18,7 +18,7 @@ from safedp_opt._certify.solution import Solution
 from safedp_opt._methods.convex import repair, settle_trivially
 from safedp_opt._methods.decomposition import Hints
 from safedp_opt._methods.frontier import Corner, Curve, Frontier
-from safedp_opt._methods.run import DEFAULT_GAP, Run, start_iteration
+from safedp_opt._methods.run import DEFAULT_GAP, Run, start_iteration, start_run
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
@@ -58,13 +58,13 @@ class Front:
             )
         return tables.pair_table(self.mdp, "probability", _weights(self._problem, self._policies[corner]))
 
-    def at(self, max_risk: float | str) -> Solution:
+    def at(self, max_risk: float | str, *, time_limit: float | None = None) -> Solution:
         """The optimal policy at this bound, mixed from the corners beside it and checked like any other."""
         question = ask(self.mdp, max_risk=max_risk)
         place = int(np.searchsorted(self.points["risk"], question.max_risk or 0))
         if place == 0:
-            return solve(self.mdp, max_risk)
-        run = Run("lagrangian")
+            return solve(self.mdp, max_risk, time_limit=time_limit)
+        run = start_run("lagrangian", time_limit=time_limit)
         ledger = Ledger(replace(self._problem, question=question), run.gap)
         if not settle_trivially(ledger):
             repair(
@@ -104,7 +104,7 @@ class Front:
 
     def _repr_html_(self) -> str:
         return tables.summary_html(
-            "Front", {"corners": len(self.points), "message": self.message}, self.points
+            "Front", {"corners": len(self.points), "message": self.message}, self.notes, self.points
         )
 
 

@@ -10,10 +10,9 @@ from safedp_opt._analysis.clock import Progress
 from safedp_opt._analysis.problem import reduce
 from safedp_opt._certify.ledger import Ledger, Status
 from safedp_opt._certify.solution import Solution
-from safedp_opt._methods.routes import answer, choose_method
+from safedp_opt._methods.routes import answer, choose_method, require_cold_applies
 from safedp_opt._methods.run import DEFAULT_GAP, start_run
 from safedp_opt._methods.safest import safest_ledger
-from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import ask
 from safedp_opt._verbs.explain import solution_of
@@ -63,10 +62,7 @@ def solve(
         safe_from=safe_from,
         everywhere=everywhere,
     )
-    if not warm_start and choose_method(question, run) not in ("primal", "dual"):
-        raise ModelError(
-            "a cold start applies only to the LPs of --method primal and dual. Leave --cold out."
-        )
+    require_cold_applies(question, run)
     return solution_of(answer(reduce(mdp, question), run), run)
 
 
@@ -84,6 +80,7 @@ def safest(
     """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`."""
     run = start_run(method, solver, solver_options, time_limit, gap, warm_start, progress)
     question = ask(mdp)
+    require_cold_applies(question, run)
     run.method = choose_method(question, run)
     problem = reduce(mdp, question)
     first = safest_ledger(problem, run)

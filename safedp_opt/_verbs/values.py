@@ -58,7 +58,7 @@ class Values:
         return tables.summary_text("Values", self._facts())
 
     def _repr_html_(self) -> str:
-        return tables.summary_html("Values", self._facts(), self.states)
+        return tables.summary_html("Values", self._facts(), self.notes, self.states)
 
 
 def values(
