@@ -178,7 +178,7 @@ class Oracle:
 
 
 def _undominated(columns):
-    """Of those that visit the same states, only the ones that no other beats in every total. They come sorted."""
+    """Of those that visit the same states, the ones that no other beats in every total. They come sorted."""
     kept = []
     for states, totals in columns:
         if not any(states == rival and all(map(operator.le, better, totals)) for rival, better in kept):

@@ -25,7 +25,7 @@ def case(name, **options):
 
 
 def model(states, **options):
-    """From {state: {action: (cost, {successor: probability}, {resource: amount})}}, with E and U as the ends."""
+    """From {state: {action: (cost, {successor: probability}, {resource: amount})}}; it stops in E and U."""
     labels = [*states, "E", "U"]
     pairs = [
         (state, name, *action, {}) for state, actions in states.items() for name, action in actions.items()

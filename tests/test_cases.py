@@ -1,5 +1,6 @@
 """The cases of cases/expected.json through the command line, by every method and on every solver."""
 
+import itertools
 import json
 from fractions import Fraction
 
@@ -42,10 +43,7 @@ def exact_figures(args, policy):
     for actions in model["states"].values():
         for action in actions.values():
             action["next"] = {state: Fraction(p) for state, p in action["next"].items()}
-    start = (
-        dict.fromkeys((b for a, b in zip(args, args[1:], strict=False) if a == "--start"), 1)
-        or model["start"]
-    )
+    start = dict.fromkeys((b for a, b in itertools.pairwise(args) if a == "--start"), 1) or model["start"]
     oracle = Oracle({**model, "start": {start: 1} if isinstance(start, str) else start})
     policy = {
         i: {u: Fraction(x) / sum(map(Fraction, mix.values())) for u, x in mix.items()}

@@ -1,5 +1,7 @@
 """Holding, extending and exporting the Pyomo models."""
 
+import itertools
+
 import highspy
 import pyomo.environ as pyo
 import pytest
@@ -124,9 +126,7 @@ def test_an_exported_file_has_the_same_optimum(tmp_path, suffix, name, options, 
 @pytest.mark.parametrize("suffix", [".lp", ".mps"])
 def test_exported_names_are_safe_and_readable(tmp_path, suffix):
     names = ["a b", "a-b", "東京", "x" * 300, "end\n\\ >= 1", "E"]
-    lp = sd.formulate(
-        model({name: {name: (1, {after: 1})} for name, after in zip(names, names[1:], strict=False)})
-    )
+    lp = sd.formulate(model({name: {name: (1, {after: 1})} for name, after in itertools.pairwise(names)}))
     lp.model.mine = pyo.Constraint(["é f"], rule=lambda _, __: lp.visits("a b") <= 5)
     lp.write(path := tmp_path / f"model{suffix}")
     assert read_back(path) == 5

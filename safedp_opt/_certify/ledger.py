@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from enum import StrEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,14 @@ class Status(StrEnum):
     """No checked policy and no proof."""
 
 
+class Dual(NamedTuple):
+    """The best checked dual pair, and the bound that it proves."""
+
+    weights: Floats
+    potential: Floats
+    bound: float
+
+
 class Ledger:
     def __init__(self, problem: Problem, gap: float) -> None:
         self.problem, self.gap = problem, gap
@@ -43,8 +52,7 @@ class Ledger:
         self.prices: Floats | None = np.zeros(len(problem.limits)) if self.lower == 0 else None
         self.loop: Ints | None = None
         """The model's pairs on a loop that proves the cost unbounded."""
-        self.dual: tuple[Floats, Floats, float] | None = None
-        """The weights, checked potential and bound of the best dual pair."""
+        self.dual: Dual | None = None
         self.trusts_solver = False
         """Whether `lower` is a solver's word, as for a MILP, and not a checked dual pair."""
         self.remarks: list[str] = []
@@ -90,9 +98,13 @@ class Ledger:
         distance = policy.objective - self.lower
         if distance <= self.gap * abs(policy.objective):
             return True
-        # A relative gap means nothing where the costs cancel to zero.
-        at_zero = self._exact_zero or not is_small(self.problem)
-        return at_zero and max(distance, abs(policy.objective)) <= 1e-12 * policy.gross
+        # A relative gap means nothing where the costs cancel to zero. There both numbers must be mere
+        # rounding, and negligible beside even the smallest cost of the model.
+        if is_small(self.problem) and not self._exact_zero:
+            return False
+        smallest = np.abs(self.problem.cost[self.problem.cost != 0]).min(initial=math.inf)
+        rounding = min(1e-12 * max(policy.gross, smallest), self.gap * smallest)
+        return bool(max(distance, abs(policy.objective)) <= rounding)
 
     def remark(self, text: str) -> None:
         if text not in self.remarks:
@@ -151,8 +163,8 @@ class Ledger:
                 self._refuted |= bound > 0
             elif weights[0] == 1:
                 self._raise_lower(bound, weights[1:])
-                if self.dual is None or bound > self.dual[2]:
-                    self.dual = (weights, potential, bound)
+                if self.dual is None or bound > self.dual.bound:
+                    self.dual = Dual(weights, potential, bound)
         return potential
 
     def offer_loop(self, witness: Floats, flow: Floats) -> None:

@@ -66,8 +66,14 @@ def check_policy(mdp: MDP, question: Question, weights: Floats, objective: Float
     if question.relative is not None:
         overshoots.append(_relative_overshoot(chain, question.relative))
     for budget, amount in zip(question.budgets, used, strict=True):
-        rounding = 0.0 if budget.limit else budget.rounding * float(flow @ np.maximum(-budget.amounts, 0))
+        rounding = (
+            0.0
+            if budget.limit
+            else (1e-12 if budget.two_sided else 1e-15) * float(flow @ np.maximum(-budget.amounts, 0))
+        )
         overshoots.append(_overshoot(amount - rounding, budget.limit, f"its use of {quoted(budget.name)}"))
+        if rounding and amount > 0 and not budget.two_sided and (flow[weights < 1] > 0).any():
+            overshoots.append(TOLERANCE)  # other mixing weights could stay on the right side of zero
     return Checked(
         weights=weights,
         objective=cost if objective is mdp.cost else _total(chain, flow, objective),

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from safedp_opt._analysis.clock import OutOfTime
 from safedp_opt._analysis.elimination import Inaccurate
-from safedp_opt._analysis.problem import Problem
+from safedp_opt._analysis.evaluation import step_risk
+from safedp_opt._analysis.problem import Problem, reduce
+from safedp_opt._analysis.process import mask_of
 from safedp_opt._analysis.rational import is_small
 from safedp_opt._certify.ledger import Ledger
 from safedp_opt._methods.decomposition import Hints, decompose
 from safedp_opt._methods.exact import solve_exactly
+from safedp_opt._methods.master import NOISE
 from safedp_opt._methods.run import Run
+from safedp_opt.formulations import LINEAR
 
 _EXACT_SECONDS = 30
 
@@ -35,7 +40,7 @@ def solve_convex(ledger: Ledger, run: Run) -> None:
     if settle_trivially(ledger):
         return
     hints = Hints()
-    if run.method in ("primal", "dual"):
+    if run.method in LINEAR:
         from safedp_opt._methods.linear import solve_lp
 
         with attempt(ledger):
@@ -55,6 +60,31 @@ def repair(ledger: Ledger, run: Run, hints: Hints) -> None:
         run.repairs.append("exact fractions")
         with attempt(ledger):
             solve_exactly(ledger, run.clock.within(_EXACT_SECONDS))
+    elif not ledger.settled and ledger.problem.bounds_risk and run.clock.remaining:
+        _solve_at_least_risk(ledger, run)
+
+
+def _solve_at_least_risk(ledger: Ledger, run: Run) -> None:
+    """If the bound is the least risk, no action that adds risk can be used, and no price need deter it.
+
+    That settles large models where no price would do, as when such an action leads to a paying loop.
+    """
+    problem = ledger.problem
+    floor = solved(problem.minimising(step_risk(problem.mdp)), run.aside(), NOISE)
+    if floor.dual is None or floor.dual.bound < problem.limits[0] - 10 * NOISE * problem.limit_sizes[0]:
+        return
+    drift, size = problem.process.drift(floor.dual.potential)
+    harmless = problem.risk + drift <= 1e-9 * (
+        problem.risk + size + floor.dual.potential[problem.process.owner]
+    )
+    allowed = mask_of(problem.origin[np.flatnonzero(harmless)].indices, len(problem.mdp.cost))
+    if allowed[problem.origin.indices].all():
+        return
+    narrow = replace(reduce(problem.mdp, problem.question, allowed), objective=problem.objective)
+    inner = solved(narrow, run.aside(), ledger.gap)
+    if inner.best is not None:
+        ledger.adopt(inner)
+        ledger.adopt_loop(inner, inner.best.weights)
 
 
 def settle_trivially(ledger: Ledger) -> bool:

@@ -109,13 +109,19 @@ class Decomposition:
                 return
         self.mix = None
 
-    def _add(self, column: Column) -> None:
-        at_limit = np.abs(column.totals[1:] - self.master.limits) <= 1e-8 * self.master.sizes
-        if isinstance(column, Plan) and column.rough and at_limit.any():
-            column = self.pricing.evaluate(column.policy)  # which side it is on takes every digit
-        self.columns.append(column)
-        if isinstance(column, Plan):
-            self.latest = column
+    def _add(self, plan: Plan) -> None:
+        at_limit = np.abs(plan.totals[1:] - self.master.limits) <= 1e-8 * self.master.sizes
+        if plan.rough and at_limit.any():
+            plan = self.pricing.evaluate(plan.policy)  # which side it is on takes every digit
+        self.columns.append(plan)
+        self.latest = plan
+
+    def _add_loop(self, loop: Loop) -> bool:
+        """False if it is known already, so that only rounding makes it look new."""
+        if any(isinstance(known, Loop) and np.array_equal(known.flow, loop.flow) for known in self.columns):
+            return False
+        self.columns.append(loop)
+        return True
 
     def _level(self, weights: Floats, relative: float = 0, cost: float = 0) -> float:
         """The weighted total that a new plan must beat to count."""
@@ -133,9 +139,9 @@ class Decomposition:
             first = self.latest  # it has been improved in the states that the start does not visit, too
         self.latest = first
         for count, found in enumerate(self.pricing.improvements(weights, first, plans), 1):
-            self._add(found)
             if isinstance(found, Loop):
-                return True
+                return self._add_loop(found)
+            self._add(found)
             if weights[0] and len(weights) == 2:
                 self._found_at[self.latest] = weights[1]
             beats = found.totals @ weights < level or count >= rounds
@@ -182,11 +188,15 @@ class Decomposition:
             if self.latest.totals @ weights >= level:
                 self._prove(weights, level, proven)
             return not proven()
-        has_loops = any(isinstance(column, Loop) for column in self.columns)
-        # At the master's prices a loop in use is exactly free; slightly higher ones leave room for a proof.
-        weights = np.append(1, mix.prices * (1 + 1e-11 * has_loops))
+        weights = np.append(1, mix.prices)
         level = self._level(weights, step, mix.cost)
-        return self._price(weights, level, enough) or self._prove(weights, level, proven)
+        if self._price(weights, level, enough) or self._prove(weights, level, proven):
+            return True
+        if any(isinstance(column, Loop) for column in self.columns):
+            # At the master's prices a loop in use is exactly free; a nudge leaves room for a proof.
+            for nudge in (1 + 1e-11, 1 - 1e-11):
+                self._prove(np.append(1, nudge * mix.prices), -math.inf, proven)
+        return False
 
     def _secant(self, mix: Mix) -> float | None:
         """A better price than the master's, where the curve has so many corners that it looks smooth.

@@ -14,8 +14,6 @@ from safedp_opt._analysis.problem import Problem
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.question import Limit
 
-_ROUNDING = 1e-12
-
 
 class Added(NamedTuple):
     """One side of a linear constraint on the visits: a budget like any other."""
@@ -97,9 +95,9 @@ def _sides(name: str, amounts: Any, lower: float | None, upper: float | None, ro
     if not np.isfinite(amounts).all():
         raise ModelError(f"the constraint {quoted(name)} has an infinite or NaN coefficient. Correct it.")
     if upper is not None:
-        yield Added(Limit(name, amounts, float(upper), _ROUNDING), row, 1)
+        yield Added(Limit(name, amounts, float(upper), lower == upper), row, 1)
     if lower is not None:
-        yield Added(Limit(f"-{name}", -amounts, 0.0 - lower, _ROUNDING), row, -1)
+        yield Added(Limit(f"-{name}", -amounts, 0.0 - lower, lower == upper), row, -1)
 
 
 def is_met(constraint: Any) -> bool:

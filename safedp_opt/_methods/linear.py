@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 from types import ModuleType
 from typing import Any
 
@@ -18,11 +19,10 @@ from safedp_opt._dp.iteration import untrapped
 from safedp_opt._methods.decomposition import Decomposition, Hints, decompose, pricing_for
 from safedp_opt._methods.run import Run
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt.formulations import dual, primal, statewise
+from safedp_opt.formulations import LINEAR, statewise
 from safedp_opt.formulations._algebra import Reading
 
-FORMULATIONS: dict[str, ModuleType] = {"primal": primal, "dual": dual}
-"""Each has `build`, `read` and `basis`."""
+FORMULATIONS = {name: importlib.import_module(f"safedp_opt.formulations.{name}") for name in LINEAR}
 
 _COLD_IS_QUICK = 500  # states
 

@@ -12,6 +12,7 @@ from safedp_opt._methods.decomposition import Hints, decompose
 from safedp_opt._methods.run import Run
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
+from safedp_opt.formulations import LINEAR
 
 
 def is_convex(question: Question) -> bool:
@@ -37,7 +38,7 @@ def choose_method(question: Question, run: Run) -> str:
 
 
 def require_cold_applies(question: Question, run: Run) -> None:
-    if not run.warm_start and choose_method(question, run) not in ("primal", "dual"):
+    if not run.warm_start and choose_method(question, run) not in LINEAR:
         raise ModelError(
             "a cold start applies only to the LPs of --method primal and dual. Leave --cold out."
         )

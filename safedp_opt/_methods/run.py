@@ -12,8 +12,9 @@ from safedp_opt._backend.settings import DEFAULT_SOLVER, Outcome, Solver
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.types import Floats
+from safedp_opt.formulations import LINEAR
 
-METHODS = ("auto", "primal", "dual", "lagrangian", "vi")
+METHODS = ("auto", *LINEAR, "lagrangian", "vi")
 DEFAULT_GAP = 1e-7
 
 
@@ -80,7 +81,7 @@ def start_iteration(
     verb: str, method: str, time_limit: float | None, gap: float, progress: Progress | None
 ) -> Run:
     """The run of a verb that works by dynamic programming alone."""
-    if method in ("primal", "dual"):
+    if method in LINEAR:
         raise ModelError(
             f"{verb} is one search over prices, not one LP. Use --method auto, lagrangian or vi."
         )

@@ -21,8 +21,8 @@ class Limit:
     name: str
     amounts: Floats
     limit: float
-    rounding: float = 1e-15
-    """Where amounts of both signs cancel, this share of them may be left over against a limit of zero."""
+    two_sided: bool = False
+    """Whether it is one half of an equation, which no policy can meet from the inside."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,7 +58,7 @@ class Front:
             )
         return tables.pair_table(self.mdp, "probability", _weights(self._problem, self._policies[corner]))
 
-    def at(self, max_risk: float | str, *, time_limit: float | None = None) -> Solution:
+    def at(self, max_risk: float | str, *, time_limit: float | str | None = None) -> Solution:
         """The optimal policy at this bound, mixed from the corners beside it and checked like any other."""
         question = ask(self.mdp, max_risk=max_risk)
         place = int(np.searchsorted(self.points["risk"], question.max_risk or 0))

@@ -16,6 +16,7 @@ from safedp_opt._methods.run import Run
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question, risk_from_relative
 from safedp_opt._verbs.explain import solution_of
+from safedp_opt.formulations import LINEAR
 
 EXACT, UPPER, LOWER = "exact", "upper bound", "lower bound"
 
@@ -32,7 +33,7 @@ class Entry(NamedTuple):
 
 def entries(mdp: MDP, question: Question, solvers: Sequence[str]) -> Iterator[Entry]:
     if is_convex(question):
-        for method in ("primal", "dual"):
+        for method in LINEAR:
             yield from (Entry(method, EXACT, solver, method, _exact) for solver in solvers)
         master = solvers[0] if question.budgets else None
         yield from (Entry(method, EXACT, master, method, _exact) for method in ("lagrangian", "vi"))
@@ -58,7 +59,7 @@ def entries(mdp: MDP, question: Question, solvers: Sequence[str]) -> Iterator[En
 def _fields(ledger: Ledger, run: Run) -> Fields:
     seconds, outcome = run.clock.elapsed, run.outcome
     solution = solution_of(ledger, run)
-    own = outcome is not None and run.method in ("primal", "dual")
+    own = outcome is not None and run.method in LINEAR
     return {
         "status": str(solution.status),
         "objective": outcome.objective if outcome and own else solution.cost,

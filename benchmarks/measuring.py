@@ -1,0 +1,100 @@
+"""Shared by the benchmarks: the models, and one measurement in a process of its own."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import safedp_opt as sd
+
+LOADING_SECONDS = 600
+
+
+class Measured(NamedTuple):
+    result: object
+    seconds: float
+    megabytes: float
+
+
+def load(name):
+    """A built-in instance such as grid,width=30, or a QVBS model; None if those are not at hand."""
+    if "=" in name:
+        return sd.read(f"instance:{name}")
+    folder = os.environ.get("SAFEDP_PUBLIC_MODELS")
+    roles = {"target": "target", "forbidden": "forbidden", "cost": "steps"}
+    return sd.read(Path(folder, "qvbs", f"{name}.drn.gz"), **roles) if folder else None
+
+
+def bare_arrays(mdp):
+    return {
+        key: getattr(mdp, key)
+        for key in ("transitions", "cost", "pair_state", "target", "forbidden", "start")
+    }
+
+
+def from_arrays_to_answer(name, question):
+    """Prepare a timed call that builds the model from bare arrays and solves it."""
+    arrays = bare_arrays(load(name))
+
+    def call():
+        best = sd.solve(sd.MDP.from_arrays(**arrays), **question)
+        return {"status": str(best.status), "cost": best.cost, "gap": best.gap}
+
+    return call
+
+
+def _child(pipe, prepare, arguments):
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Storm logs to standard output
+    call = prepare(*arguments)
+    pipe.send("ready")
+    began = time.perf_counter()
+    result = call()
+    seconds = time.perf_counter() - began
+    pipe.send(Measured(result, seconds, _peak_megabytes()))
+
+
+def _peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage also counts the parent's memory before the exec
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    )
+
+
+def measure(prepare, *arguments, limit=None):
+    """Time the call that `prepare(*arguments)` returns, in a new process. None past `limit` seconds."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_child, args=(theirs, prepare, arguments))
+    process.start()
+    theirs.close()
+    try:
+        if not ours.poll(LOADING_SECONDS):
+            raise TimeoutError(f"{prepare.__name__} did not get ready")
+        ours.recv()
+        return ours.recv() if ours.poll(limit) else None
+    finally:
+        process.kill()
+        process.join()
+
+
+def median_of(runs, prepare, *arguments, limit=None):
+    """The median of several measurements; a slow or unfinished first one stands alone."""
+    first = measure(prepare, *arguments, limit=limit)
+    if first is None or first.seconds > 8:
+        return first
+    more = [measure(prepare, *arguments, limit=limit) for _ in range(runs - 1)]
+    finished = sorted(filter(None, [first, *more]), key=lambda run: run.seconds)
+    return finished[len(finished) // 2]
+
+
+def header(*columns):
+    print(f"| {' | '.join(columns)} |\n|---|{'--:|' * (len(columns) - 1)}", flush=True)
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
