@@ -84,10 +84,23 @@ def test_a_pure_policy_under_an_added_constraint():
     assert lp.solve().cost == close(10)
 
 
+def test_a_constraint_on_the_binaries():
+    lp = sd.formulate(case("three-roads"), 0.2, deterministic=True)
+    lp.model.not_mid = pyo.Constraint(expr=lp.model.z[list(lp.pairs.action).index("mid")] == 0)
+    best = lp.solve()
+    assert (best.status, best.cost) == ("optimal", close(8))
+
+
 def test_a_changed_model_is_refused():
     lp = sd.formulate(case("two-roads"), 0.1)
     lp.model.risk.deactivate()
     assert "'risk' is not as it was built" in refusal(lp.solve)
+    lp = sd.formulate(case("two-roads"), 0.1)
+    lp.model.cost.sense = pyo.maximize
+    assert "'cost' is not as it was built" in refusal(lp.solve)
+    lp = sd.formulate(case("two-roads"), 0.1)
+    lp.model.one = pyo.SOSConstraint(var=lp.model.x, sos=1)
+    assert "SOSConstraint" in refusal(lp.solve)
     dual = sd.formulate(case("two-roads"), 0.1, method="dual")
     assert (dual.solve().cost, dual.potential("s").value, dual.model.price.value) == pytest.approx(
         (3.5, 6, 25)

@@ -32,7 +32,7 @@ def seeded(examples):
 @given(rng=RANDOM)
 def test_ordinary_models_are_settled_and_right(question, rng):
     status = trial(rng, question, extreme=False)
-    assert question == "nonconvex" or status in ("optimal", "infeasible", "unbounded", "feasible")
+    assert question == "nonconvex" or status in ("optimal", "infeasible", "unbounded")
 
 
 @pytest.mark.parametrize("question", QUESTIONS)

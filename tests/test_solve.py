@@ -194,3 +194,34 @@ def test_a_bound_with_nothing_to_bound_is_warned_of():
 )
 def test_bad_options_are_refused(options, words):
     assert words in refusal(sd.solve, case("two-roads"), **options)
+
+
+def walk(length, **options):
+    """Drift to the target, nine steps in ten. The forbidden state is `length` steps the other way."""
+    names = ["E", *range(length), "U"]
+    return model({i: {"go": (1, {names[i]: 0.9, names[i + 2]: 0.1})} for i in range(length)}, **options)
+
+
+def test_a_risk_that_underflows_is_neither_zero_nor_infeasible():
+    mdp = walk(350)
+    assert (sd.safest(mdp).status, sd.safest(mdp).cost) == ("optimal", close(1.25))
+    assert sd.solve(mdp, 0).status == sd.values(mdp, 0).states.status[0] == "infeasible"
+
+
+def test_a_risk_that_vanishes_beside_the_start_mass():
+    mdp = walk(20, start={0: 0.9, "U": 0.1})
+    assert (sd.safest(mdp).status, sd.safest(mdp).cost) == ("optimal", close(1.125))
+    assert "too little to show" in sd.solve(mdp, 0.1).message
+
+
+def trade_then_walk(sell):
+    names = [*range(500), "E"]
+    tail = {i: {"on": (1, {names[i + 1]: 1})} for i in range(500)}
+    return model({"a": {"buy": (1e15, {"b": 1})}, "b": sell, **tail})
+
+
+def test_costs_that_cancel_on_a_large_model():
+    best = sd.solve(trade_then_walk({"sell": (-1e15 - 1, {"a": 1 - 2**-10, 0: 2**-10})}))
+    assert (best.status, best.cost) == ("optimal", 500 - 1024)
+    pump = trade_then_walk({"sell": (-1e15 - 1, {"a": 1}), "leave": (-1e15, {0: 1})})
+    assert sd.solve(pump).status in ("feasible", "unbounded")

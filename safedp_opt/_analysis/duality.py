@@ -8,17 +8,22 @@ from safedp_opt._analysis.rational import is_small
 from safedp_opt._model.types import Floats
 
 ROUNDING = 2e-15
+_WIDEST_SPREAD = 1e6
 
 
 def margin_for(problem: Problem, weights: Floats) -> float:
     """The room that each inequality must leave, relative to the size of its terms.
 
     It is positive, so that rounding cannot hide a violation. A loop whose costs cancel (buy at 1, sell
-    at 1) leaves no room. Small models then go to exact fractions; in large ones with negative costs,
-    an inequality counts as met if a change in the last digit of the model's numbers meets it.
+    at 1) leaves no room. Small models then go to exact fractions. In large ones with negative costs, an
+    inequality counts as met if a change in the last digit of the model's numbers meets it, unless some
+    costs are so large that their last digit matters beside the usual ones.
     """
-    signed = problem.amounts[weights > 0].min(initial=0) < 0
-    return -ROUNDING if signed and not is_small(problem) else ROUNDING
+    amounts = problem.amounts[weights > 0]
+    if amounts.min(initial=0) >= 0 or is_small(problem):
+        return ROUNDING
+    sizes = (np.abs(row[row != 0]) for row in amounts if row.min() < 0)
+    return -ROUNDING if all(size.max() <= _WIDEST_SPREAD * np.median(size) for size in sizes) else ROUNDING
 
 
 def violations(

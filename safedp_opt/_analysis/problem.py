@@ -76,7 +76,7 @@ class Problem:
     def limit_sizes(self) -> Floats:
         """What a relative tolerance on each limit refers to."""
         sizes = np.abs(self.limits)
-        if self.bounds_risk and not self.question.statewise and sizes[0]:
+        if self.bounds_risk and not self.question.statewise and sizes[0] and self.question.added_risk is None:
             sizes[0] = self.question.max_risk
         return sizes
 
@@ -191,6 +191,8 @@ def _risk_left(mdp: MDP, question: Question) -> float:
     bound = question.max_risk or 0.0
     if question.statewise:
         return bound * float(mdp._start[mdp._is_transient].sum())
+    if question.added_risk is not None:
+        return question.added_risk
     left = bound - float(mdp._start[mdp._is_forbidden].sum())
     return 0.0 if abs(left) <= 1e-15 * bound else left
 

@@ -137,7 +137,7 @@ def exact_program(problem: Problem) -> Program:
         columns.append({i: entry for i, entry in column.items() if entry})
         cost[k] = fraction(problem.objective[pair])
     rhs = [fraction(x) for x in (*problem.start, *problem.limits)]
-    if problem.bounds_risk and not question.statewise and rhs[size]:
+    if problem.bounds_risk and not question.statewise and rhs[size] and question.added_risk is None:
         rhs[size] = fraction(question.max_risk or 0) - fraction(problem.start_risk)
     return Program(size, owner, columns, cost, rhs + [Fraction(0)] * size * (question.relative is not None))
 
@@ -148,7 +148,7 @@ def _row(mdp: MDP, pair: int) -> Vector:
     return {j: fraction(p) for j, p in zip(successors, chances, strict=True)}
 
 
-def exact_total(mdp: MDP, weights: Floats, states: Ints, amounts: Floats) -> float:
+def exact_total(mdp: MDP, weights: Floats, states: Ints, amounts: Floats, clock: Clock) -> float:
     """A policy's expected total from the start, where `states` are all that it visits."""
     position = {int(state): i for i, state in enumerate(states)}
     discount = fraction(mdp.discount)
@@ -161,4 +161,4 @@ def exact_total(mdp: MDP, weights: Floats, states: Ints, amounts: Floats) -> flo
         equations[i] = combine([(Fraction(1), equations[i]), (share, own), (-share * discount, moves)])
         rhs[i] += share * fraction(amounts[pair])
     start = {i: fraction(mdp._start[state]) for state, i in position.items()}
-    return float(dot(start, solve_linear(equations, rhs, Clock())))
+    return float(dot(start, solve_linear(equations, rhs, clock)))

@@ -16,7 +16,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from safedp_opt._analysis.clock import Clock
 from safedp_opt._backend.catalogue import KNOWN
-from safedp_opt._backend.settings import Outcome, Solver, SolverRefused, Termination
+from safedp_opt._backend.settings import Outcome, Solver, Termination
 from safedp_opt._model.errors import ModelError, nearest, quoted
 from safedp_opt._model.imports import require
 
@@ -29,7 +29,7 @@ _TERMINATIONS = {
     "infeasibleOrUnbounded": Termination.INFEASIBLE_OR_UNBOUNDED,
     "maxTimeLimit": Termination.TIME_LIMIT,
 }
-_LICENCE = re.compile(r"size-limited|too many rows|too large|Community|licen[cs]e|\b1016\b", re.IGNORECASE)
+_TOO_LARGE = re.compile(r"size-limited|too many|too large|size limits|maximum is", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -68,15 +68,14 @@ def check(solver: Solver) -> None:
     model.x = pyo.Var(bounds=(0, 1))
     model.row = pyo.Constraint(expr=model.x >= 0.5)
     model.cost = pyo.Objective(expr=model.x)
-    solve(model, Solver(solver.name), Clock(), 1e-7, wants_duals=True)
+    if error := solve(model, Solver(solver.name), Clock(), 1e-7, wants_duals=True).error:
+        raise ModelError(f"{solver.name} does not run: {error}. Check its installation and licence.")
     for name, value in solver.options.items():
-        try:
-            solve(model, Solver(solver.name, {name: value}), Clock(), 1e-7, wants_duals=True)
-        except SolverRefused as error:
+        if solve(model, Solver(solver.name, {name: value}), Clock(), 1e-7, wants_duals=True).error:
             raise ModelError(
                 f"{solver.name} rejects the option {quoted(name)} = {quoted(value)}. "
                 "Check its spelling and range in the solver's manual."
-            ) from error
+            )
 
 
 def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: bool) -> Outcome:
@@ -94,26 +93,27 @@ def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: boo
                     interface, model, options, seconds, gap, wants_duals and (not known or known.duals)
                 )
         except Exception as error:  # each solver raises classes of its own
-            if known and _LICENCE.search(str(error)):
-                raise SolverRefused(
+            if known and _TOO_LARGE.search(str(error)):
+                raise ModelError(
                     f"the model is too large for the {solver.name} licence in use (the free one takes "
                     f"{known.free_limit}). Install a full licence, or use --solver highs."
                 ) from error
-            reason = " ".join(str(error).split())[:300]
-            raise SolverRefused(
-                f"{solver.name} could not take the model: {reason}. Try --solver highs."
-            ) from error
+            outcome = Outcome(Termination.FAILED, error=" ".join(str(error).split())[:300] or repr(error))
     if outcome.termination is Termination.FAILED and not clock.remaining:
         outcome.termination = Termination.TIME_LIMIT
     return outcome
 
 
+def _has_start(model: Any) -> bool:
+    whole = [variable.value for variable in model.component_data_objects(pyo.Var) if variable.is_integer()]
+    return bool(whole) and None not in whole
+
+
 def _solve_new(
     interface: Any, model: Any, options: dict[str, Any], seconds: float | None, gap: float, wants_duals: bool
 ) -> Outcome:
-    config: dict[str, Any] = {"rel_gap": gap, "abs_gap": 0, "warmstart_discrete_vars": not wants_duals}
-    if wants_duals:
-        config["warmstart"] = False
+    warm = _has_start(model)
+    config = {"rel_gap": gap, "abs_gap": 0, "warmstart_discrete_vars": warm, "warmstart": warm}
     results = interface.solve(
         model,
         time_limit=seconds,
@@ -173,7 +173,7 @@ def _solve_legacy(
             **options,
         }
         options = {key.replace(".", "_"): value for key, value in options.items()}
-        extras["warmstart"] = not wants_duals
+        extras["warmstart"] = _has_start(model)
     elif seconds:
         extras["timelimit"] = math.ceil(seconds)
     if wants_duals and not hasattr(model, "dual"):

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from safedp_opt._model.errors import ModelError
-
 DEFAULT_SOLVER = "highs"
 
 
@@ -16,10 +14,6 @@ DEFAULT_SOLVER = "highs"
 class Solver:
     name: str = DEFAULT_SOLVER
     options: Mapping[str, Any] = field(default_factory=dict)
-
-
-class SolverRefused(ModelError):
-    """The solver will not take this model: its licence is too small, or it lacks the feature."""
 
 
 class Termination(StrEnum):
@@ -46,5 +40,7 @@ class Outcome:
     rows: int | None = None
     columns: int | None = None
     nonzeros: int | None = None
+    error: str = ""
+    """What the solver raised, if it did."""
     well_scaled: bool = True
     """False if some coefficient is so small or large that the solver may have dropped or blurred it."""

@@ -137,7 +137,7 @@ class Ledger:
             self._marginal = _cheaper(self._marginal, policy)
         else:
             self._clean = _cheaper(self._clean, policy)
-        if only_policy and (not is_small(problem) or policy.gross <= 1e4 * abs(policy.objective)):
+        if only_policy:
             self._raise_lower(policy.objective, np.zeros(len(problem.limits)))
         self._drop_false_claims()
         return policy

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from safedp_opt._analysis import graph
+from safedp_opt._analysis.clock import Clock, OutOfTime
 from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.evaluation import PolicyChain, step_risk, step_success
 from safedp_opt._analysis.process import mask_of
@@ -18,8 +20,9 @@ from safedp_opt._model.types import Floats, Mask
 
 TOLERANCE = 9e-10
 """The promised relative 1e-9, less room for the error of the evaluation itself."""
-_CANCELLATION = 1e4
-_MOST_EXACT_STATES = 60
+_QUICKLY_EXACT = 60  # states
+_MOST_EXACT_STATES = 3000
+_EXACT_SECONDS = 5
 
 
 class Rejected(Exception):
@@ -104,10 +107,18 @@ def _require_agreement(forward: float, backward: float, size: float) -> None:
 
 
 def _total(chain: PolicyChain, flow: Floats, amounts: Floats) -> float:
-    total = float(flow @ amounts)
-    if flow @ np.abs(amounts) > _CANCELLATION * abs(total) and len(chain.states) <= _MOST_EXACT_STATES:
-        return exact_total(chain.mdp, chain.weights, chain.states, amounts)
-    return total
+    """Where amounts of both signs cancel too many digits, the total is taken in exact fractions."""
+    total, noise = float(flow @ amounts), 1e-15 * float(flow @ np.abs(amounts))
+    few = len(chain.states) <= _QUICKLY_EXACT
+    if noise <= (1e-11 if few else 1e-9) * abs(total):
+        return total
+    smallest = np.abs(amounts[(flow > 0) & (amounts != 0)]).min()
+    if not few and abs(total) <= 1e3 * noise <= 1e-6 * smallest:
+        return total  # zero, to all the digits that matter
+    if len(chain.states) <= _MOST_EXACT_STATES:
+        with contextlib.suppress(OutOfTime):
+            return exact_total(chain.mdp, chain.weights, chain.states, amounts, Clock(_EXACT_SECONDS))
+    raise Inaccurate("large amounts of opposite signs cancel more digits than floating point has")
 
 
 def _overshoot(amount: float, limit: float, what: str) -> float:

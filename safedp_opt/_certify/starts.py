@@ -19,10 +19,12 @@ class StartLedger:
     The problem's amounts are the cost and the risk; `bounds` holds each state's risk bound.
     """
 
-    def __init__(self, problem: Problem, bounds: Floats, gap: float) -> None:
+    def __init__(self, problem: Problem, bounds: Floats, gap: float, apart: Mask | None = None) -> None:
+        """Offers do not count at the states `apart`, where the problem is not the user's."""
         size = problem.process.size
         self.problem, self.bounds, self.gap = problem, bounds, gap
-        self.lower = np.full(size, 0.0 if problem.cost.min(initial=0) >= 0 else -np.inf)
+        self._apart = np.zeros(size, dtype=bool) if apart is None else apart.copy()
+        self.lower = np.where(self._apart | (problem.cost.min(initial=0) < 0), -np.inf, 0.0)
         self.prices = np.zeros(size)
         self._safe = np.array([np.full(size, np.inf), np.zeros(size)])
         self._risky = np.array([np.full(size, np.inf), np.full(size, 2.0)])
@@ -69,7 +71,7 @@ class StartLedger:
         safe = risk <= self.bounds * (1 + _NOISE)
         held, slopes = np.where(safe, self._safe, self._risky), np.nan_to_num(self.slopes)
         better = cost - held[0] < slopes * (held[1] - risk) - 1e-14 * np.abs(cost)
-        better[list(self._proven)] = False
+        better &= ~self._apart
         self._safe[:, better & safe] = values[:, better & safe]
         self._risky[:, better & ~safe] = values[:, better & ~safe]
         return np.asarray(better)
@@ -80,6 +82,7 @@ class StartLedger:
         if potential is None:
             return
         bound = potential - weights[1] * self.bounds * (1 + ROUNDING)
+        bound[self._apart] = -np.inf
         if weights[0] == 0:
             self._refuted |= (bound > 0) & ~np.isfinite(self._safe[0])
             return
@@ -89,7 +92,7 @@ class StartLedger:
     def adopt(self, state: int, ledger: Ledger) -> None:
         """The outcome of solving from this state alone."""
         if ledger.status is not Status.UNKNOWN:
-            self._proven[state] = ledger.status
+            self._proven[state], self._apart[state] = ledger.status, True
             solved = ledger.status in (Status.OPTIMAL, Status.FEASIBLE)
             self._safe[:, state], self._risky[0, state] = (ledger.upper if solved else np.inf, 0), np.inf
             self.lower[state] = ledger.lower

@@ -11,18 +11,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from safedp_opt._analysis import duality
+from safedp_opt._analysis import duality, graph
 from safedp_opt._analysis.clock import OutOfTime
 from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.problem import Problem, reduce
 from safedp_opt._analysis.process import mask_of
 from safedp_opt._certify.starts import StartLedger
-from safedp_opt._dp.iteration import Loop, Plan, PolicyIteration
+from safedp_opt._dp.iteration import Plan, PolicyIteration
 from safedp_opt._dp.potential import corrected
 from safedp_opt._methods.decomposition import pricing_for
 from safedp_opt._methods.routes import answer
 from safedp_opt._methods.run import Run
-from safedp_opt._methods.safest import safest_plan
+from safedp_opt._methods.safest import SMALLEST_RISK, safest_plan
 from safedp_opt._model.types import Floats, Ints, Mask
 
 
@@ -44,7 +44,9 @@ def from_every_start(problem: Problem, bounds: Floats, run: Run, states: Ints | 
     wanted = np.ones(len(bounds), dtype=bool) if states is None else mask_of(states, len(bounds))
     with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
         with contextlib.suppress(Inaccurate):
-            _search_prices(ledger, wanted, run)
+            calm, cheapest, looping = _without_paying_loops(problem, run)
+            ledger = StartLedger(calm, bounds, run.gap, looping)
+            _search_prices(ledger, cheapest, wanted & ~looping, run)
         for state in np.flatnonzero(wanted & ~ledger.settled).tolist():
             run.clock.check()
             mdp = problem.mdp.replace(start=mask_of(problem.states[state], len(problem.mdp.states)))
@@ -53,15 +55,37 @@ def from_every_start(problem: Problem, bounds: Floats, run: Run, states: Ints | 
     return ledger
 
 
-def _search_prices(ledger: StartLedger, wanted: Mask, run: Run) -> None:
+def _without_paying_loops(problem: Problem, run: Run) -> tuple[Problem, Plan, Mask]:
+    """The problem with positive costs wherever a paying loop can be reached, its optimum, and those states.
+
+    Nothing changes for the others. Whether a start can reach the loop within its bound is for its own solve.
+    """
+    looping = np.zeros(problem.process.size, dtype=bool)
+    while True:
+        pricing = pricing_for(problem, run)
+        found = pricing.optimum(np.array([1.0, 0.0]), pricing.evaluate(problem.stopping_policy))
+        if isinstance(found, Plan):
+            return problem, found, looping
+        looping |= graph.reaching(problem.process, problem.process.owner[found.flow > 0])
+        changed = np.isin(problem.mdp.pair_state, problem.states[looping])
+        problem = replace(problem, objective=np.where(changed, np.abs(problem.objective), problem.objective))
+
+
+def _values_of(problem: Problem, plan: Plan) -> Floats:
+    """A risk that is too small for a float must not pass for none."""
+    cost, risk = plan.values
+    if not risk.all():
+        can_fail = graph.reaching(problem.process.select(plan.policy), np.flatnonzero(risk))
+        risk = np.where(can_fail & (risk == 0), SMALLEST_RISK, risk)
+    return np.array([cost, risk])
+
+
+def _search_prices(ledger: StartLedger, cheapest: Plan, wanted: Mask, run: Run) -> None:
     problem = ledger.problem
     pricing = pricing_for(problem, run)
-    cheapest = pricing.optimum(np.array([1.0, 0.0]), pricing.evaluate(problem.stopping_policy))
-    if isinstance(cheapest, Loop):
-        return  # whether a start can reach the loop within its bound is a question for that start alone
 
     def offer(weights: Floats, plan: Plan) -> Mask:
-        improved = ledger.offer_values(plan.values)
+        improved = ledger.offer_values(_values_of(problem, plan))
         ledger.offer_dual(weights, potential_of(problem, pricing, weights, plan))
         return improved
 

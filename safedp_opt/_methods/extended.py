@@ -43,7 +43,7 @@ def solve_extended(problem: Problem, model: Any, extension: Extension, run: Run)
     run.used_solver = True
     outcome = run.outcome = solve_linear(model, run.solver, run.clock)
     if outcome.objective is None:
-        ledger.remark(f"{run.solver.name} stopped with '{outcome.termination}'")
+        ledger.remark(f"the solver {run.solver.name} stopped with '{outcome.termination}'")
     else:
         reading = FORMULATIONS[model.name].read(model, outcome.duals)
         if reading.prices is not None:
@@ -77,7 +77,7 @@ def _solve_general(problem: Problem, model: Any, extension: Extension, run: Run)
     without = answer(problem, run.aside("auto"))
     ledger.offer_cases(np.inf if without.status is Status.INFEASIBLE else without.lower)
     if outcome.objective is None:
-        ledger.remark(f"{run.solver.name} stopped with '{outcome.termination}'")
+        ledger.remark(f"the solver {run.solver.name} stopped with '{outcome.termination}'")
         return ledger
     if hasattr(model, "z") or hasattr(model, "pi"):
         shares = (
@@ -90,13 +90,14 @@ def _solve_general(problem: Problem, model: Any, extension: Extension, run: Run)
         ledger.remark("the solver's policy breaks a constraint when it is evaluated exactly")
         return ledger
     ledger.offer_policy(checked.weights)
-    bound = (
-        outcome.bound
-        if outcome.bound is not None or outcome.termination is not Termination.OPTIMAL
-        else outcome.objective
-    )
-    if bound is not None and outcome.well_scaled and model.name == "primal":
+    bound = outcome.bound
+    if bound is None and not nonlinear and outcome.termination is Termination.OPTIMAL:
+        bound = outcome.objective
+    is_global = not nonlinear or run.solver.name in KNOWN
+    if bound is not None and outcome.well_scaled and is_global and not hasattr(model, "cost_ceiling"):
         ledger.offer_solver_bound(bound)
+    if not ledger.settled:
+        ledger.remark("no bound that can be trusted takes the added constraints into account")
     return ledger
 
 

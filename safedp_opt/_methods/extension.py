@@ -14,6 +14,11 @@ from safedp_opt._analysis.problem import Problem
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.question import Limit
 
+_UNDERSTOOD = (
+    *(pyo.Var, pyo.Constraint, pyo.Objective, pyo.Expression),
+    *(pyo.Param, pyo.Set, pyo.SetOf, pyo.RangeSet, pyo.Block, pyo.Suffix),
+)
+
 
 class Added(NamedTuple):
     """One side of a linear constraint on the visits: a budget like any other."""
@@ -37,6 +42,7 @@ class Blueprint:
         self._model = model
         self._rows = [(row, row.expr) for row in _active_rows(model)]
         self._ranges = [(variable, _range(variable)) for variable in model.component_data_objects(pyo.Var)]
+        self._senses = [(row, row.sense) for row, _ in self._rows if row.ctype is pyo.Objective]
         self._built = {id(component) for component, _ in (*self._rows, *self._ranges)}
 
     def has_built(self, component: Any) -> bool:
@@ -74,6 +80,13 @@ class Blueprint:
         added = [row for row in active.values() if not self.has_built(row)]
         changed = [row for row, expr in self._rows if id(row) not in active or row.expr is not expr]
         changed += [row for row in added if row.ctype is pyo.Objective]
+        changed += [objective for objective, sense in self._senses if objective.sense != sense]
+        for part in self._model.component_objects(active=True):
+            if part.ctype not in _UNDERSTOOD:
+                raise ModelError(
+                    f"{quoted(part.name)} is a {part.ctype.__name__}, against which a policy cannot be "
+                    "checked. State it with variables and constraints."
+                )
         if changed:
             raise ModelError(
                 f"{quoted(changed[0].name)} is not as it was built, so an answer could not be checked "
@@ -95,9 +108,9 @@ def _sides(name: str, amounts: Any, lower: float | None, upper: float | None, ro
     if not np.isfinite(amounts).all():
         raise ModelError(f"the constraint {quoted(name)} has an infinite or NaN coefficient. Correct it.")
     if upper is not None:
-        yield Added(Limit(name, amounts, float(upper), lower == upper), row, 1)
+        yield Added(Limit(name, amounts, float(upper), lower == upper, True), row, 1)
     if lower is not None:
-        yield Added(Limit(f"-{name}", -amounts, 0.0 - lower, lower == upper), row, -1)
+        yield Added(Limit(f"-{name}", -amounts, 0.0 - lower, lower == upper, True), row, -1)
 
 
 def is_met(constraint: Any) -> bool:

@@ -41,7 +41,7 @@ def solve_lp(ledger: Ledger, run: Run) -> Hints:
         model, run.solver, run.clock, basic=_basis(formulation, model, scout) if scout else None
     )
     if run.outcome.objective is None:
-        ledger.remark(f"{run.solver.name} stopped with '{run.outcome.termination}'")
+        ledger.remark(f"the solver {run.solver.name} stopped with '{run.outcome.termination}'")
         if scout and run.outcome.termination is Termination.TIME_LIMIT:
             ledger.adopt(scout.ledger)
         return Hints([scout.latest.policy] if scout else [])

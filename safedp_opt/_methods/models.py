@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import pyomo.environ as pyo
+
 from safedp_opt._analysis.problem import Problem
 from safedp_opt._certify.ledger import Ledger
 from safedp_opt._methods import guarded
@@ -51,6 +53,7 @@ def model_for(problem: Problem, method: str) -> Any:
     if not valid:
         relaxation, safest = prepare(ledger, run)
         model, valid = milp(ledger, relaxation or Ledger(problem, run.gap), safest, run)
+        model.cost_ceiling = pyo.Param(initialize=ledger.upper)
     if not valid:
         raise ModelError(
             f"no valid big-M up to {LARGEST_M:g} is known for this model, so a MILP could miss "

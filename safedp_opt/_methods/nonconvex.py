@@ -114,7 +114,7 @@ def _solve_globally(ledger: Ledger, search: LocalSearch, safest: Plan, run: Run)
         doubt = (
             "" if _is_tame(problem) else ", and the model's numbers span too wide a range to trust its bound"
         )
-        ledger.remark(f"{run.solver.name} stopped with '{outcome.termination}'{doubt}")
+        ledger.remark(f"the solver {run.solver.name} stopped with '{outcome.termination}'{doubt}")
 
 
 def _is_tame(problem: Problem) -> bool:

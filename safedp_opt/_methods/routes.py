@@ -47,6 +47,8 @@ def require_cold_applies(question: Question, run: Run) -> None:
 def answer(problem: Problem, run: Run) -> Ledger:
     """Run the method; `run.method` then names it."""
     run.method = choose_method(problem.question, run)
+    if run.method not in ("lagrangian", "vi") or len(problem.limits) > 1:
+        run.load_pyomo()
     ledger = Ledger(problem, run.gap)
     if is_convex(problem.question):
         solve_convex(ledger, run)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from safedp_opt._analysis.clock import Clock, Progress
@@ -39,6 +40,12 @@ class Run:
     def names_solver(self) -> bool:
         return self.solver.name != DEFAULT_SOLVER or bool(self.solver.options)
 
+    def load_pyomo(self) -> None:
+        """The import takes about a second, which is no part of the solve."""
+        before = self.clock.elapsed
+        importlib.import_module("safedp_opt._backend.solve")
+        self.clock = replace(self.clock, started=self.clock.started + self.clock.elapsed - before)
+
     def aside(self, method: str = "lagrangian") -> Run:
         """A run for a side question, under the same time limit."""
         return Run(method, self.solver, self.clock.silent(), self.gap, self.warm_start)
@@ -71,6 +78,7 @@ def start_run(
         method, Solver(solver.strip().lower(), options), Clock(seconds, progress), relative_gap, warm_start
     )
     if run.names_solver:
+        run.load_pyomo()
         from safedp_opt._backend.solve import check_solver
 
         check_solver(run.solver)

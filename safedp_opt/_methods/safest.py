@@ -10,20 +10,32 @@ from safedp_opt._analysis.clock import OutOfTime
 from safedp_opt._analysis.duality import ROUNDING
 from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.evaluation import step_risk
-from safedp_opt._analysis.problem import Problem
+from safedp_opt._analysis.problem import Problem, reduce
 from safedp_opt._certify.ledger import Ledger, Status
+from safedp_opt._certify.policies import Checked
 from safedp_opt._dp.iteration import Plan
 from safedp_opt._dp.potential import corrected
 from safedp_opt._methods.convex import solved
 from safedp_opt._methods.decomposition import pricing_for
 from safedp_opt._methods.run import Run
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats
 
+SMALLEST_RISK = 1e-280
 _GAP = 1e-11  # tighter than any cost's gap: the least risk goes on to serve as a bound
 
 
 def safest_ledger(problem: Problem, run: Run) -> Ledger:
     return solved(problem.minimising(step_risk(problem.mdp)), run, _GAP)
+
+
+def at_risk_of(mdp: MDP, safest: Checked) -> Problem:
+    """The cheapest policy that is as safe as this one, whose objective was the risk."""
+    problem = reduce(mdp, Question(safest.risk, added_risk=safest.objective))
+    if problem.hopeless.size:  # its risk is positive, but too small for a float
+        problem = reduce(mdp, Question(max(safest.risk, SMALLEST_RISK), added_risk=SMALLEST_RISK))
+    return problem
 
 
 def least_risk(problem: Problem, run: Run) -> float | None:

@@ -70,7 +70,7 @@ def milp(ledger: Ledger, relaxation: Ledger, safest: Plan | None, run: Run) -> t
     bounds = most_visits(problem, ledger.upper, relaxation, run)
     run.clock.check()
     model = selection.build(problem, bounds.clip(_SMALLEST_M, LARGEST_M), guarded.risk_range(problem, safest))
-    for pair in np.flatnonzero(bounds == 0).tolist():
+    for pair in np.flatnonzero(bounds < 0).tolist():
         model.z[pair].setub(0)
     if ledger.best is not None:
         for z, share in zip(model.z.values(), problem.fitting(ledger.best.weights).tolist(), strict=True):

@@ -33,7 +33,7 @@ def most_steps(problem: Problem, ceiling: float, run: Run) -> float:
 
 
 def most_visits(problem: Problem, ceiling: float, relaxation: Ledger, run: Run) -> Floats:
-    """Per pair, for pure policies that stop. Zero rules the pair out; infinite if no bound is known."""
+    """Per pair, for pure policies that stop. Negative rules a pair out; infinite if no bound is known."""
     process = problem.process
     bounds = np.minimum(_by_escape(problem), most_steps(problem, ceiling, run))
     if math.isfinite(ceiling) and problem.cost.min() >= 0:
@@ -47,8 +47,8 @@ def most_visits(problem: Problem, ceiling: float, relaxation: Ledger, run: Run) 
         )
         slack = max(ceiling - bound, 0) + 1e-9 * abs(ceiling)
         bounds = np.minimum(bounds, ratio(slack, weights @ problem.amounts + drift - noise))
-    bounds[process.leave == 0] = 0  # a pure policy that waits never stops
-    return np.where(bounds * _ROUNDING < problem.start[process.owner], 0, bounds * _ROUNDING)
+    bounds[process.leave == 0] = -1  # a pure policy that waits never stops
+    return np.where(bounds * _ROUNDING < problem.start[process.owner], -1, bounds * _ROUNDING)
 
 
 def _by_escape(problem: Problem) -> Floats:

@@ -23,6 +23,8 @@ class Limit:
     limit: float
     two_sided: bool = False
     """Whether it is one half of an equation, which no policy can meet from the inside."""
+    added: bool = False
+    """Whether it comes from a constraint that the user added to a formulation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Question:
     deterministic: bool = False
     guarded: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     """The states at each of which the bound holds; empty if it holds on average over the start."""
+    added_risk: float | None = None
+    """`max_risk` less the start's mass in the forbidden set, where subtracting would lose it in rounding."""
 
     @property
     def statewise(self) -> bool:

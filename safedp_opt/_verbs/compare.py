@@ -105,7 +105,7 @@ def compare(
         safe_from=safe_from,
         everywhere=everywhere,
     )
-    start_run(time_limit=time_limit, gap=gap)  # a bad setting is the user's error, not a row's
+    start_run(time_limit=time_limit, gap=gap).load_pyomo()  # a bad setting is the user's error, not a row's
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
     if not names or (solver_options and len(names) > 1):
         raise ModelError("name at least one solver, and exactly one if there are solver options.")
@@ -114,7 +114,6 @@ def compare(
     for name in wanted or ():
         if name not in (fitting := dict.fromkeys(entry.formulation for entry in available)):
             raise unknown("formulation for this question", name, fitting)
-    import safedp_opt._methods.linear  # noqa: F401  # loaded here, so that no row is charged for it
 
     rows: list[Fields] = []
     runs: dict[str, Run] = {}

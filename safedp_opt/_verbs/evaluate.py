@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LARGEST_TABLE = 1000  # states
+_STOPS = "The policy stops with probability one from the start."
+_DISCOUNTED = "With a discount, every policy counts as stopping."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -261,7 +263,7 @@ def _evaluation(chain: PolicyChain, notes: tuple[str, ...]) -> Evaluation:
         ),
         hits=pd.Series(chain.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
         occupation=tables.pair_table(mdp, "visits", occupation),
-        message=stays if trapped.size else "The policy stops with probability one from the start.",
+        message=stays if trapped.size else _STOPS if mdp.discount == 1 else _DISCOUNTED,
         notes=notes,
         mdp=mdp,
         _weights=chain.weights,

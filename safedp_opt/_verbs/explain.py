@@ -174,8 +174,12 @@ def _statewise_reason(question: Question, plain: Problem, run: Run, least: float
 
 
 def _risk_reason(question: Question, plain: Problem, run: Run, least: float | None) -> str | None:
-    if question.statewise or question.max_risk is None or least is None or least <= question.max_risk:
+    if question.statewise or question.max_risk is None or least is None:
         return None
+    if least <= question.max_risk:
+        if not reduce(plain.mdp, Question(question.max_risk)).hopeless.size:
+            return None
+        return "Every policy adds some risk, if too little to show, and the bound leaves room for none."
     side = run.aside()
     side.clock = side.clock.within(5 + 3 * run.clock.elapsed)
     safest = solved(reduce(plain.mdp, Question(max_risk=least)), side)
@@ -195,9 +199,11 @@ def _budget_reason(question: Question, plain: Problem, run: Run, least: float | 
             problem = reduce(plain.mdp, asked) if others else plain
             thrifty = solved(replace(problem, objective=budget.amounts), run.aside())
             if thrifty.lower > budget.limit and math.isfinite(thrifty.upper):
+                subject = f"No policy{' within the other bounds' * others}"
+                if budget.added:
+                    return f"{subject} meets the constraint {quoted(budget.name.removeprefix('-'))}."
                 return (
-                    f"No policy{' within the other bounds' * others} uses at most {budget.limit:.10g} of "
-                    f"{quoted(budget.name)}. The least is {_rounded_up(thrifty.upper)}: "
-                    "raise the budget to that."
+                    f"{subject} uses at most {budget.limit:.10g} of {quoted(budget.name)}. "
+                    f"The least is {_rounded_up(thrifty.upper)}: raise the budget to that."
                 )
     return None

@@ -125,6 +125,12 @@ class Formulation:
         """Write an LP or MPS file, with names made of the index and a safe part of the label."""
         if Path(path).suffix not in (".lp", ".mps"):
             raise ModelError(f"{path}: cannot tell the format. Use the ending .lp or .mps.")
+        if hasattr(self.model, "cost_ceiling") and any(self._blueprint.extension(self._problem)):
+            raise ModelError(
+                f"this MILP's big-Ms hold only for policies that cost at most "
+                f"{self.model.cost_ceiling.value:.8g}, which an added constraint may rule out. "
+                "Use `solve`, or state the constraint as a budget."
+            )
         with atomic_path(Path(path)) as temporary:
             self.model.write(str(temporary), io_options={"labeler": partial(self._label, itertools.count())})
 

@@ -144,7 +144,9 @@ def front(
             f"No corner was found: {str(error) or 'the time limit was reached'}.",
         )
         risk = cost = np.zeros(0)
-    price = np.append(-np.diff(cost) / np.diff(risk), np.nan if curve.unbounded else 0)[: len(risk)]
+    distinct = np.flatnonzero(np.diff(risk, append=np.inf) > 0)  # start mass in U can swamp a tiny difference
+    risk, cost = risk[distinct], cost[distinct]
+    price = np.append(-np.diff(cost) / np.diff(risk), 0)[: len(risk)]
     return Front(
         points=pd.DataFrame({"risk": risk, "cost": cost, "price": price}),
         error=tables.finite(curve.error),
@@ -153,7 +155,7 @@ def front(
         notes=model_notes(mdp, problem.question),
         mdp=mdp,
         _problem=problem,
-        _policies=[corner.policy for corner in curve.corners],
+        _policies=[curve.corners[i].policy for i in distinct],
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from safedp_opt._analysis.clock import Progress
@@ -12,7 +11,7 @@ from safedp_opt._certify.ledger import Ledger, Status
 from safedp_opt._certify.solution import Solution
 from safedp_opt._methods.routes import answer, choose_method, require_cold_applies
 from safedp_opt._methods.run import DEFAULT_GAP, start_run
-from safedp_opt._methods.safest import safest_ledger
+from safedp_opt._methods.safest import at_risk_of, safest_ledger
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import ask
 from safedp_opt._verbs.explain import solution_of
@@ -88,11 +87,12 @@ def safest(
         ledger = Ledger(problem, run.gap)
         ledger.remarks += first.remarks
         return solution_of(ledger, run)
-    proven = first.status is Status.OPTIMAL
-    problem = reduce(mdp, replace(question, max_risk=first.best.risk))
-    ledger = answer(problem, run) if proven else Ledger(problem, run.gap)
-    if not proven:
-        ledger.withhold("a safer policy may exist", *first.remarks)
+    least = first.best.risk if first.status is Status.OPTIMAL else None
+    problem = at_risk_of(mdp, first.best)
+    ledger = Ledger(problem, run.gap) if least is None else answer(problem, run)
+    if least is None or ledger.status is Status.INFEASIBLE:
+        ledger = Ledger(problem, run.gap)
+        ledger.withhold("floating point could not prove that no policy is safer or cheaper", *first.remarks)
     if not ledger.settled:
         ledger.offer_policy(first.best.weights)
-    return solution_of(ledger, run, first.best.risk if proven else None)
+    return solution_of(ledger, run, least)
