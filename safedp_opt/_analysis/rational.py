@@ -28,11 +28,10 @@ def is_small(problem: Problem) -> bool:
 
 def fraction(number: float) -> Fraction:
     """The short decimal or simple fraction that a float was rounded from, or else its own value."""
-    short = f"{number:.14g}"
-    if (
-        abs(float(short) - number) <= _LAST_DIGIT * abs(number)
-        and len(f"{number:.13e}".split("e")[0].rstrip("0")) <= 14
-    ):
+    if float(number).is_integer() and abs(number) <= 2**53:
+        return Fraction(int(number))
+    short = f"{number:.13g}"
+    if math.isclose(float(short), number, rel_tol=_LAST_DIGIT):
         return Fraction(short)
     simple = Fraction(number).limit_denominator(1_000_000)
     if math.isclose(simple, number, rel_tol=_LAST_DIGIT):

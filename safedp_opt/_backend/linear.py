@@ -109,14 +109,14 @@ def scaled(linear: Linear) -> tuple[Linear, Scaling]:
     rows: Floats = np.ones(matrix.shape[0])
     columns: Floats = np.ones(matrix.shape[1])
     for _ in range(6):
-        rows /= np.sqrt(
-            np.where((size := _extreme(_scale(matrix, rows, columns), 1, np.maximum, 0)) > 0, size, 1)
-        )
+        size = _extreme(_scale(matrix, rows, columns), 1, np.maximum, 0)
+        rows /= np.sqrt(np.where(size > 0, size, 1))
         size = _extreme(_scale(matrix, rows, columns), 0, np.maximum, 0)
         columns /= np.where(continuous & (size > 0), size, 1)
     columns = _inverse_power_of_two(1 / columns)
     matrix = _scale(matrix, np.ones(len(rows)), columns)
     rows = _inverse_power_of_two(_extreme(matrix, 1, np.maximum, 0))
+    # Lift a row whose smallest entry a solver would drop.
     smallest = _extreme(matrix, 1, np.minimum, np.inf) * rows
     rows *= np.clip(2 * _inverse_power_of_two(np.minimum(smallest / _SMALLEST_ENTRY, 2)), 1, _LARGEST_ENTRY)
     if continuous.all():

@@ -61,7 +61,7 @@ class Ledger:
         self._marginal: Checked | None = None
         self._refuted = bool(problem.hopeless.size)
         self._exact_zero = self._withheld = False
-        self._claims: list[float] = []
+        self._checked_lower = self.lower
 
     @property
     def best(self) -> Checked | None:
@@ -119,10 +119,7 @@ class Ledger:
     def offer_policy(self, weights: Floats) -> Checked | None:
         """`weights` are probabilities per pair of the model. Returns the policy if it passes."""
         problem = self.problem
-        only_policy = problem.process.pairs == problem.process.size
-        only_policy = only_policy and bool(
-            np.allclose(problem.on_model(np.ones(problem.process.pairs)), weights, 1e-15, 0)
-        )
+        only_policy = self._is_only_policy(weights)
         try:
             policy = check_policy(problem.mdp, problem.question, weights, problem.objective)
         except Rejected:
@@ -141,6 +138,13 @@ class Ledger:
             self._raise_lower(policy.objective, np.zeros(len(problem.limits)))
         self._drop_false_claims()
         return policy
+
+    def _is_only_policy(self, weights: Floats) -> bool:
+        """With no choice left, evaluating the one policy settles the question either way."""
+        problem, pairs = self.problem, self.problem.process.pairs
+        return pairs == problem.process.size and np.allclose(
+            problem.on_model(np.ones(pairs)), weights, 1e-15, 0
+        )
 
     def adopt(self, other: Ledger) -> None:
         """Take over the policy and bound of a ledger for the same problem, or for a relaxation of it."""
@@ -205,18 +209,18 @@ class Ledger:
     def offer_solver_bound(self, bound: float) -> None:
         """A bound that no dual pair backs. It counts only while no checked policy contradicts it."""
         if math.isfinite(bound) and self.best is not None and bound > self.lower:
-            self._claims.append(self.lower)
             self.lower, self.prices, self.trusts_solver = bound, None, True
             self._drop_false_claims()
 
     def _drop_false_claims(self) -> None:
         if self.trusts_solver and self.lower > self.upper + max(self.gap, 1e-7) * abs(self.upper):
-            self.lower, self.trusts_solver, self._claims = self._claims[0], False, []
+            self.lower, self.trusts_solver = self._checked_lower, False
             self.remark("the solver's bound was above the cost of a checked policy, so it was discarded")
 
     def _raise_lower(self, bound: float, prices: Floats | None) -> None:
+        self._checked_lower = max(self._checked_lower, bound)
         if bound > self.lower or (bound == self.lower and prices is not None):
-            self.lower, self.prices, self.trusts_solver, self._claims = bound, prices, False, []
+            self.lower, self.prices, self.trusts_solver = bound, prices, False
 
     def _accept_loop(self, witness: Floats, pairs: Ints) -> None:
         policy, question = self.offer_policy(witness), self.problem.question

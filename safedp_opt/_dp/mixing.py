@@ -71,20 +71,23 @@ def purified(pricing: PolicyIteration, flow: Floats, fallback: Ints) -> Floats:
             return flow
         extra = extra[np.argsort(flow[extra])[: len(amounts)]]
         moves = np.array(_detours(process, flow, fallback, extra, major[process.owner[extra]]))
-        effects = amounts @ moves.T
-        scale = np.abs(amounts) @ np.abs(moves).T
-        step = (
-            linalg.svd(effects[1:] / np.maximum(scale[1:].max(axis=1, keepdims=True), 1e-300))[2][-1]
-            if len(amounts) > 1
-            else np.ones(1)
-        )
-        direction = (-step if effects[0] @ step > 0 else step) @ moves
-        if direction.min() >= -1e-12 * direction.max():  # a free loop: unwind it instead
-            direction = -direction
+        direction = _neutral_direction(amounts, moves)
         falling = np.flatnonzero((direction < 0) & (flow > 0))
         room = flow[falling] / -direction[falling]
         flow = np.maximum(flow + room.min() * direction, 0) * (flow > 0)
         flow[falling[room <= room.min() * (1 + 1e-12)]] = 0
+
+
+def _neutral_direction(amounts: Floats, moves: Floats) -> Floats:
+    """A combination of `moves` that changes no limit, does not raise the cost and lowers some flow."""
+    effects = amounts @ moves.T
+    step = np.ones(1)
+    if len(amounts) > 1:
+        scale = (np.abs(amounts[1:]) @ np.abs(moves).T).max(axis=1, keepdims=True)
+        step = linalg.svd(effects[1:] / np.maximum(scale, 1e-300))[2][-1]
+    direction: Floats = (-step if effects[0] @ step > 0 else step) @ moves
+    only_adds = direction.min() >= -1e-12 * direction.max()  # round a free loop, so unwind it instead
+    return -direction if only_adds else direction
 
 
 def _detours(process: Process, flow: Floats, fallback: Ints, extra: Ints, usual: Ints) -> list[Floats]:

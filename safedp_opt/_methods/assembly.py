@@ -74,9 +74,8 @@ class Assembly:
         return column.flow if isinstance(column, Loop) else mixing.flow_of(self.pricing, column)
 
     def _flow(self, shares: Floats) -> Floats:
-        return np.asarray(
-            np.sum([shares[j] * self._flow_of(self.columns[j]) for j in np.flatnonzero(shares)], axis=0)
-        )
+        used = np.flatnonzero(shares)
+        return shares[used] @ np.array([self._flow_of(self.columns[j]) for j in used])
 
     def _blend(self, columns: Sequence[Column]) -> Floats:
         """Solve the mixing weights again, from totals at full precision."""

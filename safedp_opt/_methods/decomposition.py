@@ -222,15 +222,13 @@ class Decomposition:
             return True
         weights = np.append(0, shortfall.direction)
         level = self._level(weights)
-        if self._price(weights, level) or self._prove(
-            weights, level, lambda: self.ledger.status is Status.INFEASIBLE
-        ):
+
+        def proven() -> bool:
+            return self.ledger.status is Status.INFEASIBLE
+
+        if self._price(weights, level) or self._prove(weights, level, proven):
             return True
-        if (
-            self.ledger.status is Status.INFEASIBLE
-            or shortfall.violation > 4e-10
-            or self.master.limits is not self.problem.limits
-        ):
+        if proven() or shortfall.violation > 4e-10 or self.master.limits is not self.problem.limits:
             return False
         # Too close to call: answer within the tolerance that the check allows.
         self.master.limits = self.master.limits + shortfall.violation * self.master.sizes
