@@ -1,6 +1,6 @@
 """The (l, λ) dual. l(i) is free; the prices λ, λ_b and ν(i) are at least zero.
 
-bound       maximise  Σ μ(i) l(i) − p λ − Σ limit(b) λ_b
+objective   maximise  Σ μ(i) l(i) − p λ − Σ limit(b) λ_b
 bellman[k]  l(i) − Σ Q(k, j) l(j) ≤ R(k) + λ K(k) + Σ λ_b C_b(k) + ν(i) (K(k) − q L(k)),   k at i
 
 In the model, λ is `price`, λ_b is `budget_price[b]` and ν(i) is `relative_price[i]`.
@@ -38,7 +38,7 @@ def build(problem: Problem) -> Any:
         m.relative_price = pyo.Var(lp.tempted.tolist(), domain=pyo.NonNegativeReals)
 
         paid = sum(float(limit) * price for limit, price in zip(lp.limits, _prices(m), strict=True))
-        m.bound = pyo.Objective(expr=dot(lp.start, m.l) - paid, sense=pyo.maximize)
+        m.objective = pyo.Objective(expr=dot(lp.start, m.l) - paid, sense=pyo.maximize)
 
         usage, excess = sp.csr_array(lp.amounts[1:].T), lp.process.shares(lp.excess)[lp.tempted].T
         left = rows_of(

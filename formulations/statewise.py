@@ -1,6 +1,6 @@
 """The paper's LP as printed, with a multiplier λ(i) ≥ 0 for each state.
 
-bound       maximise  Σ μ(i) (l(i) − p λ(i))
+objective   maximise  Σ μ(i) (l(i) − p λ(i))
 bellman[k]  l(i) − Σ Q(k, j) l(j) ≤ R(k) + λ(i) K(k),   k at i
 
 It is the dual of the occupation LP with Σ_{k at i} K(k) x(k) ≤ p μ(i) for each i. Those rows imply the
@@ -26,7 +26,7 @@ def build(problem: Problem) -> Any:
         m.pairs = pyo.RangeSet(0, process.pairs - 1)
         m.l = pyo.Var(m.states, domain=pyo.NonNegativeReals if problem.cost.min() >= 0 else pyo.Reals)
         m.price = pyo.Var(m.states, domain=pyo.NonNegativeReals)
-        m.bound = pyo.Objective(expr=dot(start, m.l) - dot(p * start, m.price), sense=pyo.maximize)
+        m.objective = pyo.Objective(expr=dot(start, m.l) - dot(p * start, m.price), sense=pyo.maximize)
 
         left = rows_of(beside(process.laplacian, -process.shares(problem.risk).T), m.l, m.price)
         m.bellman = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) <= problem.cost[k])

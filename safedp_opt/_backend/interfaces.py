@@ -69,7 +69,9 @@ def check(solver: Solver) -> None:
     model.row = pyo.Constraint(expr=model.x >= 0.5)
     model.cost = pyo.Objective(expr=model.x)
     if error := solve(model, Solver(solver.name), Clock(), 1e-7, wants_duals=True).error:
-        raise ModelError(f"{solver.name} does not run: {error}. Check its installation and licence.")
+        raise ModelError(
+            f"{solver.name} does not run: {error.rstrip('.')}. Check its installation and licence."
+        )
     for name, value in solver.options.items():
         if solve(model, Solver(solver.name, {name: value}), Clock(), 1e-7, wants_duals=True).error:
             raise ModelError(
