@@ -163,7 +163,7 @@ def test_only_the_job_that_kills_its_worker_fails():
     table = sd.sweep(models, 0.1, jobs=2)
     assert list(table.status) == ["error", "optimal", "error", "optimal"]
     assert "worker died" in table.message[0]
-    assert "pickle" in table.message[2]
+    assert "local object" in table.message[2]  # it cannot be pickled
 
 
 def test_workers_share_the_cores(monkeypatch):

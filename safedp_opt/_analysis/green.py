@@ -7,7 +7,7 @@ the exit probabilities, G must give one everywhere.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from scipy.sparse import linalg
 
 from safedp_opt._analysis import graph
 from safedp_opt._analysis.elimination import Elimination, Inaccurate
-from safedp_opt._analysis.krylov import fixed_point
+from safedp_opt._analysis.krylov import Krylov
 from safedp_opt._analysis.process import Process
-from safedp_opt._model.types import Floats, Ints, Sparse, sp
+from safedp_opt._model.types import Floats, Ints, sp
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
 _ROUNDING = 4e-15
@@ -64,19 +64,31 @@ class Green:
         self._method = method = method or Method()
         self.iterative = method.iterative = method.iterative or (method.position is None and fills_in(chain))
 
-    def apply(self, amounts: Floats, guess: Floats | None = None) -> Floats:
-        """G·amounts: the expected total from each state. With a `guess`, fewer digits are promised."""
-        return self._solve(amounts, False, guess)
+    def apply(self, amounts: Floats) -> Floats:
+        """G·amounts: the expected total from each state."""
+        return self._solve(amounts, False)
+
+    def improve(self, amounts: Floats, guess: Floats) -> Floats:
+        """G·amounts to about ten digits, which from a good `guess` takes fewer iterations."""
+        if self.iterative and amounts.any():
+            rhs = amounts / self.chain.leave
+            residual = rhs - guess + self._forward.jumps @ guess
+            goal = _GUESS_TOLERANCE * np.linalg.norm(rhs) + 1e-15 * np.linalg.norm(guess)
+            with np.errstate(all="ignore"):
+                step = self._forward.solve(residual, float(goal / np.linalg.norm(residual)))
+            if step is not None:
+                return np.maximum(guess + step, 0) if amounts.min() >= 0 else guess + step
+        return self.apply(amounts)
 
     def visits(self, start: Floats) -> Floats:
         """start·G: the expected number of visits to each state."""
-        return self._solve(start, True, None)
+        return self._solve(start, True)
 
-    def _solve(self, rhs: Floats, transposed: bool, guess: Floats | None) -> Floats:
+    def _solve(self, rhs: Floats, transposed: bool) -> Floats:
         if not rhs.any():
             return np.zeros(len(rhs))
         with np.errstate(all="ignore"):
-            solution = self._iterate(rhs, transposed, guess) if self.iterative else None
+            solution = self._iterate(rhs, transposed) if self.iterative else None
             if solution is None:
                 self.iterative = self._method.iterative = False
                 solve, refinements = self._factors
@@ -132,41 +144,29 @@ class Green:
         return rhs + self.chain.drift(solution)[0]
 
     @cached_property
-    def _jumps(self) -> Sparse:
+    def _forward(self) -> Krylov:
         moves = self.chain.moves
         data = moves.data / np.repeat(self.chain.leave, np.diff(moves.indptr))
-        return sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape)
+        return Krylov(sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape), backwards=False)
 
-    def _iterate(self, rhs: Floats, transposed: bool, guess: Floats | None) -> Floats | None:
-        """BiCGSTAB with refinement, until the correction is negligible at every state; None if it fails."""
-        leave = self.chain.leave
-        jumps = self._jumps.T if transposed else self._jumps
-        before, after = (1.0, 1 / leave) if transposed else (1 / leave, 1.0)
-        if guess is not None:
-            residual = rhs * before - guess + jumps @ guess
-            goal = _GUESS_TOLERANCE * np.linalg.norm(rhs * before) + 1e-15 * np.linalg.norm(guess)
-            step = fixed_point(jumps.dot, residual, float(goal / (np.linalg.norm(residual) or goal)))
-            return None if step is None else guess + step
-        solution = fixed_point(jumps.dot, rhs * before, 1e-12)
+    def _iterate(self, rhs: Floats, transposed: bool) -> Floats | None:
+        """Refine until the correction is negligible at every state; None if that fails."""
+        krylov = Krylov(self._forward.jumps.T.tocsr(), backwards=True) if transposed else self._forward
+        before, after = (1.0, 1 / self.chain.leave) if transposed else (1 / self.chain.leave, 1.0)
+        solution = krylov.solve(rhs * before, 1e-11)
         for _ in range(6):
             if solution is None:
                 break
             # Scaling by the solution makes the small entries count as much as the large ones.
-            size = np.abs(solution) + np.abs(rhs * before) + jumps @ np.abs(solution)
+            size = np.abs(solution) + np.abs(rhs * before) + krylov.jumps @ np.abs(solution)
             size[size == 0] = size[size > 0].min()
-            residual = self._residual(rhs, solution * after, transposed) * before / size
-            step = fixed_point(partial(_scaled_product, jumps, size), residual, 1e-4)
+            step = krylov.solve(self._residual(rhs, solution * after, transposed) * before, 3e-4, size)
             if step is None:
                 break
-            solution += step * size
-            if np.abs(step).max() <= 1e-10:
+            solution += step
+            if (np.abs(step) <= 3e-10 * size).all():
                 return solution * after
         return None
-
-
-def _scaled_product(matrix: Any, size: Floats, x: Floats) -> Floats:
-    product: Floats = matrix @ (x * size)
-    return product / size
 
 
 def _net_inflow(chain: Process, visits: Floats) -> Floats:

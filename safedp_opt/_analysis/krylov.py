@@ -1,32 +1,59 @@
 """Iterative solves of x = b + Jx, for chains whose factors would fill in."""
 
-from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import linalg
 
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Sparse, sp
 
+_BLOCKS = 8
+_SMALLEST_BLOCK = 2000  # rows
 _MOST_STEPS = 700
 
 
-def fixed_point(jump: Callable[[Floats], Floats], rhs: Floats, tolerance: float) -> Floats | None:
-    """BiCGSTAB to a relative `tolerance`, or None if it fails.
+class Krylov:
+    """BiCGSTAB on the fixed point of two block Gauss-Seidel sweeps.
 
-    It runs on x = (b + Jb + J²b) + J³x: as many products as before, and a third of the vector work.
+    A sweep costs one product with J and gains more. Taking two per step halves the vector work.
     """
-    if tolerance >= 1 or not rhs.any():
-        return np.zeros(len(rhs))
-    unit = np.abs(rhs).max()
-    rhs = rhs / unit
-    goal = tolerance * float(np.linalg.norm(rhs))
-    rhs = rhs + jump(rhs + jump(rhs))
-    operator = linalg.LinearOperator(
-        (len(rhs), len(rhs)), matvec=lambda x: x - jump(jump(jump(x))), dtype=float
-    )
-    solution = None
-    for _ in range(3):  # a sparse right-hand side often breaks the first attempt down
-        solution, failure = linalg.bicgstab(operator, rhs, solution, rtol=0, atol=goal, maxiter=_MOST_STEPS)
-        if failure >= 0 or not np.isfinite(solution).all():
-            break
-    return None if failure or solution is None else solution * unit
+
+    def __init__(self, jumps: Sparse, backwards: bool) -> None:
+        self.jumps = jumps
+        size, indptr = jumps.shape[0], jumps.indptr
+        count = min(max(size // _SMALLEST_BLOCK, 1), _BLOCKS)
+        self._blocks = []
+        for low, high in pairwise(np.linspace(0, size, count + 1).astype(int).tolist()):
+            entries = slice(indptr[low], indptr[high])
+            parts = (jumps.data[entries], jumps.indices[entries], indptr[low : high + 1] - indptr[low])
+            self._blocks.append((slice(low, high), sp.csr_array(parts, shape=(high - low, size))))
+        if backwards:
+            self._blocks.reverse()
+
+    def _sweep_twice(self, x: Floats, rhs: Floats | None = None) -> Floats:
+        """In place."""
+        for rows, block in self._blocks * 2:
+            x[rows] = block @ x if rhs is None else block @ x + rhs[rows]
+        return x
+
+    def solve(self, rhs: Floats, tolerance: float, scale: Floats | float = 1.0) -> Floats | None:
+        """To a relative `tolerance`, with each entry measured against `scale`; None if that fails."""
+        size = len(rhs)
+        if tolerance >= 1 or not rhs.any():
+            return np.zeros(size)
+        unit = np.abs(rhs / scale).max()
+
+        def product(x: Floats) -> Floats:
+            swept = self._sweep_twice(x * scale)
+            swept /= scale
+            return np.subtract(x, swept, out=swept)
+
+        operator = linalg.LinearOperator((size, size), matvec=product, dtype=float)
+        goal = tolerance * float(np.linalg.norm(rhs / scale / unit))
+        swept = self._sweep_twice(np.zeros(size), rhs / unit) / scale
+        found = None
+        for _ in range(3):  # a sparse right-hand side often breaks the first attempt down
+            found, failure = linalg.bicgstab(operator, swept, found, rtol=0, atol=goal, maxiter=_MOST_STEPS)
+            if failure >= 0 or not np.isfinite(found).all():
+                break
+        return None if failure or found is None else found * (unit * scale)

@@ -68,9 +68,10 @@ class PolicyIteration:
         while len(self._factorised) > min(_KEPT_ENTRIES // each, 3):
             self._factorised.popleft().green = None
         green = self.green(policy)
-        guesses = [None] * len(self.amounts) if near is None else list(near.values)
-        rows = zip(self.amounts, guesses, strict=True)
-        values = np.array([green.apply(row[policy], guess) for row, guess in rows])
+        amounts = self.amounts[:, policy]
+        values = np.array(
+            list(map(green.apply, amounts) if near is None else map(green.improve, amounts, near.values))
+        )
         plan = Plan(policy, values, values @ self.start, green.iterative and near is not None, green)
         self._factorised.append(plan)
         return plan

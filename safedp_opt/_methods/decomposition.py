@@ -211,7 +211,12 @@ class Decomposition:
         if not smooth or np.count_nonzero(safe.policy != risky.policy) < _MANY_SWITCHES:
             return None
         self._secants -= 1
-        return float(np.interp(self.master.limits[0], [safe.totals[1], risky.totals[1]], [high, low]))
+        limit = self.master.limits[0]
+        # Through the two nearest points: the far end of the range would slow it to linear convergence.
+        a, b = sorted(self._found_at, key=lambda plan: abs(plan.totals[1] - limit))[:2]
+        slope = (self._found_at[b] - self._found_at[a]) / (b.totals[1] - a.totals[1])
+        guess = float(self._found_at[a] + slope * (limit - a.totals[1]))
+        return guess if low < guess < high else None
 
     def _approach(self, shortfall: Shortfall) -> bool:
         """Look for a policy closer to the limits; prove infeasibility if there is none."""

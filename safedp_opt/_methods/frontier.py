@@ -90,7 +90,10 @@ class Frontier:
             Corner(safest.totals[1], safest.totals[0], safest.policy, math.inf, -math.inf),
             self._corner(cheapest, 0.0),
         )
-        curve = Curve(list(ends), max((ends[1].cost - ends[1].floor) / _size(ends[1], ends[1]), 0))
+        # Where the least cost cancels to zero, the model's smallest cost gives the scale.
+        smallest = np.abs(self.problem.cost[self.problem.cost != 0]).min(initial=1e100)
+        scale = max(abs(ends[1].cost), 1e-4 * min(smallest, _size(*ends)))
+        curve = Curve(list(ends), max((ends[1].cost - ends[1].floor) / scale, 0))
         if curve.error > _PROVEN:
             curve.error, cheaper = self._by_solving(ends[1], ends[1]._replace(risk=1.0))
             ends = (ends[0], min([ends[1], *cheaper], key=lambda corner: corner.cost))
