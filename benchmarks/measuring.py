@@ -1,5 +1,6 @@
 """Shared by the benchmarks: the models, and one measurement in a process of its own."""
 
+import math
 import multiprocessing
 import os
 import resource
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import safedp_opt as sd
 
 LOADING_SECONDS = 600
+SLOW_SECONDS = 7
 
 
 class Measured(NamedTuple):
@@ -82,14 +84,24 @@ def measure(prepare, *arguments, limit=None):
         process.join()
 
 
-def median_of(runs, prepare, *arguments, limit=None):
-    """The median of several measurements; a slow or unfinished first one stands alone."""
-    first = measure(prepare, *arguments, limit=limit)
-    if first is None or first.seconds > 8:
-        return first
-    more = [measure(prepare, *arguments, limit=limit) for _ in range(runs - 1)]
-    finished = sorted(filter(None, [first, *more]), key=lambda run: run.seconds)
-    return finished[len(finished) // 2]
+def side_by_side(runs, contenders):
+    """The median run of each of {name: (prepare, arguments, limit)}; None if it did not finish.
+
+    They take turns, so that a slow spell of the machine falls on all. A slow first run stands alone.
+    """
+    found = {name: [] for name in contenders}
+    for _ in range(runs):
+        for name, (prepare, arguments, limit) in contenders.items():
+            if not found[name] or (found[name][0] and found[name][0].seconds < SLOW_SECONDS):
+                found[name].append(measure(prepare, *arguments, limit=limit))
+    ranked = {
+        name: sorted(done, key=lambda run: run.seconds if run else math.inf) for name, done in found.items()
+    }
+    return {name: done[len(done) // 2] for name, done in ranked.items()}
+
+
+def median_of(runs, prepare, *arguments):
+    return side_by_side(runs, {"": (prepare, arguments, None)})[""]
 
 
 def header(*columns):

@@ -1,6 +1,6 @@
 """safedp-opt, cold HiGHS and Storm on the same questions, each in its own process under a time limit.
 
-    python benchmarks/versus.py [--limit 30] [MODEL ...]
+    python benchmarks/versus.py [--limit 15] [MODEL ...]
 
 Storm needs the extra `storm`, and the QVBS models need SAFEDP_PUBLIC_MODELS. The rivals are timed on the
 solve alone, with their model already loaded; safedp-opt from bare arrays to the checked answer.
@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import bare_arrays, from_arrays_to_answer, header, load, median_of, row
+from measuring import bare_arrays, from_arrays_to_answer, header, load, row, side_by_side
 
 import safedp_opt as sd
 
@@ -57,28 +57,34 @@ def storm(path, bound, sound):
     )
 
 
-def rivals(mdp, bound, options):
-    """The fastest finished run of each rival, or None."""
+def race(name, mdp, options):
+    """Our run, and the fastest finished run of each rival or None."""
+    bound = BOUNDS[name]
     with tempfile.TemporaryDirectory() as folder:
-        sd.formulate(mdp, bound).write(lp := Path(folder, "model.mps"))
-        runs = {"HiGHS": [median_of(options.runs, highs, lp, limit=options.limit)]}
+        lp, drn = Path(folder, "model.mps"), Path(folder, "model.drn")
+        sd.formulate(mdp, bound).write(lp)
+        contenders = {
+            ("ours", None): (from_arrays_to_answer, (name, {"max_risk": bound}), None),
+            ("HiGHS", None): (highs, (lp,), options.limit),
+        }
         if importlib.util.find_spec("stormpy"):
-            sd.write(sd.MDP.from_arrays(**bare_arrays(mdp)), drn := Path(folder, "model.drn"))
-            runs["Storm"] = [
-                median_of(options.runs, storm, drn, bound, sound, limit=options.limit)
-                for sound in (True, False)
-            ]
-    answered = {
-        name: [run for run in found if run and run.result is not None] for name, found in runs.items()
-    }
-    return {name: min(found, key=lambda run: run.seconds, default=None) for name, found in answered.items()}
+            sd.write(sd.MDP.from_arrays(**bare_arrays(mdp)), drn)
+            contenders |= {
+                ("Storm", sound): (storm, (drn, bound, sound), options.limit) for sound in (True, False)
+            }
+        runs = side_by_side(options.runs, contenders)
+    fastest = {}
+    for (who, _), run in runs.items():
+        finished = [run for run in (run, fastest.get(who)) if run and run.result is not None]
+        fastest[who] = min(finished, key=lambda run: run.seconds, default=None)
+    return fastest.pop("ours"), fastest
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("models", nargs="*", help=f"any of {' '.join(BOUNDS)}")
-    parser.add_argument("--limit", type=float, default=30, help="seconds for each rival's run")
-    parser.add_argument("--runs", type=int, default=3, help="take the median of this many")
+    parser.add_argument("--limit", type=float, default=15, help="seconds for each rival's run")
+    parser.add_argument("--runs", type=int, default=5, help="take the median of this many")
     options = parser.parse_args()
     header(
         "Model, p", "Optimum", "safedp-opt", "HiGHS, cold", "Storm", "Ratio", "Peak MB: ours, HiGHS, Storm"
@@ -88,8 +94,7 @@ def main():
         if (mdp := load(name)) is None:
             print(f"{name} is skipped: SAFEDP_PUBLIC_MODELS is not set", file=sys.stderr)
             continue
-        ours = median_of(options.runs, from_arrays_to_answer, name, {"max_risk": BOUNDS[name]})
-        others = rivals(mdp, BOUNDS[name], options)
+        ours, others = race(name, mdp, options)
         cost = ours.result["cost"]
         faults += [f"{name}: our status is {ours.result['status']}"] * (ours.result["status"] != "optimal")
         for rival, run in others.items():

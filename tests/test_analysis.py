@@ -60,6 +60,18 @@ def test_three_ways_to_apply_the_green_operator(instance):
     assert Elimination(chain).solve(rhs, True) == pytest.approx(rhs @ dense, rel=1e-9)
 
 
+def test_substitution_on_a_chain_without_cycles():
+    chain = first_policy("tank,hours=80")
+    assert chain.size > 600
+    dense, rhs = np.linalg.inv(chain.laplacian.toarray()), np.random.default_rng(0).random(chain.size)
+    method = Method()
+    green = Green(chain, method)
+    for _ in range(2):
+        assert green.apply(rhs) == pytest.approx(dense @ rhs, rel=1e-12)
+        assert green.visits(rhs) == pytest.approx(rhs @ dense, rel=1e-12)
+    assert method.fill == 0
+
+
 def test_iteration_is_chosen_only_where_factors_fill_in():
     assert fills_in(first_policy("garnet,n=3000"))
     assert not fills_in(first_policy("grid,width=60"))

@@ -196,6 +196,20 @@ def tries_to(process: Process, chance: Floats) -> Floats:
         return np.where(chance > 0, np.minimum(process.leave / chance, _LONGEST_EDGE), np.inf)
 
 
+def steady_descent(process: Process, offsets: Ints, length: Floats, goal: Floats) -> Ints | None:
+    """A pure policy that nears an exit by a good part of a layer on each move, if there is one.
+
+    It stops within a few moves per layer, and is far quicker to find than shortest paths.
+    """
+    height = np.repeat(np.arange(1.0, len(offsets)), np.diff(offsets))
+    with np.errstate(all="ignore"):
+        rise = (process.moves @ height) / process.leave - height[process.owner]
+        # A wrong exit counts as a step up when choosing, since it is not what was headed for.
+        scores = rise + (height[process.owner] + 1) * (process.exit - goal) / process.leave + 1e-3 * length
+    policy = process.argmin(np.where(rise <= -0.25, scores, np.inf))
+    return policy if (rise[policy] <= -0.25).all() else None
+
+
 def stopping_policy(process: Process, length: Floats, goal: Floats | None = None) -> Ints:
     """A pure policy that heads for the `goal` exits where it can, else for any exit; −1 where it cannot."""
     exit_length = tries_to(process, process.exit)

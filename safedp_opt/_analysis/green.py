@@ -1,8 +1,8 @@
 """The Green operator G = (I − Q)⁻¹ of a chain that stops, applied by sparse solves.
 
-Three methods back each other up: BiCGSTAB where a factorisation would fill in, else SuperLU, and
-elimination without subtraction where those lose too many digits. The test is S + T = 1: applied to
-the exit probabilities, G must give one everywhere.
+A chain without cycles needs only substitution. Otherwise three methods back each other up: BiCGSTAB
+where a factorisation would fill in, else SuperLU, and elimination without subtraction where those lose
+too many digits. The test is S + T = 1: applied to the exit probabilities, G must give one everywhere.
 """
 
 from collections.abc import Callable
@@ -102,6 +102,11 @@ class Green:
     @cached_property
     def _factors(self) -> tuple[Solve, int]:
         """A direct solver, and how many refinements its solutions need."""
+        # Factors that filled in show long cycles, which the next policy will have too.
+        if self._method.fill <= 3 * (self.chain.size + self.chain.moves.nnz) and (
+            substitute := _substitution(self.chain)
+        ):
+            return substitute, 0
         try:
             solve = self._superlu()
         except RuntimeError:  # exactly singular after rounding
@@ -167,6 +172,31 @@ class Green:
             if (np.abs(step) <= 3e-10 * size).all():
                 return solution * after
         return None
+
+
+def _substitution(chain: Process) -> Solve | None:
+    """A chain that never returns to a state is triangular, and substitution subtracts nothing."""
+    if chain.size <= _ALWAYS_DIRECT:
+        return None
+    position = graph.components(chain)  # SciPy numbers them downstream first, which is checked here
+    counts = np.diff(chain.moves.indptr)
+    here, there = np.repeat(position, counts), position[chain.moves.indices]
+    if position.max() < chain.size - 1 or (there > here).any():
+        return None
+    jumps = chain.moves.data / np.repeat(chain.leave, counts)
+    entries = (np.append(here, position), np.append(there, position))
+    lower = sp.csc_array((np.append(-jumps, np.ones(chain.size)), entries), shape=chain.moves.shape)
+
+    def solve(rhs: Floats, transposed: bool) -> Floats:
+        ordered = np.empty(chain.size)
+        ordered[position] = rhs if transposed else rhs / chain.leave
+        matrix: Any = lower.T if transposed else lower
+        found = linalg.spsolve_triangular(
+            matrix, ordered, not transposed, overwrite_A=True, unit_diagonal=True
+        )
+        return np.asarray(found[position] / chain.leave if transposed else found[position])
+
+    return solve
 
 
 def _net_inflow(chain: Process, visits: Floats) -> Floats:

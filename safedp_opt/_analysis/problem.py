@@ -84,7 +84,11 @@ class Problem:
     def stopping_policy(self) -> Ints:
         """Some sensible pure policy that stops from every state."""
         goal = self.origin @ step_success(self.mdp)
-        return graph.stopping_policy(self.process, _lengths(self.cost, self.risk), goal)
+        length = _lengths(self.cost, self.risk)
+        descent = (
+            graph.steady_descent(self.process, self.layers, length, goal) if len(self.layers) > 2 else None
+        )
+        return graph.stopping_policy(self.process, length, goal) if descent is None else descent
 
     @cached_property
     def pure(self) -> Problem:

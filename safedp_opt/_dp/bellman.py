@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._analysis.process import Process, ratio
+from safedp_opt._analysis.process import Process, ranges, ratio
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 _SWITCH = 1e-13  # a smaller relative gain may be rounding, and could lead round a free loop
@@ -65,20 +65,23 @@ class Bellman:
                 break
         return value
 
+    def _beaten(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Mask, Floats, Floats]:
+        best = np.minimum.reduceat(scores, self.process.first[:-1])
+        noise = _SWITCH * np.abs(best)
+        if min(value.min(), best.min()) < 0 < max(value.max(), best.max()):  # terms may have cancelled
+            noise += _SWITCH * (self._jumps[policy] @ np.abs(value))
+        return scores[policy] > best + noise, best, noise
+
+    def is_greedy(self, scores: Floats, value: Floats, policy: Ints) -> bool:
+        return not self._beaten(scores, value, policy)[0].any()
+
     def greedy(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Ints, Floats]:
         """The best pair at each state, that of `policy` unless it is clearly beaten; and the noise."""
-        best = np.minimum.reduceat(scores, self.process.first[:-1])
-        held = scores[policy]
-        noise = _SWITCH * np.abs(best)
-        if value.min() < 0 < value.max() or value.min() < 0 < best.max() or best.min() < 0 < value.max():
-            noise += _SWITCH * (self._jumps[policy] @ np.abs(value))
-        beaten = held > best + noise
-        if not beaten.any():
-            return policy, noise
-        owner = self.process.owner
-        winners = np.flatnonzero(scores == np.where(beaten, best, np.nan)[owner])[::-1]
+        beaten, best, noise = self._beaten(scores, value, policy)
+        pairs = ranges(self.process.first, np.flatnonzero(beaten))
+        winners = pairs[scores[pairs] == best[self.process.owner[pairs]]][::-1]
         policy = policy.copy()
-        policy[owner[winners]] = winners
+        policy[self.process.owner[winners]] = winners
         return policy, noise
 
     def near_best(self, scores: Floats, noise: Floats) -> Mask:

@@ -100,7 +100,7 @@ class PolicyIteration:
         while stalls < _MOST_STALLS:
             self.clock.check()
             scores = self.bellman.scores(jump_costs, value)
-            if self.bellman.greedy(scores, value, plan.policy)[0] is plan.policy:
+            if self.bellman.is_greedy(scores, value, plan.policy):
                 return
             ceiling = np.min([value, *(weights @ other.values for other in others)], axis=0)
             ahead = self._look_ahead(jump_costs, ceiling)
@@ -134,7 +134,7 @@ class PolicyIteration:
         self.iterations += 1
         size, entries = self.process.size, self.process.moves.nnz
         sweep = 10 * len(self.bellman.blocks) + 0.002 * entries + 0.02 * size
-        evaluation = 800 + (0.8 * size if self.method.iterative else 0.09 * self.method.fill)
+        evaluation = 800 + (0.8 * size if self.method.iterative else 0.09 * max(self.method.fill, 2 * size))
         return self.bellman.sweep(jump_costs, value, int(np.clip(evaluation / sweep / 2, 2, 200)))
 
     def _evaluate_new(self, policy: Ints, near: Plan, seen: set[int]) -> Plan | None:
@@ -147,6 +147,8 @@ class PolicyIteration:
     def _follow(self, scores: Floats, value: Floats, held: Ints, weights: Floats) -> Ints | Loop:
         """The greedy policy; if it does not stop, its negative loop, or else a way out through the ties."""
         policy, noise = self.bellman.greedy(scores, value, held)
+        if (weights @ self.amounts[:, policy]).min() > 1e-6 * np.abs(value).max():
+            return policy  # from above, a policy that loops at such costs cannot be greedy
         chain = self.process.select(policy)
         label = graph.closed_classes(chain)
         if label.max() < 0:

@@ -75,7 +75,7 @@ class Assembly:
 
     def _flow(self, shares: Floats) -> Floats:
         used = np.flatnonzero(shares)
-        return shares[used] @ np.array([self._flow_of(self.columns[j]) for j in used])
+        return np.asarray(shares[used] @ np.array([self._flow_of(self.columns[j]) for j in used]))
 
     def _blend(self, columns: Sequence[Column]) -> Floats:
         """Solve the mixing weights again, from totals at full precision."""
