@@ -78,7 +78,11 @@ def measure(prepare, *arguments, limit=None):
         if not ours.poll(LOADING_SECONDS):
             raise TimeoutError(f"{prepare.__name__} did not get ready")
         ours.recv()
-        return ours.recv() if ours.poll(limit) else None
+        if not ours.poll(limit):
+            return None
+        measured = ours.recv()
+        process.join(10)
+        return measured
     finally:
         process.kill()
         process.join()

@@ -203,9 +203,14 @@ def _net_inflow(chain: Process, visits: Floats) -> Floats:
     """Inflow minus outflow at each state, summed without cancellation error."""
     here = np.repeat(chain.owner, np.diff(chain.moves.indptr))
     flows = visits[here] * chain.moves.data
-    state = np.concatenate([chain.moves.indices, here, chain.owner])
-    terms = np.concatenate([flows, -flows, -visits * chain.exit])
+    parts = ((chain.moves.indices, flows), (here, -flows), (chain.owner, -visits * chain.exit))
+    gross = sum(np.bincount(state, np.abs(terms), chain.size) for state, terms in parts)
     # Rounded to one binary grid per state, the leading parts add up exactly.
-    grid = np.ldexp(4.0, np.frexp(np.bincount(state, np.abs(terms)))[1])[state]
-    leading = (terms + grid) - grid
-    return np.add(np.bincount(state, leading), np.bincount(state, terms - leading), dtype=float)
+    grid = np.ldexp(4.0, np.frexp(gross)[1])
+    exact, rest = np.zeros((2, chain.size))
+    for state, terms in parts:
+        leading = grid[state]
+        leading = (terms + leading) - leading
+        exact += np.bincount(state, leading, chain.size)
+        rest += np.bincount(state, terms - leading, chain.size)
+    return np.asarray(exact + rest)

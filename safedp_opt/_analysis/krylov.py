@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import linalg
 
-from safedp_opt._model.types import Floats, Sparse, sp
+from safedp_opt._analysis.process import row_block
+from safedp_opt._model.types import Floats, Sparse
 
 _BLOCKS = 8
 _SMALLEST_BLOCK = 2000  # rows
@@ -20,13 +21,10 @@ class Krylov:
 
     def __init__(self, jumps: Sparse, backwards: bool) -> None:
         self.jumps = jumps
-        size, indptr = jumps.shape[0], jumps.indptr
+        size = jumps.shape[0]
         count = min(max(size // _SMALLEST_BLOCK, 1), _BLOCKS)
-        self._blocks = []
-        for low, high in pairwise(np.linspace(0, size, count + 1).astype(int).tolist()):
-            entries = slice(indptr[low], indptr[high])
-            parts = (jumps.data[entries], jumps.indices[entries], indptr[low : high + 1] - indptr[low])
-            self._blocks.append((slice(low, high), sp.csr_array(parts, shape=(high - low, size))))
+        edges = np.linspace(0, size, count + 1).astype(int).tolist()
+        self._blocks = [(slice(low, high), row_block(jumps, low, high)) for low, high in pairwise(edges)]
         if backwards:
             self._blocks.reverse()
 

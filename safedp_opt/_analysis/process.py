@@ -141,6 +141,13 @@ def ranges(offsets: Ints, items: Ints) -> Ints:
     return joined
 
 
+def row_block(matrix: Sparse, low: int, high: int) -> Sparse:
+    """Rows low:high, at a fraction of the cost of slicing."""
+    entries = slice(matrix.indptr[low], matrix.indptr[high])
+    parts = (matrix.data[entries], matrix.indices[entries], matrix.indptr[low : high + 1] - entries.start)
+    return sp.csr_array(parts, shape=(high - low, matrix.shape[1]))
+
+
 def mask_of(indices: Ints, size: int) -> Mask:
     mask = np.zeros(size, dtype=bool)
     mask[indices] = True

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._analysis.process import Process, ranges, ratio
+from safedp_opt._analysis.process import Process, ranges, ratio, row_block
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 _SWITCH = 1e-13  # a smaller relative gain may be rounding, and could lead round a free loop
@@ -45,7 +45,7 @@ class Bellman:
         blocks = []
         for low, high in pairwise([*self._layers[keep].tolist(), self.process.size]):
             pairs = slice(first[low], first[high])
-            rows = jumps if high - low == self.process.size else jumps[pairs]
+            rows = row_block(jumps, pairs.start, pairs.stop)
             blocks.append((slice(low, high), pairs, rows, first[low:high] - first[low]))
         return blocks
 

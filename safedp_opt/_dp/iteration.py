@@ -64,11 +64,11 @@ class PolicyIteration:
 
     def evaluate(self, policy: Ints, near: Plan | None = None) -> Plan:
         """The plan of a policy that stops. Iterative solves begin from the values of `near`."""
-        each = max(self.method.fill, 10 * self.process.size)
+        each = max(self.method.fill, 20 * self.process.size)
         while len(self._factorised) > min(_KEPT_ENTRIES // each, 3):
             self._factorised.popleft().green = None
         green = self.green(policy)
-        amounts = self.amounts[:, policy]
+        amounts = self.amounts.take(policy, axis=1)
         values = np.array(
             list(map(green.apply, amounts) if near is None else map(green.improve, amounts, near.values))
         )
@@ -99,15 +99,17 @@ class PolicyIteration:
         seen, stalls = {hash(plan.policy.tobytes())}, 0
         while stalls < _MOST_STALLS:
             self.clock.check()
-            scores = self.bellman.scores(jump_costs, value)
-            if self.bellman.is_greedy(scores, value, plan.policy):
+            # At a new price the plan is rarely optimal, so the first round does not stop to ask.
+            if len(seen) > 1 and self.bellman.is_greedy(
+                self.bellman.scores(jump_costs, value), value, plan.policy
+            ):
                 return
             ceiling = np.min([value, *(weights @ other.values for other in others)], axis=0)
             ahead = self._look_ahead(jump_costs, ceiling)
             step = self._follow(self.bellman.scores(jump_costs, ahead), ahead, plan.policy, weights)
             better = None if isinstance(step, Loop) else self._evaluate_new(step, plan, seen)
             if better is None and not isinstance(step, Loop):
-                step = self._follow(scores, value, plan.policy, weights)
+                step = self._follow(self.bellman.scores(jump_costs, value), value, plan.policy, weights)
                 better = None if isinstance(step, Loop) else self._evaluate_new(step, plan, seen)
             if isinstance(step, Loop):
                 yield step
@@ -147,7 +149,7 @@ class PolicyIteration:
     def _follow(self, scores: Floats, value: Floats, held: Ints, weights: Floats) -> Ints | Loop:
         """The greedy policy; if it does not stop, its negative loop, or else a way out through the ties."""
         policy, noise = self.bellman.greedy(scores, value, held)
-        if (weights @ self.amounts[:, policy]).min() > 1e-6 * np.abs(value).max():
+        if (weights @ self.amounts.take(policy, axis=1)).min() > 1e-6 * np.abs(value).max():
             return policy  # from above, a policy that loops at such costs cannot be greedy
         chain = self.process.select(policy)
         label = graph.closed_classes(chain)
