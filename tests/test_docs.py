@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 TIMES_AND_ROUNDING = re.compile(r"-?\d(\.\d+)?e-1[0-9]\b|\b\d+\.\d+ s\b")
+OPTIONAL = ("dask", "distributed", "gymnasium", "matplotlib")
 EXTRA = re.compile(r'pip install "\.\[\w+\]"')
 
 
@@ -45,9 +46,7 @@ def run_python(code, names):
         try:
             exec(code, names)
         except (ModuleNotFoundError, ValueError) as error:
-            if getattr(error, "name", None) in ("gymnasium", "dask", "distributed") or EXTRA.search(
-                str(error)
-            ):
+            if getattr(error, "name", None) in OPTIONAL or EXTRA.search(str(error)):
                 return None
             raise
     return out.getvalue()
