@@ -8,6 +8,8 @@ from safedp_opt._analysis.rational import is_small
 from safedp_opt._model.types import Floats
 
 ROUNDING = 2e-15
+NOISE = 1e-13
+"""Totals that exceed a limit by less than this, relatively, are taken to meet it."""
 _WIDEST_SPREAD = 1e6
 
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from safedp_opt._analysis.duality import ROUNDING
+from safedp_opt._analysis.duality import NOISE, ROUNDING
 from safedp_opt._analysis.problem import Problem
 from safedp_opt._certify.bounds import checked_potential
 from safedp_opt._certify.ledger import Ledger, Status
 from safedp_opt._model.types import Floats, Mask
-
-_NOISE = 1e-13
 
 
 class StartLedger:
@@ -68,7 +66,7 @@ class StartLedger:
     def offer_values(self, values: Floats) -> Mask:
         """The cost and risk of one policy from each state. Returns where it improves on the pair held."""
         cost, risk = values
-        safe = risk <= self.bounds * (1 + _NOISE)
+        safe = risk <= self.bounds * (1 + NOISE)
         held, slopes = np.where(safe, self._safe, self._risky), np.nan_to_num(self.slopes)
         better = cost - held[0] < slopes * (held[1] - risk) - 1e-14 * np.abs(cost)
         better &= ~self._apart

@@ -10,13 +10,14 @@ import numpy as np
 
 from safedp_opt._analysis import graph
 from safedp_opt._analysis.clock import OutOfTime
+from safedp_opt._analysis.duality import NOISE
 from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.green import Green
 from safedp_opt._analysis.process import mask_of
 from safedp_opt._certify.ledger import Ledger
 from safedp_opt._dp import mixing
 from safedp_opt._dp.iteration import Loop, Plan, PolicyIteration
-from safedp_opt._methods.master import NOISE, Column, Endless, Master, Mix, Shortfall
+from safedp_opt._methods.master import Column, Endless, Master, Mix, Shortfall
 from safedp_opt._model.types import Floats, Ints
 
 

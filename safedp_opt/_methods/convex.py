@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._analysis.clock import OutOfTime
+from safedp_opt._analysis.duality import NOISE
 from safedp_opt._analysis.elimination import Inaccurate
 from safedp_opt._analysis.evaluation import step_risk
 from safedp_opt._analysis.problem import Problem, reduce
@@ -17,7 +18,6 @@ from safedp_opt._analysis.rational import is_small
 from safedp_opt._certify.ledger import Ledger
 from safedp_opt._methods.decomposition import Hints, decompose
 from safedp_opt._methods.exact import solve_exactly
-from safedp_opt._methods.master import NOISE
 from safedp_opt._methods.run import Run
 from safedp_opt.formulations import LINEAR
 

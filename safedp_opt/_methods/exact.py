@@ -12,11 +12,11 @@ import numpy as np
 
 from safedp_opt._analysis import graph
 from safedp_opt._analysis.clock import Clock
+from safedp_opt._analysis.duality import NOISE
 from safedp_opt._analysis.rational import Program, Vector, combine, dot
 from safedp_opt._backend.simplex import Simplex
 from safedp_opt._certify.bounds import Exclusion
 from safedp_opt._certify.ledger import Ledger
-from safedp_opt._methods.master import NOISE
 from safedp_opt._model.types import Floats
 
 _ONE = Fraction(1)

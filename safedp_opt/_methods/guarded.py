@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._analysis import graph
+from safedp_opt._analysis.duality import NOISE
 from safedp_opt._analysis.green import Green
 from safedp_opt._analysis.problem import Problem, reduce
 from safedp_opt._analysis.process import mask_of
@@ -15,7 +16,6 @@ from safedp_opt._certify.ledger import Ledger, Status
 from safedp_opt._dp.iteration import Loop, Plan, PolicyIteration, untrapped
 from safedp_opt._methods.all_starts import from_every_start
 from safedp_opt._methods.convex import solved
-from safedp_opt._methods.master import NOISE
 from safedp_opt._methods.run import Run
 from safedp_opt._methods.safest import safest_plan
 from safedp_opt._model.question import Question

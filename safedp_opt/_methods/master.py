@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._analysis.clock import Clock
+from safedp_opt._analysis.duality import NOISE
 from safedp_opt._analysis.rational import Program, Vector
 from safedp_opt._backend.simplex import Simplex
 from safedp_opt._dp.iteration import Loop, Plan
 from safedp_opt._methods.run import Run
 from safedp_opt._model.types import Floats, Mask
-
-NOISE = 1e-13
-"""Totals that exceed a limit by less than this, relatively, are taken to meet it."""
 
 Column = Plan | Loop
 
