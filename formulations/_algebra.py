@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import gc
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,12 +16,8 @@ from safedp_opt._model.types import Floats, Sparse, sp
 Duals = dict[Any, float]
 
 
-class Reading(NamedTuple):
-    """What a solved LP says. A solver without duals leaves some of it out."""
-
-    flow: Floats | None
-    potential: Floats | None
-    prices: Floats | None
+Reading = tuple[Floats | None, Floats | None, Floats | None]
+"""What a solved LP says: the flow, the potential and the prices. A solver without duals leaves some out."""
 
 
 @contextlib.contextmanager

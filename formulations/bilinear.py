@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from safedp_opt._analysis.problem import Problem
 from safedp_opt._model.types import Floats
+from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations import primal
 from safedp_opt.formulations._algebra import rows_of
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from safedp_opt._analysis.problem import Problem
+from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Mask, sp
+from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations._algebra import (
     Duals,
     Reading,
@@ -32,15 +33,15 @@ def build(problem: Problem) -> Any:
         m.states = pyo.RangeSet(0, lp.process.size - 1)
         m.pairs = pyo.RangeSet(0, lp.process.pairs - 1)
         m.l = pyo.Var(m.states, domain=pyo.Reals)
-        if lp.bounds_risk:
+        if any(c.kind is Kind.RISK for c in lp.constraints):
             m.price = pyo.Var(domain=pyo.NonNegativeReals)
-        m.budget_price = pyo.Var(range(len(lp.budgets)), domain=pyo.NonNegativeReals)
+        m.budget_price = pyo.Var(range(len(lp.question.budgets)), domain=pyo.NonNegativeReals)
         m.relative_price = pyo.Var(lp.tempted.tolist(), domain=pyo.NonNegativeReals)
 
         paid = sum(float(limit) * price for limit, price in zip(lp.limits, _prices(m), strict=True))
         m.objective = pyo.Objective(expr=dot(lp.start, m.l) - paid, sense=pyo.maximize)
 
-        usage, excess = sp.csr_array(lp.amounts[1:].T), lp.process.shares(lp.excess)[lp.tempted].T
+        usage, excess = sp.csr_array(lp.usage.T), lp.process.shares(lp.excess)[lp.tempted].T
         left = rows_of(
             beside(lp.process.laplacian, -usage, -excess),
             m.l,
@@ -58,7 +59,7 @@ def _prices(m: Any) -> list[Any]:
 def read(m: Any, duals: Duals | None) -> Reading:
     """The duals of `bellman` are the occupation measure x."""
     flow = None if duals is None else duals_of(m.bellman.values(), duals)
-    return Reading(flow, values_of(m.l.values()), values_of(_prices(m)))
+    return flow, values_of(m.l.values()), values_of(_prices(m))
 
 
 def basis(m: Any, used: Mask, binding: Mask, mixing: Mask) -> list[Any]:

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from safedp_opt._analysis.process import Process
+from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats
 from safedp_opt.formulations._algebra import beside, building, dot, rows_of
 
 
 class Tangent(NamedTuple):
-    weights: Floats
+    probabilities: Floats
     cost_slope: Floats
     risk_advantage: Floats
     risk_room: Floats
@@ -33,7 +33,10 @@ class Tangent(NamedTuple):
 
 
 def build(process: Process, at: Tangent, radius: float) -> Any:
-    lowest, highest = np.maximum(-at.weights, -radius).tolist(), np.minimum(1 - at.weights, radius).tolist()
+    lowest, highest = (
+        np.maximum(-at.probabilities, -radius).tolist(),
+        np.minimum(1 - at.probabilities, radius).tolist(),
+    )
     room = [x if np.isfinite(x) else None for x in at.risk_room.tolist()]
     with building("linearised") as m:
         m.d = pyo.Var(range(process.pairs), bounds=lambda _, k: (lowest[k], highest[k]))
@@ -44,7 +47,7 @@ def build(process: Process, at: Tangent, radius: float) -> Any:
         moved = rows_of(process.shares(np.ones(process.pairs)), m.d)
         m.choice = pyo.Constraint(range(process.size), rule=lambda _, i: moved(i) == 0)
         imbalance = rows_of(
-            beside(process.chain(at.weights).laplacian, -process.shares(at.risk_advantage)), m.t, m.d
+            beside(process.chain(at.probabilities).laplacian, -process.shares(at.risk_advantage)), m.t, m.d
         )
         m.shift = pyo.Constraint(range(process.size), rule=lambda _, i: imbalance(i) == 0)
         m.budget = pyo.Constraint(

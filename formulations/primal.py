@@ -13,8 +13,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from safedp_opt._analysis.problem import Problem
+from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Mask
+from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations._algebra import Duals, Reading, building, dot, duals_of, rows_of, values_of
 
 
@@ -28,11 +29,10 @@ def build(problem: Problem, name: str = "primal") -> Any:
 
         net_outflow = rows_of(lp.process.laplacian.T, m.x)
         m.flow = pyo.Constraint(m.states, rule=lambda _, j: net_outflow(j) == lp.start[j])
-        if lp.bounds_risk:
-            m.risk = pyo.Constraint(expr=dot(lp.risk, m.x) <= lp.limits[0])
-        m.budget = pyo.Constraint(
-            range(len(lp.budgets)), rule=lambda _, b: dot(lp.budgets[b].amounts, m.x) <= lp.budgets[b].limit
-        )
+        rows = [dot(usage, m.x) <= limit for usage, limit in zip(lp.usage, lp.limits, strict=True)]
+        if lp.constraints and lp.constraints[0].kind is Kind.RISK:
+            m.risk = pyo.Constraint(expr=rows.pop(0))
+        m.budget = pyo.Constraint(range(len(rows)), rule=lambda _, b: rows[b])
         excess = rows_of(lp.process.shares(lp.excess), m.x)
         m.relative = pyo.Constraint(lp.tempted.tolist(), rule=lambda _, i: excess(i) <= 0)
     return m
@@ -46,8 +46,8 @@ def read(m: Any, duals: Duals | None) -> Reading:
     """The duals of `flow` are the potential l; those of the limits are minus their prices."""
     flow = values_of(m.x.values())
     if duals is None:
-        return Reading(flow, None, None)
-    return Reading(flow, duals_of(m.flow.values(), duals), -duals_of(_limit_rows(m), duals))
+        return flow, None, None
+    return flow, duals_of(m.flow.values(), duals), -duals_of(_limit_rows(m), duals)
 
 
 def basis(m: Any, used: Mask, binding: Mask, mixing: Mask) -> list[Any]:

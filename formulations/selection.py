@@ -16,13 +16,15 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from safedp_opt._analysis.problem import Problem
+from safedp_opt._markov.process import mask_of
 from safedp_opt._model.types import Floats, sp
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt.formulations import primal
 from safedp_opt.formulations._algebra import beside, collector_paused, rows_of
 
 
-def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Floats]) -> Any:
+def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Floats] | None) -> Any:
     process = problem.process
     m = primal.build(problem, "selection")
     with collector_paused():
@@ -34,10 +36,14 @@ def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Float
         m.link = pyo.Constraint(m.pairs, rule=lambda _, k: unlinked(k) <= 0)
         m.cuts = pyo.ConstraintList()
 
-        if problem.question.statewise:
-            m.s = pyo.Var(m.states, bounds=lambda _, i: (float(risk_range[0][i]), float(risk_range[1][i])))
+        if (each := problem.question.per_state) is not None:
+            lowest, highest = risk_range or (
+                np.zeros(process.size),
+                np.where(mask_of(problem.guarded, process.size), each.limit, 1),
+            )
+            m.s = pyo.Var(m.states, bounds=lambda _, i: (float(lowest[i]), float(highest[i])))
             # Dividing each row by its chance to leave holds a slow action as firmly as a quick one.
-            per_jump = sp.diags_array(1 / process.leave.clip(1e-300))
+            per_jump = sp.diags_array(1 / process.leave.clip(UNDERFLOW))
             left = rows_of(beside(per_jump @ process.laplacian, -sp.eye_array(process.pairs)), m.s, m.z)
             risk = per_jump @ problem.risk
             m.guard = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) >= risk[k] - 1)

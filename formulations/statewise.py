@@ -14,13 +14,20 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from safedp_opt._analysis.problem import Problem
+from safedp_opt._model.question import Question
+from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations._algebra import Duals, Reading, beside, building, dot, duals_of, rows_of
+
+
+def applies(question: Question) -> bool:
+    """The paper's LP has a bound on the risk from the start, and nothing else."""
+    plain = question.is_convex and question.relative is None
+    return plain and question.risk_bound is not None and not question.budgets
 
 
 def build(problem: Problem) -> Any:
     process, start = problem.process, problem.start
-    p = problem.limits[0] / start.sum()  # what start mass in the forbidden set leaves of the bound
+    p = problem.limits.item() / start.sum()  # what start mass in the forbidden set leaves of the bound
     with building("statewise") as m:
         m.states = pyo.RangeSet(0, process.size - 1)
         m.pairs = pyo.RangeSet(0, process.pairs - 1)
@@ -35,4 +42,4 @@ def build(problem: Problem) -> Any:
 
 def read(m: Any, duals: Duals | None) -> Reading:
     """Its l and λ bound nothing from below, so only the occupation measure is passed on."""
-    return Reading(None if duals is None else duals_of(m.bellman.values(), duals), None, None)
+    return None if duals is None else duals_of(m.bellman.values(), duals), None, None

@@ -6,7 +6,7 @@ Every fourth kilometre has a pad, on which the drone can charge while the weathe
 
 from typing import Any
 
-from safedp_opt._model.explore import explored_parts
+from safedp_opt._model.builders.explore import explored_parts
 from safedp_opt.instances.naming import with_names
 
 _WEATHER = {

@@ -6,7 +6,7 @@ gently loses output, a service takes back two grades, and a replacement makes it
 
 from typing import Any
 
-from safedp_opt._model.explore import explored_parts
+from safedp_opt._model.builders.explore import explored_parts
 from safedp_opt.instances.naming import with_names
 
 # cost, the grades of wear removed, the factor on wear and breakdown, hours of the crew

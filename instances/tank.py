@@ -6,7 +6,7 @@ which favours a full tank, and dear when demand peaks, which favours letting it 
 
 from typing import Any
 
-from safedp_opt._model.explore import explored_parts
+from safedp_opt._model.builders.explore import explored_parts
 from safedp_opt.instances.naming import with_names
 
 _PUMP = {"off": (0, 0.0), "low": (2, 10.0), "high": (4, 26.0)}  # units delivered, kWh

@@ -91,7 +91,7 @@ def front(
 ) -> None:
     """The trade-off between cost and risk."""
     from safedp_opt._cli.answers.front import front_answer
-    from safedp_opt._model.question import checked_risk
+    from safedp_opt._model.asking import checked_risk
 
     bound = None if max_risk is None else checked_risk(max_risk)
     with delivery(output, source) as deliver:
@@ -188,7 +188,7 @@ def policies(
 ) -> None:
     """Every pure policy of a small model that is safe from all states."""
     from safedp_opt._cli.answers.listings import policies_answer
-    from safedp_opt._model.question import checked_risk
+    from safedp_opt._model.asking import checked_risk
 
     bound = checked_risk(max_risk)
     with delivery(output, source) as deliver:

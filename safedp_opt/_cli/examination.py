@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedp_opt._certify.policies import TOLERANCE
+from safedp_opt._checks.policies import check_policy
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._model.asking import ask, checked_risk
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
-from safedp_opt._model.question import checked_risk
+from safedp_opt._model.mdp import indexed
 from safedp_opt._model.types import Ints
-from safedp_opt._verbs.evaluate import Evaluation
+from safedp_opt._results.evaluation import Evaluation
+from safedp_opt._results.undiscounted import undiscounted
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +28,11 @@ class Examination:
     stops: bool
     """From the start and from each guarded state."""
     tables: dict[str, pd.DataFrame]
-
-    @property
-    def holds(self) -> bool:
-        """Waiting for ever is not safe, however low its risk."""
-        return self.max_risk is not None and self.stops and self.risk <= self.max_risk * (1 + TOLERANCE)
+    holds: bool
+    """Whether the trusted core accepts the policy at `max_risk`. Waiting for ever is not safe."""
+    undiscounted: str
+    """What to say if the discount hides a probability above the bound."""
+    notes: tuple[str, ...]
 
 
 def examine(
@@ -42,10 +46,10 @@ def examine(
     steps: int | None,
     green: bool,
 ) -> Examination:
-    mdp = evaluation.mdp
+    mdp = indexed(evaluation.mdp)
     bound = None if max_risk is None else checked_risk(max_risk)
-    transient = np.flatnonzero(mdp._is_transient)
-    guarded = transient if everywhere else mdp._index.indices(safe_from, "safe-from state")
+    transient = np.flatnonzero(mdp.is_transient)
+    guarded = transient if everywhere else mdp.index.indices(safe_from, "safe-from state")
     endless = transient[evaluation.states["value"].isna().to_numpy()]
     tables = {}
     if bound is not None and everywhere and not evaluation.stuck:
@@ -56,6 +60,17 @@ def examine(
         tables["iterates"] = evaluation.iterates(steps)
     if episodes is not None:
         tables["simulation"] = evaluation.simulate(episodes, seed=seed)
+    holds, summary, notes = False, "", evaluation.notes
+    if bound is not None:
+        question = ask(evaluation.mdp, max_risk=bound, safe_from=safe_from or None, everywhere=everywhere)
+        try:
+            policy = check_policy(question, evaluation._probabilities)
+        except Inaccurate as error:
+            raise ModelError(f"{error}, so the bound cannot be tested. Leave --max-risk out.") from error
+        holds = policy is not None and policy.holds
+        plain = undiscounted(question, evaluation._probabilities) if mdp.discount < 1 else None
+        if plain and (warning := plain.warning(bound)):
+            summary, notes = plain.summary, (*notes, warning)
     return Examination(
         evaluation,
         guarded,
@@ -63,4 +78,7 @@ def examine(
         risk=evaluation.worst_risk(safe_from) if guarded.size else evaluation.risk,
         stops=evaluation.stops and not np.isin(guarded, endless).any(),
         tables=tables,
+        holds=holds,
+        undiscounted=summary,
+        notes=notes,
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
 
 
@@ -36,7 +36,7 @@ def _ends_in_weight(text: str) -> bool:
 
 
 def _unnamed(mdp: MDP, texts: list[str]) -> list[str]:
-    return [text for text in texts if mdp._index.find(text) is None]
+    return [text for text in texts if indexed(mdp).index.find(text) is None]
 
 
 def _start(texts: list[str], weighted: Collection[str]) -> list[str] | dict[str, str]:

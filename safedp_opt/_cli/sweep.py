@@ -20,8 +20,8 @@ from safedp_opt._cli.options import (
 )
 from safedp_opt._cli.progress import progress
 from safedp_opt._files.text import user_path
+from safedp_opt._model.asking import checked_risk
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.question import checked_risk
 from safedp_opt._sweep.cluster import connect
 from safedp_opt._sweep.plan import MOST_JOBS, plan_sweep
 from safedp_opt._sweep.rows import ERROR

@@ -22,8 +22,8 @@ def export(
     json: Json = False,
 ) -> None:
     """Write the LP or MILP of a question, for any solver to read."""
+    from safedp_opt._api.explain import model_notes
     from safedp_opt._cli.answers.listings import file_answer
-    from safedp_opt._verbs.explain import model_notes
 
     _check_target(file, [".lp", ".mps"])
     with progress("exporting"):
@@ -32,7 +32,7 @@ def export(
         formulation.write(file)
     built = formulation.model
     facts = {"formulation": built.name, "rows": built.nconstraints(), "columns": built.nvariables()}
-    show(file_answer(file, facts, model_notes(mdp, formulation._problem.question)), json)
+    show(file_answer(file, facts, model_notes(formulation._problem.question)), json)
 
 
 def convert(

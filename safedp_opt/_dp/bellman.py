@@ -9,10 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._analysis.process import Process, ranges, ratio, row_block
+from safedp_opt._markov.arrays import ratio, row_block
+from safedp_opt._markov.process import Process, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._tolerances import NOISE
 
-_SWITCH = 1e-13  # a smaller relative gain may be rounding, and could lead round a free loop
 _BLOCK_ENTRIES = 1000  # a smaller block is not worth a call into NumPy
 
 
@@ -61,15 +62,15 @@ class Bellman:
                 scores = rows @ value
                 scores += costs
                 np.minimum.reduceat(scores, offsets, out=out)
-            if (before - value <= _SWITCH * np.abs(value)).all():
+            if (before - value <= NOISE * np.abs(value)).all():
                 break
         return value
 
     def _beaten(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Mask, Floats, Floats]:
         best = np.minimum.reduceat(scores, self.process.first[:-1])
-        noise = _SWITCH * np.abs(best)
+        noise = NOISE * np.abs(best)  # a smaller gain may be rounding, and could lead round a free loop
         if min(value.min(), best.min()) < 0 < max(value.max(), best.max()):  # terms may have cancelled
-            noise += _SWITCH * (self._jumps[policy] @ np.abs(value))
+            noise += NOISE * (self._jumps[policy] @ np.abs(value))
         return scores[policy] > best + noise, best, noise
 
     def is_greedy(self, scores: Floats, value: Floats, policy: Ints) -> bool:

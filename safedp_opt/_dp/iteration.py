@@ -12,21 +12,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedp_opt._analysis import graph
-from safedp_opt._analysis.clock import Clock
-from safedp_opt._analysis.elimination import Inaccurate
-from safedp_opt._analysis.green import Green, Method
-from safedp_opt._analysis.process import Process
+from safedp_opt._clock import Clock
 from safedp_opt._dp.bellman import Bellman
+from safedp_opt._markov import graph, loops, paths
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Green, Strategy
+from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tolerances import ACCURACY, CANCELLED, SIGNIFICANT
+from safedp_opt._tuning import DWARFED
 
-_KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those plans may be asked for
+_KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those columns may be asked for
 _MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
 
 
+class _Totals:
+    totals: Floats
+
+    @property
+    def cost(self) -> float:
+        return float(self.totals[0])
+
+    @property
+    def usage(self) -> Floats:
+        """One total for each constraint."""
+        return self.totals[1:]
+
+
 @dataclass(eq=False)
-class Plan:
-    """A pure policy that stops from every state, evaluated."""
+class Column(_Totals):
+    """A pure policy that stops from every state, evaluated: a vertex of the occupation LP."""
 
     policy: Ints
     values: Floats
@@ -39,8 +54,8 @@ class Plan:
     visits: Floats | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Loop:
+@dataclass(eq=False)
+class Ray(_Totals):
     """A flow that circulates for ever, and what one unit of it adds to each total."""
 
     flow: Floats
@@ -55,16 +70,16 @@ class PolicyIteration:
     ) -> None:
         self.process, self.amounts, self.start, self.clock = process, amounts, start, clock
         self.bellman = Bellman(process, layers)
-        self.method = Method()
+        self.strategy = Strategy()
         self.iterations = 0
-        self._factorised: deque[Plan] = deque()
+        self._factorised: deque[Column] = deque()
 
     def green(self, policy: Ints) -> Green:
-        return Green(self.process.select(policy), self.method)
+        return Green(self.process.select(policy), self.strategy)
 
-    def evaluate(self, policy: Ints, near: Plan | None = None) -> Plan:
-        """The plan of a policy that stops. Iterative solves begin from the values of `near`."""
-        each = max(self.method.fill, 20 * self.process.size)
+    def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
+        """The column of a policy that stops. Iterative solves begin from the values of `near`."""
+        each = max(self.strategy.fill, 20 * self.process.size)
         while len(self._factorised) > min(_KEPT_ENTRIES // each, 3):
             self._factorised.popleft().green = None
         green = self.green(policy)
@@ -72,62 +87,64 @@ class PolicyIteration:
         values = np.array(
             list(map(green.apply, amounts) if near is None else map(green.improve, amounts, near.values))
         )
-        plan = Plan(policy, values, values @ self.start, green.iterative and near is not None, green)
-        self._factorised.append(plan)
-        return plan
+        column = Column(policy, values, values @ self.start, green.iterative and near is not None, green)
+        self._factorised.append(column)
+        return column
 
-    def visits(self, plan: Plan) -> Floats:
-        if plan.visits is None:
-            plan.visits = (plan.green or self.green(plan.policy)).visits(self.start)
-        return plan.visits
+    def visits(self, column: Column) -> Floats:
+        if column.visits is None:
+            column.visits = (column.green or self.green(column.policy)).visits(self.start)
+        return column.visits
 
     def release(self) -> None:
         """Free the factors that are held."""
         while self._factorised:
             self._factorised.pop().green = None
 
-    def improvements(self, weights: Floats, plan: Plan, others: Sequence[Plan] = ()) -> Iterator[Plan | Loop]:
-        """Ever better plans for the cost `weights @ amounts`, up to the optimum or a negative loop."""
-        cost = weights @ self.amounts
+    def improvements(
+        self, multipliers: Floats, column: Column, others: Sequence[Column] = ()
+    ) -> Iterator[Column | Ray]:
+        """Ever better columns for the cost `multipliers @ amounts`, up to the optimum or a negative loop."""
+        cost = multipliers @ self.amounts
         waits = np.flatnonzero((self.process.leave == 0) & (cost < 0))
         for pair in waits:
-            if loop := self._loop_if_negative(np.array([pair]), np.ones(1), weights):
+            if loop := self._loop_if_negative(np.array([pair]), np.ones(1), multipliers):
                 yield loop
                 return
         jump_costs = self.bellman.jump_costs(cost)
-        value = weights @ plan.values
-        seen, stalls = {hash(plan.policy.tobytes())}, 0
+        value = multipliers @ column.values
+        seen, stalls = {hash(column.policy.tobytes())}, 0
         while stalls < _MOST_STALLS:
             self.clock.check()
-            # At a new price the plan is rarely optimal, so the first round does not stop to ask.
+            # At a new price the column is rarely optimal, so the first round does not stop to ask.
             if len(seen) > 1 and self.bellman.is_greedy(
-                self.bellman.scores(jump_costs, value), value, plan.policy
+                self.bellman.scores(jump_costs, value), value, column.policy
             ):
                 return
-            ceiling = np.min([value, *(weights @ other.values for other in others)], axis=0)
+            ceiling = np.min([value, *(multipliers @ other.values for other in others)], axis=0)
             ahead = self._look_ahead(jump_costs, ceiling)
-            step = self._follow(self.bellman.scores(jump_costs, ahead), ahead, plan.policy, weights)
-            better = None if isinstance(step, Loop) else self._evaluate_new(step, plan, seen)
-            if better is None and not isinstance(step, Loop):
-                step = self._follow(self.bellman.scores(jump_costs, value), value, plan.policy, weights)
-                better = None if isinstance(step, Loop) else self._evaluate_new(step, plan, seen)
-            if isinstance(step, Loop):
+            step = self._follow(self.bellman.scores(jump_costs, ahead), ahead, column.policy, multipliers)
+            better = None if isinstance(step, Ray) else self._evaluate_new(step, column, seen)
+            if better is None and not isinstance(step, Ray):
+                step = self._follow(self.bellman.scores(jump_costs, value), value, column.policy, multipliers)
+                better = None if isinstance(step, Ray) else self._evaluate_new(step, column, seen)
+            if isinstance(step, Ray):
                 yield step
             if better is None:
                 return
-            plan, others, previous, value = better, (), value, weights @ better.values
-            stalls = 0 if (previous - value > 1e-11 * np.abs(value)).any() else stalls + 1
-            yield plan
+            column, others, previous, value = better, (), value, multipliers @ better.values
+            stalls = 0 if (previous - value > ACCURACY * np.abs(value)).any() else stalls + 1
+            yield column
 
-    def optimum(self, weights: Floats, plan: Plan, others: Sequence[Plan] = ()) -> Plan | Loop:
-        found: Plan | Loop = plan
-        for found in self.improvements(weights, plan, others):  # noqa: B007
+    def optimum(self, multipliers: Floats, column: Column, others: Sequence[Column] = ()) -> Column | Ray:
+        found: Column | Ray = column
+        for found in self.improvements(multipliers, column, others):  # noqa: B007
             pass
         return found
 
-    def greedy(self, weights: Floats, value: Floats, fallback: Ints) -> Ints:
+    def greedy(self, multipliers: Floats, value: Floats, fallback: Ints) -> Ints:
         """A policy that stops and is as greedy for `value` as that allows. `fallback` must stop."""
-        scores = self.bellman.scores(self.bellman.jump_costs(weights @ self.amounts), value)
+        scores = self.bellman.scores(self.bellman.jump_costs(multipliers @ self.amounts), value)
         policy, noise = self.bellman.greedy(scores, value, fallback)
         return untrapped(self.process, policy, self.bellman.near_best(scores, 1e4 * noise), fallback)
 
@@ -135,42 +152,44 @@ class PolicyIteration:
         """Sweep for about half as long as an evaluation takes; both are estimated in microseconds."""
         self.iterations += 1
         size, entries = self.process.size, self.process.moves.nnz
-        sweep = 10 * len(self.bellman.blocks) + 0.002 * entries + 0.02 * size
-        evaluation = 800 + (0.8 * size if self.method.iterative else 0.09 * max(self.method.fill, 2 * size))
+        sweep = 10 * len(self.bellman.blocks) + entries / 500 + size / 50
+        evaluation = 800 + (
+            0.8 * size if self.strategy.iterative else 0.09 * max(self.strategy.fill, 2 * size)
+        )
         return self.bellman.sweep(jump_costs, value, int(np.clip(evaluation / sweep / 2, 2, 200)))
 
-    def _evaluate_new(self, policy: Ints, near: Plan, seen: set[int]) -> Plan | None:
+    def _evaluate_new(self, policy: Ints, near: Column, seen: set[int]) -> Column | None:
         key = hash(policy.tobytes())
         if key in seen:
             return None
         seen.add(key)
         return self.evaluate(policy, near)
 
-    def _follow(self, scores: Floats, value: Floats, held: Ints, weights: Floats) -> Ints | Loop:
+    def _follow(self, scores: Floats, value: Floats, held: Ints, multipliers: Floats) -> Ints | Ray:
         """The greedy policy; if it does not stop, its negative loop, or else a way out through the ties."""
         policy, noise = self.bellman.greedy(scores, value, held)
-        if (weights @ self.amounts.take(policy, axis=1)).min() > 1e-6 * np.abs(value).max():
+        if (multipliers @ self.amounts.take(policy, axis=1)).min() > DWARFED * np.abs(value).max():
             return policy  # from above, a policy that loops at such costs cannot be greedy
         chain = self.process.select(policy)
-        label = graph.closed_classes(chain)
+        label = loops.closed_classes(chain)
         if label.max() < 0:
             return policy
-        suspects = np.unique(label[(weights @ self.amounts[:, policy] < 0) & (label >= 0)])
+        suspects = np.unique(label[(multipliers @ self.amounts[:, policy] < 0) & (label >= 0)])
         for suspect in suspects:
             members = np.flatnonzero(label == suspect)
-            if loop := self._loop_if_negative(policy[members], _stationary(chain, members), weights):
+            if loop := self._loop_if_negative(policy[members], _stationary(chain, members), multipliers):
                 return loop
         return untrapped(self.process, policy, self.bellman.near_best(scores, noise), held)
 
-    def _loop_if_negative(self, pairs: Ints, visits: Floats, weights: Floats) -> Loop | None:
+    def _loop_if_negative(self, pairs: Ints, visits: Floats, multipliers: Floats) -> Ray | None:
         totals = self.amounts[:, pairs] @ visits
         gross = np.abs(self.amounts[:, pairs]) @ visits
-        totals[np.abs(totals) <= 1e-15 * gross] = 0
-        if weights @ totals >= -1e-12 * (weights @ gross):
+        totals[np.abs(totals) <= CANCELLED * gross] = 0
+        if multipliers @ totals >= -SIGNIFICANT * (multipliers @ gross):
             return None
         flow = np.zeros(self.process.pairs)
         flow[pairs] = visits
-        return Loop(flow, totals)
+        return Ray(flow, totals)
 
 
 class ValueIteration(PolicyIteration):
@@ -196,7 +215,7 @@ def untrapped(process: Process, policy: Ints, preferred: Mask, fallback: Ints) -
     inner, pairs = process.restrict(trapped)
     length = np.where(preferred[pairs], 1.0, np.where(np.isin(pairs, fallback[trapped]), 1e12, np.inf))
     policy = policy.copy()
-    policy[trapped] = pairs[graph.stopping_policy(inner, length)]
+    policy[trapped] = pairs[paths.stopping_policy(inner, length)]
     return policy
 
 

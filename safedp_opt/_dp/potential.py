@@ -10,18 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._analysis import duality, graph
-from safedp_opt._analysis.process import Process
-from safedp_opt._dp.iteration import Loop, PolicyIteration, untrapped
+from safedp_opt._checks.duals import Dual, slacks
+from safedp_opt._dp.iteration import Column, PolicyIteration, Ray, untrapped
+from safedp_opt._markov import loops, paths
+from safedp_opt._markov.arrays import ratio
+from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask, sp
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tolerances import ROUNDING
+from safedp_opt._tuning import ROUGH
 
-_MARGIN = 1e-9
 _ROUNDS = 4
+_TO_SPARE = 1.5  # times the margin, since the core adds up the same terms in another order
 
 
 class Corrected(NamedTuple):
-    parts: tuple[Floats, ...]
-    """The potential is their exact sum."""
+    dual: Dual
     policy: Ints
     """The policy that is optimal to this finer precision."""
 
@@ -35,7 +39,7 @@ class _Merged(NamedTuple):
 
 def _merge(process: Process, free: Mask) -> _Merged:
     """Each end component of `free` pairs as one state, without the pairs that stay inside it."""
-    inside, label = graph.end_components(process, free)
+    inside, label = loops.end_components(process, free)
     if not inside.any():
         return _Merged(process, np.arange(process.size), np.arange(process.pairs), inside)
     pairs = np.flatnonzero(~inside)
@@ -50,7 +54,7 @@ def _merge(process: Process, free: Mask) -> _Merged:
 
 def _merged_policy(process: Process, merged: _Merged, policy: Ints) -> Ints:
     """Each merged state acts as its member nearest to an exit, so the policy still stops."""
-    order = graph.exit_order(process.select(policy))
+    order = paths.exit_order(process.select(policy))
     _, first = np.unique(merged.label[order], return_index=True)
     position = np.full(process.pairs, -1)
     position[merged.pairs] = np.arange(len(merged.pairs))
@@ -64,45 +68,72 @@ def _unmerged_policy(process: Process, merged: _Merged, merged_policy: Ints, hel
     walking[process.owner[merged.inside]] = True
     walking[process.owner[chosen]] = False
     inner, pairs = process.restrict(np.flatnonzero(walking), merged.inside)
-    policy[walking] = pairs[graph.stopping_policy(inner, np.ones(inner.pairs))]
+    policy[walking] = pairs[paths.stopping_policy(inner, np.ones(inner.pairs))]
     policy[process.owner[chosen]] = chosen
     return untrapped(process, policy, merged.inside, held)
 
 
-def corrected(
-    pricing: PolicyIteration, weights: Floats, policy: Ints, value: Floats, room: float
-) -> Corrected | None:
-    """Refine `value`, that of a `policy` which looks optimal, to leave the relative `room`.
+def shrunk(problem: Problem, multipliers: Floats, value: Floats, slack: Floats | None = None) -> Dual:
+    """A nearly feasible potential, made feasible by a little more weight on costs that are all positive.
 
-    None if a loop leaves no such room.
+    `slack` is cost − Δl at each pair, if an estimate will do.
     """
-    process = pricing.process
-    cost, gross = weights @ pricing.amounts, weights @ np.abs(pricing.amounts)
+    cost = multipliers @ problem.amounts
+    if slack is None:
+        slack, margin = slacks(problem.process, cost, multipliers @ problem.gross, (value,), 0)
+        slack -= _TO_SPARE * margin
+    needed = ratio(-slack[slack < 0], cost[slack < 0]).max(initial=0) if cost.min(initial=0) >= 0 else 0
+    if not 0 < needed < np.inf:
+        return Dual(multipliers, (value,))
+    return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,))
+
+
+def corrected(
+    problem: Problem, pricing: PolicyIteration, multipliers: Floats, column: Column, lenient: float
+) -> Corrected | None:
+    """Refine the values of a `column` that looks optimal. None if a loop leaves no room for rounding.
+
+    The core's leniency on loops is used only if nothing else will do.
+    """
+    found = None
+    for allowance in dict.fromkeys((0, lenient)):
+        found, holds = _corrected(problem, pricing, multipliers, column, allowance)
+        if holds:
+            break
+    return found
+
+
+def _corrected(
+    problem: Problem, pricing: PolicyIteration, multipliers: Floats, column: Column, lenient: float
+) -> tuple[Corrected | None, bool]:
+    process, policy = problem.process, column.policy
+    cost, gross = multipliers @ problem.amounts, multipliers @ problem.gross
     merged = _merge(process, gross == 0)
     level = np.full(merged.process.size, np.inf)
-    np.minimum.at(level, merged.label, value)
+    np.minimum.at(level, merged.label, multipliers @ column.values)
     coarse = level[merged.label]
-    drift, size = process.drift(coarse)
-    residual = (cost + drift - (room + abs(room) / 2) * (gross + size))[merged.pairs]
+    slack, margin = slacks(process, cost, gross, (coarse,), lenient)
+    residual = (slack - margin - (_TO_SPARE - 1) * np.abs(margin))[merged.pairs]
 
     inner = merged.process
     finer = PolicyIteration(inner, residual[None], np.zeros(inner.size), pricing.clock)
     if inner is process:
-        finer.bellman, finer.method = pricing.bellman, pricing.method
+        finer.bellman, finer.strategy = pricing.bellman, pricing.strategy
     first = _merged_policy(process, merged, policy)
-    plan = finer.evaluate(first)
+    column = finer.evaluate(first)
     for _ in range(_ROUNDS):
-        fine = np.abs(plan.values[0])
-        if finer.method.iterative:
-            fine += 1e-2 * fine.max()
-        margin = _MARGIN * (np.abs(residual) + inner.leave * fine[inner.owner] + inner.moves @ fine)
-        finer.amounts = (residual - margin)[None]
-        found = finer.optimum(np.ones(1), finer.evaluate(plan.policy, plan))
-        if isinstance(found, Loop):
-            return None
-        plan = found
-        parts = (coarse, plan.values[0][merged.label])
-        if not duality.violations(process, cost, gross, parts, room).any():
+        fine = np.abs(column.values[0])
+        if finer.strategy.iterative:
+            fine += fine.max() / 100
+        error = ROUGH * (np.abs(residual) + inner.leave * fine[inner.owner] + inner.moves @ fine)
+        finer.amounts = (residual - error)[None]
+        found = finer.optimum(np.ones(1), finer.evaluate(column.policy, column))
+        if isinstance(found, Ray):
+            return None, False
+        column = found
+        parts = (coarse, column.values[0][merged.label])
+        if holds := bool(np.greater_equal(*slacks(process, cost, gross, parts, lenient)).all()):
             break
-    changed = not np.array_equal(plan.policy, first)
-    return Corrected(parts, _unmerged_policy(process, merged, plan.policy, policy) if changed else policy)
+    if not np.array_equal(column.policy, first):
+        policy = _unmerged_policy(process, merged, column.policy, policy)
+    return Corrected(Dual(multipliers, parts), policy), holds

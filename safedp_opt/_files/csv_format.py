@@ -16,13 +16,14 @@ from safedp_opt._files import sheet, writing
 from safedp_opt._files.options import Options
 from safedp_opt._files.spreadsheet_safe import write_cells
 from safedp_opt._files.text import read_text
-from safedp_opt._model.cells import looks_numeric
+from safedp_opt._model.builders.cells import looks_numeric
+from safedp_opt._model.builders.frames import may_be_resource
+from safedp_opt._model.builders.table import Table, heading_key
 from safedp_opt._model.errors import ModelError, listed, quoted
-from safedp_opt._model.frames import may_be_resource
 from safedp_opt._model.imports import pd
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_CELLS, MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.table import Table, heading_key
 
 _SEPARATORS = ",;\t|"
 _COLUMNS = ("state", "action", "next_state", "probability", "cost")
@@ -105,7 +106,7 @@ def _check_no_spill(table: Table, width: int, separator: str) -> None:
                 )
 
 
-def write(mdp: MDP, path: Path) -> list[str]:
+def write(mdp: Indexed, path: Path) -> list[str]:
     if not len(mdp.cost):
         raise ModelError("the model has no transitions, so its table would be empty. Write it as JSON.")
     states, actions, notes = writing.names_as_text(mdp)
@@ -131,19 +132,19 @@ def write(mdp: MDP, path: Path) -> list[str]:
     return notes + _left_out(mdp, states)
 
 
-def _left_out(mdp: MDP, states: list[str]) -> list[str]:
+def _left_out(mdp: Indexed, states: list[str]) -> list[str]:
     """What the table cannot hold, and the options that bring it back."""
-    in_table = mdp._is_transient.copy()
+    in_table = mdp.is_transient.copy()
     in_table[mdp.transitions.indices] = True
     options = [
         f"--{role} {shlex.quote(states[i])}"
-        for role, members in (("target", mdp._is_target), ("forbidden", mdp._is_forbidden))
+        for role, members in (("target", mdp.is_target), ("forbidden", mdp.is_forbidden))
         for i in np.flatnonzero(members & in_table)[: _MOST_OPTIONS + 1]
     ]
-    starts = np.flatnonzero(mdp._start)[: _MOST_OPTIONS + 1].tolist() if mdp._start_given else []
+    starts = np.flatnonzero(mdp.start)[: _MOST_OPTIONS + 1].tolist() if mdp.start_given else []
     for i in starts:
         weighted = len(starts) > 1 or "=" in states[i]
-        options.append(f"--start {shlex.quote(f'{states[i]}={mdp._start[i]}' if weighted else states[i])}")
+        options.append(f"--start {shlex.quote(f'{states[i]}={mdp.start[i]}' if weighted else states[i])}")
     options += [f"--discount {mdp.discount}"] * (mdp.discount != 1)
     notes = []
     if options:

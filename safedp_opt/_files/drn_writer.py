@@ -9,10 +9,10 @@ from urllib.parse import quote
 from safedp_opt._files import writing
 from safedp_opt._files.drn_header import OWN_COMMENT
 from safedp_opt._model.errors import ModelError
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.indexed import Indexed
 
 
-def write(mdp: MDP, path: Path) -> list[str]:
+def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     if "" in mdp.resources:
         raise ModelError("a resource has an empty name, which DRN cannot hold. Rename it.")
@@ -21,14 +21,14 @@ def write(mdp: MDP, path: Path) -> list[str]:
         cost_name += "_"
     tokens = [_action_token(str(name)) for name in actions.names]
     zeros = [0] * (1 + len(mdp.resources))
-    marks = (("init", mdp._start > 0), ("target", mdp._is_target), ("forbidden", mdp._is_forbidden))
+    marks = (("init", mdp.start > 0), ("target", mdp.is_target), ("forbidden", mdp.is_forbidden))
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(
             f"{OWN_COMMENT}{json.dumps(_stated(mdp, states), ensure_ascii=False)}\n"
             "@type: MDP\n@value_type: double\n@parameters\n\n"
             f"@reward_models\n{' '.join(map(_token, [cost_name, *mdp.resources]))} \n"
             f"@nr_states\n{len(states)}\n"
-            f"@nr_choices\n{len(mdp.cost) + (~mdp._is_transient).sum()}\n@model\n"
+            f"@nr_choices\n{len(mdp.cost) + (~mdp.is_transient).sum()}\n@model\n"
         )
         for state, choices in enumerate(writing.choices_by_state(mdp)):
             lines = [" ".join([f"state {state} {zeros}", *(label for label, holds in marks if holds[state])])]
@@ -40,12 +40,12 @@ def write(mdp: MDP, path: Path) -> list[str]:
             file.write("\n".join(lines) + "\n")
     if mdp.discount != 1:
         notes.append("The discount is kept in a comment, which Storm ignores.")
-    if mdp._start_given and (mdp._start > 0).sum() > 1:
+    if mdp.start_given and (mdp.start > 0).sum() > 1:
         notes.append("The start weights are kept in a comment; Storm sees only a set of initial states.")
     return notes + writing.coordinates_lost(mdp)
 
 
-def _stated(mdp: MDP, states: list[str]) -> dict[str, Any]:
+def _stated(mdp: Indexed, states: list[str]) -> dict[str, Any]:
     stated: dict[str, Any] = {"start": writing.start_by_name(mdp, states), "discount": mdp.discount}
     if mdp.description:
         stated["description"] = mdp.description

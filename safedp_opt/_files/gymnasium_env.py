@@ -5,11 +5,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.errors import ModelError, listed, unknown
 from safedp_opt._model.imports import require
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._model.validation import start_weights
 

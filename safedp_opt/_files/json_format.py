@@ -12,6 +12,7 @@ from safedp_opt._files import writing
 from safedp_opt._files.json_text import Where, as_number, as_object, as_text, load, place, wrong_kind
 from safedp_opt._files.options import Options
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
@@ -142,13 +143,13 @@ def _coordinates(value: Any, states: tuple[str, ...]) -> Floats:
     return coordinates
 
 
-def write(mdp: MDP, path: Path) -> list[str]:
+def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     head: dict[str, Any] = {"format": FORMAT}
     if mdp.description:
         head["description"] = mdp.description
-    head["target"] = [states[i] for i in np.flatnonzero(mdp._is_target)]
-    head["forbidden"] = [states[i] for i in np.flatnonzero(mdp._is_forbidden)]
+    head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]
+    head["forbidden"] = [states[i] for i in np.flatnonzero(mdp.is_forbidden)]
     if (start := writing.start_by_name(mdp, states)) is not None:
         head["start"] = start if len(start) > 1 else next(iter(start))
     if mdp.discount != 1:
@@ -172,7 +173,7 @@ def write(mdp: MDP, path: Path) -> list[str]:
     return notes
 
 
-def _action(choice: writing.Choice, states: list[str], mdp: MDP) -> dict[str, Any]:
+def _action(choice: writing.Choice, states: list[str], mdp: Indexed) -> dict[str, Any]:
     cost, *amounts = choice.amounts
     outcomes = dict(zip(map(states.__getitem__, choice.successors), choice.probabilities, strict=True))
     resources = {"resources": dict(zip(mdp.resources, amounts, strict=True))} if amounts else {}

@@ -19,13 +19,14 @@ from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_readable, user_path
 from safedp_opt._model.errors import ModelError, located, nearest
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt.instances import catalogue
 
 
 class Format(NamedTuple):
     read: Callable[[Path, Options], MDP]
-    write: Callable[[MDP, Path], list[str]] | None = None
+    write: Callable[[Indexed, Path], list[str]] | None = None
     has_constants: bool = False
 
 
@@ -92,7 +93,7 @@ def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
         raise ModelError(f"cannot write {path}: its suffix must be one of {', '.join(writers)}.")
     with atomic_path(path) as temporary, located(f"cannot write {path}"):
         try:
-            return writer(mdp, temporary)
+            return writer(indexed(mdp), temporary)
         except UnicodeEncodeError as error:
             raise ModelError(
                 "a name holds half of a surrogate pair, which is not text. Rename it."

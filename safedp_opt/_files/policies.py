@@ -12,20 +12,20 @@ import numpy as np
 from safedp_opt._files import csv_format, json_text, xlsx_format
 from safedp_opt._files.models import suffix_of
 from safedp_opt._files.text import user_path
+from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
-from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
-from safedp_opt._model.table import Table
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt._model.validation import SUM_TOLERANCE
+from safedp_opt._tolerances import SUM_TOLERANCE
 
 Entry = tuple[Any, Any, Any, str]
 """State, action, probability, and the start of any message about it."""
 _NO_ACTION = object()
 
 
-def read_policy(mdp: MDP, source: Any) -> Floats:
+def read_policy(mdp: Indexed, source: Any) -> Floats:
     """The probability of each pair of `mdp`.
 
     `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" key,
@@ -45,7 +45,7 @@ def _load(path: Path) -> Any:
     return csv_format.read_cells(path)
 
 
-def _entries(mdp: MDP, source: Any) -> Iterator[Entry]:
+def _entries(mdp: Indexed, source: Any) -> Iterator[Entry]:
     if isinstance(source, Table):
         return _table_entries(mdp, source)
     if hasattr(source, "columns"):
@@ -57,17 +57,17 @@ def _entries(mdp: MDP, source: Any) -> Iterator[Entry]:
         )
     if isinstance(source, Mapping) and _is_answer(mdp, source):
         source = source["policy"]
-        if not isinstance(source, Mapping) or not (source or not mdp._is_transient.any()):
+        if not isinstance(source, Mapping) or not (source or not mdp.is_transient.any()):
             raise ModelError("this answer holds no policy. Use one whose status is optimal or feasible.")
     return _mapping_entries(source)
 
 
-def _is_answer(mdp: MDP, source: Mapping[Any, Any]) -> bool:
+def _is_answer(mdp: Indexed, source: Mapping[Any, Any]) -> bool:
     """Is "policy" the key of an answer, and not the name of a state?"""
     if "policy" not in source:
         return False
-    if any(mdp._index.find(key) is None for key in source):
-        return mdp._index.find("policy") is None or "status" in source or _is_nested(source["policy"])
+    if any(mdp.index.find(key) is None for key in source):
+        return mdp.index.find("policy") is None or "status" in source or _is_nested(source["policy"])
     return _is_nested(source["policy"])
 
 
@@ -87,11 +87,11 @@ def _mapping_entries(source: Any) -> Iterator[Entry]:
             yield state, choice, 1.0, ""
 
 
-def _table_entries(mdp: MDP, table: Table) -> Iterator[Entry]:
+def _table_entries(mdp: Indexed, table: Table) -> Iterator[Entry]:
     state_column, action_column = table.require("state"), table.require("action")
     codes, names = table.filled_names(state_column)
     stops = np.array(
-        [i is not None and not mdp._is_transient[i] for i in map(mdp._index.find, names)], dtype=bool
+        [i is not None and not mdp.is_transient[i] for i in map(mdp.index.find, names)], dtype=bool
     )
     table, states = table.rows(~stops[codes]), Coded(codes[~stops[codes]], names)
     actions = table.filled_names(action_column)
@@ -104,22 +104,22 @@ def _table_entries(mdp: MDP, table: Table) -> Iterator[Entry]:
         yield states.names[state], actions.names[action], share, f"{table.row(k)}: "
 
 
-def _probabilities(mdp: MDP, entries: Iterator[Entry]) -> Floats:
+def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
     firsts = np.searchsorted(mdp.pair_state, np.arange(len(mdp.states) + 1)).tolist()
-    actions = mdp.actions
+    actions = tuple(mdp.actions.names[code] for code in mdp.actions.codes.tolist())
     policy = np.full(len(actions), np.nan)
     given = np.zeros(len(mdp.states), dtype=bool)
     for name, action, share, where in entries:
         try:
-            state = mdp._index.index(name)
-            if not mdp._is_transient[state]:
+            state = mdp.index.index(name)
+            if not mdp.is_transient[state]:
                 continue
             given[state] = True
             if action is _NO_ACTION:
                 continue
             pair = firsts[state] + _position(action, actions[firsts[state] : firsts[state + 1]], name)
             if not np.isnan(policy[pair]):
-                raise ModelError(f"{mdp._pair_name(pair)} is given twice. Keep one.")
+                raise ModelError(f"{mdp.pair_name(pair)} is given twice. Keep one.")
             policy[pair] = _share(share, mdp, pair)
         except ModelError as error:
             raise ModelError(f"{where}{error}") from None
@@ -136,17 +136,17 @@ def _position(action: object, choices: tuple[Hashable, ...], state: object) -> i
     raise ModelError(f"state {quoted(state)}: {unknown('action', action, choices)}")
 
 
-def _share(value: object, mdp: MDP, pair: int) -> float:
+def _share(value: object, mdp: Indexed, pair: int) -> float:
     try:
         share = parse_number(value, "the probability")
         if not 0 <= share <= 1 + SUM_TOLERANCE:
             raise ModelError(f"the probability is {share:g}. It must be from 0 to 1.")
     except ModelError as error:
-        raise ModelError(f"{mdp._pair_name(pair)}: {error}") from None
+        raise ModelError(f"{mdp.pair_name(pair)}: {error}") from None
     return share
 
 
-def _completed(mdp: MDP, policy: Floats, given: Mask) -> Floats:
+def _completed(mdp: Indexed, policy: Floats, given: Mask) -> Floats:
     """Fill in the states that have no choice, and check that every state has a distribution."""
     owner, size = mdp.pair_state, len(mdp.states)
     missing = np.flatnonzero(~given & (np.bincount(owner, minlength=size) > 1))
@@ -157,7 +157,7 @@ def _completed(mdp: MDP, policy: Floats, given: Mask) -> Floats:
         )
     policy[~given[owner]] = 1
     sums = np.bincount(owner, policy, size)
-    bad = np.flatnonzero(given & (np.abs(sums - 1) > SUM_TOLERANCE * (1 + 1e-9)))
+    bad = np.flatnonzero(given & (np.abs(sums - 1) > SUM_TOLERANCE))
     if bad.size:
         raise ModelError(
             f"state {quoted(mdp.states[bad[0]])}: the policy's probabilities sum to {sums[bad[0]]:.10g}, "

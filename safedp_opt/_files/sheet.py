@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from safedp_opt._files.options import Options
 from safedp_opt._files.spreadsheet_safe import unescape
+from safedp_opt._model.builders.frames import table_parts
+from safedp_opt._model.builders.table import Table, role_of
 from safedp_opt._model.errors import ModelError
-from safedp_opt._model.frames import table_parts
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.table import Table, role_of
 
 HEADER_ROWS = 100
 """The header must be among this many first rows."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
-from safedp_opt._model.mdp import MDP
 from safedp_opt._model.validation import check_distinct_actions
 
 _STATES_AT_ONCE = 10_000
@@ -24,30 +24,30 @@ class Choice(NamedTuple):
     probabilities: list[float]
 
 
-def names_as_text(mdp: MDP) -> tuple[list[str], Coded, list[str]]:
+def names_as_text(mdp: Indexed) -> tuple[list[str], Coded, list[str]]:
     """The states, the action of each pair, and a note if any label was not text."""
     states = list(map(str, mdp.states))
     if len(set(states)) < len(states):
         twice = Counter(states).most_common(1)[0][0]
         raise ModelError(f"two states are both written {quoted(twice)}. Rename one.")
-    texts = Coded.of(map(str, mdp._actions.names))
-    actions = Coded(texts.codes[mdp._actions.codes], texts.names)
-    check_distinct_actions(mdp.pair_state, actions.codes, mdp._pair_name)
-    plain = _are_plain(mdp.states) and _are_plain(mdp._actions.names)
+    texts = Coded.of(map(str, mdp.actions.names))
+    actions = Coded(texts.codes[mdp.actions.codes], texts.names)
+    check_distinct_actions(mdp.pair_state, actions.codes, mdp.pair_name)
+    plain = _are_plain(mdp.states) and _are_plain(mdp.actions.names)
     return states, actions, [] if plain else ["Labels are written as text, and come back as text."]
 
 
-def start_by_name(mdp: MDP, states: list[str]) -> dict[str, float] | None:
-    if not mdp._start_given:
+def start_by_name(mdp: Indexed, states: list[str]) -> dict[str, float] | None:
+    if not mdp.start_given:
         return None
-    return {states[i]: float(mdp._start[i]) for i in np.flatnonzero(mdp._start)}
+    return {states[i]: float(mdp.start[i]) for i in np.flatnonzero(mdp.start)}
 
 
-def coordinates_lost(mdp: MDP) -> list[str]:
+def coordinates_lost(mdp: Indexed) -> list[str]:
     return [] if mdp.coordinates is None else ["The states' map coordinates are left out; JSON holds them."]
 
 
-def choices_by_state(mdp: MDP) -> Iterator[list[Choice]]:
+def choices_by_state(mdp: Indexed) -> Iterator[list[Choice]]:
     """One list for each state, empty where the process stops."""
     firsts = np.searchsorted(mdp.pair_state, np.arange(len(mdp.states) + 1))
     for state in range(0, len(mdp.states), _STATES_AT_ONCE):
@@ -60,7 +60,7 @@ def choices_by_state(mdp: MDP) -> Iterator[list[Choice]]:
             Choice(
                 action, amounts[k], successors[ends[k] : ends[k + 1]], probabilities[ends[k] : ends[k + 1]]
             )
-            for k, action in enumerate(mdp._actions.codes[pairs].tolist())
+            for k, action in enumerate(mdp.actions.codes[pairs].tolist())
         ]
         yield from (choices[a:b] for a, b in itertools.pairwise((bounds - bounds[0]).tolist()))
 

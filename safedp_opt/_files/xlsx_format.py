@@ -16,11 +16,11 @@ import numpy as np
 from safedp_opt._files import sheet
 from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_expansion, read_bytes
+from safedp_opt._model.builders.table import Table, role_of
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import require
 from safedp_opt._model.limits import MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.table import Table, role_of
 
 SUFFIXES = (".xlsx", ".xlsm")
 _LARGEST_WORKBOOK = 2**29  # bytes of XML; a full sheet of five columns has about half as many

@@ -1,1 +1,1 @@
-"""The routes to an answer. Each hands its candidates to the certification step."""
+"""The searches. They offer evidence to the trusted core, and set no status themselves."""

@@ -9,15 +9,17 @@ from typing import Any, Literal
 import numpy as np
 
 from safedp_opt._model import arguments, validation
-from safedp_opt._model.arrays import array_parts
-from safedp_opt._model.errors import listed, quoted
-from safedp_opt._model.explore import MAX_STATES, Successors, explored_parts
-from safedp_opt._model.frames import table_parts
+from safedp_opt._model.builders.arrays import array_parts
+from safedp_opt._model.builders.explore import MAX_STATES, Successors, explored_parts
+from safedp_opt._model.builders.frames import table_parts
+from safedp_opt._model.builders.table import Table
+from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
-from safedp_opt._model.table import Table
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+from safedp_opt._tolerances import SUM_TOLERANCE
 
 
 class MDP:
@@ -106,10 +108,10 @@ class MDP:
         self._freeze()
 
     def _validate(self, normalize: bool) -> None:
-        name = self._pair_name
+        name = indexed(self).pair_name
         validation.check_distinct_actions(self.pair_state, self._actions.codes, name)
         correction = validation.make_stochastic(self.transitions, name, self._index, normalize, self._twin)
-        if normalize and correction > validation.SUM_TOLERANCE:
+        if normalize and correction > SUM_TOLERANCE:
             note = f"Probabilities were scaled to sum to 1; the worst sum was off by {correction:.3g}."
             vars(self)["notes"] = (*self.notes, note)
         validation.check_amounts(self.cost, "the cost", name)
@@ -143,20 +145,24 @@ class MDP:
 
     @property
     def target(self) -> tuple[Hashable, ...]:
-        return self._labels(self._is_target)
+        """The states in which the process stops with success."""
+        return indexed(self).labels(self._is_target)
 
     @property
     def forbidden(self) -> tuple[Hashable, ...]:
-        return self._labels(self._is_forbidden)
+        """The states in which the process stops with failure."""
+        return indexed(self).labels(self._is_forbidden)
 
     @property
     def transient(self) -> tuple[Hashable, ...]:
         """The states in which the process goes on."""
-        return self._labels(self._is_transient)
+        return indexed(self).labels(self._is_transient)
 
     @property
     def start(self) -> dict[Hashable, float]:
-        return dict(zip(self._labels(self._start > 0), self._start[self._start > 0].tolist(), strict=True))
+        """{state: probability} of the states in which a run can begin."""
+        starts = self._start > 0
+        return dict(zip(indexed(self).labels(starts), self._start[starts].tolist(), strict=True))
 
     @property
     def actions(self) -> tuple[Hashable, ...]:
@@ -265,19 +271,10 @@ class MDP:
         parts = explored_parts(start, successors, target=target, forbidden=forbidden, max_states=max_states)
         return cls(**parts, discount=discount, normalize=normalize)
 
-    def _labels(self, which: Mask | Ints) -> tuple[Hashable, ...]:
-        indices = np.flatnonzero(which) if which.dtype == bool else which
-        return tuple(self.states[i] for i in indices.tolist())
-
-    def _action(self, pair: int) -> Hashable:
-        return self._actions.names[int(self._actions.codes[pair])]
-
-    def _pair_name(self, pair: int) -> str:
-        return f"state {quoted(self.states[self.pair_state[pair]])}, action {quoted(self._action(pair))}"
-
     def _twin(self, pair: int) -> str:
         siblings = np.flatnonzero(self.pair_state == self.pair_state[pair]).tolist()
-        return look_alike(self._action(pair), map(self._action, siblings))
+        action = indexed(self).action
+        return look_alike(action(pair), map(action, siblings))
 
     def __repr__(self) -> str:
         return (
@@ -305,3 +302,12 @@ class MDP:
         return summary_table(
             self.description[:200] or "MDP", [*rows, *(("note", note) for note in self.notes)]
         )
+
+
+def indexed(mdp: MDP) -> Indexed:
+    """The view of a model that the other packages work on."""
+    if not isinstance(mdp, MDP):
+        raise ModelError(f"the model is a {type(mdp).__name__}, not an MDP. Load it with `read` first.")
+    parts: dict[str, Any] = {name.removeprefix("_"): part for name, part in vars(mdp).items()}
+    parts["resources"] = dict(mdp.resources)  # a read-only mapping cannot be pickled
+    return Indexed(**parts)

@@ -1,108 +1,188 @@
-"""What is asked of a model: the bounds that a policy must meet."""
+"""What is asked of a model: an objective, and the named constraints that a policy must meet."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, quoted, unknown
-from safedp_opt._model.mdp import MDP
-from safedp_opt._model.numbers import parse_number
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tolerances import CANCELLED
+
+_NO_STATES = np.zeros(0, dtype=np.intp)
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
-    """The expected total of `amounts`, one per pair, must be at most `limit`."""
+class Measure:
+    """The expected total of `amounts`, one per pair, until the run ends. Equal if its numbers are."""
+
+    amounts: Floats
+    initial: Floats | None = None
+    """By state: what a run that begins there has before its first step."""
+    entering: Mask | None = None
+    """The set, if `amounts` is the chance to enter one; exact arithmetic then adds that up itself."""
+
+    @classmethod
+    def risk(cls, mdp: Indexed) -> Measure:
+        return cls(mdp.step_risk, mdp.is_forbidden.astype(float), mdp.is_forbidden)
+
+    @property
+    def accrued(self) -> Measure:
+        """The part that a policy can change."""
+        return replace(self, initial=None)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Measure) and all(
+            a is b or np.array_equal(a, b)
+            for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
+        )
+
+
+class Kind(Enum):
+    """How a constraint was asked for, which decides how it is reported, and nothing else."""
+
+    RISK = auto()
+    BUDGET = auto()
+    ADDED = auto()
+    """To a Pyomo model, by its user."""
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The measure must be at most `limit`: on average over the start, or from each guarded state."""
 
     name: str
-    amounts: Floats
+    measure: Measure
     limit: float
+    kind: Kind = Kind.BUDGET
+    per_state: bool = False
     two_sided: bool = False
     """Whether it is one half of an equation, which no policy can meet from the inside."""
-    added: bool = False
-    """Whether it comes from a constraint that the user added to a formulation."""
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    max_risk: float | None = None
+    """Minimise what accrues of `objective`, over the policies that stop and meet the constraints."""
+
+    mdp: Indexed
+    objective: Measure
+    constraints: tuple[Constraint, ...] = ()
     relative: float | None = None
-    budgets: tuple[Limit, ...] = ()
+    """q, if the policy must have K ≤ qL wherever it can go."""
     deterministic: bool = False
-    guarded: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
-    """The states at each of which the bound holds; empty if it holds on average over the start."""
-    added_risk: float | None = None
-    """`max_risk` less the start's mass in the forbidden set, where subtracting would lose it in rounding."""
+    guarded: Ints = field(default_factory=lambda: _NO_STATES)
+    """The states from which the policy must stop too, and from which per-state constraints count."""
+    origin: int | None = None
+    """A state that takes the place of the model's start."""
+
+    @cached_property
+    def start(self) -> Floats:
+        if self.origin is None:
+            return self.mdp.start
+        return np.eye(1, len(self.mdp.states), self.origin).ravel()
+
+    @cached_property
+    def sources(self) -> Ints:
+        """The transient states that the policy must answer for."""
+        sources = self.start > 0
+        sources[self.guarded] = True
+        return np.flatnonzero(sources & self.mdp.is_transient)
 
     @property
-    def statewise(self) -> bool:
-        return self.max_risk is not None and self.guarded.size > 0
+    def per_state(self) -> Constraint | None:
+        """The constraint that holds from each guarded state. There is at most one."""
+        return next((c for c in self.constraints if c.per_state), None)
 
+    @property
+    def risk_bound(self) -> Constraint | None:
+        return next((c for c in self.constraints if c.kind is Kind.RISK), None)
 
-def ask(
-    mdp: MDP,
-    *,
-    max_risk: float | str | None = None,
-    relative: float | str | None = None,
-    budgets: Mapping[str, float | str] | None = None,
-    deterministic: bool = False,
-    safe_from: Any = None,
-    everywhere: bool = False,
-) -> Question:
-    """Validate a question against its model."""
-    if not isinstance(mdp, MDP):
-        raise ModelError(f"the model is a {type(mdp).__name__}, not an MDP. Load it with `read` first.")
-    guarded = mdp._index.indices(safe_from, "safe-from state")
-    if everywhere and guarded.size:
-        raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
-    if (everywhere or guarded.size) and max_risk is None and relative is None:
-        raise ModelError(
-            "--safe-from and --everywhere say where a bound holds. Add --max-risk or --relative."
+    @property
+    def budgets(self) -> tuple[Constraint, ...]:
+        """The constraints besides the risk bound."""
+        return tuple(c for c in self.constraints if c.kind is not Kind.RISK)
+
+    @property
+    def is_convex(self) -> bool:
+        """Without a constraint to couple the states, the best policy is pure anyway, unless a loop pays."""
+        return self.per_state is None and not (self.deterministic and self.constraints)
+
+    @cached_property
+    def guards_start(self) -> bool:
+        return len(self.sources) == np.count_nonzero(self.mdp.is_transient[self.guarded])
+
+    @cached_property
+    def averaged(self) -> tuple[Constraint, ...]:
+        """The constraints on totals from the start that hold or follow: the rows of the LP.
+
+        A limit at each guarded state holds on average too, if the start lies among them. Starts that
+        have stopped already are then counted as exactly at the limit.
+        """
+        stopped = ~self.mdp.is_transient
+        return tuple(
+            replace(c, measure=replace(c.measure, initial=c.limit * stopped), per_state=False)
+            if c.per_state
+            else c
+            for c in self.constraints
+            if not c.per_state or self.guards_start
         )
-    if safe_from is not None and not guarded.size and not everywhere:
-        raise ModelError(
-            "safe_from is empty. Name a state, or leave it out to bound the risk from the start."
+
+    @property
+    def measures(self) -> list[Measure]:
+        """What a dual's multipliers refer to: the objective, then each of `averaged`."""
+        return [self.objective, *(c.measure for c in self.averaged)]
+
+    def room(self, constraint: Constraint) -> tuple[float, float]:
+        """How much a policy may accrue within the limit, and the size that its rounding refers to."""
+        limit, initial, starts = constraint.limit, constraint.measure.initial, self.start > 0
+        if initial is None or not initial[starts].any():
+            return limit, abs(limit)
+        terms = self.start[starts] * (limit - initial[starts])
+        room, size = float(terms.sum()), min(float(np.abs(terms).sum()), abs(limit))
+        return (0.0, 0.0) if abs(room) <= CANCELLED * size else (room, size)
+
+    @cached_property
+    def rooms(self) -> Floats:
+        """Two rows: the `room` of each of `averaged`, and its size."""
+        return np.array([self.room(c) for c in self.averaged]).reshape(-1, 2).T
+
+    @cached_property
+    def excess(self) -> Floats:
+        """K − qL at each pair, with mere rounding set to zero; all zero without a relative bound."""
+        if self.relative is None:
+            return np.zeros(len(self.mdp.cost))
+        excess = self.mdp.step_risk - self.relative * self.mdp.step_success
+        return np.where(np.abs(excess) <= CANCELLED * self.mdp.step_risk, 0.0, excess)
+
+    def relaxed(self) -> Question:
+        """The LP that contains this question: any policy, and limits only on average over the start."""
+        return replace(self, constraints=self.averaged, deterministic=False, guarded=_NO_STATES)
+
+    def starting_at(self, state: int) -> Question:
+        """The LP that this question implies for the runs that begin in `state`."""
+        own = [replace(c, per_state=False) for c in self.constraints if c.per_state and state in self.guarded]
+        return Question(self.mdp, self.objective, tuple(own), self.relative, origin=state)
+
+    def minimising(self, objective: Measure) -> Question:
+        """The LP with another objective and no constraint."""
+        return Question(self.mdp, objective.accrued, relative=self.relative, origin=self.origin)
+
+    def pricing(self, measure: Measure) -> Question:
+        """The LP with one constraint whose limit is left open, for a search over its price."""
+        priced = Constraint("priced", measure.accrued, math.inf)
+        return replace(self.minimising(self.objective), constraints=(priced,))
+
+    def admits_all_of(self, other: Question) -> bool:
+        """Whether every policy that `other` admits is admitted here. The objectives play no part."""
+        return (
+            self.mdp is other.mdp
+            and self.origin == other.origin
+            and self.relative in (None, other.relative)
+            and self.deterministic <= other.deterministic
+            and bool(np.isin(self.guarded, other.guarded).all())
+            and all(c in other.constraints or c in other.averaged for c in self.constraints)
         )
-    return Question(
-        max_risk=None if max_risk is None else checked_risk(max_risk),
-        relative=None if relative is None else _checked_ratio(relative),
-        budgets=tuple(_budget(mdp, name, limit) for name, limit in (budgets or {}).items()),
-        deterministic=bool(deterministic),
-        guarded=np.flatnonzero(mdp._is_transient) if everywhere else guarded,
-    )
-
-
-def checked_risk(max_risk: float | str) -> float:
-    risk = parse_number(max_risk, "the risk bound")
-    if not 0 <= risk <= 1:
-        raise ModelError(f"the risk bound is {risk:.12g}. It must be from 0 to 1, such as 0.05 or 5%.")
-    return risk
-
-
-def _checked_ratio(relative: float | str) -> float:
-    ratio = parse_number(relative, "the relative bound")
-    if ratio < 0:
-        raise ModelError(f"the relative bound is {ratio:.12g}. It must be 0 or more.")
-    return ratio
-
-
-def _budget(mdp: MDP, name: str, limit: float | str) -> Limit:
-    if name not in mdp.resources:
-        raise unknown("resource", name, mdp.resources)
-    return Limit(name, mdp.resources[name], parse_number(limit, f"the budget for {quoted(name)}"))
-
-
-def risk_from_relative(relative: float | str) -> float:
-    """The risk p = q / (1 + q) that q-relative safety guarantees."""
-    ratio = _checked_ratio(relative)
-    return ratio / (1 + ratio)
-
-
-def relative_from_risk(max_risk: float | str) -> float:
-    """The largest q = p / (1 − p) whose relative safety guarantees a risk of at most p."""
-    risk = checked_risk(max_risk)
-    return risk / (1 - risk) if risk < 1 else float("inf")

@@ -8,10 +8,9 @@ from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+from safedp_opt._tolerances import EXACT_SUM, SUM_TOLERANCE
 
-SUM_TOLERANCE = 1e-6
 LARGEST_AMOUNT = 1e100  # leaves room to multiply by visits and prices without overflow
-_ROUNDING = 5e-16
 
 PairName = Callable[[int], str]
 
@@ -36,7 +35,7 @@ def make_stochastic(
     sums = matrix @ np.ones(matrix.shape[1])
     errors = np.abs(sums - 1)
     hopeless = (sums == 0) | ~np.isfinite(sums)
-    bad = np.flatnonzero(hopeless if normalize else errors > SUM_TOLERANCE * (1 + 1e-9))
+    bad = np.flatnonzero(hopeless if normalize else errors > SUM_TOLERANCE)
     if bad.size:
         remedy = "" if hopeless[bad[0]] else ", or pass --normalize (normalize=True) if they are only rounded"
         raise ModelError(
@@ -45,7 +44,7 @@ def make_stochastic(
         )
     lengths = np.diff(matrix.indptr)
     # A row that is off only by the rounding of its sum stays, so that writing and reading change no digit.
-    off = errors > np.maximum(_ROUNDING, np.finfo(float).eps * np.sqrt(lengths))
+    off = errors > np.maximum(EXACT_SUM, np.finfo(float).eps * np.sqrt(lengths))
     if off.any():
         matrix.data /= np.repeat(np.where(off, sums, 1), lengths)
     return float(errors.max(initial=0))
@@ -122,7 +121,7 @@ def start_weights(start: object, states: StateIndex, is_transient: Mask) -> Floa
     total = weights.sum()
     if total == 0:
         raise ModelError("the start has no weight. Give at least one state a positive weight.")
-    return weights if abs(total - 1) <= 4 * _ROUNDING else weights / total
+    return weights if abs(total - 1) <= 4 * EXACT_SUM else weights / total
 
 
 def checked_discount(discount: object) -> float:

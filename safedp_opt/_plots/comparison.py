@@ -5,12 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from safedp_opt._certify.ledger import Status
-from safedp_opt._certify.tables import records
+from safedp_opt._checks.gap import Status
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, ORANGE, PALE, Panel, legend_below
 from safedp_opt._plots.words import name, number
-from safedp_opt._verbs.compare import Comparison
-from safedp_opt._verbs.rows import EXACT
+from safedp_opt._results.comparison import EXACT, Comparison
+from safedp_opt._results.tables import records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from safedp_opt._analysis.evaluation import step_risk
 from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, ORANGE, legend_below
 from safedp_opt._plots.policy import Behaviour
@@ -22,7 +21,7 @@ def draw_contributions(behaviour: Behaviour, ax: Axes) -> None:
     """A state's contribution is its visits times the cost, or the risk, of one step from it."""
     mdp = behaviour.mdp
     visits = np.where(behaviour.visited & np.isfinite(behaviour.visits), behaviour.visits, 0)
-    amounts = visits * (behaviour.shares @ np.column_stack([mdp.cost, step_risk(mdp)])).T
+    amounts = visits * (behaviour.shares @ np.column_stack([mdp.cost, mdp.step_risk])).T
     totals = np.abs(amounts).sum(axis=1, keepdims=True)
     cost, risk = 100 * amounts / np.where(totals > 0, totals, 1)
     states = np.array(list(dict.fromkeys([*_leaders(cost), *_leaders(risk)])), dtype=int)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from safedp_opt._certify.solution import Solution
 from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import BLUE, GREY, ORANGE, PALE, Panel, legend_below, notice
 from safedp_opt._plots.solution import solution_panels
 from safedp_opt._plots.words import counted, number
-from safedp_opt._verbs.front import Front
+from safedp_opt._results.front import Front
+from safedp_opt._results.solution import Solution
+from safedp_opt._tolerances import SIGNIFICANT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,5 +74,5 @@ def _mark_solution(chosen: Solution, bound: float, reach: float, ax: Axes) -> No
 
 def _padded(figures: Floats) -> tuple[float, float]:
     low, high = float(figures.min()), float(figures.max())
-    margin = 0.1 * (high - low if high - low > 1e-12 * abs(high) else abs(high) or 1)
+    margin = 0.1 * (high - low if high - low > SIGNIFICANT * abs(high) else abs(high) or 1)
     return low - margin, high + margin

@@ -32,9 +32,9 @@ def fits_graph(behaviour: Behaviour) -> bool:
 def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
     mdp, states = behaviour.mdp, np.flatnonzero(behaviour.reached)
     moves = behaviour.moves[states][:, states].toarray()
-    places = _layout(moves, mdp._start[states], mdp._is_transient[states], mdp._is_forbidden[states])
+    places = _layout(moves, mdp.start[states], mdp.is_transient[states], mdp.is_forbidden[states])
     kinds = np.select(
-        [mdp._is_target[states], mdp._is_forbidden[states], behaviour.randomises[states]],
+        [mdp.is_target[states], mdp.is_forbidden[states], behaviour.randomises[states]],
         ["target", "forbidden", "randomises"],
         "goes on",
     )
@@ -72,9 +72,9 @@ def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
 def _caption(behaviour: Behaviour, state: int, stays: float) -> str:
     """The state, and under it the actions taken there."""
     mdp, row = behaviour.mdp, behaviour.shares[[state]]
-    lines = [name(mdp.states[state], 14) + " (start)" * bool(mdp._start_given and mdp._start[state])]
+    lines = [name(mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])]
     for pair, share in zip(row.indices[:3].tolist(), row.data.tolist(), strict=False):
-        lines.append(f"▸ {name(mdp._action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
+        lines.append(f"▸ {name(mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))
 
 

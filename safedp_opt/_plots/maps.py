@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._plots.canvas import GREEN, ORANGE, PURPLE, VERMILION, legend_below
 from safedp_opt._plots.policy import Behaviour
+from safedp_opt._tuning import ROUGH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,16 +20,16 @@ _MOST_MARKS, _SAMPLED_PAIRS = 2000, 5001
 _DECADES = 3  # of visits that the colours tell apart
 
 
-def has_map(mdp: MDP) -> bool:
+def has_map(mdp: Indexed) -> bool:
     return mdp.coordinates is not None and bool(
-        np.isfinite(mdp.coordinates[mdp._is_transient]).all(axis=1).any()
+        np.isfinite(mdp.coordinates[mdp.is_transient]).all(axis=1).any()
     )
 
 
 class Map:
     """Whole coordinates that fill their rectangle fairly well are drawn as cells, and others as dots."""
 
-    def __init__(self, mdp: MDP, ax: Axes) -> None:
+    def __init__(self, mdp: Indexed, ax: Axes) -> None:
         assert mdp.coordinates is not None
         self.mdp, self.ax, self.points = mdp, ax, mdp.coordinates
         self.placed: Mask = np.asarray(np.isfinite(self.points).all(axis=1))
@@ -73,8 +74,8 @@ class Map:
 
     def add_ends(self) -> None:
         # Hazards of a pixel or less would hide all else.
-        self.fill(self.mdp._is_forbidden, VERMILION, "forbidden", alpha=1 if self.side < 150 else 0.4)
-        self.mark(self.mdp._is_target, "*", "target", color=GREEN, mec="black", mew=0.6)
+        self.fill(self.mdp.is_forbidden, VERMILION, "forbidden", alpha=1 if self.side < 150 else 0.4)
+        self.mark(self.mdp.is_target, "*", "target", color=GREEN, mec="black", mew=0.6)
 
     def add_scale(self, painted: Any, label: str, **style: Any) -> None:
         self.ax.figure.colorbar(painted, cax=self.ax.inset_axes((1.03, 0, 0.04, 1)), label=label, **style)
@@ -91,13 +92,13 @@ def draw_policy_map(behaviour: Behaviour, ax: Axes) -> None:
     least = most / 10**_DECADES
     light_blues = ListedColormap(colormaps["Blues"](np.linspace(0, 0.72, 64)))  # black arrows stay legible
     visits = np.clip(np.nan_to_num(behaviour.visits), least, most)
-    painted = chart.paint(mdp._is_transient, visits, cmap=light_blues, norm=LogNorm(least, most))
+    painted = chart.paint(mdp.is_transient, visits, cmap=light_blues, norm=LogNorm(least, most))
     chart.add_scale(painted, "expected visits", extend="min")
     chart.fill(endless, PURPLE, "stays for ever")
     chart.add_ends()
     _add_arrows(behaviour, chart)
-    if np.count_nonzero(mdp._start) < 20 and mdp._start_given:
-        chart.mark(mdp._start > 0, "s", "start", mfc="none", mec="black", mew=1.5)
+    if np.count_nonzero(mdp.start) < 20 and mdp.start_given:
+        chart.mark(mdp.start > 0, "s", "start", mfc="none", mec="black", mew=1.5)
     chart.mark(behaviour.randomises, "o", "randomises", mfc="none", mec=ORANGE, mew=2.5)
     ax.set_title(behaviour.title)
     legend_below(ax, 4)
@@ -111,7 +112,7 @@ def _add_arrows(behaviour: Behaviour, chart: Map) -> None:
     origin = chart.points[behaviour.mdp.pair_state[pairs]]
     step = _headings(chart, pairs)
     length = np.hypot(*step.T)
-    moving = length > 1e-9 * chart.spacing
+    moving = length > ROUGH * chart.spacing
     if not moving.any():
         return
     reach = 0.45 if chart.side < 10 else 0.7
@@ -138,14 +139,17 @@ def _add_arrows(behaviour: Behaviour, chart: Map) -> None:
 
 def _headings(chart: Map, pairs: Ints) -> Floats:
     """Where each action aims: its usual step across the map if it has one, since walls bend the local one."""
-    codes = chart.mdp._actions.codes
+    codes = chart.mdp.actions.codes
     sample = np.unique(np.linspace(0, len(codes) - 1, _SAMPLED_PAIRS).astype(int))
     sample = sample[chart.placed[chart.mdp.pair_state[sample]]]
     sampled, headings = _expected_steps(chart, sample), _expected_steps(chart, pairs)
     for code in np.intersect1d(codes[pairs], codes[sample]).tolist():
         steps = sampled[codes[sample] == code]
         usual = np.median(steps, axis=0)
-        if np.hypot(*usual) > 1e-9 * chart.spacing and np.mean(steps @ usual < -1e-9 * (usual @ usual)) < 0.1:
+        if (
+            np.hypot(*usual) > ROUGH * chart.spacing
+            and np.mean(steps @ usual < -ROUGH * (usual @ usual)) < 0.1
+        ):
             headings[codes[pairs] == code] = usual
     return headings
 
@@ -157,7 +161,7 @@ def _expected_steps(chart: Map, pairs: Ints) -> Floats:
 
 
 def _arrow_states(behaviour: Behaviour, chart: Map, block: int) -> Ints:
-    states = np.flatnonzero(behaviour.mdp._is_transient & chart.placed)
+    states = np.flatnonzero(behaviour.mdp.is_transient & chart.placed)
     if not chart.tiled and block == 1:
         return states
     place = (chart.points[states] - chart.corner) / (block * chart.spacing)

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Mask, Sparse, sp
 
 
 @dataclass(frozen=True, eq=False)
 class Behaviour:
-    mdp: MDP
-    weights: Floats
+    mdp: Indexed
+    policy: Floats
     """The probability of each pair."""
     visits: Floats
     """By state; infinite where the policy stays for ever."""
@@ -21,9 +21,9 @@ class Behaviour:
     @cached_property
     def shares(self) -> Sparse:
         """(states, pairs) probabilities of the actions."""
-        pairs = np.flatnonzero(self.weights)
-        entries = (self.weights[pairs], (self.mdp.pair_state[pairs], pairs))
-        return sp.csr_array(entries, shape=(len(self.mdp.states), len(self.weights)))
+        pairs = np.flatnonzero(self.policy)
+        entries = (self.policy[pairs], (self.mdp.pair_state[pairs], pairs))
+        return sp.csr_array(entries, shape=(len(self.mdp.states), len(self.policy)))
 
     @cached_property
     def moves(self) -> Sparse:
@@ -32,12 +32,12 @@ class Behaviour:
 
     @cached_property
     def visited(self) -> Mask:
-        return self.mdp._is_transient & (self.visits > 0)
+        return self.mdp.is_transient & (self.visits > 0)
 
     @cached_property
     def reached(self) -> Mask:
         """The visited states, and those in which the process ends."""
-        return np.asarray((self.mdp._start > 0) | (self.visited.astype(float) @ self.moves > 0))
+        return np.asarray((self.mdp.start > 0) | (self.visited.astype(float) @ self.moves > 0))
 
     @cached_property
     def randomises(self) -> Mask:

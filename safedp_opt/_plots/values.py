@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, Panel, legend_below, notice
 from safedp_opt._plots.maps import Map, has_map
 from safedp_opt._plots.words import counted, name, number
-from safedp_opt._verbs.values import Values
+from safedp_opt._results.values import Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ _MOST_BARS = 25
 def values_panels(values: Values) -> list[Panel]:
     if not values.states["value"].count():
         return [notice("No values", "No state has a cheapest policy within the bounds.")]
-    if has_map(values.mdp):
+    if has_map(indexed(values.mdp)):
         return [partial(_draw_map, values)]
     return [partial(_draw_bars if len(values.states) <= _MOST_BARS else _draw_cloud, values)]
 
@@ -37,11 +38,12 @@ def _cost_label(values: Values) -> str:
 
 
 def _draw_map(values: Values, ax: Axes) -> None:
-    mdp, chart = values.mdp, Map(values.mdp, ax)
+    mdp = indexed(values.mdp)
+    chart = Map(mdp, ax)
     value = np.full(len(mdp.states), np.nan)
-    value[mdp._is_transient] = values.states["value"]
+    value[mdp.is_transient] = values.states["value"]
     chart.add_scale(chart.paint(np.isfinite(value), value, cmap="Blues"), _cost_label(values))
-    chart.fill(mdp._is_transient & np.isnan(value), GREY, "no policy")
+    chart.fill(mdp.is_transient & np.isnan(value), GREY, "no policy")
     chart.add_ends()
     ax.set_title(_title(values))
     legend_below(ax)

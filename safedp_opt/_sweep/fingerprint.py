@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
 
 PATTERN = "x[0-9a-f]{32}"
@@ -30,8 +29,9 @@ def digest(*parts: Any) -> str:
     return f"x{total.hexdigest()[:32]}"
 
 
-def model_digest(mdp: MDP, question: Question) -> str:
+def model_digest(question: Question) -> str:
     """The model with what is asked of it, but for the risk bound."""
+    mdp = question.mdp
     matrix = mdp.transitions if mdp.transitions.has_sorted_indices else mdp.transitions.sorted_indices()
     budgets = sorted(question.budgets, key=lambda budget: budget.name)
     return digest(
@@ -40,16 +40,16 @@ def model_digest(mdp: MDP, question: Question) -> str:
         matrix.data,
         mdp.pair_state,
         mdp.cost,
-        mdp._is_target,
-        mdp._is_forbidden,
-        mdp._start,
+        mdp.is_target,
+        mdp.is_forbidden,
+        mdp.start,
         float(mdp.discount),
         list(map(_spelling, mdp.states)),
-        list(map(_spelling, mdp._actions.names)),
-        mdp._actions.codes,
+        list(map(_spelling, mdp.actions.names)),
+        mdp.actions.codes,
         question.guarded,
         [question.relative, question.deterministic, [(budget.name, budget.limit) for budget in budgets]],
-        *(budget.amounts for budget in budgets),
+        *(budget.measure.amounts for budget in budgets),
     )
 
 

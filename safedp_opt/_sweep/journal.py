@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from safedp_opt._certify.ledger import Status
+from safedp_opt._checks.gap import Status
 from safedp_opt._files.spreadsheet_safe import escape
 from safedp_opt._files.text import user_path
 from safedp_opt._model.errors import ModelError

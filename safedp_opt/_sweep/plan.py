@@ -7,20 +7,21 @@ import json
 import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from safedp_opt._files.models import read
 from safedp_opt._methods.routes import choose_method
-from safedp_opt._methods.run import DEFAULT_GAP, Run, start_run
+from safedp_opt._methods.settings import Settings, start_clock
+from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
-from safedp_opt._model.question import Question, ask, checked_risk
 from safedp_opt._sweep.fingerprint import digest, model_digest
 from safedp_opt._sweep.rows import Job
+from safedp_opt._tolerances import DEFAULT_GAP
 
 MOST_JOBS = 1_000_000
 
@@ -51,14 +52,14 @@ def plan_sweep(
     """`asked` holds the arguments of `ask` other than the risk bound."""
     sources = _sources(models)
     bounds = _axis("max_risk", max_risk, lambda bound: None if bound is None else checked_risk(bound))
-    methods = _axis("method", method, lambda name: start_run(name).method)
+    methods = _axis("method", method, lambda name: start_clock(name).method)
     solvers = _axis("solver", solver, _solver_name)
     count = len(sources) * len(bounds) * len(methods) * len(solvers)
     if count > MOST_JOBS:
         raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
-    run = start_run(time_limit=time_limit, gap=gap)
-    seconds = run.clock.limit if math.isfinite(run.clock.limit) else None
-    tuning = {"gap": run.gap, "solver_options": _solver_options(solver_options, solvers)}
+    timed = start_clock(time_limit=time_limit, gap=gap)
+    seconds = timed.clock.limit if math.isfinite(timed.clock.limit) else None
+    tuning = {"gap": timed.gap, "solver_options": _solver_options(solver_options, solvers)}
     options = _question_options(**asked)
     settings = _settings_text(options | tuning)
 
@@ -73,12 +74,16 @@ def plan_sweep(
             continue
         try:
             question = ask(mdp, max_risk=None if None in bounds else bounds[0], **options)
+            bounded = ask(
+                mdp, max_risk=next((bound for bound in bounds if bound is not None), None), **options
+            )
         except ModelError as error:
             plan.faults[name] = error
             misfits.append(error)
             continue
-        _check_methods(question, bounds, methods)
-        plan.models[name], digests[name] = mdp, model_digest(mdp, question)
+        for way in methods:
+            choose_method(bounded, Settings(way))
+        plan.models[name], digests[name] = mdp, model_digest(question)
     if misfits and not plan.models:  # options that suit no model are at fault themselves
         raise misfits[0]
 
@@ -139,10 +144,10 @@ def _solver_options(options: Mapping[str, Any] | None, solvers: list[str]) -> di
         raise ModelError(f"solver_options is a {type(options).__name__}. It must be a dict by name.")
     for solver in solvers if options else ():
         try:
-            start_run(solver=solver)
+            start_clock(solver=solver)
         except ModelError:
             continue  # the workers may have this solver; if not, its rows say so
-        start_run(solver=solver, solver_options=options)
+        start_clock(solver=solver, solver_options=options)
     return {str(name): value for name, value in options.items()}
 
 
@@ -165,12 +170,6 @@ def _question_options(
         "safe_from": list(safe_from) if isinstance(safe_from, Iterator) else safe_from,
         "everywhere": bool(everywhere),
     }
-
-
-def _check_methods(question: Question, bounds: list[float | None], methods: list[str]) -> None:
-    bound = next((bound for bound in bounds if bound is not None), None)
-    for method in methods:
-        choose_method(replace(question, max_risk=bound), Run(method))
 
 
 def _settings_text(options: Mapping[str, Any]) -> str:

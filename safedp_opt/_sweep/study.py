@@ -11,7 +11,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from safedp_opt._methods.run import DEFAULT_GAP
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
@@ -21,6 +20,7 @@ from safedp_opt._sweep.journal import open_journal
 from safedp_opt._sweep.plan import Plan, plan_sweep
 from safedp_opt._sweep.progress import progress_bar
 from safedp_opt._sweep.rows import Job, Row, failure, frame_of
+from safedp_opt._tolerances import DEFAULT_GAP
 
 Runner = Callable[[Sequence[Job], Mapping[str, MDP]], Answers]
 Source = str | os.PathLike[str]

@@ -5,9 +5,9 @@ import pickle
 import threading
 from pathlib import Path
 
+from safedp_opt._api.solve import solve
 from safedp_opt._model.mdp import MDP
 from safedp_opt._sweep.rows import Answer, Job, failure
-from safedp_opt._verbs.solve import solve
 
 # The back end's lock prevents deadlock, but a thread waits for it with its clock running, and so would
 # spend its time limit on other jobs. Here it waits before its clock starts.

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from safedp_opt._certify.ledger import Status
-from safedp_opt._certify.tables import records
+from safedp_opt._checks.gap import Status
 from safedp_opt._cli.delivery import Answer
 from safedp_opt._cli.page import Page, Rows
 from safedp_opt._plots.comparison import comparison_panels
 from safedp_opt._plots.words import counted, name, number
-from safedp_opt._verbs.compare import Comparison
-from safedp_opt._verbs.rows import EXACT, UPPER
+from safedp_opt._results.comparison import EXACT, UPPER, Comparison
+from safedp_opt._results.tables import records
 
 _DIAGNOSTICS = {
     "duality_gap": ("duality gap", "the primal's objective minus the dual's"),

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._certify.tables import records
 from safedp_opt._cli.answers import facts
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.examination import Examination
 from safedp_opt._cli.page import Page, Rows
 from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.solution import evaluation_panels
 from safedp_opt._plots.words import name, number
+from safedp_opt._results.tables import records
 
 _MOST_ITEMS, _MOST_COLUMNS = 4, 5
 
@@ -22,7 +23,7 @@ def evaluation_answer(examined: Examination) -> Answer:
     return Answer(
         lambda: _page(examined),
         lambda: _content(examined),
-        examined.evaluation.notes,
+        examined.notes,
         lambda: _tables(examined),
         lambda: evaluation_panels(examined.evaluation),
     )
@@ -33,7 +34,7 @@ def _content(examined: Examination) -> dict[str, Any]:
     if examined.guarded.size:
         content["worst_risk"] = examined.risk
     if examined.max_risk is not None:
-        content |= {"max_risk": examined.max_risk, "holds": examined.holds}
+        content |= {"max_risk": examined.max_risk, "holds": examined.holds, "notes": list(examined.notes)}
     for key, table in examined.tables.items():
         if key == "iterates":
             content[key] = records(table.assign(state=table["state"].map(str)))
@@ -53,7 +54,7 @@ def _tables(examined: Examination) -> Tables:
 
 
 def _page(examined: Examination) -> Page:
-    evaluation, mdp = examined.evaluation, examined.evaluation.mdp
+    evaluation, mdp = examined.evaluation, indexed(examined.evaluation.mdp)
     page = Page("stops" if evaluation.stops else "may never stop", evaluation.message)
     page.fact(facts.cost_name(mdp), "undefined" if evaluation.cost is None else number(evaluation.cost))
     facts.add_risk(page, mdp, number(evaluation.risk), evaluation.plain_risk)
@@ -92,11 +93,13 @@ def _page(examined: Examination) -> Page:
 
 def _verdict(examined: Examination) -> str:
     if examined.holds:
-        return "holds"
+        return "holds" + (
+            f" for the discounted risk; {examined.undiscounted}" if examined.undiscounted else ""
+        )
     if not examined.stops:
         return "does not hold: the policy may never stop"
     assert examined.max_risk is not None
-    return f"does not hold: it is exceeded by {number(examined.risk - examined.max_risk, 3)}"
+    return f"does not hold: it is exceeded by {number(max(examined.risk - examined.max_risk, 0), 3)}"
 
 
 def _some(items: list[tuple[Any, Any]], count: int) -> str:

@@ -3,40 +3,40 @@
 import numpy as np
 
 from safedp_opt._cli.page import Page
-from safedp_opt._model.mdp import MDP
-from safedp_opt._model.question import risk_from_relative
+from safedp_opt._model.asking import risk_from_relative
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.words import counted, name, number
 
 
-def risk_name(mdp: MDP) -> str:
+def risk_name(mdp: Indexed) -> str:
     return "risk" if mdp.discount == 1 else "discounted risk"
 
 
-def cost_name(mdp: MDP) -> str:
+def cost_name(mdp: Indexed) -> str:
     return "cost" if mdp.discount == 1 else "discounted cost"
 
 
-def add_risk(page: Page, mdp: MDP, text: str, plain_risk: float | None) -> None:
+def add_risk(page: Page, mdp: Indexed, text: str, plain_risk: float | None) -> None:
     if mdp.discount < 1:
         text += f"; plain probability {'unknown' if plain_risk is None else number(plain_risk)}"
     page.fact(risk_name(mdp), text)
 
 
-def add_guarantee(page: Page, mdp: MDP, relative: float) -> None:
+def add_guarantee(page: Page, mdp: Indexed, relative: float) -> None:
     guarantee = number(risk_from_relative(relative), 6)
     text = f"q = {number(relative, 6)} guarantees a risk of at most p = {guarantee}"
-    if on_forbidden := float(mdp._start[mdp._is_forbidden].sum()):
+    if on_forbidden := float(mdp.start[mdp.is_forbidden].sum()):
         text += f", apart from the {number(on_forbidden, 6)} of the start that is forbidden already"
     page.fact("relative safety", text)
 
 
-def worst(mdp: MDP, risks: Floats, among: Ints) -> str:
+def worst(mdp: Indexed, risks: Floats, among: Ints) -> str:
     """The greatest risk over a set of states, and where it is."""
     state = int(among[np.argmax(risks[among])])
     return f"{number(risks[state])} at {name(mdp.states[state])}, over {counted(len(among), 'state')}"
 
 
-def run_summary(mdp: MDP, seconds: float) -> str:
+def run_summary(mdp: Indexed, seconds: float) -> str:
     discount = "" if mdp.discount == 1 else f", discount {number(mdp.discount)}"
     return f"{counted(len(mdp.states), 'state')}{discount}, {seconds:.2f} s"

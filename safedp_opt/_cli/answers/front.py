@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from safedp_opt._certify.solution import Solution
 from safedp_opt._cli.answers import facts
 from safedp_opt._cli.answers.solution import add_behaviour, add_figures, solution_tables
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.page import Page, Rows
+from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.front import front_panels
 from safedp_opt._plots.words import counted, number
-from safedp_opt._verbs.front import Front
+from safedp_opt._results.front import Front
+from safedp_opt._results.solution import Solution
 
 
 def front_answer(front: Front, chosen: Solution | None) -> Answer:
@@ -38,7 +39,7 @@ def _tables(front: Front, chosen: Solution | None) -> Tables:
 
 
 def _page(front: Front, chosen: Solution | None) -> Page:
-    mdp, points = front.mdp, front.points.to_numpy()
+    mdp, points = indexed(front.mdp), front.points.to_numpy()
     page = Page(counted(len(points), "corner"), front.message)
     if chosen:
         solved = chosen._checked is not None

@@ -7,26 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._certify.tables import records
+from safedp_opt._api.explain import model_notes
 from safedp_opt._cli.answers.facts import cost_name, risk_name
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.page import Page, Rows
+from safedp_opt._model.asking import ask
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.question import ask
 from safedp_opt._plots.words import counted, name, number
-from safedp_opt._verbs.explain import model_notes
+from safedp_opt._results.tables import records
 from safedp_opt.instances.catalogue import INSTANCES
 
 
-def policies_answer(mdp: MDP, max_risk: float, members: pd.DataFrame) -> Answer:
-    notes = model_notes(mdp, ask(mdp, max_risk=max_risk, everywhere=True))
+def policies_answer(model: MDP, max_risk: float, members: pd.DataFrame) -> Answer:
+    question = ask(model, max_risk=max_risk, everywhere=True)
+    mdp, notes = question.mdp, model_notes(question)
     figures, policies = members.drop(columns="policy"), members["policy"].tolist()
 
     def page() -> Page:
         safe = f"from every state, with a {risk_name(mdp)} of at most {number(max_risk)}"
         page = Page(counted(len(members), "safe pure policy", "safe pure policies"), f"{safe}.")
-        with_choice = mdp._labels(np.bincount(mdp.pair_state, minlength=len(mdp.states)) > 1)
+        with_choice = mdp.labels(np.bincount(mdp.pair_state, minlength=len(mdp.states)) > 1)
 
         def row(k: int) -> list[str]:
             actions = ", ".join(name(policies[k][state], 16) for state in with_choice)

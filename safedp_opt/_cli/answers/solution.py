@@ -6,15 +6,15 @@ from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
-from safedp_opt._certify.policies import Checked
-from safedp_opt._certify.solution import Solution
+from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._cli.answers import facts
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.page import Page, Rows
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.solution import solution_panels
 from safedp_opt._plots.words import counted, name, number
+from safedp_opt._results.solution import Solution
 
 _SMALL_POLICY = 12  # rows
 _MOST_MIXTURES, _MOST_ACTIONS = 2, 4
@@ -38,7 +38,7 @@ def solution_tables(best: Solution) -> Tables:
 
 
 def _page(best: Solution, safest: bool) -> Page:
-    mdp, checked = best.mdp, best._checked
+    mdp, checked = best._question.mdp, best._checked
     page = Page(str(best.status), best.message)
     if checked is None:
         if best.least_risk is not None:
@@ -48,7 +48,7 @@ def _page(best: Solution, safest: bool) -> Page:
     else:
         add_figures(page, best, safest=safest)
         add_behaviour(page, best)
-        pairs = np.flatnonzero(checked.weights)
+        pairs = np.flatnonzero(checked.probabilities)
         if len(pairs) <= _SMALL_POLICY:
             page.table(_policy_rows(mdp, checked, pairs))
         else:
@@ -61,11 +61,12 @@ def _page(best: Solution, safest: bool) -> Page:
 
 
 def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
-    mdp, question, checked = best.mdp, best._question, best._checked
+    mdp, question, checked = best._question.mdp, best._question, best._checked
     assert checked is not None
     evidence = "no lower bound"
     if best.lower_bound is not None:
-        evidence = f"lower bound {number(best.lower_bound)}, gap {number(best.gap, 2)}"
+        source = "lower bound" if best.bound_is_checked else "the solver's bound"
+        evidence = f"{source} {number(best.lower_bound)}, gap {number(best.gap, 2)}"
     page.fact(facts.cost_name(mdp), f"{number(best.cost)} ({evidence})")
 
     bound = "" if best.max_risk is None else f" (bound {number(best.max_risk)})"
@@ -77,14 +78,14 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
         against = bound or " (no bound given)" * (question.relative is None)
     facts.add_risk(page, mdp, number(best.risk) + against, best.plain_risk)
     if question.guarded.size:
-        page.fact("worst risk", facts.worst(mdp, checked.risk_by_state, question.guarded) + bound)
+        page.fact("worst risk", facts.worst(mdp, best._risk_by_state, question.guarded) + bound)
     if question.relative is not None:
         facts.add_guarantee(page, mdp, question.relative)
 
     if best.max_risk is not None and best.price is not None:
         saving = f"at most {_rounded_up(best.price / 100)}" if best.price else "nothing"
         page.fact("price", f"{number(best.price, 6)}: one more percentage point of risk saves {saving}")
-    for resource, budget in best._budgets().items():
+    for resource, budget in best._budgets.items():
         price = "" if budget["price"] is None else f", price {number(budget['price'], 6)} at the margin"
         page.fact(
             f"budget {name(resource, 14)}", f"{number(budget['used'])} of {number(budget['limit'])}{price}"
@@ -98,41 +99,43 @@ def _rounded_up(saving: float) -> str:
 
 def add_behaviour(page: Page, best: Solution) -> None:
     """Where the policy randomises, and the riskiest state that it visits."""
-    mdp, checked = best.mdp, best._checked
+    mdp, checked = best._question.mdp, best._checked
     assert checked is not None
-    choices = np.bincount(mdp.pair_state[checked.weights > 0], minlength=len(mdp.states))
+    choices = np.bincount(mdp.pair_state[checked.probabilities > 0], minlength=len(mdp.states))
     mixed = np.flatnonzero(choices > 1)
     mixed = mixed[np.argsort(-checked.visits[mixed], kind="stable")]
-    lines = [_mixture(mdp, checked.weights, state) for state in mixed[:_MOST_MIXTURES].tolist()]
+    lines = [_mixture(mdp, checked.probabilities, state) for state in mixed[:_MOST_MIXTURES].tolist()]
     if len(mixed) > _MOST_MIXTURES:
         lines[-1] += f"; and in {len(mixed) - _MOST_MIXTURES:,} more"
     for k, line in enumerate(lines or ["nowhere"]):
         page.fact("" if k else "randomises", line)
 
-    visited = np.flatnonzero(mdp._is_transient & (checked.visits > 0))
+    visited = np.flatnonzero(mdp.is_transient & (checked.visits > 0))
     if visited.size and best.risk:
-        state = int(visited[np.argmax(checked.risk_by_state[visited])])
-        risk, visits = number(checked.risk_by_state[state], 4), number(checked.visits[state], 3)
+        state = int(visited[np.argmax(best._risk_by_state[visited])])
+        risk, visits = number(best._risk_by_state[state], 4), number(checked.visits[state], 3)
         page.fact(
             "riskiest state", f"{name(mdp.states[state])}: risk {risk} from there, expected visits {visits}"
         )
 
 
-def _mixture(mdp: MDP, weights: Floats, state: int) -> str:
+def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
     low, high = np.searchsorted(mdp.pair_state, [state, state + 1])
-    pairs = (low + np.flatnonzero(weights[low:high])).tolist()
-    digits = 4 if weights[pairs].max() < 0.999 else 12  # or a share would be shown as 1
-    shares = [f"{name(mdp._action(k), 16)} ({number(weights[k], digits)})" for k in pairs[:_MOST_ACTIONS]]
+    pairs = (low + np.flatnonzero(probabilities[low:high])).tolist()
+    digits = 4 if probabilities[pairs].max() < 0.999 else 12  # or a share would be shown as 1
+    shares = [
+        f"{name(mdp.action(k), 16)} ({number(probabilities[k], digits)})" for k in pairs[:_MOST_ACTIONS]
+    ]
     return (
         f"in state {name(mdp.states[state])}: {' or '.join(shares)}{' or ...' * (len(pairs) > _MOST_ACTIONS)}"
     )
 
 
-def _policy_rows(mdp: MDP, checked: Checked, pairs: Ints) -> Rows:
+def _policy_rows(mdp: Indexed, checked: CheckedPolicy, pairs: Ints) -> Rows:
     def row(k: int) -> list[str]:
         pair = int(pairs[k])
         state = int(mdp.pair_state[pair])
-        share, visits = checked.weights[pair], checked.visits[state] * checked.weights[pair]
-        return [name(mdp.states[state]), name(mdp._action(pair)), number(share, 6), number(visits, 6)]
+        share, visits = checked.probabilities[pair], checked.visits[state] * checked.probabilities[pair]
+        return [name(mdp.states[state]), name(mdp.action(pair)), number(share, 6), number(visits, 6)]
 
     return Rows(["state", "action", "probability", "expected uses"], len(pairs), row, names=2)

@@ -5,9 +5,10 @@ import numpy as np
 from safedp_opt._cli.answers import facts
 from safedp_opt._cli.delivery import Answer
 from safedp_opt._cli.page import Page, Rows
+from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.values import values_panels
 from safedp_opt._plots.words import name, number
-from safedp_opt._verbs.values import Values
+from safedp_opt._results.values import Values
 
 
 def values_answer(values: Values) -> Answer:
@@ -21,7 +22,7 @@ def values_answer(values: Values) -> Answer:
 
 
 def _page(values: Values) -> Page:
-    mdp, table = values.mdp, values.states
+    mdp, table = indexed(values.mdp), values.states
     page = Page("values", "the optimum with each state as the start, each by its own policy.")
     if values.max_risk is not None:
         page.fact(facts.risk_name(mdp), f"at most {number(values.max_risk)}")
@@ -36,7 +37,7 @@ def _page(values: Values) -> Page:
             facts.cost_name(mdp), f"from {number(table['value'].min())} to {number(table['value'].max())}"
         )
     page.fact("run", facts.run_summary(mdp, values.seconds))
-    starts_first = np.argsort(-mdp._start[mdp._is_transient], kind="stable")
+    starts_first = np.argsort(-mdp.start[mdp.is_transient], kind="stable")
 
     def row(k: int) -> list[str]:
         state = table.iloc[int(starts_first[k])]

@@ -1,0 +1,1 @@
+"""The verbs: each picks a method, runs it and wraps the result."""

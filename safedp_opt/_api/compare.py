@@ -1,0 +1,148 @@
+"""`compare`: formulations, solvers and value iteration side by side."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._api.explain import model_notes
+from safedp_opt._api.rows import Fields, entries
+from safedp_opt._checks.gap import Status
+from safedp_opt._clock import Clock, OutOfTime
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.lp import diagnostics
+from safedp_opt._methods.search import Reading, Search
+from safedp_opt._methods.settings import start_clock
+from safedp_opt._model.asking import ask
+from safedp_opt._model.errors import ModelError, unknown
+from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.types import Floats
+from safedp_opt._results import tables
+from safedp_opt._results.comparison import EXACT, Comparison
+from safedp_opt._tolerances import DEFAULT_GAP
+from safedp_opt._tuning import AGREEMENT
+
+_NUMBERS = ("objective", "cost", "risk", "lower_bound", "price")
+_COUNTS = ("rows", "columns", "nonzeros", "iterations")
+_COLUMNS = ("formulation", "solver", "kind", "status", *_NUMBERS, *_COUNTS, "seconds", "refined", "message")
+
+
+def compare(
+    mdp: MDP,
+    max_risk: float | str | None = None,
+    *,
+    relative: float | str | None = None,
+    budgets: Mapping[str, float | str] | None = None,
+    deterministic: bool = False,
+    safe_from: Any = None,
+    everywhere: bool = False,
+    formulations: str | Sequence[str] | None = None,
+    solver: str | Sequence[str] = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | None = 60,
+    gap: float = DEFAULT_GAP,
+    warm_start: bool = False,
+) -> Comparison:
+    """Answer one question by every formulation that fits it, or by those named, on each `solver`.
+
+    The time limit is for each row. LPs start cold unless `warm_start` is set, so that times are fair.
+    """
+    question = ask(
+        mdp,
+        max_risk=max_risk,
+        relative=relative,
+        budgets=budgets,
+        deterministic=deterministic,
+        safe_from=safe_from,
+        everywhere=everywhere,
+    )
+    start_clock(time_limit=time_limit, gap=gap).with_pyomo()  # a bad setting is the user's error, not a row's
+    names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
+    if not names or (solver_options and len(names) > 1):
+        raise ModelError("name at least one solver, and exactly one if there are solver options.")
+    available = list(entries(question, names))
+    wanted = [formulations] if isinstance(formulations, str) else formulations
+    for name in wanted or ():
+        if name not in (fitting := dict.fromkeys(entry.formulation for entry in available)):
+            raise unknown("formulation for this question", name, fitting)
+
+    rows: list[Fields] = []
+    searches: dict[str, Search] = {}
+    warnings: list[str] = []
+    for entry in available:
+        if wanted and entry.formulation not in wanted:
+            continue
+        row: Fields = {"formulation": entry.formulation, "solver": entry.solver, "kind": entry.kind}
+        try:
+            options = solver_options if entry.solver else None
+            settings = start_clock(
+                entry.method, entry.solver or "highs", options, time_limit, gap, warm_start
+            )
+            fields, search = entry.compute(mdp, question, settings)
+            row |= fields
+            warnings += row.pop("warnings")
+            if any(part is not None for part in search.record.reading):
+                searches.setdefault(entry.formulation, search)
+        except (ModelError, OutOfTime, Inaccurate) as error:
+            row |= {
+                "status": str(Status.UNKNOWN),
+                "refined": False,
+                "message": str(error) or "The time limit was reached.",
+            }
+        rows.append(row)
+
+    slackness, difference, trace = _diagnose(searches, start_clock(time_limit=time_limit).clock)
+    table = pd.DataFrame(rows, columns=list(_COLUMNS))
+    return Comparison(
+        rows=table.astype(dict.fromkeys((*_NUMBERS, "seconds"), float) | dict.fromkeys(_COUNTS, "Int64")),
+        agree=_agree([row for row in rows if row["kind"] == EXACT]),
+        duality_gap=_difference(rows, "objective", "primal", "dual"),
+        slackness=slackness,
+        value_difference=difference,
+        locality_cost=_difference(rows, "cost", rows[0]["formulation"], "risk-bound")
+        if rows[0]["kind"] == EXACT
+        else None,
+        convergence=pd.DataFrame({"step": np.arange(len(trace)), "objective": trace}),
+        notes=(*model_notes(question), *warnings[:1]),
+        mdp=mdp,
+    )
+
+
+def _agree(rows: list[Fields]) -> bool:
+    """The answers must be of one kind, and no checked cost may lie below another row's lower bound."""
+    answered = [row for row in rows if row["status"] != Status.UNKNOWN]
+    kinds = {Status.OPTIMAL if row["status"] == Status.FEASIBLE else row["status"] for row in answered}
+    upper = min((row["cost"] for row in answered if row["cost"] is not None), default=math.inf)
+    lower = max((row["lower_bound"] for row in answered if row["lower_bound"] is not None), default=-math.inf)
+    return len(kinds) <= 1 and lower - upper <= AGREEMENT * abs(upper)
+
+
+def _difference(rows: list[Fields], field: str, first: str, second: str) -> float | None:
+    a, b = (
+        next(
+            (row[field] for row in rows if row["formulation"] == name and row.get(field) is not None),
+            math.nan,
+        )
+        for name in (first, second)
+    )
+    return tables.finite(a - b)
+
+
+def _diagnose(searches: dict[str, Search], clock: Clock) -> tuple[float | None, float | None, Floats]:
+    slackness = difference = None
+    trace: Floats = np.zeros(0)
+    flow = searches["primal"].record.reading.flow if "primal" in searches else None
+    own_flow, potential, prices = searches["dual"].record.reading if "dual" in searches else Reading()
+    if potential is not None and prices is not None:
+        problem = searches["dual"].problem
+        if flow is not None:
+            slackness = diagnostics.slackness(problem, flow, potential, prices)
+        if (visited := own_flow if own_flow is not None else flow) is not None:
+            with contextlib.suppress(OutOfTime, Inaccurate):
+                difference, trace = diagnostics.against_iteration(problem, visited, potential, prices, clock)
+    return slackness, difference, trace

@@ -1,0 +1,108 @@
+"""From a finished search to a `Solution`, with the message and the notes that go with its status."""
+
+from __future__ import annotations
+
+import math
+
+from safedp_opt._api.infeasibility import why_infeasible
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger, support
+from safedp_opt._markov import graph
+from safedp_opt._markov.process import whole_process
+from safedp_opt._methods.search import Search
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import Question
+from safedp_opt._results.solution import Solution, issue
+
+
+def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
+    ledger, record, solver = search.ledger, search.record, search.settings.solver.name
+    if ledger.status is Status.INFEASIBLE:
+        message, least_risk = why_infeasible(search.question, search.settings)
+    else:
+        message = _MESSAGES[ledger.status](ledger)
+    notes = model_notes(search.question)
+    if record.repairs:
+        notes += (f"The answer was refined by {' and '.join(dict.fromkeys(record.repairs))}.",)
+    if search.settings.names_solver and not record.used_solver:
+        notes += (f"{solver} was not called: this method needed no solver here.",)
+    return issue(
+        mdp,
+        ledger,
+        message=message,
+        method=record.method,
+        solver=solver if record.used_solver else None,
+        seconds=search.clock.elapsed,
+        least_risk=least_risk,
+        _notes=notes,
+    )
+
+
+def model_notes(question: Question) -> tuple[str, ...]:
+    uniform = "No start was given, so it is uniform over the states that are neither target nor forbidden."
+    return (*question.mdp.notes, *[uniform] * (not question.mdp.start_given), *bound_notes(question))
+
+
+def bound_notes(question: Question) -> tuple[str, ...]:
+    if (question.risk_bound is None and question.relative is None) or can_fail(question):
+        return ()
+    return ("Warning: no forbidden state can be reached, so a risk bound has no effect. Check --forbidden.",)
+
+
+def can_fail(question: Question) -> bool:
+    """Whether some policy can enter the forbidden set."""
+    mdp = question.mdp
+    risky = mdp.pair_state[mdp.step_risk > 0]
+    if question.start[mdp.is_forbidden].any() or mdp.is_forbidden[question.guarded].any():
+        return True
+    return bool(risky.size and graph.reachable(whole_process(mdp), question.sources)[risky].any())
+
+
+def _optimal(ledger: Ledger) -> str:
+    source = "a checked bound" if ledger.bound.checked else "the solver's bound"
+    return (
+        f"The policy was checked on the model, and {source} shows that none is cheaper by more than the gap."
+    )
+
+
+def _feasible(ledger: Ledger) -> str:
+    if ledger.bound.value == -math.inf < ledger.checked.value:
+        ledger.remark("the lower bound came out above the policy's cost, so it is not reported")
+    source = "" if ledger.bound.checked else " The lower bound is the solver's bound, which was not checked."
+    return (
+        f"The policy was checked on the model, but a cheaper one may exist. {_what_happened(ledger)}{source}"
+    )
+
+
+def _unknown(ledger: Ledger) -> str:
+    return f"No policy passed the check, and nothing was proven. {_what_happened(ledger)}"
+
+
+def _what_happened(ledger: Ledger) -> str:
+    happened = "; ".join(ledger.remarks) or "floating point was not precise enough to close the proof"
+    if any("time limit" in remark for remark in ledger.remarks):
+        advice = " Try a longer --time-limit or a wider --gap."
+    else:
+        advice = (
+            "" if "--" in happened else " Try another --method, a wider --gap or a slightly looser bound."
+        )
+    return f"{happened[0].upper()}{happened[1:]}.{advice}"
+
+
+def _unbounded(ledger: Ledger) -> str:
+    assert ledger.ray is not None
+    pairs = support(ledger.ray).tolist()
+    steps = "; ".join(map(ledger.question.mdp.pair_name, pairs[:4]))
+    more = f"; and {len(pairs) - 4:,} more" if len(pairs) > 4 else ""
+    return (
+        f"The cost has no lower bound: a policy within the bounds can go round a loop of negative cost as "
+        f"often as it likes ({steps}{more}). Correct the loop's costs, or limit it by a budget or a discount."
+    )
+
+
+_MESSAGES = {
+    Status.OPTIMAL: _optimal,
+    Status.FEASIBLE: _feasible,
+    Status.UNKNOWN: _unknown,
+    Status.UNBOUNDED: _unbounded,
+}

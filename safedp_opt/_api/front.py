@@ -1,0 +1,117 @@
+"""`front`: the trade-off between cost and risk."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from safedp_opt._api.explain import model_notes, solution_of
+from safedp_opt._api.solve import solve
+from safedp_opt._checks.fronts import FrontLedger
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._clock import OutOfTime, Progress
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.lp.column_generation import WarmStart
+from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
+from safedp_opt._methods.parametric.frontier import Frontier
+from safedp_opt._methods.search import Search
+from safedp_opt._methods.settings import start_clock, start_iteration
+from safedp_opt._model.asking import ask, checked_risk, risk_bound
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.question import Measure
+from safedp_opt._model.types import Ints
+from safedp_opt._reductions import presolve
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._results import tables
+from safedp_opt._results.front import Front
+from safedp_opt._results.solution import Solution
+from safedp_opt._tolerances import DEFAULT_GAP
+from safedp_opt._tuning import FRONT_TOLERANCE
+
+_EVERY_CORNER = 2000  # states
+
+
+def front(
+    mdp: MDP,
+    *,
+    tolerance: float | str | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Front:
+    """The corners of the least cost as a function of the risk bound.
+
+    `tolerance` is the relative error in cost that may remain. By default it is 0, for every corner, up to
+    2000 states, and 1e-4 above. `method` is auto, lagrangian or vi.
+    """
+    settings = start_iteration("front", method, time_limit, DEFAULT_GAP, progress)
+    question = ask(mdp)
+    ledger = FrontLedger(question, Measure.risk(question.mdp))
+    problem = presolve.apply(ledger.scope)
+    default = 0.0 if problem.process.size <= _EVERY_CORNER else FRONT_TOLERANCE
+    allowed = default if tolerance is None else parse_number(tolerance, "the tolerance")
+    if not 0 <= allowed < 1:
+        raise ModelError(f"the tolerance is {allowed:g}. It is relative, and must be at least 0 and below 1.")
+    try:
+        with np.errstate(all="ignore"):
+            policies = [] if ledger.scope.is_empty else Frontier(ledger, problem, settings, allowed).trace()
+        policies = [policy for policy in policies if ledger.offer_policy(problem.invert_pure(policy))]
+        error, cut_short = (
+            ledger.error if policies or not ledger.scope.is_empty else 0.0,
+            not settings.clock.remaining,
+        )
+        message = _message(error, cut_short) if policies else _why_empty(solve(mdp, time_limit=time_limit))
+    except (OutOfTime, Inaccurate) as fault:
+        policies, error = [], math.inf
+        message = f"No corner was found: {str(fault) or 'the time limit was reached'}."
+    added, cost = np.array(ledger.points[: len(policies)]).reshape(-1, 2).T
+    risk = np.minimum(added + question.start[question.mdp.is_forbidden].sum(), 1)
+    distinct = np.flatnonzero(np.diff(risk, append=np.inf) > 0)  # start mass in U can swamp a tiny difference
+    risk, cost = risk[distinct], cost[distinct]
+    price = np.append(-np.diff(cost) / np.diff(risk), 0)[: len(risk)]
+    return Front(
+        points=pd.DataFrame({"risk": risk, "cost": cost, "price": price}),
+        error=tables.finite(error),
+        message=message if problem.process.size or not policies else "The process stops at the start.",
+        seconds=settings.clock.elapsed,
+        notes=model_notes(replace(question, constraints=(risk_bound(question.mdp, 1),))),
+        mdp=mdp,
+        _problem=problem,
+        _policies=[policies[i] for i in distinct],
+        _solve=partial(_solve_between, mdp, problem),
+    )
+
+
+def _message(error: float, cut_short: bool) -> str:
+    claim = (
+        f"and the true curve is within a relative {error:.2g}"
+        if math.isfinite(error)
+        else "but better ones may exist"
+    )
+    return f"{'The time limit was reached. ' * cut_short}Each point is a checked policy, {claim}."
+
+
+def _why_empty(cheapest: Solution) -> str:
+    proven = cheapest.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+    return cheapest.message if proven else "No corner was found: a loop may have a negative cost."
+
+
+def _solve_between(
+    mdp: MDP, problem: Problem, max_risk: float | str, corners: list[Ints], time_limit: float | str | None
+) -> Solution:
+    if not corners:
+        return solve(mdp, max_risk, time_limit=time_limit)
+    question = replace(problem.question, constraints=(risk_bound(problem.mdp, checked_risk(max_risk)),))
+    settings = start_clock("lagrangian", time_limit=time_limit)
+    search = Search(Ledger(question, settings.gap), settings, problem.asking(question))
+    if not settle_trivially(search):
+        repair(search, WarmStart([policy.astype(np.intp) for policy in corners]))
+        price_zero_limits(search)
+    return solution_of(mdp, search)

@@ -1,0 +1,118 @@
+"""Why no policy meets the limits, and what can be had instead."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from decimal import ROUND_CEILING, Context
+
+import numpy as np
+
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.scope import Scope
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.parametric.safest import least_risk, least_risks, safest_search
+from safedp_opt._methods.search import Search
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.errors import listed, quoted
+from safedp_opt._model.question import Kind, Question
+from safedp_opt._tolerances import NOISE
+
+
+def why_infeasible(question: Question, settings: Settings) -> tuple[str, float | None]:
+    """The reason, and the least risk from the start."""
+    mdp, settings = question.mdp, settings.aside()
+    least = least_risk(safest_search(question, settings))
+    plain = Scope(replace(question, constraints=(), relative=None))
+    if plain.hopeless.size:
+        remedy = (
+            "Give it a way out, or add a discount."
+            if mdp.is_target.any()
+            else "Name the states to stop in with --target."
+        )
+        names = listed(mdp.labels(plain.hopeless[:9]))
+        return (
+            f"No policy stops with probability one from {names}: each can get stuck for ever. {remedy}",
+            least,
+        )
+    kind = "pure policy" if question.deterministic else "policy"
+    remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
+    reason = (
+        _relative_reason(question, plain)
+        or _per_state_reason(question, settings)
+        or _risk_reason(question, settings, least)
+        or _budget_reason(question, settings)
+    )
+    return reason or f"No {kind} meets all the bounds together. {remedy}", least
+
+
+def _rounded_up(number: float) -> str:
+    """A limit that can be typed back in."""
+    return f"{float(Context(prec=10, rounding=ROUND_CEILING).create_decimal(f'{number:.14g}')):.10g}"
+
+
+def _relative_reason(question: Question, plain: Scope) -> str | None:
+    mdp, ratio = question.mdp, question.relative
+    if ratio is None or not (stuck := Scope(replace(question, constraints=())).hopeless).size:
+        return None
+    faulty = np.setdiff1d(plain.states, mdp.pair_state[question.excess <= 0])
+    cause = f" At {listed(mdp.labels(faulty[:9]))}, every action has K > qL." if faulty.size else ""
+    return (
+        f"No policy that stops from {listed(mdp.labels(stuck[:9]))} is relatively safe at q = {ratio:.10g}."
+        f"{cause} Raise q, or bound only the total risk, by --max-risk."
+    )
+
+
+def _per_state_reason(question: Question, settings: Settings) -> str | None:
+    if (bound := question.per_state) is None:
+        return None
+    risks = least_risks(question, question.guarded, settings)[question.guarded]
+    above = np.flatnonzero(risks > bound.limit * (1 + NOISE))
+    if not above.size:
+        return None
+    above = above[np.argsort(-risks[above], kind="stable")]
+    names = ", ".join(
+        f"{quoted(question.mdp.states[question.guarded[i]])} ({risks[i]:.6g})" for i in above[:6]
+    )
+    more = f" and {above.size - 6:,} more" if above.size > 6 else ""
+    return (
+        f"The least risk is above {bound.limit:.10g} at {names}{more}. "
+        f"Raise the bound to {_rounded_up(risks[above[0]])}, or leave those states out."
+    )
+
+
+def _risk_reason(question: Question, settings: Settings, least: float | None) -> str | None:
+    if (bound := question.risk_bound) is None or bound.per_state or least is None:
+        return None
+    alone = Question(question.mdp, question.objective, (bound,))
+    if least <= bound.limit:
+        if not Scope(alone).hopeless.size:
+            return None
+        return "Every policy adds some risk, if too little to show, and the bound leaves room for none."
+    at_least = replace(alone, constraints=(replace(bound, limit=least),))
+    safest = solve_convex(Search.of(at_least, settings.aside(brief=True))).ledger
+    cost = f", at a cost of {safest.upper:.8g}" if safest.status is Status.OPTIMAL else ""
+    return (
+        f"No policy has a risk of at most {bound.limit:.10g}. "
+        f"The least risk is {_rounded_up(least)}{cost}: raise the bound to that, or use `safest`."
+    )
+
+
+def _budget_reason(question: Question, settings: Settings) -> str | None:
+    """The least use of a budget on its own, or else within the other bounds."""
+    for others in (False, True):
+        for budget in question.budgets:
+            asked = Question(question.mdp, budget.measure)
+            if others:
+                rest = tuple(c for c in question.constraints if c is not budget and not c.per_state)
+                asked = replace(asked, constraints=rest, relative=question.relative)
+            thrifty = solve_convex(Search.of(asked, settings)).ledger
+            if thrifty.bound.value > budget.limit and math.isfinite(thrifty.upper):
+                subject = f"No policy{' within the other bounds' * others}"
+                if budget.kind is Kind.ADDED:
+                    return f"{subject} meets the constraint {quoted(budget.name.removeprefix('-'))}."
+                return (
+                    f"{subject} uses at most {budget.limit:.10g} of {quoted(budget.name)}. "
+                    f"The least is {_rounded_up(thrifty.upper)}: raise the budget to that."
+                )
+    return None

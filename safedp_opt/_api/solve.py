@@ -1,0 +1,98 @@
+"""`solve` and `safest`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from safedp_opt._api.explain import solution_of
+from safedp_opt._checks.gap import Status
+from safedp_opt._clock import Progress
+from safedp_opt._methods.parametric.safest import at_risk_of, least_risk, safest_search
+from safedp_opt._methods.routes import answer, choose_method, require_cold_applies
+from safedp_opt._methods.search import Search
+from safedp_opt._methods.settings import start_clock
+from safedp_opt._model.asking import ask
+from safedp_opt._model.mdp import MDP
+from safedp_opt._results.solution import Solution
+from safedp_opt._tolerances import DEFAULT_GAP
+
+
+def solve(
+    mdp: MDP,
+    max_risk: float | str | None = None,
+    *,
+    relative: float | str | None = None,
+    budgets: Mapping[str, float | str] | None = None,
+    deterministic: bool = False,
+    safe_from: Any = None,
+    everywhere: bool = False,
+    method: str = "auto",
+    solver: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | str | None = None,
+    gap: float = DEFAULT_GAP,
+    warm_start: bool = True,
+    progress: Progress | None = None,
+) -> Solution:
+    """The cheapest policy that stops and meets the bounds, checked on the model without the solver.
+
+    Args:
+        max_risk: bound on the probability of a forbidden state, on average over the start.
+        relative: q, for relative safety: K ≤ qL at every state that the policy can visit.
+        budgets: {resource: limit} on expected totals from the start.
+        deterministic: allow only pure policies.
+        safe_from: one or more states, at each of which the bound holds in place of the average.
+        everywhere: the same, for all transient states.
+        method: auto, primal, dual, lagrangian or vi.
+        solver: highs, gurobi, cplex, xpress, scip, or any other Pyomo solver.
+        solver_options: passed to the solver under its own names.
+        time_limit: seconds after which the search ends with the best checked policy and bound.
+        gap: the relative distance between cost and lower bound that counts as optimal.
+        warm_start: start HiGHS from the basis of a good policy on large LPs.
+        progress: called with the iteration, the lower bound and the best cost so far.
+    """
+    settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
+    question = ask(
+        mdp,
+        max_risk=max_risk,
+        relative=relative,
+        budgets=budgets,
+        deterministic=deterministic,
+        safe_from=safe_from,
+        everywhere=everywhere,
+    )
+    require_cold_applies(question, settings)
+    return solution_of(mdp, answer(question, settings))
+
+
+def safest(
+    mdp: MDP,
+    *,
+    method: str = "auto",
+    solver: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | str | None = None,
+    gap: float = DEFAULT_GAP,
+    warm_start: bool = True,
+    progress: Progress | None = None,
+) -> Solution:
+    """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`."""
+    settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
+    question = ask(mdp)
+    require_cold_applies(question, settings)
+    settings = replace(settings, method=choose_method(question, settings))
+    first = safest_search(question, settings)
+    least, safest = least_risk(first), first.ledger.best
+    question = question if safest is None else at_risk_of(question, safest)
+    search = Search.of(question, settings) if least is None else answer(question, settings)
+    if least is None or search.ledger.status is Status.INFEASIBLE:
+        search = Search.of(question, settings)
+        search.ledger.withhold("floating point could not prove that no policy is safer or cheaper")
+        search.ledger.remark(*first.ledger.remarks)
+    if safest is not None and not search.ledger.settled:
+        search.ledger.offer_policy(safest.probabilities)
+    search.record.used_solver |= first.record.used_solver
+    search.record.repairs += first.record.repairs
+    return solution_of(mdp, search, least)

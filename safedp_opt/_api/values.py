@@ -1,0 +1,63 @@
+"""`values`: the constrained optimum from every start at once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._api.explain import bound_notes, can_fail
+from safedp_opt._clock import Progress
+from safedp_opt._methods.parametric.safest import least_risks
+from safedp_opt._methods.parametric.starts import from_every_start
+from safedp_opt._methods.settings import start_iteration
+from safedp_opt._model.asking import ask, risk_bound
+from safedp_opt._model.mdp import MDP
+from safedp_opt._results import tables
+from safedp_opt._results.values import Values
+from safedp_opt._tolerances import DEFAULT_GAP
+
+
+def values(
+    mdp: MDP,
+    max_risk: float | str | None = None,
+    *,
+    relative: float | str | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+    gap: float = DEFAULT_GAP,
+    progress: Progress | None = None,
+) -> Values:
+    """The optimum, its price and the least risk with each state in turn as the start.
+
+    `method` is auto, lagrangian or vi. The other arguments are those of `solve`.
+    """
+    settings = start_iteration("values", method, time_limit, gap, progress)
+    asked = ask(mdp, max_risk=max_risk, relative=relative)
+    model, bound = asked.mdp, asked.risk_bound
+    transient = np.flatnonzero(model.is_transient)
+    each = risk_bound(model, bound.limit if bound else 1, per_state=True)
+    question = replace(asked, constraints=(each,), guarded=transient)
+    ledger = from_every_start(question, transient, settings)
+    value, lower = ledger.reported
+    notes = model.notes + bound_notes(replace(asked, guarded=transient))
+    if bound and model.discount < 1 and can_fail(question):
+        notes += ("The bound is on the discounted risk. Undiscounted, a policy's risk may be above it.",)
+    if not settings.clock.remaining:
+        notes += ("The time limit was reached, so some states are not settled.",)
+    table = tables.state_table(
+        model,
+        value=value,
+        price=np.where(np.isfinite(value) & ledger.settled, ledger.prices, np.nan),
+        least_risk=least_risks(question, transient, settings.aside(settings.method)),
+        lower_bound=lower,
+        status=np.array(list(map(str, ledger.statuses)), dtype=object),
+    )
+    return Values(
+        states=table,
+        max_risk=bound.limit if bound else None,
+        relative=asked.relative,
+        seconds=settings.clock.elapsed,
+        notes=notes,
+        mdp=mdp,
+    )

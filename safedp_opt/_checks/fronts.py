@@ -1,0 +1,103 @@
+"""The ledger for a trade-off curve: checked policies above it, checked lines below it."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual, proven_potential
+from safedp_opt._checks.gap import crossed
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._checks.policies import CheckedPolicy, check_policy
+from safedp_opt._checks.scope import Scope
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.types import Floats
+from safedp_opt._tolerances import DEFAULT_GAP, LIMIT_TOLERANCE, UNDERFLOW
+
+
+class FrontLedger:
+    """The least objective as a function of a limit on what accrues of `along`, which is never negative.
+
+    As in any answer, a policy may exceed the limit by the promised tolerance.
+    """
+
+    def __init__(self, question: Question, along: Measure) -> None:
+        self.question = question.pricing(along)
+        self.scope = Scope(self.question)
+        self.points: list[tuple[float, float]] = []
+        """The usage and the objective of each checked policy."""
+        self._lines = [(0.0, 0.0, 0.0 if self.scope.least(question.objective) == 0 else -math.inf)]
+        """Each is (price, usage, bound): the curve lies above the line of that slope through that point."""
+        self._least = 0.0  # no policy has less usage
+
+    def offer_policy(self, probabilities: Floats) -> CheckedPolicy | None:
+        """A corner. Returns it if it passes."""
+        if (policy := check_policy(self.question, probabilities)) and policy.is_clean:
+            self.points.append((float(policy.usage[0]), policy.objective))
+            return policy
+        return None
+
+    def offer_dual(self, dual: Dual) -> float:
+        """Returns the proven least of objective + price·usage; without the objective, the least usage."""
+        start, (scale, price) = self.question.start, dual.multipliers.tolist()
+        floor = float(start[start > 0] @ proven_potential(self.scope, dual)[start > 0]) / (scale or price)
+        if not math.isfinite(floor):
+            return -math.inf
+        if scale:
+            self._lines.append((price / scale, 0.0, floor))
+        else:
+            self._least = max(self._least, floor)
+        return float(floor)
+
+    def adopt(self, ledger: Ledger) -> None:
+        """What a ledger proves for one limit on the same measure, or for the least usage."""
+        asked, own, bound = ledger.question, self.question, ledger.checked
+        assert asked.relaxed().minimising(own.objective).admits_all_of(own) and asked.is_convex
+        assert ledger.scope.contains(self.scope) and not asked.guarded.size
+        if asked.measures == own.measures and bound.prices is not None:
+            self._lines.append((float(bound.prices[0]), asked.averaged[0].limit, bound.value))
+        elif asked.measures == own.measures[1:]:
+            self._least = max(self._least, bound.value)
+
+    @property
+    def error(self) -> float:
+        """How far the curve may lie below the line through the corners, relative to the nearby costs."""
+        points = sorted(self.points)
+        if not points or points[0][0] > self._least * (1 + LIMIT_TOLERANCE) + UNDERFLOW:
+            return math.inf
+        # Past the last corner the line stays level, and only a bound without a price keeps up with it.
+        level = max(bound for price, _, bound in self._lines if not price)
+        errors = [self._relative(points[-1][1], level, points[-1][1], points[-1][1])]
+        lines = np.array(self._lines).T
+        return max([*errors, *(self._under(lines, left, right) for left, right in pairwise(points))])
+
+    def _under(self, lines: Floats, left: tuple[float, float], right: tuple[float, float]) -> float:
+        """The worst error along a chord: at its ends, or where the highest line changes."""
+        prices, usages, bounds = lines
+        errors, spans = [0.0], [(0.0, 1.0)]
+        while spans:
+            shares = np.array(spans.pop())[:, None]
+            usage, cost = ((1 - shares) * left + shares * right).T
+            floors = bounds - prices * (usage[:, None] * (1 - LIMIT_TOLERANCE) - usages)
+            first, last = floors.argmax(axis=1)
+            lead = floors[:, first] - floors[:, last]
+            split = (
+                shares[0, 0] + np.ptp(shares) * lead[0] / (lead[0] - lead[1]) if lead[0] > 0 > lead[1] else 0
+            )
+            if shares[0, 0] < split < shares[1, 0] and len(errors) < 8 * len(prices):
+                spans += [(shares[0, 0], split), (split, shares[1, 0])]
+                errors.append(0.0)
+            else:
+                line = floors[:, first if lead[1] >= -lead[0] else last]
+                errors += [self._relative(cost[i], min(line[i], cost[i]), left[1], right[1]) for i in (0, 1)]
+        return max(errors)
+
+    def _relative(self, cost: float, floor: float, left: float, right: float) -> float:
+        """Against the bound itself, so that a dear corner hides nothing; unless costs pass through zero."""
+        if not math.isfinite(floor) or crossed(cost, floor, DEFAULT_GAP):
+            return math.inf
+        one_sign = min(left, right, floor) > 0 or max(left, right, floor) < 0
+        size = abs(floor) if one_sign else max(abs(left), abs(right))
+        return max(cost - floor, 0) / (size or self.scope.finest(self.question.objective))

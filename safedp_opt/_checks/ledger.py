@@ -1,0 +1,260 @@
+"""The one place where a question gets its status.
+
+Methods offer evidence: policies, duals, rays, and other ledgers. The ledger checks each on the user's
+model, keeps the best that hold, and says what they prove together.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
+from safedp_opt._checks.exact import Program
+from safedp_opt._checks.gap import Status, closes, crossed
+from safedp_opt._checks.policies import CheckedPolicy, check_policy
+from safedp_opt._checks.rays import is_paying_ray
+from safedp_opt._checks.scope import Scope, barred_pairs
+from safedp_opt._markov import graph
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.process import mask_of
+from safedp_opt._markov.rational import Vector
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tolerances import DEFAULT_GAP, SIGNIFICANT
+
+
+class Bound(NamedTuple):
+    """No policy within the limits has a lower objective."""
+
+    value: float = -math.inf
+    prices: Floats | None = None
+    """How fast it falls as each of the question's `averaged` limits rises."""
+    dual: Dual | None = None
+    checked: bool = True
+    """False for a solver's word."""
+    exact: bool = False
+
+
+class Ledger:
+    """The evidence on one question. With `allowed`, only policies of those pairs count."""
+
+    def __init__(
+        self, question: Question, gap: float, allowed: Mask | None = None, barring: bool = True
+    ) -> None:
+        self.question, self.gap, self.scope = question, gap, Scope(question, allowed, barring)
+        free = self.scope.least(question.objective) == 0
+        self.checked = Bound(0.0, np.zeros(len(question.averaged))) if free else Bound()
+        """The best bound that rests on no solver."""
+        self.ray: Floats | Vector | None = None
+        """The flow round the loops that prove the objective unbounded, by pair of the model."""
+        self.remarks: list[str] = []
+        """What went wrong on the way, for the message of an unsettled answer."""
+        self._claimed = Bound(checked=False)
+        self._priced = Bound() if barring and barred_pairs(question).any() else None
+        """The bound to take prices from, if a limit of zero is met by dropping pairs and has none here."""
+        self._clean: CheckedPolicy | None = None
+        self._marginal: CheckedPolicy | None = None
+        self._refuted, self._withheld = self.scope.is_empty, False
+
+    @property
+    def best(self) -> CheckedPolicy | None:
+        """A policy that needs the tolerance on a limit is used only if nothing better turns up."""
+        clean, marginal = self._clean, self._marginal
+        if marginal is None or self._refuted:
+            return clean
+        return clean if clean and (self._closes(clean) or clean.objective <= marginal.objective) else marginal
+
+    @property
+    def upper(self) -> float:
+        return self.best.objective if self.best else math.inf
+
+    @property
+    def bound(self) -> Bound:
+        """The bound to report: none if it crosses the policy, and the solver's only if that is needed."""
+        if (best := self.best) is None:
+            return self.checked
+        if crossed(best.objective, self._against(best, self.checked), self.gap) and not self._closes(best):
+            return Bound()
+        needed = self._claimed.value > self.checked.value and not self._closes(best, self.checked)
+        bound = self._claimed if needed else self.checked
+        return bound._replace(value=min(bound.value, best.objective))
+
+    @property
+    def prices(self) -> Floats | None:
+        """Of an optimum: what each `averaged` constraint saves per unit, if a checked dual shows that."""
+        bound = self.checked if self._priced is None else self._priced
+        proven = self.status is Status.OPTIMAL and self.best is not None and self._closes(self.best, bound)
+        return (
+            bound.prices
+            if proven and self.question.per_state is None and not self.question.deterministic
+            else None
+        )
+
+    @property
+    def status(self) -> Status:
+        if self.ray is not None:
+            return Status.UNBOUNDED
+        if self.best is None:
+            return Status.INFEASIBLE if self._refuted else Status.UNKNOWN
+        return Status.OPTIMAL if self._closes(self.best) and not self._withheld else Status.FEASIBLE
+
+    @property
+    def settled(self) -> bool:
+        """Whether no further evidence could improve the answer."""
+        status = self.status
+        return status in (Status.INFEASIBLE, Status.UNBOUNDED) or (
+            status is Status.OPTIMAL and self.best is self._clean
+        )
+
+    def _against(self, policy: CheckedPolicy, bound: Bound) -> float:
+        """A policy a hair over a limit may lie below the bound, by as much as that hair is worth."""
+        if bound.value <= policy.objective or policy.overshoot <= 0 or not bound.checked:
+            return bound.value
+        if bound.prices is None or self.question.relative is not None:
+            return policy.objective
+        worth = bound.prices @ np.maximum(policy.usage - self.question.rooms[0], 0)
+        return max(bound.value - float(worth), policy.objective)
+
+    def _closes(self, policy: CheckedPolicy, bound: Bound | None = None) -> bool:
+        bound = bound or max(self.checked, self._claimed, key=lambda bound: bound.value)
+        zero = 0.0
+        if not self.scope.is_small or (bound.exact and bound.value == 0):
+            zero = min(SIGNIFICANT * max(policy.gross, self._finest), self.gap * self._finest)
+        return bool(closes(policy.objective, self._against(policy, bound), self.gap, zero))
+
+    @cached_property
+    def _finest(self) -> float:
+        return self.scope.finest(self.question.objective)
+
+    @cached_property
+    def program(self) -> Program:
+        """The LP to which exact evidence refers."""
+        return Program(self.scope)
+
+    def remark(self, *texts: str) -> None:
+        self.remarks = list(dict.fromkeys([*self.remarks, *texts]))
+
+    def withhold(self, *reasons: str) -> None:
+        """Never call the policy optimal: the question has a part that the ledger cannot see."""
+        self._withheld = True
+        self.remark(*reasons)
+
+    def offer_policy(self, probabilities: Floats) -> CheckedPolicy | None:
+        """`probabilities` are by pair of the model. Returns the policy if it passes."""
+        scope = self.scope
+        try:
+            policy = check_policy(self.question, probabilities, self.gap)
+        except Inaccurate as error:
+            self.remark(str(error))
+            return None
+        if policy is None:
+            return None
+        # With no choice left, evaluating the one policy settles the question either way.
+        inside = mask_of(scope.states, scope.process.size)[scope.process.owner]
+        only = scope.usable.sum() == len(scope.states) and np.array_equal(
+            inside & (probabilities > 0), scope.usable
+        )
+        self._refuted |= bool(only and not policy.holds)
+        if not (policy.is_clean if self.question.deterministic else policy.holds):
+            return None
+        if policy.is_clean:
+            self._clean = _cheaper(self._clean, policy)
+        else:
+            self._marginal = _cheaper(self._marginal, policy)
+        self._accept(Bound(policy.objective, np.zeros(len(policy.usage))) if only else Bound())
+        return policy
+
+    def offer_dual(self, dual: Dual) -> None:
+        """With a multiplier on the objective this bounds the optimum; without, it may prove infeasibility."""
+        start, (scale, *prices) = self.question.start, dual.multipliers
+        potential = start[start > 0] @ proven_potential(self.scope, dual)[start > 0]
+        value = float(dual_objective(potential, dual.multipliers[1:], *self.question.rooms))
+        if math.isfinite(value) and scale > 0:
+            self._accept(Bound(value / scale, np.array(prices) / scale, dual))
+        elif 0 < value < math.inf:
+            self._accept(Bound(math.inf))
+
+    def offer_exact_dual(self, duals: Vector, exclusions: Sequence[Vector] = ()) -> None:
+        """The same, by row of `program`."""
+        program = self.program
+        if (program.bound({}, duals, exclusions) or 0) > 0:
+            self._accept(Bound(math.inf))
+        if (value := program.bound(program.cost, duals, exclusions)) is not None:
+            prices = [-float(duals.get(program.states + j, 0)) for j in range(len(self.question.averaged))]
+            self._accept(Bound(float(value), None if exclusions else np.array(prices) + 0.0, exact=True))
+
+    def offer_ray(self, witness: Floats, ray: Floats | Vector) -> None:
+        """A flow round loops, by pair of the model, and a policy within the limits that reaches them."""
+        question, policy = self.question, self.offer_policy(witness)
+        if policy is None or not policy.is_clean or question.deterministic:
+            return
+        if not (self.program.is_paying_ray(ray) if isinstance(ray, dict) else is_paying_ray(self.scope, ray)):
+            return
+        process, pairs = self.scope.process, support(ray)
+        states = process.owner[pairs]
+        if policy.by_state is not None and (each := question.per_state):
+            # Going round one loop shifts the measure between its states, by at most their spread.
+            room = each.limit * (1 + SIGNIFICANT) - policy.by_state[question.guarded].max()
+            is_one = np.ptp(graph.components(process.select(pairs))[states]) == 0
+            if not is_one or each.measure.amounts[pairs].any() or np.ptp(policy.by_state[states]) > room:
+                return
+        if graph.reachable(process.select(policy.probabilities > 0), np.flatnonzero(question.start))[
+            states
+        ].all():
+            self.ray = ray
+
+    def offer_solver_bound(self, value: float) -> None:
+        """A bound that no evidence backs. It counts only while no checked policy contradicts it."""
+        if math.isfinite(value) and self.best is not None:
+            # Within its own tolerances, the solver's figure for this very policy may be a little too high.
+            same = 0 < value - self.upper <= DEFAULT_GAP * abs(self.upper)
+            self._accept(Bound(self.upper if same else value, checked=False))
+
+    def adopt(self, other: Ledger) -> None:
+        """Take over what another ledger proves, if its question is this one or a relaxation of it."""
+        self.remark(*other.remarks)
+        own, origin = self.question, other.question.origin
+        if origin is not None and origin != own.origin and origin in own.sources:
+            own = own.starting_at(origin)  # what no policy can do from there, none can do at all
+        if not (other.question.admits_all_of(own) and other.scope.contains(self.scope)):
+            return
+        if other.status is Status.INFEASIBLE:
+            self._accept(Bound(math.inf))
+        elif (
+            own is self.question
+            and other.question.objective == own.objective
+            and other.bound.value > -math.inf
+        ):
+            same_rows = other.question.averaged == self.question.averaged
+            if self._priced is not None and other._priced is None and same_rows and other.scope.allowed.all():
+                self._priced = other.checked
+            for bound in (other.checked, other._claimed):
+                self._accept(bound if same_rows else bound._replace(prices=None, dual=None))
+
+    def _accept(self, bound: Bound) -> None:
+        """For the core alone: what reaches here has been checked, or is marked as not."""
+        if bound.value == math.inf:
+            self._refuted = True
+        elif not bound.checked:
+            self._claimed = max(self._claimed, bound, key=lambda bound: bound.value)
+        elif bound.value > self.checked.value or (
+            bound.value == self.checked.value and bound.prices is not None
+        ):
+            self.checked = bound
+        if self.best and crossed(self.upper, self._claimed.value, self.gap):
+            self._claimed = Bound(checked=False)
+            self.remark("the solver's bound was above the cost of a checked policy, so it was discarded")
+
+
+def support(ray: Floats | Vector) -> Ints:
+    """The model's pairs on a ray."""
+    return np.array(sorted(ray)) if isinstance(ray, dict) else np.flatnonzero(ray)
+
+
+def _cheaper(held: CheckedPolicy | None, offered: CheckedPolicy) -> CheckedPolicy:
+    return offered if held is None or offered.objective < held.objective else held

@@ -1,0 +1,171 @@
+"""The check of a policy: evaluated afresh on the user's model, against every constraint of the question."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedp_opt._checks.exact import exact_total
+from safedp_opt._clock import Clock, OutOfTime
+from safedp_opt._markov import graph
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Strategy
+from safedp_opt._markov.process import Process, whole_process
+from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._model.question import Constraint, Measure, Question
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import (
+    ACCURACY,
+    CANCELLED,
+    LIMIT_TOLERANCE,
+    NEGLIGIBLE,
+    ROUNDING,
+    SIGNIFICANT,
+    SMALLEST_TOTAL,
+)
+
+_QUICKLY_EXACT, _MOST_EXACT_STATES, _EXACT_SECONDS = 60, 3000, 5
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedPolicy:
+    """A policy that stops from every source of the question, with its figures."""
+
+    probabilities: Floats
+    """By pair of the model."""
+    visits: Floats
+    objective: float
+    gross: float
+    """The objective with every amount counted as positive."""
+    usage: Floats
+    """What accrues for each of the question's `averaged` constraints."""
+    by_state: Floats | None
+    """The measure of the per-state constraint, from each state that the policy can visit."""
+    overshoot: float
+    """The largest relative excess over a limit; infinite for one of zero."""
+
+    @property
+    def holds(self) -> bool:
+        """Whether it keeps the promise on every limit."""
+        return self.overshoot <= LIMIT_TOLERANCE
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether it meets every limit but for rounding."""
+        return self.overshoot <= SIGNIFICANT
+
+
+class Chain:
+    """The chain of a policy, on the states that it can visit from some transient sources."""
+
+    def __init__(self, question: Question, probabilities: Floats, states: Ints, used: Process) -> None:
+        self.question, self.probabilities, self.states, self._used = question, probabilities, states, used
+        inner, pairs = used.restrict(states)
+        self.pairs = np.flatnonzero(probabilities)[pairs]
+        """The model's pairs that it can use."""
+        self.process = inner if len(pairs) == len(states) else inner.chain(probabilities[self.pairs])
+        self._owner = inner.owner
+
+    @classmethod
+    def of(cls, question: Question, probabilities: Floats, sources: Ints) -> Chain | None:
+        """None if this is no policy of the kind asked for, or if it may never stop."""
+        mdp = question.mdp
+        sums = np.bincount(mdp.pair_state, probabilities, len(mdp.states))[mdp.pair_state]
+        if not ((probabilities >= 0) & (np.abs(sums - 1) <= LIMIT_TOLERANCE)).all():
+            return None
+        used = whole_process(mdp).select(probabilities > 0)
+        if question.deterministic and used.pairs > mdp.is_transient.sum():
+            return None
+        states = np.flatnonzero(graph.reachable(used, sources))
+        return (
+            cls(question, probabilities / sums, states, used) if graph.can_exit(used)[states].all() else None
+        )
+
+    def green(self, gap: float, strategy: Strategy | None = None) -> VerifiedGreen:
+        """Accurate enough for the gap; to the last digits if amounts of both signs may cancel."""
+        signed = any(measure.amounts[self.pairs].min(initial=0) < 0 for measure in self.question.measures)
+        return VerifiedGreen(self.process, ROUNDING if signed else min(ACCURACY, gap / 10), strategy)
+
+    def step(self, amounts: Floats) -> Floats:
+        """The expected amount of one step from each of `states`."""
+        return np.bincount(self._owner, (self.probabilities * amounts)[self.pairs], len(self.states)).astype(
+            float
+        )
+
+    def by_state(self, green: VerifiedGreen, measure: Measure) -> Floats:
+        """The measure from each state of the model. One too small for a float does not pass for zero."""
+        totals = np.zeros(self._used.size)
+        totals[self.states] = green.apply(self.step(measure.amounts))
+        amounts = measure.amounts[self.pairs]
+        if amounts.min(initial=0) >= 0 and not totals[self.states].all():
+            positive = graph.reaching(self._used, self.states[self._owner[amounts > 0]])
+            totals[positive & (totals == 0)] = SMALLEST_TOTAL
+        return totals if measure.initial is None else totals + measure.initial
+
+    def total(self, flow: Floats, measure: Measure) -> float:
+        """What accrues from the start. Where both signs cancel too many digits, in exact fractions."""
+        amounts = measure.amounts
+        total, noise = float(flow @ amounts), CANCELLED * float(flow @ np.abs(amounts))
+        few = len(self.states) <= _QUICKLY_EXACT
+        if noise <= (ACCURACY if few else LIMIT_TOLERANCE) * abs(total):
+            return total
+        finest = np.abs(amounts[(flow > 0) & (amounts != 0)]).min()
+        if not few and abs(total) <= 1e3 * noise <= NEGLIGIBLE * finest:
+            return total  # zero, to all the digits that matter
+        if len(self.states) <= _MOST_EXACT_STATES:
+            with contextlib.suppress(OutOfTime):
+                return exact_total(
+                    self.question, self.probabilities, self.pairs, measure, Clock(_EXACT_SECONDS)
+                )
+        raise Inaccurate("large amounts of opposite signs cancel more digits than floating point has")
+
+    def zero_overshoot(self, flow: Floats, constraint: Constraint, excess: float) -> float:
+        """A limit of zero has no relative tolerance. It is met on the graph, unless amounts can cancel."""
+        amounts, question = constraint.measure.amounts, self.question
+        if amounts[self.pairs].min(initial=0) >= 0:
+            reached = graph.reachable(self._used, np.flatnonzero(question.start))
+            spends = (amounts[self.pairs] > 0) & reached[question.mdp.pair_state[self.pairs]]
+            return math.inf if excess > 0 or spends.any() else 0.0
+        if excess > (SIGNIFICANT if constraint.two_sided else CANCELLED) * (flow @ np.maximum(-amounts, 0)):
+            return math.inf
+        # Other mixing probabilities could stay on the right side of zero.
+        mixes = not constraint.two_sided and (flow[self.probabilities < 1] > 0).any()
+        return LIMIT_TOLERANCE if excess > 0 and mixes else 0.0
+
+    @property
+    def relative_overshoot(self) -> float:
+        """The largest excess of K over qL."""
+        mdp, ratio = self.question.mdp, self.question.relative
+        if ratio is None:
+            return 0.0
+        return _overshoot(self.step(mdp.step_risk), ratio * self.step(mdp.step_success))
+
+
+def _overshoot(amounts: Floats, limits: Floats | float) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.where(amounts <= limits, 0, (amounts - limits) / np.abs(limits)).max(initial=0))
+
+
+def check_policy(question: Question, probabilities: Floats, gap: float = 1.0) -> CheckedPolicy | None:
+    """None if it is no policy or may never stop. Raises `Inaccurate` if floating point cannot tell."""
+    if (chain := Chain.of(question, probabilities, question.sources)) is None:
+        return None
+    green, visits = chain.green(gap), np.zeros(len(question.start))
+    visits[chain.states] = green.visits(question.start[chain.states])
+    flow = visits[question.mdp.pair_state] * chain.probabilities
+    objective, *usage = (chain.total(flow, measure) for measure in question.measures)
+    overshoots = [chain.relative_overshoot]
+    for constraint, excess in zip(question.averaged, (usage - question.rooms[0]).tolist(), strict=True):
+        limit = abs(constraint.limit)
+        overshoots.append(max(excess, 0) / limit if limit else chain.zero_overshoot(flow, constraint, excess))
+    by_state = None
+    if (each := question.per_state) is not None:
+        by_state = chain.by_state(green, each.measure)
+        overshoots.append(_overshoot(by_state[question.guarded], each.limit))
+    gross = float(flow @ np.abs(question.objective.amounts))
+    return CheckedPolicy(
+        chain.probabilities, visits, objective, gross, np.array(usage), by_state, float(np.max(overshoots))
+    )

@@ -1,0 +1,142 @@
+"""The ledger for the optimum from every start at once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
+from safedp_opt._checks.gap import Status, closes, crossed
+from safedp_opt._checks.ledger import Bound, Ledger
+from safedp_opt._checks.policies import Chain
+from safedp_opt._checks.scope import Scope
+from safedp_opt._markov.green import Strategy
+from safedp_opt._markov.process import mask_of
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT, SMALLEST_TOTAL
+
+
+class StartLedger:
+    """The evidence on `question.starting_at(i)` for each of `states`. Arrays are by state of the model.
+
+    A state's upper bound is the best mixture of two checked policies, one within its limit and one over.
+    """
+
+    def __init__(self, question: Question, gap: float, states: Ints, allowed: Mask | None = None) -> None:
+        each, size = question.per_state, len(question.mdp.states)
+        priced = question.pricing(each.measure) if each else question.minimising(question.objective)
+        self.question, self.gap = question, gap
+        self.scope = Scope(
+            replace(priced, guarded=states, origin=int(states[0]) if states.size else None), allowed
+        )
+        self.limits = np.where(mask_of(question.guarded, size), each.limit if each else math.inf, math.inf)
+        self.lower = np.full(size, -math.inf if self.scope.least(question.objective) < 0 else 0.0)
+        self.prices = np.zeros(size)
+        self._within, self._over = np.zeros((2, 2, size))  # the cost and the usage of a policy
+        self._within[0], self._over[:] = math.inf, math.inf
+        self._inside = mask_of(self.scope.states, size)
+        self._refuted = mask_of(self.scope.hopeless, size)
+        self._adopted: dict[int, Status] = {}
+        self._strategy = Strategy()
+
+    @property
+    def slopes(self) -> Floats:
+        """The price at which each state's two policies cost the same; NaN while none is within the limit."""
+        (cost, usage), (cheaper, more) = self._within, self._over
+        with np.errstate(all="ignore"):
+            slopes = np.where(cheaper < cost, (cost - cheaper) / (more - usage), 0)
+        return np.where(np.isfinite(cost), slopes, np.nan)
+
+    @property
+    def upper(self) -> Floats:
+        (cost, usage), slopes = self._within, self.slopes
+        with np.errstate(all="ignore"):
+            return np.asarray(np.where(slopes > 0, cost - slopes * np.maximum(self.limits - usage, 0), cost))
+
+    @property
+    def settled(self) -> Mask:
+        upper, cost = self.upper, self._within[0]
+        with np.errstate(invalid="ignore"):
+            # The mixture is computed with the rounding error of its dearer part.
+            settled: Mask = closes(upper + ROUNDING * np.abs(cost), self.lower, self.gap, SMALLEST_TOTAL * 2)
+        settled |= self._refuted & ~np.isfinite(cost)
+        settled[list(self._adopted)] = True
+        return settled
+
+    @property
+    def reported(self) -> tuple[Floats, Floats]:
+        """The upper and the lower bounds, with NaN where there is no policy or the two cross."""
+        upper = np.where(np.isfinite(self.upper), self.upper, np.nan)
+        return upper, np.where(crossed(upper, self.lower, self.gap), np.nan, np.minimum(self.lower, upper))
+
+    @property
+    def statuses(self) -> list[Status]:
+        by_facts = ((Status.UNKNOWN, Status.FEASIBLE), (Status.INFEASIBLE, Status.OPTIMAL))
+        facts = zip(self.settled.tolist(), np.isfinite(self.upper).tolist(), strict=True)
+        return [
+            self._adopted.get(i) or by_facts[settled][solved] for i, (settled, solved) in enumerate(facts)
+        ]
+
+    def offer_policy(self, probabilities: Floats) -> Mask:
+        """A policy that stops from all of the scope. Returns where it improves on the two that are held."""
+        chain = Chain.of(self.scope.question, probabilities, self.scope.states)
+        if (
+            chain is None
+            or not self.scope.usable[chain.pairs].all()
+            or chain.relative_overshoot > SIGNIFICANT
+        ):
+            return np.zeros(len(self.lower), dtype=bool)
+        green, measures = chain.green(self.gap, self._strategy), self.scope.question.measures
+        values = np.zeros((2, len(self.lower)))
+        values[: len(measures)] = [chain.by_state(green, measure) for measure in measures]
+        cost, usage = values
+        if self.scope.least(measures[0]) < 0:  # what cancels leaves its rounding behind
+            cost += ROUNDING * chain.by_state(
+                green, replace(measures[0], amounts=np.abs(measures[0].amounts))
+            )
+        within = usage <= self.limits * (1 + NOISE)
+        held = np.where(within, self._within, self._over)
+        with np.errstate(invalid="ignore"):
+            gain = held[0] - cost + np.nan_to_num(self.slopes) * (held[1] - usage)
+        better: Mask = self._inside & (np.isinf(held[0]) | (gain > 5 * ROUNDING * np.abs(cost)))
+        np.copyto(self._within, values, where=better & within)
+        np.copyto(self._over, values, where=better & ~within)
+        return better
+
+    def offer_dual(self, dual: Dual) -> None:
+        """Without a multiplier on the objective, it may prove states infeasible."""
+        scale, prices = dual.multipliers[0], dual.multipliers[1:]
+        limits = np.tile(self.limits, (len(prices), 1))
+        bound = dual_objective(proven_potential(self.scope, dual), prices, limits, np.abs(limits))
+        bound = np.where(self._inside & np.isfinite(bound), bound, -math.inf)
+        if scale > 0:
+            raised = bound / scale > self.lower
+            self.lower[raised], self.prices[raised] = bound[raised] / scale, prices.sum() / scale
+        else:
+            self._refuted |= bound > 0
+
+    def adopt(self, state: int, ledger: Ledger) -> None:
+        """The outcome of solving from this state alone."""
+        own, asked, bound = self.question.starting_at(state), ledger.question, ledger.bound
+        assert asked.admits_all_of(own) and own.admits_all_of(asked) and asked.objective == own.objective
+        assert ledger.scope.allowed[self.scope.allowed].all() and bound.checked
+        if ledger.status is not Status.UNKNOWN:
+            self._adopted[state], self._inside[state] = ledger.status, False
+            self._within[0, state] = ledger.upper if ledger.ray is None else math.inf
+            self._over[:, state], self.lower[state] = math.inf, bound.value
+            self.prices[state] = np.nan if ledger.prices is None else ledger.prices.sum()
+
+    def conclude(self, ledger: Ledger) -> None:
+        """No one policy beats each start's own optimum, or serves a source from which none is feasible."""
+        assert ledger.question is self.question and self.scope.contains(ledger.scope)
+        statuses, start = self.statuses, self.question.start
+        if any(statuses[i] is Status.INFEASIBLE for i in self.question.sources.tolist()):
+            ledger._accept(Bound(math.inf))
+        elif np.isin(
+            starts := np.flatnonzero((start > 0) & self.question.mdp.is_transient), self.scope.states
+        ).all():
+            terms = start[starts] * self.lower[starts]
+            ledger._accept(Bound(float(terms.sum() - ROUNDING * np.abs(terms).sum())))

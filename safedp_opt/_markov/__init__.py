@@ -1,0 +1,1 @@
+"""Sparse kernels on Markov chains and decision processes: graphs, the Green operator, evaluation."""

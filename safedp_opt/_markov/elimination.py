@@ -1,0 +1,79 @@
+"""Solves with I − Q that never subtract, after Grassmann, Taksar and Heyman.
+
+Gaussian elimination cancels digits only where it updates the diagonal. Here the diagonal is summed
+afresh from the moves and the exit, so a chain that takes 1e30 steps is solved as accurately as one
+that takes ten. States that are not neighbours are eliminated together, by sparse products.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._markov.process import Process
+from safedp_opt._model.types import Floats, Ints, Sparse, sp
+from safedp_opt._tolerances import UNDERFLOW
+
+_MOST_WORK = 300_000_000  # entries handled; about half a minute
+
+
+class Inaccurate(ArithmeticError):
+    """Floating point cannot evaluate this policy to the accuracy that an answer needs."""
+
+
+class _Round(NamedTuple):
+    gone: Ints
+    kept: Ints
+    leave: Floats
+    into: Sparse
+    out_of: Sparse
+
+
+class Elimination:
+    """Factors of I − Q. For a right-hand side of one sign, each entry of a solution has all its digits."""
+
+    def __init__(self, chain: Process) -> None:
+        self._rounds: list[_Round] = []
+        moves, exits = chain.moves, chain.exit
+        ties = np.random.default_rng(0).random(chain.size)
+        work = 0
+        while exits.size:
+            leave = exits + moves @ np.ones(exits.size)
+            work += moves.nnz + exits.size
+            if work > _MOST_WORK or leave.min() < UNDERFLOW:
+                raise Inaccurate("the policy takes too many steps to evaluate in floating point")
+            gone, kept = _independent_states(moves, ties[: exits.size])
+            rest = moves[kept]
+            step = _Round(gone, kept, leave[gone], rest[:, gone], moves[gone][:, kept])
+            self._rounds.append(step)
+            onward = sp.diags_array(1 / step.leave) @ step.out_of
+            moves = _off_diagonal(rest[:, kept] + step.into @ onward)
+            exits = exits[kept] + step.into @ (exits[gone] / step.leave)
+
+    def solve(self, rhs: Floats, transposed: bool) -> Floats:
+        own = []
+        for step in self._rounds:
+            own.append(rhs[step.gone])
+            rhs = rhs[step.kept] + (step.out_of.T if transposed else step.into) @ (own[-1] / step.leave)
+        solution = rhs
+        for step, part in zip(reversed(self._rounds), reversed(own), strict=True):
+            known, solution = solution, np.empty(len(step.gone) + len(step.kept))
+            solution[step.kept] = known
+            solution[step.gone] = (part + (step.into.T if transposed else step.out_of) @ known) / step.leave
+        return solution
+
+
+def _independent_states(moves: Sparse, ties: Floats) -> tuple[Ints, Ints]:
+    """The states that cause less fill than each of their neighbours, and the others."""
+    here, there = moves.tocoo().coords
+    fill = np.diff(moves.indptr) * np.bincount(there, minlength=len(ties))
+    rank = np.argsort(np.lexsort((ties, fill)))
+    beaten = np.zeros(len(ties), dtype=bool)
+    beaten[np.where(rank[here] > rank[there], here, there)] = True
+    return np.flatnonzero(~beaten), np.flatnonzero(beaten)
+
+
+def _off_diagonal(matrix: Sparse) -> Sparse:
+    matrix = sp.csr_array(matrix)
+    matrix.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
+    matrix.eliminate_zeros()
+    return matrix

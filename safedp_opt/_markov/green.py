@@ -1,0 +1,204 @@
+"""The Green operator G = (I − Q)⁻¹ of a chain that stops, applied by sparse solves.
+
+A chain without cycles needs only substitution. Otherwise three methods back each other up: BiCGSTAB
+where a factorisation would fill in, else SuperLU, and elimination without subtraction where those lose
+too many digits. The test is S + T = 1: applied to the exit probabilities, G must give one everywhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import linalg
+
+from safedp_opt._markov import graph, paths
+from safedp_opt._markov.elimination import Elimination, Inaccurate
+from safedp_opt._markov.krylov import Krylov
+from safedp_opt._markov.process import Process, net_inflow
+from safedp_opt._model.types import Floats, Ints, sp
+from safedp_opt._tolerances import CANCELLED, ROUNDING
+from safedp_opt._tuning import CORRECTION_TOLERANCE, KRYLOV_TOLERANCE, REFINABLE, ROUGH, TEN_DIGITS
+
+_ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
+
+Solve = Callable[[Floats, bool], Floats]
+
+
+def fills_in(chain: Process) -> bool:
+    """Whether iterating is cheaper than factorising, judged from the shape of the largest component.
+
+    A search from one state has few, wide layers in a well-mixed chain. The widest layer is about the
+    size of the dense block in its factors, and the number of layers sets the number of iterations.
+    """
+    if chain.size <= _ALWAYS_DIRECT:
+        return False
+    label = graph.components(chain)
+    sizes = np.bincount(label)
+    if sizes.max() <= _ALWAYS_DIRECT:
+        return False
+    core = (
+        chain
+        if sizes.max() > 0.9 * chain.size
+        else chain.restrict(np.flatnonzero(label == sizes.argmax()))[0]
+    )
+    count, widest = paths.depth(core, int(np.argmax(label == sizes.argmax())) if core is chain else 0)
+    return widest**3 > 100 * (30 + 3 * count) * chain.moves.nnz
+
+
+@dataclass
+class Strategy:
+    """What the solves on one process have learnt, for the next policy's chain."""
+
+    iterative: bool = False
+    position: Ints | None = None
+    """Each state's place in an elimination order that kept the factors sparse."""
+    fill: int = 0
+
+
+class Green:
+    """Quick, and as a rule accurate to the last digits. `VerifiedGreen` proves that."""
+
+    def __init__(self, chain: Process, strategy: Strategy | None = None) -> None:
+        self.chain = chain
+        self._strategy = strategy = strategy or Strategy()
+        self.iterative = strategy.iterative = strategy.iterative or (
+            strategy.position is None and fills_in(chain)
+        )
+
+    def apply(self, amounts: Floats) -> Floats:
+        """G·amounts: the expected total from each state."""
+        return self._solve(amounts, False)
+
+    def improve(self, amounts: Floats, guess: Floats) -> Floats:
+        """G·amounts to about ten digits, which from a good `guess` takes fewer iterations."""
+        if self.iterative and amounts.any():
+            rhs = amounts / self.chain.leave
+            residual = rhs - guess + self._forward.jumps @ guess
+            goal = TEN_DIGITS * np.linalg.norm(rhs) + CANCELLED * np.linalg.norm(guess)
+            with np.errstate(all="ignore"):
+                step = self._forward.solve(residual, float(goal / np.linalg.norm(residual)))
+            if step is not None:
+                return np.maximum(guess + step, 0) if amounts.min() >= 0 else guess + step
+        return self.apply(amounts)
+
+    def visits(self, start: Floats) -> Floats:
+        """start·G: the expected number of visits to each state."""
+        return self._solve(start, True)
+
+    def _solve(self, rhs: Floats, transposed: bool) -> Floats:
+        if not rhs.any():
+            return np.zeros(len(rhs))
+        with np.errstate(all="ignore"):
+            solution = self._iterate(rhs, transposed) if self.iterative else None
+            if solution is None:
+                self.iterative = self._strategy.iterative = False
+                solve, refinements = self._factors
+                solution = solve(rhs, transposed)
+                for _ in range(refinements):
+                    solution += solve(self._residual(rhs, solution, transposed), transposed)
+        if not np.isfinite(solution).all():
+            raise Inaccurate("the policy's totals are too large for floating point")
+        return np.maximum(solution, 0) if rhs.min() >= 0 else solution
+
+    @cached_property
+    def _factors(self) -> tuple[Solve, int]:
+        """A direct solver, and how many refinements its solutions need."""
+        # Factors that filled in show long cycles, which the next policy will have too.
+        if self._strategy.fill <= 3 * (self.chain.size + self.chain.moves.nnz) and (
+            substitute := _substitution(self.chain)
+        ):
+            return substitute, 0
+        try:
+            solve = self._superlu()
+        except RuntimeError:  # exactly singular after rounding
+            return Elimination(self.chain).solve, 0
+        error = np.abs(solve(self.chain.exit, False) - 1).max()
+        if not error <= REFINABLE:
+            return Elimination(self.chain).solve, 0
+        return solve, 0 if error <= 2 * ROUNDING else 1 if error <= ROUGH else 3
+
+    def _superlu(self) -> Solve:
+        """An M-matrix needs no pivoting, so one symmetric ordering serves chain after chain."""
+        chain, strategy = self.chain, self._strategy
+        known = strategy.position is not None
+        position = np.arange(chain.size) if strategy.position is None else strategy.position
+        here = np.repeat(position, np.diff(chain.moves.indptr))
+        entries = (np.append(position[chain.moves.indices], position), np.append(here, position))
+        transpose = sp.csc_array(
+            (np.append(-chain.moves.data, chain.leave), tuple(part.astype(np.int32) for part in entries)),
+            shape=chain.moves.shape,
+        )
+        lu: Any = linalg.splu(
+            transpose,
+            permc_spec="NATURAL" if known else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+        if not known:
+            strategy.position, strategy.fill = lu.perm_c.copy(), lu.nnz
+        elif lu.nnz > 2 * strategy.fill:
+            strategy.position = None
+        order = np.empty_like(position)
+        order[position] = np.arange(chain.size)
+        return lambda rhs, transposed: lu.solve(rhs[order], "N" if transposed else "T")[position]
+
+    def _residual(self, rhs: Floats, solution: Floats, transposed: bool) -> Floats:
+        if transposed:
+            return net_inflow(self.chain, solution) + rhs
+        return rhs + self.chain.drift(solution)[0]
+
+    @cached_property
+    def _forward(self) -> Krylov:
+        moves = self.chain.moves
+        data = moves.data / np.repeat(self.chain.leave, np.diff(moves.indptr))
+        return Krylov(sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape), backwards=False)
+
+    def _iterate(self, rhs: Floats, transposed: bool) -> Floats | None:
+        """Refine until the correction is negligible at every state; None if that fails."""
+        krylov = Krylov(self._forward.jumps.T.tocsr(), backwards=True) if transposed else self._forward
+        before, after = (1.0, 1 / self.chain.leave) if transposed else (1 / self.chain.leave, 1.0)
+        solution = krylov.solve(rhs * before, KRYLOV_TOLERANCE)
+        for _ in range(6):
+            if solution is None:
+                break
+            # Scaling by the solution makes the small entries count as much as the large ones.
+            size = np.abs(solution) + np.abs(rhs * before) + krylov.jumps @ np.abs(solution)
+            size[size == 0] = size[size > 0].min()
+            step = krylov.solve(
+                self._residual(rhs, solution * after, transposed) * before, CORRECTION_TOLERANCE, size
+            )
+            if step is None:
+                break
+            solution += step
+            if (np.abs(step) <= TEN_DIGITS * size).all():
+                return solution * after
+        return None
+
+
+def _substitution(chain: Process) -> Solve | None:
+    """A chain that never returns to a state is triangular, and substitution subtracts nothing."""
+    if chain.size <= _ALWAYS_DIRECT:
+        return None
+    position = graph.components(chain)  # SciPy numbers them downstream first, which is checked here
+    counts = np.diff(chain.moves.indptr)
+    here, there = np.repeat(position, counts), position[chain.moves.indices]
+    if position.max() < chain.size - 1 or (there > here).any():
+        return None
+    jumps = chain.moves.data / np.repeat(chain.leave, counts)
+    entries = (np.append(here, position), np.append(there, position))
+    lower = sp.csc_array((np.append(-jumps, np.ones(chain.size)), entries), shape=chain.moves.shape)
+
+    def solve(rhs: Floats, transposed: bool) -> Floats:
+        ordered = np.empty(chain.size)
+        ordered[position] = rhs if transposed else rhs / chain.leave
+        matrix: Any = lower.T if transposed else lower
+        found = linalg.spsolve_triangular(
+            matrix, ordered, not transposed, overwrite_A=True, unit_diagonal=True
+        )
+        return np.asarray(found[position] / chain.leave if transposed else found[position])
+
+    return solve

@@ -1,0 +1,39 @@
+"""Where a process can stay for ever: closed classes and end components."""
+
+import numpy as np
+
+from safedp_opt._markov.graph import (
+    can_exit,
+    components,
+    crossing,
+    drop_stranding,
+)
+from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.types import Ints, Mask
+
+
+def closed_classes(chain: Process) -> Ints:
+    """For each state of a chain, the label of the class that it never leaves, or −1."""
+    if can_exit(chain).all():
+        return np.full(chain.size, -1)
+    label = components(chain)
+    leaky = mask_of(label[(chain.exit > 0) | crossing(chain, label)], chain.size)
+    return np.where(leaky[label], -1, label)
+
+
+def end_components(process: Process, allowed: Mask) -> tuple[Mask, Ints]:
+    """The `allowed` pairs that can be used for ever, and a label per state.
+
+    States share a label exactly when they lie in one maximal end component.
+    """
+    kept = allowed & (process.exit == 0)
+    while kept.any():
+        pairs = np.flatnonzero(kept)
+        inner = process.select(pairs)
+        label = components(inner)
+        leaving = crossing(inner, label)
+        if not leaving.any():
+            return kept, label
+        kept[pairs[leaving]] = False
+        drop_stranding(process, kept)
+    return kept, np.arange(process.size)

@@ -1,0 +1,121 @@
+"""Distances to the exits, and pure policies that head for them."""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from safedp_opt._markov.graph import (
+    backward,
+    digraph,
+    forward,
+)
+from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tuning import TIE_BREAK
+
+_LONGEST_EDGE = 1e30
+
+
+def _layer_ends(order: Ints, parent: Ints) -> Ints:
+    """Where each layer of a breadth-first order ends."""
+    position = np.full(len(parent), -1)
+    position[order] = np.arange(len(order))
+    parents = position[parent[order]]  # never decreases along the order
+    ends = [0]
+    while ends[-1] < len(order):
+        ends.append(int(parents.searchsorted(ends[-1])))
+    return np.array(ends)
+
+
+def exit_order(process: Process) -> Ints:
+    """The states that can exit, nearest to an exit first."""
+    return backward(process, np.unique(process.owner[process.exit > 0]))[0]
+
+
+def depth(process: Process, source: int) -> tuple[int, int]:
+    """How many layers a search from `source` has, and how many states the widest holds."""
+    ends = _layer_ends(*forward(process, np.array([source])))
+    return len(ends) - 1, int(np.diff(ends).max())
+
+
+def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
+    """The states that have pairs, by their distance to a `goals` pair; and where each distance begins.
+
+    States that cannot reach one come first, by their distance to any exit: nothing they do depends
+    on the others.
+    """
+    near = mask_of(process.owner[goals], process.size)
+    if near[process.owner].all():
+        return np.flatnonzero(near), np.array([0, near.sum()])
+    order, parent = backward(process, np.flatnonzero(near))
+    ends = _layer_ends(order, parent)
+    rest = np.flatnonzero(~mask_of(order, process.size) & (np.diff(process.first) > 0))
+    if not rest.size:
+        return order, ends
+    lost = process.restrict(rest)[0]
+    lost_order, lost_parent = backward(lost, np.unique(lost.owner[lost.exit > 0]))
+    lost_ends = _layer_ends(lost_order, lost_parent)
+    return np.concatenate([rest[lost_order], order]), np.concatenate([lost_ends, ends[1:] + len(rest)])
+
+
+def heading(process: Process, exit_length: Floats, length: Floats) -> Ints:
+    """A pure policy along shortest paths to an exit, where a move of probability q takes 1/q tries.
+
+    A pair adds its `length` (infinite: not allowed), and `exit_length` if the path ends with it.
+    Counting tries keeps the policy from relying on rare slips, which can take exponentially long.
+    The policy is −1 where no exit can be reached.
+    """
+    size, incoming = process.size, process.incoming
+    ends = np.flatnonzero(np.isfinite(exit_length))
+    with np.errstate(over="ignore"):
+        tries = np.minimum(process.leave[incoming.indices] / incoming.data, _LONGEST_EDGE)
+    # Nodes: the states, the pairs, the exit. Edges run backwards.
+    graph = digraph(
+        np.concatenate([incoming.indices + size, process.owner, ends + size]),
+        np.concatenate(
+            [
+                incoming.indptr,
+                incoming.nnz + np.arange(1, process.pairs + 1),
+                [incoming.nnz + process.pairs + len(ends)],
+            ]
+        ),
+        np.concatenate([tries, length, exit_length[ends]]),
+    )
+    distance, parent, _ = csgraph.dijkstra(
+        graph, indices=[size + process.pairs], return_predecessors=True, min_only=True
+    )
+    return np.where(np.isfinite(distance[:size]), parent[:size] - size, -1).astype(np.intp)
+
+
+def tries_to(process: Process, chance: Floats) -> Floats:
+    """How many tries each pair needs for an outcome of this `chance`; infinite if it has none."""
+    with np.errstate(all="ignore"):
+        return np.where(chance > 0, np.minimum(process.leave / chance, _LONGEST_EDGE), np.inf)
+
+
+def steady_descent(process: Process, offsets: Ints, length: Floats, goal: Floats) -> Ints | None:
+    """A pure policy that nears an exit by a good part of a layer on each move, if there is one.
+
+    It stops within a few moves per layer, and is far quicker to find than shortest paths.
+    """
+    height = np.repeat(np.arange(1.0, len(offsets)), np.diff(offsets))
+    with np.errstate(all="ignore"):
+        rise = (process.moves @ height) / process.leave - height[process.owner]
+        # A wrong exit counts as a step up when choosing, since it is not what was headed for.
+        scores = (
+            rise + (height[process.owner] + 1) * (process.exit - goal) / process.leave + TIE_BREAK * length
+        )
+    policy = process.argmin(np.where(rise <= -0.25, scores, np.inf))
+    return policy if (rise[policy] <= -0.25).all() else None
+
+
+def stopping_policy(process: Process, length: Floats, goal: Floats | None = None) -> Ints:
+    """A pure policy that heads for the `goal` exits where it can, else for any exit; −1 where it cannot."""
+    exit_length = tries_to(process, process.exit)
+    if goal is not None:
+        exit_length = np.where(goal > 0, tries_to(process, goal), exit_length + 1e6 * process.size)
+    direct = exit_length + length
+    if process.size and np.diff(process.first).min() > 0:
+        best = process.argmin(direct)
+        if direct[best].max() < 1e6:  # every state has a likely exit of its own
+            return best
+    return heading(process, exit_length, length)

@@ -1,0 +1,1 @@
+"""Pyomo models that a user holds, and may edit."""

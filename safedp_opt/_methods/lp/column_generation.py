@@ -1,0 +1,278 @@
+"""Dantzig-Wolfe decomposition of the occupation LP.
+
+The master mixes the pure policies found so far and sets the prices; dynamic programming on the cost
+R + λK answers with a better policy, or with the potential that proves there is none.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.duals import leniency
+from safedp_opt._checks.gap import Status
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.iteration import Column, Ray
+from safedp_opt._dp.potential import corrected, shrunk
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
+from safedp_opt._methods.lp.recovery import PrimalRecovery
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import SMALLEST_GAP
+from safedp_opt._tuning import AMPLE_ROOM, NEAR, NUDGE, ROUGH, TIE, TOO_CLOSE_TO_CALL
+
+_PENALTIES = (4, 4, 40, 40, 1e3, 1e5)  # the safest policy can be absurdly slow, so try cautious ones first
+_ALWAYS_TO_THE_VERTEX = 300  # states
+_MOST_COLUMNS = 2000
+_MANY_SWITCHES = 20
+
+
+class WarmStart(NamedTuple):
+    """Where to start: policies that stop, and prices to try first."""
+
+    seeds: Sequence[Ints] = ()
+    prices: Floats | None = None
+
+
+class ColumnGeneration:
+    def __init__(self, search: Search) -> None:
+        self.search, self.ledger, self.problem = search, search.ledger, search.problem
+        self.pricing, self.master = search.pricing(), Master(search)
+        self.columns: list[Generator] = []
+        self.latest: Column
+        """The last column that pricing reached; at the end it is optimal from every state."""
+        self.mix: Mixture | None = None
+        self.flow: Floats | None = None
+        """The occupation measure of the policy that was offered."""
+        self._penalties = iter(_PENALTIES)
+        self._secants = 12
+        self._loosened = False
+        self._found_at: dict[Column, float] = {}
+        self._support: list[Column] = []
+        self._best_estimate: tuple[float, Floats, Floats] | None = None
+
+    def solve(self, warm: WarmStart) -> None:
+        """Offer the ledger an answer."""
+        seeds, prices = warm
+        for policy in seeds or [self.problem.stopping_policy]:
+            self._add(self.pricing.evaluate(policy))
+        try:
+            if prices is not None:
+                self._price(np.append(1, prices), -math.inf)
+            self._generate()
+        except (OutOfTime, Inaccurate):
+            if self._best_estimate:
+                self.search.offer_potential(*self._best_estimate[1:])
+            found = self.master.solve(self.columns)
+            self.mix = found if isinstance(found, Mixture) else None
+            raise
+        finally:
+            self.search.count(self.pricing.iterations)
+        self.finish()
+
+    def finish(self) -> None:
+        if self.mix is not None:
+            self.flow = self._recovery().offer_mix(self.mix)
+
+    def _recovery(self) -> PrimalRecovery:
+        return PrimalRecovery(
+            self.search, self.pricing, self.master, self.columns, self.latest, self._roomiest
+        )
+
+    def _generate(self) -> None:
+        for _ in range(_MOST_COLUMNS):
+            found = self.master.solve(self.columns)
+            self._support = [
+                c
+                for c, share in zip(self.columns, found.shares, strict=True)
+                if share and isinstance(c, Column)
+            ]
+            self.mix = found if isinstance(found, Mixture) else None
+            if isinstance(found, UnboundedRay):
+                self._recovery().offer_ray(found)
+                return
+            if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
+                return
+        self.mix = None
+
+    def _add(self, column: Column) -> None:
+        at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
+        if column.rough and at_limit.any():
+            column = self.pricing.evaluate(column.policy)  # which side it is on takes every digit
+        self.columns.append(column)
+        self.latest = column
+
+    def _add_ray(self, loop: Ray) -> bool:
+        """False if it is known already, so that only rounding makes it look new."""
+        if any(isinstance(known, Ray) and np.array_equal(known.flow, loop.flow) for known in self.columns):
+            return False
+        self.columns.append(loop)
+        return True
+
+    def _level(self, multipliers: Floats, relative: float = 0, cost: float = 0) -> float:
+        """The weighted total that a new column must beat to count."""
+        known = np.array([column.totals for column in self.columns if isinstance(column, Column)])
+        best = known[np.argmin(known @ multipliers)]
+        return float(best @ multipliers - max(relative * abs(cost), TIE * (np.abs(best) @ multipliers)))
+
+    def _price(
+        self, multipliers: Floats, level: float, enough: float = math.inf, rounds: float = math.inf
+    ) -> bool:
+        """Improve policies until one beats `level`. False if none can, or the bound reaches `enough`."""
+        known = [*self._support, self.latest]
+        first = min(reversed(known), key=lambda column: float(column.totals @ multipliers))
+        if self.latest.totals @ multipliers <= first.totals @ multipliers + ROUGH * (
+            np.abs(first.totals) @ multipliers
+        ):
+            first = self.latest  # it has been improved in the states that the start does not visit, too
+        self.latest = first
+        for count, found in enumerate(self.pricing.improvements(multipliers, first, known), 1):
+            if isinstance(found, Ray):
+                return self._add_ray(found)
+            self._add(found)
+            if multipliers[0] and len(multipliers) == 2:
+                self._found_at[self.latest] = multipliers[1]
+            beats = found.totals @ multipliers < level or count >= rounds
+            if (
+                multipliers[0]
+                and (not beats or self._watched)
+                and self._estimate(multipliers, found) >= enough
+            ):
+                return False
+            if beats:
+                return True
+        return False
+
+    @property
+    def _watched(self) -> bool:
+        return self.search.clock.progress is not None or math.isfinite(self.search.clock.limit)
+
+    def _estimate(self, multipliers: Floats, column: Column) -> float:
+        """The bound that a column's values would prove once shrunk, without the cost of the real check."""
+        process, value = self.problem.process, multipliers @ column.values
+        slack = (
+            multipliers @ self.problem.amounts + process.moves @ value - process.leave * value[process.owner]
+        )
+        scale, *prices = shrunk(self.problem, multipliers, value, slack).multipliers
+        bound = -math.inf
+        if scale > 1 or slack.min(initial=0) >= 0:
+            bound = float(column.totals @ multipliers - self.master.limits @ prices) / scale
+        if self._best_estimate is None or bound > self._best_estimate[0]:
+            self._best_estimate = (bound, multipliers, value)
+        lower = max(self._best_estimate[0], self.ledger.checked.value)
+        self.search.clock.report(len(self.columns), lower, self.mix.cost if self.mix else math.inf)
+        return bound
+
+    def _cheapen(self, mix: Mixture) -> bool:
+        """Look for a policy that makes the mixture cheaper; prove it optimal if there is none."""
+        gap = self.ledger.gap / 4
+        step = min(gap, SMALLEST_GAP) if self.problem.process.size <= _ALWAYS_TO_THE_VERTEX else gap
+        enough = mix.cost - 2 * step * abs(mix.cost)
+
+        def proven() -> bool:
+            return self.ledger.checked.value >= mix.cost - 3 * gap * abs(mix.cost)
+
+        if (guess := self._secant(mix)) is not None:
+            multipliers, level = np.array([1, guess]), enough + guess * self.master.limits.item()
+            if self._price(multipliers, level, enough):
+                return True
+            self._secants = 0
+            if self.latest.totals @ multipliers >= level:
+                self._prove(multipliers, level, proven)
+            return not proven()
+        multipliers = np.append(1, mix.prices)
+        level = self._level(multipliers, step, mix.cost)
+        if self._price(multipliers, level, enough) or self._prove(multipliers, level, proven):
+            return True
+        if any(isinstance(column, Ray) for column in self.columns):
+            # At the master's prices a loop in use is exactly free; a nudge leaves room for a proof.
+            for nudge in (1 + NUDGE, 1 - NUDGE):
+                self._prove(np.append(1, nudge * mix.prices), -math.inf, proven)
+        return False
+
+    def _secant(self, mix: Mixture) -> float | None:
+        """A better price than the master's, where the curve has so many corners that it looks smooth.
+
+        There the master's price only halves the range, while the usage is nearly linear in the price.
+        """
+        if len(mix.prices) != 1 or len(self._support) != 2 or not self._secants:
+            return None
+        safe, risky = sorted(self._support, key=lambda column: column.usage.item())
+        high, low = self._found_at.get(safe, math.nan), self._found_at.get(risky, math.nan)
+        smooth = abs(mix.prices.item() - (high + low) / 2) < (high - low) / 6
+        if not smooth or np.count_nonzero(safe.policy != risky.policy) < _MANY_SWITCHES:
+            return None
+        self._secants -= 1
+        # Through the two nearest points: the far end of the range would slow it to linear convergence.
+        points = [((column.usage - self.master.limits).item(), at) for column, at in self._found_at.items()]
+        (over, at), (other_over, other_at) = sorted(points, key=lambda point: abs(point[0]))[:2]
+        guess = float(at - over * np.divide(other_at - at, other_over - over))
+        return guess if low < guess < high else None
+
+    def _approach(self, shortfall: Shortfall) -> bool:
+        """Look for a policy closer to the limits; prove infeasibility if there is none."""
+        if (penalty := next(self._penalties, None)) is not None:
+            usage = shortfall.violation + np.abs(self.master.limits) @ shortfall.direction
+            price = penalty * (np.abs(self.latest.values[0]).max() or 1) / usage
+            self._price(np.append(1, price * shortfall.direction), -math.inf, rounds=1)
+            return True
+        multipliers = np.append(0, shortfall.direction)
+        level = self._level(multipliers)
+
+        def proven() -> bool:
+            return self.ledger.status is Status.INFEASIBLE
+
+        if self._price(multipliers, level) or self._prove(multipliers, level, proven):
+            return True
+        if proven() or shortfall.violation > TOO_CLOSE_TO_CALL or self._loosened:
+            return False
+        # Too close to call: answer within the tolerance that the check allows.
+        self._loosened = True
+        self.master.limits = self.master.limits + shortfall.violation * self.master.sizes
+        return True
+
+    def _prove(self, multipliers: Floats, level: float, proven: Callable[[], bool]) -> bool:
+        """Offer the latest column's potential. True if refining it turns up one that beats `level`."""
+        cost = multipliers @ self.problem.amounts
+        if cost.min(initial=1) > 0:
+            self.search.offer_potential(multipliers, multipliers @ self.latest.values)
+        lenient = leniency(self.ledger.scope, multipliers)
+        for _ in range(3):
+            if proven():
+                break
+            finer = corrected(self.problem, self.pricing, multipliers, self.latest, lenient)
+            if finer is None:
+                break
+            self.ledger.offer_dual(self.problem.invert_dual(finer.dual))
+            if proven() or finer.policy is self.latest.policy:
+                break
+            self._add(self.pricing.evaluate(finer.policy, self.latest))
+            if self.latest.totals @ multipliers < level:
+                return True
+        return False
+
+    def _roomiest(self) -> Shortfall:
+        """Extend the columns until some mixture stays clear of every limit, or none can."""
+        rows = np.count_nonzero(self.problem.usage, axis=1) > 0
+        while True:
+            room = self.master.roomiest(self.columns, rows)
+            multipliers = np.append(0, room.direction)
+            if room.violation < -AMPLE_ROOM or not self._price(multipliers, self._level(multipliers)):
+                return room._replace(shares=np.pad(room.shares, (0, len(self.columns) - len(room.shares))))
+
+
+def decompose(search: Search, warm: WarmStart | None = None) -> ColumnGeneration:
+    """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
+    decomposition = ColumnGeneration(search)
+    try:
+        decomposition.solve(warm or WarmStart())
+    except (OutOfTime, Inaccurate):
+        with contextlib.suppress(OutOfTime, Inaccurate):
+            decomposition.finish()
+        raise
+    return decomposition

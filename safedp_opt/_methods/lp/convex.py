@@ -1,0 +1,103 @@
+"""The questions that are linear programs: the chosen method first, then whatever repair its answer needs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._checks.scope import barred_pairs
+from safedp_opt._dp.iteration import untrapped
+from safedp_opt._markov.process import mask_of
+from safedp_opt._methods.lp.column_generation import WarmStart, decompose
+from safedp_opt._methods.lp.exact import solve_in_fractions
+from safedp_opt._methods.search import Search
+from safedp_opt._model.question import Kind
+from safedp_opt._tolerances import NOISE, SIGNIFICANT
+from safedp_opt._tuning import ROUGH
+from safedp_opt.formulations import LINEAR
+
+_EXACT_SECONDS = 30
+
+
+def solve_convex(search: Search) -> Search:
+    """Returns the same search, run to its end."""
+    if not settle_trivially(search):
+        warm = WarmStart()
+        if search.settings.method in LINEAR:
+            from safedp_opt._methods.lp.direct import solve_lp
+
+            with search.attempt():
+                warm = solve_lp(search)
+        repair(search, warm)
+    return search
+
+
+def settle_trivially(search: Search) -> bool:
+    """Settle what needs no optimisation. True if there is nothing left to solve."""
+    ledger, question = search.ledger, search.question
+    for row in np.flatnonzero(question.rooms[0] < 0):
+        ledger.offer_dual(Dual(np.eye(len(question.measures))[1 + row], (np.zeros(len(question.start)),)))
+    if not ledger.settled and not ledger.scope.states.size:
+        search.offer_pure(search.problem.stopping_policy)
+    return ledger.settled or not ledger.scope.states.size
+
+
+def repair(search: Search, warm: WarmStart) -> None:
+    """Settle the question without the solver's tolerances: by decomposition, else in exact fractions."""
+    ledger = search.ledger
+    if not ledger.settled:
+        with search.attempt():
+            if search.record.used_solver:
+                search.clock.check()
+                search.record.repairs.append("policy iteration")
+            decompose(search, warm)
+    if ledger.settled or not search.clock.remaining:
+        return
+    if ledger.scope.is_small:
+        search.record.repairs.append("exact fractions")
+        with search.attempt():
+            solve_in_fractions(search, search.clock.within(_EXACT_SECONDS))
+    for row, constraint in enumerate(search.problem.constraints):
+        if constraint.kind is Kind.RISK and not ledger.settled and not ledger.scope.is_small:
+            _try_without_waste(search, row)
+
+
+def _try_without_waste(search: Search, row: int) -> None:
+    """Where a limit is at its least, no price may be high enough. Then drop the actions that add to it.
+
+    That is a restriction: it can supply a policy or a ray, and its bound says nothing about the question.
+    """
+    problem, question = search.problem, search.question
+    floor = solve_convex(
+        search.aside(question.minimising(problem.constraints[row].measure), NOISE)
+    ).ledger.checked
+    if floor.dual is None or floor.value < problem.limits[row] - SIGNIFICANT * problem.limit_sizes[row]:
+        return
+    least = np.sum(floor.dual.parts, axis=0)[problem.states]
+    drift, size = problem.process.drift(least)
+    usage = problem.usage[row]
+    harmless = usage + drift <= ROUGH * (usage + size + least[problem.process.owner])
+    if not harmless.all():
+        allowed = mask_of(problem.origin[np.flatnonzero(harmless)].indices, len(problem.usable))
+        narrow = solve_convex(Search.of(question, search.settings.aside(), allowed)).ledger
+        if narrow.best is not None:
+            search.ledger.offer_policy(narrow.best.probabilities)
+            if narrow.ray is not None:
+                search.ledger.offer_ray(narrow.best.probabilities, narrow.ray)
+
+
+def price_zero_limits(search: Search) -> None:
+    """A limit of zero is met by dropping actions, so its price must come from the model with them."""
+    ledger, question = search.ledger, search.question
+    if ledger.status is not Status.OPTIMAL or ledger.best is None or not barred_pairs(question).any():
+        return
+    full = Search(Ledger(question, ledger.gap, barring=False), search.settings.aside(brief=True))
+    problem = full.problem
+    if problem.process.size:
+        fit = problem.fitting(ledger.best.probabilities)
+        seed = untrapped(problem.process, problem.process.argmin(-fit), fit > 0, problem.stopping_policy)
+        with full.attempt():
+            decompose(full, WarmStart([seed]))
+    ledger.adopt(full.ledger)

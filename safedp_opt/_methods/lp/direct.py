@@ -1,0 +1,93 @@
+"""The primal or the dual LP on a solver, and the evidence that its answer holds."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._clock import OutOfTime
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
+from safedp_opt._methods.lp.rounding import roundings
+from safedp_opt._methods.search import Reading, Search
+from safedp_opt._solvers.settings import Termination
+from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
+from safedp_opt.formulations import LINEAR, statewise
+
+FORMULATIONS = {name: importlib.import_module(f"safedp_opt.formulations.{name}") for name in LINEAR}
+
+_COLD_IS_QUICK = 500  # states
+
+
+def solve_lp(search: Search) -> WarmStart:
+    """Solve the chosen formulation and offer its answer. Returns where a repair could start."""
+    problem, settings = search.problem, search.settings
+    formulation, scout = FORMULATIONS[settings.method], None
+    if settings.warm_start and settings.solver.name == "highs" and problem.process.size > _COLD_IS_QUICK:
+        with contextlib.suppress(Inaccurate):
+            scout = _scout(search)
+    search.clock.check()
+    model = formulation.build(problem)
+    outcome = search.solve_formulation(model, _basis(formulation, model, scout) if scout else None)
+    if outcome.objective is None:
+        search.remark_on(outcome)
+        if scout and outcome.termination is Termination.TIME_LIMIT:
+            search.adopt(scout.search)
+        return WarmStart([scout.latest.policy] if scout else [])
+    return offer_reading(search, Reading(*formulation.read(model, outcome.duals)))
+
+
+def solve_statewise(search: Search, model: Any = None) -> Search:
+    """The paper's LP as printed. Its policy is checked as it comes, and never called optimal."""
+    scope = search.ledger.scope
+    search.record.method = "statewise"
+    search.ledger.withhold("the statewise LP gives only an upper bound; --method primal gives the optimum")
+    if scope.states.size and not scope.is_empty:
+        model = statewise.build(search.problem) if model is None else model
+        if (outcome := search.solve_formulation(model)).objective is not None:
+            offer_reading(search, Reading(*statewise.read(model, outcome.duals)))
+    return search
+
+
+def offer_reading(search: Search, reading: Reading) -> WarmStart:
+    problem = search.problem
+    flow, potential, prices = search.record.reading = reading
+    fallback = problem.stopping_policy
+    if potential is not None and prices is not None:
+        prices = np.maximum(prices, 0)
+        multipliers = np.append(1, prices)
+        search.offer_potential(multipliers, potential)
+        fallback = search.pricing().greedy(multipliers, potential, fallback)
+    if flow is None:
+        return WarmStart([fallback], prices)
+    process = problem.pure.process
+    flow = np.where(flow > SIGNIFICANT * process.per_state(np.abs(flow))[process.owner], flow, 0)
+    flow = flow @ problem.pure.origin
+    search.ledger.offer_policy(problem.invert_flow(flow, fallback))
+    return WarmStart(roundings(problem, flow, fallback), prices)
+
+
+def _scout(search: Search) -> ColumnGeneration:
+    """A good policy to start from. It has a ledger of its own, so that the LP must earn its answer."""
+    side = search.aside(search.question)
+    try:
+        return decompose(side)
+    except OutOfTime:
+        search.adopt(side)
+        raise
+
+
+def _basis(formulation: ModuleType, model: Any, scout: ColumnGeneration) -> list[Any]:
+    problem, pure = scout.problem, scout.problem.pure
+    probabilities = problem.probabilities(scout.latest.policy, scout.flow)
+    used = pure.origin @ (probabilities @ problem.origin) > 0
+    mixing = problem.process.per_state(probabilities * (np.diff(problem.origin.indptr) > 1)) > 0
+    extra = int(used.sum() - pure.process.size - mixing.sum())
+    binding = np.zeros(len(problem.limits), dtype=bool)
+    if scout.mix is not None:
+        binding[np.argsort(-scout.mix.prices * (problem.limit_sizes + UNDERFLOW))[:extra]] = True
+    return list(formulation.basis(model, used, binding, mixing))

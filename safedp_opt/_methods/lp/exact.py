@@ -1,0 +1,107 @@
+"""The last resort for a small problem: the occupation LP in exact fractions.
+
+The LP also admits flow round a loop that the start never feeds. If its answer has any, the states
+that a policy within the limits can reach are found first, and the others are excluded with a proof.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+import numpy as np
+
+from safedp_opt._checks.exact import Program
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._clock import Clock
+from safedp_opt._markov import paths
+from safedp_opt._markov.rational import Vector, combine, dot
+from safedp_opt._methods.lp.simplex import Simplex, StandardForm
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats
+from safedp_opt._tolerances import NOISE
+
+_ONE = Fraction(1)
+
+
+def solve_in_fractions(search: Search, clock: Clock) -> None:
+    ledger, program = search.ledger, search.ledger.program
+    columns = set(range(len(program.columns)))
+    exclusions: list[Vector] = []
+    while True:
+        simplex = _feasible_start(ledger, columns, exclusions, clock)
+        if simplex is None:
+            return
+        flow, duals, ray = simplex.minimise(program.cost)
+        if {program.owner[k] for k in (*flow, *(ray or ()))} <= program.reached(flow):
+            break
+        visitor, exclusion = _explore(program, simplex, columns, flow)
+        region = program.reached(visitor)
+        kept = {k for k in columns if program.owner[k] in region and program.successors(k) <= region}
+        if kept == columns:
+            flow = _with_trickle(program, flow, visitor, ledger.gap) if ray is None else visitor
+            break
+        exclusions.append(exclusion)
+        columns = kept
+    if ray is not None:
+        ledger.offer_ray(_policy(search, flow), {int(program.pairs[k]): amount for k, amount in ray.items()})
+    else:
+        ledger.offer_exact_dual(duals, exclusions)
+        ledger.offer_policy(_policy(search, flow))
+
+
+def _feasible_start(
+    ledger: Ledger, columns: set[int], exclusions: list[Vector], clock: Clock
+) -> Simplex | None:
+    """None if the limits cannot be met. Those missed only by the rounding of their last digits are raised."""
+    program, scope = ledger.program, ledger.scope
+    sizes = [Fraction(size) for size in ledger.question.rooms[1].tolist()]
+    sizes += [Fraction(0)] * (len(program.rhs) - program.states - len(sizes))
+    length = np.full(len(program.columns), np.inf)
+    length[sorted(columns)] = 1
+    if ledger.best is not None:
+        length[ledger.best.probabilities[program.pairs] == 0] *= 1e9
+    first = paths.stopping_policy(scope.process.restrict(scope.states, scope.usable)[0], length).tolist()
+    form, raised = StandardForm(program.states, program.columns, program.cost, program.rhs), Fraction(0)
+    while True:
+        simplex = Simplex(form, first, clock, columns)
+        for row, size in enumerate(sizes, program.states):
+            simplex.rhs[row] += raised * size
+        violation, vertex = simplex.least_violation([size or _ONE for size in sizes])
+        if not violation:
+            return simplex
+        leverage = -dot(vertex.duals, dict(enumerate(sizes, program.states)))
+        if not leverage or (raised := raised + violation / leverage) > NOISE:
+            ledger.offer_exact_dual(vertex.duals, exclusions)
+            return None
+
+
+def _explore(program: Program, simplex: Simplex, columns: set[int], flow: Vector) -> tuple[Vector, Vector]:
+    """A feasible flow that visits every state that one can, and the proof that none goes further."""
+    while True:
+        region = program.reached(flow)
+        leaving = {k: -_ONE for k in columns if program.owner[k] in region and program.successors(k) - region}
+        vertex = simplex.minimise(leaving)
+        onward = combine([(_ONE, vertex.flow), (_ONE, vertex.ray or {})])
+        if not dot(onward, leaving):
+            return flow, vertex.duals
+        flow = combine([(_ONE / 2, flow), (_ONE / 2, onward)])
+
+
+def _with_trickle(program: Program, flow: Vector, visitor: Vector, gap: float) -> Vector:
+    """The infimum is not attained, so come within a hundredth of the gap."""
+    best, worse = dot(flow, program.cost), dot(visitor, program.cost)
+    share = _ONE / 2
+    if worse > best:
+        share = min(share, Fraction(gap / 100) * (abs(best) or (worse - best) / 10**12) / (worse - best))
+    return combine([(1 - share, flow), (share, visitor)])
+
+
+def _policy(search: Search, flow: Vector) -> Floats:
+    problem, program = search.problem, search.ledger.program
+    visits = combine((amount, {program.owner[k]: _ONE}) for k, amount in flow.items())
+    visited = program.reached(flow)
+    shares = np.zeros(len(problem.usable))
+    for k, amount in flow.items():
+        if program.owner[k] in visited:
+            shares[program.pairs[k]] = amount / visits[program.owner[k]]
+    return problem.invert_flow(shares, problem.stopping_policy)

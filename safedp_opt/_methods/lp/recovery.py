@@ -1,0 +1,137 @@
+"""Primal recovery: from the master's mixture to one stationary policy for the trusted core."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp import mixing
+from safedp_opt._dp.iteration import Column, PolicyIteration, Ray
+from safedp_opt._markov import graph, paths
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import mask_of
+from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import ROUGH
+
+
+@dataclass
+class PrimalRecovery:
+    search: Search
+    pricing: PolicyIteration
+    master: Master
+    columns: list[Generator]
+    latest: Column
+    """Acts wherever the mixture does not go."""
+    roomiest: Callable[[], Shortfall]
+
+    def offer_mix(self, mix: Mixture) -> Floats:
+        """Offer the mixture as a policy that randomises as little as possible; returns its flow."""
+        used = [self.columns[j] for j in np.flatnonzero(mix.shares)]
+        policies = [column for column in used if isinstance(column, Column)]
+        if len(policies) == len(used) == 2 and len(mix.prices) == 1:
+            with contextlib.suppress(OutOfTime, Inaccurate):
+                safe, risky = sorted(policies, key=lambda column: column.usage.item())
+                limit = (self.master.limits + NOISE * self.master.sizes).item()
+                flow = self._blend(mixing.neighbours(self.pricing, safe, risky, limit))
+                if self._offer(flow, mix):
+                    return flow
+        flow = self._blend(used)
+        if len(policies) < len(used):
+            flow = self._fed(flow, self.search.ledger.gap * abs(mix.cost) / 100)
+        with contextlib.suppress(Inaccurate):
+            fewer = mixing.purified(self.pricing, flow, self.latest.policy)
+            if fewer is not flow and self._offer(fewer, mix):
+                return fewer
+        self._offer(flow, mix)
+        return flow
+
+    def offer_ray(self, ray: UnboundedRay) -> None:
+        loop = self._flow(ray.shares)
+        witness = self._visitor(np.unique(self.pricing.process.owner[loop > 0]))
+        self.search.ledger.offer_ray(self._policy(witness), loop @ self.search.problem.origin)
+
+    def _policy(self, flow: Floats) -> Floats:
+        problem = self.search.problem
+        return problem.invert(problem.probabilities(self.latest.policy, flow))
+
+    def _offer(self, flow: Floats, mix: Mixture) -> bool:
+        """Whether the policy passes, and the mixture itself could do no better."""
+        self.pricing.release()
+        checked = self.search.ledger.offer_policy(self._policy(flow))
+        if self.search.ledger.settled or checked is None:
+            return self.search.ledger.settled
+        allowance = self.search.ledger.gap * abs(mix.cost)
+        bound_is_open = self.search.ledger.checked.value < mix.cost - allowance
+        return bound_is_open and checked.objective <= mix.cost + allowance / 4
+
+    def _flow_of(self, column: Generator) -> Floats:
+        return column.flow if isinstance(column, Ray) else mixing.flow_of(self.pricing, column)
+
+    def _flow(self, shares: Floats) -> Floats:
+        used = np.flatnonzero(shares)
+        return np.asarray(shares[used] @ np.array([self._flow_of(self.columns[j]) for j in used]))
+
+    def _blend(self, columns: Sequence[Generator]) -> Floats:
+        """Solve the mixing shares again, from totals at full precision."""
+        flows = np.array([self._flow_of(column) for column in columns])
+        if len(columns) == 1:
+            return np.asarray(flows[0])
+        precise = [
+            replace(column, totals=self.pricing.amounts @ flow) if isinstance(column, Column) else column
+            for column, flow in zip(columns, flows, strict=True)
+        ]
+        return self.master.final_shares(precise) @ flows
+
+    def _fed(self, flow: Floats, allowance: float) -> Floats:
+        """Flow round a loop that the start never feeds is no policy's, so add a trickle that leads there."""
+        process, cost = self.pricing.process, self.search.problem.cost
+        visited = graph.reachable(process.select(flow > 0), np.flatnonzero(self.pricing.start))
+        unfed = np.flatnonzero((process.per_state(flow) > 0) & ~visited)
+        if not unfed.size:
+            return flow
+        visitor = self._visitor(unfed)
+        share = min(0.5, allowance / (abs(cost @ (visitor - flow)) or 1))
+        return (1 - share) * flow + share * visitor
+
+    def _visitor(self, states: Ints) -> Floats:
+        """A flow within the limits that visits `states`, if the limits leave room for a detour."""
+        room = self.roomiest()
+        flow = self._flow(room.shares)
+        if room.violation > -ROUGH:
+            return flow
+        process, start = self.pricing.process, self.pricing.start
+        # Each part of the loops needs its own way there.
+        parts = graph.components(
+            process.select(mask_of(states, process.size)[process.owner] & (process.exit == 0))
+        )
+        goals = states[np.unique(parts[states], return_index=True)[1]]
+        detours = np.mean(
+            [self._via(int(goal), start) for goal in (states if len(states) <= 50 else goals)], axis=0
+        )
+        spare = self.master.limits - self.search.problem.usage @ flow
+        extra = self.search.problem.usage @ (detours - flow)
+        share = 0.5 * np.min(spare[extra > 0] / extra[extra > 0], initial=1)
+        return np.asarray((1 - share) * flow + share * detours)
+
+    def _via(self, goal: int, start: Floats) -> Floats:
+        """The flow of heading for `goal` where it can be reached, and stopping from there."""
+        process, stopping = self.pricing.process, self.search.problem.stopping_policy
+        others = np.delete(np.arange(process.size), goal)
+        inner, pairs = process.restrict(others)
+        chance = process.incoming[[goal]].toarray()[0, pairs]
+        toward = paths.heading(inner, paths.tries_to(inner, chance), np.ones(inner.pairs))
+        policy = np.where(toward < 0, stopping[others], pairs[toward])
+        flow = np.zeros(process.pairs)
+        flow[policy] = Green(inner.select(np.searchsorted(pairs, policy))).visits(start[others])
+        arrivals = np.zeros(process.size)
+        arrivals[goal] = start[goal] + (flow @ process.moves)[goal]
+        flow[stopping] += self.pricing.green(stopping).visits(arrivals)
+        return flow

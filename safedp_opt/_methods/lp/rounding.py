@@ -1,0 +1,40 @@
+"""The pure policies next to a randomised one, changed where they would not stop."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from safedp_opt._dp.iteration import untrapped
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._reductions.presolve import Problem
+
+_MOST_MIXING_STATES, _MOST_ROUNDINGS = 16, 32
+
+
+def roundings(problem: Problem, flow: Floats, fallback: Ints) -> list[Ints]:
+    """For a flow on the model's pairs: its likeliest policy, and that with one change for each limit."""
+    process, fit = problem.process, problem.fitting(flow)
+    likeliest = process.argmin(-fit)
+    likeliest = np.where(fit[likeliest] > 0, likeliest, fallback)
+    extra = np.setdiff1d(np.flatnonzero(fit), likeliest)
+    policies = [
+        np.where(np.arange(process.size) == process.owner[k], k, likeliest)
+        for k in extra[: len(problem.limits) + 1]
+    ]
+    return [untrapped(process, policy, fit > 0, fallback) for policy in (*policies, likeliest)]
+
+
+def pure_neighbours(problem: Problem, probabilities: Floats) -> list[Ints]:
+    """The combinations of the actions that a policy on the model mixes."""
+    process, fit = problem.process, problem.fitting(probabilities)
+    likeliest = process.argmin(-fit)
+    mixing = np.flatnonzero(process.per_state((fit > 0).astype(float)) > 1)[:_MOST_MIXING_STATES]
+    options = [np.flatnonzero((process.owner == state) & (fit > 0)) for state in mixing]
+    policies = []
+    for choice in itertools.islice(itertools.product(*options), _MOST_ROUNDINGS):
+        policy = likeliest.copy()
+        policy[mixing] = choice
+        policies.append(untrapped(process, policy, fit > 0, problem.stopping_policy))
+    return policies

@@ -1,0 +1,79 @@
+"""Valid big-M values: bounds on how often a pair is used by any policy that costs at most `ceiling`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from safedp_opt._checks.ledger import Bound
+from safedp_opt._markov import graph, loops
+from safedp_opt._markov.arrays import ratio
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.search import Search
+from safedp_opt._model.question import Measure
+from safedp_opt._model.types import Floats
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tolerances import SIGNIFICANT
+from safedp_opt._tuning import AGREEMENT, ROUGH, ROUGH_GAP
+
+_PADDING = 1 + AGREEMENT
+
+
+def most_steps(search: Search, ceiling: float) -> float:
+    """A bound on the total visits: Σx ≤ max Σ(1 − θR)x + θ·ceiling for any θ ≥ 0.
+
+    The maximum is finite if θ makes every loop unprofitable; without loops, θ = 0 will do.
+    """
+    problem, question = search.problem, search.question
+    looping, _ = loops.end_components(problem.process, np.ones(problem.process.pairs, dtype=bool))
+    theta = 0.0
+    if looping.any():
+        if problem.cost[looping].min() <= 0 or not math.isfinite(ceiling):
+            return math.inf
+        theta = 1.01 / problem.cost[looping].min()
+    longest = search.aside(question.minimising(Measure(theta * question.objective.amounts - 1)), ROUGH_GAP)
+    return (-solve_convex(longest).ledger.checked.value + (theta * ceiling if theta else 0)) * _PADDING
+
+
+def most_visits(search: Search, ceiling: float, relaxed: Bound) -> Floats:
+    """Per pair, for pure policies that stop. Negative rules a pair out; infinite if no bound is known."""
+    problem, process = search.problem, search.problem.process
+    bounds = np.minimum(_by_escape(problem), most_steps(search, ceiling))
+    if math.isfinite(ceiling) and problem.cost.min() >= 0:
+        bounds = np.minimum(bounds, ratio(ceiling, problem.cost))
+    if math.isfinite(ceiling) and relaxed.dual is not None:
+        # Each use of a pair adds its reduced cost to the LP's bound.
+        scale = relaxed.dual.multipliers[0]
+        multipliers, potential = (
+            relaxed.dual.multipliers / scale,
+            np.sum(relaxed.dual.parts, axis=0)[problem.states] / scale,
+        )
+        drift, size = process.drift(potential)
+        noise = SIGNIFICANT * (
+            multipliers @ problem.gross + size + process.leave * np.abs(potential)[process.owner]
+        )
+        slack = max(ceiling - relaxed.value, 0) + ROUGH * abs(ceiling)
+        bounds = np.minimum(bounds, ratio(slack, multipliers @ problem.amounts + drift - noise))
+    bounds[process.leave == 0] = -1  # a pure policy that waits never stops
+    return np.where(bounds * _PADDING < problem.start[process.owner], -1, bounds * _PADDING)
+
+
+def _by_escape(problem: Problem) -> Floats:
+    """From any state, a policy that stops has a path out of its component that repeats no state.
+
+    The chance of taking it is at least the product of each member's least likely jump.
+    """
+    process = problem.process
+    least = np.where(process.exit > 0, process.exit, np.inf)
+    np.minimum.at(
+        least, np.repeat(np.arange(process.pairs), np.diff(process.moves.indptr)), process.moves.data
+    )
+    with np.errstate(all="ignore"):
+        per_state = np.minimum.reduceat(
+            np.where(process.leave > 0, least / process.leave, 1), process.first[:-1]
+        )
+        label = graph.components(process)
+        returns = np.exp(-np.bincount(label, np.log(per_state)))
+        returns[np.bincount(label) == 1] = 1
+        return returns[label][process.owner] / process.leave

@@ -1,0 +1,1 @@
+"""The best pure policy."""

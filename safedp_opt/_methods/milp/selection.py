@@ -1,0 +1,106 @@
+"""The cheapest pure policy: the LP's bound, a good incumbent, then the MILP with every candidate checked."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._checks.gap import closes
+from safedp_opt._checks.ledger import Bound
+from safedp_opt._dp.iteration import untrapped
+from safedp_opt._markov import graph, loops
+from safedp_opt._methods.lp.convex import settle_trivially, solve_convex
+from safedp_opt._methods.lp.visit_bounds import most_visits
+from safedp_opt._methods.milp.branching import branch_and_bound
+from safedp_opt._methods.milp.incumbents import find_incumbent
+from safedp_opt._methods.multistate.guarded import Guard
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Ints
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._solvers.settings import Termination
+from safedp_opt.formulations import selection
+from safedp_opt.formulations._algebra import values_of
+
+LARGEST_M = 1e6
+"""Beyond this, a binary at a solver's tolerance lets through more flow than the gap allows."""
+_SMALLEST_M = 0.01
+_ALWAYS_PROVEN = 4096  # pure policies
+_MOST_CUTS = 50
+
+
+def select_pure(search: Search) -> None:
+    search.record.method = "milp"
+    relaxed, guard = prepare(search)
+    if search.ledger.settled or not search.problem.process.size:
+        return
+    few = np.log2(np.diff(search.problem.process.first)).sum() <= math.log2(_ALWAYS_PROVEN)
+    with search.attempt():
+        model, valid = milp(search, relaxed, guard)
+        _cut_and_solve(search, model, believe=valid and not few)
+    if not search.ledger.settled:
+        branch_and_bound(search)
+
+
+def prepare(search: Search) -> tuple[Bound, Guard | None]:
+    """Offer the bounds and incumbents that need no MILP. Returns the LP's bound, and the guard if any."""
+    ledger, guard = search.ledger, None
+    if not settle_trivially(search):
+        with search.attempt():
+            guard = Guard.of(search)
+    if ledger.settled or not search.problem.process.size:
+        return Bound(), guard
+    relaxation = solve_convex(search.aside(search.question.relaxed(), ledger.gap / 2))
+    search.adopt(relaxation)
+    if not ledger.settled:
+        with search.attempt():
+            find_incumbent(search, relaxation, guard)
+            if guard is not None and not ledger.settled:
+                guard.raise_bound_by_start()
+    return relaxation.ledger.checked, guard
+
+
+def milp(search: Search, relaxed: Bound, guard: Guard | None) -> tuple[Any, bool]:
+    """The model, started from the incumbent; and whether it is sure to contain the best policy."""
+    problem, best = search.problem, search.ledger.best
+    bounds = most_visits(search, search.ledger.upper, relaxed)
+    search.clock.check()
+    model = selection.build(problem, bounds.clip(_SMALLEST_M, LARGEST_M), guard.risk_range if guard else None)
+    for pair in np.flatnonzero(bounds < 0).tolist():
+        model.z[pair].setub(0)
+        model.x[pair].fix(0)  # so that its cost, which may be a huge penalty, never reaches the solver
+    if best is not None:
+        for z, share in zip(model.z.values(), problem.fitting(best.probabilities).tolist(), strict=True):
+            z.set_value(round(share))
+    return model, bool(bounds.max() <= LARGEST_M)
+
+
+def _cut_and_solve(search: Search, model: Any, believe: bool) -> None:
+    ledger, problem = search.ledger, search.problem
+    for _ in range(_MOST_CUTS if believe else 3):
+        search.clock.check()
+        search.clock.report(len(model.cuts), ledger.bound.value, ledger.upper)
+        outcome = search.solve_formulation(model)
+        if outcome.objective is not None:
+            policy = problem.process.argmin(-values_of(model.z.values()))
+            nowhere = np.zeros(problem.process.pairs, dtype=bool)
+            search.offer_pure(untrapped(problem.process, policy, nowhere, problem.stopping_policy))
+        if believe and outcome.well_scaled and outcome.bound is not None:
+            # The cuts and the big-Ms leave out only policies that are no cheaper than the incumbent.
+            ledger.offer_solver_bound(min(outcome.bound, ledger.upper) if len(model.cuts) else outcome.bound)
+        if ledger.settled or outcome.objective is None or outcome.termination is not Termination.OPTIMAL:
+            return
+        if closes(ledger.upper, min(outcome.objective, ledger.upper), ledger.gap):
+            return  # the solver's policy was as good as it said, so there is nothing to cut off
+        for pairs in _faults(problem, policy):
+            model.cuts.add(sum(model.z[k] for k in pairs.tolist()) <= len(pairs) - 1)
+
+
+def _faults(problem: Problem, policy: Ints) -> list[Ints]:
+    """Sets of pairs that need not be chosen together again: its loops, or else all of it that matters."""
+    chain = problem.process.select(policy)
+    label = loops.closed_classes(chain)
+    if label.max() >= 0:
+        return [policy[label == loop] for loop in np.unique(label[label >= 0])[:100]]
+    return [policy[graph.reachable(chain, np.union1d(np.flatnonzero(problem.start), problem.guarded))]]

@@ -1,0 +1,1 @@
+"""One policy that meets a limit from each of several states."""

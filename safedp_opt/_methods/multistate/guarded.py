@@ -1,0 +1,110 @@
+"""What the pure and the randomised search share when a limit holds at each state of a set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.gap import Status
+from safedp_opt._dp.iteration import Column, Ray, untrapped
+from safedp_opt._markov import graph
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import mask_of
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.parametric.safest import least_column
+from safedp_opt._methods.parametric.starts import from_every_start
+from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._model.question import Measure
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import ROUGH
+
+
+class Guard:
+    """A search's per-state constraint, which is called the risk here, and its safest policy."""
+
+    def __init__(self, search: Search) -> None:
+        constraint, problem = search.question.per_state, search.problem
+        assert constraint is not None
+        self.search, self.problem, self.constraint = search, problem, constraint
+        self.amounts: Floats = problem.origin @ constraint.measure.amounts
+        self.safest: Column = least_column(problem, constraint.measure, search.settings.aside())[0]
+        self.least: Floats = self.safest.values[0]
+        """S*, by state."""
+
+    @classmethod
+    def of(cls, search: Search) -> Guard | None:
+        """None without such a constraint. If a guarded state cannot meet it, the ledger gets the proof."""
+        if search.question.per_state is None or not search.problem.process.size:
+            return None
+        guard = cls(search)
+        if (unsafe := guard.unsafe(guard.least)).size:
+            worst = int(search.problem.states[unsafe[guard.least[unsafe].argmax()]])
+            alone = replace(
+                search.question.starting_at(worst), objective=Measure(np.zeros(len(search.problem.usable)))
+            )
+            proof = solve_convex(Search.of(alone, search.settings.aside(), search.problem.usable)).ledger
+            if proof.status is Status.INFEASIBLE:
+                search.ledger.adopt(proof)
+        return guard
+
+    def excess(self, risk: Floats) -> float:
+        """How far the worst guarded state is over the limit, with room for rounding."""
+        return float(risk[self.problem.guarded].max(initial=0)) - self.constraint.limit * (1 + NOISE)
+
+    def unsafe(self, risk: Floats) -> Ints:
+        """The guarded states that are over the limit."""
+        guarded = self.problem.guarded
+        return guarded[risk[guarded] > self.constraint.limit * (1 + NOISE)]
+
+    def risks_under(self, policy: Ints) -> Floats:
+        return Green(self.problem.process.select(policy)).apply(self.amounts[policy])
+
+    @property
+    def risk_range(self) -> tuple[Floats, Floats]:
+        """Bounds on the risk from each state, under any policy that is safe on the guarded set."""
+        highest = np.ones(self.problem.process.size)
+        highest[self.problem.guarded] = self.constraint.limit
+        return np.minimum(self.least * (1 - ROUGH), highest), highest
+
+    def raise_bound_by_start(self) -> None:
+        """No policy beats each start's own optimum: Σ μ(i) V*(i), with the limit on guarded starts."""
+        search = self.search
+        starts = self.problem.states[self.problem.start > 0]
+        if len(starts) > 1 or (len(starts) and not search.question.guards_start):
+            allowed = self.problem.usable
+            from_every_start(search.question, starts, search.settings.aside(), allowed).conclude(
+                search.ledger
+            )
+
+    def cautious_policies(self) -> Iterator[Ints]:
+        """Pure policies that are safe on the guarded set, the cheap ones first. The last is the safest."""
+        problem = self.problem.asking(self.search.question.pricing(self.constraint.measure))
+        pricing = pricing_for(problem, self.search.settings)
+        column = pricing.evaluate(problem.stopping_policy)
+        scale = np.abs(column.values[0]).max() or 1
+        for factor in (1, 4, 16, 100, 1e4):
+            found = pricing.optimum(np.array([1, factor * scale]), column)
+            if isinstance(found, Ray):
+                break
+            _, risk = (column := found).values
+            if not self.unsafe(risk).size:
+                yield column.policy
+        yield self.safest.policy
+
+    def made_safe(self, policy: Ints, safe: Ints) -> Ints:
+        """`policy`, with the actions of `safe` where it breaks the limit, or else just downstream."""
+        process = self.problem.process
+        while True:
+            self.search.clock.check()
+            front, chain = self.unsafe(self.risks_under(policy)), process.select(policy)
+            differs = (policy != safe) & graph.reachable(chain, front)
+            if not differs.any():
+                return policy
+            near = mask_of(front, process.size)
+            while not (near & differs).any():
+                near[chain.moves[np.flatnonzero(near)].indices] = True
+            policy = np.where(near & differs, safe, policy)
+            policy = untrapped(process, policy, mask_of(safe, process.pairs), safe)

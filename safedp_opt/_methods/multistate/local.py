@@ -1,0 +1,175 @@
+"""Improve a policy that is safe on the guarded set by a sequence of LPs, keeping it safe at every step.
+
+Each LP is the problem linearised at the current policy, within a trust region. A step that breaks the
+bound by its second-order terms is pulled back towards a safe anchor; one that then gains nothing is
+dropped, and the region shrinks.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._markov import graph
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import mask_of
+from safedp_opt._methods.multistate.guarded import Guard
+from safedp_opt._model.types import Floats
+from safedp_opt._tolerances import NOISE, SIGNIFICANT
+from safedp_opt._tuning import ROUGH, SMALL_STEP, SMALLEST_STEP
+from safedp_opt.formulations import linearised
+from safedp_opt.formulations._algebra import values_of
+
+_MOST_STEPS = 60
+
+
+class _Point(NamedTuple):
+    probabilities: Floats
+    values: Floats
+    """Rows: cost, risk, then the budgets."""
+    green: Green
+
+    @property
+    def risk(self) -> Floats:
+        return np.asarray(self.values[1])
+
+
+class LocalSearch:
+    def __init__(self, guard: Guard, anchor: Floats) -> None:
+        """`anchor` is a policy of the problem that is safe on the guarded set."""
+        self.guard, self.anchor, self.search, self.ledger = guard, anchor, guard.search, guard.search.ledger
+        problem = self.problem = guard.problem
+        budgets = [c for c in problem.question.constraints if not c.per_state]
+        usage = np.array([problem.origin @ c.measure.amounts for c in budgets]).reshape(
+            -1, problem.process.pairs
+        )
+        self.amounts = np.vstack([problem.cost, guard.amounts, usage])
+        self.limits = np.array([problem.question.room(c)[0] for c in budgets])
+        spread = np.where(self.limits != 0, np.abs(self.limits), np.abs(usage).max(axis=1, initial=0))
+        lower = self.ledger.checked.value
+        scale = max(np.abs(problem.cost).max(), abs(lower) if np.isfinite(lower) else 0) or 1
+        self.penalties = 1e3 * scale / np.where(spread > 0, spread, 1)
+        self.margins = ROUGH / 10 * spread
+
+    def improve(self, probabilities: Floats) -> None:
+        """Offer the best safe policy that the steps reach from `probabilities`."""
+        point = self._safe(probabilities)
+        if point is None:
+            return
+        self._offer(point)
+        radius = 1.0
+        try:
+            for step in range(_MOST_STEPS):
+                if radius < SMALLEST_STEP or self.ledger.settled:
+                    break
+                self.search.clock.check()
+                self.search.clock.report(step, self.ledger.checked.value, self._merit(point))
+                self.search.count()
+                trial, promised = self._step(point, radius)
+                if promised <= 0.1 * self.ledger.gap * abs(self._merit(point)):
+                    break
+                moved = self._safe(trial)
+                gained = self._merit(point) - self._merit(moved) if moved else 0
+                if moved and gained > 0:
+                    point = moved
+                radius = (
+                    min(1, 2 * radius)
+                    if gained > 0.7 * promised
+                    else radius
+                    if gained > 0.2 * promised
+                    else radius / 4
+                )
+        finally:
+            self._offer(point)
+
+    def _offer(self, point: _Point) -> None:
+        self.ledger.offer_policy(self.problem.invert(point.probabilities))
+
+    def _evaluate(self, probabilities: Floats) -> _Point | None:
+        process = self.problem.process
+        chain = process.chain(probabilities)
+        if not graph.can_exit(chain).all():
+            return None
+        green = Green(chain)
+        try:
+            values = np.array([green.apply(process.per_state(probabilities * row)) for row in self.amounts])
+            return _Point(probabilities, values, green)
+        except Inaccurate:
+            return None
+
+    def _excess(self, point: _Point | None) -> float:
+        return np.inf if point is None else self.guard.excess(point.risk)
+
+    def _merit(self, point: _Point) -> float:
+        totals = point.values @ self.problem.start
+        return float(
+            totals[0] + self.penalties @ np.maximum(totals[2:] - self.limits - SMALL_STEP * self.margins, 0)
+        )
+
+    def _safe(self, probabilities: Floats) -> _Point | None:
+        """The policy itself if it is safe, else a safe one on the way to the anchor."""
+        point = self._evaluate(probabilities)
+        if (excess := self._excess(point)) <= 0:
+            return point
+        found = None if point is None else self._toward(probabilities, self._partial_anchor(point), excess)
+        return found or self._toward(probabilities, self.anchor, excess)
+
+    def _partial_anchor(self, point: _Point) -> Floats:
+        """The anchor's actions only at the few states that do most for those which break the bound."""
+        process = self.problem.process
+        unsafe = self.guard.unsafe(point.risk)
+        advantage = self.guard.amounts + process.drift(point.risk)[0]
+        relief = -process.per_state(self.anchor * advantage) * point.green.visits(
+            mask_of(unsafe, process.size) * 1.0
+        )
+        return np.where(
+            (relief > 0.02 * max(relief.max(), 0))[process.owner], self.anchor, point.probabilities
+        )
+
+    def _toward(self, probabilities: Floats, anchor: Floats, excess: float) -> _Point | None:
+        """A safe mixture with little of `anchor` in it: grow its share until safe, then interpolate back."""
+        unsafe, share = 0.0, min(1.0, max(4 * excess, SIGNIFICANT)) if np.isfinite(excess) else SMALL_STEP
+        while (
+            inside := self._excess(point := self._evaluate(probabilities + share * (anchor - probabilities)))
+        ) > 0:
+            if share == 1:
+                return None
+            unsafe, excess, share = share, inside, min(1.0, 8 * share)
+        for _ in range(3 if np.isfinite(excess) else 0):
+            between = unsafe + (share - unsafe) * min(excess / (excess - inside) + SMALL_STEP, 1)
+            nearer = self._evaluate(probabilities + between * (anchor - probabilities))
+            if (found := self._excess(nearer)) <= 0:
+                point, share, inside = nearer, between, found
+            elif np.isfinite(found):
+                unsafe, excess = between, found
+        return point
+
+    def _step(self, point: _Point, radius: float) -> tuple[Floats, float]:
+        """The LP's policy, and the gain that it promises."""
+        problem, process = self.problem, self.problem.process
+        advantages = self.amounts + np.array([process.drift(values)[0] for values in point.values])
+        advantages[np.abs(advantages) <= NOISE * np.abs(point.values[:, process.owner])] = 0
+        slopes = advantages * point.green.visits(problem.start)[process.owner]
+        room = np.full(process.size, np.inf)
+        room[problem.guarded] = np.maximum(self.guard.constraint.limit - point.risk[problem.guarded], 0)
+        spare = self.limits - point.values[2:] @ problem.start
+        aim = np.where(spare < 0, spare - self.margins, spare)
+        tangent = linearised.Tangent(
+            point.probabilities, slopes[0], advantages[1], room, slopes[2:], aim, self.penalties
+        )
+        model = linearised.build(process, tangent, radius)
+        basic = [
+            *model.t.values(),
+            *(model.d[k] for k in process.argmin(-point.probabilities).tolist()),
+            *model.budget.values(),
+        ]
+        outcome = self.search.call_solver(model, basic)
+        if outcome.objective is None:
+            self.search.clock.check()
+            return point.probabilities, 0
+        probabilities = point.probabilities + values_of(model.d.values())
+        probabilities[probabilities < SIGNIFICANT] = 0
+        promised = float(self.penalties @ np.maximum(-spare, 0)) - outcome.objective
+        return probabilities / process.per_state(probabilities)[process.owner], promised

@@ -1,0 +1,126 @@
+"""One randomised policy that is safe from each state of a set: local search, then any global solver."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._methods.lp.convex import settle_trivially, solve_convex
+from safedp_opt._methods.lp.rounding import pure_neighbours
+from safedp_opt._methods.lp.visit_bounds import most_steps
+from safedp_opt._methods.multistate.guarded import Guard
+from safedp_opt._methods.multistate.local import LocalSearch
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._tuning import ROUGH, SMALL_STEP, SMALLEST_STEP
+from safedp_opt.formulations import bilinear
+from safedp_opt.formulations._algebra import values_of
+
+_TRUSTED_SPREAD = 1e6
+
+
+def solve_nonconvex(search: Search) -> None:
+    if settle_trivially(search):
+        return
+    with search.attempt():
+        _search(search)
+    if not search.ledger.settled and not _is_global(search):
+        search.ledger.remark(
+            "the problem is nonconvex and this search is local; --solver scip, gurobi or xpress is global"
+        )
+
+
+def _is_global(search: Search) -> bool:
+    name = search.settings.solver.name
+    return name in KNOWN and KNOWN[name].bilinear
+
+
+def _search(search: Search) -> None:
+    ledger, problem, guard = search.ledger, search.problem, Guard.of(search)
+    if guard is None or ledger.settled:
+        return
+    search.offer_pure(guard.safest.policy)
+    relaxation = solve_convex(search.aside(search.question.relaxed(), ledger.gap / 2))
+    search.adopt(relaxation)
+    # The safest policy, trying everything now and then, reaches any loop if the limit leaves it room.
+    anything = 1 / np.diff(problem.process.first)[problem.process.owner]
+    for share in (0, SMALL_STEP, SMALLEST_STEP):
+        if relaxation.ledger.ray is not None and not ledger.settled:
+            witness = (1 - share) * problem.probabilities(guard.safest.policy) + share * anything
+            ledger.offer_ray(problem.invert(witness), relaxation.ledger.ray)
+    if ledger.settled:
+        return
+    guard.raise_bound_by_start()
+    cautious = list(itertools.islice(guard.cautious_policies(), 2))
+    local = LocalSearch(guard, problem.probabilities(cautious[-1]))
+    for probabilities in _starting_points(guard, relaxation.ledger, cautious[0]):
+        if not ledger.settled:
+            local.improve(probabilities)
+    if not ledger.settled and _is_global(search):
+        _solve_globally(guard, local)
+
+
+def _starting_points(guard: Guard, relaxation: Ledger, safe: Ints) -> list[Floats]:
+    """The LP's optimum and a safe pure policy near it, or else `safe`. Each is offered as it is."""
+    problem = guard.problem
+    points = [problem.probabilities(safe)]
+    if (best := relaxation.best) is not None:
+        mixed = problem.invert_flow(best.probabilities * best.visits[problem.mdp.pair_state], safe)
+        near = guard.made_safe(pure_neighbours(problem, best.probabilities)[0], safe)
+        points += [problem.probabilities(near), _as_mixture(problem, problem.pure.origin @ mixed)]
+    for probabilities in points:
+        guard.search.ledger.offer_policy(problem.invert(probabilities))
+    return points[-2:]
+
+
+def global_model(guard: Guard) -> Any:
+    visits = np.full(guard.problem.process.size, most_steps(guard.search, guard.search.ledger.upper))
+    return bilinear.build(guard.problem, visits, guard.risk_range)
+
+
+def _solve_globally(guard: Guard, local: LocalSearch) -> None:
+    search, ledger, problem = guard.search, guard.search.ledger, guard.problem
+    model = global_model(guard)
+    unit = abs(ledger.upper) if 0 < abs(ledger.upper) < math.inf else np.abs(problem.cost).max() or 1
+    model.cost.expr = model.cost.expr / float(unit)
+    outcome = search.solve_formulation(model, linear=False)
+    if outcome.objective is not None:
+        outcome.objective *= unit
+        with search.attempt():
+            local.improve(_as_mixture(problem, values_of(model.pi.values())))
+    # The solver's tolerances are absolute, so they mean little if the optimum is far below the unit.
+    trusted = _is_tame(guard) and unit <= 10 * abs(ledger.upper)
+    if outcome.bound is not None and trusted:
+        ledger.offer_solver_bound(outcome.bound * unit)
+    if not ledger.settled:
+        search.remark_on(
+            outcome, ", and the model's numbers span too wide a range to trust its bound" * (not trusted)
+        )
+
+
+def _is_tame(guard: Guard) -> bool:
+    """Whether a solver's absolute tolerances are small beside every number of the model."""
+    process = guard.problem.process
+    chances = np.concatenate([process.moves.data, process.exit, guard.amounts, [guard.constraint.limit, 1]])
+    groups = [np.abs(numbers[numbers != 0]) for numbers in (chances, *guard.problem.amounts)]
+    return all(not sizes.size or sizes.max() <= _TRUSTED_SPREAD * sizes.min() for sizes in groups)
+
+
+def _as_mixture(problem: Problem, shares: Floats) -> Floats:
+    """The solver's probabilities for the model's own actions, as those of the problem's pairs."""
+    process = problem.process
+    left = np.where(shares > ROUGH, shares, 0) @ problem.pure.origin
+    probabilities = np.zeros(process.pairs)
+    mixtures_first = 1 + 1e9 * (np.diff(problem.origin.indptr) > 1)
+    for _ in range(2 * int(np.diff(problem.pure.process.first).max())):
+        fit = np.maximum(problem.fitting(left), 0)
+        taken = problem.probabilities(process.argmin(-fit * mixtures_first)) * fit
+        probabilities, left = probabilities + taken, left - taken @ problem.origin
+    probabilities[problem.stopping_policy[process.per_state(probabilities) == 0]] = 1
+    return probabilities / process.per_state(probabilities)[process.owner]

@@ -1,0 +1,172 @@
+"""The corners of the cost-risk curve, by pricing at the slope between two known corners."""
+
+from __future__ import annotations
+
+import contextlib
+import heapq
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual
+from safedp_opt._checks.fronts import FrontLedger
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.iteration import Column, Ray
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.lp.rounding import pure_neighbours
+from safedp_opt._methods.parametric.safest import least_column
+from safedp_opt._methods.parametric.starts import dual_of
+from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Ints
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tolerances import LIMIT_TOLERANCE, NOISE, ROUNDING
+from safedp_opt._tuning import FRONT_TOLERANCE, LEAST_RISK_GAP, NEAR
+
+
+class Corner(NamedTuple):
+    """Risk and cost leave out the start's own mass in the forbidden set."""
+
+    risk: float
+    cost: float
+    policy: Ints
+    price: float
+    floor: float
+    """Checked: no policy has cost + price · risk below this."""
+
+
+def _size(left: Corner, right: Corner) -> float:
+    """The cost that errors on a stretch are measured against."""
+    return max(abs(left.cost), abs(right.cost)) or 1
+
+
+def _slope(left: Corner, right: Corner) -> float:
+    return (left.cost - right.cost) / (right.risk - left.risk)
+
+
+def _depth(left: Corner, right: Corner) -> float:
+    """How far below the chord the two corners' supporting lines meet."""
+    if left.price <= right.price:
+        return math.inf
+    meet = left.risk if math.isinf(left.price) else (left.floor - right.floor) / (left.price - right.price)
+    meet = min(max(meet, left.risk), right.risk) if not math.isnan(meet) else left.risk
+    chord = right.cost + _slope(left, right) * (right.risk - meet)
+    # Measured where the two lines meet, so that a dear left end cannot hide the cheap part of the curve.
+    floor = right.floor - right.price * meet
+    return (chord - floor) / (abs(floor) if 0 < floor * chord < math.inf else _size(left, right))
+
+
+def _has_width(left: Corner, right: Corner) -> bool:
+    return right.risk > left.risk * (1 + NOISE) and left.cost > right.cost + NOISE * abs(right.cost)
+
+
+def _corner(column: Column, price: float = 0.0, floor: float = -math.inf) -> Corner:
+    return Corner(column.usage.item(), column.cost, column.policy.astype(np.int32), price, floor)
+
+
+class Frontier:
+    """Looks for corners, and offers the ledger the lines that support them."""
+
+    def __init__(self, ledger: FrontLedger, problem: Problem, settings: Settings, tolerance: float) -> None:
+        self.ledger, self.settings, self.tolerance = ledger, settings, tolerance
+        self.problem, self.pricing = problem, pricing_for(problem, settings)
+        (self._along,) = self.problem.constraints
+
+    def trace(self) -> list[Ints]:
+        """The policies of the corners, by rising risk, as far as time allows; none if a loop pays."""
+        pricing, clock = self.pricing, self.settings.clock
+        if not self.problem.process.size:
+            return [self.problem.stopping_policy]
+        cheapest = pricing.optimum(np.array([1.0, 0.0]), pricing.evaluate(self.problem.stopping_policy))
+        if isinstance(cheapest, Ray):
+            return []
+        corners = [self._safest(), right := self._supported(cheapest, 0.0)]
+        # Where the least cost cancels to zero, the model's smallest cost gives the scale.
+        finest = self.ledger.scope.finest(self.problem.question.objective)
+        if right.cost - right.floor > NEAR * max(
+            abs(right.cost), FRONT_TOLERANCE * min(finest, _size(*corners))
+        ):
+            corners += self._by_solving(right, right._replace(risk=1.0))
+        ends, order = (corners[0], min(corners[1:], key=lambda corner: corner.cost)), itertools.count()
+        queue = [(-math.inf, next(order), *ends)] if _has_width(*ends) else []
+        with contextlib.suppress(OutOfTime):
+            while queue and -queue[0][0] > self.tolerance:
+                clock.check()
+                clock.report(len(corners), math.nan, math.nan)
+                _, _, left, right = heapq.heappop(queue)
+                corners += (found := self._between(left, right))
+                for a, b in itertools.pairwise(_hull([left, *found, right]) if found else []):
+                    heapq.heappush(queue, (-_depth(a, b), next(order), a, b))
+        return [corner.policy for corner in _hull(corners)]
+
+    def _safest(self) -> Corner:
+        column, dual = least_column(self.problem, self._along.measure, self.settings)
+        least = self.ledger.offer_dual(Dual(np.append(0, dual.multipliers), dual.parts))
+        policy = column.policy
+        if column.cost > least * (1 + LIMIT_TOLERANCE / 2):
+            found = self._solved(self.problem.question.minimising(self._along.measure), LEAST_RISK_GAP)
+            policy = min(found, key=lambda corner: corner.risk).policy if found else policy
+        return _corner(self.pricing.evaluate(policy.astype(np.intp)), math.inf)
+
+    def _supported(self, column: Column, price: float) -> Corner:
+        dual = dual_of(self.problem, self.pricing, np.array([1.0, price]), column, self.ledger.scope)
+        return _corner(column, price, self.ledger.offer_dual(dual))
+
+    def _between(self, left: Corner, right: Corner) -> list[Corner]:
+        """The corners found below the chord. If there are none, the ledger has a line along it."""
+        price = _slope(left, right)
+        with contextlib.suppress(Inaccurate):
+            first = self.pricing.evaluate(right.policy.astype(np.intp))
+            if isinstance(column := self.pricing.optimum(np.array([1.0, price]), first), Column):
+                if _is_below(corner := self._supported(column, price), left, right):
+                    return [corner]
+                error = right.cost + price * right.risk - corner.floor
+                if error <= max(self.tolerance, NEAR) * _size(left, right):
+                    return []
+        return self._by_solving(left, right)
+
+    def _by_solving(self, left: Corner, right: Corner) -> list[Corner]:
+        """Where rounding blurs the pricing step, solve at the chord's middle, with every repair."""
+        middle = replace(self._along, limit=(left.risk + right.risk) / 2)
+        found = self._solved(replace(self.problem.question, constraints=(middle,)), NEAR / 10)
+        return [corner for corner in found if _is_below(corner, left, right)]
+
+    def _solved(self, question: Question, gap: float) -> list[Corner]:
+        """The pure policies that a question's optimum mixes."""
+        ledger = solve_convex(Search.of(question, self.settings.aside(gap=gap))).ledger
+        self.ledger.adopt(ledger)
+        if ledger.best is None or ledger.ray is not None:
+            return []
+        return [
+            _corner(self.pricing.evaluate(p))
+            for p in pure_neighbours(self.problem, ledger.best.probabilities)
+        ]
+
+
+def _is_below(corner: Corner, left: Corner, right: Corner) -> bool:
+    """Whether it lies under the chord by more than the rounding of the three points."""
+    price = _slope(left, right) if right.risk > left.risk else 0.0
+    near = left if corner.risk - left.risk < right.risk - corner.risk else right
+    depth = near.cost - corner.cost + price * (near.risk - corner.risk)
+    moved = abs(near.risk - corner.risk) > NOISE * near.risk
+    depth = depth if moved else near.cost - corner.cost
+    return bool(depth > 10 * NOISE * abs(corner.cost) + moved * ROUNDING * price * corner.risk)
+
+
+def _hull(points: list[Corner]) -> list[Corner]:
+    """The corners of the lower left convex hull, by rising risk."""
+    hull: list[Corner] = []
+    for point in sorted(points, key=lambda corner: (corner.risk, corner.cost)):
+        if hull and point.cost >= hull[-1].cost - NOISE * abs(hull[-1].cost):
+            continue
+        while hull and (
+            not _has_width(hull[-1], point) or (len(hull) > 1 and not _is_below(hull[-1], hull[-2], point))
+        ):
+            hull.pop()
+        hull.append(point)
+    return hull

@@ -1,0 +1,90 @@
+"""The least risk there is: Lemma 2 with K as the cost."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._checks.scope import Scope
+from safedp_opt._checks.starts import StartLedger
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.iteration import Column
+from safedp_opt._dp.potential import corrected
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.question import Constraint, Kind, Measure, Question
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._reductions import presolve
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tolerances import LIMIT_TOLERANCE, SIGNIFICANT, SMALLEST_TOTAL
+from safedp_opt._tuning import LEAST_RISK_GAP
+
+
+def safest_search(question: Question, settings: Settings) -> Search:
+    """For the least risk from the start, whatever the question's constraints."""
+    least = Question(question.mdp, Measure.risk(question.mdp).accrued)
+    return solve_convex(Search.of(least, replace(settings, gap=LEAST_RISK_GAP)))
+
+
+def least_risk(search: Search) -> float | None:
+    """What a `safest_search` has proven, with the start's own mass in the forbidden set."""
+    ledger, mdp = search.ledger, search.question.mdp
+    return (
+        min(ledger.upper + float(mdp.start[mdp.is_forbidden].sum()), 1)
+        if ledger.status is Status.OPTIMAL
+        else None
+    )
+
+
+def at_risk_of(question: Question, safest: CheckedPolicy) -> Question:
+    """The cheapest policy that is as safe as this one, whose objective was the risk.
+
+    The start's own mass is left out of the limit, where it could swamp the rest.
+    """
+    bound = Constraint("risk", Measure.risk(question.mdp).accrued, safest.objective, Kind.RISK)
+    if not bound.limit and Scope(replace(question, constraints=(bound,))).is_empty:
+        bound = replace(bound, limit=SMALLEST_TOTAL)
+    return replace(question, constraints=(bound,))
+
+
+def least_column(problem: Problem, measure: Measure, settings: Settings) -> tuple[Column, Dual]:
+    """A pure policy with the least of a measure from every state at once, and the dual that shows it.
+
+    The measure must not be negative. It is the column's one row of values.
+    """
+    problem, one = problem.asking(problem.question.minimising(measure)), np.ones(1)
+    pricing = pricing_for(problem, settings)
+    column = pricing.evaluate(problem.stopping_policy)
+    for _ in range(3):
+        found = pricing.optimum(one, column)
+        assert isinstance(found, Column)  # no loop is negative
+        finer = corrected(problem, pricing, one, found, 0)
+        column = found if finer is None or finer.policy is found.policy else pricing.evaluate(finer.policy)
+        if (column.values >= found.values * (1 - SIGNIFICANT)).all():
+            column = found
+            break
+    return column, problem.invert_dual(finer.dual if finer else Dual(one, (column.values[0],)))
+
+
+def least_risks(question: Question, states: Ints, settings: Settings) -> Floats:
+    """S* by state of the model, whatever the question's constraints; NaN where it is not proven."""
+    mdp = question.mdp
+    risks = np.where(mdp.is_transient, np.nan, mdp.is_forbidden)
+    risk = Measure.risk(mdp).accrued
+    ledger = StartLedger(Question(mdp, risk), LIMIT_TOLERANCE, states)
+    if ledger.scope.states.size:
+        problem = presolve.apply(ledger.scope)
+        with contextlib.suppress(OutOfTime, Inaccurate), np.errstate(all="ignore"):
+            column, dual = least_column(problem, risk, settings)
+            ledger.offer_policy(problem.invert_pure(column.policy))
+            ledger.offer_dual(dual)
+    proven = ledger.settled & np.isfinite(ledger.upper)
+    risks[proven] = np.minimum(ledger.upper[proven], 1)
+    return risks

@@ -1,0 +1,110 @@
+"""Theorem 1: V*(i) = max over λ of W_λ(i) − pλ, for every state by one search over λ.
+
+One W_λ serves all states, so each price that is tried narrows the search of every state at once.
+"""
+
+from __future__ import annotations
+
+import bisect
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual, leniency
+from safedp_opt._checks.scope import Scope
+from safedp_opt._checks.starts import StartLedger
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.iteration import Column, PolicyIteration
+from safedp_opt._dp.potential import corrected, shrunk
+from safedp_opt._markov import graph
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.process import mask_of
+from safedp_opt._methods.lp.convex import price_zero_limits, solve_convex
+from safedp_opt._methods.parametric.safest import least_column
+from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._reductions import presolve
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tuning import DWARFED
+
+
+def dual_of(
+    problem: Problem, pricing: PolicyIteration, multipliers: Floats, column: Column, scope: Scope
+) -> Dual:
+    """The evidence, on the model, that a column is optimal for the multipliers."""
+    value, finer = multipliers @ column.values, None
+    if (multipliers @ problem.amounts).min() <= DWARFED * np.abs(
+        value
+    ).max():  # shrinking would cost too much
+        finer = corrected(problem, pricing, multipliers, column, leniency(scope, multipliers))
+    return problem.invert_dual(finer.dual if finer else shrunk(problem, multipliers, value))
+
+
+def from_every_start(
+    question: Question, states: Ints, settings: Settings, allowed: Mask | None = None
+) -> StartLedger:
+    """The optimum of `question.starting_at` each of `states`. The question has a per-state constraint."""
+    ledger = StartLedger(question, settings.gap, states, allowed)
+    wanted = mask_of(states, len(question.start))
+    with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
+        if ledger.scope.states.size:
+            with contextlib.suppress(Inaccurate):
+                _search_prices(ledger, wanted, settings)
+        for state in np.flatnonzero(wanted & ~ledger.settled).tolist():
+            settings.clock.check()
+            alone = solve_convex(Search.of(question.starting_at(state), settings.aside(), allowed))
+            price_zero_limits(alone)
+            ledger.adopt(state, alone.ledger)
+    return ledger
+
+
+def _without_paying_loops(problem: Problem, settings: Settings) -> tuple[Problem, Column, Ints]:
+    """The problem with positive costs wherever a paying loop can be reached, its optimum, and those states.
+
+    Nothing changes for the others. Whether a start can reach the loop within its limit is for its own solve.
+    """
+    looping = np.zeros(problem.process.size, dtype=bool)
+    while True:
+        pricing = pricing_for(problem, settings)
+        found = pricing.optimum(np.array([1.0, 0.0]), pricing.evaluate(problem.stopping_policy))
+        if isinstance(found, Column):
+            return problem, found, problem.states[looping]
+        looping |= graph.reaching(problem.process, problem.process.owner[found.flow > 0])
+        cost = problem.question.objective.amounts
+        cost = np.where(np.isin(problem.mdp.pair_state, problem.states[looping]), np.abs(cost), cost)
+        problem = problem.asking(replace(problem.question, objective=Measure(cost)))
+
+
+def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> None:
+    problem, cheapest, looping = _without_paying_loops(presolve.apply(ledger.scope), settings)
+    pricing, stuck = pricing_for(problem, settings), ~wanted | mask_of(looping, len(wanted))
+
+    def offer(price: float, column: Column) -> Mask:
+        ledger.offer_dual(dual_of(problem, pricing, np.array([1.0, price]), column, ledger.scope))
+        return ledger.offer_policy(problem.invert_pure(column.policy))
+
+    offer(0.0, cheapest)
+    if (ledger.settled | stuck).all():
+        return
+    (priced,) = problem.constraints
+    least, dual = least_column(problem, priced.measure, settings)
+    ledger.offer_policy(problem.invert_pure(least.policy))
+    ledger.offer_dual(Dual(np.append(0, dual.multipliers), dual.parts))
+    tried, columns = [0.0, np.inf], [cheapest, pricing.evaluate(least.policy)]
+    rounds = 0
+    while (pending := ~ledger.settled & ~stuck & np.isfinite(slopes := ledger.slopes)).any():
+        settings.clock.report(rounds := rounds + 1, np.nan, np.nan)
+        # The middle one of the lowest group of prices, so that each search starts next to its answer.
+        place = max(bisect.bisect_right(tried, slopes[pending].min()), 1)
+        group = np.sort(slopes[pending & (slopes < tried[place])])
+        price = float(group[len(group) // 2])
+        del tried[: place - 1], columns[: place - 1]
+        column = pricing.optimum(np.array([1.0, price]), columns[0], columns[1:2])
+        if not isinstance(column, Column):  # by rounding alone, since the price cannot make a loop negative
+            return
+        stuck |= (slopes == price) & ~offer(price, column)
+        tried.insert(1, price)
+        columns.insert(1, column)

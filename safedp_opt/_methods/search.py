@@ -1,0 +1,135 @@
+"""One question being worked on: its presolved problem, the ledger that judges, and what happened."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.iteration import PolicyIteration, ValueIteration
+from safedp_opt._dp.potential import shrunk
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._reductions import presolve
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt._solvers.settings import Outcome
+
+
+class Reading(NamedTuple):
+    """What a solved LP says. A solver without duals leaves some of it out."""
+
+    flow: Floats | None = None
+    potential: Floats | None = None
+    prices: Floats | None = None
+
+
+@dataclass
+class Record:
+    """What a search did, for the report. No status depends on it."""
+
+    method: str
+    used_solver: bool = False
+    iterations: int = 0
+    outcome: Outcome | None = None
+    """What the solver said of the method's own formulation, before any check."""
+    reading: Reading = field(default_factory=Reading)
+    repairs: list[str] = field(default_factory=list)
+    """The routes that had to take over where the method's own answer did not pass."""
+
+
+class Search:
+    """Methods work on `problem`. What they find goes back to the model, and to `ledger`."""
+
+    def __init__(self, ledger: Ledger, settings: Settings, problem: Problem | None = None) -> None:
+        self.ledger, self.question, self.settings, self.clock = (
+            ledger,
+            ledger.question,
+            settings,
+            settings.clock,
+        )
+        self.record = Record(settings.method)
+        self._problem = problem
+
+    @classmethod
+    def of(cls, question: Question, settings: Settings, allowed: Mask | None = None) -> Search:
+        return cls(Ledger(question, settings.gap, allowed), settings)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self._problem or presolve.apply(self.ledger.scope)
+
+    def aside(self, question: Question, gap: float | None = None) -> Search:
+        """A search for a side question, among the same pairs."""
+        settings = self.settings.aside(gap=gap)
+        return Search(
+            Ledger(question, settings.gap, self.problem.usable), settings, self.problem.asking(question)
+        )
+
+    def pricing(self) -> PolicyIteration:
+        return pricing_for(self.problem, self.settings)
+
+    @contextlib.contextmanager
+    def attempt(self) -> Iterator[None]:
+        """A stage that may run out of time or precision; the ledger keeps what it has so far."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                yield
+        except OutOfTime:
+            self.ledger.remark("the time limit was reached")
+        except Inaccurate as error:
+            self.ledger.remark(str(error))
+
+    def offer_pure(self, policy: Ints) -> None:
+        self.ledger.offer_policy(self.problem.invert_pure(policy))
+
+    def offer_potential(self, multipliers: Floats, value: Floats) -> None:
+        self.ledger.offer_dual(self.problem.invert_dual(shrunk(self.problem, multipliers, value)))
+
+    def adopt(self, other: Search) -> None:
+        """Offer another search's policy, and its ledger."""
+        if other.ledger.best is not None:
+            self.ledger.offer_policy(other.ledger.best.probabilities)
+        self.ledger.adopt(other.ledger)
+
+    def count(self, iterations: int = 1) -> None:
+        self.record.iterations += iterations
+
+    def call_solver(self, model: Any, basic: Iterable[Any] | None = None) -> Outcome:
+        """Solve an LP that serves the search, such as a master problem."""
+        from safedp_opt._solvers.solve import solve_linear
+
+        self.record.used_solver = True
+        return solve_linear(model, self.settings.solver, self.clock, basic=basic)
+
+    def solve_formulation(
+        self, model: Any, basic: Iterable[Any] | None = None, linear: bool = True
+    ) -> Outcome:
+        """Solve the model that states the question itself, and keep what the solver said."""
+        from safedp_opt._solvers.solve import solve_linear, solve_nonlinear
+
+        solver, gap, near = self.settings.solver, self.ledger.gap / 4, self.ledger.upper
+        self.record.used_solver = True
+        self.record.outcome = outcome = (
+            solve_linear(model, solver, self.clock, gap, basic, near)
+            if linear
+            else solve_nonlinear(model, solver, self.clock, gap)
+        )
+        return outcome
+
+    def remark_on(self, outcome: Outcome, more: str = "") -> None:
+        self.ledger.remark(
+            f"the solver {self.settings.solver.name} stopped with '{outcome.termination}'{more}"
+        )
+
+
+def pricing_for(problem: Problem, settings: Settings) -> PolicyIteration:
+    kind = ValueIteration if settings.method == "vi" else PolicyIteration
+    return kind(problem.process, problem.amounts, problem.start, settings.clock, problem.layers)

@@ -1,0 +1,103 @@
+"""How a question is to be answered."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from safedp_opt._clock import Clock, Progress
+from safedp_opt._model.errors import ModelError, quoted, unknown
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._solvers.settings import DEFAULT_SOLVER, Solver
+from safedp_opt._tolerances import DEFAULT_GAP, SMALLEST_GAP
+from safedp_opt.formulations import LINEAR
+
+METHODS = ("auto", *LINEAR, "lagrangian", "vi")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The method's options. Searches read them, and write what happened in a `Record`."""
+
+    method: str = "auto"
+    solver: Solver = field(default_factory=Solver)
+    clock: Clock = field(default_factory=Clock)
+    gap: float = DEFAULT_GAP
+    warm_start: bool = True
+
+    @property
+    def names_solver(self) -> bool:
+        return self.solver.name != DEFAULT_SOLVER or bool(self.solver.options)
+
+    def with_pyomo(self) -> Settings:
+        """Import Pyomo with the clock stopped: that takes about a second, and is no part of the solve."""
+        before = self.clock.elapsed
+        importlib.import_module("safedp_opt._solvers.solve")
+        return replace(
+            self, clock=replace(self.clock, started=self.clock.started + self.clock.elapsed - before)
+        )
+
+    def aside(self, method: str = "lagrangian", gap: float | None = None, brief: bool = False) -> Settings:
+        """For a side question, under the same time limit. A `brief` one may not dwarf the main question."""
+        clock = self.clock.within(5 + 3 * self.clock.elapsed) if brief else self.clock
+        return replace(self, method=method, clock=clock.silent(), gap=gap or self.gap)
+
+
+def start_clock(
+    method: str = "auto",
+    solver: str = DEFAULT_SOLVER,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | str | None = None,
+    gap: float | str = DEFAULT_GAP,
+    warm_start: bool = True,
+    progress: Progress | None = None,
+) -> Settings:
+    """Validate the settings and start the clock."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    seconds = math.inf if time_limit is None else parse_number(time_limit, "the time limit")
+    if seconds <= 0:
+        raise ModelError(f"the time limit is {seconds:g}. It must be a positive number of seconds.")
+    relative_gap = parse_number(gap, "the gap")
+    if not SMALLEST_GAP <= relative_gap < 1:
+        raise ModelError(
+            f"the gap is {relative_gap:g}. It is relative, and must be at least {SMALLEST_GAP:g} and below 1."
+        )
+    if not isinstance(solver, str) or not solver.strip():
+        raise ModelError(f"the solver is {quoted(solver)}. Give its name, such as highs.")
+    options = {str(name): _typed(value) for name, value in (solver_options or {}).items()}
+    chosen = Solver(solver.strip().lower(), options)
+    settings = Settings(method, chosen, Clock(seconds, progress), relative_gap, warm_start)
+    if settings.names_solver:
+        settings = settings.with_pyomo()
+        from safedp_opt._solvers.solve import check_solver
+
+        check_solver(chosen)
+    return settings
+
+
+def start_iteration(
+    verb: str, method: str, time_limit: float | None, gap: float, progress: Progress | None
+) -> Settings:
+    """The settings of a verb that works by dynamic programming alone."""
+    if method in LINEAR:
+        raise ModelError(
+            f"{verb} is one search over prices, not one LP. Use --method auto, lagrangian or vi."
+        )
+    return start_clock(
+        "lagrangian" if method == "auto" else method, time_limit=time_limit, gap=gap, progress=progress
+    )
+
+
+def _typed(value: Any) -> Any:
+    """An option typed on a command line, as the number that a solver expects."""
+    if isinstance(value, str):
+        for kind in (int, float):
+            try:
+                return kind(value)
+            except ValueError:
+                pass
+    return value

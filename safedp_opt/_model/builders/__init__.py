@@ -1,0 +1,1 @@
+"""Models from arrays, tables and successor functions."""

@@ -1,0 +1,198 @@
+"""A table of cells from a DataFrame or a file, read column by column as names or as numbers."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safedp_opt._model.builders import cells
+from safedp_opt._model.errors import ModelError, listed, nearest, quoted
+from safedp_opt._model.imports import pd
+from safedp_opt._model.labels import Coded
+from safedp_opt._model.numbers import plain_floats
+from safedp_opt._model.types import Floats, Ints, Mask
+
+HEADINGS = {
+    "state": (
+        *("state", "from", "from state", "state from", "current state", "source", "source state"),
+        *("src", "s"),
+    ),
+    "action": ("action", "choice", "decision", "control", "act", "a", "u"),
+    "next_state": (
+        *("next state", "to", "to state", "state to", "next", "successor", "new state", "destination"),
+        *("dest", "dst", "target", "target state", "s'", "next s", "s next", "state next", "s prime"),
+    ),
+    "probability": ("probability", "prob", "transition probability", "probabilities", "chance", "pr", "p"),
+    "cost": ("cost", "costs"),
+    "reward": ("reward", "rewards"),
+}
+BLANK = -1
+_SAMPLE_ROWS = 2_000  # decide the decimal mark; any later cell in doubt is still refused
+
+
+def heading_key(heading: object) -> str:
+    """A heading without its letter case, spacing and punctuation."""
+    return re.sub(r"[^\w']|_", "", unicodedata.normalize("NFKC", str(heading)).casefold())
+
+
+_ROLES = {heading_key(name): role for role, names in HEADINGS.items() for name in names}
+
+
+def role_of(heading: object) -> str | None:
+    """What a column holds, going by its heading; a unit in brackets is passed over."""
+    return _ROLES.get(heading_key(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", str(heading)[:200])))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    header: Sequence[str]
+    columns: Sequence[NDArray[Any]]
+    row_labels: NDArray[Any]
+    """What the user calls each row: its number in a spreadsheet, or its index in a DataFrame."""
+    clean_name: Callable[[Any], Hashable | None] = lambda cell: cell
+    """From a cell to the name it stands for; None if it is blank."""
+    comma_likely: bool = False
+    """Semicolons between cells are a sign of decimal commas."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> Table:
+        if not isinstance(frame, pd.DataFrame):
+            raise ModelError(f"the table is a {type(frame).__name__}. It must be a pandas DataFrame.")
+        labels = frame.index.to_numpy()
+        if any(role_of(name) and name not in frame.columns for name in frame.index.names):
+            frame = frame.reset_index(allow_duplicates=True)
+        frame_columns = (column for _, column in frame.items())
+        columns = [c.to_numpy(dtype=None if c.dtype.kind in "iuf" else object) for c in frame_columns]
+        table = cls([str(name) for name in frame.columns], columns, labels)
+        return table.rows(frame.notna().any(axis=1).to_numpy())
+
+    def rows(self, keep: Mask) -> Table:
+        if keep.all():
+            return self
+        return replace(self, columns=[c[keep] for c in self.columns], row_labels=self.row_labels[keep])
+
+    def row(self, position: int) -> str:
+        return f"row {self.row_labels[position]}"
+
+    def find(self, role: str) -> int | None:
+        found = [k for k, heading in enumerate(self.header) if role_of(heading) == role]
+        exact = [k for k in found if heading_key(self.header[k]) == heading_key(role)]
+        found = exact or found
+        if len(found) > 1:
+            names = listed(self.header[k] for k in found)
+            raise ModelError(f"the columns {names} could each be the {role}. Rename or remove all but one.")
+        return found[0] if found else None
+
+    def require(self, role: str) -> int:
+        found = self.find(role)
+        if found is None:
+            hint = nearest(role, (heading for heading in self.header if not role_of(heading)))
+            raise ModelError(
+                f"there is no {role!r} column; the columns are {listed(self.header)}.{hint} "
+                f"Add one, or rename one to {role!r}."
+            )
+        return found
+
+    def names(self, *columns: int) -> Coded:
+        """The names in the columns, one column after the other, numbered as they first appear, or BLANK."""
+        parts = [self.columns[k] for k in columns]
+        alike = len({part.dtype for part in parts}) == 1
+        try:
+            raw, distinct = pd.factorize(np.concatenate(parts, dtype=None if alike else object))
+        except TypeError as error:
+            raise ModelError("state and action names must be hashable: use tuples, not lists.") from error
+        labels = list(map(self.clean_name, distinct.tolist()))
+        if not alike and parts[0].dtype.kind in "iu":  # pandas reads 1 as "1" in a column with "home"
+            as_text = {str(label): label for label in labels if isinstance(label, int)}
+            labels = [as_text.get(label, label) if isinstance(label, str) else label for label in labels]
+        named = Coded.of(label for label in labels if label is not None)
+        codes = np.full(len(labels) + 1, BLANK, dtype=np.int32)
+        codes[np.flatnonzero([label is not None for label in labels])] = named.codes
+        return Coded(codes[raw], named.names)
+
+    def filled_names(self, column: int) -> Coded:
+        names = self.names(column)
+        self.check_filled(column, names.codes)
+        return names
+
+    def check_filled(self, column: int, codes: Ints) -> None:
+        if (codes == BLANK).any():
+            raise ModelError(
+                f"{self.row(int(np.argmax(codes == BLANK)))}: the {quoted(self.header[column])} cell is "
+                "blank. Fill it in on every row, or delete the row."
+            )
+
+    def numbers(self, column: int) -> Floats:
+        values = self.columns[column]
+        if values.dtype.kind in "iuf" and np.isfinite(values).all():
+            return values.astype(float)
+        texts = values.tolist()
+        numbers = plain_floats(texts) if set(map(type, texts)) == {str} else None
+        if numbers is not None and (
+            self._style.decimal_mark == "."
+            or not any(map(cells.may_be_thousands, set(values[abs(numbers) >= 1])))
+        ):
+            return numbers
+        codes, distinct = self._distinct(column)
+        self._check_one_currency(column, distinct)
+        numbers = np.empty(len(distinct))
+        for k, cell in enumerate(distinct):
+            try:
+                if is_blank(cell):
+                    raise ModelError(" is blank. Fill it in on every row; write 0 if that is meant.")
+                numbers[k] = self._style.parse(cell, "")
+            except ModelError as error:
+                where = self.row(int(np.argmax(codes == k)))
+                raise ModelError(f"{where}: the {quoted(self.header[column])} cell{error}") from None
+        return numbers[codes]
+
+    def probabilities(self, column: int) -> Floats:
+        """Under a heading with a % sign, 20 is 20%. A wrong guess cannot pass the check of the sums."""
+        numbers = self.numbers(column)
+        in_percent = "%" in self.header[column] and numbers.max(initial=0) > 1
+        return numbers / 100 if in_percent else numbers
+
+    def is_numeric(self, column: int) -> bool:
+        """Are at least half of the first filled cells numbers? A slip in one must not hide a column."""
+        try:
+            distinct = self._distinct(column)[1][:_SAMPLE_ROWS]
+        except ModelError:
+            return False
+        filled = [cell for cell in distinct if not is_blank(cell)]
+        return bool(filled) and 2 * sum(map(cells.looks_numeric, filled)) >= len(filled)
+
+    def _distinct(self, column: int) -> tuple[NDArray[np.intp], list[Any]]:
+        try:
+            codes, distinct = pd.factorize(self.columns[column], use_na_sentinel=False)
+        except TypeError as error:
+            raise ModelError(f"column {quoted(self.header[column])} must hold one number a row.") from error
+        return codes, distinct.tolist()
+
+    def _check_one_currency(self, column: int, distinct: list[Any]) -> None:
+        if len(signs := cells.currencies(distinct)) > 1:
+            raise ModelError(f"column {quoted(self.header[column])} mixes {listed(signs)}. Use one currency.")
+
+    @cached_property
+    def _style(self) -> cells.NumberStyle:
+        name_roles = ("state", "action", "next_state")
+        marks = cells.decimal_marks(
+            cell
+            for heading, column in zip(self.header, self.columns, strict=True)
+            if role_of(heading) not in name_roles
+            for cell in column[:: 1 + len(column) // _SAMPLE_ROWS].tolist()
+        )
+        if len(marks) == 1:
+            return cells.NumberStyle(marks.pop())
+        return cells.NumberStyle(None if marks or self.comma_likely else ".")
+
+
+def is_blank(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True

@@ -1,0 +1,59 @@
+"""The result of `compare`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import MDP
+from safedp_opt._results import tables
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+EXACT, UPPER, LOWER = "exact", "upper bound", "lower bound"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """A figure is None if the rows that it needs are missing or have no answer."""
+
+    rows: pd.DataFrame
+    """`objective` is the formulation's own figure; `cost` and `risk` are those of its checked policy."""
+    agree: bool
+    """Whether no two exact rows contradict each other."""
+    duality_gap: float | None
+    """The primal's objective minus the dual's."""
+    slackness: float | None
+    """The largest violation of complementary slackness between the primal's x and the dual's (l, λ)."""
+    value_difference: float | None
+    """The largest |l − W_λ| over the visited states, with W_λ from value iteration at the dual's prices."""
+    locality_cost: float | None
+    """What relative safety costs above the optimum at the risk that it guarantees."""
+    convergence: pd.DataFrame
+    """Value iteration at the dual's prices. Columns: step, objective."""
+    notes: tuple[str, ...]
+    mdp: MDP
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the time of each row. A new figure also gets the convergence of value iteration."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.comparison import comparison_panels
+
+        return show(comparison_panels(self), ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {**self._facts(), "rows": tables.records(self.rows), "notes": list(self.notes)}
+
+    def _facts(self) -> dict[str, object]:
+        names = ("agree", "duality_gap", "slackness", "value_difference", "locality_cost")
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        return tables.summary_text("Comparison", {"rows": len(self.rows), **self._facts()})
+
+    def _repr_html_(self) -> str:
+        return tables.summary_html("Comparison", self._facts(), self.notes, self.rows.drop(columns="message"))

@@ -1,0 +1,196 @@
+"""The result of `evaluate`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+from scipy.sparse.linalg import LinearOperator
+
+from safedp_opt._markov.evaluation import PolicyChain
+from safedp_opt._markov.simulation import simulate
+from safedp_opt._model.asking import checked_risk
+from safedp_opt._model.errors import ModelError, listed
+from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.types import Floats
+from safedp_opt._results import tables
+from safedp_opt._tolerances import SIGNIFICANT
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LARGEST_TABLE = 1000  # states
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation:
+    """A policy's figures from the start and from each state. They are discounted if the model is."""
+
+    stops: bool
+    """Whether it stops with probability one from the start."""
+    cost: float | None
+    """None if it may never stop."""
+    risk: float
+    plain_risk: float
+    success: float
+    resources: dict[str, float | None]
+    least_relative: float | None
+    """The least q with K ≤ qL at every state that it visits; None if no q is large enough."""
+    residual: float
+    """The largest error in the evolution equation hits = μ + visits·(P − I)."""
+    stuck: tuple[Hashable, ...]
+    """The states, anywhere in the model, in which it stays for ever."""
+    states: pd.DataFrame
+    """By transient state: value, risk, success, visits, and relative, which is K / L."""
+    hits: pd.Series[float]
+    """The probability of stopping in each target and forbidden state."""
+    occupation: pd.DataFrame
+    """Columns: state, action, visits."""
+    message: str
+    notes: tuple[str, ...]
+    mdp: MDP
+
+    _probabilities: Floats
+
+    @cached_property
+    def _chain(self) -> PolicyChain:
+        return PolicyChain(indexed(self.mdp), self._probabilities)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_chain"}
+
+    @property
+    def policy(self) -> pd.DataFrame:
+        """Columns: state, action, probability."""
+        return tables.pair_table(indexed(self.mdp), "probability", self._probabilities)
+
+    def worst_risk(self, states: Any = None) -> float:
+        """S(A): the greatest risk from any of `states` (default: all transient ones)."""
+        which = self._chain.mdp.is_transient if states is None else self._chain.mdp.index.indices(states)
+        return float(self._chain.risk[which].max(initial=0))
+
+    def cone_weights(self, max_risk: float | str) -> pd.Series[float]:
+        """The α with Δα = pΔ1 − K. By the cone lemma, the policy is p-safe everywhere exactly if α ≥ 0."""
+        bound, chain = checked_risk(max_risk), self._stopping_chain()
+        weights = bound - chain.risk[chain.states]
+        weights[np.abs(weights) <= SIGNIFICANT * bound] = 0
+        return pd.Series(weights, index=self.states.index, name="weight")
+
+    def green(self) -> LinearOperator[Any]:
+        """G = (I − Q)⁻¹ on the rows of `states`: `G @ R` is the value, and `μ @ G` the visits."""
+        green = self._stopping_chain().green
+        return LinearOperator(
+            (green.chain.size, green.chain.size),
+            matvec=lambda x: green.apply(np.ravel(x).astype(float)),
+            rmatvec=lambda x: green.visits(np.ravel(x).astype(float)),
+            dtype=float,
+        )
+
+    def green_table(self) -> pd.DataFrame:
+        """G with labels: the expected visits to the column's state from the row's."""
+        size = len(self.states)
+        if size > _LARGEST_TABLE:
+            raise ModelError(
+                f"G has {size:,} rows, and a table holds at most {_LARGEST_TABLE}. Use `green()`."
+            )
+        entries = self.green() @ np.eye(size) if size else np.zeros((0, 0))
+        return pd.DataFrame(entries, index=self.states.index, columns=self.states.index.rename(None))
+
+    def iterates(self, steps: int) -> pd.DataFrame:
+        """The paper's evaluation V ← R + QV and S ← K + QS from zero. Columns: step, state, value, risk."""
+        _require_count(steps, "the number of steps")
+        chain = self._chain
+        moves = self.mdp.discount * chain.rows[chain.states][:, chain.states]
+        amounts = (chain.shares @ np.column_stack([self.mdp.cost, self._chain.mdp.step_risk]))[chain.states]
+        rows = [amounts]
+        for _ in range(steps - 1):
+            rows.append(amounts + moves @ rows[-1])
+        value, risk = np.concatenate(rows).T
+        state = tables.state_index(indexed(self.mdp), np.tile(chain.states, steps))
+        step = np.repeat(np.arange(1, steps + 1), len(chain.states))
+        return pd.DataFrame({"step": step, "state": state, "value": value, "risk": risk})
+
+    def simulate(
+        self, episodes: int = 10_000, *, seed: int = 0, confidence: float = 0.95, max_steps: int = 100_000
+    ) -> pd.DataFrame:
+        """Monte Carlo estimates of cost, risk, success and the share of episodes cut off at `max_steps`.
+
+        Columns: estimate, low, high, exact. Intervals are Clopper-Pearson for probabilities, else normal.
+        """
+        _require_count(episodes, "the number of episodes")
+        _require_count(max_steps, "max_steps")
+        if not 0 < confidence < 1 or seed < 0:
+            raise ModelError("the confidence must lie between 0 and 1, and the seed must not be negative.")
+        runs = simulate(indexed(self.mdp), self._probabilities, episodes, seed, max_steps)
+        plain = self.mdp.discount == 1
+        rows = {
+            "cost": (*_interval(runs.cost, confidence, False), self.cost),
+            "risk": (*_interval(runs.risk, confidence, plain), self.risk),
+            "success": (*_interval(runs.success, confidence, plain), self.success),
+            "unfinished": (*_interval(1.0 - runs.finished, confidence, True), None),
+        }
+        index = pd.Index(list(rows), name="quantity")
+        return pd.DataFrame(
+            list(rows.values()), index=index, columns=["estimate", "low", "high", "exact"], dtype=float
+        )
+
+    def _stopping_chain(self) -> PolicyChain:
+        if self.stuck:
+            raise ModelError(
+                f"the policy stays for ever in {listed(self.stuck)}, so it has no Green operator."
+            )
+        return self._chain
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the policy: as a map, as a graph, or by the states that add most to cost and risk."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.solution import evaluation_panels
+
+        return show(evaluation_panels(self), ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {
+            **self._facts(),
+            "plain_risk": self.plain_risk,
+            "resources": self.resources,
+            "worst_risk": self.worst_risk(),
+            "residual": self.residual,
+            "stuck": list(map(str, self.stuck)),
+            "hits": dict(zip(map(str, self.hits.index), self.hits.tolist(), strict=True)),
+            "states": tables.states_json(indexed(self.mdp), self.states),
+            "message": self.message,
+            "notes": list(self.notes),
+        }
+
+    def _facts(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("stops", "cost", "risk", "success", "least_relative")}
+
+    def __repr__(self) -> str:
+        return tables.summary_text("Evaluation", self._facts())
+
+    def _repr_html_(self) -> str:
+        return tables.summary_html(
+            "Evaluation", {**self._facts(), "message": self.message}, self.notes, self.states
+        )
+
+
+def _require_count(count: int, what: str) -> None:
+    if not isinstance(count, int | np.integer) or not 1 <= count <= 10**8:
+        raise ModelError(f"{what} is {count}. It must be a whole number from 1 to 100,000,000.")
+
+
+def _interval(sample: Floats, confidence: float, binary: bool) -> tuple[float, float, float]:
+    mean, count, tail = float(sample.mean()), len(sample), (1 - confidence) / 2
+    if binary:
+        ones = sample.sum()
+        low = special.betaincinv(ones, count - ones + 1, tail) if ones else 0.0
+        high = special.betaincinv(ones + 1, count - ones, 1 - tail) if ones < count else 1.0
+        return mean, float(low), float(high)
+    half = -special.ndtri(tail) * sample.std(ddof=1) / np.sqrt(count) if count > 1 else np.inf
+    return mean, float(mean - half), float(mean + half)

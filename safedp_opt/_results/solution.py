@@ -1,0 +1,246 @@
+"""The answer to a question, as issued from a ledger."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.evaluation import PolicyChain
+from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.imports import pd
+from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.types import Floats
+from safedp_opt._results import tables
+from safedp_opt._results.undiscounted import Undiscounted, undiscounted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A status with its evidence. A number that does not exist is None, and a table is empty."""
+
+    status: Status
+    message: str
+    cost: float | None
+    risk: float | None
+    """From the start; discounted if the model is."""
+    lower_bound: float | None
+    bound_is_checked: bool | None
+    """False if `lower_bound` is a solver's word, as for most MILPs."""
+    price: float | None
+    """The cost saved per unit of extra risk, at the margin."""
+    max_risk: float | None
+    least_risk: float | None
+    method: str
+    solver: str | None
+    """None if no solver was called."""
+    seconds: float
+    mdp: MDP
+
+    _notes: tuple[str, ...]
+    _question: Question
+    _checked: CheckedPolicy | None
+    _budgets: dict[str, dict[str, float | None]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_chain"}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, and what deserves a second look."""
+        return (*self._notes, *filter(None, [self._discount_warning]))
+
+    @property
+    def worst_risk(self) -> float | None:
+        """The greatest risk over the states of `safe_from` or `everywhere`."""
+        if self._checked is None or not self._question.guarded.size:
+            return None
+        return tables.finite(self._risk_by_state[self._question.guarded].max())
+
+    @property
+    def gap(self) -> float | None:
+        """(cost − lower_bound) / |cost|"""
+        if self.cost is None or self.lower_bound is None:
+            return None
+        distance = self.cost - self.lower_bound
+        return distance / (abs(self.cost) or abs(self.lower_bound)) if distance else 0.0
+
+    @property
+    def plain_risk(self) -> float | None:
+        """The probability of the forbidden set, with no discount."""
+        return self.risk if self._checked is None or self.mdp.discount == 1 else self._undiscounted.from_start
+
+    @cached_property
+    def _undiscounted(self) -> Undiscounted:
+        assert self._checked is not None
+        return undiscounted(self._question, self._checked.probabilities)
+
+    @property
+    def _discount_warning(self) -> str | None:
+        if self._checked is None or self.mdp.discount == 1 or self.max_risk is None:
+            return None
+        return self._undiscounted.warning(self.max_risk)
+
+    @cached_property
+    def _chain(self) -> PolicyChain:
+        assert self._checked is not None
+        return PolicyChain(self._question.mdp, self._checked.probabilities, self._question.sources)
+
+    @cached_property
+    def _risk_by_state(self) -> Floats:
+        """Right wherever the policy can go."""
+        if self._checked is not None and self._checked.by_state is not None:
+            return np.minimum(self._checked.by_state, 1)
+        with contextlib.suppress(Inaccurate):
+            return self._chain.risk
+        return np.full(len(self.mdp.states), np.nan)
+
+    @cached_property
+    def policy(self) -> pd.DataFrame:
+        """Columns: state, action, probability."""
+        probabilities = np.zeros(len(self.mdp.cost)) if self._checked is None else self._checked.probabilities
+        return tables.pair_table(self._question.mdp, "probability", probabilities)
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """By transient state: value, risk, visits. The value is NaN where the policy may never stop."""
+        mdp, checked = self._question.mdp, self._checked
+        value = risk = np.full(len(mdp.states), np.nan)
+        if checked is None:
+            return tables.state_table(mdp, value=value, risk=risk, visits=value)[:0]
+        with contextlib.suppress(Inaccurate):
+            value, risk = self._chain.value, self._chain.risk
+            if np.isnan(value).any():  # the states that it never visits
+                chain = PolicyChain(mdp, checked.probabilities)
+                value, risk = np.where(np.isnan(value), (chain.value, chain.risk), (value, risk))
+        return tables.state_table(mdp, value=value, risk=risk, visits=checked.visits)
+
+    @property
+    def budgets(self) -> pd.DataFrame:
+        """By resource: used, limit, price."""
+        rows, index = list(self._budgets.values()), pd.Index(list(self._budgets), name="budget", dtype=object)
+        return pd.DataFrame(rows, index=index, columns=["used", "limit", "price"], dtype=float)
+
+    def act(self, state: Hashable, rng: np.random.Generator | int | None = None) -> Hashable:
+        """Draw the policy's action in `state`. Pass one Generator to every call for a repeatable run."""
+        if self._checked is None:
+            raise ModelError(f"there is no policy: the status is {self.status}. {self.message}")
+        index = self._question.mdp.index.index(state)
+        low, high = np.searchsorted(self.mdp.pair_state, [index, index + 1])
+        if low == high:
+            raise ModelError(
+                f"the process has stopped in {quoted(state)}, so the policy has no action there."
+            )
+        return self._question.mdp.action(
+            low + np.random.default_rng(rng).choice(high - low, p=self._checked.probabilities[low:high])
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the policy: as a map, as a graph, or by the states that add most to cost and risk."""
+        from safedp_opt._plots.canvas import show
+        from safedp_opt._plots.solution import solution_panels
+
+        return show(solution_panels(self), ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {
+            "format": FORMAT,
+            "status": str(self.status),
+            "message": self.message,
+            "cost": self.cost,
+            "risk": self.risk,
+            "plain_risk": self.plain_risk,
+            "max_risk": self.max_risk,
+            "worst_risk": self.worst_risk,
+            "relative": self._question.relative,
+            "lower_bound": self.lower_bound,
+            "bound_is_checked": self.bound_is_checked,
+            "gap": self.gap,
+            "price": self.price,
+            "least_risk": self.least_risk,
+            "policy": {}
+            if self._checked is None
+            else tables.policy_json(self._question.mdp, self._checked.probabilities),
+            "budgets": {name: dict(row) for name, row in self._budgets.items()},
+            "method": self.method,
+            "solver": self.solver,
+            "seconds": self.seconds,
+            "notes": list(self.notes),
+        }
+
+    def _facts(self) -> dict[str, object]:
+        names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
+        facts: dict[str, object] = {name: getattr(self, name) for name in names}
+        if self.bound_is_checked is False:
+            facts["lower_bound"] = f"{tables.shown(self.lower_bound)} (the solver's)"
+        if self._discount_warning:
+            facts["risk"] = f"{tables.shown(self.risk)} (discounted; {self._undiscounted.summary})"
+        return facts
+
+    def __repr__(self) -> str:
+        return tables.summary_text("Solution", self._facts())
+
+    def _repr_html_(self) -> str:
+        return tables.summary_html("Solution", {**self._facts(), "message": self.message}, self.notes)
+
+
+def risk_of(question: Question, policy: CheckedPolicy) -> float:
+    """From the start, whether or not the question bounds it."""
+    mdp = question.mdp
+    flow = policy.visits[mdp.pair_state] * policy.probabilities
+    return min(float(question.start[mdp.is_forbidden].sum() + flow @ mdp.step_risk), 1.0)
+
+
+def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
+    """The status, the policy and every figure about it come from the ledger alone."""
+    question, status, bound = ledger.question, ledger.status, ledger.bound
+    assert ledger.scope.allowed.all()  # a restriction answers no user's question
+    checked = ledger.best if status in (Status.OPTIMAL, Status.FEASIBLE) else None
+    lower = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else tables.finite(bound.value)
+    unknown = [None] * len(question.averaged)
+    figures = zip(
+        question.averaged,
+        checked.usage if checked else unknown,
+        unknown if ledger.prices is None else ledger.prices,
+        strict=True,
+    )
+    rows = [
+        (c, {"used": tables.finite(used), "limit": c.limit, "price": tables.finite(price)})
+        for c, used, price in figures
+    ]
+    start_risk, max_risk = float(question.start[question.mdp.is_forbidden].sum()), None
+    if (safety := question.risk_bound) is not None:
+        max_risk = safety.limit if safety.measure.initial is not None else min(safety.limit + start_risk, 1.0)
+    unbound = 0.0 if status is Status.OPTIMAL and question.is_convex and question.relative is None else None
+    return Solution(
+        status=status,
+        cost=checked.objective + 0.0 if checked else None,
+        risk=risk_of(question, checked) if checked else None,
+        lower_bound=lower,
+        bound_is_checked=None if lower is None else bound.checked,
+        price=next(
+            (row["price"] for c, row in rows if c.kind is Kind.RISK),
+            None if question.deterministic else unbound,
+        ),
+        max_risk=max_risk,
+        mdp=mdp,
+        _question=replace(question, mdp=indexed(mdp)),  # a fresh view, which keeps no working copy alive
+        _checked=checked,
+        _budgets={c.name: row for c, row in rows if c.kind is not Kind.RISK},
+        **report,
+    )

@@ -1,0 +1,157 @@
+"""A linear Pyomo model as arrays, scaled so that solvers' absolute tolerances make sense."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
+
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.types import Floats, Mask, Sparse, sp
+from safedp_opt._solvers.settings import Termination
+from safedp_opt._tuning import SOLVER_TOLERANCE
+
+_SMALLEST_ENTRY = 2.0**-29  # HiGHS drops entries up to 1e-9 by default, and others are similar
+_LARGEST_ENTRY = 2.0**20
+_LARGEST_COST = 2.0**50
+_TRUSTED_SPREAD = 1e7
+MILP_OPTIMUM = 2.0**13
+"""Beside this, the tolerance of pruning is a hundredth of the default gap."""
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Minimise cost·x with row_lower ≤ matrix x ≤ row_upper and lower ≤ x ≤ upper."""
+
+    matrix: Sparse
+    cost: Floats
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Mask
+    guess: Floats
+    """The variables' values before the solve; NaN where there is none."""
+
+
+class Point(NamedTuple):
+    """A solver's answer for a `Linear`."""
+
+    termination: Termination
+    values: Floats | None = None
+    duals: Floats | None = None
+    bound: float | None = None
+    iterations: int | None = None
+
+
+class Compiled(NamedTuple):
+    linear: Linear
+    variables: list[Any]
+    constraints: list[Any]
+    sense: int
+    offset: float
+
+
+class Scaling(NamedTuple):
+    """x = columns · scaled x; each row and the objective are multiplied by their factor."""
+
+    rows: Floats
+    columns: Floats
+    objective: float
+
+
+def compile_model(model: Any) -> Compiled:
+    form = LinearStandardFormCompiler().write(
+        model, format=StandardFormFormat.EXTENDED_MIXED_STANDARD_FORM, set_sense=None
+    )
+    kind, rhs = np.array([row.bound_type for row in form.rows]), np.asarray(form.rhs, dtype=float)
+    sense = int(form.objectives[0].sense)
+    limits = np.array([variable.bounds for variable in form.columns], dtype=float).reshape(-1, 2)
+    linear = Linear(
+        matrix=sp.csr_array(form.A, dtype=float),
+        cost=sense * form.c.toarray()[0].astype(float),
+        row_lower=np.where(kind == -1, rhs, rhs - form.rhs_range),
+        row_upper=np.where(kind == -1, np.inf, rhs),
+        lower=np.nan_to_num(limits[:, 0], nan=-np.inf),
+        upper=np.nan_to_num(limits[:, 1], nan=np.inf),
+        integer=np.array([variable.is_integer() for variable in form.columns], dtype=bool),
+        guess=np.array([variable.value for variable in form.columns], dtype=float),
+    )
+    if not np.isfinite(np.concatenate([linear.matrix.data, linear.cost, rhs])).all():
+        raise ModelError(
+            "the Pyomo model has an infinite or NaN coefficient. Correct the constraint that holds it."
+        )
+    linear.matrix.eliminate_zeros()
+    return Compiled(
+        linear, form.columns, [row.constraint for row in form.rows], sense, float(form.c_offset[0])
+    )
+
+
+def _inverse_power_of_two(sizes: Any) -> Floats:
+    """Powers of two scale without rounding."""
+    return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
+
+
+def _typical(numbers: Floats) -> float:
+    """The median size, unless the largest would then be out of any solver's range."""
+    sizes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
+    return max(float(np.median(sizes)), float(sizes.max()) * SOLVER_TOLERANCE) if sizes.size else 1.0
+
+
+def _extreme(matrix: Sparse, axis: int, reducer: np.ufunc, empty: float) -> Floats:
+    entries = matrix.tocoo()
+    result = np.full(matrix.shape[1 - axis], empty)
+    reducer.at(result, entries.coords[1 - axis], np.abs(entries.data))
+    return result
+
+
+def scaled(linear: Linear, optimum: float | None = None) -> tuple[Linear, Scaling]:
+    """Bring the largest entry of each row and column, and the typical cost and limit, close to one.
+
+    A MILP is pruned by absolute tolerances, so there the `optimum`, if roughly known, is made large instead.
+    """
+    matrix, continuous = linear.matrix, ~linear.integer
+    rows: Floats = np.ones(matrix.shape[0])
+    columns: Floats = np.ones(matrix.shape[1])
+    for _ in range(6):
+        size = _extreme(_scale(matrix, rows, columns), 1, np.maximum, 0)
+        rows /= np.sqrt(np.where(size > 0, size, 1))
+        size = _extreme(_scale(matrix, rows, columns), 0, np.maximum, 0)
+        columns /= np.where(continuous & (size > 0), size, 1)
+    columns = _inverse_power_of_two(1 / columns)
+    matrix = _scale(matrix, np.ones(len(rows)), columns)
+    rows = _inverse_power_of_two(_extreme(matrix, 1, np.maximum, 0))
+    # Lift a row whose smallest entry a solver would drop.
+    smallest = _extreme(matrix, 1, np.minimum, np.inf) * rows
+    rows *= np.clip(2 * _inverse_power_of_two(np.minimum(smallest / _SMALLEST_ENTRY, 2)), 1, _LARGEST_ENTRY)
+    if continuous.all():
+        unit = _inverse_power_of_two(_typical(np.append(linear.row_lower * rows, linear.row_upper * rows)))
+        rows, columns = rows * unit, columns / unit
+    objective = float(_inverse_power_of_two(_typical(linear.cost * columns)))
+    if optimum and np.isfinite(optimum) and linear.integer.any():
+        wanted = min(MILP_OPTIMUM / abs(optimum), _LARGEST_COST / (np.abs(linear.cost * columns).max() or 1))
+        objective = float(_inverse_power_of_two(1 / wanted))
+    result = replace(
+        linear,
+        matrix=_scale(linear.matrix, rows, columns),
+        cost=linear.cost * columns * objective,
+        row_lower=linear.row_lower * rows,
+        row_upper=linear.row_upper * rows,
+        lower=linear.lower / columns,
+        upper=linear.upper / columns,
+        guess=linear.guess / columns,
+    )
+    return result, Scaling(rows, columns, objective)
+
+
+def _scale(matrix: Sparse, rows: Floats, columns: Floats) -> Sparse:
+    data = matrix.data * columns[matrix.indices] * np.repeat(rows, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def is_well_scaled(linear: Linear) -> bool:
+    """Whether every coefficient of the scaled model stands clear of solvers' tolerances."""
+    sizes = [np.abs(numbers[numbers != 0]) for numbers in (linear.matrix.data, linear.cost)]
+    return all(not size.size or size.max() <= _TRUSTED_SPREAD * size.min() for size in sizes)

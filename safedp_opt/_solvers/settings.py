@@ -1,0 +1,48 @@
+"""Which solver to call and how, and what it reports back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+DEFAULT_SOLVER = "highs"
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str = DEFAULT_SOLVER
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Termination(StrEnum):
+    """Why the solver stopped. None of these is believed without a check."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
+    TIME_LIMIT = "time limit"
+    FAILED = "failed"
+
+
+@dataclass
+class Outcome:
+    """If `objective` is set, the model's variables hold the solver's point."""
+
+    termination: Termination
+    objective: float | None = None
+    bound: float | None = None
+    resolution: float = 0.0
+    """What the solver may have pruned unseen. `bound` allows for it."""
+    duals: dict[Any, float] | None = None
+    """d(objective) / d(right-hand side), by constraint."""
+    iterations: int | None = None
+    rows: int | None = None
+    columns: int | None = None
+    nonzeros: int | None = None
+    error: str = ""
+    """What the solver raised, if it did."""
+    well_scaled: bool = True
+    """False if some coefficient is so small or large that the solver may have dropped or blurred it."""

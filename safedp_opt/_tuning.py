@@ -1,0 +1,51 @@
+"""Every tolerance that only steers a search or a picture. A poor value costs time, never truth."""
+
+# Linear solves
+KRYLOV_TOLERANCE = 1e-11
+"""The first pass of an iterative solve: about the best that BiCGSTAB reaches without a restart."""
+CORRECTION_TOLERANCE = 3e-4
+"""Each later pass solves for a correction, so a few digits suffice."""
+TEN_DIGITS = 2e-10
+"""An iterative solution that moves less than this is done, for the choice of a policy and well beyond."""
+REFINABLE = 1e-5
+"""With a larger error in S + T = 1, refinement would not rescue a factorisation."""
+
+# Prices and mixtures
+ROUGH = 1e-9
+"""The error that an iterative solve or a solver's tolerance may leave. A smaller difference says nothing."""
+NEAR = 1e-8
+"""Ten times `ROUGH`: a total this near its limit may be on either side of it."""
+DWARFED = 1e-6
+"""Beside the values, a smaller cost may be lost in their error, and so behave like zero."""
+TIE = 1e-14
+"""A gain below this is the rounding of a dot product."""
+NUDGE = 1e-11
+"""A step that is clear of rounding and far inside any gap."""
+TOO_CLOSE_TO_CALL = 4e-10
+"""Limits that can be neither met nor refuted are loosened by up to half of what the check allows."""
+AMPLE_ROOM = 1e-3
+"""With this much room inside the limits, a detour can be paid for."""
+LEAST_RISK_GAP = 1e-11
+"""Tighter than any cost's gap, since the least risk goes on to serve as a limit."""
+FRONT_TOLERANCE = 1e-4
+"""The default on large models, whose fronts have thousands of corners: finer than a plot shows."""
+
+# Heuristics
+TIE_BREAK = 1e-3
+"""The weight of a preference that should only decide between equals."""
+SMALL_STEP = 1e-3
+"""A first trial step, or a share of another policy that changes little."""
+SMALLEST_STEP = 1e-7
+"""A shorter step gains less than the gap."""
+ROUGH_GAP = 1e-3
+"""A big-M needs only its first digits."""
+
+# Solvers
+SOLVER_TOLERANCE = 1e-9
+"""Feasibility, optimality and integrality: tight enough for the default gap, and accepted by all."""
+SMALLEST_COEFFICIENT = 1e-12
+"""The least that HiGHS can be told to keep."""
+PRUNING = 1e-5
+"""Solvers drop a node this close to the incumbent, in absolute terms, whatever the gap (CBC's default)."""
+AGREEMENT = 1e-6
+"""Between two routes to one number: ten default gaps."""

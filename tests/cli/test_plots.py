@@ -1,0 +1,171 @@
+"""The pictures show the result's own figures, and leave the user's matplotlib alone."""
+
+import os
+import sys
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import safedp_opt as sd
+
+from support.command_line import AWKWARD_NAMES, CASES, chain_model, process, safedp
+
+matplotlib = pytest.importorskip("matplotlib")
+
+
+@pytest.fixture
+def ax():
+    from matplotlib.figure import Figure
+
+    return Figure().subplots()
+
+
+@pytest.fixture
+def pyplot():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    yield pyplot
+    pyplot.close("all")
+
+
+def case(name):
+    return sd.read(CASES / f"{name}.json")
+
+
+def lines(ax):
+    return {line.get_label(): line.get_xydata() for line in ax.lines}
+
+
+def arrows(ax):
+    """{(row, column) of the middle: (down, right)}"""
+    (quiver,) = ax.collections
+    steps = np.column_stack([quiver.V, quiver.U])
+    middles = np.round(np.column_stack([quiver.Y, quiver.X]) + steps / 2).astype(int)
+    return dict(zip(map(tuple, middles.tolist()), map(tuple, np.sign(steps.round(9)).tolist()), strict=True))
+
+
+def test_the_front_shows_corners_bound_and_price(ax):
+    assert sd.front(case("three-roads")).plot(ax, max_risk=0.2) is ax
+    drawn = lines(ax)
+    assert drawn["3 pure corners"] == approx(np.array([[0, 9], [0.1, 3], [0.3, 1]]))
+    assert drawn["cost 2"] == approx(np.array([[0.2, 2]]))
+    run, rise = np.diff(drawn["price 10 (the slope)"], axis=0)[0]
+    assert rise / run == approx(-10)
+    (infeasible,) = ax.patches
+    assert infeasible.get_path().contains_points([(0.1, 2.9), (0.1, 3.1)]).tolist() == [True, False]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("bound on the risk", "expected cost")
+
+
+def test_a_small_policy_is_a_graph(ax):
+    sd.solve(case("two-roads"), 0.1).plot(ax)
+    texts = {text.get_text() for text in ax.texts}
+    assert {"s (start)\n▸ fast 0.375\n▸ slow 0.625", "E", "U", "0.1", "0.9"} <= texts
+
+
+def test_a_grid_policy_is_a_map(ax):
+    mdp = sd.read("instance:grid,width=8")
+    best = sd.solve(mdp, 0.1)
+    best.plot(ax)
+    mixed = best.policy["state"][best.policy["probability"] < 1].unique()
+    assert lines(ax)["randomises"].tolist() == [[state % 8, state // 8] for state in mixed]
+    assert np.flatnonzero(~ax.images[1].get_array().mask).tolist() == list(mdp.forbidden)
+
+
+def test_arrows_show_where_an_action_aims_beside_a_wall(ax):
+    gymnasium = pytest.importorskip("gymnasium")
+    lake = sd.from_gymnasium(gymnasium.make("FrozenLake-v1"), cost="steps")
+    sd.evaluate(lake, {state: state % 4 for state in lake.transient}).plot(ax)
+    left_down_right_up = [(0, -1), (1, 0), (0, 1), (-1, 0)]
+    assert arrows(ax) == {divmod(state, 4): left_down_right_up[state % 4] for state in lake.transient}
+
+
+def test_scattered_coordinates_are_dots(ax):
+    moves = np.eye(3)[[1, 2]]
+    mdp = sd.MDP.from_arrays(
+        moves, [1, 1], pair_state=[0, 1], target=2, start=0, coordinates=[(0, 0), (0.5, 1e9), (7, 2e9)]
+    )
+    sd.solve(mdp).plot(ax)
+    assert not ax.images
+    assert ax.collections[0].get_offsets().tolist() == [[0, 0], [1e9, 0.5]]
+
+
+def test_a_large_policy_shows_the_leading_states(ax, tmp_path):
+    names = [f"s{k}" for k in range(20)]
+    mdp = sd.read(chain_model(tmp_path, names))
+    # One risky step, from s4: the four steps before it cost 1 each, and the 15 after it 0.9 each.
+    sd.evaluate(mdp, {name: name for name in names} | {"s4": "s4 fast"}).plot(ax)
+    states = [label.get_text() for label in ax.get_yticklabels()]
+    cost, risk = (dict(zip(states, bars.datavalues, strict=True)) for bars in ax.containers)
+    assert (cost["s0"], cost["s5"], cost["s4"], risk["s4"]) == approx((100 / 17.5, 90 / 17.5, 0, 100))
+
+
+def test_values_are_bars_with_the_infeasible_named(ax):
+    sd.values(case("fork"), 0.2).plot(ax)
+    assert [text.get_text() for text in ax.texts] == ["1.25", "infeasible", "1"]
+
+
+def test_a_comparison_shows_times_and_convergence(pyplot):
+    comparison = sd.compare(case("statewise"), 0.2)
+    times, convergence = comparison.plot().figure.axes
+    bars = {bars.get_label(): bars.datavalues.tolist() for bars in times.containers}
+    seconds = comparison.rows["seconds"].tolist()
+    assert bars == {"exact": seconds[:4], "bound only": seconds[4:]}
+    assert lines(convergence)["value iteration"][-1, 1] == approx(4.75)
+    assert "LP optimum 4.75" in lines(convergence)
+
+
+def test_a_new_figure_has_the_policy_beside_the_front(pyplot):
+    titles = [ax.get_title() for ax in sd.front(case("two-roads")).plot(max_risk=0.1).figure.axes]
+    assert titles == ["Cost against risk", "Optimal policy: cost 3.5, risk 0.1"]
+
+
+@pytest.mark.parametrize(
+    ("line", "suffix", "signature"),
+    [
+        ("solve two-roads.json --max-risk 0.01", ".png", b"\x89PNG"),
+        ("solve two-roads.json --start E", ".svg", b"<?xml"),
+        ("safest instance:garnet", ".pdf", b"%PDF"),
+        ("front never-stops.json", ".svg", b"<?xml"),
+        ("front five-states.json --max-risk 0", ".PNG", b"\x89PNG"),
+        ("values instance:grid,width=6", ".svg", b"<?xml"),
+        ("values instance:garnet,n=40", ".svg", b"<?xml"),
+        ("evaluate free-wait.json --policy policy-wait.json", ".svg", b"<?xml"),
+        ("compare two-roads.json --solver nonesuch", ".svg", b"<?xml"),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+def test_the_command_writes_the_format_and_changes_no_setting(tmp_path, line, suffix, signature):
+    settings = dict.copy(matplotlib.rcParams)
+    ran = safedp(f"{line} --plot", tmp_path / f"picture{suffix}")
+    (picture,) = tmp_path.iterdir()
+    assert (ran.err, dict.copy(matplotlib.rcParams)) == ("", settings)
+    assert picture.read_bytes().startswith(signature)
+
+
+@pytest.mark.parametrize(("command", "count"), [("solve", 9), ("solve", 20), ("values", 20)])
+def test_names_are_not_typeset(tmp_path, command, count):
+    from xml.etree import ElementTree
+
+    model = chain_model(tmp_path, ["$x$", *(name for name in AWKWARD_NAMES[:count] if name != "$x$")])
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        ran = safedp(f"{command} --max-risk 0.1", model, "--plot", tmp_path / "picture.svg")
+    assert (ran.status, ran.err) == (0, "")
+    assert "$x$" in "".join(ElementTree.parse(tmp_path / "picture.svg").getroot().itertext())
+
+
+def test_the_command_needs_no_display(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if "DISPLAY" not in key}
+    run = process(
+        "solve two-roads.json --plot", tmp_path / "a.png", env=environment | {"MPLBACKEND": "tkagg"}
+    )
+    run.communicate()
+    assert (run.returncode, (tmp_path / "a.png").exists()) == (0, True)
+
+
+def test_a_missing_extra_is_named_before_the_model_is_read(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    ran = safedp("solve missing.json --plot", tmp_path / "a.png")
+    assert ran.status == 2
+    assert ".[plot]" in ran.err

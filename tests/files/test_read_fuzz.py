@@ -1,0 +1,180 @@
+"""Any bytes give a model or a ModelError, and absurd sizes are refused within a memory cap.
+
+SAFEDP_FUZZ_EXAMPLES=20000 pytest tests/test_read_fuzz.py   runs a longer, unseeded search.
+"""
+
+import gzip
+import io
+import os
+import re
+import subprocess
+import sys
+import warnings
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from test_read_model_checkers import DRN, PRISM
+
+import safedp_opt as sd
+
+from support.model_files import CASES, STORED, read_policy, saved
+
+LONG_RUN = int(os.environ.get("SAFEDP_FUZZ_EXAMPLES", "0"))
+fuzz = settings(
+    max_examples=LONG_RUN or 60,
+    derandomize=not LONG_RUN,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+PIECES = [
+    *(bytes([byte]) for byte in b"\n\r\t ,;:\"'[]{}()#@$%/-.!\\\x00\x1c\xff01279"),
+    *b"1e308 1e-400 -1 nan null true [] {} 99999999999 1,234 state action init @model \\ud800".split(),
+    *(b"", b"\xef\xbb\xbf", b"\xc2\xa0", b"\xd9\xa3", b"\xc2\xb2", b"\x1f\x8b"),
+]
+TWO_ROADS = {"target": "home", "forbidden": "crash"}
+CHECKER = {"target": "goal", "cost": "time"}
+COMBINED = "".join(
+    f"{heading}{PRISM[name]}\n"
+    for heading, name in [
+        ("# Transitions (MDP)\n", "m.tra"),
+        ("# Labels\n", "m.lab"),
+        ("", "m2.srew"),
+        ("", "m2.trew"),
+    ]
+)
+SAMPLES = {
+    "m.json": ((STORED / "model.json").read_bytes(), {}),
+    "m.csv": ((CASES / "roads-notes.csv").read_bytes(), TWO_ROADS),
+    "m.txt": ((CASES / "roads-excel.csv").read_bytes(), TWO_ROADS),
+    "m.drn": (DRN.encode(), CHECKER),
+    "own.drn": ((STORED / "model.drn").read_bytes(), {}),
+    "m.drn.gz": (gzip.compress(DRN.encode(), mtime=0), CHECKER),
+    "m.pexp": (COMBINED.encode(), CHECKER),
+    **{name: (text.encode(), CHECKER) for name, text in PRISM.items()},
+}
+
+
+@st.composite
+def damaged(draw, original):
+    """The file with a few words or stretches replaced, dropped or repeated."""
+    words = re.findall(rb"[\w.]+|.", original, re.DOTALL)
+    for _ in range(draw(st.integers(1, 3))):
+        at = draw(st.integers(0, len(words)))
+        length = draw(st.sampled_from([0, 1, 1, 1, 2, 8, 1000]))
+        new = st.sampled_from(PIECES) | st.sampled_from(words or [b""]) | st.binary(max_size=6)
+        words[at : at + length] = [draw(new | st.just(b"".join(words[at : at + 12])))]
+    return b"".join(words)
+
+
+def check_model_or_refusal(path, options):
+    with warnings.catch_warnings(action="error"):
+        try:
+            mdp = sd.read(path, **options)
+        except sd.ModelError as error:
+            assert str(path) in str(error)
+        else:
+            assert np.abs(mdp.transitions.sum(axis=1) - 1).max(initial=0) < 1e-14
+            assert np.isfinite(mdp.cost).all()
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+@fuzz
+@given(data=st.data())
+def test_damaged_model_files(tmp_path, name, data):
+    original, options = SAMPLES[name]
+    for companion, text in PRISM.items() if name in PRISM else ():
+        saved(tmp_path, companion, text)
+    path = saved(tmp_path, name, data.draw(damaged(original)))
+    check_model_or_refusal(tmp_path / "m.tra" if name in PRISM else path, options)
+
+
+@fuzz
+@given(contents=st.binary(), suffix=st.sampled_from(["json", "csv", "drn", "tra", "pexp", "xlsx"]))
+def test_any_bytes(tmp_path, contents, suffix):
+    check_model_or_refusal(saved(tmp_path, f"m.{suffix}", contents), {})
+
+
+@pytest.fixture(scope="module")
+def workbook_parts():
+    pytest.importorskip("openpyxl")
+    book = io.BytesIO()
+    pd.read_csv(CASES / "roads.csv").to_excel(book, engine="openpyxl")
+    with zipfile.ZipFile(book) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def zipped(path, parts):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, contents in parts.items():
+            archive.writestr(name, contents)
+    return path
+
+
+SHEET = "xl/worksheets/sheet1.xml"
+
+
+@fuzz
+@given(data=st.data())
+def test_damaged_workbooks(tmp_path, workbook_parts, data):
+    part = data.draw(st.sampled_from([SHEET, SHEET, "xl/workbook.xml"]))
+    parts = workbook_parts | {part: data.draw(damaged(workbook_parts[part]))}
+    check_model_or_refusal(zipped(tmp_path / "m.xlsx", parts), TWO_ROADS)
+
+
+@pytest.mark.parametrize(
+    ("name", "original"),
+    [
+        ("p.json", (CASES / "policy-mixed.json").read_bytes()),
+        ("p.csv", b"state,action,probability\na,u1,0.5\na,u2,1/2\nb,u1,1\nc,u2,100%\n"),
+    ],
+    ids=["json", "csv"],
+)
+@fuzz
+@given(data=st.data())
+def test_damaged_policies(tmp_path, name, original, data):
+    mdp = sd.read("instance:five-states")
+    try:
+        policy = read_policy(mdp, saved(tmp_path, name, data.draw(damaged(original))))
+    except sd.ModelError as error:
+        assert name in str(error)
+    else:
+        assert np.bincount(mdp.pair_state, policy) == pytest.approx([1, 1, 1])
+
+
+CAPPED = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
+import safedp_opt as sd
+for source in sys.argv[1:]:
+    try:
+        sd.read(source)
+    except sd.ModelError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
+def test_absurd_sizes_meet_a_limit_and_not_the_memory_cap(tmp_path, workbook_parts):
+    far_row = workbook_parts[SHEET].replace(b'<row r="5"', b'<row r="999999999999"')
+    words = {
+        saved(tmp_path, "a.drn", DRN.replace("@nr_states\n3", f"@nr_states\n{10**12}")): "limit",
+        saved(tmp_path, "b.drn", DRN.replace("@nr_states\n3", "@nr_states\n19999999")): "promises",
+        saved(tmp_path, "c.drn", DRN.replace("0.75", "1e999999999/3")): "finite",
+        saved(tmp_path, "d.tra", f"{10**12} 1 1\n0 0 0 1\n"): "limit",
+        saved(tmp_path, "e.tra", "19999999 1 1\n0 0 0 1\n"): "claims",
+        saved(tmp_path, "f.drn.gz", gzip.compress(b" " * 2**24) * 500): "limit of 32 MiB",
+        saved(tmp_path, "g.csv", "state,action" + "," * 900 + "\n" * 10**6): "too many cells",
+        zipped(tmp_path / "h.xlsx", workbook_parts | {SHEET: b" " * 2**26}): "limit",
+        zipped(tmp_path / "i.xlsx", workbook_parts | {SHEET: far_row}): "limit",
+        "instance:grid,width=1000000": "limit",
+        "instance:garnet,n=1e12": "limit",
+    }
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # each thread reserves address space
+    output = subprocess.check_output([sys.executable, "-c", CAPPED, *words], text=True, env=environment)
+    for (source, word), line in zip(words.items(), output.splitlines(), strict=True):
+        assert word in line.removeprefix(str(source)), line

@@ -1,0 +1,224 @@
+"""CSV, TSV, xlsx and DataFrames, as people and spreadsheets save them."""
+
+import datetime
+import gzip
+import io
+import unicodedata
+
+import pandas as pd
+import pytest
+
+import safedp_opt as sd
+
+from support.model_files import CASES, ROADS, ROLES, dynamics, refusal, saved
+
+HEADER = "state,action,next_state,probability,cost\n"
+ROWS = "town,fast,crash,0.2,1\ntown,fast,home,0.8,1\ntown,slow,crash,0.04,5\ntown,slow,home,0.96,5\n"
+CLEAN = HEADER + ROWS
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+SAME_MODEL = {
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", " , "),
+    "quotes": "\n".join(", ".join(f'"{cell}"' for cell in row.split(",")) for row in CLEAN.split()),
+    "decimal commas": GERMAN,
+    "quoted decimal commas": CLEAN.replace("0.04", '"0,04"'),
+    "separator line": "sep=;\n" + GERMAN,
+    "title": "Roads, by state; and action\n\n" + CLEAN,
+    "comments and gaps": HEADER + "# checked twice\n" + ROWS.replace("\n", "\n\n,,,,\n"),
+    "synonyms": " FROM ,Choice,To,Prob.,Cost (EUR)\n" + ROWS,
+    "index": pd.read_csv(io.StringIO(CLEAN)).to_csv(),
+    "trailing commas": CLEAN.replace("\n", ",,\n"),
+    "repeated header": CLEAN.replace("town,slow,crash", HEADER + "town,slow,crash"),
+    "percent and fractions": CLEAN.replace("0.2,", "20 %,").replace("0.04", "1/25"),
+    "percent heading": "state,action,to,probability (%),cost\n"
+    + ROWS.replace("0.2", "20").replace("0.8", "80").replace("0.04", "4").replace("0.96", "96"),
+    "currency": CLEAN.replace(",5\n", ",$5.00\n"),
+    "rows out of the target": CLEAN + "home,,,,\ncrash,tow,garage,oops,\n",
+    "dates": HEADER.replace("\n", ",checked\n") + ROWS.replace("\n", ",05.01.2024\n"),
+}
+
+
+@pytest.mark.parametrize("form", SAME_MODEL)
+def test_each_form_gives_the_clean_model(tmp_path, form):
+    mdp = sd.read(saved(tmp_path, "roads.CSV", SAME_MODEL[form]), **ROLES)
+    assert dynamics(mdp) == ROADS
+    assert (sorted(mdp.states), dict(mdp.resources)) == (["crash", "home", "town"], {})
+
+
+@pytest.mark.parametrize("name", ["roads.csv", "roads-excel.csv", "roads-notes.csv", "roads-utf16.txt"])
+def test_sample_files(name):
+    assert dynamics(sd.read(CASES / name, **ROLES)) == ROADS
+
+
+def with_cost(text, separator=",", probability="1"):
+    return separator.join(HEADER.split(",")) + separator.join(["a", "go", "b", probability, f'"{text}"'])
+
+
+@pytest.mark.parametrize(
+    ("text", "separator", "probability", "cost"),
+    [
+        ("1.234", ",", "1", 1.234),
+        ("1,234", ";", "1,0", 1.234),
+        ("1.234", ";", "1.0", 1.234),
+        ("1,234.5", ",", "1", 1234.5),
+        ("1.234,5 €", ";", "1", 1234.5),
+        ("1\u202f234,5", ";", "1", 1234.5),
+        ("1,234,567", ",", "1", 1234567),
+        ("1,5E-03", ";", "1", 0.0015),
+        ("\u22122", ",", "1", -2),
+        ("(2.5)", ",", "1", -2.5),
+        ("2 1/2", ",", "1", 2.5),
+    ],
+)
+def test_spellings_of_a_number(tmp_path, text, separator, probability, cost):
+    path = saved(tmp_path, "m.csv", with_cost(text, separator, probability))
+    assert sd.read(path, target="b").cost.tolist() == [cost]
+
+
+@pytest.mark.parametrize(
+    ("contents", "words"),
+    [
+        (with_cost("1,234"), ["row 2", "1,234", "ambiguous"]),
+        (with_cost("1,234", ";"), ["row 2", "ambiguous"]),
+        (with_cost("1.234", ";", "1,0"), ["row 2", "ambiguous"]),
+        (with_cost("1_000"), ["row 2", "1_000"]),
+        (with_cost("nan"), ["row 2", "finite"]),
+        (with_cost("1e999999999"), ["row 2", "finite"]),
+        (with_cost("1", probability="1e-400"), ["row 2", "too small"]),
+        ("Title\n\n" + HEADER + "\na,go,b,1,\n", ["row 5", "'cost'", "blank"]),
+        (HEADER + "a,go,b,1,2,5\n", ["row 2", "more cells"]),
+        (HEADER.replace("\n", ",,\n") + "a,go,b,1,2,5,\n", ["row 2", "more cells"]),
+        (HEADER + "a,go,b,0,1\n" * 300 + "a,go,b,1,2,5\n", ["row 302", "more cells"]),
+        (HEADER + 'a,go,b,1,1\na,"stay,a,1,1\n', ["row 3", "quote"]),
+        (HEADER + "a,go,b,0.5,1\n,go,b,0.5,1\n", ["row 3", "'state'", "blank"]),
+        (HEADER + "a,go,b,1.5,1\na,go,b,-0.5,1\n", ["row 3", "'go'", "-0.5"]),
+        (HEADER + "a,go,b,0.5,1\na,Go,b,0.5,1\n", ["'go' and 'Go'"]),
+        (HEADER + "a,go,b,0.5,$1\na,go,b,0.5,€1\n", ["currency"]),
+        (HEADER.replace("\n", ",fuel\n") + "a,go,b,1,1,2\na,run,b,1,1,\n", ["row 3", "'fuel'", "blank"]),
+        (HEADER.replace("\n", ",fuel\n") + "a,go,b,1,1,2\na,run,b,1,1,2O\n", ["row 3", "2O"]),
+        (HEADER.replace("\n", ",Cost\n") + "a,go,b,1,1,2\n", ["'cost', 'Cost'"]),
+        (HEADER.replace("cost", "cots") + "a,go,b,1,1\n", ["'cots'", "--cost"]),
+        (HEADER.replace("probability", "probabilty") + "a,go,b,1,1\n", ["Did you mean 'probabilty'"]),
+        (HEADER + "a,g\0o,b,1,1\n", ["zero bytes"]),
+        (HEADER, ["empty"]),
+        (ROWS, ["no header"]),
+        (HEADER.encode() + "ö,go,b,1,1\n".encode() + "ö,run,b,1,1\n".encode("cp1252"), ["line 3", "UTF-8"]),
+    ],
+    ids=lambda value: " ".join(value) if isinstance(value, list) else "",
+)
+def test_refusals_name_the_file_and_the_cause(tmp_path, contents, words):
+    message = refusal(sd.read, saved(tmp_path, "m.csv", contents), target="b")
+    assert all(word in message for word in ["m.csv", *words]), message
+
+
+def test_names_are_text():
+    mdp = sd.read(CASES / "labels.csv", target="home")
+    assert (mdp.states, mdp.actions) == (("001", "1", "1.0", "home"), ("NA", "null", "=go"))
+
+
+def test_repeated_rows_add_up_and_costs_are_weighted():
+    listing = dynamics(sd.read(CASES / "repeats.csv", target="home"))
+    assert listing == {("town", "try"): (2, {"town": 2 / 3, "home": 1 / 3})}
+
+
+def test_rounded_probabilities_need_normalize():
+    assert "--normalize" in refusal(sd.read, CASES / "rounded.csv", **ROLES)
+    mdp = sd.read(CASES / "rounded.csv", **ROLES, normalize=True)
+    assert mdp.transitions.data == pytest.approx([1 / 3] * 3, rel=1e-15)
+    assert "scaled" in mdp.notes[0]
+
+
+def test_a_code_page_is_read_and_reported(tmp_path):
+    mdp = sd.read(saved(tmp_path, "m.csv", (HEADER + "Köln,€,b,1,1").encode("cp1252")), target="b")
+    assert dynamics(mdp) == {("Köln", "€"): (1, {"b": 1})}
+    assert "Windows-1252" in mdp.notes[0]
+
+
+def test_a_name_is_found_in_either_unicode_form(tmp_path):
+    stored = unicodedata.normalize("NFD", "Köln")
+    assert sd.read(saved(tmp_path, "m.csv", f"{HEADER}a,go,{stored},1,1"), target="Köln").target == (stored,)
+
+
+def test_a_reward_is_a_negative_cost(tmp_path):
+    mdp = sd.read(saved(tmp_path, "m.csv", CLEAN.replace("cost", "Reward")), **ROLES)
+    assert mdp.cost.tolist() == [-1, -5]
+    assert "minus the reward" in mdp.notes[0]
+
+
+def test_without_a_cost_each_step_costs_one(tmp_path):
+    mdp = sd.read(saved(tmp_path, "m.csv", "state,action,to,p\na,go,b,1"), target="b")
+    assert mdp.cost.tolist() == [1]
+    assert "each step costs 1" in mdp.notes[0]
+
+
+def test_another_column_as_the_cost():
+    mdp = sd.read("instance:template", cost="Fuel")
+    assert mdp.cost[0] == pytest.approx(0.9 * 12 + 0.06 * 8 + 0.04 * 6)
+    assert mdp.resources["cost"][0] == pytest.approx(0.9 * 40 + 0.06 * 30 + 0.04 * 20)
+
+
+def test_a_frame_keeps_its_labels():
+    frame = pd.DataFrame([[(0, 0), 7, (0, 1), 1.0, 2]], columns=HEADER.strip().split(","))
+    mdp = sd.MDP.from_frame(frame, target=(0, 1))
+    assert dynamics(mdp) == {((0, 0), 7): (2, {(0, 1): 1})}
+
+
+@pytest.mark.parametrize(
+    "reshape",
+    [
+        lambda f: f,
+        lambda f: f.convert_dtypes(),
+        lambda f: f.astype("category"),
+        lambda f: f.set_index(["state", "action"]),
+    ],
+)
+def test_a_frame_in_any_dress(reshape):
+    assert dynamics(sd.MDP.from_frame(reshape(pd.read_csv(CASES / "roads.csv")), **ROLES)) == ROADS
+
+
+def test_numbered_states_beside_a_named_one():
+    frame = pd.read_csv(io.StringIO(HEADER + "1,go,2,1,1\n2,go,home,1,1"))
+    assert sd.MDP.from_frame(frame, target="home").states == (1, 2, "home")
+
+
+def test_a_gap_in_a_frame_is_named_by_its_index():
+    frame = pd.read_csv(CASES / "bad-blank-cost.csv").set_axis(list("wxyz"))
+    assert "row z: the 'cost' cell is blank" in refusal(sd.MDP.from_frame, frame, **ROLES)
+
+
+def workbook(folder, **sheets):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for title, rows in sheets.items():
+        page = book.create_sheet(title)
+        for row in rows:
+            page.append(row)
+    book.save(folder / "m.xlsx")
+    return folder / "m.xlsx"
+
+
+def test_a_workbook_with_a_title_and_other_sheets(tmp_path):
+    rows = [[None, *row] for row in pd.read_csv(CASES / "roads.csv").to_numpy().tolist()]
+    model = [["Roads"], [], [None, "From", "Action", "To", "P", "Cost"], *rows[:2], [], *rows[2:]]
+    path = workbook(tmp_path, policy=[["state", "action", "probability"]], model=model, old=model)
+    mdp = sd.read(path, **ROLES)
+    assert dynamics(mdp) == ROADS
+    assert mdp.notes == ("Sheet 'model' was read, and not 'old'.",)
+
+
+def test_workbook_numbers_are_never_in_doubt_and_names_are_text(tmp_path):
+    path = workbook(tmp_path, model=[HEADER.strip().split(","), [1, 0, "2", "1,0", 1.234]])
+    assert dynamics(sd.read(path, target=2)) == {("1", "0"): (1.234, {"2": 1})}
+
+
+@pytest.mark.parametrize("cell", [datetime.date(2024, 3, 1), True, "=1/1"])
+def test_a_workbook_cell_that_holds_no_number(tmp_path, cell):
+    path = workbook(tmp_path, model=[HEADER.strip().split(","), ["a", "go", "b", cell, 1]])
+    assert "row 2: the 'probability' cell" in refusal(sd.read, path, target="b")

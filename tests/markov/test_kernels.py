@@ -1,0 +1,137 @@
+"""Graph analysis and the Green operator, against hand-made and dense answers."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import safedp_opt as sd
+from safedp_opt._markov import graph, loops, process
+from safedp_opt._markov.elimination import Elimination
+from safedp_opt._markov.green import Green, Strategy, fills_in
+from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._model.mdp import indexed
+
+from support.solving import METHODS, close, model
+
+MAZE = model(
+    {
+        "a": {"to b": (0, {"b": 1}), "gamble": (0, {"E": 0.5, "edge": 0.5})},
+        "b": {"to a": (0, {"a": 1}), "to c": (0, {"c": 1})},
+        "c": {"wait": (0, {"c": 1}), "back": (0, {"a": 0.5, "E": 0.5})},
+        "edge": {"slip": (0, {"pit": 0.5, "E": 0.5})},
+        "pit": {"stay": (0, {"pit": 1})},
+        "far": {"go": (0, {"a": 1})},
+    }
+)
+
+
+def whole_process(mdp):
+    view = indexed(mdp)
+    return process.whole_process(view).restrict(np.flatnonzero(view.is_transient))[0]
+
+
+def named(pairs):
+    return {action for action, kept in zip(MAZE.actions, pairs, strict=True) if kept}
+
+
+def test_graph_questions():
+    process = whole_process(MAZE)
+    every = np.ones(process.pairs, dtype=bool)
+    assert named(~graph.surely_stopping(process, every)) == {"gamble", "slip", "stay"}
+    assert list(graph.reachable(process, np.array([0]))) == [True] * 5 + [False]
+    looping, label = loops.end_components(process, every)
+    assert named(looping) == {"to b", "to a", "wait", "stay"}
+    assert label[0] == label[1]
+    assert len(set(label)) == 5
+
+
+def test_the_policy_is_sensible_where_it_does_not_go():
+    best = sd.solve(MAZE, 0.5)
+    assert list(best.policy.action) == ["to b", "to c", "back", "slip", "stay", "go"]
+    assert list(best.states.value.isna()) == [False, False, False, True, True, False]
+
+
+def first_policy(instance):
+    process = whole_process(sd.read(f"instance:{instance}"))
+    return process.select(process.first[:-1])
+
+
+@pytest.mark.parametrize("instance", ["garnet,n=300", "grid,width=15"])
+def test_three_ways_to_apply_the_green_operator(instance):
+    chain = first_policy(instance)
+    dense, rhs = np.linalg.inv(chain.laplacian.toarray()), np.random.default_rng(0).random(chain.size)
+    for green in (Green(chain), Green(chain, Strategy(iterative=True))):
+        assert green.apply(rhs) == pytest.approx(dense @ rhs, rel=1e-9)
+        assert green.visits(rhs) == pytest.approx(rhs @ dense, rel=1e-9)
+    assert Elimination(chain).solve(rhs, False) == pytest.approx(dense @ rhs, rel=1e-9)
+    assert Elimination(chain).solve(rhs, True) == pytest.approx(rhs @ dense, rel=1e-9)
+
+
+@pytest.mark.parametrize("instance", ["garnet,n=700", "grid,width=15"])
+@pytest.mark.parametrize("error", [0, 1e-9, 1e-5, 0.5, np.nan])
+def test_a_faulty_linear_solver_changes_no_verified_result(monkeypatch, instance, error):
+    chain, rng = first_policy(instance), np.random.default_rng(0)
+    dense, rhs = np.linalg.inv(chain.laplacian.toarray()), rng.random(chain.size)
+    honest = Green._solve
+    monkeypatch.setattr(Green, "_solve", lambda *args: honest(*args) * (1 + error * rng.random(chain.size)))
+    if error < 1e-6:  # corrections alone must do
+        monkeypatch.setattr(Elimination, "solve", None)
+    assert VerifiedGreen(chain).apply(rhs) == pytest.approx(dense @ rhs, rel=2e-11)
+    assert VerifiedGreen(chain).visits(rhs) == pytest.approx(rhs @ dense, rel=2e-11)
+
+
+def test_substitution_on_a_chain_without_cycles():
+    chain = first_policy("tank,hours=80")
+    assert chain.size > 600
+    dense, rhs = np.linalg.inv(chain.laplacian.toarray()), np.random.default_rng(0).random(chain.size)
+    strategy = Strategy()
+    green = Green(chain, strategy)
+    for _ in range(2):
+        assert green.apply(rhs) == pytest.approx(dense @ rhs, rel=1e-12)
+        assert green.visits(rhs) == pytest.approx(rhs @ dense, rel=1e-12)
+    assert strategy.fill == 0
+
+
+def test_iteration_is_chosen_only_where_factors_fill_in():
+    assert fills_in(first_policy("garnet,n=3000"))
+    assert not fills_in(first_policy("grid,width=60"))
+
+
+def coin_run(length, escape=None):
+    """Reach the end by `length` heads in a row, which takes 2^(length + 1) − 2 tosses on average."""
+    rows = sp.lil_array((length + 1, length + 2))
+    for i in range(length):
+        rows[i, 0], rows[i, i + 1] = 0.5, 0.5
+    rows[length - 1, length], rows[length - 1, length + 1] = 0.15, 0.35
+    rows[length, length] = 1
+    count = length + (escape is not None)
+    return sd.MDP.from_arrays(
+        rows.tocsr()[:count],
+        np.append(np.ones(length), escape or 0)[:count],
+        pair_state=np.append(np.arange(length), 0)[:count],
+        target=[length],
+        forbidden=[length + 1],
+        start=0,
+    )
+
+
+@pytest.mark.parametrize("length", [20, 45, 100, 700])
+def test_a_chain_that_defeats_gaussian_elimination(length):
+    best = sd.solve(coin_run(length))
+    assert (best.status, best.cost, best.risk) == (
+        "optimal",
+        close(2.0 ** (length + 1) - 2, 1e-11),
+        close(0.7, 1e-11),
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_same_chain_with_a_choice(method):
+    best = sd.solve(coin_run(100, escape=2.0**102), 0.35, method=method)
+    assert (best.status, best.cost) == ("optimal", close((2.0**101 + 2.0**102) / 2))
+
+
+def test_past_the_range_of_floats_the_answer_is_unknown():
+    best = sd.solve(coin_run(1200))
+    assert (best.status, best.cost) == ("unknown", None)
+    assert "floating point" in best.message

@@ -1,0 +1,85 @@
+"""Models of the real Gymnasium environments."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import safedp_opt as sd
+
+from support.model_files import dynamics, lp_optimum, refusal
+
+gym = pytest.importorskip("gymnasium")
+TAXI = max(name for name in gym.registry if name.startswith("Taxi-"))
+
+
+@pytest.mark.parametrize(
+    ("name", "max_risk", "cost"),
+    [
+        ("FrozenLake-v1", 0.2, 45.84),
+        ("FrozenLake8x8-v1", 0.1, 87.21145157),
+        ("CliffWalkingSlippery-v1", 0.1, 58.23825832),
+    ],
+)
+def test_known_optima(name, max_risk, cost):
+    mdp = sd.from_gymnasium(gym.make(name), cost="steps")
+    assert lp_optimum(mdp, max_risk)[0] == pytest.approx(cost, rel=1e-9)
+
+
+def test_frozen_lake():
+    mdp = sd.from_gymnasium(gym.make("FrozenLake-v1"))
+    assert (mdp.target, mdp.forbidden, mdp.start) == ((15,), (5, 7, 11, 12), {0: 1})
+    assert dynamics(mdp)[0, 0][1] == pytest.approx({0: 2 / 3, 4: 1 / 3})
+    assert dynamics(mdp)[14, 2][0] == pytest.approx(-1 / 3)
+    assert mdp.coordinates[7].tolist() == [1, 3]
+    assert lp_optimum(mdp, safest=True)[1] == pytest.approx(3 / 17)
+
+
+def test_playing_the_policy_falls_in_at_the_modelled_rate():
+    env = gym.make("FrozenLake-v1").unwrapped
+    best = sd.solve(sd.from_gymnasium(env, cost="steps"), max_risk=0.2)
+    rng, episodes, falls = np.random.default_rng(0), 1500, 0
+    env.reset(seed=0)
+    for _ in range(episodes):
+        state, ended = env.reset()[0], False
+        while not ended:
+            state, reward, ended, _, _ = env.step(best.act(state, rng))
+        falls += reward == 0
+    assert best.risk == pytest.approx(0.2)
+    assert abs(falls / episodes - 0.2) < 3 * np.sqrt(0.2 * 0.8 / episodes)
+
+
+def test_a_fall_is_a_transition_and_not_a_state():
+    env = gym.make("CliffWalking-v1")
+    mdp = sd.from_gymnasium(env)
+    assert dynamics(mdp)[36, 1] == (100, {"forbidden": 1})
+    assert lp_optimum(mdp, 0)[0] == pytest.approx(13)
+    assert mdp.coordinates[47].tolist() == [3, 11]
+    assert "No transition is forbidden" in sd.from_gymnasium(env, forbidden=range(37, 47)).notes[-1]
+
+
+def test_taxi_with_illegal_moves_forbidden():
+    env = gym.make(TAXI)
+    at_red_bound_for_green = env.unwrapped.encode(0, 0, 0, 1)
+    mdp = sd.from_gymnasium(env, lambda s, a, t, reward: reward == -10, start=at_red_bound_for_green)
+    assert (len(mdp.target), mdp.forbidden) == (4, ("forbidden",))
+    assert lp_optimum(mdp, 0)[0] == pytest.approx(1 + 8 - 20)  # pick up, eight moves round the wall, drop off
+    assert len(sd.from_gymnasium(env).start) == 300
+
+
+def test_an_episode_may_end_in_a_state_where_others_go_on():
+    env = SimpleNamespace(P={0: {0: [(0.5, 0, -1, False), (0.5, 0, -3, True)]}}, initial_state_distrib=[1])
+    mdp = sd.from_gymnasium(env)
+    assert (dynamics(mdp), mdp.target) == ({(0, 0): (2, {0: 0.5, "done": 0.5})}, ("done",))
+
+
+def test_a_wrapper_that_changes_rewards_is_reported():
+    env = gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), lambda reward: 2 * reward)
+    assert "TransformReward" in sd.from_gymnasium(env).notes[0]
+
+
+def test_refusals():
+    assert "no transition table" in refusal(sd.from_gymnasium, gym.make("CartPole-v1"))
+    assert "fickle" in refusal(sd.from_gymnasium, gym.make(TAXI, fickle_passenger=True))
+    assert "'steps'" in refusal(sd.from_gymnasium, gym.make("FrozenLake-v1"), cost="step")
+    assert "must list" in refusal(sd.from_gymnasium, SimpleNamespace(P={0: {0: [(1, 0)]}}))

@@ -1,0 +1,147 @@
+"""Holding, extending and exporting the Pyomo models."""
+
+import itertools
+
+import highspy
+import pyomo.environ as pyo
+import pytest
+
+import safedp_opt as sd
+
+from support.model_files import refusal
+from support.solving import SOLVERS, case, close, model, shares, solver_named
+
+# Each try is cheap, but ends only one time in five; the bus costs 10.
+RETRY = model({"s": {"try": (1, {"s": 0.8, "E": 0.2}), "bus": (10, {"E": 1})}, "far": {"go": (1, {"E": 1})}})
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_at_most_two_visits(solver):
+    lp = sd.formulate(RETRY)
+    assert lp.solve(solver).cost == close(5)
+    lp.model.patience = pyo.Constraint(expr=lp.visits("s") <= 2)
+    best = lp.solve(solver)
+    # visits = 1 + 0.8·tries, so 1.25 tries and 0.75 rides.
+    assert (best.status, best.cost, best.states.visits["s"]) == ("optimal", close(8.75), close(2, 1e-9))
+    assert best.budgets.loc["patience"].tolist() == pytest.approx([2, 2, 1.25])
+
+
+@pytest.mark.parametrize(
+    ("constraint", "status", "cost"),
+    [
+        (lambda lp: lp.visits("s", "bus") >= 0.5, "optimal", 7.5),
+        (lambda lp: lp.visits("s", "try") == 5 * lp.visits("s", "bus"), "optimal", 7.5),
+        (lambda lp: lp.visits("s") + 1 <= 1.5, "infeasible", None),
+        (lambda lp: lp.visits("far") <= 1, "optimal", 5),
+        (lambda lp: lp.visits("far") >= 1, "infeasible", None),
+    ],
+)
+def test_other_linear_constraints(constraint, status, cost):
+    lp = sd.formulate(RETRY)
+    lp.model.mine = pyo.Constraint(expr=constraint(lp))
+    best = lp.solve()
+    assert (best.status, best.cost) == (status, cost and close(cost))
+
+
+def test_a_bound_on_a_variable():
+    lp = sd.formulate(RETRY)
+    lp.visits("s", "try").fix(0)
+    assert shares(lp.solve().policy)["s", "bus"] == 1
+
+
+def test_a_constraint_is_not_met_by_flow_that_no_policy_has():
+    lp = sd.formulate(
+        model(
+            {
+                "s": {"home": (1, {"E": 1}), "off": (1, {"t": 0.5, "U": 0.5})},
+                "t": {"spin": (0, {"t": 1}), "go": (0, {"E": 1})},
+            }
+        )
+    )
+    lp.model.stay_home = pyo.Constraint(expr=lp.visits("s", "home") >= 1)
+    lp.model.see_t = pyo.Constraint(expr=lp.visits("t") >= 1)
+    assert lp.solve().status == "infeasible"
+
+
+def test_a_constraint_with_a_variable_of_ones_own():
+    lp = sd.formulate(RETRY)
+    lp.model.tries = pyo.Var(domain=pyo.Integers, bounds=(0, 3.5))
+    lp.model.whole = pyo.Constraint(expr=lp.visits("s", "try") == lp.model.tries)
+    best = lp.solve()
+    assert (best.status, best.cost) == ("optimal", close(3 + 10 * 0.4))
+
+
+@pytest.mark.parametrize("solver", solver_named("scip"))
+def test_a_nonlinear_constraint(solver):
+    lp = sd.formulate(RETRY)
+    lp.model.curved = pyo.Constraint(expr=lp.visits("s", "try") ** 2 <= 4)
+    assert "not linear" in refusal(lp.solve)
+    assert lp.solve(solver).cost == close(8, 1e-6)
+
+
+def test_a_pure_policy_under_an_added_constraint():
+    lp = sd.formulate(RETRY, 1, deterministic=True)
+    lp.model.patience = pyo.Constraint(expr=lp.visits("s") <= 2)
+    assert lp.solve().cost == close(10)
+
+
+def test_a_constraint_on_the_binaries():
+    lp = sd.formulate(case("three-roads"), 0.2, deterministic=True)
+    lp.model.not_mid = pyo.Constraint(expr=lp.model.z[list(lp.pairs.action).index("mid")] == 0)
+    best = lp.solve()
+    assert (best.status, best.cost) == ("optimal", close(8))
+
+
+def test_a_changed_model_is_refused():
+    lp = sd.formulate(case("two-roads"), 0.1)
+    lp.model.risk.deactivate()
+    assert "'risk' is not as it was built" in refusal(lp.solve)
+    lp = sd.formulate(case("two-roads"), 0.1)
+    lp.model.cost.sense = pyo.maximize
+    assert "'cost' is not as it was built" in refusal(lp.solve)
+    lp = sd.formulate(case("two-roads"), 0.1)
+    lp.model.one = pyo.SOSConstraint(var=lp.model.x, sos=1)
+    assert "SOSConstraint" in refusal(lp.solve)
+    dual = sd.formulate(case("two-roads"), 0.1, method="dual")
+    assert (dual.solve().cost, dual.potential("s").value, dual.model.price.value) == pytest.approx(
+        (3.5, 6, 25)
+    )
+    dual.model.cap = pyo.Constraint(expr=dual.model.price <= 1)
+    assert "primal" in refusal(dual.solve)
+    assert "'fast'" in refusal(lp.visits, "s", "fest")
+
+
+def read_back(path):
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(str(path))
+    highs.run()
+    return highs.getObjectiveValue()
+
+
+@pytest.mark.parametrize("suffix", [".lp", ".mps"])
+@pytest.mark.parametrize(
+    ("name", "options", "optimum"),
+    [
+        ("three-roads", {"max_risk": 0.2, "budgets": {"fuel": 3.5, "wear": 2}}, 103 / 27),
+        ("three-roads", {"max_risk": 0.2, "budgets": {"fuel": 3.5, "wear": 2}, "method": "dual"}, 103 / 27),
+        ("coupled", {"relative": 0.25, "method": "dual"}, 3.332),
+        ("unvisited", {"max_risk": 0.1}, 1),
+        ("statewise", {"max_risk": 0.2, "method": "statewise"}, 6.25),
+        ("knapsack", {"max_risk": 0.1, "deterministic": True}, 12.92816),
+        ("coupled", {"max_risk": 0.2, "deterministic": True, "everywhere": True}, 505 / 98),
+    ],
+)
+def test_an_exported_file_has_the_same_optimum(tmp_path, suffix, name, options, optimum):
+    sd.formulate(case(name), **options).write(tmp_path / f"model{suffix}")
+    assert read_back(tmp_path / f"model{suffix}") == close(optimum, 1e-6)
+
+
+@pytest.mark.parametrize("suffix", [".lp", ".mps"])
+def test_exported_names_are_safe_and_readable(tmp_path, suffix):
+    names = ["a b", "a-b", "東京", "x" * 300, "end\n\\ >= 1", "E"]
+    lp = sd.formulate(model({name: {name: (1, {after: 1})} for name, after in itertools.pairwise(names)}))
+    lp.model.mine = pyo.Constraint(["é f"], rule=lambda _, __: lp.visits("a b") <= 5)
+    lp.write(path := tmp_path / f"model{suffix}")
+    assert read_back(path) == 5
+    assert f"x_{list(lp.pairs.state).index('a b')}_a_b_a_b" in path.read_text(encoding="ascii")

@@ -1,0 +1,1 @@
+"""What the tests share: models, an exact oracle, and ways to run the product."""

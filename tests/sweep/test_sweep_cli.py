@@ -1,0 +1,111 @@
+"""`safedp sweep`."""
+
+import json
+import sys
+
+import pandas as pd
+import pytest
+
+import safedp_opt as sd
+from safedp_opt._cli.main import main
+
+from support.sweep_cases import CASES, roads, roads_cost
+
+ROADS = "instance:two-roads"
+
+
+@pytest.fixture
+def sweep(monkeypatch, capsys, tmp_path):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["safedp", "sweep", *map(str, arguments)])
+        return main(), *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_lists_ranges_and_repeats_make_the_grid(sweep):
+    status, out, err = sweep(
+        ROADS,
+        "--max-risk",
+        "0.05:0.2:4",
+        "--max-risk",
+        "15%,1/8",
+        "--method",
+        "vi",
+        "--method",
+        "dual",
+        "--json",
+    )
+    rows = json.loads(out)["rows"]
+    assert (status, err) == (0, "")
+    assert [(row["max_risk"], row["method"]) for row in rows] == [
+        (bound, method) for bound in (0.05, 0.1, 0.15, 0.2, 0.125) for method in ("vi", "dual")
+    ]
+    assert [row["cost"] for row in rows] == pytest.approx([roads_cost(row["max_risk"]) for row in rows])
+
+
+def test_model_and_question_options_apply(sweep):
+    """Half the start is at the target already, and only the slow road has no wear."""
+    options = ["--cost", "fuel", "--budget", "wear=0", "--start", "s=0.5", "--start", "E=0.5"]
+    _, out, _ = sweep(CASES / "three-roads.json", *options, "--time-limit", "50", "--json")
+    (row,) = json.loads(out)["rows"]
+    assert (row["cost"], row["time_limit"]) == (pytest.approx(1.5), 50)
+
+
+def test_the_file_resumes_and_the_report_tells_what_changed(sweep):
+    sd.write(roads(), "m.json")
+    arguments = ["m.json", ROADS, "absent.json", "--max-risk", "0.1", "-o", "s.csv"]
+    assert sweep(*arguments, "--jobs", "2")[0] == 0
+    sd.write(roads(3), "m.json")
+    status, out, _ = sweep(*arguments)
+    assert status == 0
+    for words in ("2 optimal, 1 error", "resumed   1 row", "1 job failed: absent.json", "s.earlier.csv"):
+        assert words in out
+    assert list(pd.read_csv("s.csv").cost[:2]) == pytest.approx([4.25, 3.5])
+
+
+def test_out_holds_the_table_and_the_answer(sweep, tmp_path):
+    for resumed in (0, 2):
+        sweep(ROADS, "--max-risk", "0.1,0.2", "--out", "study")
+        assert json.loads((tmp_path / "study" / "answer.json").read_text())["resumed"] == resumed
+    assert list(pd.read_csv("study/sweep.csv").cost) == pytest.approx([3.5, 1])
+
+
+def test_the_status_is_1_if_every_job_fails(sweep):
+    status, out, _ = sweep(ROADS, "--solver", "no-such-solver")
+    assert status == 1
+    assert "not installed" in out
+
+
+def test_the_plot_shows_each_name_as_text(sweep, tmp_path):
+    matplotlib = pytest.importorskip("matplotlib")
+    names = ["_first.json", "$x^$.json"]
+    for name in names:
+        sd.write(roads(), name)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        assert sweep(*names, "--max-risk", "0:0.2:5", "--plot", "s.svg")[0] == 0
+    assert all(f">{name}<" in (tmp_path / "s.svg").read_text("utf-8") for name in names)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--max-risk", "0.1:0.2"], "FIRST:LAST:COUNT"),
+        (["--max-risk", "0.1:0.2:0.05"], "FIRST:LAST:COUNT"),
+        (["--max-risk", "0.1:2:3"], "from 0 to 1"),
+        (["--max-risk", "0.1,"], "not a finite number"),
+        (["--discount", "2"], "discount"),
+        (["--jobs", "0"], "1 or more"),
+        (["--jobs", "2", "--scheduler", ""], "only one"),
+        (["-o", "s.csv", "--out", "d"], "only one"),
+        (["-o", "s.json"], ".csv"),
+        (["--plot", "s.png"], "Add --max-risk"),
+        (["--cold"], "does not apply"),
+    ],
+)
+def test_bad_usage_leaves_a_message_and_no_file(arguments, words, sweep, tmp_path):
+    status, out, err = sweep(ROADS, *arguments)
+    assert (status, out) == (2, "")
+    assert words in err
+    assert not list(tmp_path.iterdir())
