@@ -1,7 +1,5 @@
 """Sparse arrays as Pyomo expressions, built the fast way, and Pyomo values as arrays."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 from collections.abc import Callable, Iterable, Iterator

@@ -9,8 +9,6 @@ guard[i]   s(i) ≥ Σ_{k at i} π(k) a(k);   S* ≤ s ≤ 1, and s ≤ p on A
 The products in `link` and `guard` make it nonconvex.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -6,8 +6,6 @@ bellman[k]  l(i) − Σ Q(k, j) l(j) ≤ R(k) + λ K(k) + Σ λ_b C_b(k) + ν(i)
 In the model, λ is `price`, λ_b is `budget_price[b]` and ν(i) is `relative_price[i]`.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import pyomo.environ as pyo

@@ -9,8 +9,6 @@ shift[i]   (Δ_π t)(i) = Σ_{k at i} A_risk(k) d(k);   t ≤ p − S on A
 budget[b]  Σ visits(i) A_b(k) d(k) ≤ spare(b) + over(b)
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The Dantzig-Wolfe master LP: the cheapest mixture of known policies, with weights share(j) ≥ 0.
+"""The Dantzig-Wolfe master LP: the cheapest mixture of known policies, each in an amount share(j) ≥ 0.
 
 cost       minimise  Σ V(j) share(j) + penalty · shortfall
 whole      Σ_{j a policy} share(j) = 1                         loops may be added in any amount
@@ -6,8 +6,6 @@ limit[b]   Σ C_b(j) share(j) ≤ limit(b) + size(b) · shortfall
 
 The shortfall keeps the LP feasible while no mixture meets the limits yet.
 """
-
-from __future__ import annotations
 
 from typing import Any
 

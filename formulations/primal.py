@@ -7,8 +7,6 @@ budget[b]    Σ C_b(k) x(k) ≤ limit(b)
 relative[i]  Σ_{k at i} (K(k) − q L(k)) x(k) ≤ 0
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import pyomo.environ as pyo

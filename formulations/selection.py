@@ -9,8 +9,6 @@ With the bound at each state of a set A, s(i) stands for the risk from i:
 guard[k]   s(i) ≥ K(k) + Σ Q(k, j) s(j) − (1 − z(k)),   k at i;   0 ≤ s ≤ 1, and s ≤ p on A
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

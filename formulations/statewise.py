@@ -8,8 +8,6 @@ risk bound, so its optimum is an upper bound on the cheapest cost, and not that 
 l ≥ 0 is kept where it is harmless, that is, when no cost is negative.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import pyomo.environ as pyo

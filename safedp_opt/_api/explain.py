@@ -1,7 +1,5 @@
 """From a finished search to a `Solution`, with the message and the notes that go with its status."""
 
-from __future__ import annotations
-
 import math
 
 from safedp_opt._api.infeasibility import why_infeasible

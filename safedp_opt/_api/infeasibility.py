@@ -1,7 +1,5 @@
 """Why no policy meets the limits, and what can be had instead."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context

@@ -1,7 +1,5 @@
 """The rows of a comparison. Each is computed from the model alone, on a clock of its own."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """`solve` and `safest`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """`values`: the constrained optimum from every start at once."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

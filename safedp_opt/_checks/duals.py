@@ -1,7 +1,5 @@
 """Weak duality: a potential l with Δl ≤ cost at every usable pair is a lower bound for every policy."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The same checks in exact fractions, for what floating point cannot settle on a small model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """The ledger for a trade-off curve: checked policies above it, checked lines below it."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """The check of a policy: evaluated afresh on the user's model, against every constraint of the question."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import dataclass
@@ -12,9 +10,8 @@ from safedp_opt._checks.exact import exact_total
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
-from safedp_opt._markov.green import Strategy
 from safedp_opt._markov.process import Process, whole_process
-from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import (
@@ -59,51 +56,42 @@ class CheckedPolicy:
 
 
 class Chain:
-    """The chain of a policy, on the states that it can visit from some transient sources."""
+    """The chain of a policy on `states`, which it never leaves but to stop.
 
-    def __init__(self, question: Question, probabilities: Floats, states: Ints, used: Process) -> None:
-        self.question, self.probabilities, self.states, self._used = question, probabilities, states, used
-        inner, pairs = used.restrict(states)
-        self.pairs = np.flatnonzero(probabilities)[pairs]
-        """The model's pairs that it can use."""
-        self.process = inner if len(pairs) == len(states) else inner.chain(probabilities[self.pairs])
-        self._owner = inner.owner
+    `used` has the `pairs` of the model that it can use there, with the states numbered in that order.
+    """
 
-    @classmethod
-    def of(cls, question: Question, probabilities: Floats, sources: Ints) -> Chain | None:
-        """None if this is no policy of the kind asked for, or if it may never stop."""
-        mdp = question.mdp
-        sums = np.bincount(mdp.pair_state, probabilities, len(mdp.states))[mdp.pair_state]
-        if not ((probabilities >= 0) & (np.abs(sums - 1) <= LIMIT_TOLERANCE)).all():
-            return None
-        used = whole_process(mdp).select(probabilities > 0)
-        if question.deterministic and used.pairs > mdp.is_transient.sum():
-            return None
-        states = np.flatnonzero(graph.reachable(used, sources))
-        return (
-            cls(question, probabilities / sums, states, used) if graph.can_exit(used)[states].all() else None
-        )
+    def __init__(
+        self, question: Question, probabilities: Floats, states: Ints, pairs: Ints, used: Process
+    ) -> None:
+        self.question, self.probabilities = question, probabilities
+        self.states, self.pairs, self._used = states, pairs, used
+        self._process = used if used.pairs == used.size else used.chain(probabilities[pairs])
 
-    def green(self, gap: float, strategy: Strategy | None = None) -> VerifiedGreen:
+    @property
+    def stops(self) -> bool:
+        return bool(graph.can_exit(self._used).all())
+
+    def green(self, gap: float, solver: LinearSolver | None = None) -> VerifiedGreen:
         """Accurate enough for the gap; to the last digits if amounts of both signs may cancel."""
         signed = any(measure.amounts[self.pairs].min(initial=0) < 0 for measure in self.question.measures)
-        return VerifiedGreen(self.process, ROUNDING if signed else min(ACCURACY, gap / 10), strategy)
+        return VerifiedGreen(self._process, ROUNDING if signed else min(ACCURACY, gap / 10), solver)
 
     def step(self, amounts: Floats) -> Floats:
         """The expected amount of one step from each of `states`."""
-        return np.bincount(self._owner, (self.probabilities * amounts)[self.pairs], len(self.states)).astype(
-            float
-        )
+        return self._used.per_state(self.probabilities[self.pairs] * amounts[self.pairs])
 
     def by_state(self, green: VerifiedGreen, measure: Measure) -> Floats:
         """The measure from each state of the model. One too small for a float does not pass for zero."""
-        totals = np.zeros(self._used.size)
-        totals[self.states] = green.apply(self.step(measure.amounts))
-        amounts = measure.amounts[self.pairs]
-        if amounts.min(initial=0) >= 0 and not totals[self.states].all():
-            positive = graph.reaching(self._used, self.states[self._owner[amounts > 0]])
-            totals[positive & (totals == 0)] = SMALLEST_TOTAL
-        return totals if measure.initial is None else totals + measure.initial
+        totals, amounts = green.apply(self.step(measure.amounts)), measure.amounts[self.pairs]
+        zero = totals == 0
+        if amounts.min(initial=0) >= 0 and zero.any():
+            spends = self._used.per_state((amounts > 0) + self._used.moves @ ~zero)[zero] > 0
+            if spends.any():
+                totals[zero & graph.reaching(self._used, self._used.owner[amounts > 0])] = SMALLEST_TOTAL
+        by_state = np.zeros(len(self.question.start)) if measure.initial is None else measure.initial.copy()
+        by_state[self.states] += totals
+        return by_state
 
     def total(self, flow: Floats, measure: Measure) -> float:
         """What accrues from the start. Where both signs cancel too many digits, in exact fractions."""
@@ -126,8 +114,8 @@ class Chain:
         """A limit of zero has no relative tolerance. It is met on the graph, unless amounts can cancel."""
         amounts, question = constraint.measure.amounts, self.question
         if amounts[self.pairs].min(initial=0) >= 0:
-            reached = graph.reachable(self._used, np.flatnonzero(question.start))
-            spends = (amounts[self.pairs] > 0) & reached[question.mdp.pair_state[self.pairs]]
+            reached = graph.reachable(self._used, np.flatnonzero(question.start[self.states]))
+            spends = (amounts[self.pairs] > 0) & reached[self._used.owner]
             return math.inf if excess > 0 or spends.any() else 0.0
         if excess > (SIGNIFICANT if constraint.two_sided else CANCELLED) * (flow @ np.maximum(-amounts, 0)):
             return math.inf
@@ -149,9 +137,25 @@ def _overshoot(amounts: Floats, limits: Floats | float) -> float:
         return float(np.where(amounts <= limits, 0, (amounts - limits) / np.abs(limits)).max(initial=0))
 
 
-def check_policy(question: Question, probabilities: Floats, gap: float = 1.0) -> CheckedPolicy | None:
+def distribution(question: Question, probabilities: Floats) -> Floats | None:
+    """The same, scaled to sum to one at each state; None if it is no policy of the kind asked for."""
+    owner = question.mdp.pair_state
+    sums = np.bincount(owner, probabilities)[owner]
+    valid = ((probabilities >= 0) & (np.abs(sums - 1) <= LIMIT_TOLERANCE)).all()
+    mixes = question.deterministic and np.count_nonzero(probabilities) > question.mdp.is_transient.sum()
+    return probabilities / sums if valid and not mixes else None
+
+
+def check_policy(question: Question, offered: Floats, gap: float = 1.0) -> CheckedPolicy | None:
     """None if it is no policy or may never stop. Raises `Inaccurate` if floating point cannot tell."""
-    if (chain := Chain.of(question, probabilities, question.sources)) is None:
+    if (probabilities := distribution(question, offered)) is None:
+        return None
+    used = whole_process(question.mdp).select(probabilities > 0)
+    states = np.flatnonzero(graph.reachable(used, question.sources))
+    used, pairs = used.restrict(states)
+    if not (
+        chain := Chain(question, probabilities, states, np.flatnonzero(probabilities)[pairs], used)
+    ).stops:
         return None
     green, visits = chain.green(gap), np.zeros(len(question.start))
     visits[chain.states] = green.visits(question.start[chain.states])

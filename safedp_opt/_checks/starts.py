@@ -1,7 +1,5 @@
 """The ledger for the optimum from every start at once."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -10,10 +8,10 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
 from safedp_opt._checks.gap import Status, closes, crossed
 from safedp_opt._checks.ledger import Bound, Ledger
-from safedp_opt._checks.policies import Chain
+from safedp_opt._checks.policies import Chain, distribution
 from safedp_opt._checks.scope import Scope
-from safedp_opt._markov.green import Strategy
 from safedp_opt._markov.process import mask_of
+from safedp_opt._markov.verified import LinearSolver
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT, SMALLEST_TOTAL
@@ -40,7 +38,8 @@ class StartLedger:
         self._inside = mask_of(self.scope.states, size)
         self._refuted = mask_of(self.scope.hopeless, size)
         self._adopted: dict[int, Status] = {}
-        self._strategy = Strategy()
+        self._usable = self.scope.process.restrict(self.scope.states, self.scope.usable)
+        self._unusable = self._inside[question.mdp.pair_state] & ~self.scope.usable
 
     @property
     def slopes(self) -> Floats:
@@ -80,16 +79,20 @@ class StartLedger:
             self._adopted.get(i) or by_facts[settled][solved] for i, (settled, solved) in enumerate(facts)
         ]
 
-    def offer_policy(self, probabilities: Floats) -> Mask:
-        """A policy that stops from all of the scope. Returns where it improves on the two that are held."""
-        chain = Chain.of(self.scope.question, probabilities, self.scope.states)
-        if (
-            chain is None
-            or not self.scope.usable[chain.pairs].all()
-            or chain.relative_overshoot > SIGNIFICANT
-        ):
+    def offer_policy(self, offered: Floats, solver: LinearSolver | None = None) -> Mask:
+        """A policy of usable pairs that stops. Returns where it improves on the two that are held.
+
+        A `solver` for its chain on `scope.states` saves factorising that again.
+        """
+        question, (process, pairs) = self.scope.question, self._usable
+        probabilities = distribution(question, offered)
+        if probabilities is None or (probabilities[self._unusable] > 0).any():
             return np.zeros(len(self.lower), dtype=bool)
-        green, measures = chain.green(self.gap, self._strategy), self.scope.question.measures
+        used = probabilities[pairs] > 0
+        chain = Chain(question, probabilities, self.scope.states, pairs[used], process.select(used))
+        if not chain.stops or chain.relative_overshoot > SIGNIFICANT:
+            return np.zeros(len(self.lower), dtype=bool)
+        green, measures = chain.green(self.gap, solver), question.measures
         values = np.zeros((2, len(self.lower)))
         values[: len(measures)] = [chain.by_state(green, measure) for measure in measures]
         cost, usage = values

@@ -66,19 +66,16 @@ class Bellman:
                 break
         return value
 
-    def _beaten(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Mask, Floats, Floats]:
+    def beaten(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Mask, Floats, Floats]:
         best = np.minimum.reduceat(scores, self.process.first[:-1])
         noise = NOISE * np.abs(best)  # a smaller gain may be rounding, and could lead round a free loop
         if min(value.min(), best.min()) < 0 < max(value.max(), best.max()):  # terms may have cancelled
             noise += NOISE * (self._jumps[policy] @ np.abs(value))
         return scores[policy] > best + noise, best, noise
 
-    def is_greedy(self, scores: Floats, value: Floats, policy: Ints) -> bool:
-        return not self._beaten(scores, value, policy)[0].any()
-
     def greedy(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Ints, Floats]:
         """The best pair at each state, that of `policy` unless it is clearly beaten; and the noise."""
-        beaten, best, noise = self._beaten(scores, value, policy)
+        beaten, best, noise = self.beaten(scores, value, policy)
         pairs = ranges(self.process.first, np.flatnonzero(beaten))
         winners = pairs[scores[pairs] == best[self.process.owner[pairs]]][::-1]
         policy = policy.copy()

@@ -4,8 +4,6 @@ Both descend from the value of a policy that stops. From above, a free loop cann
 optimum, and a loop of negative cost shows itself as a greedy policy that no longer stops.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +21,7 @@ from safedp_opt._tolerances import ACCURACY, CANCELLED, SIGNIFICANT
 from safedp_opt._tuning import DWARFED
 
 _KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those columns may be asked for
+_FEW_SWITCHES = 16
 _MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
 
 
@@ -116,13 +115,11 @@ class PolicyIteration:
         seen, stalls = {hash(column.policy.tobytes())}, 0
         while stalls < _MOST_STALLS:
             self.clock.check()
-            # At a new price the column is rarely optimal, so the first round does not stop to ask.
-            if len(seen) > 1 and self.bellman.is_greedy(
-                self.bellman.scores(jump_costs, value), value, column.policy
-            ):
+            beaten = self.bellman.beaten(self.bellman.scores(jump_costs, value), value, column.policy)[0]
+            if not beaten.any():
                 return
             ceiling = np.min([value, *(multipliers @ other.values for other in others)], axis=0)
-            ahead = self._look_ahead(jump_costs, ceiling)
+            ahead = self._look_ahead(jump_costs, ceiling, few=bool(beaten.sum() <= _FEW_SWITCHES))
             step = self._follow(self.bellman.scores(jump_costs, ahead), ahead, column.policy, multipliers)
             better = None if isinstance(step, Ray) else self._evaluate_new(step, column, seen)
             if better is None and not isinstance(step, Ray):
@@ -148,9 +145,11 @@ class PolicyIteration:
         policy, noise = self.bellman.greedy(scores, value, fallback)
         return untrapped(self.process, policy, self.bellman.near_best(scores, 1e4 * noise), fallback)
 
-    def _look_ahead(self, jump_costs: Floats, value: Floats) -> Floats:
+    def _look_ahead(self, jump_costs: Floats, value: Floats, few: bool) -> Floats:
         """Sweep for about half as long as an evaluation takes; both are estimated in microseconds."""
         self.iterations += 1
+        if few:  # next to the optimum, sweeps would only confirm the switches
+            return value
         size, entries = self.process.size, self.process.moves.nnz
         sweep = 10 * len(self.bellman.blocks) + entries / 500 + size / 50
         evaluation = 800 + (
@@ -197,7 +196,7 @@ class ValueIteration(PolicyIteration):
 
     _BATCH = 256
 
-    def _look_ahead(self, jump_costs: Floats, value: Floats) -> Floats:
+    def _look_ahead(self, jump_costs: Floats, value: Floats, few: bool) -> Floats:
         for _ in range(self._BATCH):
             self.clock.check()
             self.iterations += 1

@@ -18,7 +18,7 @@ from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._tolerances import ROUNDING
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import DWARFED, ROUGH
 
 _ROUNDS = 4
 _TO_SPARE = 1.5  # times the margin, since the core adds up the same terms in another order
@@ -73,19 +73,20 @@ def _unmerged_policy(process: Process, merged: _Merged, merged_policy: Ints, hel
     return untrapped(process, policy, merged.inside, held)
 
 
-def shrunk(problem: Problem, multipliers: Floats, value: Floats, slack: Floats | None = None) -> Dual:
-    """A nearly feasible potential, made feasible by a little more weight on costs that are all positive.
-
-    `slack` is cost − Δl at each pair, if an estimate will do.
-    """
-    cost = multipliers @ problem.amounts
-    if slack is None:
-        slack, margin = slacks(problem.process, cost, multipliers @ problem.gross, (value,), 0)
+def shrunk(problem: Problem, multipliers: Floats, value: Floats) -> Dual | None:
+    """A nearly feasible potential, made feasible by a little more weight on the costs, if that can do it."""
+    process, cost = problem.process, multipliers @ problem.amounts
+    slack: Floats
+    if cost.min(initial=1) > DWARFED * (largest := np.abs(value).max(initial=0)):  # a plain product will do
+        slack = cost + process.moves @ value - process.leave * value[process.owner]
+        slack -= _TO_SPARE * ROUNDING * (multipliers @ problem.gross + 2 * process.leave * largest)
+    else:
+        slack, margin = slacks(process, cost, multipliers @ problem.gross, (value,), 0)
         slack -= _TO_SPARE * margin
-    needed = ratio(-slack[slack < 0], cost[slack < 0]).max(initial=0) if cost.min(initial=0) >= 0 else 0
-    if not 0 < needed < np.inf:
+    if not (short := slack < 0).any():
         return Dual(multipliers, (value,))
-    return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,))
+    needed = ratio(-slack[short], cost[short]).max() if cost.min() >= 0 else np.inf
+    return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,)) if np.isfinite(needed) else None
 
 
 def corrected(

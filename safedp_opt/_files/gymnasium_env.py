@@ -1,6 +1,6 @@
 """A model from a Gymnasium environment that lists its transitions, as the toy-text ones do."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._model.validation import start_weights
 
-Predicate = Callable[[int, int, int, float], bool]
 """Of state, action, next state and reward."""
 
 _FALL_REWARD = -100

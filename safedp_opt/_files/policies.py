@@ -1,7 +1,5 @@
 """Reading a policy: from a dict, a DataFrame, or a JSON, CSV or xlsx file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path

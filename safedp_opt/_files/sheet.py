@@ -1,7 +1,5 @@
 """What CSV and xlsx share: finding the header in a sheet of cells, and the table below it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace

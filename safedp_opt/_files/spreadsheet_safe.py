@@ -8,14 +8,11 @@ be undone, and all other text is written as it is.
 from __future__ import annotations
 
 import math
-import os
 import re
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from safedp_opt._files.atomic import atomic_path
-from safedp_opt._model.errors import ModelError, located, quoted
+from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.imports import pd
 
 _FORMULA = re.compile(r"(?![+-][0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?\Z)[=+\-@＝＋－＠]")
@@ -42,12 +39,6 @@ def unescape(cell: str) -> str | None:
     return text[1:] if _FORMULA.match(core) else text
 
 
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a CSV file atomically, at full precision. The index is written only if it has a name."""
-    with atomic_path(path) as temporary:
-        write_cells(frame, temporary)
-
-
 def write_cells(frame: pd.DataFrame, path: Path) -> None:
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
@@ -58,23 +49,6 @@ def write_cells(frame: pd.DataFrame, path: Path) -> None:
     # Excel takes a file for UTF-8 only with the mark. With CRLF, a cell holding either is quoted.
     with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
         safe.to_csv(file, header=header, index=False, lineterminator="\r\n")
-
-
-def read_table(path: str | os.PathLike[str], numeric: Collection[str] = ()) -> pd.DataFrame:
-    """The inverse of `write_table`: floats in the `numeric` columns, and text or None in the others."""
-    with located(path):
-        try:
-            cells = pd.read_csv(Path(path), header=None, dtype=object, na_filter=False, encoding="utf-8-sig")
-            header = [unescape(cell) for cell in cells.iloc[0]]
-            columns = {
-                k: pd.Series([float(unescape(cell) or "nan") for cell in cells[k][1:]], dtype=float)
-                if name in numeric
-                else pd.Series([unescape(cell) for cell in cells[k][1:]], dtype=object)
-                for k, name in enumerate(header)
-            }
-        except (OSError, ValueError) as error:
-            raise ModelError(f"cannot read the table ({str(error).strip()}). Write it again.") from error
-    return pd.DataFrame(columns).set_axis(header, axis=1)
 
 
 def _escaped(column: pd.Series[Any]) -> tuple[Any, bool]:

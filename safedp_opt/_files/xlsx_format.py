@@ -1,7 +1,5 @@
 """Tables in Excel workbooks."""
 
-from __future__ import annotations
-
 import io
 import itertools
 import warnings

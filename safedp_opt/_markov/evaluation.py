@@ -1,7 +1,5 @@
 """What reports show of any policy, even one that may never stop: value, risk, visits and hits."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -8,7 +8,7 @@ too many digits. The test is S + T = 1: applied to the exit probabilities, G mus
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import linalg
@@ -177,6 +177,24 @@ class Green:
             if (np.abs(step) <= TEN_DIGITS * size).all():
                 return solution * after
         return None
+
+
+class Renumbered(NamedTuple):
+    """The same operator, with its state i at `place[i]`."""
+
+    green: Green
+    place: Ints
+
+    def apply(self, amounts: Floats) -> Floats:
+        return self._back(self.green.apply(amounts[self.place]))
+
+    def visits(self, start: Floats) -> Floats:
+        return self._back(self.green.visits(start[self.place]))
+
+    def _back(self, solution: Floats) -> Floats:
+        result = np.empty_like(solution)
+        result[self.place] = solution
+        return result
 
 
 def _substitution(chain: Process) -> Solve | None:

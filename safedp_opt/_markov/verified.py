@@ -7,16 +7,25 @@ takes over, which is accurate by construction.
 
 import contextlib
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from safedp_opt._markov.elimination import Elimination, Inaccurate
-from safedp_opt._markov.green import Green, Strategy
+from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import ACCURACY, ROUNDING, SIGNIFICANT, UNDERFLOW
 
 _MOST_CORRECTIONS = 3
+
+
+class LinearSolver(Protocol):
+    """Anything that guesses G·amounts and start·G."""
+
+    def apply(self, amounts: Floats) -> Floats: ...
+
+    def visits(self, start: Floats) -> Floats: ...
 
 
 class VerifiedGreen:
@@ -25,8 +34,10 @@ class VerifiedGreen:
     As everywhere, the probabilities count as known to their last digit, and no better.
     """
 
-    def __init__(self, chain: Process, accuracy: float = ACCURACY, strategy: Strategy | None = None) -> None:
-        self.chain, self._accuracy, self._green = chain, accuracy, Green(chain, strategy)
+    def __init__(
+        self, chain: Process, accuracy: float = ACCURACY, solver: LinearSolver | None = None
+    ) -> None:
+        self.chain, self._accuracy, self._green = chain, accuracy, solver or Green(chain)
 
     def apply(self, amounts: Floats) -> Floats:
         """G·amounts: the expected total from each state."""

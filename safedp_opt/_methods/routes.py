@@ -1,7 +1,5 @@
 """Which method answers which question."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from safedp_opt._methods.lp.convex import price_zero_limits, solve_convex

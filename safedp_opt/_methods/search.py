@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.iteration import PolicyIteration, ValueIteration
@@ -91,7 +92,8 @@ class Search:
         self.ledger.offer_policy(self.problem.invert_pure(policy))
 
     def offer_potential(self, multipliers: Floats, value: Floats) -> None:
-        self.ledger.offer_dual(self.problem.invert_dual(shrunk(self.problem, multipliers, value)))
+        dual = shrunk(self.problem, multipliers, value) or Dual(multipliers, (value,))
+        self.ledger.offer_dual(self.problem.invert_dual(dual))
 
     def adopt(self, other: Search) -> None:
         """Offer another search's policy, and its ledger."""

@@ -1,7 +1,5 @@
 """From the arguments of a verb to a validated question."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A model as the other packages see it: states and pairs by number, with the way to their labels."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

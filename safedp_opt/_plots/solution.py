@@ -1,7 +1,5 @@
 """The picture of a policy: a map if there is one, a graph if it is small, else the states that matter."""
 
-from __future__ import annotations
-
 from functools import partial
 
 from safedp_opt._model.mdp import indexed

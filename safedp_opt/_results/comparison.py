@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._results import tables
+from safedp_opt._results.summary import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ EXACT, UPPER, LOWER = "exact", "upper bound", "lower bound"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison:
+class Comparison(Summarised):
     """A figure is None if the rows that it needs are missing or have no answer."""
 
     rows: pd.DataFrame
@@ -50,10 +51,7 @@ class Comparison:
 
     def _facts(self) -> dict[str, object]:
         names = ("agree", "duality_gap", "slackness", "value_difference", "locality_cost")
-        return {name: getattr(self, name) for name in names}
+        return {"rows": len(self.rows)} | {name: getattr(self, name) for name in names}
 
-    def __repr__(self) -> str:
-        return tables.summary_text("Comparison", {"rows": len(self.rows), **self._facts()})
-
-    def _repr_html_(self) -> str:
-        return tables.summary_html("Comparison", self._facts(), self.notes, self.rows.drop(columns="message"))
+    def _table(self) -> pd.DataFrame:
+        return self.rows.drop(columns="message")

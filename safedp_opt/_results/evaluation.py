@@ -19,6 +19,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.types import Floats
 from safedp_opt._results import tables
+from safedp_opt._results.summary import Summarised
 from safedp_opt._tolerances import SIGNIFICANT
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ _LARGEST_TABLE = 1000  # states
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Evaluation:
+class Evaluation(Summarised):
     """A policy's figures from the start and from each state. They are discounted if the model is."""
 
     stops: bool
@@ -60,9 +61,6 @@ class Evaluation:
     @cached_property
     def _chain(self) -> PolicyChain:
         return PolicyChain(indexed(self.mdp), self._probabilities)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_chain"}
 
     @property
     def policy(self) -> pd.DataFrame:
@@ -171,13 +169,8 @@ class Evaluation:
     def _facts(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("stops", "cost", "risk", "success", "least_relative")}
 
-    def __repr__(self) -> str:
-        return tables.summary_text("Evaluation", self._facts())
-
-    def _repr_html_(self) -> str:
-        return tables.summary_html(
-            "Evaluation", {**self._facts(), "message": self.message}, self.notes, self.states
-        )
+    def _table(self) -> pd.DataFrame:
+        return self.states
 
 
 def _require_count(count: int, what: str) -> None:

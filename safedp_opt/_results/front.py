@@ -16,6 +16,7 @@ from safedp_opt._model.types import Ints
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._results import tables
 from safedp_opt._results.solution import Solution
+from safedp_opt._results.summary import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,7 @@ _MOST_JSON_ENTRIES = 200_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Front:
+class Front(Summarised):
     """The least cost as a function of the risk bound: a convex line through pure policies."""
 
     points: pd.DataFrame
@@ -83,10 +84,8 @@ class Front:
             "notes": list(self.notes),
         }
 
-    def __repr__(self) -> str:
-        return tables.summary_text("Front", {"corners": len(self.points), "error": self.error})
+    def _facts(self) -> dict[str, object]:
+        return {"corners": len(self.points), "error": self.error}
 
-    def _repr_html_(self) -> str:
-        return tables.summary_html(
-            "Front", {"corners": len(self.points), "message": self.message}, self.notes, self.points
-        )
+    def _table(self) -> pd.DataFrame:
+        return self.points

@@ -21,6 +21,7 @@ from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.question import Kind, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._results import tables
+from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.undiscounted import Undiscounted, undiscounted
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Summarised):
     """A status with its evidence. A number that does not exist is None, and a table is empty."""
 
     status: Status
@@ -56,9 +57,6 @@ class Solution:
     _checked: CheckedPolicy | None
     _budgets: dict[str, dict[str, float | None]]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_chain"}
-
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed, and what deserves a second look."""
@@ -73,7 +71,7 @@ class Solution:
 
     @property
     def gap(self) -> float | None:
-        """(cost − lower_bound) / |cost|"""
+        """The relative gap, (cost − lower_bound) / |cost|."""
         if self.cost is None or self.lower_bound is None:
             return None
         distance = self.cost - self.lower_bound
@@ -187,16 +185,10 @@ class Solution:
         names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
         facts: dict[str, object] = {name: getattr(self, name) for name in names}
         if self.bound_is_checked is False:
-            facts["lower_bound"] = f"{tables.shown(self.lower_bound)} (the solver's)"
+            facts["lower_bound"] = f"{shown(self.lower_bound)} (the solver's)"
         if self._discount_warning:
-            facts["risk"] = f"{tables.shown(self.risk)} (discounted; {self._undiscounted.summary})"
+            facts["risk"] = f"{shown(self.risk)} (discounted; {self._undiscounted.summary})"
         return facts
-
-    def __repr__(self) -> str:
-        return tables.summary_text("Solution", self._facts())
-
-    def _repr_html_(self) -> str:
-        return tables.summary_html("Solution", {**self._facts(), "message": self.message}, self.notes)
 
 
 def risk_of(question: Question, policy: CheckedPolicy) -> float:

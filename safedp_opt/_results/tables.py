@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
@@ -86,25 +85,3 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
         return None if value is pd.NA else str(value) if isinstance(value, str) else value
 
     return [{str(key): plain(value) for key, value in row.items()} for row in table.to_dict("records")]
-
-
-def shown(value: object) -> str:
-    return f"{value:.8g}" if isinstance(value, float) else str(value)
-
-
-def summary_text(name: str, facts: Mapping[str, object]) -> str:
-    return (
-        f"{name}({', '.join(f'{key}={shown(value)}' for key, value in facts.items() if value is not None)})"
-    )
-
-
-def summary_html(
-    name: str, facts: Mapping[str, object], notes: Sequence[str], table: pd.DataFrame | None = None
-) -> str:
-    rows = {key: shown(value) for key, value in facts.items() if value not in (None, "")}
-    more = (
-        ""
-        if table is None
-        else table.to_html(max_rows=12, escape=True, classes="tex2jax_ignore mathjax_ignore")
-    )
-    return summary_table(name, [*rows.items(), *(("note", note) for note in notes)]) + more

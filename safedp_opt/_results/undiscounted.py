@@ -1,7 +1,5 @@
 """With a discount, a risk bound is on the discounted risk. The plain probability may be far above it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._results import tables
+from safedp_opt._results.summary import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Values:
+class Values(Summarised):
     """The constrained optimum with each state in turn as the start."""
 
     states: pd.DataFrame
@@ -46,8 +47,5 @@ class Values:
         counts = {str(status): int(count) for status, count in self.states["status"].value_counts().items()}
         return {"max_risk": self.max_risk, "relative": self.relative, **counts}
 
-    def __repr__(self) -> str:
-        return tables.summary_text("Values", self._facts())
-
-    def _repr_html_(self) -> str:
-        return tables.summary_html("Values", self._facts(), self.notes, self.states)
+    def _table(self) -> pd.DataFrame:
+        return self.states

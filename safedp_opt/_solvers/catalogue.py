@@ -1,7 +1,5 @@
 """The solvers that are tested here, and what each can do. Any other Pyomo solver works by name."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import metadata

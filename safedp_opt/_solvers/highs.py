@@ -1,7 +1,5 @@
 """HiGHS, called directly: Pyomo's interface takes no basis, hides dropped entries and swallows Ctrl-C."""
 
-from __future__ import annotations
-
 import contextlib
 import signal
 import threading

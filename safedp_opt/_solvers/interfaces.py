@@ -1,7 +1,5 @@
 """Every solver but HiGHS, through Pyomo's new interfaces where they exist and its legacy ones otherwise."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import logging

@@ -1,7 +1,5 @@
 """A linear Pyomo model as arrays, scaled so that solvers' absolute tolerances make sense."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 

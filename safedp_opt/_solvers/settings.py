@@ -1,7 +1,5 @@
 """Which solver to call and how, and what it reports back."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum

@@ -1,7 +1,5 @@
 """Solve a Pyomo model on any solver: scaled, silent, within the time limit and one at a time."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """From models and options to the list of jobs. Bad options are refused here, before any work."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import math

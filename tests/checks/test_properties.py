@@ -43,6 +43,13 @@ def test_extreme_models_get_no_wrong_answer(question, rng):
     assert trial(rng, question, INSTALLED) in set(sd.Status)
 
 
+@pytest.mark.parametrize("question", QUESTIONS)
+@seeded(4)
+@given(rng=RANDOM)
+def test_padded_models_get_no_wrong_answer(question, rng):
+    assert trial(rng, question, pad=True) in set(sd.Status)
+
+
 def same(a, b, scale=1):
     assert a.status == b.status
     if a.cost is not None:

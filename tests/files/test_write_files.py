@@ -15,7 +15,7 @@ from test_write_models import AWKWARD
 
 import safedp_opt as sd
 from safedp_opt._files.atomic import atomic_path
-from safedp_opt._files.spreadsheet_safe import escape, read_table, unescape, write_table
+from safedp_opt._files.spreadsheet_safe import escape, unescape, write_cells
 
 from support.model_files import read_policy, refusal, saved
 
@@ -62,6 +62,11 @@ def test_a_link_and_a_mode_survive(tmp_path):
     assert (link.is_symlink(), real.read_text(), real.stat().st_mode & 0o777) == (True, "new", 0o600)
 
 
+def write_table(frame, path):
+    with atomic_path(path) as temporary:
+        write_cells(frame, temporary)
+
+
 def test_impossible_places(tmp_path):
     frame = pd.DataFrame({"x": [1]})
     assert "is a directory" in refusal(write_table, frame, tmp_path)
@@ -80,9 +85,9 @@ def test_no_cell_starts_a_formula_and_all_come_back(tmp_path):
     write_table(pd.DataFrame({"=name": pd.Series(texts, dtype=object), "value": values}), tmp_path / "t.csv")
     with (tmp_path / "t.csv").open(encoding="utf-8-sig", newline="") as file:
         assert not [cell for row in csv.reader(file) for cell in row if cell.startswith(tuple("=+-@\t\r"))]
-    back = read_table(tmp_path / "t.csv", numeric=["value"])
-    assert back["=name"].tolist() == texts
-    np.testing.assert_array_equal(back["value"], values)
+    cells = pd.read_csv(tmp_path / "t.csv", header=None, dtype=object, na_filter=False, encoding="utf-8-sig")
+    assert list(map(unescape, cells[0])) == ["=name", *texts]
+    np.testing.assert_array_equal([float(unescape(cell) or "nan") for cell in cells[1][1:]], values)
 
 
 def test_only_a_named_index_is_written(tmp_path):

@@ -1,5 +1,6 @@
 """Shared by the tests of the solving routes."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,12 @@ import safedp_opt as sd
 CASES = Path(__file__).parents[1] / "cases"
 METHODS = ("primal", "dual", "lagrangian", "vi")
 INSTALLED = tuple(sd.solvers().query("installed").solver)
+PROGRAMS = tuple(name for name, program in (("glpk", "glpsol"), ("cbc", "cbc")) if shutil.which(program))
 
 
 def solver_named(*names):
     absent = pytest.mark.skip(reason="the solver is not installed")
-    return [pytest.param(name, marks=() if name in INSTALLED else absent) for name in names]
+    return [pytest.param(name, marks=() if name in INSTALLED + PROGRAMS else absent) for name in names]
 
 
 SOLVERS = solver_named("highs", "gurobi", "cplex", "xpress", "scip")

@@ -1,7 +1,5 @@
 """The Pyomo model that states a question, for a user to hold."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pyomo.environ as pyo

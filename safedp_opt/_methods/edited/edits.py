@@ -1,7 +1,5 @@
 """What a user has added to a formulation, and how an answer is checked against it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple

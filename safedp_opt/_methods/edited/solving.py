@@ -1,7 +1,5 @@
 """Solve a formulation that a user holds and may have extended."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

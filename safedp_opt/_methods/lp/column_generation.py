@@ -4,8 +4,6 @@ The master mixes the pure policies found so far and sets the prices; dynamic pro
 R + λK answers with a better policy, or with the potential that proves there is none.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable, Sequence
@@ -154,13 +152,11 @@ class ColumnGeneration:
 
     def _estimate(self, multipliers: Floats, column: Column) -> float:
         """The bound that a column's values would prove once shrunk, without the cost of the real check."""
-        process, value = self.problem.process, multipliers @ column.values
-        slack = (
-            multipliers @ self.problem.amounts + process.moves @ value - process.leave * value[process.owner]
-        )
-        scale, *prices = shrunk(self.problem, multipliers, value, slack).multipliers
-        bound = -math.inf
-        if scale > 1 or slack.min(initial=0) >= 0:
+        value, bound = multipliers @ column.values, -math.inf
+        if (multipliers @ self.problem.amounts).min() > 0 and (
+            dual := shrunk(self.problem, multipliers, value)
+        ):
+            scale, *prices = dual.multipliers
             bound = float(column.totals @ multipliers - self.master.limits @ prices) / scale
         if self._best_estimate is None or bound > self._best_estimate[0]:
             self._best_estimate = (bound, multipliers, value)

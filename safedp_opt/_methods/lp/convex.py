@@ -1,7 +1,5 @@
 """The questions that are linear programs: the chosen method first, then whatever repair its answer needs."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from safedp_opt._checks.duals import Dual

@@ -1,7 +1,5 @@
 """How well the primal's, the dual's and value iteration's own answers fit together."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from safedp_opt._clock import Clock

@@ -1,7 +1,5 @@
 """The primal or the dual LP on a solver, and the evidence that its answer holds."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 from types import ModuleType

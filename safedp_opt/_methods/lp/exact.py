@@ -4,8 +4,6 @@ The LP also admits flow round a loop that the start never feeds. If its answer h
 that a policy within the limits can reach are found first, and the others are excluded with a proof.
 """
 
-from __future__ import annotations
-
 from fractions import Fraction
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The master problem of the decomposition: the best mixture of the policies and loops found so far."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Primal recovery: from the master's mixture to one stationary policy for the trusted core."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The pure policies next to a randomised one, changed where they would not stop."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

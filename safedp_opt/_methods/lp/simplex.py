@@ -1,7 +1,5 @@
 """The simplex method in exact fractions, for small programs that floating point gets wrong."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from fractions import Fraction
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Valid big-M values: bounds on how often a pair is used by any policy that costs at most `ceiling`."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ It needs no big-M and trusts no solver, so it settles the models on which a MILP
 The trusted core keeps the tree; this search says where to split it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import heapq
 import itertools

@@ -1,7 +1,5 @@
 """Π_p, the pure policies that stop and are safe from every state, by enumeration."""
 
-from __future__ import annotations
-
 import itertools
 import math
 

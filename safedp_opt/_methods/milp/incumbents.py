@@ -1,7 +1,5 @@
 """Good pure policies, found before any MILP is built."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The cheapest pure policy: the LP's bound, a good incumbent, then the MILP with every candidate checked."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

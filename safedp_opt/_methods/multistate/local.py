@@ -5,8 +5,6 @@ bound by its second-order terms is pulled back towards a safe anchor; one that t
 dropped, and the region shrinks.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

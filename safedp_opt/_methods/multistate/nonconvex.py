@@ -1,7 +1,5 @@
 """One randomised policy that is safe from each state of a set: local search, then any global solver."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any

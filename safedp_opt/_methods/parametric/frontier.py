@@ -1,7 +1,5 @@
 """The corners of the cost-risk curve, by pricing at the slope between two known corners."""
 
-from __future__ import annotations
-
 import contextlib
 import heapq
 import itertools
@@ -114,7 +112,7 @@ class Frontier:
         return _corner(self.pricing.evaluate(policy.astype(np.intp)), math.inf)
 
     def _supported(self, column: Column, price: float) -> Corner:
-        dual = dual_of(self.problem, self.pricing, np.array([1.0, price]), column, self.ledger.scope)
+        dual = dual_of(self.problem, self.pricing, price, column, self.ledger.scope)
         return _corner(column, price, self.ledger.offer_dual(dual))
 
     def _between(self, left: Corner, right: Corner) -> list[Corner]:

@@ -1,7 +1,5 @@
 """The least risk there is: Lemma 2 with K as the cost."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import replace
 

@@ -3,11 +3,10 @@
 One W_λ serves all states, so each price that is tried narrows the search of every state at once.
 """
 
-from __future__ import annotations
-
 import bisect
 import contextlib
 from dataclasses import replace
+from weakref import WeakSet
 
 import numpy as np
 
@@ -19,28 +18,37 @@ from safedp_opt._dp.iteration import Column, PolicyIteration
 from safedp_opt._dp.potential import corrected, shrunk
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Renumbered
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.convex import price_zero_limits, solve_convex
 from safedp_opt._methods.parametric.safest import least_column
 from safedp_opt._methods.search import Search, pricing_for
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._model.types import Ints, Mask
 from safedp_opt._reductions import presolve
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._tuning import DWARFED
 
 
 def dual_of(
-    problem: Problem, pricing: PolicyIteration, multipliers: Floats, column: Column, scope: Scope
+    problem: Problem,
+    pricing: PolicyIteration,
+    price: float,
+    column: Column,
+    scope: Scope,
+    careful: bool = False,
 ) -> Dual:
-    """The evidence, on the model, that a column is optimal for the multipliers."""
-    value, finer = multipliers @ column.values, None
-    if (multipliers @ problem.amounts).min() <= DWARFED * np.abs(
-        value
-    ).max():  # shrinking would cost too much
-        finer = corrected(problem, pricing, multipliers, column, leniency(scope, multipliers))
-    return problem.invert_dual(finer.dual if finer else shrunk(problem, multipliers, value))
+    """The evidence, on the model, that a column is optimal at a price. A `careful` one loses no digit."""
+    multipliers = np.array([1.0, price])
+    value = multipliers @ column.values
+    careful = careful or (multipliers @ problem.amounts).min() <= DWARFED * np.abs(value).max()
+    finer = (
+        corrected(problem, pricing, multipliers, column, leniency(scope, multipliers)) if careful else None
+    )
+    return problem.invert_dual(
+        finer.dual if finer else shrunk(problem, multipliers, value) or Dual(multipliers, (value,))
+    )
 
 
 def from_every_start(
@@ -82,9 +90,17 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
     problem, cheapest, looping = _without_paying_loops(presolve.apply(ledger.scope), settings)
     pricing, stuck = pricing_for(problem, settings), ~wanted | mask_of(looping, len(wanted))
 
+    offered: WeakSet[Column] = WeakSet()
+    place = np.searchsorted(ledger.scope.states, problem.states)
+
     def offer(price: float, column: Column) -> Mask:
-        ledger.offer_dual(dual_of(problem, pricing, np.array([1.0, price]), column, ledger.scope))
-        return ledger.offer_policy(problem.invert_pure(column.policy))
+        ledger.offer_dual(dual_of(problem, pricing, price, column, ledger.scope))
+        if column in offered:
+            return np.zeros(len(wanted), dtype=bool)
+        offered.add(column)
+        return ledger.offer_policy(
+            problem.invert_pure(column.policy), column.green and Renumbered(column.green, place)
+        )
 
     offer(0.0, cheapest)
     if (ledger.settled | stuck).all():
@@ -98,13 +114,16 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
     while (pending := ~ledger.settled & ~stuck & np.isfinite(slopes := ledger.slopes)).any():
         settings.clock.report(rounds := rounds + 1, np.nan, np.nan)
         # The middle one of the lowest group of prices, so that each search starts next to its answer.
-        place = max(bisect.bisect_right(tried, slopes[pending].min()), 1)
-        group = np.sort(slopes[pending & (slopes < tried[place])])
+        at = max(bisect.bisect_right(tried, slopes[pending].min()), 1)
+        group = np.sort(slopes[pending & (slopes < tried[at])])
         price = float(group[len(group) // 2])
-        del tried[: place - 1], columns[: place - 1]
+        del tried[: at - 1], columns[: at - 1]
         column = pricing.optimum(np.array([1.0, price]), columns[0], columns[1:2])
         if not isinstance(column, Column):  # by rounding alone, since the price cannot make a loop negative
             return
-        stuck |= (slopes == price) & ~offer(price, column)
+        ended = (slopes == price) & ~offer(price, column)
+        if (ended & pending & ~ledger.settled).any():  # only the dual's rounding keeps these open
+            ledger.offer_dual(dual_of(problem, pricing, price, column, ledger.scope, careful=True))
+        stuck |= ended
         tried.insert(1, price)
         columns.insert(1, column)

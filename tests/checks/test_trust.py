@@ -1,0 +1,133 @@
+"""Questions on which a number could reach a status unchecked, each with its true answer."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+import scipy.sparse as sp
+
+import safedp_opt as sd
+
+from support.command_line import safedp
+from support.solving import SOLVERS, case, close, model, solver_named
+
+
+def test_values_beside_an_unconnected_dear_block():
+    n, rng = 1500, np.random.default_rng(0)
+    matrix = sp.lil_array((n + 3, n + 3))
+    for i in range(n):
+        matrix[i, rng.choice(n, 5, replace=False)] = 0.18
+        matrix[i, [n + 1, n + 2]] = 0.05
+    matrix[n:, n + 1 :] = [[0.2, 0.8], [0.4, 0.6], [0.5, 0.5]]
+    cost = [*(1e8 * (1 + rng.random(n))), 1, 2, 10]
+    mdp = sd.MDP.from_arrays(
+        matrix.tocsr(), cost, pair_state=[*range(n), n, n, n], target=n + 1, forbidden=n + 2
+    )
+    row = sd.values(mdp, 0.6).states.loc[n]
+    assert (row.status, row.value) == ("optimal", close(2))
+
+
+def with_penalties(seed, penalty, ruled_out):
+    """Fourteen choices between a risk and a toll, each with actions that no sensible policy takes."""
+    rng = np.random.default_rng(seed)
+    risks = rng.uniform(0.1, 0.5, 14)
+    tolls = 1 + 10 * risks + rng.uniform(0, 0.05, 14)
+    states = {
+        i: {
+            "toll": (tolls[i], {"E": 1}),
+            "dare": (1, {"U": risks[i], "E": 1 - risks[i]}),
+            **{f"never {k}": (penalty * rng.uniform(1, 2), {"E": 1}) for k in range(3)},
+        }
+        for i in range(14)
+    }
+    dared = np.array(list(itertools.product([0, 1], repeat=14)))
+    least = np.where(dared, 1, tolls).mean(axis=1)[dared @ risks / 14 <= 0.15].min()
+    if ruled_out:
+        return model(states, start=list(range(14))), least
+    return model({"s": {"go": (0, dict.fromkeys(range(14), 1 / 14))}, **states}), least
+
+
+@pytest.mark.parametrize("solver", [*SOLVERS, *solver_named("glpk", "cbc")])
+@pytest.mark.parametrize(("seed", "penalty", "ruled_out"), [(0, 1e6, True), (1, 1e9, True), (2, 1e6, False)])
+def test_unused_penalties_do_not_blind_a_milp(solver, seed, penalty, ruled_out):
+    mdp, least = with_penalties(seed, penalty, ruled_out)
+    best = sd.solve(mdp, 0.15, deterministic=True, solver=solver)
+    assert (best.status, best.cost) == ("optimal", close(least))
+
+
+def test_a_slack_budget_changes_nothing():
+    question = {"relative": 1, "safe_from": ["s", "U"], "deterministic": True}
+    assert sd.solve(case("three-roads"), **question, budgets={"fuel": 100}).cost == close(1)
+
+
+def test_the_search_at_the_least_risk_proves_no_bound():
+    names = [*range(500), "E"]
+    pump = {
+        "a": {"go": (1, {"U": 0.5, "b": 0.5})},
+        "b": {"dear": (100, {0: 1}), "pump": (0, {"p": 0.5, "U": 0.5})},
+        "p": {"spin": (-1, {"p": 1}), "out": (0, {"E": 1})},
+    }
+    mdp = model(pump | {i: {"on": (0, {names[i + 1]: 1})} for i in range(500)})
+    answer = sd.solve(mdp, 0.5 + 4e-13)
+    assert answer.status in ("feasible", "unbounded")
+    assert answer.lower_bound is None
+
+
+def test_a_solvers_bound_is_marked_in_every_view():
+    mdp, _ = with_penalties(0, 10, True)
+    lp = sd.formulate(mdp, 0.15, deterministic=True)
+    plain = lp.solve()
+    lp.model.idle = pyo.Constraint(expr=lp.model.z[0] <= 1)
+    for best in (plain, lp.solve()):
+        assert (best.status, best.bound_is_checked, best.to_dict()["bound_is_checked"]) == (
+            "optimal",
+            False,
+            False,
+        )
+        assert "the solver's bound" in best.message
+        assert "the solver's" in repr(best)
+    assert sd.solve(mdp, 0.15).bound_is_checked
+
+
+MACHINE = sd.read("instance:maintenance", discount=0.9)
+
+
+def test_a_discount_does_not_hide_the_real_risk(tmp_path):
+    best = pickle.loads(pickle.dumps(sd.solve(MACHINE, 0.01)))
+    assert (best.status, best.risk, best.plain_risk) == (
+        "optimal",
+        close(0.01),
+        pytest.approx(0.21, abs=0.005),
+    )
+    warning = f"undiscounted it is {best.plain_risk:.6g}, above the bound"
+    (tmp_path / "answer.json").write_text(
+        safedp("solve instance:maintenance --discount 0.9 --max-risk 0.01 --json").out
+    )
+    verdict = safedp(
+        "evaluate instance:maintenance --discount 0.9 --max-risk 0.01 --policy", tmp_path / "answer.json"
+    )
+    assert f"holds for the discounted risk; {warning}" in verdict.words
+    for text in (
+        repr(best),
+        best.notes[-1],
+        sd.front(MACHINE).at(0.01).notes[-1],
+        sd.compare(MACHINE, 0.01, formulations="lagrangian").notes[-1],
+        sd.sweep({"m": MACHINE}, [0.01]).notes[0],
+    ):
+        assert warning in text
+    assert "discounted risk" in sd.values(MACHINE, 0.01).notes[-1]
+
+
+def test_no_warning_where_the_real_risk_is_within_the_bound():
+    best = sd.solve(MACHINE, 1)
+    assert not best.notes
+    assert "undiscounted" not in repr(best)
+
+
+def test_the_warning_covers_each_guarded_state():
+    late = {"a": {"go": (1, {"E": 1})}, "b": {"go": (1, {"c": 1})}, "c": {"go": (1, {"U": 0.3, "E": 0.7})}}
+    best = sd.solve(model(late, discount=0.5), 0.2, safe_from=["a", "b"])
+    assert (best.worst_risk, best.plain_risk) == (close(0.15), 0)
+    assert "undiscounted it is 0.3," in best.notes[-1]
