@@ -39,6 +39,14 @@ SMALLEST_STEP = 1e-7
 """A shorter step gains less than the gap."""
 ROUGH_GAP = 1e-3
 """A big-M needs only its first digits."""
+GOOD_INCUMBENT = 1e-3
+"""A pure policy this near the LP's bound is left to the MILP to improve."""
+DIVING_GAP = 1e-4
+"""The LPs of a dive only steer it, so four digits are enough."""
+LEAST_GAIN = 0.02
+"""Switches that close less than this share of the gap are not worth an evaluation."""
+LEAST_PENALTY = 0.02
+"""A limit without a price must still cost something to break: this share of the cost, for all of it."""
 
 # Solvers
 SOLVER_TOLERANCE = 1e-9

@@ -1,67 +1,76 @@
-"""Good pure policies, found before any MILP is built."""
+"""Good pure policies, found before any MILP is built: round the LP's optimum, switch actions, and dive."""
 
+import contextlib
 import itertools
-from dataclasses import replace
+import math
 
 import numpy as np
 
-from safedp_opt._markov import graph
-from safedp_opt._markov.green import Green
-from safedp_opt._methods.lp.convex import solve_convex
-from safedp_opt._methods.lp.rounding import pure_neighbours
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.iteration import untrapped
+from safedp_opt._methods.lp.rounding import roundings
+from safedp_opt._methods.milp.diving import Dive
+from safedp_opt._methods.milp.switching import Switching
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.search import Search
-from safedp_opt._model.question import Question
-from safedp_opt._tuning import SMALL_STEP
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tuning import GOOD_INCUMBENT
 
-_MOST_SWITCHES = 20
+_SMALL = 16  # states; a MILP then takes less time than a dive
+_MOST_CASES, _PATIENCE = 60, 8
 
 
 def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> None:
+    """Uses at most half of the time that is left. With a policy in hand, it stops diving at a quarter."""
     problem, ledger, mixed = search.problem, search.ledger, relaxation.ledger.best
-    neighbours = pure_neighbours(problem, mixed.probabilities) if mixed else [problem.stopping_policy]
-    for policy in neighbours:
+    fallback = problem.stopping_policy
+    rounded = roundings(problem, mixed.probabilities, fallback)[::-1] if mixed else [fallback]
+    for policy in rounded[:2]:
         search.offer_pure(policy)
     if guard is not None and not ledger.settled:
         search.offer_pure(guard.safest.policy)
         for safe in itertools.islice(guard.cautious_policies(), 2):
             search.offer_pure(safe)
-            for policy in neighbours[:2]:
+            for policy in rounded[:2]:
                 search.offer_pure(guard.made_safe(policy, safe))
-    for share in (SMALL_STEP, 0.01, 0.1, 0.5):
-        if ledger.best is None:
-            inner = solve_convex(search.aside(_tightened(relaxation.question, share))).ledger.best
-            for policy in pure_neighbours(problem, inner.probabilities) if inner else ():
-                search.offer_pure(policy)
-    _use_up_room(search)
-
-
-def _tightened(question: Question, share: float) -> Question:
-    """With several limits, no rounding of the LP's optimum need meet all; one from further inside may."""
-    inside = (replace(c, limit=c.limit - share * abs(question.room(c)[0])) for c in question.constraints)
-    return replace(question, constraints=tuple(inside))
-
-
-def _use_up_room(search: Search) -> None:
-    """Switch one state at a time, to the action that saves most among those that seem to fit the limits."""
-    ledger, problem, process = search.ledger, search.problem, search.problem.process
-    tried = np.zeros(process.pairs, dtype=bool)
-    for _ in range(_MOST_SWITCHES):
+    if not ledger.settled:
+        bound = relaxation.ledger.checked
+        prices = np.zeros(len(problem.limits)) if bound.prices is None else bound.prices
+        with contextlib.suppress(OutOfTime):
+            _improve(search, guard, rounded, bound.value, prices)
         search.clock.check()
-        if ledger.best is None or ledger.settled:
+
+
+def _improve(search: Search, guard: Guard | None, rounded: list[Ints], bound: float, prices: Floats) -> None:
+    problem, ledger, process = search.problem, search.ledger, search.problem.process
+    clock, patient = (search.clock.within(search.clock.remaining / parts) for parts in (2, 4))
+    switching = Switching(search, guard, bound, clock)
+    if ledger.best is not None:
+        fit = problem.fitting(ledger.best.probabilities)
+        switching.improve(untrapped(process, process.argmin(-fit), fit > 0, problem.stopping_policy), prices)
+    if _is_good(ledger, bound, GOOD_INCUMBENT) or (ledger.best and process.size <= _SMALL):
+        return
+    switching.improve(rounded[0], prices)
+
+    # With one limit the MILP starts well from a rounding, so only a poor one is worth a dive.
+    goal = math.inf if process.size <= _SMALL else GOOD_INCUMBENT * (1 if len(prices) > 1 else 10)
+    if not prices.size or not math.isfinite(bound) or _is_good(ledger, bound, goal):
+        return
+    cases = Dive(search, bound, clock).cases(rounded, prices)
+    mark, stalls = ledger.upper, 0
+    for case in itertools.islice(cases, _PATIENCE if process.size <= _SMALL else _MOST_CASES):
+        switching.improve(case.policy, case.prices)
+        if ledger.best is None:
+            continue
+        progress = ledger.upper - bound < 0.9 * (mark - bound)
+        mark, stalls = (ledger.upper, 0) if progress else (mark, stalls + 1)
+        if stalls >= _PATIENCE or not patient.remaining or _is_good(ledger, bound, goal):
             return
-        policy = process.argmin(-problem.fitting(ledger.best.probabilities))
-        if not graph.can_exit(process.select(policy)).all():
-            return
-        green = Green(process.select(policy))
-        visits = green.visits(problem.start)
-        advantages = [row + process.drift(green.apply(row[policy]))[0] for row in problem.amounts]
-        change = visits[process.owner] * np.array(advantages)
-        room = problem.limits - problem.usage[:, policy] @ visits
-        saving = np.where((change[1:] <= room[:, None]).all(axis=0) & ~tried, -change[0], 0)
-        pair = int(saving.argmax())
-        if saving[pair] <= ledger.gap * abs(ledger.upper) / 10:
-            return
-        tried[pair] = True
-        policy[process.owner[pair]] = pair
-        search.offer_pure(policy)
+
+
+def _is_good(ledger: Ledger, bound: float, gap: float) -> bool:
+    """Whether the incumbent is within a relative `gap` of the bound. Any is within an infinite one."""
+    if ledger.best is None or ledger.settled:
+        return ledger.settled
+    return gap == math.inf or ledger.upper - bound <= gap * abs(ledger.upper)

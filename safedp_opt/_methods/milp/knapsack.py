@@ -1,0 +1,46 @@
+"""A small knapsack with several limits and one choice per group, solved roughly by beam search."""
+
+import numpy as np
+
+from safedp_opt._model.types import Floats, Ints
+
+_BEAM, _MOST_ITEMS, _PATIENCE = 24, 24, 3
+
+
+def penalised(totals: Floats, penalties: Floats) -> Floats:
+    """The first row is a cost, and each other an excess over a limit, which is charged if positive."""
+    return np.asarray(totals[0] + penalties @ np.maximum(totals[1:], 0))
+
+
+def packings(totals: Floats, effects: Floats, group: Ints, penalties: Floats, gain: float) -> list[Ints]:
+    """Ever larger sets of columns of `effects`, each of which lowers the `penalised` sum by `gain`."""
+    sums, chosen = totals[:, None], np.zeros((1, 0), dtype=np.intp)
+    groups, group = np.unique(group, return_inverse=True)
+    least = float(penalised(totals, penalties))
+    found: list[Ints] = []
+    for size in range(1, _MOST_ITEMS + 1):
+        scores = penalised((sums[:, :, None] + effects[:, None, :]).reshape(len(sums), -1), penalties)
+        taken = np.zeros((len(chosen), len(groups)), dtype=bool)
+        np.put_along_axis(taken, group[chosen], True, axis=1)
+        scores[taken[:, group].ravel()] = np.inf
+        # One set may be reached in several orders, so take more than the beam holds.
+        best = lowest(scores, 3 * _BEAM)
+        if not best.size:
+            break
+        parent, item = np.divmod(best, len(group))
+        sets = np.sort(np.column_stack([chosen[parent], item]), axis=1)
+        kept = list({items.tobytes(): j for j, items in enumerate(sets)}.values())[:_BEAM]
+        sums, chosen = sums[:, parent[kept]] + effects[:, item[kept]], sets[kept]
+        if scores[best[0]] < least - gain:
+            least = scores[best[0]]
+            found.append(chosen[0])
+        elif size >= _PATIENCE + (len(found[-1]) if found else 0):
+            break
+    return found
+
+
+def lowest(scores: Floats, count: int) -> Ints:
+    """The places of the lowest finite scores, in order."""
+    some = np.argpartition(scores, count)[:count] if count < len(scores) else np.arange(len(scores))
+    some = some[np.argsort(scores[some], kind="stable")]
+    return some[np.isfinite(scores[some])]
