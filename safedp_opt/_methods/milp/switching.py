@@ -57,7 +57,7 @@ class Switching:
         try:
             for _ in range(_MOST_STEPS):
                 over = self._totals(column)[1:] > 0
-                if not over.any() and column.cost < (best.cost if best else ledger.upper):
+                if not over.any() and (best is None or column.cost < best.cost):
                     best = column
                     if ledger.best is None:
                         self.search.offer_pure(column.policy)
@@ -65,12 +65,16 @@ class Switching:
                     return
                 if better := self._step(column, prices, penalties, failed):
                     column = better
-                elif over.any() and raises < _MOST_RAISES and self._merit(column, penalties) < ledger.upper:
-                    raises, penalties = raises + 1, penalties * np.where(over, 4, 2)
-                else:
+                elif not over.any() or raises == _MOST_RAISES:
                     return
+                else:
+                    raises, penalties = raises + 1, penalties * np.where(over, 4, 2)
+                    if best is not None and self._merit(column, penalties) > best.cost:
+                        column = best  # a step outside did not pay, and one that stays inside may
+                    elif best is None and self._merit(column, penalties / 4) > ledger.upper:
+                        return
         finally:
-            if best is not None:
+            if best is not None and best.cost < ledger.upper:
                 self.search.offer_pure(best.policy)
 
     def _totals(self, column: Column) -> Floats:
