@@ -107,7 +107,8 @@ class Switching:
         alone = penalised(totals[:, None] + effects, penalties)
         # Nearly tied pairs combine best: they trade one total for another at about the LP's prices.
         loss = np.append(1, prices) @ effects
-        tied = np.where((size > LEAST_GAIN * gap) & (loss < gap), loss / size, np.inf)
+        matters = (size > max(LEAST_GAIN * gap, 0)) & (loss < gap)
+        tied = np.divide(loss, size, out=np.full(len(size), np.inf), where=matters)
         for _ in range(_MOST_FAILURES):
             usable = (size > 0) & ~failed
             pairs = np.union1d(*(lowest(np.where(usable, x, np.inf), _CANDIDATES) for x in (alone, tied)))
