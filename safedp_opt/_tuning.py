@@ -57,3 +57,5 @@ PRUNING = 1e-5
 """Solvers drop a node this close to the incumbent, in absolute terms, whatever the gap (CBC's default)."""
 AGREEMENT = 1e-6
 """Between two routes to one number: ten default gaps."""
+GLPK_PRUNING = 1e-7
+"""GLPK drops a node this close to the incumbent, in relative terms, and `glpsol` has no option for it."""

@@ -1,8 +1,6 @@
 """HiGHS, called directly: Pyomo's interface takes no basis, hides dropped entries and swallows Ctrl-C."""
 
 import contextlib
-import signal
-import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,8 +10,9 @@ import numpy as np
 from safedp_opt._clock import Clock
 from safedp_opt._model.errors import ModelError, nearest, quoted
 from safedp_opt._model.types import Mask
+from safedp_opt._solvers.interrupts import deferred_interrupt
 from safedp_opt._solvers.linear import Linear, Point
-from safedp_opt._solvers.settings import Termination
+from safedp_opt._solvers.settings import Stop, Termination
 from safedp_opt._tuning import SMALLEST_COEFFICIENT, SOLVER_TOLERANCE
 
 _STATUS = highspy.HighsModelStatus
@@ -23,7 +22,11 @@ _TERMINATIONS = {
     _STATUS.kUnbounded: Termination.UNBOUNDED,
     _STATUS.kUnboundedOrInfeasible: Termination.INFEASIBLE_OR_UNBOUNDED,
     _STATUS.kTimeLimit: Termination.TIME_LIMIT,
-    _STATUS.kInterrupt: Termination.TIME_LIMIT,
+    _STATUS.kIterationLimit: Termination.LIMIT,
+    _STATUS.kSolutionLimit: Termination.LIMIT,
+    _STATUS.kMemoryLimit: Termination.LIMIT,
+    _STATUS.kObjectiveBound: Termination.LIMIT,
+    _STATUS.kObjectiveTarget: Termination.LIMIT,
 }
 _DEFAULTS = {
     "small_matrix_value": SMALLEST_COEFFICIENT,
@@ -32,13 +35,24 @@ _DEFAULTS = {
     "mip_feasibility_tolerance": SOLVER_TOLERANCE,
     "mip_abs_gap": 0.0,
 }
+_FALLBACKS: tuple[dict[str, Any], ...] = (
+    {"simplex_scale_strategy": 0},  # the model is scaled already
+    {"simplex_strategy": 4},  # the primal simplex method
+    {"presolve": "off", "simplex_scale_strategy": 0},
+    {"solver": "ipm"},
+)
+"""HiGHS's failures are mostly those of one algorithm on one model, so these are tried in turn."""
+
+
+def options_for(options: Mapping[str, Any], clock: Clock, gap: float) -> dict[str, Any]:
+    return {**_DEFAULTS, "mip_rel_gap": gap, "time_limit": min(clock.remaining, 1e30), **options}
 
 
 def configured(options: Mapping[str, Any]) -> Any:
     """A silent HiGHS with these options. Left to itself, it ignores a misspelt one."""
     highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.silent()
-    for name, value in {**_DEFAULTS, **options}.items():
+    for name, value in options.items():
         if highs.getOptionType(name)[0] != highspy.HighsStatus.kOk:
             known = [option for option in dir(highspy.HighsOptions) if not option.startswith("_")]
             raise ModelError(
@@ -51,36 +65,71 @@ def configured(options: Mapping[str, Any]) -> Any:
     return highs
 
 
+def attempts(options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The distinct sets of options to try. The user's hold in each."""
+    tries = [{**fallback, **options} for fallback in ({}, *_FALLBACKS)]
+    return [attempt for i, attempt in enumerate(tries) if attempt not in tries[:i]]
+
+
 def solve(
     linear: Linear, options: Mapping[str, Any], clock: Clock, gap: float, basis: tuple[Mask, Mask] | None
 ) -> Point:
     """`basis` marks the basic columns and rows to start from."""
-    highs = configured({"mip_rel_gap": gap, "time_limit": min(clock.remaining, 1e30), **options})
+    clock, iterations = clock.within(float(options.get("time_limit", np.inf))), 0
+    for attempt in attempts(options):
+        point = _run(linear, options_for(attempt, clock, gap), clock, basis)
+        iterations += point.iterations or 0
+        if point.termination is not Termination.FAILED:
+            break
+        if not clock.remaining:
+            point = point._replace(termination=Termination.TIME_LIMIT, bound=None)
+            break
+        basis = None  # it may be the cause
+    return point._replace(iterations=iterations)
+
+
+def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[Mask, Mask] | None) -> Point:
+    highs = configured(options)
     if "threads" in options:
         highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
     if highs.passModel(_model(linear)) == highspy.HighsStatus.kError:
-        return Point(Termination.FAILED)
+        return Point(Termination.FAILED, error="HiGHS rejects the model")
     if basis is not None:
         highs.setBasis(_basis(*basis))
     known = np.flatnonzero(np.isfinite(linear.guess))
     if linear.integer.any() and known.size:
         highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
-    with _interruptible(highs, clock, bool(linear.integer.any())):
+    with interruptible(highs, clock, bool(linear.integer.any())):
         highs.run()
-    termination = _TERMINATIONS.get(highs.getModelStatus(), Termination.FAILED)
-    info, solution = highs.getInfo(), highs.getSolution()
-    iterations = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
-    feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    found = termination is Termination.OPTIMAL or (termination is Termination.TIME_LIMIT and feasible)
+    stop, solution = stop_of(highs), highs.getSolution()
+    has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
     return Point(
-        termination,
-        values=np.array(solution.col_value) if found else None,
-        duals=np.array(solution.row_dual)
-        if termination is Termination.OPTIMAL and solution.dual_valid
-        else None,
-        bound=info.mip_dual_bound if linear.integer.any() else None,
-        iterations=iterations,
+        stop.termination,
+        values=np.array(solution.col_value) if stop.feasible else None,
+        duals=np.array(solution.row_dual) if has_duals else None,
+        bound=stop.bound,
+        iterations=iterations_of(highs),
+        reason=stop.reason,
     )
+
+
+def stop_of(highs: Any) -> Stop:
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status == _STATUS.kInterrupt:  # by our clock, since Ctrl-C is raised
+        status = _STATUS.kTimeLimit
+    termination = _TERMINATIONS.get(status, Termination.FAILED)
+    feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    return Stop(
+        termination,
+        highs.modelStatusToString(status),
+        termination is Termination.OPTIMAL or (termination.keeps_progress and feasible),
+        info.mip_dual_bound if info.valid and info.mip_node_count >= 0 else None,
+    )
+
+
+def iterations_of(highs: Any) -> int:
+    info = highs.getInfo()
+    return int(max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0))
 
 
 def _model(linear: Linear) -> Any:
@@ -105,12 +154,11 @@ def _basis(columns: Mask, rows: Mask) -> Any:
 
 
 @contextlib.contextmanager
-def _interruptible(highs: Any, clock: Clock, whole: bool) -> Iterator[None]:
-    """Stop HiGHS at Ctrl-C, and raise it once HiGHS has returned: an exception cannot cross its frames."""
-    pressed: list[int] = []
+def interruptible(highs: Any, clock: Clock, whole: bool) -> Iterator[None]:
+    """Stop HiGHS at Ctrl-C or the end of the clock, and pass its progress on."""
 
     def poll(event: Any) -> None:
-        if pressed or not clock.remaining:
+        if pressed() or not clock.remaining:
             event.interrupt()
         elif clock.progress and whole:
             clock.report(
@@ -119,18 +167,7 @@ def _interruptible(highs: Any, clock: Clock, whole: bool) -> Iterator[None]:
         elif clock.progress:
             clock.report(max(event.data_out.simplex_iteration_count, 0), np.nan, np.nan)
 
-    for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
-        callback.subscribe(poll)
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    try:
+    with deferred_interrupt() as pressed:
+        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+            callback.subscribe(poll)
         yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
-        raise KeyboardInterrupt

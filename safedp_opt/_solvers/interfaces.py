@@ -3,32 +3,41 @@
 import contextlib
 import io
 import logging
-import math
 import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.tee import capture_output
+from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from safedp_opt._clock import Clock
 from safedp_opt._model.errors import ModelError, nearest, quoted
 from safedp_opt._model.imports import require
 from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._solvers.dialect import Dialect
+from safedp_opt._solvers.libraries import AppsiHighs, Cplex, Gurobi, Scip, Xpress
+from safedp_opt._solvers.programs import Cbc, Glpk
 from safedp_opt._solvers.settings import Outcome, Solver, Termination
 from safedp_opt._tolerances import DEFAULT_GAP
 
-_TERMINATIONS = {
-    "convergenceCriteriaSatisfied": Termination.OPTIMAL,
-    "optimal": Termination.OPTIMAL,
-    "provenInfeasible": Termination.INFEASIBLE,
-    "infeasible": Termination.INFEASIBLE,
-    "unbounded": Termination.UNBOUNDED,
-    "infeasibleOrUnbounded": Termination.INFEASIBLE_OR_UNBOUNDED,
-    "maxTimeLimit": Termination.TIME_LIMIT,
+_DIALECTS: dict[str, type[Dialect]] = {
+    "gurobi_persistent": Gurobi,
+    "gurobi_direct": Gurobi,
+    "gurobi_direct_minlp": Gurobi,
+    "cplex_direct": Cplex,
+    "xpress_direct": Xpress,
+    "xpress_persistent": Xpress,
+    "scip_direct": Scip,
+    "scip_persistent": Scip,
+    "appsi_highs": AppsiHighs,
+    "glpk": Glpk,
+    "cbc": Cbc,
 }
-_TOO_LARGE = re.compile(r"size-limited|too many|too large|size limits|maximum is", re.IGNORECASE)
+_TOO_LARGE = re.compile(r"size-limited|too many|size limits", re.IGNORECASE)
+_NO_MEMORY = re.compile(r"out of memory|memory allocation limit", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -44,8 +53,20 @@ def _quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _interface(name: str) -> tuple[Any, bool]:
-    """A fresh solver object, and whether it is a legacy one."""
+@contextlib.contextmanager
+def _without_leftovers() -> Iterator[None]:
+    """Pyomo removes the files of a solve only if it ends normally."""
+    depth = len(TempfileManager._context_stack)
+    try:
+        yield
+    finally:
+        while len(TempfileManager._context_stack) > depth:
+            TempfileManager.pop()
+
+
+def _dialect(model: Any, solver: Solver, clock: Clock, gap: float) -> Dialect:
+    """A fresh solver object, with the way to talk to it."""
+    name = solver.name
     if name in KNOWN:
         require(KNOWN[name].package, name, f"the solver {quoted(name)}")
     pyomo_name = KNOWN[name].pyomo_name if name in KNOWN else name
@@ -58,142 +79,79 @@ def _interface(name: str) -> tuple[Any, bool]:
             f"the solver {quoted(name)} is not installed, or Pyomo knows none of that name."
             f"{nearest(name, KNOWN)} Choose from {', '.join(KNOWN)}, or run `safedp solvers`."
         )
-    return interface, legacy
+    options = {**(KNOWN[name].options if name in KNOWN else {}), **solver.options}
+    return _DIALECTS.get(pyomo_name, Dialect)(interface, legacy, model, options, clock, gap)
 
 
 def check(solver: Solver) -> None:
-    """Raise for a missing solver or an option that it rejects, by solving a one-variable model."""
-    model = pyo.ConcreteModel()
-    model.x = pyo.Var(bounds=(0, 1))
-    model.row = pyo.Constraint(expr=model.x >= 0.5)
-    model.cost = pyo.Objective(expr=model.x)
-    if error := solve(model, Solver(solver.name), Clock(), DEFAULT_GAP, wants_duals=True).error:
-        raise ModelError(
-            f"{solver.name} does not run: {error.rstrip('.')}. Check its installation and licence."
-        )
+    """Raise for a missing solver or an option that it rejects."""
+    if error := _probe(Solver(solver.name)):
+        raise ModelError(f"{solver.name} does not run: {error}. Check its installation and licence.")
     for name, value in solver.options.items():
-        if solve(model, Solver(solver.name, {name: value}), Clock(), DEFAULT_GAP, wants_duals=True).error:
+        if error := _probe(Solver(solver.name, {name: value})):
             raise ModelError(
-                f"{solver.name} rejects the option {quoted(name)} = {quoted(value)}. "
+                f"{solver.name} rejects the option {quoted(name)} = {quoted(value)}: {error}. "
                 "Check its spelling and range in the solver's manual."
             )
 
 
+def _probe(solver: Solver) -> str:
+    """The solver's error on a one-variable model. A stop at a limit is none."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0, 1))
+    model.row = pyo.Constraint(expr=model.x >= 0.5)
+    model.cost = pyo.Objective(expr=model.x)
+    with capture_output(capture_fd=bool(solver.options)):  # SCIP complains straight to the terminal
+        outcome = solve(model, solver, Clock(), DEFAULT_GAP, wants_duals=True)
+    return outcome.error.rstrip(".!") if outcome.termination is Termination.FAILED else ""
+
+
 def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: bool) -> Outcome:
-    """`wants_duals` is for LPs; any other model is asked for its bound."""
+    """`wants_duals` is for LPs. The bound is the solver's own, before `limits.discounted`."""
     known = KNOWN.get(solver.name)
-    options = {**(known.options if known else {}), **solver.options}
-    seconds = max(clock.remaining, 0.01) if math.isfinite(clock.remaining) else None
-    with _quietly():
-        interface, legacy = _interface(solver.name)
+    with _quietly(), _without_leftovers():
+        dialect = _dialect(model, solver, clock, gap)
         try:
-            if legacy:
-                outcome = _solve_legacy(interface, model, solver.name, options, seconds, gap, wants_duals)
-            else:
-                outcome = _solve_new(
-                    interface, model, options, seconds, gap, wants_duals and (not known or known.duals)
-                )
+            outcome = _run(dialect, wants_duals and (not known or known.duals))
+        except ModelError:
+            raise
         except Exception as error:  # each solver raises classes of its own
-            if known and _TOO_LARGE.search(str(error)):
+            text = " ".join(str(error).split())[:300] or repr(error)
+            if known and _TOO_LARGE.search(text):
                 raise ModelError(
                     f"the model is too large for the {solver.name} licence in use (the free one takes "
                     f"{known.free_limit}). Install a full licence, or use --solver highs."
                 ) from error
-            outcome = Outcome(Termination.FAILED, error=" ".join(str(error).split())[:300] or repr(error))
-    if outcome.termination is Termination.FAILED and not clock.remaining:
-        outcome.termination = Termination.TIME_LIMIT
+            outcome = Outcome(Termination.FAILED, error=text)
+            if _NO_MEMORY.search(text):
+                outcome.termination, outcome.reason = Termination.LIMIT, "out of memory"
+    # A run that is cut short may end in an error, or (CBC's preprocessing) in a false "infeasible".
+    if outcome.termination in (Termination.FAILED, Termination.INFEASIBLE) and not clock.remaining:
+        outcome.termination, outcome.bound = Termination.TIME_LIMIT, None
     return outcome
 
 
-def _has_start(model: Any) -> bool:
-    whole = [variable.value for variable in model.component_data_objects(pyo.Var) if variable.is_integer()]
-    return bool(whole) and None not in whole
-
-
-def _solve_new(
-    interface: Any, model: Any, options: dict[str, Any], seconds: float | None, gap: float, wants_duals: bool
-) -> Outcome:
-    warm = _has_start(model)
-    config = {"rel_gap": gap, "abs_gap": 0, "warmstart_discrete_vars": warm, "warmstart": warm}
-    results = interface.solve(
-        model,
-        time_limit=seconds,
-        solver_options=options,
-        load_solutions=False,
-        raise_exception_on_nonoptimal_result=False,
-        **{key: value for key, value in config.items() if key in interface.config},
-    )
-    reason = results.termination_condition.name
-    if reason == "interrupted" or (reason == "error" and "KeyboardInterrupt" in (results.solver_log or "")):
-        raise KeyboardInterrupt
-    outcome = Outcome(
-        _TERMINATIONS.get(reason, Termination.FAILED), iterations=_iterations(interface, results)
-    )
-    if outcome.termination in (Termination.OPTIMAL, Termination.TIME_LIMIT):
-        outcome.bound = results.objective_bound
-        if results.solution_status.name in ("optimal", "feasible"):
-            results.solution_loader.load_vars()
-            outcome.objective = results.incumbent_objective
-    if wants_duals and outcome.termination is Termination.OPTIMAL:
-        with contextlib.suppress(NotImplementedError):
-            outcome.duals = dict(results.solution_loader.get_duals())
-    return outcome
-
-
-def _iterations(interface: Any, results: Any) -> int | None:
-    """Pyomo passes no count on for most solvers, so ask the solver's own model."""
-    native: Any = getattr(interface, "_solver_model", None) or getattr(
-        getattr(results, "solution_loader", None), "_solver_model", None
-    )
-    readers = (
-        lambda: native.IterCount + native.BarIterCount,
-        lambda: native.getNLPIterations(),
-        lambda: native.solution.progress.get_num_iterations(),
-        lambda: results.extra_info.simplex_iterations,
-    )
-    for read in readers:
-        with contextlib.suppress(Exception):
-            return int(read())  # type: ignore[no-untyped-call]
-    return None
-
-
-def _solve_legacy(
-    interface: Any,
-    model: Any,
-    name: str,
-    options: dict[str, Any],
-    seconds: float | None,
-    gap: float,
-    wants_duals: bool,
-) -> Outcome:
-    extras: dict[str, Any] = {}
-    if name == "cplex":
-        options = {
-            "mip_tolerances_mipgap": min(gap, 1),
-            **({"timelimit": seconds} if seconds else {}),
-            **options,
-        }
-        options = {key.replace(".", "_"): value for key, value in options.items()}
-        extras["warmstart"] = _has_start(model)
-    elif seconds:
-        extras["timelimit"] = math.ceil(seconds)
-    if wants_duals and not hasattr(model, "dual"):
+def _run(dialect: Dialect, wants_duals: bool) -> Outcome:
+    model = dialect.model
+    if dialect.legacy and wants_duals and not hasattr(model, "dual"):
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    results = interface.solve(model, load_solutions=False, options=options, **extras)
-    reason = str(results.solver.termination_condition)
-    if reason == "userInterrupt" or (
-        name == "cplex" and interface._solver_model.solution.get_status() in (13, 113, 114)
-    ):
-        raise KeyboardInterrupt
-    outcome = Outcome(
-        _TERMINATIONS.get(reason, Termination.FAILED), iterations=_iterations(interface, results)
-    )
-    if outcome.termination in (Termination.OPTIMAL, Termination.TIME_LIMIT) and len(results.solution):
+    with dialect.running():
+        results = dialect.interface.solve(model, load_solutions=False, **dialect.arguments())
+    stop = dialect.stop(results)
+    outcome = Outcome(stop.termination, bound=stop.bound, reason=stop.reason)
+    with contextlib.suppress(Exception):  # a solver that stops early may have no count to give
+        outcome.iterations = dialect.iterations(results)
+    if not (stop.feasible and stop.termination.keeps_progress):
+        return outcome
+    if dialect.legacy:
+        results.solver.status = pyo.SolverStatus.ok  # Pyomo takes most limits for errors, and loads nothing
         model.solutions.load_from(results)
-        outcome.objective = pyo.value(
-            next(model.component_data_objects(pyo.Objective, active=True)), exception=False
-        )
-        outcome.bound = results.problem.lower_bound
-        if wants_duals and outcome.termination is Termination.OPTIMAL and len(model.dual):
-            outcome.duals = dict(model.dual.items())
+    else:
+        results.solution_loader.load_vars()
+    objective = next(model.component_data_objects(pyo.Objective, active=True))
+    outcome.objective = pyo.value(objective, exception=False)
+    if wants_duals and stop.termination is Termination.OPTIMAL:
+        with contextlib.suppress(NotImplementedError):
+            duals = model.dual if dialect.legacy else results.solution_loader.get_duals()
+            outcome.duals = dict(duals.items()) or None
     return outcome

@@ -42,6 +42,8 @@ class Point(NamedTuple):
     duals: Floats | None = None
     bound: float | None = None
     iterations: int | None = None
+    reason: str = ""
+    error: str = ""
 
 
 class Compiled(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 DEFAULT_SOLVER = "highs"
 
@@ -22,7 +22,24 @@ class Termination(StrEnum):
     UNBOUNDED = "unbounded"
     INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
     TIME_LIMIT = "time limit"
+    LIMIT = "limit"
+    """Any but time: on nodes, iterations, solutions, work, memory or the objective, or a wider gap."""
     FAILED = "failed"
+
+    @property
+    def keeps_progress(self) -> bool:
+        """Whether the solver's feasible point and its bound, if it has them, mean anything."""
+        return self in (Termination.OPTIMAL, Termination.TIME_LIMIT, Termination.LIMIT)
+
+
+class Stop(NamedTuple):
+    """What a solver says of its run."""
+
+    termination: Termination
+    reason: str = ""
+    feasible: bool = False
+    """Whether it holds a point that it calls feasible."""
+    bound: float | None = None
 
 
 @dataclass
@@ -32,6 +49,7 @@ class Outcome:
     termination: Termination
     objective: float | None = None
     bound: float | None = None
+    """None for an LP, and infinite if the solver's search gives none that can be trusted."""
     resolution: float = 0.0
     """What the solver may have pruned unseen. `bound` allows for it."""
     duals: dict[Any, float] | None = None
@@ -44,3 +62,5 @@ class Outcome:
     """What the solver raised, if it did."""
     well_scaled: bool = True
     """False if some coefficient is so small or large that the solver may have dropped or blurred it."""
+    reason: str = ""
+    """The solver's own word for its stop, where it has one."""

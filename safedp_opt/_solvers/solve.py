@@ -2,18 +2,20 @@
 
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.core.expr import LinearExpression
 
 from safedp_opt._clock import Clock
-from safedp_opt._solvers import highs, interfaces
+from safedp_opt._solvers import highs, interfaces, limits
 from safedp_opt._solvers.linear import MILP_OPTIMUM, Linear, Point, compile_model, is_well_scaled, scaled
-from safedp_opt._solvers.settings import Outcome, Solver, Termination
+from safedp_opt._solvers.settings import Outcome, Solver, Stop, Termination
 from safedp_opt._tuning import PRUNING
-from safedp_opt.formulations._algebra import building, dot, rows_of
+from safedp_opt.formulations._algebra import collector_paused
 
 # Pyomo captures the process's output during a solve; two threads doing so deadlock.
 _ONE_AT_A_TIME = threading.RLock()
@@ -31,7 +33,16 @@ def check_solver(solver: Solver) -> None:
 def solve_nonlinear(model: Any, solver: Solver, clock: Clock, gap: float) -> Outcome:
     """The model goes to the solver as it is, so it must be stated in sensible units."""
     with _ONE_AT_A_TIME:
-        return interfaces.solve(model, solver, clock, gap, wants_duals=False)
+        outcome = interfaces.solve(model, solver, clock, gap, wants_duals=False)
+    sense = int(next(model.component_data_objects(pyo.Objective, active=True)).sense)
+
+    def signed(value: float | None) -> float | None:
+        return None if value is None else sense * value
+
+    said = Stop(outcome.termination, outcome.reason, bound=signed(outcome.bound))
+    minimising = limits.in_scaled_units(solver, lambda x: sense * x, 1)
+    stop = limits.discounted(said, signed(outcome.objective), minimising, gap, searched=True)
+    return replace(outcome, termination=stop.termination, reason=stop.reason, bound=signed(stop.bound))
 
 
 def solve_linear(
@@ -67,6 +78,9 @@ def _solve_scaled(
         def unscaled(objective: float) -> float:
             return compiled.sense * objective / scaling.objective + compiled.offset
 
+        solver = limits.in_scaled_units(
+            solver, lambda x: compiled.sense * (x - compiled.offset) * scaling.objective, scaling.objective
+        )
         if not clock.remaining:
             point = Point(Termination.TIME_LIMIT)
         elif not linear.cost.size:
@@ -84,12 +98,16 @@ def _solve_scaled(
         else:
             point = _through_pyomo(linear, solver, clock, gap)
 
-    outcome = Outcome(point.termination, iterations=point.iterations, well_scaled=is_well_scaled(linear))
+    objective = None if point.values is None else float(linear.cost @ point.values)
+    said = Stop(point.termination, point.reason, bound=point.bound)
+    stop = limits.discounted(said, objective, solver, gap, searched=bool(linear.integer.any()))
+    outcome = Outcome(stop.termination, reason=stop.reason, error=point.error, iterations=point.iterations)
     outcome.rows, outcome.columns, outcome.nonzeros = *linear.matrix.shape, linear.matrix.nnz
-    if point.bound is not None:
-        outcome.bound, outcome.resolution = unscaled(point.bound - PRUNING), PRUNING / scaling.objective
-    if point.values is not None:
-        outcome.objective = unscaled(float(linear.cost @ point.values))
+    outcome.well_scaled = is_well_scaled(linear)
+    if stop.bound is not None:
+        outcome.bound, outcome.resolution = unscaled(stop.bound - PRUNING), PRUNING / scaling.objective
+    if objective is not None and point.values is not None:
+        outcome.objective = unscaled(objective)
         for variable, value in zip(
             compiled.variables, (point.values * scaling.columns).tolist(), strict=True
         ):
@@ -103,7 +121,8 @@ def _solve_scaled(
 def _through_pyomo(linear: Linear, solver: Solver, clock: Clock, gap: float) -> Point:
     """State the scaled arrays as a Pyomo model of their own, which leaves the user's untouched."""
     is_lp = not linear.integer.any()
-    with building("scaled") as m:
+    with collector_paused():
+        m = pyo.ConcreteModel(name="scaled")
         m.x = pyo.Var(range(len(linear.cost)))
         x = list(m.x.values())
         for variable, lower, upper, whole, guess in zip(
@@ -112,19 +131,30 @@ def _through_pyomo(linear: Linear, solver: Solver, clock: Clock, gap: float) -> 
             variable.domain = pyo.Integers if whole else pyo.Reals
             variable.bounds = (_finite(lower), _finite(upper))
             variable.set_value(None if is_lp else _finite(guess), skip_validation=True)
-        row = rows_of(linear.matrix, m.x)
-        m.cost = pyo.Objective(expr=dot(linear.cost, m.x))
+        starts, columns, entries = (
+            part.tolist() for part in (linear.matrix.indptr, linear.matrix.indices, linear.matrix.data)
+        )
+
+        def total(coefficients: list[Any], indices: list[int]) -> Any:
+            # Pyomo rejects a constraint without variables, so an empty sum gets one with a zero coefficient.
+            terms = [x[j] for j in indices or [0]]
+            return LinearExpression(linear_coefs=coefficients or [0.0], linear_vars=terms)
 
         def within_limits(_: Any, i: int) -> Any:
+            row = total(entries[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]])
             lower, upper = _finite(linear.row_lower[i]), _finite(linear.row_upper[i])
-            return row(i) == upper if lower == upper else (lower, row(i), upper)
+            return row == upper if lower == upper else (lower, row, upper)
 
+        costly = np.flatnonzero(linear.cost)
+        m.cost = pyo.Objective(expr=total(linear.cost[costly].tolist(), costly.tolist()))
         m.rows = pyo.Constraint(range(linear.matrix.shape[0]), rule=within_limits)
 
     outcome = interfaces.solve(m, solver, clock, gap, wants_duals=is_lp)
     values = None if outcome.objective is None else np.array([variable.value or 0.0 for variable in x])
     duals = None if outcome.duals is None else np.array([outcome.duals.get(c, 0.0) for c in m.rows.values()])
-    return Point(outcome.termination, values, duals, None if is_lp else outcome.bound, outcome.iterations)
+    return Point(
+        outcome.termination, values, duals, outcome.bound, outcome.iterations, outcome.reason, outcome.error
+    )
 
 
 def _finite(number: float) -> float | None:
