@@ -1,0 +1,58 @@
+"""Bad options are named, a solver's errors are passed on, and HiGHS gets another try."""
+
+import pytest
+from hard_models import EVERY_SOLVER, covering_lp, on
+
+import safedp_opt as sd
+from safedp_opt._clock import Clock
+from safedp_opt._solvers import highs
+from safedp_opt._solvers.settings import Solver, Termination
+from safedp_opt._solvers.solve import check_solver, solve_linear
+
+from support.model_files import refusal
+
+OUT_OF_RANGE = [
+    on("gurobi", "Method", 99, "maximum is"),
+    on("cplex", "lpmethod", 99, "too big"),
+    on("xpress", "feastol", -1, "must not be less"),
+    on("scip", "limits/gap", -1, "invalid"),
+    on("glpk", "mipgap", -1, "gap tolerance"),
+    on("cbc", "ratio", -1, "valid range"),
+    on("cbc", "maxNodes", "many", "illegal"),
+    on("cbc", "presolve", "perhaps", "Possible options"),
+]
+
+
+@pytest.mark.parametrize("solver", EVERY_SOLVER)
+def test_an_unknown_option_is_named(solver):
+    assert "'no_such_option'" in refusal(check_solver, Solver(solver, {"no_such_option": 1}))
+
+
+@pytest.mark.parametrize(
+    ("solver", "name", "value", "words"),
+    [*OUT_OF_RANGE, *(on(solver, "simplex_strategy", 99, "'99'") for solver in ("highs", "appsi_highs"))],
+)
+def test_a_bad_value_is_named(solver, name, value, words, capfd):
+    message = refusal(check_solver, Solver(solver, {name: value}))
+    assert f"option '{name}'" in message
+    assert words in message
+    assert "licence" not in message
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("solver", "name", "value", "words"), OUT_OF_RANGE)
+def test_a_solvers_error_reaches_the_outcome(solver, name, value, words):
+    outcome = solve_linear(covering_lp(3), Solver(solver, {name: value}), Clock())
+    assert (outcome.termination, outcome.objective) == (Termination.FAILED, None)
+    assert words in outcome.error
+
+
+def test_highs_recovers_from_a_solve_error():
+    """This LP is unbounded, and HiGHS's dual simplex method breaks down on it."""
+    rows = sd.compare(sd.read("instance:tank"), 0.05, formulations="statewise").rows
+    assert "'unbounded'" in rows.message.iloc[0]
+
+
+def test_the_recovery_keeps_to_the_users_options():
+    options = {"presolve": "on", "simplex_scale_strategy": 2, "solver": "simplex"}
+    assert highs.attempts(options) == [options, {**options, "simplex_strategy": 4}]
