@@ -1,21 +1,40 @@
-"""Sparse arrays as Pyomo expressions, built the fast way, and Pyomo values as arrays."""
+"""What the formulations share: an empty model, rules that take one index, and values as arrays."""
 
 import contextlib
+import functools
 import gc
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import LinearExpression
 
-from safedp_opt._model.types import Floats, Sparse, sp
+from safedp_opt._model.types import Floats
 
 Duals = dict[Any, float]
+"""By constraint: the change in the optimum per unit of its right-hand side."""
 
+Values = list[tuple[Any, float]]
+"""Variables, each with a value."""
 
 Reading = tuple[Floats | None, Floats | None, Floats | None]
 """What a solved LP says: the flow, the potential and the prices. A solver without duals leaves some out."""
+
+
+class Primal(NamedTuple):
+    """A policy's figures, in the order of a model's pairs and states."""
+
+    probabilities: Floats
+    flow: Floats
+    risk: Floats
+
+
+class Prices(NamedTuple):
+    """A solution of the dual: l by state, λ by limit, and ν by tempted state."""
+
+    potential: Floats
+    limits: Floats
+    relative: Floats
 
 
 @contextlib.contextmanager
@@ -30,33 +49,14 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@contextlib.contextmanager
-def building(name: str) -> Iterator[Any]:
-    with collector_paused():
-        yield pyo.ConcreteModel(name=name)
+def one_index(rule: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Pyomo spreads a tuple over a rule's arguments. This hands it over whole, as any other label."""
 
+    @functools.wraps(rule)
+    def whole(m: Any, *index: Any) -> Any:
+        return rule(m, index if len(index) > 1 else index[0])
 
-def rows_of(matrix: Any, *variables: Any) -> Callable[[int], Any]:
-    """i ↦ Σ_j matrix[i, j] · variables[j], with the variables of several components side by side."""
-    rows = sp.csr_array(matrix)
-    columns = [variable for component in variables for variable in component.values()]
-    offsets, indices, entries = rows.indptr.tolist(), rows.indices.tolist(), rows.data.tolist()
-
-    def row(i: int) -> Any:
-        span = slice(offsets[i], offsets[i + 1])
-        terms = [columns[j] for j in indices[span]]
-        # Pyomo rejects a constraint without variables, so an empty row gets one with a zero coefficient.
-        return LinearExpression(linear_coefs=entries[span] or [0.0], linear_vars=terms or columns[:1])
-
-    return row
-
-
-def beside(*blocks: Any) -> Sparse:
-    return sp.csr_array(sp.hstack(list(blocks)))
-
-
-def dot(coefficients: Floats, variables: Any) -> Any:
-    return rows_of(sp.csr_array(coefficients[None]), variables)(0) if len(coefficients) else 0.0
+    return whole
 
 
 def values_of(variables: Iterable[Any]) -> Floats:
@@ -65,3 +65,14 @@ def values_of(variables: Iterable[Any]) -> Floats:
 
 def duals_of(constraints: Iterable[Any], duals: Duals) -> Floats:
     return np.array([duals.get(constraint, 0.0) for constraint in constraints], dtype=float)
+
+
+def paired(components: Iterable[Any], numbers: Floats) -> Values:
+    return list(zip(components, (numbers + 0.0).tolist(), strict=True))
+
+
+def index_set(members: Any, doc: str) -> Any:
+    if isinstance(members, range):
+        return pyo.RangeSet(0, len(members) - 1, doc=doc)
+    lengths = {len(member) if isinstance(member, tuple) else 1 for member in members} or {1}
+    return pyo.Set(initialize=members, dimen=lengths.pop() if len(lengths) == 1 else None, doc=doc)

@@ -15,33 +15,64 @@ import numpy as np
 import pyomo.environ as pyo
 
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations import primal
-from safedp_opt.formulations._algebra import rows_of
+from safedp_opt.formulations._algebra import Prices, Primal, Values, collector_paused, one_index, paired
+from safedp_opt.formulations._data import Data, risk_variable
 
 
-def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Floats]) -> Any:
+@collector_paused()
+def build(lp: Data, most_visits: float, least_risk: Floats) -> Any:
     """`most_visits` bounds y, and may be infinite."""
-    lp = problem.pure
-    owner, first = lp.process.owner.tolist(), lp.process.first.tolist()
-    m = primal.build(problem, "bilinear")
-    m.pi = pyo.Var(m.pairs, bounds=(0, 1))
+    m = primal.build(lp, "bilinear")
+    m.pi = pyo.Var(m.pairs, bounds=(0, 1), doc="The probability of each action")
     m.y = pyo.Var(
-        m.states, bounds=lambda _, i: (0, float(most_visits[i]) if np.isfinite(most_visits[i]) else None)
+        m.states, bounds=(0, most_visits if np.isfinite(most_visits) else None), doc="The expected visits"
     )
-    m.s = pyo.Var(m.states, bounds=lambda _, i: (float(risk_range[0][i]), float(risk_range[1][i])))
-    m.a = pyo.Var(m.pairs, bounds=(0, 1))
+    m.s = risk_variable(m, lp, least_risk)
+    m.a = pyo.Var(m.pairs, bounds=(0, 1), doc="The risk of taking an action, then following the policy")
 
-    def at(i: int) -> range:
-        return range(first[i], first[i + 1])
+    @m.Constraint(m.states, doc="A state's probabilities add up to one")
+    @one_index
+    def choice(m: Any, i: Any) -> Any:
+        return sum(m.pi[k] for k in lp.pairs_at[i]) == 1
 
-    laplacian = rows_of(lp.process.laplacian, m.s)
-    m.choice = pyo.Constraint(m.states, rule=lambda m, i: sum(m.pi[k] for k in at(i)) == 1)
-    m.total = pyo.Constraint(m.states, rule=lambda m, i: sum(m.x[k] for k in at(i)) == m.y[i])
-    m.link = pyo.Constraint(m.pairs, rule=lambda m, k: m.x[k] == m.pi[k] * m.y[owner[k]])
-    m.ahead = pyo.Constraint(m.pairs, rule=lambda m, k: m.a[k] - m.s[owner[k]] + laplacian(k) == lp.risk[k])
-    m.guard = pyo.Constraint(m.states, rule=lambda m, i: m.s[i] >= sum(m.pi[k] * m.a[k] for k in at(i)))
+    @m.Constraint(m.states, doc="Each visit uses an action")
+    @one_index
+    def total(m: Any, i: Any) -> Any:
+        return sum(m.x[k] for k in lp.pairs_at[i]) == m.y[i]
 
-    excess = rows_of(lp.process.shares(lp.excess), m.pi)
-    m.relative_choice = pyo.Constraint(lp.tempted.tolist(), rule=lambda _, i: excess(i) <= 0)
+    @m.Constraint(m.pairs, doc="The uses follow the policy")
+    @one_index
+    def link(m: Any, k: Any) -> Any:
+        return m.x[k] == m.pi[k] * m.y[lp.state_of[k]]
+
+    @m.Constraint(m.pairs, doc="An action fails now, or leads on")
+    @one_index
+    def ahead(m: Any, k: Any) -> Any:
+        staying = (1 - lp.leave[k]) * m.s[lp.state_of[k]]
+        return m.a[k] - staying - sum(chance * m.s[j] for j, chance in lp.moves[k]) == lp.step_risk[k]
+
+    @m.Constraint(m.states, doc="The risk from a state is at least that of its mixture")
+    @one_index
+    def guard(m: Any, i: Any) -> Any:
+        return m.s[i] >= sum(m.pi[k] * m.a[k] for k in lp.pairs_at[i])
+
+    @m.Constraint(m.tempted if lp.tempted else [], doc="The relative bound, also where the start never goes")
+    @one_index
+    def relative_choice(m: Any, i: Any) -> Any:
+        return sum(lp.excess[k] * m.pi[k] for k in lp.pairs_at[i]) <= 0
+
     return m
+
+
+def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:
+    """The variables at an answer."""
+    process = lp.process
+    ahead = lp.problem.risk + policy.risk[process.owner] + process.drift(policy.risk)[0]
+    return [
+        *paired(m.x.values(), policy.flow),
+        *paired(m.pi.values(), policy.probabilities),
+        *paired(m.y.values(), process.per_state(policy.flow)),
+        *paired(m.s.values(), policy.risk),
+        *paired(m.a.values(), ahead.clip(0, 1)),
+    ]

@@ -10,61 +10,86 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from safedp_opt._model.question import Kind
-from safedp_opt._model.types import Mask, sp
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._model.types import Mask
 from safedp_opt.formulations._algebra import (
     Duals,
+    Prices,
+    Primal,
     Reading,
-    beside,
-    building,
-    dot,
+    Values,
+    collector_paused,
     duals_of,
-    rows_of,
+    one_index,
+    paired,
     values_of,
 )
+from safedp_opt.formulations._data import Data, new_model
 
 
-def build(problem: Problem) -> Any:
-    lp = problem.pure
-    with building("dual") as m:
-        m.states = pyo.RangeSet(0, lp.process.size - 1)
-        m.pairs = pyo.RangeSet(0, lp.process.pairs - 1)
-        m.l = pyo.Var(m.states, domain=pyo.Reals)
-        if any(c.kind is Kind.RISK for c in lp.constraints):
-            m.price = pyo.Var(domain=pyo.NonNegativeReals)
-        m.budget_price = pyo.Var(range(len(lp.question.budgets)), domain=pyo.NonNegativeReals)
-        m.relative_price = pyo.Var(lp.tempted.tolist(), domain=pyo.NonNegativeReals)
+@collector_paused()
+def build(lp: Data) -> Any:
+    m = new_model("dual", lp)
+    m.l = pyo.Var(m.states, domain=pyo.Reals, doc="The cost from each state, with the limits priced in")
+    if lp.risk:
+        m.price = pyo.Var(domain=pyo.NonNegativeReals, doc="The price of the risk")
+    m.budget_price = pyo.Var(
+        m.budgets if lp.budget else [], domain=pyo.NonNegativeReals, doc="The price of each resource"
+    )
+    m.relative_price = pyo.Var(
+        m.tempted if lp.tempted else [], domain=pyo.NonNegativeReals, doc="The price of K - qL at a state"
+    )
+    priced, tempted = list(zip(lp.limits, prices_of(m, lp), strict=True)), set(lp.tempted)
 
-        paid = sum(float(limit) * price for limit, price in zip(lp.limits, _prices(m), strict=True))
-        m.objective = pyo.Objective(expr=dot(lp.start, m.l) - paid, sense=pyo.maximize)
+    @m.Objective(sense=pyo.maximize, doc="A lower bound on the cost of any policy within the limits")
+    def objective(m: Any) -> Any:
+        from_start = sum(lp.start[i] * m.l[i] for i in m.states if lp.start[i])
+        return from_start - sum(limit.room(m) * price for limit, price in priced)
 
-        usage, excess = sp.csr_array(lp.usage.T), lp.process.shares(lp.excess)[lp.tempted].T
-        left = rows_of(
-            beside(lp.process.laplacian, -usage, -excess),
-            m.l,
-            dict(enumerate(_prices(m))),
-            m.relative_price,
-        )
-        m.bellman = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) <= lp.cost[k])
+    @m.Constraint(m.pairs, doc="No action costs less than the fall in l that it brings")
+    @one_index
+    def bellman(m: Any, k: Any) -> Any:
+        i = lp.state_of[k]
+        fall = lp.leave[k] * m.l[i] - sum(chance * m.l[j] for j, chance in lp.moves[k])
+        charges = sum(limit.amounts[k] * price for limit, price in priced if k in limit.amounts)
+        if i in tempted:
+            charges += lp.excess[k] * m.relative_price[i]
+        return fall - charges <= lp.cost[k]
+
     return m
 
 
-def _prices(m: Any) -> list[Any]:
-    return [*([m.price] if hasattr(m, "price") else []), *m.budget_price.values()]
+def prices_of(m: Any, lp: Data) -> list[Any]:
+    """λ, by limit."""
+    return lp.in_order(m, "price", "budget_price")
 
 
-def read(m: Any, duals: Duals | None) -> Reading:
+def read(m: Any, lp: Data, duals: Duals | None) -> Reading:
     """The duals of `bellman` are the occupation measure x."""
     flow = None if duals is None else duals_of(m.bellman.values(), duals)
-    return flow, values_of(m.l.values()), values_of(_prices(m))
+    return flow, values_of(m.l.values()), values_of(prices_of(m, lp))
 
 
-def basis(m: Any, used: Mask, binding: Mask, mixing: Mask) -> list[Any]:
+def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:
+    """The variables at an answer."""
+    if prices is None:
+        return []
+    return [
+        *paired(m.l.values(), prices.potential),
+        *paired(prices_of(m, lp), prices.limits),
+        *paired(m.relative_price.values(), prices.relative),
+    ]
+
+
+def duals(m: Any, lp: Data, policy: Primal, prices: Prices) -> Values:
+    """The rows' duals at an answer."""
+    return paired(m.bellman.values(), policy.flow)
+
+
+def basis(m: Any, lp: Data, used: Mask, binding: Mask, mixing: Mask) -> list[Any]:
     """The complement of the primal's basis for the same policy."""
     return [
         *m.l.values(),
         *(row for row, basic in zip(m.bellman.values(), used, strict=True) if not basic),
-        *(price for price, tight in zip(_prices(m), binding, strict=True) if tight),
-        *(price for i, price in m.relative_price.items() if mixing[i]),
+        *(price for price, tight in zip(prices_of(m, lp), binding, strict=True) if tight),
+        *(price for price, tight in zip(m.relative_price.values(), mixing, strict=True) if tight),
     ]

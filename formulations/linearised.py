@@ -16,7 +16,8 @@ import pyomo.environ as pyo
 
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats
-from safedp_opt.formulations._algebra import beside, building, dot, rows_of
+from safedp_opt.formulations._algebra import collector_paused, index_set
+from safedp_opt.formulations._data import Transitions
 
 
 class Tangent(NamedTuple):
@@ -30,26 +31,38 @@ class Tangent(NamedTuple):
     penalties: Floats
 
 
+@collector_paused()
 def build(process: Process, at: Tangent, radius: float) -> Any:
-    lowest, highest = (
-        np.maximum(-at.probabilities, -radius).tolist(),
-        np.minimum(1 - at.probabilities, radius).tolist(),
-    )
+    choices, chain = Transitions(process), Transitions(process.chain(at.probabilities))
+    lowest = np.maximum(-at.probabilities, -radius).tolist()
+    highest = np.minimum(1 - at.probabilities, radius).tolist()
     room = [x if np.isfinite(x) else None for x in at.risk_room.tolist()]
-    with building("linearised") as m:
-        m.d = pyo.Var(range(process.pairs), bounds=lambda _, k: (lowest[k], highest[k]))
-        m.t = pyo.Var(range(process.size), bounds=lambda _, i: (None, room[i]))
-        m.over = pyo.Var(range(len(at.penalties)), domain=pyo.NonNegativeReals)
-        m.gain = pyo.Objective(expr=dot(at.cost_slope, m.d) + dot(at.penalties, m.over))
+    slope, advantage, penalty = at.cost_slope.tolist(), at.risk_advantage.tolist(), at.penalties.tolist()
+    budget_slope, spare = at.budget_slopes.tolist(), at.budget_room.tolist()
 
-        moved = rows_of(process.shares(np.ones(process.pairs)), m.d)
-        m.choice = pyo.Constraint(range(process.size), rule=lambda _, i: moved(i) == 0)
-        imbalance = rows_of(
-            beside(process.chain(at.probabilities).laplacian, -process.shares(at.risk_advantage)), m.t, m.d
-        )
-        m.shift = pyo.Constraint(range(process.size), rule=lambda _, i: imbalance(i) == 0)
-        m.budget = pyo.Constraint(
-            range(len(at.penalties)),
-            rule=lambda m, b: dot(at.budget_slopes[b], m.d) - m.over[b] <= at.budget_room[b],
-        )
+    m = pyo.ConcreteModel(name="linearised")
+    m.states = index_set(choices.states, "The states in which the process is still running")
+    m.pairs = index_set(choices.pairs, "Their state-action pairs")
+    m.budgets = index_set(range(len(penalty)), "The resources with a limit")
+    m.d = pyo.Var(m.pairs, bounds=lambda _, k: (lowest[k], highest[k]), doc="The change in the policy")
+    m.t = pyo.Var(m.states, bounds=lambda _, i: (None, room[i]), doc="The change in the risk")
+    m.over = pyo.Var(m.budgets, domain=pyo.NonNegativeReals, doc="The excess over each budget")
+
+    @m.Objective(sense=pyo.minimize, doc="The change in the cost, to first order")
+    def gain(m: Any) -> Any:
+        return sum(slope[k] * m.d[k] for k in m.pairs) + sum(penalty[b] * m.over[b] for b in m.budgets)
+
+    @m.Constraint(m.states, doc="A state's probabilities still add up to one")
+    def choice(m: Any, i: int) -> Any:
+        return sum(m.d[k] for k in choices.pairs_at[i]) == 0
+
+    @m.Constraint(m.states, doc="The change in the risk, to first order")
+    def shift(m: Any, i: int) -> Any:
+        fall = chain.leave[i] * m.t[i] - sum(chance * m.t[j] for j, chance in chain.moves[i])
+        return fall == sum(advantage[k] * m.d[k] for k in choices.pairs_at[i])
+
+    @m.Constraint(m.budgets, doc="The change in a resource's use fits what is spare")
+    def budget(m: Any, b: int) -> Any:
+        return sum(budget_slope[b][k] * m.d[k] for k in m.pairs) - m.over[b] <= spare[b]
+
     return m

@@ -13,19 +13,29 @@ import numpy as np
 import pyomo.environ as pyo
 
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt.formulations._algebra import building, dot
 
 
 def build(totals: Floats, is_policy: Mask, limits: Floats, sizes: Floats) -> Any:
     """`totals` has a column for each policy or loop: its cost, then its use of each limit."""
+    (value, *usage), most, size = totals.tolist(), limits.tolist(), sizes.tolist()
     penalty = 1e6 * (float(np.abs(totals[0]).max()) or 1)
-    with building("master") as m:
-        m.share = pyo.Var(range(totals.shape[1]), domain=pyo.NonNegativeReals)
-        m.shortfall = pyo.Var(domain=pyo.NonNegativeReals)
-        m.cost = pyo.Objective(expr=dot(totals[0], m.share) + penalty * m.shortfall)
-        m.whole = pyo.Constraint(expr=dot(is_policy.astype(float), m.share) == 1)
-        m.limit = pyo.Constraint(
-            range(len(limits)),
-            rule=lambda _, b: dot(totals[1 + b], m.share) - float(sizes[b]) * m.shortfall <= limits[b],
-        )
+    m = pyo.ConcreteModel(name="master")
+    m.columns = pyo.RangeSet(0, len(value) - 1, doc="The policies and loops found so far")
+    m.policies = pyo.Set(initialize=np.flatnonzero(is_policy).tolist(), doc="The policies among them")
+    m.limits = pyo.RangeSet(0, len(most) - 1, doc="The risk bound and the budgets")
+    m.share = pyo.Var(m.columns, domain=pyo.NonNegativeReals, doc="The amount of each in the mixture")
+    m.shortfall = pyo.Var(domain=pyo.NonNegativeReals, doc="The relative excess over the limits")
+
+    @m.Objective(sense=pyo.minimize, doc="The cost of the mixture")
+    def cost(m: Any) -> Any:
+        return sum(value[j] * m.share[j] for j in m.columns) + penalty * m.shortfall
+
+    @m.Constraint(doc="The shares of the policies add up to one")
+    def whole(m: Any) -> Any:
+        return sum(m.share[j] for j in m.policies) == 1
+
+    @m.Constraint(m.limits, doc="The mixture is within each limit")
+    def limit(m: Any, b: int) -> Any:
+        return sum(usage[b][j] * m.share[j] for j in m.columns) - size[b] * m.shortfall <= most[b]
+
     return m

@@ -11,47 +11,82 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Mask
-from safedp_opt._reductions.presolve import Problem
-from safedp_opt.formulations._algebra import Duals, Reading, building, dot, duals_of, rows_of, values_of
+from safedp_opt.formulations._algebra import (
+    Duals,
+    Prices,
+    Primal,
+    Reading,
+    Values,
+    collector_paused,
+    duals_of,
+    one_index,
+    paired,
+    values_of,
+)
+from safedp_opt.formulations._data import Data, new_model
 
 
-def build(problem: Problem, name: str = "primal") -> Any:
-    lp = problem.pure
-    with building(name) as m:
-        m.states = pyo.RangeSet(0, lp.process.size - 1)
-        m.pairs = pyo.RangeSet(0, lp.process.pairs - 1)
-        m.x = pyo.Var(m.pairs, domain=pyo.NonNegativeReals)
-        m.cost = pyo.Objective(expr=dot(lp.cost, m.x), sense=pyo.minimize)
+@collector_paused()
+def build(lp: Data, name: str = "primal") -> Any:
+    m = new_model(name, lp)
+    m.x = pyo.Var(m.pairs, domain=pyo.NonNegativeReals, doc="The expected uses of each pair")
 
-        net_outflow = rows_of(lp.process.laplacian.T, m.x)
-        m.flow = pyo.Constraint(m.states, rule=lambda _, j: net_outflow(j) == lp.start[j])
-        rows = [dot(usage, m.x) <= limit for usage, limit in zip(lp.usage, lp.limits, strict=True)]
-        if lp.constraints and lp.constraints[0].kind is Kind.RISK:
-            m.risk = pyo.Constraint(expr=rows.pop(0))
-        m.budget = pyo.Constraint(range(len(rows)), rule=lambda _, b: rows[b])
-        excess = rows_of(lp.process.shares(lp.excess), m.x)
-        m.relative = pyo.Constraint(lp.tempted.tolist(), rule=lambda _, i: excess(i) <= 0)
+    @m.Objective(sense=pyo.minimize, doc="The expected total cost")
+    def cost(m: Any) -> Any:
+        return sum(lp.cost[k] * m.x[k] for k in m.pairs)
+
+    @m.Constraint(m.states, doc="A state is left as often as it is started in or entered")
+    @one_index
+    def flow(m: Any, j: Any) -> Any:
+        outflow = sum(lp.leave[k] * m.x[k] for k in lp.pairs_at[j])
+        inflow = sum(chance * m.x[k] for k, chance in lp.incoming[j])
+        return outflow - inflow == lp.start[j]
+
+    if bound := lp.risk:
+
+        @m.Constraint(doc="The probability of the forbidden set is within its bound")
+        def risk(m: Any) -> Any:
+            return sum(chance * m.x[k] for k, chance in bound.amounts.items()) <= bound.room(m)
+
+    @m.Constraint(m.budgets if lp.budget else [], doc="The expected use of a resource is within its limit")
+    def budget(m: Any, b: Any) -> Any:
+        return sum(amount * m.x[k] for k, amount in lp.budget[b].amounts.items()) <= lp.budget[b].room(m)
+
+    @m.Constraint(m.tempted if lp.tempted else [], doc="Failure is at most q times as likely as success")
+    @one_index
+    def relative(m: Any, i: Any) -> Any:
+        return sum(lp.excess[k] * m.x[k] for k in lp.pairs_at[i]) <= 0
+
     return m
 
 
-def _limit_rows(m: Any) -> list[Any]:
-    return [*([m.risk] if hasattr(m, "risk") else []), *m.budget.values()]
-
-
-def read(m: Any, duals: Duals | None) -> Reading:
+def read(m: Any, lp: Data, duals: Duals | None) -> Reading:
     """The duals of `flow` are the potential l; those of the limits are minus their prices."""
     flow = values_of(m.x.values())
     if duals is None:
         return flow, None, None
-    return flow, duals_of(m.flow.values(), duals), -duals_of(_limit_rows(m), duals)
+    return flow, duals_of(m.flow.values(), duals), -duals_of(lp.in_order(m, "risk", "budget"), duals)
 
 
-def basis(m: Any, used: Mask, binding: Mask, mixing: Mask) -> list[Any]:
+def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:
+    """The variables at an answer."""
+    return paired(m.x.values(), policy.flow)
+
+
+def duals(m: Any, lp: Data, policy: Primal, prices: Prices) -> Values:
+    """The rows' duals at an answer."""
+    return [
+        *paired(m.flow.values(), prices.potential),
+        *paired(lp.in_order(m, "risk", "budget"), -prices.limits),
+        *paired(m.relative.values(), -prices.relative),
+    ]
+
+
+def basis(m: Any, lp: Data, used: Mask, binding: Mask, mixing: Mask) -> list[Any]:
     """The basic variables and rows of a policy that uses these pairs, limits and relative bounds in full."""
     return [
         *(x for x, basic in zip(m.x.values(), used, strict=True) if basic),
-        *(row for row, tight in zip(_limit_rows(m), binding, strict=True) if not tight),
-        *(row for i, row in m.relative.items() if not mixing[i]),
+        *(row for row, tight in zip(lp.in_order(m, "risk", "budget"), binding, strict=True) if not tight),
+        *(row for row, tight in zip(m.relative.values(), mixing, strict=True) if not tight),
     ]

@@ -11,38 +11,50 @@ guard[k]   s(i) ≥ K(k) + Σ Q(k, j) s(j) − (1 − z(k)),   k at i;   0 ≤ s
 
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
-from safedp_opt._markov.process import mask_of
-from safedp_opt._model.types import Floats, sp
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt.formulations import primal
-from safedp_opt.formulations._algebra import beside, collector_paused, rows_of
+from safedp_opt.formulations._algebra import Prices, Primal, Values, collector_paused, one_index, paired
+from safedp_opt.formulations._data import Data, risk_variable
 
 
-def build(problem: Problem, most_visits: Floats, risk_range: tuple[Floats, Floats] | None) -> Any:
-    process = problem.process
-    m = primal.build(problem, "selection")
-    with collector_paused():
-        m.z = pyo.Var(m.pairs, domain=pyo.Binary)
-        chosen = rows_of(process.shares(np.ones(process.pairs)), m.z)
-        m.choice = pyo.Constraint(m.states, rule=lambda _, i: chosen(i) == 1)
+@collector_paused()
+def build(lp: Data, most_visits: Floats, least_risk: Floats | None) -> Any:
+    m, big_m = primal.build(lp, "selection"), lp.by_pair(most_visits)
+    m.z = pyo.Var(m.pairs, domain=pyo.Binary, doc="Whether a pair is its state's action")
+    m.most_visits = pyo.Param(
+        m.pairs, initialize=one_index(lambda _, k: big_m[k]), mutable=True, domain=pyo.Reals, doc="The big-M"
+    )
 
-        unlinked = rows_of(beside(sp.eye_array(process.pairs), sp.diags_array(-most_visits)), m.x, m.z)
-        m.link = pyo.Constraint(m.pairs, rule=lambda _, k: unlinked(k) <= 0)
-        m.cuts = pyo.ConstraintList()
+    @m.Constraint(m.states, doc="Each state has one action")
+    @one_index
+    def choice(m: Any, i: Any) -> Any:
+        return sum(m.z[k] for k in lp.pairs_at[i]) == 1
 
-        if (each := problem.question.per_state) is not None:
-            lowest, highest = risk_range or (
-                np.zeros(process.size),
-                np.where(mask_of(problem.guarded, process.size), each.limit, 1),
-            )
-            m.s = pyo.Var(m.states, bounds=lambda _, i: (float(lowest[i]), float(highest[i])))
-            # Dividing each row by its chance to leave holds a slow action as firmly as a quick one.
-            per_jump = sp.diags_array(1 / process.leave.clip(UNDERFLOW))
-            left = rows_of(beside(per_jump @ process.laplacian, -sp.eye_array(process.pairs)), m.s, m.z)
-            risk = per_jump @ problem.risk
-            m.guard = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) >= risk[k] - 1)
+    @m.Constraint(m.pairs, doc="Only that action is used")
+    @one_index
+    def link(m: Any, k: Any) -> Any:
+        return m.x[k] <= m.most_visits[k] * m.z[k]
+
+    m.cuts = pyo.ConstraintList(doc="Candidates that failed their evaluation")
+
+    if lp.problem.question.per_state is not None:
+        m.s = risk_variable(m, lp, least_risk)
+
+        @m.Constraint(m.pairs, doc="The risk from a state is at least that of its action")
+        @one_index
+        def guard(m: Any, k: Any) -> Any:
+            # Repeating a pair until it leaves holds a slow action as firmly as a quick one.
+            leave = max(lp.leave[k], UNDERFLOW)
+            ahead = sum(chance / leave * m.s[j] for j, chance in lp.moves[k])
+            return m.s[lp.state_of[k]] - ahead - m.z[k] >= lp.step_risk[k] / leave - 1
+
     return m
+
+
+def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:
+    """The variables at an answer."""
+    risks = [] if lp.problem.question.per_state is None else paired(m.s.values(), policy.risk)
+    return [*paired(m.x.values(), policy.flow), *paired(m.z.values(), policy.probabilities), *risks]

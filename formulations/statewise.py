@@ -13,8 +13,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from safedp_opt._model.question import Question
-from safedp_opt._reductions.presolve import Problem
-from safedp_opt.formulations._algebra import Duals, Reading, beside, building, dot, duals_of, rows_of
+from safedp_opt.formulations._algebra import Duals, Reading, collector_paused, duals_of, one_index
+from safedp_opt.formulations._data import Data, new_model
 
 
 def applies(question: Question) -> bool:
@@ -23,21 +23,30 @@ def applies(question: Question) -> bool:
     return plain and question.risk_bound is not None and not question.budgets
 
 
-def build(problem: Problem) -> Any:
-    process, start = problem.process, problem.start
-    p = problem.limits.item() / start.sum()  # what start mass in the forbidden set leaves of the bound
-    with building("statewise") as m:
-        m.states = pyo.RangeSet(0, process.size - 1)
-        m.pairs = pyo.RangeSet(0, process.pairs - 1)
-        m.l = pyo.Var(m.states, domain=pyo.NonNegativeReals if problem.cost.min() >= 0 else pyo.Reals)
-        m.price = pyo.Var(m.states, domain=pyo.NonNegativeReals)
-        m.objective = pyo.Objective(expr=dot(start, m.l) - dot(p * start, m.price), sense=pyo.maximize)
+@collector_paused()
+def build(lp: Data) -> Any:
+    assert lp.risk is not None
+    m = new_model("statewise", lp)
+    domain = pyo.NonNegativeReals if lp.problem.cost.min() >= 0 else pyo.Reals
+    m.l = pyo.Var(m.states, domain=domain, doc="The cost from each state, with the risk priced in")
+    m.price = pyo.Var(m.states, domain=pyo.NonNegativeReals, doc="The price of the risk at each state")
+    p = lp.risk.room(m) / float(lp.problem.start.sum())  # what start mass in the forbidden set leaves of it
 
-        left = rows_of(beside(process.laplacian, -process.shares(problem.risk).T), m.l, m.price)
-        m.bellman = pyo.Constraint(m.pairs, rule=lambda _, k: left(k) <= problem.cost[k])
+    @m.Objective(sense=pyo.maximize, doc="An upper bound on the cheapest safe policy's cost")
+    def objective(m: Any) -> Any:
+        return sum(lp.start[i] * (m.l[i] - p * m.price[i]) for i in m.states if lp.start[i])
+
+    @m.Constraint(m.pairs, doc="No action costs less than the fall in l that it brings")
+    @one_index
+    def bellman(m: Any, k: Any) -> Any:
+        i = lp.state_of[k]
+        fall = lp.leave[k] * m.l[i] - sum(chance * m.l[j] for j, chance in lp.moves[k])
+        charge = lp.step_risk[k] * m.price[i] if lp.step_risk[k] else 0
+        return fall - charge <= lp.cost[k]
+
     return m
 
 
-def read(m: Any, duals: Duals | None) -> Reading:
+def read(m: Any, lp: Data, duals: Duals | None) -> Reading:
     """Its l and λ bound nothing from below, so only the occupation measure is passed on."""
     return None if duals is None else duals_of(m.bellman.values(), duals), None, None

@@ -27,6 +27,11 @@ class Clock:
     def remaining(self) -> float:
         return max(0.0, self.limit - self.elapsed)
 
+    @property
+    def seconds_left(self) -> float | None:
+        """As a time limit for a further call."""
+        return max(self.remaining, 0.01) if math.isfinite(self.limit) else None
+
     def check(self) -> None:
         if not self.remaining:
             raise OutOfTime
@@ -34,6 +39,10 @@ class Clock:
     def within(self, seconds: float) -> "Clock":
         """A clock for one stage, which ends after `seconds` or with this one."""
         return replace(self, limit=min(self.limit, self.elapsed + seconds))
+
+    def extended(self) -> "Clock":
+        """With a tenth more time, to make an answer of what was found."""
+        return replace(self, limit=1.1 * max(self.limit, self.elapsed))
 
     def silent(self) -> "Clock":
         return replace(self, progress=None)

@@ -10,6 +10,14 @@ TEN_DIGITS = 2e-10
 REFINABLE = 1e-5
 """With a larger error in S + T = 1, refinement would not rescue a factorisation."""
 
+# Value iteration
+DEFLATION = 2e-14
+"""Each step is lowered by this share: ten times the room that the check of a dual leaves for rounding."""
+SERIES_TAIL = 1e-17
+"""A term this small changes no digit of its sum."""
+FIRST_SWEEP_TOLERANCE = 1e-3
+"""Enough to find a better policy while the prices are far off. It is tightened by this factor each time."""
+
 # Prices and mixtures
 ROUGH = 1e-9
 """The error that an iterative solve or a solver's tolerance may leave. A smaller difference says nothing."""

@@ -75,7 +75,9 @@ def test_everything_public_has_a_docstring():
     things = [getattr(sd, name) for name in sd.__all__]
     for owner in filter(inspect.isclass, list(things)):
         members = (member for name, member in vars(owner).items() if not name.startswith("_"))
-        things += [member for member in members if callable(member) or isinstance(member, property | cached_property)]
+        things += [
+            member for member in members if callable(member) or isinstance(member, property | cached_property)
+        ]
     generated = [
         thing
         for thing in things

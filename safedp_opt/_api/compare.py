@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from safedp_opt._model.types import Floats
 from safedp_opt._results import tables
 from safedp_opt._results.comparison import EXACT, Comparison
 from safedp_opt._tolerances import DEFAULT_GAP
-from safedp_opt._tuning import AGREEMENT
+from safedp_opt._tuning import AGREEMENT, ROUGH
 
 _NUMBERS = ("objective", "cost", "risk", "lower_bound", "price")
 _COUNTS = ("rows", "columns", "nonzeros", "iterations")
@@ -50,7 +51,8 @@ def compare(
 ) -> Comparison:
     """Answer one question by every formulation that fits it, or by those named, on each `solver`.
 
-    The time limit is for each row. LPs start cold unless `warm_start` is set, so that times are fair.
+    A row shows what its own method found: no other answers for it. The time limit is for each row.
+    LPs start cold unless `warm_start` is set, so that times are fair.
     """
     question = ask(
         mdp,
@@ -61,7 +63,8 @@ def compare(
         safe_from=safe_from,
         everywhere=everywhere,
     )
-    start_clock(time_limit=time_limit, gap=gap).with_pyomo()  # a bad setting is the user's error, not a row's
+    # A bad setting is the user's error, not a row's.
+    checked = start_clock(time_limit=time_limit, gap=gap).with_pyomo()
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
     if not names or (solver_options and len(names) > 1):
         raise ModelError("name at least one solver, and exactly one if there are solver options.")
@@ -80,10 +83,8 @@ def compare(
         row: Fields = {"formulation": entry.formulation, "solver": entry.solver, "kind": entry.kind}
         try:
             options = solver_options if entry.solver else None
-            settings = start_clock(
-                entry.method, entry.solver or "highs", options, time_limit, gap, warm_start
-            )
-            fields, search = entry.compute(mdp, question, settings)
+            settings = start_clock(entry.method, entry.solver, options, time_limit, gap, warm_start)
+            fields, search = entry.compute(mdp, question, replace(settings, fallbacks=False))
             row |= fields
             warnings += row.pop("warnings")
             if any(part is not None for part in search.record.reading):
@@ -100,7 +101,7 @@ def compare(
     table = pd.DataFrame(rows, columns=list(_COLUMNS))
     return Comparison(
         rows=table.astype(dict.fromkeys((*_NUMBERS, "seconds"), float) | dict.fromkeys(_COUNTS, "Int64")),
-        agree=_agree([row for row in rows if row["kind"] == EXACT]),
+        agree=_agree([row for row in rows if row["kind"] == EXACT], checked.gap),
         duality_gap=_difference(rows, "objective", "primal", "dual"),
         slackness=slackness,
         value_difference=difference,
@@ -113,13 +114,18 @@ def compare(
     )
 
 
-def _agree(rows: list[Fields]) -> bool:
-    """The answers must be of one kind, and no checked cost may lie below another row's lower bound."""
-    answered = [row for row in rows if row["status"] != Status.UNKNOWN]
-    kinds = {Status.OPTIMAL if row["status"] == Status.FEASIBLE else row["status"] for row in answered}
-    upper = min((row["cost"] for row in answered if row["cost"] is not None), default=math.inf)
-    lower = max((row["lower_bound"] for row in answered if row["lower_bound"] is not None), default=-math.inf)
-    return len(kinds) <= 1 and lower - upper <= AGREEMENT * abs(upper)
+def _agree(rows: list[Fields], gap: float) -> bool:
+    """The answers must be of one kind, and no figure above the optimum may lie below one that is under it.
+
+    A checked cost is above, and a checked bound under. What a method claims as the optimum is both.
+    """
+    claims = [row["objective"] for row in rows if row.get("claims_optimum")]
+    kinds = {Status.OPTIMAL if row["status"] == Status.FEASIBLE else row["status"] for row in rows}
+    kinds = (kinds - {Status.UNKNOWN}) | ({Status.OPTIMAL} if claims else set())
+    above, under = ([row[key] for row in rows if row.get(key) is not None] for key in ("cost", "lower_bound"))
+    upper, lower = min([*above, *claims], default=math.inf), max([*under, *claims], default=-math.inf)
+    noise = ROUGH * max((row.get("scale", 0) for row in rows), default=0)
+    return len(kinds) <= 1 and lower - upper <= (AGREEMENT + gap) * abs(upper) + noise
 
 
 def _difference(rows: list[Fields], field: str, first: str, second: str) -> float | None:

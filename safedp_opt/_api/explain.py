@@ -9,7 +9,7 @@ from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.search import Search
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.question import Question
+from safedp_opt._model.question import COST, Question
 from safedp_opt._results.solution import Solution, issue
 
 
@@ -56,20 +56,22 @@ def can_fail(question: Question) -> bool:
     return bool(risky.size and graph.reachable(whole_process(mdp), question.sources)[risky].any())
 
 
+def _better(ledger: Ledger) -> str:
+    return "cheaper" if ledger.question.goal == COST else "better"
+
+
 def _optimal(ledger: Ledger) -> str:
     source = "a checked bound" if ledger.bound.checked else "the solver's bound"
-    return (
-        f"The policy was checked on the model, and {source} shows that none is cheaper by more than the gap."
-    )
+    claim = f"none is {_better(ledger)} by more than the gap"
+    return f"The policy was checked on the model, and {source} shows that {claim}."
 
 
 def _feasible(ledger: Ledger) -> str:
     if ledger.bound.value == -math.inf < ledger.checked.value:
-        ledger.remark("the lower bound came out above the policy's cost, so it is not reported")
-    source = "" if ledger.bound.checked else " The lower bound is the solver's bound, which was not checked."
-    return (
-        f"The policy was checked on the model, but a cheaper one may exist. {_what_happened(ledger)}{source}"
-    )
+        ledger.remark("the bound came out beyond the policy's own figure, so it is not reported")
+    source = "" if ledger.bound.checked else " The bound is the solver's bound, which was not checked."
+    doubt = f"a {_better(ledger)} one may exist"
+    return f"The policy was checked on the model, but {doubt}. {_what_happened(ledger)}{source}"
 
 
 def _unknown(ledger: Ledger) -> str:
@@ -92,6 +94,11 @@ def _unbounded(ledger: Ledger) -> str:
     pairs = support(ledger.ray).tolist()
     steps = "; ".join(map(ledger.question.mdp.pair_name, pairs[:4]))
     more = f"; and {len(pairs) - 4:,} more" if len(pairs) > 4 else ""
+    if ledger.question.goal != COST:
+        return (
+            f"The objective has no bound: a policy within the limits can go round a loop that improves it as "
+            f"often as it likes ({steps}{more}). Limit that loop by a constraint or a discount."
+        )
     return (
         f"The cost has no lower bound: a policy within the bounds can go round a loop of negative cost as "
         f"often as it likes ({steps}{more}). Correct the loop's costs, or limit it by a budget or a discount."

@@ -2,59 +2,48 @@
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import os
-import re
-from collections.abc import Hashable, Iterator, Mapping
-from functools import partial
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from safedp_opt._api.explain import solution_of
+from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
-from safedp_opt._methods.search import Search
+from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.asking import ask
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._model.question import Kind, Question
 from safedp_opt._results import tables
+from safedp_opt._results.constraints import constraint_rows
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
 
-_BY_PAIR = ("x", "z", "pi", "a", "bellman", "link", "guard", "ahead")
-_BY_STATE = (
-    "l",
-    "s",
-    "y",
-    "flow",
-    "choice",
-    "total",
-    "price",
-    "relative",
-    "relative_price",
-    "relative_choice",
-)
+if TYPE_CHECKING:
+    from safedp_opt._methods.edited.edits import Edits
+    from safedp_opt._methods.edited.export import Written
+    from safedp_opt._methods.edited.held import Held
 
 
 class Formulation:
-    """`model` is indexed by integers; `states` and `pairs` give their labels.
+    """`model` is indexed by integers, whose labels `states` and `pairs` give, or by the labels themselves.
 
     It leaves out the states that cannot be reached and the actions that no allowed policy can use.
     """
 
-    def __init__(self, mdp: MDP, problem: Problem, model: Any) -> None:
-        from safedp_opt._methods.edited.edits import Blueprint
-
-        self.model = model
-        self._mdp, self._problem = mdp, problem
-        self._blueprint = Blueprint(model)
-        self._pairs = problem.pure.origin.indices
-        self._position = np.full(len(problem.mdp.states), -1)
-        self._position[problem.states] = np.arange(len(problem.states))
+    def __init__(self, mdp: MDP, held: Held) -> None:
+        self.model = held.model
+        self._mdp, self._held, self._problem = mdp, held, held.lp.problem
+        self._pairs = self._problem.origin.indices
+        self._position = np.full(len(mdp.states), -1)
+        self._position[self._problem.states] = np.arange(len(self._problem.states))
 
     @property
     def states(self) -> pd.DataFrame:
@@ -68,9 +57,7 @@ class Formulation:
 
     def visits(self, state: Hashable, action: Hashable | None = None) -> Any:
         """The expected visits to a state, or uses of one of its actions, as a Pyomo expression."""
-        from safedp_opt.formulations._algebra import dot
-
-        if not hasattr(self.model, "x"):
+        if not self._held.has_visits:
             raise ModelError(
                 "the visits are variables of the primal. Use method='primal', or `potential` here."
             )
@@ -81,20 +68,21 @@ class Formulation:
             own = [pair for pair, name in zip(own, names, strict=True) if action in (name, str(name))][:1]
             if not own:
                 raise unknown(f"action of state {quoted(state)}:", action, names)
-        first, place = self._problem.pure.process.first, self._position[index]
+        first, place = self._problem.process.first, self._position[index]
         kept = range(first[place], first[place + 1]) if place >= 0 else ()
-        terms = [self.model.x[k] for k in kept if self._pairs[k] in own]
-        return sum(terms[1:], terms[0]) if terms else dot(np.zeros(1), self.model.x)
+        x, indices = self._held.parts.x, self._held.lp.pairs
+        terms = [x[indices[k]] for k in kept if self._pairs[k] in own]
+        return sum(terms[1:], terms[0]) if terms else 0 * x[indices[0]]
 
     def potential(self, state: Hashable) -> Any:
         """The dual's variable l for a state."""
-        if not hasattr(self.model, "l"):
+        if self._held.has_visits:
             raise ModelError("the potential is a variable of the dual. Use method='dual', or `visits` here.")
         if (place := self._position[self._transient(state)]) < 0:
             raise ModelError(
                 f"no allowed policy reaches {quoted(state)}, so the model has no variable for it."
             )
-        return self.model.l[int(place)]
+        return self._held.parts.l[self._held.lp.states[place]]
 
     def _transient(self, state: Hashable) -> int:
         mdp = self._problem.mdp
@@ -112,54 +100,68 @@ class Formulation:
         time_limit: float | None = None,
         gap: float = DEFAULT_GAP,
     ) -> Solution:
-        """Solve the model as it now stands. The policy is checked against added constraints too."""
-        from safedp_opt._methods.edited.solving import solve_extended
-        from safedp_opt._methods.lp.direct import solve_statewise
+        """Solve the model as it now stands, with its limits, rows and objective as you have left them.
+
+        Afterwards its variables hold the answer, and a Suffix named `dual` holds the duals.
+        """
+        from safedp_opt._methods.edited.solving import solve_held
 
         settings = start_clock("auto", solver, solver_options, time_limit, gap)
-        extension = self._blueprint.extension(self._problem)
-        if self.model.name == "statewise" and not (extension.limits or extension.others):
-            return solution_of(
-                self._mdp, solve_statewise(Search.of(self._problem.question, settings), self.model)
-            )
-        return solution_of(self._mdp, solve_extended(self._problem, self.model, extension, settings))
+        edits = self._edits()
+        solution = solution_of(self._mdp, solve_held(self._held, edits, settings))
+        return _with_released_limits(solution, edits.stated)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write an LP or MPS file, with names made of the index and a safe part of the label."""
+    def write(self, path: str | os.PathLike[str]) -> tuple[str, ...]:
+        """Write an LP or MPS file of the model as it stands. Returns what its reader should know."""
+        return self._export(path).notes
+
+    def _export(self, path: str | os.PathLike[str]) -> Written:
+        from safedp_opt._methods.edited.export import export
+
         if Path(path).suffix not in (".lp", ".mps"):
             raise ModelError(f"{path}: cannot tell the format. Use the ending .lp or .mps.")
-        if hasattr(self.model, "cost_ceiling") and any(self._blueprint.extension(self._problem)):
-            raise ModelError(
-                f"this MILP's big-Ms hold only for policies that cost at most "
-                f"{self.model.cost_ceiling.value:.8g}, which an added constraint may rule out. "
-                "Use `solve`, or state the constraint as a budget."
-            )
+        edits = self._edits()
         with atomic_path(Path(path)) as temporary:
-            self.model.write(str(temporary), io_options={"labeler": partial(self._label, itertools.count())})
+            return export(self._held, edits, temporary)
 
-    def _label(self, numbers: Iterator[int], component: Any) -> str:
-        problem, mdp = self._problem, self._problem.mdp
-        stem, index = component.parent_component().getname(fully_qualified=True), component.index()
-        if not self._blueprint.has_built(component):
-            return f"user_{next(numbers)}_{_safe(component.name)}"
-        if index is None:
-            return str(stem)
-        if stem in _BY_STATE or (stem == "guard" and self.model.name == "bilinear"):
-            text = str(mdp.states[problem.states[index]])
-        elif stem in _BY_PAIR:
-            pair = self._pairs[index]
-            text = f"{_safe(str(mdp.states[mdp.pair_state[pair]]), 24)}_{mdp.action(pair)}"
-        else:
-            text = problem.question.budgets[index].name
-        return f"{stem}_{index}_{_safe(text)}"
+    def _edits(self) -> Edits:
+        from safedp_opt._methods.edited.edits import read_edits
+
+        if self.model is not self._held.model:
+            raise ModelError(
+                "`model` was replaced, even if by a clone. Edit it in place, or `formulate` again."
+            )
+        return read_edits(self._held)
 
     def __repr__(self) -> str:
-        process = self._problem.pure.process
-        return f"Formulation({self.model.name}, {process.size:,} states, {process.pairs:,} pairs)"
+        process = self._problem.process
+        return f"Formulation({self._held.kind}, {process.size:,} states, {process.pairs:,} pairs)"
 
 
-def _safe(text: str, length: int = 48) -> str:
-    return re.sub("[^A-Za-z0-9]+", "_", text)[:length]
+def _with_released_limits(solution: Solution, stated: Question) -> Solution:
+    """Say whether the policy meets each limit that the edits have stopped the model from enforcing."""
+    enforced, policy = solution._question, solution._checked
+    kept = {(c.kind, c.key) for c in enforced.constraints}
+    released = [replace(stated, constraints=(c,), relative=None) for c in stated.constraints]
+    released = [
+        alone for alone in released if (alone.constraints[0].kind, alone.constraints[0].key) not in kept
+    ]
+    if stated.relative is not None and enforced.relative is None:
+        released.append(replace(stated, constraints=()))
+    rows, sentences = [], []
+    for alone in released if policy else ():
+        checked = None
+        with contextlib.suppress(Inaccurate):
+            checked = check_policy(alone, policy.probabilities) if policy else None
+        verdict = "could not be checked" if checked is None else "holds" if checked.holds else "does NOT hold"
+        what, figures = "The relative bound", ""
+        for c, row in zip(alone.constraints, constraint_rows(alone, checked, None), strict=True):
+            what = "model.max_risk" if c.kind is Kind.RISK else f"model.limit[{c.name!r}]"
+            figures = f": {row.value:.8g} against {row.limit:.8g}" if checked else ""
+            rows.append(row._replace(constraint=what))
+        sentences.append(f"{what} is not enforced by the edited model, and {verdict}{figures}.")
+    message = " ".join([solution.message, *sentences])
+    return replace(solution, message=message, _constraints=(*solution._constraints, *rows))
 
 
 def formulate(
@@ -172,9 +174,13 @@ def formulate(
     safe_from: Any = None,
     everywhere: bool = False,
     method: str = "primal",
+    labels: bool = False,
 ) -> Formulation:
-    """The Pyomo model of a question. `method` is primal, dual or statewise; the rest is as in `solve`."""
-    from safedp_opt._methods.edited.building import model_for
+    """The Pyomo model of a question. `method` is primal, dual or statewise; the rest is as in `solve`.
+
+    With `labels`, it is indexed by the names of states, actions and resources: `model.x["s", "fast"]`.
+    """
+    from safedp_opt._methods.edited.held import hold
 
     question = ask(
         mdp,
@@ -185,4 +191,4 @@ def formulate(
         safe_from=safe_from,
         everywhere=everywhere,
     )
-    return Formulation(mdp, *model_for(question, method))
+    return Formulation(mdp, hold(question, method, bool(labels)))

@@ -14,8 +14,9 @@ from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime, Progress
+from safedp_opt._dp.value_iteration import TooSlow
 from safedp_opt._markov.elimination import Inaccurate
-from safedp_opt._methods.lp.column_generation import WarmStart
+from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
 from safedp_opt._methods.parametric.frontier import Frontier
 from safedp_opt._methods.search import Search
@@ -68,6 +69,10 @@ def front(
             not settings.clock.remaining,
         )
         message = _message(error, cut_short) if policies else _why_empty(solve(mdp, time_limit=time_limit))
+    except TooSlow as fault:
+        again = front(mdp, tolerance=allowed, time_limit=settings.clock.seconds_left, progress=progress)
+        note = f"Policy iteration took over, as {fault}."
+        return replace(again, notes=(*again.notes, note), seconds=settings.clock.elapsed)
     except (OutOfTime, Inaccurate) as fault:
         policies, error = [], math.inf
         message = f"No corner was found: {str(fault) or 'the time limit was reached'}."
@@ -112,6 +117,8 @@ def _solve_between(
     settings = start_clock("lagrangian", time_limit=time_limit)
     search = Search(Ledger(question, settings.gap), settings, problem.asking(question))
     if not settle_trivially(search):
-        repair(search, WarmStart([policy.astype(np.intp) for policy in corners]))
+        with search.attempt():
+            decompose(search, WarmStart([policy.astype(np.intp) for policy in corners]))
+        repair(search, WarmStart())
         price_zero_limits(search)
     return solution_of(mdp, search)

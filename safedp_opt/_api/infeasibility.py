@@ -13,7 +13,7 @@ from safedp_opt._methods.parametric.safest import least_risk, least_risks, safes
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import listed, quoted
-from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.question import Kind, Measure, Question
 from safedp_opt._tolerances import NOISE
 
 
@@ -82,7 +82,7 @@ def _per_state_reason(question: Question, settings: Settings) -> str | None:
 def _risk_reason(question: Question, settings: Settings, least: float | None) -> str | None:
     if (bound := question.risk_bound) is None or bound.per_state or least is None:
         return None
-    alone = Question(question.mdp, question.objective, (bound,))
+    alone = Question(question.mdp, Measure(question.mdp.cost), (bound,))
     if least <= bound.limit:
         if not Scope(alone).hopeless.size:
             return None
@@ -108,7 +108,7 @@ def _budget_reason(question: Question, settings: Settings) -> str | None:
             if thrifty.bound.value > budget.limit and math.isfinite(thrifty.upper):
                 subject = f"No policy{' within the other bounds' * others}"
                 if budget.kind is Kind.ADDED:
-                    return f"{subject} meets the constraint {quoted(budget.name.removeprefix('-'))}."
+                    return f"{subject} meets the constraint {quoted(budget.name)}."
                 return (
                     f"{subject} uses at most {budget.limit:.10g} of {quoted(budget.name)}. "
                     f"The least is {_rounded_up(thrifty.upper)}: raise the budget to that."

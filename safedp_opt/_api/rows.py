@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safedp_opt._api.explain import solution_of
+from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.milp.enumeration import admissible_policies, is_enumerable
-from safedp_opt._methods.routes import answer
+from safedp_opt._methods.routes import answer, solve_alone
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.asking import risk_bound, risk_from_relative
@@ -19,6 +19,7 @@ from safedp_opt._model.question import Question
 from safedp_opt._results import tables
 from safedp_opt._results.comparison import EXACT, LOWER, UPPER
 from safedp_opt._results.solution import risk_of
+from safedp_opt._solvers.settings import Termination
 from safedp_opt.formulations import LINEAR
 
 Fields = dict[str, Any]
@@ -58,9 +59,8 @@ def entries(question: Question, solvers: Sequence[str]) -> Iterator[Entry]:
 
 def _effort(search: Search) -> Fields:
     record, outcome = search.record, search.record.outcome
-    own = outcome.objective if outcome and search.settings.method in LINEAR else search.ledger.upper
     return {
-        "objective": tables.finite(own),
+        "objective": tables.finite(search.ledger.upper if record.method == "nonconvex" else record.objective),
         **{name: getattr(outcome, name, None) for name in ("rows", "columns", "nonzeros")},
         "iterations": outcome.iterations if outcome else record.iterations,
         "seconds": search.clock.elapsed,
@@ -74,7 +74,25 @@ def _exact(mdp: MDP, question: Question, settings: Settings) -> Row:
     solution = solution_of(mdp, search)
     figures = {name: getattr(solution, name) for name in ("cost", "risk", "lower_bound", "price", "message")}
     warnings = list(filter(None, [solution._discount_warning]))
-    return {**effort, **figures, "status": str(solution.status), "warnings": warnings}, search
+    ledger, outcome = search.ledger, search.record.outcome
+    if effort["objective"] is None and outcome is None and solution.status is Status.OPTIMAL:
+        effort["objective"] = solution.cost  # there was nothing to choose
+    finished = solution.status is Status.OPTIMAL
+    if outcome and search.record.method in LINEAR:
+        finished = outcome.termination is Termination.OPTIMAL
+    for_agreement = {
+        "claims_optimum": finished and effort["objective"] is not None,
+        "scale": ledger.best.gross if ledger.best else 0,
+    }
+    if search.record.method == "nonconvex" and not search.record.used_solver:
+        figures["solver"] = None
+    return {
+        **effort,
+        **figures,
+        **for_agreement,
+        "status": str(solution.status),
+        "warnings": warnings,
+    }, search
 
 
 def _as_bound(question: Question, other: Search, meaning: str) -> Row:
@@ -83,8 +101,18 @@ def _as_bound(question: Question, other: Search, meaning: str) -> Row:
     ledger.withhold()
     if policy is None or other.ledger.ray is not None:
         fields["objective"] = None
-        meaning += f" That problem is {other.ledger.status}."
+        cause = (
+            f"that problem is {other.ledger.status}"
+            if other.ledger.settled
+            else "; ".join(other.ledger.remarks)
+        )
+        meaning += f" It gives no bound: {cause or 'no policy of it passed the check'}."
     else:
+        # A policy's cost bounds nothing from below, so a search that was cut short gives its checked bound.
+        if other.ledger.status is not Status.OPTIMAL:
+            fields["objective"] = tables.finite(other.ledger.bound.value)
+        elif fields["objective"] is None:
+            fields["objective"] = policy.objective
         fields |= {"cost": policy.objective, "risk": risk_of(question, policy)}
         if other.question.risk_bound and other.ledger.prices is not None:
             fields["price"] = other.ledger.prices[0]
@@ -95,7 +123,7 @@ def _as_bound(question: Question, other: Search, meaning: str) -> Row:
 
 def _relaxation(mdp: MDP, question: Question, settings: Settings) -> Row:
     meaning = "The LP over all randomised policies, with the risk bounded at most on average."
-    return _as_bound(question, solve_convex(Search.of(question.relaxed(), settings)), meaning)
+    return _as_bound(question, solve_alone(Search.of(question.relaxed(), settings)), meaning)
 
 
 def _risk_bound(mdp: MDP, question: Question, settings: Settings) -> Row:
@@ -104,7 +132,7 @@ def _risk_bound(mdp: MDP, question: Question, settings: Settings) -> Row:
     bound = risk_bound(model, min(float(limit), question.risk_bound.limit if question.risk_bound else 1))
     other = Search.of(Question(model, question.objective, (bound, *question.budgets)), settings)
     meaning = f"The optimum at the risk p = {guarantee:.6g} that relative safety guarantees."
-    return _as_bound(question, solve_convex(other), meaning)
+    return _as_bound(question, solve_alone(other), meaning)
 
 
 def _restricted(mdp: MDP, question: Question, settings: Settings) -> Row:
@@ -113,7 +141,7 @@ def _restricted(mdp: MDP, question: Question, settings: Settings) -> Row:
     allowed = np.sum([np.zeros(len(mdp.cost)), *(member.probabilities for member in members)], axis=0) > 0
     other = Search.of(replace(question, constraints=(), deterministic=False), settings, allowed)
     meaning = f"The Bellman equation restricted to the {len(members)} pure policies that are safe everywhere."
-    return _as_bound(question, solve_convex(other), meaning)
+    return _as_bound(question, solve_alone(other), meaning)
 
 
 def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
@@ -122,7 +150,10 @@ def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
     search = solve_statewise(Search.of(question, settings))
     fields, policy, outcome = _effort(search), search.ledger.best, search.record.outcome
     meaning = "The paper's LP as printed, with a multiplier per state: safe, but conservative."
-    if outcome is not None and outcome.objective is None:
-        meaning += f" The solver stopped with '{outcome.termination}', so it gives no bound here."
+    if outcome is not None and outcome.termination is not Termination.OPTIMAL:
+        fields["objective"] = None
+        unbounded = outcome.termination in (Termination.UNBOUNDED, Termination.INFEASIBLE_OR_UNBOUNDED)
+        cause = ", as when a state where the process does not start must take a risk" * unbounded
+        meaning += f" It gives no bound: the solver stopped with '{outcome.termination}'{cause}."
     figures = {"cost": policy.objective, "risk": risk_of(question, policy)} if policy else {}
     return {**fields, **figures, "status": str(search.ledger.status), "message": meaning}, search

@@ -27,7 +27,7 @@ def solve(
     safe_from: Any = None,
     everywhere: bool = False,
     method: str = "auto",
-    solver: str = "highs",
+    solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     time_limit: float | str | None = None,
     gap: float = DEFAULT_GAP,
@@ -44,7 +44,7 @@ def solve(
         safe_from: one or more states, at each of which the bound holds in place of the average.
         everywhere: the same, for all transient states.
         method: auto, primal, dual, lagrangian or vi.
-        solver: highs, gurobi, cplex, xpress, scip, or any other Pyomo solver.
+        solver: highs, gurobi, cplex, xpress, scip, or any other Pyomo solver. Naming one makes `auto` run it.
         solver_options: passed to the solver under its own names.
         time_limit: seconds after which the search ends with the best checked policy and bound.
         gap: the relative distance between cost and lower bound that counts as optimal.
@@ -69,7 +69,7 @@ def safest(
     mdp: MDP,
     *,
     method: str = "auto",
-    solver: str = "highs",
+    solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     time_limit: float | str | None = None,
     gap: float = DEFAULT_GAP,

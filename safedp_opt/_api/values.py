@@ -47,7 +47,7 @@ def values(
         model,
         value=value,
         price=np.where(np.isfinite(value) & ledger.settled, ledger.prices, np.nan),
-        least_risk=least_risks(question, transient, settings.aside(settings.method)),
+        least_risk=least_risks(question, transient, settings.aside()),
         lower_bound=lower,
         status=np.array(list(map(str, ledger.statuses)), dtype=object),
     )

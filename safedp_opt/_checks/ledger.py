@@ -148,7 +148,7 @@ class Ledger:
         """`probabilities` are by pair of the model. Returns the policy if it passes."""
         scope = self.scope
         try:
-            policy = check_policy(self.question, probabilities, self.gap)
+            policy = self._check(probabilities)
         except Inaccurate as error:
             self.remark(str(error))
             return None
@@ -168,6 +168,9 @@ class Ledger:
             self._marginal = _cheaper(self._marginal, policy)
         self._accept(Bound(policy.objective, np.zeros(len(policy.usage))) if only else Bound())
         return policy
+
+    def _check(self, probabilities: Floats) -> CheckedPolicy | None:
+        return check_policy(self.question, probabilities, self.gap)
 
     def offer_dual(self, dual: Dual) -> None:
         """With a multiplier on the objective this bounds the optimum; without, it may prove infeasibility."""

@@ -108,9 +108,7 @@ class MethodOptions:
     ] = None
     solver: Annotated[
         str | None,
-        option(
-            METHOD, "--solver", "NAME", "highs (the default), gurobi, cplex, xpress, scip or any of Pyomo's."
-        ),
+        option(METHOD, "--solver", "NAME", "Run highs, gurobi, cplex, xpress, scip or any of Pyomo's."),
     ] = None
     solver_option: Annotated[
         list[str] | None, option(METHOD, "--solver-option", "K=V", "Passed to the solver. Repeatable.")

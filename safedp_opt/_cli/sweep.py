@@ -44,7 +44,8 @@ def sweep(
         option(METHOD, "--method", "NAME", "auto (the default), primal, dual, lagrangian or vi. Repeatable."),
     ] = None,
     solver: Annotated[
-        list[str] | None, option(METHOD, "--solver", "NAME", "highs (the default) or another. Repeatable.")
+        list[str] | None,
+        option(METHOD, "--solver", "NAME", "highs or another, which is then run. Repeatable."),
     ] = None,
     how: MethodOptions,
     jobs: Annotated[int | None, option(WHERE, "--jobs", "N", "On N local processes.")] = None,
@@ -77,7 +78,7 @@ def sweep(
                 sources,
                 bounds or None,
                 method=_parts(method) or "auto",
-                solver=_parts(solver) or "highs",
+                solver=_parts(solver) or None,
                 reader=model.read,
                 **question.keywords(),
                 **how.keywords(),

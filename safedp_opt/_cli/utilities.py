@@ -29,10 +29,9 @@ def export(
     with progress("exporting"):
         mdp = model.read(source)
         formulation = sd.formulate(mdp, **question.keywords(), method=method)
-        formulation.write(file)
-    built = formulation.model
-    facts = {"formulation": built.name, "rows": built.nconstraints(), "columns": built.nvariables()}
-    show(file_answer(file, facts, model_notes(formulation._problem.question)), json)
+        rows, columns, notes = formulation._export(file)
+    facts = {"formulation": formulation.model.name, "rows": rows, "columns": columns}
+    show(file_answer(file, facts, (*model_notes(formulation._problem.question), *notes)), json)
 
 
 def convert(

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from safedp_opt._dp.iteration import Column, PolicyIteration
+from safedp_opt._dp.pricing import Column, Pricing
 from safedp_opt._markov import graph, paths
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
@@ -17,13 +17,13 @@ from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
 
 
-def flow_of(pricing: PolicyIteration, column: Column) -> Floats:
+def flow_of(pricing: Pricing, column: Column) -> Floats:
     flow = np.zeros(pricing.process.pairs)
     flow[column.policy] = pricing.visits(column)
     return flow
 
 
-def neighbours(pricing: PolicyIteration, safe: Column, risky: Column, limit: float) -> tuple[Column, Column]:
+def neighbours(pricing: Pricing, safe: Column, risky: Column, limit: float) -> tuple[Column, Column]:
     """Two columns around the one `limit`, made of the actions of these two, that differ in one state.
 
     States switch from `risky` to `safe` in the order of their distance to an exit under `safe`, so
@@ -59,7 +59,7 @@ def neighbours(pricing: PolicyIteration, safe: Column, risky: Column, limit: flo
     return safe, risky
 
 
-def purified(pricing: PolicyIteration, flow: Floats, fallback: Ints) -> Floats:
+def purified(pricing: Pricing, flow: Floats, fallback: Ints) -> Floats:
     """A flow with the same use of each limit, no more cost, and at most one extra pair per limit.
 
     With one more extra pair than limits, some combination of them changes no limit. Following it,

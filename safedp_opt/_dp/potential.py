@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, slacks
-from safedp_opt._dp.iteration import Column, PolicyIteration, Ray, untrapped
-from safedp_opt._markov import loops, paths
+from safedp_opt._dp.merging import merge
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._dp.pricing import Column, Pricing, Ray, untrapped
 from safedp_opt._markov.arrays import ratio
-from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats, Ints, Mask, sp
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._tolerances import ROUNDING
 from safedp_opt._tuning import DWARFED, ROUGH
@@ -28,49 +28,6 @@ class Corrected(NamedTuple):
     dual: Dual
     policy: Ints
     """The policy that is optimal to this finer precision."""
-
-
-class _Merged(NamedTuple):
-    process: Process
-    label: Ints
-    pairs: Ints
-    inside: Mask
-
-
-def _merge(process: Process, free: Mask) -> _Merged:
-    """Each end component of `free` pairs as one state, without the pairs that stay inside it."""
-    inside, label = loops.end_components(process, free)
-    if not inside.any():
-        return _Merged(process, np.arange(process.size), np.arange(process.pairs), inside)
-    pairs = np.flatnonzero(~inside)
-    pairs = pairs[np.argsort(label[process.owner[pairs]], kind="stable")]
-    count = int(label.max()) + 1
-    onto = sp.csr_array(
-        (np.ones(process.size), label, np.arange(process.size + 1)), shape=(process.size, count)
-    )
-    merged = Process.of(process.moves[pairs] @ onto, label[process.owner[pairs]], np.arange(count))
-    return _Merged(Process(merged.owner, merged.moves, process.exit[pairs]), label, pairs, inside)
-
-
-def _merged_policy(process: Process, merged: _Merged, policy: Ints) -> Ints:
-    """Each merged state acts as its member nearest to an exit, so the policy still stops."""
-    order = paths.exit_order(process.select(policy))
-    _, first = np.unique(merged.label[order], return_index=True)
-    position = np.full(process.pairs, -1)
-    position[merged.pairs] = np.arange(len(merged.pairs))
-    return position[policy[order[first]]]
-
-
-def _unmerged_policy(process: Process, merged: _Merged, merged_policy: Ints, held: Ints) -> Ints:
-    chosen = merged.pairs[merged_policy]
-    policy = held.copy()
-    walking = np.zeros(process.size, dtype=bool)
-    walking[process.owner[merged.inside]] = True
-    walking[process.owner[chosen]] = False
-    inner, pairs = process.restrict(np.flatnonzero(walking), merged.inside)
-    policy[walking] = pairs[paths.stopping_policy(inner, np.ones(inner.pairs))]
-    policy[process.owner[chosen]] = chosen
-    return untrapped(process, policy, merged.inside, held)
 
 
 def shrunk(problem: Problem, multipliers: Floats, value: Floats) -> Dual | None:
@@ -90,7 +47,7 @@ def shrunk(problem: Problem, multipliers: Floats, value: Floats) -> Dual | None:
 
 
 def corrected(
-    problem: Problem, pricing: PolicyIteration, multipliers: Floats, column: Column, lenient: float
+    problem: Problem, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
 ) -> Corrected | None:
     """Refine the values of a `column` that looks optimal. None if a loop leaves no room for rounding.
 
@@ -105,22 +62,20 @@ def corrected(
 
 
 def _corrected(
-    problem: Problem, pricing: PolicyIteration, multipliers: Floats, column: Column, lenient: float
+    problem: Problem, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
 ) -> tuple[Corrected | None, bool]:
     process, policy = problem.process, column.policy
     cost, gross = multipliers @ problem.amounts, multipliers @ problem.gross
-    merged = _merge(process, gross == 0)
-    level = np.full(merged.process.size, np.inf)
-    np.minimum.at(level, merged.label, multipliers @ column.values)
-    coarse = level[merged.label]
+    merged = merge(process, gross == 0)
+    coarse = merged.least(multipliers @ column.values)[merged.label]
     slack, margin = slacks(process, cost, gross, (coarse,), lenient)
     residual = (slack - margin - (_TO_SPARE - 1) * np.abs(margin))[merged.pairs]
 
     inner = merged.process
     finer = PolicyIteration(inner, residual[None], np.zeros(inner.size), pricing.clock)
-    if inner is process:
+    if inner is process and isinstance(pricing, PolicyIteration):
         finer.bellman, finer.strategy = pricing.bellman, pricing.strategy
-    first = _merged_policy(process, merged, policy)
+    first = merged.policy(policy)
     column = finer.evaluate(first)
     for _ in range(_ROUNDS):
         fine = np.abs(column.values[0])
@@ -136,5 +91,5 @@ def _corrected(
         if holds := bool(np.greater_equal(*slacks(process, cost, gross, parts, lenient)).all()):
             break
     if not np.array_equal(column.policy, first):
-        policy = _unmerged_policy(process, merged, column.policy, policy)
+        policy = untrapped(process, merged.invert(column.policy), merged.inside, policy)
     return Corrected(Dual(multipliers, parts), policy), holds

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from safedp_opt._methods.lp.convex import price_zero_limits, solve_convex
+from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
+from safedp_opt._methods.lp.mending import mend
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError
@@ -38,6 +39,8 @@ def answer(question: Question, settings: Settings) -> Search:
     if settings.method not in ("lagrangian", "vi") or len(question.constraints) > 1:
         settings = settings.with_pyomo()
     search = Search.of(question, settings)
+    if question.is_convex and not settings.fallbacks:
+        return solve_alone(search)
     if question.is_convex:
         price_zero_limits(solve_convex(search))
     if settings.method == "nonconvex":
@@ -47,7 +50,26 @@ def answer(question: Question, settings: Settings) -> Search:
     elif settings.method == "milp" or (
         question.deterministic and not search.ledger.settled and search.clock.remaining
     ):
-        from safedp_opt._methods.milp.selection import select_pure
+        from safedp_opt._methods.milp.selection import select_by_milp, select_pure
 
-        select_pure(search)
+        (select_pure if settings.fallbacks else select_by_milp)(search)
+    if settings.names_solver and settings.fallbacks and not question.is_convex:
+        _run_named_solver(search)
     return search
+
+
+def solve_alone(search: Search) -> Search:
+    """A convex question, by the chosen method and no other."""
+    if not settle_trivially(search):
+        mend(search, own_answer(search))
+        if search.settings.method == "lagrangian":
+            price_zero_limits(search)
+    return search
+
+
+def _run_named_solver(search: Search) -> None:
+    """Where the relaxation settled the question with no solver, the named one solves that LP."""
+    if not search.record.used_solver and search.clock.remaining and search.ledger.scope.states.size:
+        relaxation = Search.of(search.question.relaxed(), replace(search.settings, method="primal"))
+        search.adopt(solve_convex(relaxation))
+        search.record.used_solver = relaxation.record.used_solver

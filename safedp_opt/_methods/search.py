@@ -13,8 +13,10 @@ import numpy as np
 from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.iteration import PolicyIteration, ValueIteration
+from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.potential import shrunk
+from safedp_opt._dp.pricing import Pricing
+from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.question import Question
@@ -41,6 +43,8 @@ class Record:
     iterations: int = 0
     outcome: Outcome | None = None
     """What the solver said of the method's own formulation, before any check."""
+    objective: float | None = None
+    """The method's own figure for the optimum, before any check."""
     reading: Reading = field(default_factory=Reading)
     repairs: list[str] = field(default_factory=list)
     """The routes that had to take over where the method's own answer did not pass."""
@@ -75,7 +79,7 @@ class Search:
         )
 
     def pricing(self) -> PolicyIteration:
-        return pricing_for(self.problem, self.settings)
+        return _policy_iteration(self.problem, self.settings)
 
     @contextlib.contextmanager
     def attempt(self) -> Iterator[None]:
@@ -124,6 +128,7 @@ class Search:
             if linear
             else solve_nonlinear(model, solver, self.clock, gap)
         )
+        self.record.objective = outcome.objective
         return outcome
 
     def remark_on(self, outcome: Outcome, more: str = "") -> None:
@@ -132,6 +137,11 @@ class Search:
         )
 
 
-def pricing_for(problem: Problem, settings: Settings) -> PolicyIteration:
-    kind = ValueIteration if settings.method == "vi" else PolicyIteration
-    return kind(problem.process, problem.amounts, problem.start, settings.clock, problem.layers)
+def _policy_iteration(problem: Problem, settings: Settings) -> PolicyIteration:
+    return PolicyIteration(problem.process, problem.amounts, problem.start, settings.clock, problem.layers)
+
+
+def pricing_for(problem: Problem, settings: Settings) -> Pricing:
+    if settings.method == "vi":
+        return ValueIteration(problem.process, problem.amounts, problem.start, settings.clock)
+    return _policy_iteration(problem, settings)

@@ -27,10 +27,10 @@ class Settings:
     clock: Clock = field(default_factory=Clock)
     gap: float = DEFAULT_GAP
     warm_start: bool = True
-
-    @property
-    def names_solver(self) -> bool:
-        return self.solver.name != DEFAULT_SOLVER or bool(self.solver.options)
+    names_solver: bool = False
+    """Whether the user chose the solver or its options, and so expects it to run."""
+    fallbacks: bool = True
+    """Whether another method may answer where the chosen one fails."""
 
     def with_pyomo(self) -> Settings:
         """Import Pyomo with the clock stopped: that takes about a second, and is no part of the solve."""
@@ -43,12 +43,12 @@ class Settings:
     def aside(self, method: str = "lagrangian", gap: float | None = None, brief: bool = False) -> Settings:
         """For a side question, under the same time limit. A `brief` one may not dwarf the main question."""
         clock = self.clock.within(5 + 3 * self.clock.elapsed) if brief else self.clock
-        return replace(self, method=method, clock=clock.silent(), gap=gap or self.gap)
+        return replace(self, method=method, clock=clock.silent(), gap=gap or self.gap, fallbacks=True)
 
 
 def start_clock(
     method: str = "auto",
-    solver: str = DEFAULT_SOLVER,
+    solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     time_limit: float | str | None = None,
     gap: float | str = DEFAULT_GAP,
@@ -66,11 +66,13 @@ def start_clock(
         raise ModelError(
             f"the gap is {relative_gap:g}. It is relative, and must be at least {SMALLEST_GAP:g} and below 1."
         )
-    if not isinstance(solver, str) or not solver.strip():
+    if solver is not None and (not isinstance(solver, str) or not solver.strip()):
         raise ModelError(f"the solver is {quoted(solver)}. Give its name, such as highs.")
     options = {str(name): _typed(value) for name, value in (solver_options or {}).items()}
-    chosen = Solver(solver.strip().lower(), options)
-    settings = Settings(method, chosen, Clock(seconds, progress), relative_gap, warm_start)
+    chosen = Solver((solver or DEFAULT_SOLVER).strip().lower(), options)
+    settings = Settings(
+        method, chosen, Clock(seconds, progress), relative_gap, warm_start, bool(solver or options)
+    )
     if settings.names_solver:
         settings = settings.with_pyomo()
         from safedp_opt._solvers.solve import check_solver

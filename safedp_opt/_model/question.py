@@ -62,6 +62,28 @@ class Constraint:
     per_state: bool = False
     two_sided: bool = False
     """Whether it is one half of an equation, which no policy can meet from the inside."""
+    negated: bool = False
+    """Whether the user asked for at least −limit of −measure."""
+
+    @property
+    def key(self) -> str:
+        """Tells the two halves of an equation apart."""
+        return f"{'-' * self.negated}{self.name}"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The objective in the user's terms: `sign` times what is minimised, plus `constant`."""
+
+    name: str = "cost"
+    sign: int = 1
+    constant: float = 0.0
+
+    def figure(self, minimised: float) -> float:
+        return self.sign * minimised + self.constant + 0.0
+
+
+COST = Goal()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +100,7 @@ class Question:
     """The states from which the policy must stop too, and from which per-state constraints count."""
     origin: int | None = None
     """A state that takes the place of the model's start."""
+    goal: Goal = COST
 
     @cached_property
     def start(self) -> Floats:

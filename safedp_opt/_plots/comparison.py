@@ -23,7 +23,7 @@ def comparison_panels(comparison: Comparison) -> list[Panel]:
 
 
 def _draw_times(comparison: Comparison, ax: Axes) -> None:
-    rows = records(comparison.rows)
+    rows = [row for row in records(comparison.rows) if row["kind"] == EXACT or row["objective"] is not None]
     kinds = [
         "bound only" if row["kind"] != EXACT else "no answer" if row["status"] == Status.UNKNOWN else "exact"
         for row in rows

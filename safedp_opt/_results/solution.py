@@ -12,15 +12,16 @@ import numpy as np
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._checks.policies import CheckedPolicy, check_policy
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
-from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.question import COST, Kind, Measure, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._results import tables
+from safedp_opt._results.constraints import ConstraintRow, constraint_rows
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.undiscounted import Undiscounted, undiscounted
 
@@ -36,12 +37,17 @@ class Solution(Summarised):
 
     status: Status
     message: str
+    objective: float | None
+    """The cost, unless another objective was asked for: then that, in its own sense and sign."""
+    bound: float | None
+    """No policy within the limits has a better objective."""
     cost: float | None
     risk: float | None
     """From the start; discounted if the model is."""
     lower_bound: float | None
+    """`bound`, if the cost was minimised."""
     bound_is_checked: bool | None
-    """False if `lower_bound` is a solver's word, as for most MILPs."""
+    """False if `bound` is a solver's word, as for most MILPs."""
     price: float | None
     """The cost saved per unit of extra risk, at the margin."""
     max_risk: float | None
@@ -56,6 +62,7 @@ class Solution(Summarised):
     _question: Question
     _checked: CheckedPolicy | None
     _budgets: dict[str, dict[str, float | None]]
+    _constraints: tuple[ConstraintRow, ...]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -71,11 +78,11 @@ class Solution(Summarised):
 
     @property
     def gap(self) -> float | None:
-        """The relative gap, (cost − lower_bound) / |cost|."""
-        if self.cost is None or self.lower_bound is None:
+        """The relative gap, |objective − bound| / |objective|. A constant in the objective is left out."""
+        if self.objective is None or self.bound is None:
             return None
-        distance = self.cost - self.lower_bound
-        return distance / (abs(self.cost) or abs(self.lower_bound)) if distance else 0.0
+        constant, distance = self._question.goal.constant, abs(self.objective - self.bound)
+        return distance / (abs(self.objective - constant) or distance) if distance else 0.0
 
     @property
     def plain_risk(self) -> float | None:
@@ -133,6 +140,12 @@ class Solution(Summarised):
         rows, index = list(self._budgets.values()), pd.Index(list(self._budgets), name="budget", dtype=object)
         return pd.DataFrame(rows, index=index, columns=["used", "limit", "price"], dtype=float)
 
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Columns: constraint, sense, value, limit, price, holds."""
+        table = pd.DataFrame(list(self._constraints), columns=list(ConstraintRow._fields))
+        return table.astype({"value": float, "limit": float, "price": float})
+
     def act(self, state: Hashable, rng: np.random.Generator | int | None = None) -> Hashable:
         """Draw the policy's action in `state`. Pass one Generator to every call for a repeatable run."""
         if self._checked is None:
@@ -160,6 +173,8 @@ class Solution(Summarised):
             "format": FORMAT,
             "status": str(self.status),
             "message": self.message,
+            "objective": self.objective,
+            "bound": self.bound,
             "cost": self.cost,
             "risk": self.risk,
             "plain_risk": self.plain_risk,
@@ -175,6 +190,7 @@ class Solution(Summarised):
             if self._checked is None
             else tables.policy_json(self._question.mdp, self._checked.probabilities),
             "budgets": {name: dict(row) for name, row in self._budgets.items()},
+            "constraints": [row._asdict() for row in self._constraints],
             "method": self.method,
             "solver": self.solver,
             "seconds": self.seconds,
@@ -184,8 +200,12 @@ class Solution(Summarised):
     def _facts(self) -> dict[str, object]:
         names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
         facts: dict[str, object] = {name: getattr(self, name) for name in names}
+        if self._question.goal != COST:
+            facts = {"status": self.status, "objective": self.objective, "bound": self.bound} | facts
         if self.bound_is_checked is False:
-            facts["lower_bound"] = f"{shown(self.lower_bound)} (the solver's)"
+            facts["bound" if "bound" in facts else "lower_bound"] = f"{shown(self.bound)} (the solver's)"
+        if broken := [row.constraint for row in self._constraints if row.holds is False]:
+            facts["breaks"] = ", ".join(broken)
         if self._discount_warning:
             facts["risk"] = f"{shown(self.risk)} (discounted; {self._undiscounted.summary})"
         return facts
@@ -196,6 +216,15 @@ def risk_of(question: Question, policy: CheckedPolicy) -> float:
     mdp = question.mdp
     flow = policy.visits[mdp.pair_state] * policy.probabilities
     return min(float(question.start[mdp.is_forbidden].sum() + flow @ mdp.step_risk), 1.0)
+
+
+def _cost_of(question: Question, policy: CheckedPolicy) -> float | None:
+    if question.goal == COST:
+        return policy.objective + 0.0
+    with contextlib.suppress(Inaccurate):
+        costed = check_policy(Question(question.mdp, Measure(question.mdp.cost)), policy.probabilities)
+        return costed.objective + 0.0 if costed else None
+    return None
 
 
 def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
@@ -221,9 +250,11 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
     unbound = 0.0 if status is Status.OPTIMAL and question.is_convex and question.relative is None else None
     return Solution(
         status=status,
-        cost=checked.objective + 0.0 if checked else None,
+        objective=question.goal.figure(checked.objective) if checked else None,
+        bound=None if lower is None else question.goal.figure(lower),
+        cost=_cost_of(question, checked) if checked else None,
         risk=risk_of(question, checked) if checked else None,
-        lower_bound=lower,
+        lower_bound=lower if question.goal == COST else None,
         bound_is_checked=None if lower is None else bound.checked,
         price=next(
             (row["price"] for c, row in rows if c.kind is Kind.RISK),
@@ -233,6 +264,7 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         mdp=mdp,
         _question=replace(question, mdp=indexed(mdp)),  # a fresh view, which keeps no working copy alive
         _checked=checked,
-        _budgets={c.name: row for c, row in rows if c.kind is not Kind.RISK},
+        _budgets={c.key: row for c, row in rows if c.kind is not Kind.RISK},
+        _constraints=tuple(constraint_rows(question, checked, ledger.prices)),
         **report,
     )

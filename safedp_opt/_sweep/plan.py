@@ -17,6 +17,7 @@ from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._solvers.settings import DEFAULT_SOLVER
 from safedp_opt._sweep.fingerprint import digest, model_digest
 from safedp_opt._sweep.rows import Job
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -51,7 +52,8 @@ def plan_sweep(
     sources = _sources(models)
     bounds = _axis("max_risk", max_risk, lambda bound: None if bound is None else checked_risk(bound))
     methods = _axis("method", method, lambda name: start_clock(name).method)
-    solvers = _axis("solver", solver, _solver_name)
+    named = solver is not None
+    solvers = _axis("solver", solver, _solver_name) if named else [DEFAULT_SOLVER]
     count = len(sources) * len(bounds) * len(methods) * len(solvers)
     if count > MOST_JOBS:
         raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
@@ -87,8 +89,11 @@ def plan_sweep(
 
     arguments = options | tuning
     for name, bound, way, engine in itertools.product(plan.labels, bounds, methods, solvers):
-        fingerprint = digest([name, bound, way, engine], digests.get(name), tuning)
-        plan.jobs.append(Job(name, bound, way, engine, seconds, arguments, settings, fingerprint))
+        # Only here does naming the default solver change the route, and so the answer that is stored.
+        forced = named and way == "auto" and engine == DEFAULT_SOLVER and not tuning["solver_options"]
+        fingerprint = digest([name, bound, way, engine, *["named"] * forced], digests.get(name), tuning)
+        given = arguments | {"solver": engine} if named else arguments
+        plan.jobs.append(Job(name, bound, way, engine, seconds, given, settings, fingerprint))
     return plan
 
 

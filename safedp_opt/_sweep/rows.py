@@ -67,7 +67,7 @@ class Job:
     solver: str
     time_limit: float | None
     options: Mapping[str, Any]
-    """The other arguments of `solve`."""
+    """The other arguments of `solve`, and the solver if it was named."""
     settings: str
     """Those of them that differ from the defaults, as text."""
     fingerprint: str

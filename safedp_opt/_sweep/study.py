@@ -41,7 +41,7 @@ def sweep(
     max_risk: Iterable[float | str | None] | float | str | None = None,
     *,
     method: Iterable[str] | str = "auto",
-    solver: Iterable[str] | str = "highs",
+    solver: Iterable[str] | str | None = None,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -62,7 +62,7 @@ def sweep(
 
     Args:
         models: {name: MDP or path}, or paths.
-        max_risk, method, solver: one value or several.
+        max_risk, method, solver: one value or several. A solver that is named is run, even by `auto`.
         jobs: the number of local processes. A script must then call `sweep` under
             `if __name__ == "__main__":`.
         executor: in place of `jobs`, any `concurrent.futures` executor or a Dask client. It is left open.

@@ -27,7 +27,6 @@ def run_job(job: Job, mdp: MDP) -> Answer:
                 mdp,
                 job.max_risk,
                 method=job.method,
-                solver=job.solver,
                 time_limit=job.time_limit,
                 **job.options,
             )

@@ -31,7 +31,7 @@ def comparison_answer(comparison: Comparison) -> Answer:
 def _page(comparison: Comparison) -> Page:
     rows = records(comparison.rows)
     exact = [row for row in rows if row["kind"] == EXACT]
-    bounds = [row for row in rows if row["kind"] != EXACT]
+    bounds = [row for row in rows if row["kind"] != EXACT and row["objective"] is not None]
     page = Page(*_verdict(comparison.agree, exact))
     for field, (label, meaning) in _DIAGNOSTICS.items():
         if (figure := getattr(comparison, field)) is not None:
@@ -48,17 +48,23 @@ def _page(comparison: Comparison) -> Page:
     unsettled: dict[str, list[str]] = {}
     for row in rows:
         if row["status"] != Status.OPTIMAL if row["kind"] == EXACT else row["objective"] is None:
-            unsettled.setdefault(row["message"], []).append(_label(row))
+            unsettled.setdefault(_briefly(row), []).append(_label(row))
     page.notes(f"{', '.join(labels)}: {message}" for message, labels in unsettled.items())
     if refined := [_label(row) for row in exact if row["refined"]]:
-        page.notes([f"{', '.join(refined)}: the answer had to be refined to pass the check."])
+        page.notes([f"{', '.join(refined)}: corrected within the solver's tolerances."])
     return page
+
+
+def _briefly(row: dict[str, Any]) -> str:
+    """Of a bound that was not found, only why."""
+    _, found_nothing, cause = str(row["message"]).rpartition("It gives no bound: ")
+    return f"no bound; {cause}" if found_nothing else cause
 
 
 def _verdict(agree: bool, exact: list[dict[str, Any]]) -> tuple[str, str]:
     answered = [row for row in exact if row["status"] != Status.UNKNOWN]
     if not agree:
-        return "disagree", "the exact rows contradict each other. Trust none of them."
+        return "disagree", "the exact rows' own objectives or checked figures contradict each other."
     if not answered:
         return "no answer", "no exact row has an answer, so there is nothing to compare."
     costs = [row["cost"] for row in answered if row["cost"] is not None]
@@ -92,8 +98,6 @@ def _exact_row(row: dict[str, Any]) -> list[str]:
 
 
 def _bound_row(row: dict[str, Any]) -> list[str]:
-    claim = "nothing"
-    if row["objective"] is not None:
-        claim = f"optimum {'<=' if row['kind'] == UPPER else '>='} {number(row['objective'])}"
+    claim = f"optimum {'<=' if row['kind'] == UPPER else '>='} {number(row['objective'])}"
     policy = "-" if row["cost"] is None else "is safe" if row["status"] != Status.UNKNOWN else "is not safe"
     return [row["formulation"], name(row["solver"] or "-", 10), claim, policy, _seconds(row)]

@@ -1,133 +1,207 @@
-"""What a user has added to a formulation, and how an answer is checked against it."""
+"""A held model as it now stands, read back into a question and whatever a question cannot say."""
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
+from safedp_opt._methods.edited.held import Held, Range
+from safedp_opt._model.asking import checked_risk
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.question import Constraint, Kind, Measure
-from safedp_opt._reductions.presolve import Problem
-from safedp_opt._tolerances import LIMIT_TOLERANCE
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
+from safedp_opt._model.types import Floats
 
 _UNDERSTOOD = (
     *(pyo.Var, pyo.Constraint, pyo.Objective, pyo.Expression),
     *(pyo.Param, pyo.Set, pyo.SetOf, pyo.RangeSet, pyo.Block, pyo.Suffix),
 )
+_MOST_ENTRIES = 20_000_000  # a budget is stored by pair, so more rows than fit are tested one by one
 
 
-class Added(NamedTuple):
-    """One side of a linear constraint on the visits: a budget like any other."""
-
-    limit: Constraint
-    constraint: Any
-    """None for a variable's own bound."""
-    sign: int
-
-
-class Extension(NamedTuple):
-    limits: list[Added]
-    others: list[Any]
-    """The constraints that are nonlinear or involve other variables."""
-
-
-class Blueprint:
-    """A model as it was built, to tell additions from changes."""
-
-    def __init__(self, model: Any) -> None:
-        self._model = model
-        self._rows = [(row, row.expr) for row in _active_rows(model)]
-        self._ranges = [(variable, _range(variable)) for variable in model.component_data_objects(pyo.Var)]
-        self._senses = [(row, row.sense) for row, _ in self._rows if row.ctype is pyo.Objective]
-        self._built = {id(component) for component, _ in (*self._rows, *self._ranges)}
-
-    def has_built(self, component: Any) -> bool:
-        return id(component) in self._built
-
-    def extension(self, problem: Problem) -> Extension:
-        visits = self._model.x.values() if hasattr(self._model, "x") else ()
-        pair = {id(x): int(k) for x, k in zip(visits, problem.pure.origin.indices, strict=False)}
-        found = Extension([], [])
-
-        for row in self._added_rows():
-            form = generate_standard_repn(row.body, quadratic=False)
-            if form.is_linear() and all(id(variable) in pair for variable in form.linear_vars):
-                amounts = np.zeros(len(problem.mdp.cost))
-                amounts[[pair[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
-                lower, upper = (None if side is None else side - form.constant for side in (row.lb, row.ub))
-                found.limits.extend(_sides(row.name, amounts, lower, upper, row))
-            else:
-                found.others.append(row)
-        for variable, built in self._ranges:
-            lower, upper, whole = now = _range(variable)
-            if now == built:
-                continue
-            if id(variable) not in pair or whole or lower is None or lower < 0:
-                raise ModelError(
-                    f"the range of {quoted(variable.name)} was changed. State that as a constraint."
-                )
-            amounts = np.zeros(len(problem.mdp.cost))
-            amounts[pair[id(variable)]] = 1
-            found.limits.extend(_sides(variable.name, amounts, lower or None, upper, None))
-        return found
-
-    def _added_rows(self) -> list[Any]:
-        active = {id(row): row for row in _active_rows(self._model)}
-        added = [row for row in active.values() if not self.has_built(row)]
-        changed = [row for row, expr in self._rows if id(row) not in active or row.expr is not expr]
-        changed += [row for row in added if row.ctype is pyo.Objective]
-        changed += [objective for objective, sense in self._senses if objective.sense != sense]
-        for part in self._model.component_objects(active=True):
-            if part.ctype not in _UNDERSTOOD:
-                raise ModelError(
-                    f"{quoted(part.name)} is a {part.ctype.__name__}, against which a policy cannot be "
-                    "checked. State it with variables and constraints."
-                )
-        if changed:
-            raise ModelError(
-                f"{quoted(changed[0].name)} is not as it was built, so an answer could not be checked "
-                "against the question. Only add constraints; for other bounds, call `formulate` again."
-            )
-        return added
+@dataclass
+class Edits:
+    stated: Question
+    """As built, with the limits that the Params hold now."""
+    question: Question
+    """Without the limits whose rows were edited, and with each linear row on the visits as a budget."""
+    added: dict[str, Any] = field(default_factory=dict)
+    """The row behind each such budget, by its key."""
+    conditions: list[Any] = field(default_factory=list)
+    """The user's other rows, and the variables whose range was changed. A policy must meet them."""
+    structure: list[Any] = field(default_factory=list)
+    """The rows and variables that may no longer describe this MDP. A policy need not meet them."""
+    objective: Any = None
+    """The objective, if it is not linear in the visits alone."""
+    is_plain: bool = True
+    """Whether `question` says everything."""
 
 
-def _active_rows(model: Any) -> list[Any]:
-    return list(model.component_data_objects((pyo.Constraint, pyo.Objective), active=True))
-
-
-def _range(variable: Any) -> tuple[Any, Any, bool]:
-    lower, upper = (variable.value, variable.value) if variable.fixed else variable.bounds
-    return lower, upper, variable.is_integer()
-
-
-def _sides(name: str, amounts: Any, lower: float | None, upper: float | None, row: Any) -> Iterator[Added]:
-    if not np.isfinite(amounts).all():
-        raise ModelError(f"the constraint {quoted(name)} has an infinite or NaN coefficient. Correct it.")
-    if upper is not None:
-        yield Added(
-            Constraint(name, Measure(amounts), float(upper), Kind.ADDED, two_sided=lower == upper), row, 1
-        )
-    if lower is not None:
-        yield Added(
-            Constraint(f"-{name}", Measure(-amounts), 0.0 - lower, Kind.ADDED, two_sided=lower == upper),
-            row,
-            -1,
-        )
-
-
-def is_met(constraint: Any) -> bool:
-    """Whether the constraint holds at the variables' values, to a relative 1e-9 of its terms."""
-    form = generate_standard_repn(constraint.body, quadratic=False)
-    body = pyo.value(constraint.body, exception=False)
-    if body is None:
-        return False
-    terms = sum(abs(a * v.value) for a, v in zip(form.linear_coefs, form.linear_vars, strict=True))
-    lower, upper = (
-        -math.inf if constraint.lb is None else constraint.lb,
-        math.inf if constraint.ub is None else constraint.ub,
+def read_edits(held: Held) -> Edits:
+    _refuse_the_unreadable(held)
+    stated = _with_current_limits(held)
+    active = {id(row): row for row in held.model.component_data_objects(pyo.Constraint, active=True)}
+    touched = {id(row) for row, expr in held.rows if id(row) not in active or row.expr is not expr}
+    if held.big_ms:
+        big_ms = zip(held.members("link"), held.members("most_visits"), held.big_ms, strict=True)
+        touched |= {id(row) for row, big_m, built in big_ms if big_m.value != built}
+    intact = {id(row) for row, _ in held.rows} - touched
+    rows = [row for key, row in active.items() if key not in intact]
+    variables = [variable for variable, built in held.ranges if not built.is_that_of(variable)]
+    objective = _the_objective(held)
+    as_built = (
+        objective is held.objective and objective.expr is held.goal[0] and objective.sense == held.goal[1]
     )
-    tolerance = LIMIT_TOLERANCE * max(terms, abs(body))
-    return bool(lower - tolerance <= body <= upper + tolerance)
+    if not held.has_visits:
+        is_plain = as_built and not (touched or rows or variables)
+        own = None if as_built else objective
+        return Edits(stated, stated, structure=rows + variables, objective=own, is_plain=is_plain)
+
+    edits, limit_rows = Edits(stated, stated), set(map(id, held.members("risk", "budget")))
+    edits.structure = [row for row in rows if id(row) in touched and id(row) not in limit_rows]
+    edits.is_plain = touched <= limit_rows
+    _release_limits(held, edits, touched | set(map(id, variables)))
+    reader = _VisitReader(held, edits)
+    reader.add([row for row in rows if id(row) not in touched or id(row) in limit_rows], variables)
+    if not as_built:
+        reader.aim(objective)
+    edits.is_plain &= not (edits.conditions or edits.structure or edits.objective is not None)
+    return edits
+
+
+def _refuse_the_unreadable(held: Held) -> None:
+    model = held.model
+    for part in model.component_objects(active=True):
+        if part.ctype not in _UNDERSTOOD:
+            raise ModelError(
+                f"{quoted(part.name)} is a {part.ctype.__name__}, against which a policy cannot be "
+                "checked. State it with variables and constraints."
+            )
+    for name, part in held.components.items():
+        if part.ctype is pyo.Var and (part.parent_block() is None or len(part) < len([*held.members(name)])):
+            raise ModelError(
+                f"the variable {quoted(name)} was removed or replaced, and the answer is read from it. "
+                "Call `formulate` again, and give your own component another name."
+            )
+    for name, argument in (("max_risk", "max_risk"), ("limit", "budgets")):
+        if name in vars(model) and model.component(name) is None:
+            raise ModelError(
+                f"model.{name} was set, but the model was built without such a limit, so no row uses it. "
+                f"Pass {argument}= to `formulate`."
+            )
+
+
+def _with_current_limits(held: Held) -> Question:
+    def limit(c: Constraint) -> float:
+        if c.kind is Kind.RISK:
+            return checked_risk(held.parts.max_risk.value)
+        return parse_number(held.parts.limit[c.key].value, f"the budget for {quoted(c.name)}")
+
+    question = held.problem.question
+    return replace(question, constraints=tuple(replace(c, limit=limit(c)) for c in question.constraints))
+
+
+def _the_objective(held: Held) -> Any:
+    objectives = list(held.model.component_data_objects(pyo.Objective, active=True))
+    if not objectives:
+        raise ModelError("the model has no active objective. Activate one, or add your own.")
+    if len(objectives) > 1:
+        names = " and ".join(quoted(objective.name) for objective in objectives[:2])
+        raise ModelError(f"both {names} are active objectives. Deactivate all but one.")
+    return objectives[0]
+
+
+def _release_limits(held: Held, edits: Edits, touched: set[int]) -> None:
+    """A limit counts only while the parts that state it are as they were built."""
+
+    def is_touched(*names: str) -> bool:
+        return any(id(member) in touched for member in held.members(*names))
+
+    question, rows = edits.question, held.lp.in_order(held.parts, "risk", "budget")
+    released = {
+        limit.constraint.key
+        for limit, row in zip(held.lp.limits, rows, strict=True)
+        if id(row) in touched and limit is not held.lp.risk
+    }
+    frees_risk = is_touched("guard", "ahead", "s") if question.per_state else is_touched("risk")
+    kept = tuple(
+        c for c in question.constraints if not (frees_risk if c.kind is Kind.RISK else c.key in released)
+    )
+    edits.question = replace(question, constraints=kept)
+    if frees_risk and question.per_state:
+        edits.structure += [part for part in held.members("s", "risk") if id(part) not in touched]
+    if is_touched("relative", "relative_choice"):
+        edits.question = replace(edits.question, relative=None)
+        edits.structure += [
+            row for row in held.members("relative", "relative_choice") if id(row) not in touched
+        ]
+
+
+class _VisitReader:
+    """Puts into the question what is linear in the visits."""
+
+    def __init__(self, held: Held, edits: Edits) -> None:
+        self.edits, self.pairs = edits, len(held.problem.mdp.cost)
+        origin = held.lp.problem.origin.indices.tolist()
+        self.pair_of = {id(x): pair for x, pair in zip(held.members("x"), origin, strict=True)}
+
+    def _linear(self, expression: Any, name: str) -> tuple[Floats, float] | None:
+        """The amount by pair of the model, and the constant."""
+        form = generate_standard_repn(expression, quadratic=False)
+        if not np.isfinite([*form.linear_coefs, form.constant]).all():
+            raise ModelError(f"{quoted(name)} has an infinite or NaN coefficient. Correct it.")
+        if not form.is_linear() or not all(id(variable) in self.pair_of for variable in form.linear_vars):
+            return None
+        amounts = np.zeros(self.pairs)
+        amounts[[self.pair_of[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+        return amounts, float(form.constant)
+
+    def add(self, rows: list[Any], variables: list[Any]) -> None:
+        edits, budgets = self.edits, []
+        fits = (len(rows) + len(variables)) * self.pairs <= _MOST_ENTRIES
+        for row in rows:
+            if fits and (linear := self._linear(row.body, row.name)):
+                amounts, constant = linear
+                lower, upper = (None if side is None else side - constant for side in (row.lb, row.ub))
+                sides = list(self._sides(row.name, amounts, lower, upper))
+                edits.added |= {side.key: row for side in sides}
+                budgets += sides
+            else:
+                edits.conditions.append(row)
+        for variable in variables:
+            *sides_now, whole = Range.of(variable)
+            lower, upper = (None if side is None else pyo.value(side) for side in sides_now)
+            if fits and id(variable) in self.pair_of and not whole and lower is not None and lower >= 0:
+                amounts = np.eye(1, self.pairs, self.pair_of[id(variable)]).ravel()
+                budgets += self._sides(variable.name, amounts, lower or None, upper)
+            else:
+                edits.conditions.append(variable)
+        edits.question = replace(edits.question, constraints=(*edits.question.constraints, *budgets))
+
+    def _sides(
+        self, name: str, amounts: Floats, lower: float | None, upper: float | None
+    ) -> Iterator[Constraint]:
+        if any(name == c.name or f"-{name}" == c.name for c in self.edits.question.constraints):
+            name = f"model.{name}"
+        if upper is not None:
+            yield Constraint(name, Measure(amounts), float(upper), Kind.ADDED, two_sided=lower == upper)
+        if lower is not None:
+            yield Constraint(
+                name, Measure(-amounts), 0.0 - lower, Kind.ADDED, two_sided=lower == upper, negated=True
+            )
+
+    def aim(self, objective: Any) -> None:
+        sign, linear = int(objective.sense), self._linear(objective.expr, objective.name)
+        amounts, constant = linear or (np.zeros(self.pairs), 0.0)
+        goal = Goal(f"model.{objective.name}", sign, constant)
+        self.edits.question = replace(self.edits.question, objective=Measure(sign * amounts + 0.0), goal=goal)
+        self.edits.objective = None if linear else objective
+
+
+def variables_in(part: Any) -> list[Any]:
+    """Of a row, an objective, or a variable itself."""
+    return [part] if part.ctype is pyo.Var else list(identify_variables(part.expr))

@@ -1,105 +1,230 @@
-"""Solve a formulation that a user holds and may have extended."""
+"""Solve a held model as it now stands, and leave the answer in its variables."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._checks.policies import CheckedPolicy
-from safedp_opt._methods.edited.edits import Extension, is_met
+from safedp_opt._checks.policies import check_policy
+from safedp_opt._checks.scope import barred_pairs
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._methods.edited.edits import Edits, variables_in
+from safedp_opt._methods.edited.held import Held
+from safedp_opt._methods.edited.ledger import ModelLedger
+from safedp_opt._methods.edited.loading import assign, dual_solution, figures, fill_suffix, row_duals
 from safedp_opt._methods.lp.column_generation import WarmStart
-from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
-from safedp_opt._methods.lp.direct import FORMULATIONS, offer_reading
+from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially, solve_convex
+from safedp_opt._methods.lp.direct import ONLY_AN_UPPER_BOUND, offer_reading, significant
 from safedp_opt._methods.routes import answer
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._model.question import Constraint, Kind, Question
+from safedp_opt._model.types import Floats
 from safedp_opt._solvers.catalogue import KNOWN
-from safedp_opt._solvers.settings import Termination
-from safedp_opt.formulations._algebra import values_of
+from safedp_opt._solvers.settings import Outcome, Termination
+from safedp_opt.formulations import LINEAR
+from safedp_opt.formulations._algebra import Duals, values_of
 
 
-def solve_extended(problem: Problem, model: Any, extension: Extension, settings: Settings) -> Search:
-    """Linear constraints on the visits become budgets, which are checked and priced like any other."""
-    if not hasattr(model, "x") and (extension.limits or extension.others):
-        raise ModelError(
-            "a constraint on the dual restricts no policy. Add it to the primal: method='primal'."
-        )
-    constraints = (*problem.question.constraints, *(added.limit for added in extension.limits))
-    question = replace(problem.question, constraints=constraints)
-    if model.name not in FORMULATIONS and not extension.others:
-        return answer(question, settings)  # its big-Ms must be derived again for the new limits
-    search = Search(
-        Ledger(question, settings.gap), replace(settings, method=model.name), problem.asking(question)
-    )
-    if extension.others:
-        _solve_general(search, model, extension)
-    elif not settle_trivially(search):
-        outcome, warm = search.solve_formulation(model), WarmStart()
-        if outcome.objective is None:
-            search.remark_on(outcome)
-        else:
-            reading = Reading(*FORMULATIONS[model.name].read(model, outcome.duals))
-            if reading.prices is not None:
-                prices = [
-                    -added.sign * (outcome.duals or {}).get(added.constraint, 0) for added in extension.limits
-                ]
-                reading = reading._replace(prices=np.append(reading.prices, prices))
-            with search.attempt():
-                warm = offer_reading(search, reading)
-        repair(search, warm)
-        price_zero_limits(search)
+def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
+    if held.kind != "selection":  # there the values are the solver's start
+        assign((variable, None) for variable, _ in held.ranges)
+    fill_suffix(held, None)
+    if edits.is_plain and held.kind != "statewise":
+        is_lp = held.kind in LINEAR and edits.question.is_convex
+        # A MILP's big-Ms must be derived again for the question as it stands.
+        search = _solve_lp(held, edits, settings) if is_lp else answer(edits.question, settings)
+        _load(held, edits, search)
+        return search
+    search = (_solve_for_visits if held.has_visits else _solve_for_prices)(held, edits, settings)
+    fill_suffix(held, search.record.outcome.duals if search.record.outcome else None)
     return search
 
 
-def _solve_general(search: Search, model: Any, extension: Extension) -> None:
-    """Other constraints cannot be repaired, only tested: at the checked policy's own visits."""
-    ledger, problem, solver = search.ledger, search.problem, search.settings.solver.name
-    nonlinear = [
-        row
-        for row in model.component_data_objects(pyo.Constraint, active=True)
-        if row.body.polynomial_degree() not in (0, 1)
-    ]
-    if nonlinear and solver in KNOWN and not KNOWN[solver].bilinear:
-        raise ModelError(
-            f"{quoted(nonlinear[0].name)} is not linear, which {solver} cannot solve. "
-            "Use scip, gurobi or xpress."
-        )
-    outcome = search.solve_formulation(model, linear=not nonlinear)
-    ledger.adopt(answer(search.question, search.settings.aside("auto")).ledger)
+def _search(held: Held, ledger: Ledger, settings: Settings) -> Search:
+    return Search(ledger, replace(settings, method=held.kind), held.problem.asking(ledger.question))
+
+
+def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
+    """The core sees the whole question, so the answer is checked, priced and repaired like any other."""
+    search = _search(held, Ledger(edits.question, settings.gap), settings)
+    if settle_trivially(search):
+        return search
+    outcome, warm = search.solve_formulation(held.model), WarmStart()
     if outcome.objective is None:
         search.remark_on(outcome)
-        return
-    if hasattr(model, "z") or hasattr(model, "pi"):
-        shares = (
-            np.round(values_of(model.z.values())) if hasattr(model, "z") else values_of(model.pi.values())
-        )
     else:
-        shares = values_of(model.x.values())
-    policy = problem.invert_flow(np.maximum(shares, 0) @ problem.pure.origin, problem.stopping_policy)
-    checked = Ledger(search.question, ledger.gap).offer_policy(policy)
-    if checked is None or not _meets(problem, model, extension, checked):
-        ledger.remark("the solver's policy breaks a constraint when it is evaluated exactly")
+        with search.attempt():
+            warm = offer_reading(search, _reading(held, edits, outcome.duals))
+    if barred_pairs(edits.question).any() and not search.ledger.settled:
+        search.record.repairs.append("policy iteration")
+        search.adopt(solve_convex(Search.of(edits.question, settings.aside())))
+    repair(search, warm)
+    price_zero_limits(search)
+    return search
+
+
+def _reading(held: Held, edits: Edits, duals: Duals | None) -> Reading:
+    """For the question's constraints, and for minimising."""
+    if duals is not None and edits.question.goal.sign < 0:
+        duals = {row: -dual for row, dual in duals.items()}
+    flow, potential, prices = held.formulation.read(held.parts, held.lp, duals)
+    if prices is None:
+        return Reading(flow)
+    built = {
+        (row.constraint.kind, row.constraint.key): p for row, p in zip(held.lp.limits, prices, strict=True)
+    }
+
+    def price(c: Constraint) -> float:
+        if c.kind is not Kind.ADDED:
+            return float(built[c.kind, c.key])
+        return (duals or {}).get(edits.added.get(c.key), 0) * (1 if c.negated else -1)
+
+    return Reading(flow, potential, np.array([price(c) for c in edits.question.averaged]))
+
+
+def _load(held: Held, edits: Edits, search: Search) -> None:
+    """The solver's own duals stand only if they passed the check unaided."""
+    ledger, outcome = search.ledger, search.record.outcome
+    if ledger.best is None or ledger.status is Status.UNBOUNDED:
+        assign((variable, None) for variable, _ in held.ranges)
         return
-    ledger.offer_policy(policy)
-    bound = outcome.bound
-    if bound is None and not nonlinear and outcome.termination is Termination.OPTIMAL:
-        bound = outcome.objective
-    is_global = not nonlinear or solver in KNOWN
-    if bound is not None and outcome.well_scaled and is_global and not hasattr(model, "cost_ceiling"):
-        ledger.offer_solver_bound(bound)
-    if not ledger.settled:
-        ledger.remark("no bound that can be trusted takes the added constraints into account")
+    policy, solution = figures(held, ledger.best), None
+    unaided = held.kind in LINEAR and edits.question.is_convex and not search.record.repairs
+    duals = outcome.duals if outcome and unaided else None
+    wanted = not held.has_visits or held.model.component("dual") is not None
+    prices = ledger.prices if duals is None and wanted and held.kind in LINEAR else None
+    if prices is not None and (solution := dual_solution(held, edits.question, prices)):
+        duals = row_duals(held, edits, policy, solution, prices)
+    assign(held.formulation.values(held.parts, held.lp, policy, solution))
+    fill_suffix(held, duals)
 
 
-def _meets(problem: Problem, model: Any, extension: Extension, checked: CheckedPolicy) -> bool:
-    flow = problem.pure.origin @ (checked.visits[problem.mdp.pair_state] * checked.probabilities)
-    for variable in model.component_data_objects(pyo.Var):
-        if variable.is_integer() and variable.value is not None:
-            variable.set_value(round(variable.value), skip_validation=True)
-    for x, visits in zip(model.x.values(), flow.tolist(), strict=True):
-        x.set_value(visits, skip_validation=True)
-    return all(map(is_met, extension.others))
+def _call_solver(held: Held, search: Search) -> tuple[Outcome, bool]:
+    """What the solver says of the model as it stands, and whether that is linear."""
+    model, solver = held.model, search.settings.solver.name
+    bodies = [(row, row.body) for row in model.component_data_objects(pyo.Constraint, active=True)]
+    bodies += [(goal, goal.expr) for goal in model.component_data_objects(pyo.Objective, active=True)]
+    nonlinear = next((part for part, body in bodies if body.polynomial_degree() not in (0, 1)), None)
+    if nonlinear is not None and solver in KNOWN and not KNOWN[solver].bilinear:
+        raise ModelError(
+            f"{quoted(nonlinear.name)} is not linear, which {solver} cannot solve. "
+            "Use scip, gurobi or xpress."
+        )
+    outcome = search.solve_formulation(model, linear=nonlinear is None)
+    if outcome.termination is not Termination.OPTIMAL:
+        search.remark_on(outcome)
+    return outcome, nonlinear is None
+
+
+def _policy(held: Held, shares: Floats) -> Floats:
+    problem = held.problem
+    flow = significant(problem.pure.process, shares) @ problem.pure.origin
+    return problem.invert_flow(flow, problem.stopping_policy)
+
+
+def _adopt_bound(search: Search, settings: Settings) -> None:
+    """The question without what the core cannot see has a checked bound, or may be infeasible already."""
+    side = settings.aside("auto", brief=search.ledger.best is not None)
+    search.ledger.adopt(answer(search.question, replace(side, names_solver=False)).ledger)
+
+
+def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
+    """What a question cannot say is tested at the checked policy's own figures, but never repaired."""
+    search = _search(held, ledger := ModelLedger(held, edits, settings.gap), settings)
+    outcome, linear = _call_solver(held, search)
+    if outcome.objective is not None:
+        found = [(variable, variable.value) for variable in held.model.component_data_objects(pyo.Var)]
+        assign((variable, _within_range(variable)) for variable, value in found if value is not None)
+        chosen = next(name for name in ("z", "pi", "x") if name in held.components)
+        policy = _policy(held, values_of(held.members(chosen)))
+        if not ledger.offer_policy(policy):
+            _remark_on_limits(ledger, policy)
+        if not (ledger.best and ledger.describes_policy):
+            assign(found)
+        elif (bound := _solver_bound(held, search, outcome, linear)) is not None:
+            goal = edits.question.goal
+            ledger.offer_solver_bound(goal.sign * (bound - goal.constant))
+    if edits.objective is None or ledger.best is None:
+        _adopt_bound(search, settings)
+    if ledger.best is not None and ledger.describes_policy and not ledger.settled:
+        ledger.remark("no bound that can be trusted on the edited model comes within the gap")
+    return search
+
+
+def _within_range(variable: Any) -> float:
+    lower, upper = variable.bounds
+    value = round(variable.value) if variable.is_integer() else variable.value
+    return float(np.clip(value, -np.inf if lower is None else lower, np.inf if upper is None else upper))
+
+
+def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) -> float | None:
+    """None where it is not to be believed: a local solver's, or one that rests on doubtful big-Ms."""
+    is_global = linear or search.settings.solver.name in KNOWN
+    if not (is_global and outcome.well_scaled) or "cost_ceiling" in held.components:
+        return None
+    if outcome.bound is None and linear and outcome.termination is Termination.OPTIMAL:
+        is_lp = not any(v.is_integer() and not v.fixed for v in held.model.component_data_objects(pyo.Var))
+        return outcome.objective if is_lp else None
+    return outcome.bound
+
+
+def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
+    """The paper's LP, or an edited dual: the policy is read from its duals, and judged on the question."""
+    search = _search(held, Ledger(edits.stated, settings.gap), settings)
+    outcome, _ = _call_solver(held, search)
+    flow = None if outcome.objective is None else held.formulation.read(held.parts, held.lp, outcome.duals)[0]
+    if flow is not None:
+        policy, record, remarks = _policy(held, flow), search.record, search.ledger.remarks
+        search = _search(held, Ledger(_without_softened(held, edits, policy), settings.gap), settings)
+        search.record, search.ledger.remarks = record, remarks
+        if not search.ledger.offer_policy(policy):
+            _remark_on_limits(search.ledger, policy)
+    elif outcome.objective is not None:
+        search.ledger.remark("the policy is in the duals of `bellman`, and the solver returned none")
+    if held.kind == "statewise":
+        search.ledger.withhold(ONLY_AN_UPPER_BOUND)
+    else:
+        _adopt_bound(search, settings)
+        search.ledger.remark("the dual was edited, so its optimum need not be that of the question")
+    return search
+
+
+def _without_softened(held: Held, edits: Edits, policy: Floats) -> Question:
+    """A cap on a price turns its limit into a penalty. Such a limit is dropped if the policy breaks it."""
+    question, parts = (
+        edits.stated,
+        [*edits.structure, *([] if edits.objective is None else [edits.objective])],
+    )
+    edited = {id(variable) for part in parts for variable in variables_in(part)}
+    broken, kept = _broken_limits(question, policy), []
+    for c in question.constraints:
+        if c.kind is Kind.RISK:
+            prices = list(held.members("price"))
+        else:
+            prices = [list(held.members("budget_price"))[question.budgets.index(c)]]
+        if c not in broken or not any(id(price) in edited for price in prices):
+            kept.append(c)
+    return replace(question, constraints=tuple(kept))
+
+
+def _broken_limits(question: Question, policy: Floats) -> list[Constraint]:
+    broken = []
+    for c in question.constraints:
+        with contextlib.suppress(Inaccurate):
+            checked = check_policy(replace(question, constraints=(c,), relative=None), policy)
+            broken += [c] if checked and not checked.holds else []
+    return broken
+
+
+def _remark_on_limits(ledger: Ledger, policy: Floats) -> None:
+    if broken := _broken_limits(ledger.question, policy)[:3]:
+        names = ", ".join(quoted(c.name) for c in broken)
+        ledger.remark(f"evaluated exactly, the solver's policy breaks the limit on {names}")
+    elif not ledger.remarks:
+        ledger.remark("the solver's policy may never stop, or is not of the kind that was asked for")

@@ -14,8 +14,8 @@ import numpy as np
 from safedp_opt._checks.duals import leniency
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.iteration import Column, Ray
 from safedp_opt._dp.potential import corrected, shrunk
+from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.recovery import PrimalRecovery
@@ -75,6 +75,8 @@ class ColumnGeneration:
 
     def finish(self) -> None:
         if self.mix is not None:
+            if self.search.record.method == "lagrangian":
+                self.search.record.objective = self.mix.cost
             self.flow = self._recovery().offer_mix(self.mix)
 
     def _recovery(self) -> PrimalRecovery:

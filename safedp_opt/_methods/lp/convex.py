@@ -6,9 +6,10 @@ from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import barred_pairs
-from safedp_opt._dp.iteration import untrapped
+from safedp_opt._dp.pricing import untrapped
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
+from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.exact import solve_in_fractions
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Kind
@@ -22,14 +23,22 @@ _EXACT_SECONDS = 30
 def solve_convex(search: Search) -> Search:
     """Returns the same search, run to its end."""
     if not settle_trivially(search):
-        warm = WarmStart()
+        repair(search, own_answer(search))
+    return search
+
+
+def own_answer(search: Search) -> WarmStart:
+    """Offer what the chosen method finds, with no other to help it. Returns where a repair could start."""
+    with search.attempt():
         if search.settings.method in LINEAR:
             from safedp_opt._methods.lp.direct import solve_lp
 
-            with search.attempt():
-                warm = solve_lp(search)
-        repair(search, warm)
-    return search
+            return solve_lp(search)
+        if search.settings.method == "vi":
+            CuttingPlanes(search).run()
+        else:
+            decompose(search)
+    return WarmStart()
 
 
 def settle_trivially(search: Search) -> bool:
@@ -45,11 +54,10 @@ def settle_trivially(search: Search) -> bool:
 def repair(search: Search, warm: WarmStart) -> None:
     """Settle the question without the solver's tolerances: by decomposition, else in exact fractions."""
     ledger = search.ledger
-    if not ledger.settled:
+    if not ledger.settled and search.record.method != "lagrangian":
         with search.attempt():
-            if search.record.used_solver:
-                search.clock.check()
-                search.record.repairs.append("policy iteration")
+            search.clock.check()
+            search.record.repairs.append("policy iteration")
             decompose(search, warm)
     if ledger.settled or not search.clock.remaining:
         return

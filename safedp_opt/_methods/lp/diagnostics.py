@@ -3,12 +3,11 @@
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.iteration import Ray, ValueIteration
+from safedp_opt._dp.pricing import Ray
+from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._tolerances import DEFAULT_GAP, SIGNIFICANT
-
-_MOST_TRACED_STEPS = 2000
 
 
 def slackness(problem: Problem, flow: Floats, potential: Floats, prices: Floats) -> float:
@@ -31,18 +30,13 @@ def against_iteration(
     """
     multipliers = np.append(1, prices)
     iteration = ValueIteration(problem.process, problem.amounts, problem.start, clock)
-    first = iteration.evaluate(problem.stopping_policy)
-    optimum = iteration.optimum(multipliers, first)
-    if isinstance(optimum, Ray):
+    trace: list[float] = []
+    found = iteration.estimate(
+        multipliers, problem.stopping_policy, observe=lambda value: trace.append(float(problem.start @ value))
+    )
+    if isinstance(found, Ray):
         return None, np.zeros(0)
     visited = problem.pure.process.per_state(flow) > DEFAULT_GAP * flow.max()
-    difference = float(np.abs(potential - multipliers @ optimum.values)[visited].max(initial=0))
-    jump_costs = iteration.bellman.jump_costs(multipliers @ problem.amounts)
-    value, limit = multipliers @ first.values, multipliers @ optimum.totals
-    trace = [problem.start @ value]
-    while (
-        len(trace) <= _MOST_TRACED_STEPS and trace[-1] - limit > SIGNIFICANT * abs(limit) and clock.remaining
-    ):
-        value = iteration.bellman.step(jump_costs, value)
-        trace.append(problem.start @ value)
-    return difference, np.array(trace) - prices @ problem.limits
+    difference = float(np.abs(potential - found.lower)[visited].max(initial=0))
+    moving = np.flatnonzero(np.abs(np.array(trace) - trace[-1]) > SIGNIFICANT * abs(trace[-1]))
+    return difference, np.array(trace[: moving.max(initial=-1) + 2]) - prices @ problem.limits

@@ -9,15 +9,19 @@ import numpy as np
 
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.process import Process
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
 from safedp_opt._methods.lp.rounding import roundings
 from safedp_opt._methods.search import Reading, Search
+from safedp_opt._model.types import Floats
 from safedp_opt._solvers.settings import Termination
 from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
 from safedp_opt.formulations import LINEAR, statewise
+from safedp_opt.formulations._data import Data
 
 FORMULATIONS = {name: importlib.import_module(f"safedp_opt.formulations.{name}") for name in LINEAR}
 
+ONLY_AN_UPPER_BOUND = "the statewise LP gives only an upper bound; --method primal gives the optimum"
 _COLD_IS_QUICK = 500  # states
 
 
@@ -29,25 +33,25 @@ def solve_lp(search: Search) -> WarmStart:
         with contextlib.suppress(Inaccurate):
             scout = _scout(search)
     search.clock.check()
-    model = formulation.build(problem)
-    outcome = search.solve_formulation(model, _basis(formulation, model, scout) if scout else None)
+    model = formulation.build(lp := Data(problem))
+    outcome = search.solve_formulation(model, _basis(formulation, model, lp, scout) if scout else None)
     if outcome.objective is None:
         search.remark_on(outcome)
-        if scout and outcome.termination is Termination.TIME_LIMIT:
+        if scout and outcome.termination is Termination.TIME_LIMIT and settings.fallbacks:
             search.adopt(scout.search)
         return WarmStart([scout.latest.policy] if scout else [])
-    return offer_reading(search, Reading(*formulation.read(model, outcome.duals)))
+    return offer_reading(search, Reading(*formulation.read(model, lp, outcome.duals)))
 
 
-def solve_statewise(search: Search, model: Any = None) -> Search:
+def solve_statewise(search: Search) -> Search:
     """The paper's LP as printed. Its policy is checked as it comes, and never called optimal."""
     scope = search.ledger.scope
     search.record.method = "statewise"
-    search.ledger.withhold("the statewise LP gives only an upper bound; --method primal gives the optimum")
+    search.ledger.withhold(ONLY_AN_UPPER_BOUND)
     if scope.states.size and not scope.is_empty:
-        model = statewise.build(search.problem) if model is None else model
+        model = statewise.build(lp := Data(search.problem))
         if (outcome := search.solve_formulation(model)).objective is not None:
-            offer_reading(search, Reading(*statewise.read(model, outcome.duals)))
+            offer_reading(search, Reading(*statewise.read(model, lp, outcome.duals)))
     return search
 
 
@@ -62,11 +66,14 @@ def offer_reading(search: Search, reading: Reading) -> WarmStart:
         fallback = search.pricing().greedy(multipliers, potential, fallback)
     if flow is None:
         return WarmStart([fallback], prices)
-    process = problem.pure.process
-    flow = np.where(flow > SIGNIFICANT * process.per_state(np.abs(flow))[process.owner], flow, 0)
-    flow = flow @ problem.pure.origin
+    flow = significant(problem.pure.process, flow) @ problem.pure.origin
     search.ledger.offer_policy(problem.invert_flow(flow, fallback))
     return WarmStart(roundings(problem, flow, fallback), prices)
+
+
+def significant(process: Process, flow: Floats) -> Floats:
+    """Without what a solver leaves on unused pairs, by rounding."""
+    return np.where(flow > SIGNIFICANT * process.per_state(np.abs(flow))[process.owner], flow, 0)
 
 
 def _scout(search: Search) -> ColumnGeneration:
@@ -75,11 +82,12 @@ def _scout(search: Search) -> ColumnGeneration:
     try:
         return decompose(side)
     except OutOfTime:
-        search.adopt(side)
+        if search.settings.fallbacks:
+            search.adopt(side)
         raise
 
 
-def _basis(formulation: ModuleType, model: Any, scout: ColumnGeneration) -> list[Any]:
+def _basis(formulation: ModuleType, model: Any, lp: Data, scout: ColumnGeneration) -> list[Any]:
     problem, pure = scout.problem, scout.problem.pure
     probabilities = problem.probabilities(scout.latest.policy, scout.flow)
     used = pure.origin @ (probabilities @ problem.origin) > 0
@@ -88,4 +96,4 @@ def _basis(formulation: ModuleType, model: Any, scout: ColumnGeneration) -> list
     binding = np.zeros(len(problem.limits), dtype=bool)
     if scout.mix is not None:
         binding[np.argsort(-scout.mix.prices * (problem.limit_sizes + UNDERFLOW))[:extra]] = True
-    return list(formulation.basis(model, used, binding, mixing))
+    return list(formulation.basis(model, lp, used, binding, mixing[pure.tempted]))

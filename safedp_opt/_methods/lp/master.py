@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.iteration import Column, Ray
+from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.rational import Vector
 from safedp_opt._methods.lp.simplex import Simplex, StandardForm
 from safedp_opt._methods.search import Search

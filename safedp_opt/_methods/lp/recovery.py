@@ -8,7 +8,7 @@ import numpy as np
 
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp import mixing
-from safedp_opt._dp.iteration import Column, PolicyIteration, Ray
+from safedp_opt._dp.pricing import Column, Pricing, Ray
 from safedp_opt._markov import graph, paths
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.green import Green
@@ -23,7 +23,7 @@ from safedp_opt._tuning import ROUGH
 @dataclass
 class PrimalRecovery:
     search: Search
-    pricing: PolicyIteration
+    pricing: Pricing
     master: Master
     columns: list[Generator]
     latest: Column
@@ -131,5 +131,5 @@ class PrimalRecovery:
         flow[policy] = Green(inner.select(np.searchsorted(pairs, policy))).visits(start[others])
         arrivals = np.zeros(process.size)
         arrivals[goal] = start[goal] + (flow @ process.moves)[goal]
-        flow[stopping] += self.pricing.green(stopping).visits(arrivals)
+        flow[stopping] += Green(process.select(stopping)).visits(arrivals)
         return flow

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from safedp_opt._dp.iteration import untrapped
+from safedp_opt._dp.pricing import untrapped
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.presolve import Problem
 

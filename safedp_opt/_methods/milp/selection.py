@@ -7,9 +7,10 @@ import numpy as np
 
 from safedp_opt._checks.gap import closes
 from safedp_opt._checks.ledger import Bound
-from safedp_opt._dp.iteration import untrapped
+from safedp_opt._dp.pricing import untrapped
 from safedp_opt._markov import graph, loops
 from safedp_opt._methods.lp.convex import settle_trivially, solve_convex
+from safedp_opt._methods.lp.mending import confirm, verdict
 from safedp_opt._methods.lp.visit_bounds import most_visits
 from safedp_opt._methods.milp.branching import branch_and_bound
 from safedp_opt._methods.milp.incumbents import find_incumbent
@@ -20,10 +21,11 @@ from safedp_opt._reductions.presolve import Problem
 from safedp_opt._solvers.settings import Termination
 from safedp_opt.formulations import selection
 from safedp_opt.formulations._algebra import values_of
+from safedp_opt.formulations._data import Data
 
 LARGEST_M = 1e6
 """Beyond this, a binary at a solver's tolerance lets through more flow than the gap allows."""
-_SMALLEST_M = 0.01
+SMALLEST_M = 0.01
 _ALWAYS_PROVEN = 4096  # pure policies
 _MOST_CUTS = 50
 
@@ -33,12 +35,37 @@ def select_pure(search: Search) -> None:
     relaxed, guard = prepare(search)
     if search.ledger.settled or not search.problem.process.size:
         return
-    few = np.log2(np.diff(search.problem.process.first)).sum() <= math.log2(_ALWAYS_PROVEN)
     with search.attempt():
-        model, valid = milp(search, relaxed, guard)
-        _cut_and_solve(search, model, believe=valid and not few)
+        model, valid = _milp(search, relaxed, guard, started=True)
+        _cut_and_solve(search, model, believe=valid and not _is_small(search.problem))
     if not search.ledger.settled:
         branch_and_bound(search)
+
+
+def select_by_milp(search: Search) -> None:
+    """Only the solver's policies are offered. A side search supplies the big-Ms, and proofs of its word."""
+    search.record.method, ledger = "milp", search.ledger
+    if settle_trivially(search):
+        return
+    side, small = search.aside(search.question), _is_small(search.problem)
+    with search.attempt():
+        model, valid = _milp(side, *prepare(side), started=search.settings.warm_start)
+        _cut_and_solve(search, model, believe=valid and not small)
+    if ledger.settled or (outcome := search.record.outcome) is None:
+        return
+    claims_optimum = outcome.termination is Termination.OPTIMAL and ledger.best is not None
+    if not side.ledger.settled and (claims_optimum or verdict(search)):
+        branch_and_bound(side)
+    if claims_optimum:
+        ledger.adopt(side.ledger)
+    else:
+        search.remark_on(outcome)
+        if verdict(search):
+            confirm(search, side.ledger)
+
+
+def _is_small(problem: Problem) -> bool:
+    return bool(np.log2(np.diff(problem.process.first)).sum() <= math.log2(_ALWAYS_PROVEN))
 
 
 def prepare(search: Search) -> tuple[Bound, Guard | None]:
@@ -59,16 +86,16 @@ def prepare(search: Search) -> tuple[Bound, Guard | None]:
     return relaxation.ledger.checked, guard
 
 
-def milp(search: Search, relaxed: Bound, guard: Guard | None) -> tuple[Any, bool]:
-    """The model, started from the incumbent; and whether it is sure to contain the best policy."""
+def _milp(search: Search, relaxed: Bound, guard: Guard | None, started: bool) -> tuple[Any, bool]:
+    """The model, perhaps `started` from the incumbent; and whether it is sure to contain the best policy."""
     problem, best = search.problem, search.ledger.best
     bounds = most_visits(search, search.ledger.upper, relaxed)
     search.clock.check()
-    model = selection.build(problem, bounds.clip(_SMALLEST_M, LARGEST_M), guard.risk_range if guard else None)
+    model = selection.build(Data(problem), bounds.clip(SMALLEST_M, LARGEST_M), guard.floor if guard else None)
     for pair in np.flatnonzero(bounds < 0).tolist():
         model.z[pair].setub(0)
         model.x[pair].fix(0)  # so that its cost, which may be a huge penalty, never reaches the solver
-    if best is not None:
+    if best is not None and started:
         for z, share in zip(model.z.values(), problem.fitting(best.probabilities).tolist(), strict=True):
             z.set_value(round(share))
     return model, bool(bounds.max() <= LARGEST_M)

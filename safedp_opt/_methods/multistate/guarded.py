@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._dp.iteration import Column, Ray, untrapped
+from safedp_opt._dp.pricing import Column, Ray, untrapped
 from safedp_opt._markov import graph
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import mask_of
@@ -63,11 +63,11 @@ class Guard:
         return Green(self.problem.process.select(policy)).apply(self.amounts[policy])
 
     @property
-    def risk_range(self) -> tuple[Floats, Floats]:
-        """Bounds on the risk from each state, under any policy that is safe on the guarded set."""
-        highest = np.ones(self.problem.process.size)
-        highest[self.problem.guarded] = self.constraint.limit
-        return np.minimum(self.least * (1 - ROUGH), highest), highest
+    def floor(self) -> Floats:
+        """A bound under the risk from each state, with room for rounding, and within the limit."""
+        floor, guarded = self.least * (1 - ROUGH), self.problem.guarded
+        floor[guarded] = np.minimum(floor[guarded], self.constraint.limit)
+        return floor
 
     def raise_bound_by_start(self) -> None:
         """No policy beats each start's own optimum: Σ μ(i) V*(i), with the limit on guarded starts."""

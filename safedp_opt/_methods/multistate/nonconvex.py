@@ -19,6 +19,7 @@ from safedp_opt._solvers.catalogue import KNOWN
 from safedp_opt._tuning import ROUGH, SMALL_STEP, SMALLEST_STEP
 from safedp_opt.formulations import bilinear
 from safedp_opt.formulations._algebra import values_of
+from safedp_opt.formulations._data import Data
 
 _TRUSTED_SPREAD = 1e6
 
@@ -77,19 +78,18 @@ def _starting_points(guard: Guard, relaxation: Ledger, safe: Ints) -> list[Float
     return points[-2:]
 
 
-def global_model(guard: Guard) -> Any:
-    visits = np.full(guard.problem.process.size, most_steps(guard.search, guard.search.ledger.upper))
-    return bilinear.build(guard.problem, visits, guard.risk_range)
+def global_model(guard: Guard, lp: Data) -> Any:
+    return bilinear.build(lp, most_steps(guard.search, guard.search.ledger.upper), guard.floor)
 
 
 def _solve_globally(guard: Guard, local: LocalSearch) -> None:
     search, ledger, problem = guard.search, guard.search.ledger, guard.problem
-    model = global_model(guard)
+    model = global_model(guard, Data(problem))
     unit = abs(ledger.upper) if 0 < abs(ledger.upper) < math.inf else np.abs(problem.cost).max() or 1
     model.cost.expr = model.cost.expr / float(unit)
     outcome = search.solve_formulation(model, linear=False)
     if outcome.objective is not None:
-        outcome.objective *= unit
+        search.record.objective = outcome.objective * unit
         with search.attempt():
             local.improve(_as_mixture(problem, values_of(model.pi.values())))
     # The solver's tolerances are absolute, so they mean little if the optimum is far below the unit.

@@ -12,7 +12,7 @@ import numpy as np
 from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.iteration import Column, Ray
+from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.lp.rounding import pure_neighbours

@@ -14,8 +14,8 @@ from safedp_opt._checks.duals import Dual, leniency
 from safedp_opt._checks.scope import Scope
 from safedp_opt._checks.starts import StartLedger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.iteration import Column, PolicyIteration
 from safedp_opt._dp.potential import corrected, shrunk
+from safedp_opt._dp.pricing import Column, Pricing
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.green import Renumbered
@@ -33,7 +33,7 @@ from safedp_opt._tuning import DWARFED
 
 def dual_of(
     problem: Problem,
-    pricing: PolicyIteration,
+    pricing: Pricing,
     price: float,
     column: Column,
     scope: Scope,

@@ -1,0 +1,182 @@
+"""A problem's coefficients as Python numbers, under the indices of its Pyomo model.
+
+An index is a position, or with `labels` the user's own name for a state, a pair or a budget.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.indexed_component import normalize_index
+
+from safedp_opt._markov.process import Process
+from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.question import Constraint, Kind
+from safedp_opt._model.types import Floats, Ints, Sparse
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt.formulations._algebra import index_set, one_index
+
+Indices = Sequence[Hashable]
+Table = Any
+"""Entries by index: a list for positions, a dict for labels."""
+
+
+def _table(indices: Indices, entries: list[Any]) -> Table:
+    return entries if isinstance(indices, range) else dict(zip(indices, entries, strict=True))
+
+
+def _at(indices: Indices, positions: Ints) -> list[Any]:
+    return positions.tolist() if isinstance(indices, range) else [indices[i] for i in positions.tolist()]
+
+
+def _rows(matrix: Sparse, rows: Indices, columns: Indices) -> Table:
+    entries = list(zip(_at(columns, matrix.indices), matrix.data.tolist(), strict=True))
+    return _table(rows, [entries[low:high] for low, high in pairwise(matrix.indptr.tolist())])
+
+
+class Transitions:
+    """Who moves where. A pair's chance to stay is left out of both `leave` and `moves`."""
+
+    def __init__(self, process: Process, states: Indices | None = None, pairs: Indices | None = None) -> None:
+        self.process = process
+        self.states, self.pairs = states or range(process.size), pairs or range(process.pairs)
+
+    def by_state(self, numbers: Floats) -> Table:
+        return _table(self.states, numbers.tolist())
+
+    def by_pair(self, numbers: Floats) -> Table:
+        return _table(self.pairs, numbers.tolist())
+
+    @cached_property
+    def state_of(self) -> Table:
+        return _table(self.pairs, _at(self.states, self.process.owner))
+
+    @cached_property
+    def pairs_at(self) -> Table:
+        spans = pairwise(self.process.first.tolist())
+        return _table(self.states, [self.pairs[low:high] for low, high in spans])
+
+    @cached_property
+    def leave(self) -> Table:
+        """1 − Q(k, i), for k at i."""
+        return self.by_pair(self.process.leave)
+
+    @cached_property
+    def moves(self) -> Table:
+        """By pair k: (j, Q(k, j)) for each other state j that it can enter."""
+        return _rows(self.process.moves, self.pairs, self.states)
+
+    @cached_property
+    def incoming(self) -> Table:
+        """By state j: (k, Q(k, j)) for each pair k of another state that can enter it."""
+        return _rows(self.process.incoming, self.states, self.pairs)
+
+
+class Limit(NamedTuple):
+    """A limit on a total. What it leaves for the policy is `share` · limit − `spent`."""
+
+    constraint: Constraint
+    amounts: dict[Any, float]
+    """By pair, without the zeros."""
+    share: float
+    spent: float
+
+    def room(self, m: Any) -> Any:
+        """As an expression in the model's mutable limit."""
+        limit = self.share * (
+            m.max_risk if self.constraint.kind is Kind.RISK else m.limit[self.constraint.key]
+        )
+        return limit - self.spent if self.spent else limit
+
+
+class Data(Transitions):
+    def __init__(self, problem: Problem, labels: bool = False) -> None:
+        self.problem = problem = problem.pure
+        super().__init__(problem.process, *(_labels(problem) if labels else ()))
+        self.cost, self.start = self.by_pair(problem.cost), self.by_state(problem.start)
+        self.limits = [self._limit(*row) for row in zip(problem.constraints, problem.usage, strict=True)]
+        self.risk = next((limit for limit in self.limits if limit.constraint.kind is Kind.RISK), None)
+        budgets = [limit for limit in self.limits if limit is not self.risk]
+        self.budget = {(limit.constraint.key if labels else b): limit for b, limit in enumerate(budgets)}
+        self.tempted = _at(self.states, problem.tempted)
+        self.guarded = _at(self.states, problem.guarded)
+
+    def _limit(self, constraint: Constraint, usage: Floats) -> Limit:
+        question = self.problem.question
+        # Pyomo wants a variable in each row, so one without any gets a zero.
+        used = np.flatnonzero(usage) if usage.any() else np.zeros(1, dtype=np.intp)
+        amounts = dict(zip(_at(self.pairs, used), usage[used].tolist(), strict=True))
+        if constraint.kind is Kind.RISK and question.per_state is not None:
+            return Limit(constraint, amounts, float(question.start[question.mdp.is_transient].sum()), 0.0)
+        return Limit(constraint, amounts, 1, constraint.limit - question.room(constraint)[0])
+
+    @cached_property
+    def step_risk(self) -> Table:
+        """K"""
+        return self.by_pair(self.problem.risk)
+
+    @cached_property
+    def excess(self) -> Table:
+        """K − qL"""
+        return self.by_pair(self.problem.excess)
+
+    def in_order(self, m: Any, risk: str, budgets: str) -> list[Any]:
+        """The members of these two components, in the order of `limits`."""
+        others = iter(getattr(m, budgets).values())
+        return [getattr(m, risk) if limit is self.risk else next(others) for limit in self.limits]
+
+
+def new_model(name: str, lp: Data) -> Any:
+    """A model with the sets and the mutable limits. What the question lacks leaves its name free."""
+    m, question = pyo.ConcreteModel(name=name), lp.problem.question
+    m.states = index_set(lp.states, "The states in which the process is still running")
+    m.pairs = index_set(lp.pairs, "Their state-action pairs")
+    if (bound := question.risk_bound) is not None:
+        m.max_risk = pyo.Param(
+            initialize=bound.limit, mutable=True, domain=pyo.UnitInterval, doc="p, the bound on the risk"
+        )
+    if lp.budget:
+        limits = {budget.key: budget.limit for budget in question.budgets}
+        m.budgets = index_set(list(lp.budget), "The resources with a limit")
+        m.limit = pyo.Param(
+            list(limits), initialize=limits, mutable=True, domain=pyo.Reals, doc="Each budget, by its name"
+        )
+    if lp.tempted:
+        m.tempted = index_set(lp.tempted, "The states with an action that breaks the relative bound")
+    return m
+
+
+def risk_variable(m: Any, lp: Data, least_risk: Floats | None) -> Any:
+    """s(i), the risk from each state: from its least up to 1, or up to p at a guarded state."""
+    least = np.zeros(lp.process.size) if least_risk is None else least_risk
+    lowest, guarded = lp.by_state(least), set(lp.guarded)
+    bounds = one_index(lambda _, i: (lowest[i], m.max_risk if i in guarded else 1))
+    return pyo.Var(m.states, bounds=bounds, doc="The risk from each state; at most p where it is guarded")
+
+
+def _labels(problem: Problem) -> tuple[Indices, Indices]:
+    mdp = problem.mdp
+    states = mdp.labels(problem.states)
+    actions = _at(list(mdp.actions.names), mdp.actions.codes[problem.origin.indices])
+    pairs = list(zip(_at(states, problem.process.owner), actions, strict=True))
+    return _flattened(states, "state"), _flattened(pairs, "pair")
+
+
+def _flattened(labels: Indices, kind: str) -> Indices:
+    """The labels as Pyomo stores them: with nested tuples joined into one."""
+    indices: dict[Hashable, Hashable] = {}
+    for label in labels:
+        index = normalize_index(label)
+        if index is None or index == ():
+            raise ModelError(
+                f"Pyomo takes no index {quoted(label)}. Rename that {kind}, or use labels=False."
+            )
+        if indices.setdefault(index, label) is not label:
+            raise ModelError(
+                f"Pyomo flattens tuples, so the {kind}s {quoted(indices[index])} and {quoted(label)} would "
+                "share an index. Rename one of them, or use labels=False."
+            )
+    return list(indices)

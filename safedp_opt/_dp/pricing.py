@@ -1,0 +1,122 @@
+"""The pricing step: the best pure policy for a weighted sum of costs, or a loop that pays."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedp_opt._clock import Clock
+from safedp_opt._markov import graph, paths
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import Process
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tolerances import CANCELLED, SIGNIFICANT
+
+
+class _Totals:
+    totals: Floats
+
+    @property
+    def cost(self) -> float:
+        return float(self.totals[0])
+
+    @property
+    def usage(self) -> Floats:
+        """One total for each constraint."""
+        return self.totals[1:]
+
+
+@dataclass(eq=False)
+class Column(_Totals):
+    """A pure policy that stops from every state, evaluated: a vertex of the occupation LP."""
+
+    policy: Ints
+    values: Floats
+    """(amounts, states)"""
+    totals: Floats
+    """The values from the start."""
+    rough: bool = False
+    """Whether the values come from an iterative solve that was stopped at about ten digits."""
+    green: Green | None = None
+    visits: Floats | None = None
+
+
+@dataclass(eq=False)
+class Ray(_Totals):
+    """A flow that circulates for ever, and what one unit of it adds to each total."""
+
+    flow: Floats
+    totals: Floats
+
+
+class Pricing(ABC):
+    """What the searches over prices need of policy iteration or value iteration."""
+
+    def __init__(self, process: Process, amounts: Floats, start: Floats, clock: Clock) -> None:
+        self.process, self.amounts, self.start, self.clock = process, amounts, start, clock
+        self.iterations = 0
+
+    @abstractmethod
+    def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
+        """The column of a policy that stops. Its values may be like those of `near`."""
+
+    @abstractmethod
+    def visits(self, column: Column) -> Floats:
+        """By state, from the start."""
+
+    @abstractmethod
+    def improvements(
+        self, multipliers: Floats, column: Column, others: Sequence[Column] = ()
+    ) -> Iterator[Column | Ray]:
+        """Ever better columns for the cost `multipliers @ amounts`, up to the optimum or a negative loop."""
+
+    def optimum(self, multipliers: Floats, column: Column, others: Sequence[Column] = ()) -> Column | Ray:
+        found: Column | Ray = column
+        for found in self.improvements(multipliers, column, others):  # noqa: B007
+            pass
+        return found
+
+    def release(self) -> None:  # noqa: B027
+        """Free what was kept to speed up later calls."""
+
+    def negative_class(self, policy: Ints, label: Ints, multipliers: Floats) -> Ray | None:
+        """A closed class of the policy, as marked by `label`, in which the weighted cost is negative."""
+        chain = self.process.select(policy)
+        for suspect in np.unique(label[(multipliers @ self.amounts[:, policy] < 0) & (label >= 0)]):
+            members = np.flatnonzero(label == suspect)
+            if loop := self.negative_loop(policy[members], _stationary(chain, members), multipliers):
+                return loop
+        return None
+
+    def negative_loop(self, pairs: Ints, visits: Floats, multipliers: Floats) -> Ray | None:
+        totals = self.amounts[:, pairs] @ visits
+        gross = np.abs(self.amounts[:, pairs]) @ visits
+        totals[np.abs(totals) <= CANCELLED * gross] = 0
+        if multipliers @ totals >= -SIGNIFICANT * (multipliers @ gross):
+            return None
+        flow = np.zeros(self.process.pairs)
+        flow[pairs] = visits
+        return Ray(flow, totals)
+
+
+def untrapped(process: Process, policy: Ints, preferred: Mask, fallback: Ints) -> Ints:
+    """`policy`, changed where it cannot exit: to `preferred` pairs if they suffice, else to `fallback`."""
+    trapped = np.flatnonzero(~graph.can_exit(process.select(policy)))
+    if not trapped.size:
+        return policy
+    inner, pairs = process.restrict(trapped)
+    length = np.where(preferred[pairs], 1.0, np.where(np.isin(pairs, fallback[trapped]), 1e12, np.inf))
+    policy = policy.copy()
+    policy[trapped] = pairs[paths.stopping_policy(inner, length)]
+    return policy
+
+
+def _stationary(chain: Process, members: Ints) -> Floats:
+    """The long-run share of time in each state of a closed class, from the visits between two returns."""
+    returns = chain.moves[members[:1]].toarray()[0, members[1:]]
+    visits = np.append(1.0, Green(chain.restrict(members[1:])[0]).visits(returns))
+    if not np.isfinite(visits.sum()):
+        raise Inaccurate("a loop takes too long to return for floating point")
+    return np.asarray(visits / visits.sum())

@@ -1,0 +1,158 @@
+"""The Pyomo model of a question, for a user to hold, and a record of how it was built."""
+
+import importlib
+import math
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from safedp_opt._checks.ledger import Bound, Ledger
+from safedp_opt._markov import loops
+from safedp_opt._methods.lp.visit_bounds import most_visits
+from safedp_opt._methods.milp.selection import LARGEST_M, SMALLEST_M, prepare
+from safedp_opt._methods.multistate.guarded import Guard
+from safedp_opt._methods.multistate.nonconvex import global_model
+from safedp_opt._methods.routes import choose_method
+from safedp_opt._methods.search import Search
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.errors import ModelError, listed, unknown
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Floats, Mask
+from safedp_opt._reductions.presolve import Problem
+from safedp_opt.formulations import LINEAR, selection, statewise, stopping
+from safedp_opt.formulations._algebra import collector_paused
+from safedp_opt.formulations._data import Data
+
+NO_BIG_M = (
+    f"no valid big-M up to {LARGEST_M:g} is known for this model, so a MILP could miss "
+    "the best policy. `solve --deterministic` needs none."
+)
+
+
+class Range(NamedTuple):
+    lower: Any
+    upper: Any
+    whole: bool
+
+    @classmethod
+    def of(cls, variable: Any) -> "Range":
+        """A side is a number, None or a mutable limit."""
+        if variable.fixed:
+            return cls(variable.value, variable.value, False)
+        return cls(variable.lower, variable.upper, variable.is_integer())
+
+    def is_that_of(self, variable: Any) -> bool:
+        return all(
+            a is b or (isinstance(a, int | float) and isinstance(b, int | float) and a == b)
+            for a, b in zip(self, Range.of(variable), strict=True)
+        )
+
+
+class Held:
+    """The user may rename, replace or delete any component, so each is known here by identity alone."""
+
+    @collector_paused()
+    def __init__(self, model: Any, problem: Problem, lp: Data) -> None:
+        self.model, self.problem, self.lp, self.kind = model, problem, lp, str(model.name)
+        self.formulation = importlib.import_module(f"safedp_opt.formulations.{self.kind}")
+        self.components = {part.local_name: part for part in model.component_objects(descend_into=False)}
+        self.parts = SimpleNamespace(
+            **{
+                name: dict(part.items()) if part.is_indexed() else part
+                for name, part in self.components.items()
+            }
+        )
+        """The members of each component, as built."""
+        self.rows = [(row, row.expr) for row in model.component_data_objects(pyo.Constraint)]
+        self.ranges = [(variable, Range.of(variable)) for variable in model.component_data_objects(pyo.Var)]
+        self.objective = next(model.component_data_objects(pyo.Objective))
+        self.goal = (self.objective.expr, self.objective.sense)
+        self.big_ms = [big_m.value for big_m in self.members("most_visits")]
+
+    @property
+    def has_visits(self) -> bool:
+        """Whether its variables describe a policy. Otherwise they are prices, and its duals do."""
+        return "x" in self.components
+
+    def members(self, *names: str) -> Iterator[Any]:
+        """Of those of the components that this formulation has."""
+        for name in names:
+            part = getattr(self.parts, name, {})
+            yield from part.values() if isinstance(part, dict) else [part]
+
+    def set_big_ms(self, bounds: Floats | list[float]) -> None:
+        self.big_ms = np.clip(bounds, SMALLEST_M, LARGEST_M).tolist()
+        for big_m, bound in zip(self.members("most_visits"), self.big_ms, strict=True):
+            big_m.set_value(bound)
+
+
+def hold(question: Question, method: str, labels: bool) -> Held:
+    if method not in (names := ("auto", *LINEAR, "statewise")):
+        raise unknown("formulation", method, names[1:])
+    # A limit of zero drops no pair here, since the user may raise it.
+    settings = Settings("primal" if method == "auto" else method)
+    search = Search(Ledger(question, settings.gap, barring=False), settings)
+    if (hopeless := search.ledger.scope.hopeless).size:
+        states = listed(question.mdp.labels(hopeless[:9]))
+        raise ModelError(
+            f"no policy within the bounds stops from {states}, so there is no model. `solve` says more."
+        )
+    if not search.ledger.scope.states.size:
+        raise ModelError(
+            "the process stops at the start, so the model would have no variables. Change --start."
+        )
+    lp = Data(search.problem, labels)
+    return Held(_build(search, lp), search.problem, lp)
+
+
+def _build(search: Search, lp: Data) -> Any:
+    question = search.question
+    if search.settings.method == "statewise":
+        if not statewise.applies(question):
+            raise ModelError("the statewise LP takes --max-risk and no other bound or option.")
+        return statewise.build(lp)
+    route = choose_method(question, search.settings)
+    pays = question.deterministic and loop_may_pay(search.problem)
+    if route == "nonconvex":
+        return global_model(Guard(search), lp)
+    if route != "milp" and not (pays and route == "primal"):
+        return importlib.import_module(f"safedp_opt.formulations.{route}").build(lp)
+    # Big-Ms that hold for every policy survive any edit; those from an incumbent's cost do not.
+    bounds, ceiling = most_visits(search, math.inf, Bound()), math.inf
+    if bounds.max() > LARGEST_M:
+        bounds, ceiling = tight_big_ms(search.problem, question)
+    model = selection.build(lp, bounds.clip(SMALLEST_M), None)
+    if math.isfinite(ceiling):
+        doc = "The big-Ms hold for policies within the limits as built that cost at most this"
+        model.cost_ceiling = pyo.Param(initialize=ceiling, doc=doc)
+    if pays:
+        model.stopping = stopping.build(lp.process, list(model.z.values()))
+    return model
+
+
+def tight_big_ms(problem: Problem, question: Question) -> tuple[Floats, float]:
+    """By pair of `problem`, for the policies no worse than a good one; and that one's objective.
+
+    A negative bound rules its pair out.
+    """
+    search = Search.of(question, Settings("lagrangian"))
+    relaxed, _ = prepare(search)
+    bounds = np.full(len(question.mdp.cost), -1.0)
+    if search.problem.process.size:
+        bounds[search.problem.origin.indices] = most_visits(search, search.ledger.upper, relaxed)
+    if bounds.max() > LARGEST_M:
+        raise ModelError(NO_BIG_M)
+    return bounds[problem.origin.indices], search.ledger.upper
+
+
+def looping(problem: Problem) -> Mask:
+    """The pairs that a policy can use for ever."""
+    return loops.end_components(problem.process, np.ones(problem.process.pairs, dtype=bool))[0]
+
+
+def loop_may_pay(problem: Problem) -> bool:
+    """Whether flow round a loop could lower the objective, or the use of a limit."""
+    return bool(problem.amounts.min() < 0 and problem.amounts[:, looping(problem)].min(initial=0) < 0)

@@ -1,0 +1,76 @@
+"""From a checked answer to the variables and the duals of a held model."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._clock import Clock
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._dp.pricing import Column
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.evaluation import PolicyChain
+from safedp_opt._methods.edited.edits import Edits
+from safedp_opt._methods.edited.held import Held
+from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.types import Floats
+from safedp_opt.formulations._algebra import Duals, Prices, Primal
+
+
+def figures(held: Held, policy: CheckedPolicy) -> Primal:
+    problem, mdp = held.lp.problem, held.problem.mdp
+    risk = np.zeros(len(mdp.states)) if policy.by_state is None else policy.by_state
+    if "s" in held.components:
+        with contextlib.suppress(Inaccurate):
+            risk = PolicyChain(mdp, policy.probabilities).risk
+    flow = policy.visits[mdp.pair_state] * policy.probabilities
+    return Primal(problem.origin @ policy.probabilities, problem.origin @ flow, risk[problem.states])
+
+
+def assign(values: Iterable[tuple[Any, float | None]]) -> None:
+    for variable, value in values:
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+
+
+def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | None:
+    """The potential and the relative prices that belong to the prices of a question's limits."""
+    problem, multipliers = held.problem.asking(question), np.append(1, prices)
+    pricing = PolicyIteration(problem.process, problem.amounts, problem.start, Clock(), problem.layers)
+    try:
+        with np.errstate(all="ignore"):
+            column = pricing.optimum(multipliers, pricing.evaluate(problem.stopping_policy))
+    except Inaccurate:
+        return None
+    if not isinstance(column, Column):
+        return None
+    potential, pure = multipliers @ column.values, problem.pure
+    slack, above = multipliers @ pure.amounts + pure.process.drift(potential)[0], pure.excess > 0
+    relative = np.zeros(pure.process.size)
+    np.maximum.at(relative, pure.process.owner[above], -slack[above] / pure.excess[above])
+    price_of = {(c.kind, c.key): price for c, price in zip(question.averaged, prices, strict=True)}
+    limits = [price_of.get((limit.constraint.kind, limit.constraint.key), 0) for limit in held.lp.limits]
+    return Prices(potential, np.array(limits, dtype=float), relative[pure.tempted])
+
+
+def row_duals(held: Held, edits: Edits, policy: Primal, solution: Prices, prices: Floats) -> Duals:
+    """In Pyomo's sign: the change in the user's objective per unit of each right-hand side."""
+    duals = dict(held.formulation.duals(held.parts, held.lp, policy, solution))
+    duals |= dict.fromkeys(edits.added.values(), 0.0)
+    for c, price in zip(edits.question.averaged, prices.tolist(), strict=True):
+        if c.kind is Kind.ADDED and c.key in edits.added:
+            duals[edits.added[c.key]] += price if c.negated else -price
+    return {row: edits.question.goal.sign * dual + 0.0 for row, dual in duals.items()}
+
+
+def fill_suffix(held: Held, duals: Duals | None) -> None:
+    """As in Pyomo, only a Suffix that the user has declared. It never keeps an earlier solve's values."""
+    suffix = held.model.component("dual")
+    if suffix is not None and suffix.ctype is pyo.Suffix and suffix.import_enabled():
+        suffix.clear()
+        if duals is not None:
+            for row in held.model.component_data_objects(pyo.Constraint, active=True):
+                suffix[row] = duals.get(row, 0.0) + 0.0

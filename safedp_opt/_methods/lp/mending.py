@@ -1,0 +1,90 @@
+"""What may be done to a solver's answer when no other method may answer in its place."""
+
+import numpy as np
+
+from safedp_opt._checks.duals import leniency
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._dp.potential import corrected
+from safedp_opt._dp.pricing import Column
+from safedp_opt._methods.lp.column_generation import WarmStart
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats, Mask
+from safedp_opt._solvers.settings import Termination
+from safedp_opt._tuning import AGREEMENT
+
+_NO_OPTIMUM = (Status.INFEASIBLE, Status.UNBOUNDED)
+_VERDICTS = {
+    (False, Termination.INFEASIBLE): (Status.INFEASIBLE,),
+    (False, Termination.UNBOUNDED): (Status.UNBOUNDED,),
+    (False, Termination.INFEASIBLE_OR_UNBOUNDED): _NO_OPTIMUM,
+    (True, Termination.INFEASIBLE): _NO_OPTIMUM,
+    (True, Termination.UNBOUNDED): (Status.INFEASIBLE,),
+    (True, Termination.INFEASIBLE_OR_UNBOUNDED): _NO_OPTIMUM,
+}
+"""What a solver's word says of the question, by whether it solved the dual."""
+
+
+def verdict(search: Search) -> tuple[Status, ...]:
+    """The statuses that the solver's word leaves, if it found no optimum."""
+    outcome = search.record.outcome
+    return _VERDICTS.get((search.record.method == "dual", outcome.termination), ()) if outcome else ()
+
+
+def confirm(search: Search, proof: Ledger) -> None:
+    """Take over a proof of what the solver said, and of nothing else."""
+    if proof.status not in verdict(search):
+        search.ledger.remark("that could not be confirmed on the model")
+    elif proof.ray is not None and proof.best is not None:
+        search.ledger.offer_ray(proof.best.probabilities, proof.ray)
+    else:
+        search.ledger.adopt(proof)
+
+
+def mend(search: Search, warm: WarmStart) -> None:
+    """Remove what the solver's tolerances left. Nothing is offered that moves its objective by more."""
+    ledger, outcome = search.ledger, search.record.outcome
+    if ledger.settled or outcome is None:
+        return
+    if verdict(search):
+        confirm(search, solve_convex(search.aside(search.question)).ledger)
+    if outcome.termination is not Termination.OPTIMAL or outcome.objective is None or not warm.seeds:
+        return
+    search.record.repairs.append("a correction within the solver's tolerances")
+    prices = [warm.prices]
+    if ledger.best is None or not ledger.best.is_clean or warm.prices is None:
+        face = solve_convex(Search.of(search.question, search.settings.aside(), _face(search, warm))).ledger
+        if face.best and abs(face.upper - outcome.objective) <= AGREEMENT * face.best.gross:
+            ledger.offer_policy(face.best.probabilities)
+            prices.append(face.checked.prices)
+    for candidate in prices:
+        if candidate is not None and ledger.best is not None and not ledger.settled:
+            with search.attempt():
+                _level_potential(search, warm, candidate, outcome.objective + AGREEMENT * ledger.best.gross)
+    if not ledger.settled:
+        ledger.remark("the solver's solution is further from a checked optimum than its tolerances explain")
+
+
+def _face(search: Search, warm: WarmStart) -> Mask:
+    """The model's pairs that the solution uses, or whose dual inequality it makes tight."""
+    problem, (flow, potential, prices) = search.problem, search.record.reading
+    chosen = problem.probabilities(warm.seeds[-1]) > 0
+    if potential is not None and prices is not None:
+        multipliers = np.append(1, np.maximum(prices, 0))
+        drift, size = problem.process.drift(potential)
+        chosen |= np.abs(multipliers @ problem.amounts + drift) <= AGREEMENT * (
+            multipliers @ problem.gross + size
+        )
+    used = chosen @ problem.origin
+    return np.asarray((used if flow is None else used + np.maximum(flow, 0) @ problem.pure.origin) > 0)
+
+
+def _level_potential(search: Search, warm: WarmStart, prices: Floats, ceiling: float) -> None:
+    """Offer the potential that belongs to these prices, if its bound is the solver's objective at most."""
+    problem, pricing, multipliers = search.problem, search.pricing(), np.append(1, prices)
+    column = pricing.optimum(multipliers, pricing.evaluate(warm.seeds[-1]))
+    if isinstance(column, Column) and column.totals @ multipliers - problem.limits @ prices <= ceiling:
+        lenient = leniency(search.ledger.scope, multipliers)
+        if finer := corrected(problem, pricing, multipliers, column, lenient):
+            search.ledger.offer_dual(problem.invert_dual(finer.dual))

@@ -1,0 +1,44 @@
+"""A question's constraints in the user's terms, each with what a checked policy makes of it."""
+
+from typing import NamedTuple
+
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._model.question import Constraint, Question
+from safedp_opt._model.types import Floats
+from safedp_opt._results import tables
+
+
+class ConstraintRow(NamedTuple):
+    constraint: str
+    sense: str
+    value: float | None
+    limit: float
+    price: float | None
+    """What the objective gains per unit that the limit is relaxed; for an equation, raised."""
+    holds: bool | None
+
+
+def constraint_rows(
+    question: Question, policy: CheckedPolicy | None, prices: Floats | None
+) -> list[ConstraintRow]:
+    """`holds` is the policy's verdict on the whole question. The two halves of an equation share a row."""
+    position = {(c.kind, c.key): j for j, c in enumerate(question.averaged)}
+    rows: list[ConstraintRow] = []
+    for c in question.constraints:
+        j = position.get((c.kind, c.key), -1)
+        price = None if prices is None else tables.finite(prices[j])
+        if c.two_sided and c.negated:
+            upper = rows[-1].price
+            rows[-1] = rows[-1]._replace(price=None if upper is None or price is None else upper - price)
+            continue
+        sign, sense = (-1, ">=") if c.negated else (1, "==" if c.two_sided else "<=")
+        value = None if policy is None else sign * _value(question, c, policy, j) + 0.0
+        holds = None if policy is None else policy.holds
+        rows.append(ConstraintRow(c.name, sense, value, sign * c.limit + 0.0, price, holds))
+    return rows
+
+
+def _value(question: Question, c: Constraint, policy: CheckedPolicy, row: int) -> float:
+    if c.per_state and policy.by_state is not None:
+        return float(policy.by_state[question.guarded].max())
+    return float(policy.usage[row] + (0 if c.measure.initial is None else question.start @ c.measure.initial))
