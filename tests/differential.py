@@ -16,7 +16,7 @@ import safedp_opt as sd
 
 from support.judging import QUESTIONS, trial
 
-SHARES = {"solve": 7, "relative": 2, "pure": 4, "safest": 2, "values": 2}
+SHARES = {"solve": 7, "relative": 2, "pure": 4, "safest": 2, "values": 2, "edited": 3}
 MIX = [question for question in QUESTIONS for _ in range(SHARES.get(question, 1))]
 PADDED_EVERY = 8  # no divisor of len(MIX), so that every question meets the padding
 STATUSES = ("optimal", "feasible", "infeasible", "unbounded", "unknown", "wrong")

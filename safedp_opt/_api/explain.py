@@ -47,6 +47,12 @@ def bound_notes(question: Question) -> tuple[str, ...]:
     return ("Warning: no forbidden state can be reached, so a risk bound has no effect. Check --forbidden.",)
 
 
+def discount_notes(question: Question) -> tuple[str, ...]:
+    """For a result of many policies, whose plain risks are not worked out."""
+    note = "The bound is on the discounted risk. Undiscounted, a policy's risk may be above it."
+    return (note,) if question.mdp.discount < 1 and can_fail(question) else ()
+
+
 def can_fail(question: Question) -> bool:
     """Whether some policy can enter the forbidden set."""
     mdp = question.mdp

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from safedp_opt._api.explain import model_notes, solution_of
+from safedp_opt._api.explain import discount_notes, model_notes, solution_of
 from safedp_opt._api.solve import solve
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
@@ -81,12 +81,13 @@ def front(
     distinct = np.flatnonzero(np.diff(risk, append=np.inf) > 0)  # start mass in U can swamp a tiny difference
     risk, cost = risk[distinct], cost[distinct]
     price = np.append(-np.diff(cost) / np.diff(risk), 0)[: len(risk)]
+    bounded = replace(question, constraints=(risk_bound(question.mdp, 1),))
     return Front(
         points=pd.DataFrame({"risk": risk, "cost": cost, "price": price}),
         error=tables.finite(error),
         message=message if problem.process.size or not policies else "The process stops at the start.",
         seconds=settings.clock.elapsed,
-        notes=model_notes(replace(question, constraints=(risk_bound(question.mdp, 1),))),
+        notes=model_notes(bounded) + discount_notes(bounded),
         mdp=mdp,
         _problem=problem,
         _policies=[policies[i] for i in distinct],

@@ -154,6 +154,6 @@ def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
         fields["objective"] = None
         unbounded = outcome.termination in (Termination.UNBOUNDED, Termination.INFEASIBLE_OR_UNBOUNDED)
         cause = ", as when a state where the process does not start must take a risk" * unbounded
-        meaning += f" It gives no bound: the solver stopped with '{outcome.termination}'{cause}."
+        meaning += f" It gives no bound: the solver stopped with {outcome.told}{cause}."
     figures = {"cost": policy.objective, "risk": risk_of(question, policy)} if policy else {}
     return {**fields, **figures, "status": str(search.ledger.status), "message": meaning}, search

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from safedp_opt._api.explain import bound_notes, can_fail
+from safedp_opt._api.explain import bound_notes, discount_notes
 from safedp_opt._clock import Progress
 from safedp_opt._methods.parametric.safest import least_risks
 from safedp_opt._methods.parametric.starts import from_every_start
@@ -39,8 +39,7 @@ def values(
     ledger = from_every_start(question, transient, settings)
     value, lower = ledger.reported
     notes = model.notes + bound_notes(replace(asked, guarded=transient))
-    if bound and model.discount < 1 and can_fail(question):
-        notes += ("The bound is on the discounted risk. Undiscounted, a policy's risk may be above it.",)
+    notes += discount_notes(question) if bound else ()
     if not settings.clock.remaining:
         notes += ("The time limit was reached, so some states are not settled.",)
     table = tables.state_table(

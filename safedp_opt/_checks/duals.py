@@ -8,7 +8,7 @@ from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats
-from safedp_opt._tolerances import NEGLIGIBLE, ROUNDING
+from safedp_opt._tolerances import FREE_LOOP, ROUNDING
 
 
 class Dual(NamedTuple):
@@ -24,14 +24,14 @@ def leniency(scope: Scope, multipliers: Floats) -> float:
     """The rounding that may count in favour of an inequality on a loop; as a rule none.
 
     A loop whose costs cancel (buy at 1, sell at 1) leaves no room for rounding. Small models then go to
-    exact fractions. In large ones, such an inequality counts as met if a change in the last digit of
-    its numbers meets it, provided that this digit is negligible beside the model's smallest amount.
+    exact fractions. In large ones, such an inequality counts as met if it fails by no more than
+    rounding, provided that this is negligible beside the model's smallest amount.
     """
     priced = zip(multipliers.tolist(), scope.question.measures, strict=True)
     signed = [
         weight * scope.finest(measure) for weight, measure in priced if weight and scope.least(measure) < 0
     ]
-    return NEGLIGIBLE * min(signed) if signed and not scope.is_small else 0.0
+    return FREE_LOOP * min(signed) if signed and not scope.is_small else 0.0
 
 
 def slacks(

@@ -69,7 +69,8 @@ class FrontLedger:
         level = max(bound for price, _, bound in self._lines if not price)
         errors = [self._relative(points[-1][1], level, points[-1][1], points[-1][1])]
         lines = np.array(self._lines).T
-        return max([*errors, *(self._under(lines, left, right) for left, right in pairwise(points))])
+        with np.errstate(invalid="ignore"):  # a line may lie at −∞
+            return max([*errors, *(self._under(lines, left, right) for left, right in pairwise(points))])
 
     def _under(self, lines: Floats, left: tuple[float, float], right: tuple[float, float]) -> float:
         """The worst error along a chord: at its ends, or where the highest line changes."""
@@ -88,8 +89,14 @@ class FrontLedger:
                 spans += [(shares[0, 0], split), (split, shares[1, 0])]
                 errors.append(0.0)
             else:
-                line = floors[:, first if lead[1] >= -lead[0] else last]
-                errors += [self._relative(cost[i], min(line[i], cost[i]), left[1], right[1]) for i in (0, 1)]
+                # Either line holds along the whole span. A steep one is blurred by rounding, so try both.
+                ends = np.minimum(floors[:, [first, last]], cost[:, None]).T
+                errors.append(
+                    min(
+                        max(self._relative(cost[i], line[i], left[1], right[1]) for i in (0, 1))
+                        for line in ends
+                    )
+                )
         return max(errors)
 
     def _relative(self, cost: float, floor: float, left: float, right: float) -> float:

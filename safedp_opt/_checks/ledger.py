@@ -123,7 +123,9 @@ class Ledger:
     def _closes(self, policy: CheckedPolicy, bound: Bound | None = None) -> bool:
         bound = bound or max(self.checked, self._claimed, key=lambda bound: bound.value)
         zero = 0.0
-        if not self.scope.is_small or (bound.exact and bound.value == 0):
+        if not self.scope.is_small:  # what is left of the policy's own amounts, where they cancel
+            zero = min(SIGNIFICANT * policy.gross, self.gap * self._finest)
+        elif bound.exact and bound.value == 0 and self.question.is_convex:  # an infimum that none attains
             zero = min(SIGNIFICANT * max(policy.gross, self._finest), self.gap * self._finest)
         return bool(closes(policy.objective, self._against(policy, bound), self.gap, zero))
 

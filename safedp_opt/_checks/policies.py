@@ -121,7 +121,7 @@ class Chain:
             return math.inf
         # Other mixing probabilities could stay on the right side of zero.
         mixes = not constraint.two_sided and (flow[self.probabilities < 1] > 0).any()
-        return LIMIT_TOLERANCE if excess > 0 and mixes else 0.0
+        return math.inf if excess > 0 and mixes else 0.0
 
     @property
     def relative_overshoot(self) -> float:

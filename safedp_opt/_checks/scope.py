@@ -11,6 +11,7 @@ from safedp_opt._markov import graph
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Mask
+from safedp_opt._tolerances import ROUNDING
 
 _MOST_EXACT_STATES, _MOST_EXACT_PAIRS = 400, 4000
 
@@ -65,10 +66,10 @@ class Scope:
         return float(measure.amounts.min(where=self.usable, initial=0))
 
     def finest(self, measure: Measure) -> float:
-        """The smallest amount in size, zeros aside: the scale on which a total can be called zero."""
-        return float(
-            np.abs(measure.amounts).min(where=self.usable & (measure.amounts != 0), initial=math.inf)
-        )
+        """The smallest amount in size, but for zeros and what rounding left of them: the scale of a zero."""
+        sizes = np.abs(measure.amounts[self.usable & (measure.amounts != 0)])
+        residue = ROUNDING * np.median(sizes) if sizes.size and self.least(measure) < 0 else 0
+        return float(sizes.min(where=sizes > residue, initial=math.inf))
 
     def contains(self, other: Scope) -> bool:
         """Whether every policy that counts in `other` may be used here, the question aside."""

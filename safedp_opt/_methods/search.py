@@ -132,9 +132,7 @@ class Search:
         return outcome
 
     def remark_on(self, outcome: Outcome, more: str = "") -> None:
-        self.ledger.remark(
-            f"the solver {self.settings.solver.name} stopped with '{outcome.termination}'{more}"
-        )
+        self.ledger.remark(f"the solver {self.settings.solver.name} stopped with {outcome.told}{more}")
 
 
 def _policy_iteration(problem: Problem, settings: Settings) -> PolicyIteration:

@@ -167,7 +167,8 @@ class Evaluation(Summarised):
         }
 
     def _facts(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in ("stops", "cost", "risk", "success", "least_relative")}
+        risks = ("risk",) if self.mdp.discount == 1 else ("risk", "plain_risk")
+        return {name: getattr(self, name) for name in ("stops", "cost", *risks, "success", "least_relative")}
 
     def _table(self) -> pd.DataFrame:
         return self.states

@@ -64,3 +64,10 @@ class Outcome:
     """False if some coefficient is so small or large that the solver may have dropped or blurred it."""
     reason: str = ""
     """The solver's own word for its stop, where it has one."""
+
+    @property
+    def told(self) -> str:
+        """Why it stopped, for a message."""
+        vague = self.termination in (Termination.LIMIT, Termination.FAILED)
+        detail = (self.error or self.reason).rstrip(".") if vague else ""
+        return f"'{self.termination}'" + f" ({detail})" * bool(detail)

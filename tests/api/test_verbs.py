@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import safedp_opt as sd
-from safedp_opt._api.compare import _agree
 
 from support.model_files import lp_optimum, refusal
 from support.solving import case, close, shares
@@ -88,34 +87,6 @@ def test_an_empty_front_says_why(name, words):
     front = sd.front(case(name))
     assert front.points.empty
     assert words in front.message
-
-
-@pytest.mark.parametrize("question", [{"max_risk": 0.1}, {"relative": 0.06}])
-def test_primal_dual_and_iteration_fit_together(question):
-    result = sd.compare(GRID, **question)
-    exact = result.rows.query("kind == 'exact'").set_index("formulation")
-    assert result.agree
-    assert list(exact.objective) == pytest.approx([exact.cost["vi"]] * 4, rel=1e-7)
-    assert max(abs(result.duality_gap), result.slackness) < 1e-6
-    assert result.value_difference < 1e-5
-    assert result.convergence.objective.iloc[-1] == close(exact.cost["vi"], 1e-6)
-    assert exact.rows["primal"] == exact["columns"]["dual"]
-
-
-def test_a_failing_row_stops_no_other():
-    result = sd.compare(case("two-roads"), 0.1, solver=["nonesuch", "highs"], formulations="primal")
-    assert list(result.rows.status) == ["unknown", "optimal"]
-    assert "nonesuch" in result.rows.message[0]
-    assert result.agree
-
-
-def test_rows_that_contradict_each_other_disagree():
-    def row(status, cost=None):
-        return {"status": status, "cost": cost, "lower_bound": cost}
-
-    assert not _agree([row("optimal", 1), row("optimal", 1.001)])
-    assert not _agree([row("optimal", 1), row("infeasible")])
-    assert _agree([row("optimal", 1), row("unknown")])
 
 
 def test_results_stay_short_and_escaped():

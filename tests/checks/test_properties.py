@@ -33,7 +33,8 @@ def seeded(examples):
 @given(rng=RANDOM)
 def test_ordinary_models_are_settled_and_right(question, rng):
     status = trial(rng, question, extreme=False)
-    assert question == "nonconvex" or status in ("optimal", "infeasible", "unbounded")
+    # A row of a comparison, and a row with the user's own variable, have no fallback.
+    assert question in ("nonconvex", "compare", "edited") or status in ("optimal", "infeasible", "unbounded")
 
 
 @pytest.mark.parametrize("question", QUESTIONS)

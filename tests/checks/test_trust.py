@@ -131,3 +131,51 @@ def test_the_warning_covers_each_guarded_state():
     best = sd.solve(model(late, discount=0.5), 0.2, safe_from=["a", "b"])
     assert (best.worst_risk, best.plain_risk) == (close(0.15), 0)
     assert "undiscounted it is 0.3," in best.notes[-1]
+
+
+def corridor(states, cost=0, length=450):
+    """Enough further states that no exact fractions take over."""
+    return model(states | {i: {"on": (cost, {i + 1 if i + 1 < length else "E": 1})} for i in range(length)})
+
+
+@pytest.mark.parametrize("options", [{"deterministic": True}, {"method": "primal"}, {"method": "dual"}])
+def test_a_rare_penalty_does_not_pass_for_zero(options):
+    choices = {
+        name: (0, {"x": k * 1e-13, "U": risk, 0: 1 - risk - k * 1e-13})
+        for name, k, risk in (("safe", 9, 0), ("best", 1, 0.1), ("rash", 0, 0.9))
+    }
+    best = sd.solve(corridor({"s": choices, "x": {"pay": (1e12, {"E": 1})}}), 0.1, **options)
+    assert (best.status, best.cost, best.lower_bound) == ("optimal", close(0.1), close(0.1))
+
+
+def test_a_loop_that_pays_a_little_of_much_is_not_free():
+    trade = {"s": {"buy": (1e8, {"u": 1}), "leave": (1, {0: 1})}, "u": {"sell": (-1e8 - 3e-7, {"s": 1})}}
+    assert sd.solve(corridor(trade, cost=1)).status != "optimal"
+
+
+def test_what_rounding_leaves_of_a_zero_cost_sets_no_scale():
+    trade = {"s": {"buy": (1, {"u": 1}), "leave": (0.1 + 0.2 - 0.3, {0: 1})}, "u": {"sell": (-1, {"s": 1})}}
+    best = sd.solve(corridor(trade, cost=1))
+    assert (best.status, best.cost) == ("optimal", close(450))
+
+
+@pytest.mark.parametrize("dear", [1e9, 1e15])
+def test_a_dear_corner_does_not_blur_the_rest_of_a_front(dear):
+    roads = {"a": (dear, {"E": 1}), "b": (1, {"E": 0.5, "U": 0.5}), "c": (0.5, {"E": 0.25, "U": 0.75})}
+    assert sd.front(model({"s": roads})).error < 1e-12
+
+
+def test_a_budget_of_zero_is_met_exactly_by_a_trickle():
+    """The fuel for the way out comes from a loop that is entered with the least of probabilities."""
+    states = {
+        "s": {"out": (0, {"E": 1}, {"fuel": 1}), "well": (0, {"w": 1})},
+        "w": {"pump": (0, {"w": 1}, {"fuel": -1}), "back": (4, {"s": 1}, {"fuel": 3})},
+    }
+    best = sd.solve(model(states, start={"s": 0.2, "E": 0.8}), budgets={"fuel": 0})
+    assert (best.status, best.budgets.used["fuel"] <= 0) == ("optimal", True)
+
+
+def test_every_result_shows_that_its_risk_is_discounted():
+    mdp = sd.read("instance:maintenance").replace(discount=0.9)
+    assert "discounted" in sd.front(mdp).notes[-1]
+    assert "plain_risk=0.21" in repr(sd.evaluate(mdp, sd.solve(mdp, 0.01)))

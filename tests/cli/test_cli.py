@@ -156,7 +156,8 @@ def test_an_exported_model_has_the_optimum(tmp_path, method, suffix):
     highs.silent()
     highs.readModel(str(file))
     highs.run()
-    assert highs.getObjectiveValue() == approx(3.5)
+    assert highs.getObjectiveValue() == approx(-3.5 if ran.json["notes"] else 3.5)
+    assert bool(ran.json["notes"]) == ((method, suffix) == ("dual", ".mps"))
 
 
 def test_convert_keeps_the_model_and_the_options(tmp_path):

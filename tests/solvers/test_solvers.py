@@ -63,7 +63,8 @@ def test_an_option_reaches_highs():
     row = sd.compare(
         sd.read("instance:grid,width=8"), 0.1, formulations="primal", solver_options=options
     ).rows.iloc[0]
-    assert (row.iterations, row.refined, row.status) == (1, True, "optimal")
+    assert (row.iterations, row.refined, row.status) == (1, False, "unknown")
+    assert "iteration limit" in row.message.lower()
 
 
 @pytest.mark.parametrize("solver", solver_named("gurobi", "cplex", "xpress"))

@@ -3,6 +3,9 @@
 import itertools
 import math
 from fractions import Fraction
+from functools import partial
+
+import pyomo.environ as pyo
 
 import safedp_opt as sd
 
@@ -112,7 +115,18 @@ def _seconds(mdp):
 
 def _solve(oracle, mdp, limits, relative, guarded, optimum, **options):
     options |= _options(limits, relative, guarded)
-    answer = sd.solve(mdp, time_limit=_seconds(mdp), **options)
+    return _judged(
+        oracle,
+        sd.solve(mdp, time_limit=_seconds(mdp), **options),
+        limits,
+        relative,
+        guarded,
+        optimum,
+        options,
+    )
+
+
+def _judged(oracle, answer, limits, relative, guarded, optimum, options):
     try:
         if answer.cost is not None:
             judge_policy(oracle, answer, limits, relative, guarded, options.get("deterministic", False))
@@ -289,6 +303,35 @@ def ask_compare(rng, oracle, mdp, solvers):
     )
 
 
+def _edited(rng, mdp, limits, **options):
+    """A model built for other limits. Each is then set by its Param, or stated by a row of the user's."""
+    lp = sd.formulate(mdp, **options, **_options({key: rng.choice([0, 0.5]) for key in limits}, None, ()))
+    m, primal = lp.model, options["method"] == "primal"
+    for key, limit in limits.items():
+        (m.max_risk if key == "risk" else m.limit[key]).set_value(float(limit))
+    if primal and "fuel" in limits and rng.random() < 0.5:
+        row = next(iter(m.budget.values()))
+        row.deactivate()
+        m.used = pyo.Var()
+        m.mine = pyo.Constraint(expr=row.body <= (m.used if rng.random() < 0.5 else m.limit["fuel"]))
+        m.used.setub(float(limits["fuel"]))
+    return lp
+
+
+def ask_edited(rng, oracle, mdp, solvers):
+    limits, pure = _limits(rng, oracle), rng.random() < 0.3
+    options = {"deterministic": pure, "labels": rng.random() < 0.5}
+    options["method"] = "primal" if pure else rng.choice(["primal", "dual"])
+    try:
+        lp = _edited(rng, mdp, limits, **options)
+    except sd.ModelError as error:
+        assert "no model" in str(error) or "no variables" in str(error) or "big-M" in str(error)
+        return ask_solve(rng, oracle, mdp, solvers)
+    answer = lp.solve(rng.choice(solvers), time_limit=_seconds(mdp))
+    optimum = partial(oracle.best_of, oracle.policies(mixtures=False)) if pure else oracle.optimum
+    return _judged(oracle, answer, limits, None, (), optimum, options)
+
+
 def ask_evaluate(rng, oracle, mdp, solvers):
     a, b = (rng.choice(oracle.policies()) for _ in range(2))
     policy = {i: {u: Fraction(a[i].get(u, 0) + 3 * b[i].get(u, 0), 4) for u in {**a[i], **b[i]}} for i in a}
@@ -312,6 +355,7 @@ QUESTIONS = {
     "values": ask_values,
     "front": ask_front,
     "compare": ask_compare,
+    "edited": ask_edited,
     "evaluate": ask_evaluate,
 }
 

@@ -168,10 +168,8 @@ def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) ->
     is_global = linear or search.settings.solver.name in KNOWN
     if not (is_global and outcome.well_scaled) or "cost_ceiling" in held.components:
         return None
-    if outcome.bound is None and linear and outcome.termination is Termination.OPTIMAL:
-        is_lp = not any(v.is_integer() and not v.fixed for v in held.model.component_data_objects(pyo.Var))
-        return outcome.objective if is_lp else None
-    return outcome.bound
+    is_lp_optimum = outcome.bound is None and linear and outcome.termination is Termination.OPTIMAL
+    return outcome.objective if is_lp_optimum else outcome.bound
 
 
 def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:

@@ -35,8 +35,9 @@ def solve_lp(search: Search) -> WarmStart:
     search.clock.check()
     model = formulation.build(lp := Data(problem))
     outcome = search.solve_formulation(model, _basis(formulation, model, lp, scout) if scout else None)
-    if outcome.objective is None:
+    if outcome.termination is not Termination.OPTIMAL:
         search.remark_on(outcome)
+    if outcome.objective is None:
         if scout and outcome.termination is Termination.TIME_LIMIT and settings.fallbacks:
             search.adopt(scout.search)
         return WarmStart([scout.latest.policy] if scout else [])

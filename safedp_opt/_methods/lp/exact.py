@@ -22,13 +22,26 @@ _ONE = Fraction(1)
 
 
 def solve_in_fractions(search: Search, clock: Clock) -> None:
+    program, flow = search.ledger.program, _solve(search, clock, {})
+    if flow and not search.ledger.settled:
+        # Rounding the probabilities may cross a limit of zero, which allows no excess. So aim inside it.
+        rows = [row for row in range(program.states, len(program.rhs)) if not program.rhs[row]]
+        gains = {
+            row: sum(x * min(program.columns[k].get(row, 0), 0) for k, x in flow.items()) for row in rows
+        }
+        if inside := {row: Fraction(NOISE) * gain for row, gain in gains.items() if gain}:
+            _solve(search, clock, inside)
+
+
+def _solve(search: Search, clock: Clock, shifts: Vector) -> Vector | None:
+    """Offer the optimum with these rows' limits shifted. Returns its flow."""
     ledger, program = search.ledger, search.ledger.program
     columns = set(range(len(program.columns)))
     exclusions: list[Vector] = []
     while True:
-        simplex = _feasible_start(ledger, columns, exclusions, clock)
+        simplex = _feasible_start(ledger, columns, exclusions, shifts, clock)
         if simplex is None:
-            return
+            return None
         flow, duals, ray = simplex.minimise(program.cost)
         if {program.owner[k] for k in (*flow, *(ray or ()))} <= program.reached(flow):
             break
@@ -45,10 +58,11 @@ def solve_in_fractions(search: Search, clock: Clock) -> None:
     else:
         ledger.offer_exact_dual(duals, exclusions)
         ledger.offer_policy(_policy(search, flow))
+    return flow
 
 
 def _feasible_start(
-    ledger: Ledger, columns: set[int], exclusions: list[Vector], clock: Clock
+    ledger: Ledger, columns: set[int], exclusions: list[Vector], shifts: Vector, clock: Clock
 ) -> Simplex | None:
     """None if the limits cannot be met. Those missed only by the rounding of their last digits are raised."""
     program, scope = ledger.program, ledger.scope
@@ -63,7 +77,7 @@ def _feasible_start(
     while True:
         simplex = Simplex(form, first, clock, columns)
         for row, size in enumerate(sizes, program.states):
-            simplex.rhs[row] += raised * size
+            simplex.rhs[row] += raised * size + shifts.get(row, 0)
         violation, vertex = simplex.least_violation([size or _ONE for size in sizes])
         if not violation:
             return simplex

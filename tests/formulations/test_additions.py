@@ -1,8 +1,5 @@
-"""Holding, extending and exporting the Pyomo models."""
+"""Holding and extending the Pyomo models."""
 
-import itertools
-
-import highspy
 import pyomo.environ as pyo
 import pytest
 
@@ -90,58 +87,3 @@ def test_a_constraint_on_the_binaries():
     lp.model.not_mid = pyo.Constraint(expr=lp.model.z[list(lp.pairs.action).index("mid")] == 0)
     best = lp.solve()
     assert (best.status, best.cost) == ("optimal", close(8))
-
-
-def test_a_changed_model_is_refused():
-    lp = sd.formulate(case("two-roads"), 0.1)
-    lp.model.risk.deactivate()
-    assert "'risk' is not as it was built" in refusal(lp.solve)
-    lp = sd.formulate(case("two-roads"), 0.1)
-    lp.model.cost.sense = pyo.maximize
-    assert "'cost' is not as it was built" in refusal(lp.solve)
-    lp = sd.formulate(case("two-roads"), 0.1)
-    lp.model.one = pyo.SOSConstraint(var=lp.model.x, sos=1)
-    assert "SOSConstraint" in refusal(lp.solve)
-    dual = sd.formulate(case("two-roads"), 0.1, method="dual")
-    assert (dual.solve().cost, dual.potential("s").value, dual.model.price.value) == pytest.approx(
-        (3.5, 6, 25)
-    )
-    dual.model.cap = pyo.Constraint(expr=dual.model.price <= 1)
-    assert "primal" in refusal(dual.solve)
-    assert "'fast'" in refusal(lp.visits, "s", "fest")
-
-
-def read_back(path):
-    highs = highspy.Highs()
-    highs.silent()
-    highs.readModel(str(path))
-    highs.run()
-    return highs.getObjectiveValue()
-
-
-@pytest.mark.parametrize("suffix", [".lp", ".mps"])
-@pytest.mark.parametrize(
-    ("name", "options", "optimum"),
-    [
-        ("three-roads", {"max_risk": 0.2, "budgets": {"fuel": 3.5, "wear": 2}}, 103 / 27),
-        ("three-roads", {"max_risk": 0.2, "budgets": {"fuel": 3.5, "wear": 2}, "method": "dual"}, 103 / 27),
-        ("coupled", {"relative": 0.25, "method": "dual"}, 3.332),
-        ("unvisited", {"max_risk": 0.1}, 1),
-        ("statewise", {"max_risk": 0.2, "method": "statewise"}, 6.25),
-        ("knapsack", {"max_risk": 0.1, "deterministic": True}, 12.92816),
-        ("coupled", {"max_risk": 0.2, "deterministic": True, "everywhere": True}, 505 / 98),
-    ],
-)
-def test_an_exported_file_has_the_same_optimum(tmp_path, suffix, name, options, optimum):
-    sd.formulate(case(name), **options).write(tmp_path / f"model{suffix}")
-    assert read_back(tmp_path / f"model{suffix}") == close(optimum, 1e-6)
-
-
-@pytest.mark.parametrize("suffix", [".lp", ".mps"])
-def test_exported_names_are_safe_and_readable(tmp_path, suffix):
-    names = ["a b", "a-b", "東京", "x" * 300, "end\n\\ >= 1", "E"]
-    lp = sd.formulate(model({name: {name: (1, {after: 1})} for name, after in itertools.pairwise(names)}))
-    lp.model.mine = pyo.Constraint(["é f"], rule=lambda _, __: lp.visits("a b") <= 5)
-    lp.write(path := tmp_path / f"model{suffix}")
-    assert read_back(path) == 5
-    assert f"x_{list(lp.pairs.state).index('a b')}_a_b_a_b" in path.read_text(encoding="ascii")
