@@ -120,8 +120,9 @@ def _agree(rows: list[Fields], gap: float) -> bool:
     A checked cost is above, and a checked bound under. What a method claims as the optimum is both.
     """
     claims = [row["objective"] for row in rows if row.get("claims_optimum")]
-    kinds = {Status.OPTIMAL if row["status"] == Status.FEASIBLE else row["status"] for row in rows}
-    kinds = (kinds - {Status.UNKNOWN}) | ({Status.OPTIMAL} if claims else set())
+    kinds = {row["status"] for row in rows} - {Status.UNKNOWN} | ({Status.OPTIMAL} if claims else set())
+    if Status.INFEASIBLE not in kinds:
+        kinds.discard(Status.FEASIBLE)  # a policy contradicts neither an optimum nor an unbounded cost
     above, under = ([row[key] for row in rows if row.get(key) is not None] for key in ("cost", "lower_bound"))
     upper, lower = min([*above, *claims], default=math.inf), max([*under, *claims], default=-math.inf)
     noise = ROUGH * max((row.get("scale", 0) for row in rows), default=0)

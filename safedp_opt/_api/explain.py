@@ -90,7 +90,7 @@ def _what_happened(ledger: Ledger) -> str:
         advice = " Try a longer --time-limit or a wider --gap."
     else:
         advice = (
-            "" if "--" in happened else " Try another --method, a wider --gap or a slightly looser bound."
+            "" if "--" in happened else " Try another --method or --solver, a wider --gap or a looser bound."
         )
     return f"{happened[0].upper()}{happened[1:]}.{advice}"
 

@@ -70,7 +70,9 @@ def _verdict(agree: bool, exact: list[dict[str, Any]]) -> tuple[str, str]:
     costs = [row["cost"] for row in answered if row["cost"] is not None]
     proven = any(row["status"] == Status.OPTIMAL for row in answered)
     finding = f"the problem is {answered[0]['status']}"
-    if costs:
+    if any(row["status"] == Status.UNBOUNDED for row in answered):
+        finding = "the problem is unbounded"
+    elif costs:
         finding = f"the {'optimum is' if proven else 'best policy found costs'} {number(min(costs))}"
     share = f"{len(answered)} of {counted(len(exact), 'exact row')} answered"
     return "agree" if len(answered) > 1 else "one answer", f"{finding} ({share})."

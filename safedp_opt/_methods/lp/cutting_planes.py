@@ -13,7 +13,7 @@ from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall,
 from safedp_opt._methods.lp.recovery import PrimalRecovery
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
-from safedp_opt._tuning import FIRST_SWEEP_TOLERANCE, TIE
+from safedp_opt._tuning import FIRST_SWEEP_TOLERANCE, NEAR, TIE
 
 _MOST_PLANES = 2000
 _TRIAL_PRICES = (
@@ -72,7 +72,7 @@ class CuttingPlanes:
                 self.search.clock.report(len(self.planes), ledger.checked.value, peak.cost)
                 if peak.cost - ledger.checked.value <= ledger.gap / 4 * abs(peak.cost):
                     return
-            following = np.append(1, peak.prices) if isinstance(peak, Mixture) else self._steeper(peak)
+            following = self._beside(peak) if isinstance(peak, Mixture) else self._steeper(peak)
             if not lowered and np.array_equal(following, multipliers):
                 if tolerance == FINEST:
                     return
@@ -98,6 +98,12 @@ class CuttingPlanes:
         if lowered := all(height < other.totals @ multipliers for other in known):
             self.planes.append(column)
         return lowered
+
+    def _beside(self, peak: Mixture) -> Floats:
+        """At the peak a loop in use is exactly free, and no iteration settles. So it gets a small cost."""
+        shares = zip(self.planes, peak.shares, strict=True)
+        used = sum(share * plane.usage for plane, share in shares if isinstance(plane, Ray))
+        return np.append(1, peak.prices * (1 + NEAR / 10 * np.sign(used)))
 
     def _steeper(self, shortfall: Shortfall) -> Floats:
         """No mixture meets the limits yet, so the planes rise for ever in this direction."""

@@ -12,7 +12,7 @@ from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._solvers.settings import Termination
-from safedp_opt._tuning import AGREEMENT
+from safedp_opt._tuning import AGREEMENT, NUDGE
 
 _NO_OPTIMUM = (Status.INFEASIBLE, Status.UNBOUNDED)
 _VERDICTS = {
@@ -52,18 +52,20 @@ def mend(search: Search, warm: WarmStart) -> None:
     if outcome.termination is not Termination.OPTIMAL or outcome.objective is None or not warm.seeds:
         return
     search.record.repairs.append("a correction within the solver's tolerances")
-    prices = [warm.prices]
-    if ledger.best is None or not ledger.best.is_clean or warm.prices is None:
+    if ledger.best is None or not ledger.best.is_clean:
         face = solve_convex(Search.of(search.question, search.settings.aside(), _face(search, warm))).ledger
         if face.best and abs(face.upper - outcome.objective) <= AGREEMENT * face.best.gross:
             ledger.offer_policy(face.best.probabilities)
-            prices.append(face.checked.prices)
-    for candidate in prices:
-        if candidate is not None and ledger.best is not None and not ledger.settled:
+    if ledger.best is not None and warm.prices is None:  # a solver without duals has none to mend
+        ledger.adopt(solve_convex(search.aside(search.question)).ledger)
+    # At the solver's prices a loop in use is exactly free; a nudge leaves room for a proof.
+    for nudge in (1, 1 + NUDGE, 1 - NUDGE):
+        if warm.prices is not None and ledger.best is not None and not ledger.settled:
+            ceiling = outcome.objective + AGREEMENT * ledger.best.gross
             with search.attempt():
-                _level_potential(search, warm, candidate, outcome.objective + AGREEMENT * ledger.best.gross)
+                _level_potential(search, warm, nudge * warm.prices, ceiling)
     if not ledger.settled:
-        ledger.remark("the solver's solution is further from a checked optimum than its tolerances explain")
+        ledger.remark("no correction within the solver's tolerances makes its solution a checked optimum")
 
 
 def _face(search: Search, warm: WarmStart) -> Mask:

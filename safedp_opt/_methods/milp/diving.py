@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.iteration import Column, PolicyIteration, Ray, untrapped
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._dp.pricing import Column, Ray, untrapped
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.green import Strategy

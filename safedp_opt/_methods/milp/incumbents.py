@@ -8,7 +8,7 @@ import numpy as np
 
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.iteration import untrapped
+from safedp_opt._dp.pricing import untrapped
 from safedp_opt._methods.lp.rounding import roundings
 from safedp_opt._methods.milp.diving import Dive
 from safedp_opt._methods.milp.switching import Switching

@@ -11,7 +11,8 @@ import contextlib
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.iteration import Column, PolicyIteration
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._dp.pricing import Column
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.process import mask_of
