@@ -82,6 +82,12 @@ class Dive:
             if parts and parts[-1].cost <= 0.75 * waiting[-1].cost + 0.25 * self._ceiling:
                 waiting.sort(key=lambda case: case is parts[-1])
 
+    def roomiest(self, seeds: Sequence[Ints], prices: Floats) -> Case | None:
+        """The optimum furthest inside all the limits, where a rounding has the best chance to meet them."""
+        weights = prices * self.sizes[1:] + DIVING_GAP * self.sizes[0]
+        prices = _SHORTFALL_COST * weights / weights.sum() * self.sizes[0] / self.sizes[1:]
+        return self._solve(np.ones(self.process.pairs, dtype=bool), [], seeds, prices, floor=-np.inf)
+
     @property
     def _ceiling(self) -> float:
         return float(self.ledger.upper - DIVING_GAP * self.sizes[0])
@@ -103,9 +109,12 @@ class Dive:
         return self._solve(allowed, kept, seeds or mixed[:1], case.prices)
 
     def _solve(
-        self, allowed: Mask, known: list[Vertex], seeds: Sequence[Ints], prices: Floats
+        self, allowed: Mask, known: list[Vertex], seeds: Sequence[Ints], prices: Floats, floor: float = 0
     ) -> Case | None:
-        """None if the case is infeasible, no better than the incumbent, or beyond this rough method."""
+        """None if the case is infeasible, no better than the incumbent, or beyond this rough method.
+
+        With a negative `floor` on the shortfall, room within the limits is rewarded.
+        """
         problem, pairs, process = self.problem, np.flatnonzero(allowed), self.process.select(allowed)
         pricing = PolicyIteration(
             process, problem.amounts[:, pairs], problem.start, self.clock, problem.layers
@@ -129,10 +138,10 @@ class Dive:
                 column = found if found is column else add(found)
                 if (value := float(column.cost + prices @ (column.usage - problem.limits))) > bound:
                     bound, centre, best = value, prices, column
-                if bound >= self._ceiling or (mix := self._master(known)) is None:
+                if bound >= self._ceiling or (mix := self._master(known, floor)) is None:
                     return None
                 # The further a case is from the LP's bound, the fewer digits it takes to rank it.
-                rough = 0.1 * (bound - self.bound) if mix.shortfall <= NEAR else 0
+                rough = 0.1 * abs(bound - self.bound) if mix.shortfall <= NEAR else 0
                 if mix.cost - bound <= max(DIVING_GAP * self.sizes[0], rough):
                     break
                 # The master's prices swing widely, so move only part of the way from the best so far.
@@ -159,7 +168,7 @@ class Dive:
         state = int(shift.argmax()) if shift.max() > 0 else None
         return Case(allowed, mix.cost, mix.prices, policy, flow, state, vertices)
 
-    def _master(self, vertices: Sequence[Vertex]) -> Mix | None:
+    def _master(self, vertices: Sequence[Vertex], floor: float) -> Mix | None:
         """The cheapest mixture. It is stated as arrays, since Pyomo would take longer than all the rest."""
         totals = np.array([vertex.totals for vertex in vertices]).T / self.sizes[:, None]
         rows, count = len(totals) - 1, len(vertices) + 1
@@ -168,7 +177,7 @@ class Dive:
             cost=np.append(totals[0], _SHORTFALL_COST),
             row_lower=np.append(np.full(rows, -np.inf), 1),
             row_upper=np.append(self.problem.limits / self.sizes[1:], 1),
-            lower=np.zeros(count),
+            lower=np.append(np.zeros(count - 1), floor),
             upper=np.full(count, np.inf),
             integer=np.zeros(count, dtype=bool),
             guess=np.full(count, np.nan),

@@ -43,12 +43,10 @@ def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> N
 
 
 def _improve(search: Search, guard: Guard | None, rounded: list[Ints], bound: float, prices: Floats) -> None:
-    problem, ledger, process = search.problem, search.ledger, search.problem.process
+    ledger, process = search.ledger, search.problem.process
     clock, patient = (search.clock.within(search.clock.remaining / parts) for parts in (2, 4))
     switching = Switching(search, guard, bound, clock)
-    if ledger.best is not None:
-        fit = problem.fitting(ledger.best.probabilities)
-        switching.improve(untrapped(process, process.argmin(-fit), fit > 0, problem.stopping_policy), prices)
+    _polish(switching, prices)
     if _is_good(ledger, bound, GOOD_INCUMBENT) or (ledger.best and process.size <= _SMALL):
         return
     switching.improve(rounded[0], prices)
@@ -57,7 +55,11 @@ def _improve(search: Search, guard: Guard | None, rounded: list[Ints], bound: fl
     goal = math.inf if process.size <= _SMALL else GOOD_INCUMBENT * (1 if len(prices) > 1 else 10)
     if not prices.size or not math.isfinite(bound) or _is_good(ledger, bound, goal):
         return
-    cases = Dive(search, bound, clock).cases(rounded, prices)
+    dive = Dive(search, bound, clock)
+    if ledger.best is None and (inside := dive.roomiest(rounded, prices)):
+        switching.improve(inside.policy, inside.prices)
+        _polish(switching, prices)
+    cases = dive.cases(rounded, prices)
     mark, stalls = ledger.upper, 0
     for case in itertools.islice(cases, _PATIENCE if process.size <= _SMALL else _MOST_CASES):
         switching.improve(case.policy, case.prices)
@@ -67,6 +69,14 @@ def _improve(search: Search, guard: Guard | None, rounded: list[Ints], bound: fl
         mark, stalls = (ledger.upper, 0) if progress else (mark, stalls + 1)
         if stalls >= _PATIENCE or not patient.remaining or _is_good(ledger, bound, goal):
             return
+
+
+def _polish(switching: Switching, prices: Floats) -> None:
+    """Descend from the incumbent, if there is one."""
+    problem, process, best = switching.problem, switching.problem.process, switching.search.ledger.best
+    if best is not None:
+        fit = problem.fitting(best.probabilities)
+        switching.improve(untrapped(process, process.argmin(-fit), fit > 0, problem.stopping_policy), prices)
 
 
 def _is_good(ledger: Ledger, bound: float, gap: float) -> bool:
