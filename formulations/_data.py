@@ -3,9 +3,9 @@
 An index is a position, or with `labels` the user's own name for a state, a pair or a budget.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,9 +32,16 @@ def _at(indices: Indices, positions: Ints) -> list[Any]:
     return positions.tolist() if isinstance(indices, range) else [indices[i] for i in positions.tolist()]
 
 
-def _rows(matrix: Sparse, rows: Indices, columns: Indices) -> Table:
-    entries = list(zip(_at(columns, matrix.indices), matrix.data.tolist(), strict=True))
-    return _table(rows, [entries[low:high] for low, high in pairwise(matrix.indptr.tolist())])
+class _Rows:
+    """A sparse matrix. A row is an iterator over (column, entry)."""
+
+    def __init__(self, matrix: Sparse, rows: Indices, columns: Indices) -> None:
+        self._spans = _table(rows, list(starmap(slice, pairwise(matrix.indptr.tolist()))))
+        self._columns, self._entries = _at(columns, matrix.indices), matrix.data.tolist()
+
+    def __getitem__(self, row: Any) -> Iterator[tuple[Any, float]]:
+        span = self._spans[row]
+        return zip(self._columns[span], self._entries[span])  # noqa: B905
 
 
 class Transitions:
@@ -67,12 +74,17 @@ class Transitions:
     @cached_property
     def moves(self) -> Table:
         """By pair k: (j, Q(k, j)) for each other state j that it can enter."""
-        return _rows(self.process.moves, self.pairs, self.states)
+        return _Rows(self.process.moves, self.pairs, self.states)
+
+    @cached_property
+    def laplacian(self) -> Table:
+        """By pair k: (j, Δ(k, j)), where (Δl)(k) = l(i) − Σ Q(k, j) l(j) for k at i."""
+        return _Rows(self.process.laplacian, self.pairs, self.states)
 
     @cached_property
     def incoming(self) -> Table:
         """By state j: (k, Q(k, j)) for each pair k of another state that can enter it."""
-        return _rows(self.process.incoming, self.states, self.pairs)
+        return _Rows(self.process.incoming, self.states, self.pairs)
 
 
 class Limit(NamedTuple):

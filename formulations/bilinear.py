@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._model.types import Floats
 from safedp_opt.formulations import primal
@@ -34,12 +35,12 @@ def build(lp: Data, most_visits: float, least_risk: Floats) -> Any:
     @m.Constraint(m.states, doc="A state's probabilities add up to one")
     @one_index
     def choice(m: Any, i: Any) -> Any:
-        return sum(m.pi[k] for k in lp.pairs_at[i]) == 1
+        return quicksum(m.pi[k] for k in lp.pairs_at[i]) == 1
 
     @m.Constraint(m.states, doc="Each visit uses an action")
     @one_index
     def total(m: Any, i: Any) -> Any:
-        return sum(m.x[k] for k in lp.pairs_at[i]) == m.y[i]
+        return quicksum(m.x[k] for k in lp.pairs_at[i]) == m.y[i]
 
     @m.Constraint(m.pairs, doc="The uses follow the policy")
     @one_index
@@ -50,17 +51,17 @@ def build(lp: Data, most_visits: float, least_risk: Floats) -> Any:
     @one_index
     def ahead(m: Any, k: Any) -> Any:
         staying = (1 - lp.leave[k]) * m.s[lp.state_of[k]]
-        return m.a[k] - staying - sum(chance * m.s[j] for j, chance in lp.moves[k]) == lp.step_risk[k]
+        return m.a[k] - staying - quicksum(chance * m.s[j] for j, chance in lp.moves[k]) == lp.step_risk[k]
 
     @m.Constraint(m.states, doc="The risk from a state is at least that of its mixture")
     @one_index
     def guard(m: Any, i: Any) -> Any:
-        return m.s[i] >= sum(m.pi[k] * m.a[k] for k in lp.pairs_at[i])
+        return m.s[i] >= quicksum(m.pi[k] * m.a[k] for k in lp.pairs_at[i])
 
     @m.Constraint(m.tempted if lp.tempted else [], doc="The relative bound, also where the start never goes")
     @one_index
     def relative_choice(m: Any, i: Any) -> Any:
-        return sum(lp.excess[k] * m.pi[k] for k in lp.pairs_at[i]) <= 0
+        return quicksum(lp.excess[k] * m.pi[k] for k in lp.pairs_at[i]) <= 0
 
     return m
 

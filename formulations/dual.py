@@ -9,6 +9,7 @@ In the model, λ is `price`, λ_b is `budget_price[b]` and ν(i) is `relative_pr
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._model.types import Mask
 from safedp_opt.formulations._algebra import (
@@ -38,22 +39,22 @@ def build(lp: Data) -> Any:
     m.relative_price = pyo.Var(
         m.tempted if lp.tempted else [], domain=pyo.NonNegativeReals, doc="The price of K - qL at a state"
     )
-    priced, tempted = list(zip(lp.limits, prices_of(m, lp), strict=True)), set(lp.tempted)
+    priced = list(zip(lp.limits, prices_of(m, lp), strict=True))
+    charged, tempted = [(limit.amounts, price) for limit, price in priced], set(lp.tempted)
 
     @m.Objective(sense=pyo.maximize, doc="A lower bound on the cost of any policy within the limits")
     def objective(m: Any) -> Any:
-        from_start = sum(lp.start[i] * m.l[i] for i in m.states if lp.start[i])
-        return from_start - sum(limit.room(m) * price for limit, price in priced)
+        from_start = quicksum(lp.start[i] * m.l[i] for i in m.states if lp.start[i])
+        return from_start - quicksum(limit.room(m) * price for limit, price in priced)
 
     @m.Constraint(m.pairs, doc="No action costs less than the fall in l that it brings")
     @one_index
     def bellman(m: Any, k: Any) -> Any:
-        i = lp.state_of[k]
-        fall = lp.leave[k] * m.l[i] - sum(chance * m.l[j] for j, chance in lp.moves[k])
-        charges = sum(limit.amounts[k] * price for limit, price in priced if k in limit.amounts)
-        if i in tempted:
-            charges += lp.excess[k] * m.relative_price[i]
-        return fall - charges <= lp.cost[k]
+        fall = quicksum(delta * m.l[j] for j, delta in lp.laplacian[k])
+        charges = [amounts[k] * price for amounts, price in charged if k in amounts]
+        if (i := lp.state_of[k]) in tempted:
+            charges.append(lp.excess[k] * m.relative_price[i])
+        return (fall - sum(charges) if charges else fall) <= lp.cost[k]
 
     return m
 

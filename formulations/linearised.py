@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats
@@ -50,19 +51,21 @@ def build(process: Process, at: Tangent, radius: float) -> Any:
 
     @m.Objective(sense=pyo.minimize, doc="The change in the cost, to first order")
     def gain(m: Any) -> Any:
-        return sum(slope[k] * m.d[k] for k in m.pairs) + sum(penalty[b] * m.over[b] for b in m.budgets)
+        return quicksum(slope[k] * m.d[k] for k in m.pairs) + quicksum(
+            penalty[b] * m.over[b] for b in m.budgets
+        )
 
     @m.Constraint(m.states, doc="A state's probabilities still add up to one")
     def choice(m: Any, i: int) -> Any:
-        return sum(m.d[k] for k in choices.pairs_at[i]) == 0
+        return quicksum(m.d[k] for k in choices.pairs_at[i]) == 0
 
     @m.Constraint(m.states, doc="The change in the risk, to first order")
     def shift(m: Any, i: int) -> Any:
-        fall = chain.leave[i] * m.t[i] - sum(chance * m.t[j] for j, chance in chain.moves[i])
-        return fall == sum(advantage[k] * m.d[k] for k in choices.pairs_at[i])
+        fall = chain.leave[i] * m.t[i] - quicksum(chance * m.t[j] for j, chance in chain.moves[i])
+        return fall == quicksum(advantage[k] * m.d[k] for k in choices.pairs_at[i])
 
     @m.Constraint(m.budgets, doc="The change in a resource's use fits what is spare")
     def budget(m: Any, b: int) -> Any:
-        return sum(budget_slope[b][k] * m.d[k] for k in m.pairs) - m.over[b] <= spare[b]
+        return quicksum(budget_slope[b][k] * m.d[k] for k in m.pairs) - m.over[b] <= spare[b]
 
     return m

@@ -10,6 +10,7 @@ relative[i]  Σ_{k at i} (K(k) − q L(k)) x(k) ≤ 0
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._model.types import Mask
 from safedp_opt.formulations._algebra import (
@@ -34,29 +35,29 @@ def build(lp: Data, name: str = "primal") -> Any:
 
     @m.Objective(sense=pyo.minimize, doc="The expected total cost")
     def cost(m: Any) -> Any:
-        return sum(lp.cost[k] * m.x[k] for k in m.pairs)
+        return quicksum(lp.cost[k] * m.x[k] for k in m.pairs)
 
     @m.Constraint(m.states, doc="A state is left as often as it is started in or entered")
     @one_index
     def flow(m: Any, j: Any) -> Any:
-        outflow = sum(lp.leave[k] * m.x[k] for k in lp.pairs_at[j])
-        inflow = sum(chance * m.x[k] for k, chance in lp.incoming[j])
+        outflow = quicksum(lp.leave[k] * m.x[k] for k in lp.pairs_at[j])
+        inflow = quicksum(chance * m.x[k] for k, chance in lp.incoming[j])
         return outflow - inflow == lp.start[j]
 
     if bound := lp.risk:
 
         @m.Constraint(doc="The probability of the forbidden set is within its bound")
         def risk(m: Any) -> Any:
-            return sum(chance * m.x[k] for k, chance in bound.amounts.items()) <= bound.room(m)
+            return quicksum(chance * m.x[k] for k, chance in bound.amounts.items()) <= bound.room(m)
 
     @m.Constraint(m.budgets if lp.budget else [], doc="The expected use of a resource is within its limit")
     def budget(m: Any, b: Any) -> Any:
-        return sum(amount * m.x[k] for k, amount in lp.budget[b].amounts.items()) <= lp.budget[b].room(m)
+        return quicksum(amount * m.x[k] for k, amount in lp.budget[b].amounts.items()) <= lp.budget[b].room(m)
 
     @m.Constraint(m.tempted if lp.tempted else [], doc="Failure is at most q times as likely as success")
     @one_index
     def relative(m: Any, i: Any) -> Any:
-        return sum(lp.excess[k] * m.x[k] for k in lp.pairs_at[i]) <= 0
+        return quicksum(lp.excess[k] * m.x[k] for k in lp.pairs_at[i]) <= 0
 
     return m
 

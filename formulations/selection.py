@@ -12,6 +12,7 @@ guard[k]   s(i) ≥ K(k) + Σ Q(k, j) s(j) − (1 − z(k)),   k at i;   0 ≤ s
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import UNDERFLOW
@@ -31,7 +32,7 @@ def build(lp: Data, most_visits: Floats, least_risk: Floats | None) -> Any:
     @m.Constraint(m.states, doc="Each state has one action")
     @one_index
     def choice(m: Any, i: Any) -> Any:
-        return sum(m.z[k] for k in lp.pairs_at[i]) == 1
+        return quicksum(m.z[k] for k in lp.pairs_at[i]) == 1
 
     @m.Constraint(m.pairs, doc="Only that action is used")
     @one_index
@@ -48,7 +49,7 @@ def build(lp: Data, most_visits: Floats, least_risk: Floats | None) -> Any:
         def guard(m: Any, k: Any) -> Any:
             # Repeating a pair until it leaves holds a slow action as firmly as a quick one.
             leave = max(lp.leave[k], UNDERFLOW)
-            ahead = sum(chance / leave * m.s[j] for j, chance in lp.moves[k])
+            ahead = quicksum(chance / leave * m.s[j] for j, chance in lp.moves[k])
             return m.s[lp.state_of[k]] - ahead - m.z[k] >= lp.step_risk[k] / leave - 1
 
     return m

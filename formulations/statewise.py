@@ -11,6 +11,7 @@ l ≥ 0 is kept where it is harmless, that is, when no cost is negative.
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._model.question import Question
 from safedp_opt.formulations._algebra import Duals, Reading, collector_paused, duals_of, one_index
@@ -34,15 +35,14 @@ def build(lp: Data) -> Any:
 
     @m.Objective(sense=pyo.maximize, doc="An upper bound on the cheapest safe policy's cost")
     def objective(m: Any) -> Any:
-        return sum(lp.start[i] * (m.l[i] - p * m.price[i]) for i in m.states if lp.start[i])
+        return quicksum(lp.start[i] * (m.l[i] - p * m.price[i]) for i in m.states if lp.start[i])
 
     @m.Constraint(m.pairs, doc="No action costs less than the fall in l that it brings")
     @one_index
     def bellman(m: Any, k: Any) -> Any:
-        i = lp.state_of[k]
-        fall = lp.leave[k] * m.l[i] - sum(chance * m.l[j] for j, chance in lp.moves[k])
-        charge = lp.step_risk[k] * m.price[i] if lp.step_risk[k] else 0
-        return fall - charge <= lp.cost[k]
+        fall = quicksum(delta * m.l[j] for j, delta in lp.laplacian[k])
+        risk = lp.step_risk[k]
+        return (fall - risk * m.price[lp.state_of[k]] if risk else fall) <= lp.cost[k]
 
     return m
 

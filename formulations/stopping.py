@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.environ import quicksum
 
 from safedp_opt._markov import loops
 from safedp_opt._markov.process import Process
@@ -34,12 +35,12 @@ def build(process: Process, z: list[Any]) -> Any:
 
     @b.Constraint(b.pairs, doc="Only a chosen pair carries tokens")
     def carry(b: Any, k: int) -> Any:
-        return sum(b.w[k, j] for j, _ in lp.moves[k]) <= n[lp.state_of[k]] * z[k]
+        return quicksum(b.w[k, j] for j, _ in lp.moves[k]) <= n[lp.state_of[k]] * z[k]
 
     @b.Constraint(b.states, doc="A state passes on its own token and those that it gets")
     def escape(b: Any, i: int) -> Any:
-        received = sum(b.w[k, i] for k, _ in lp.incoming[i] if stays[k])
-        passed = sum(b.w[k, j] for k in lp.pairs_at[i] if stays[k] for j, _ in lp.moves[k])
-        return 1 + received <= passed + n[i] * sum(z[k] for k in lp.pairs_at[i] if not stays[k])
+        received = quicksum(b.w[k, i] for k, _ in lp.incoming[i] if stays[k])
+        passed = quicksum(b.w[k, j] for k in lp.pairs_at[i] if stays[k] for j, _ in lp.moves[k])
+        return 1 + received <= passed + n[i] * quicksum(z[k] for k in lp.pairs_at[i] if not stays[k])
 
     return b

@@ -80,6 +80,7 @@ def _exact(mdp: MDP, question: Question, settings: Settings) -> Row:
     finished = solution.status is Status.OPTIMAL
     if outcome and search.record.method in LINEAR:
         finished = outcome.termination is Termination.OPTIMAL
+        effort["objective"] = effort["objective"] if finished else None
     for_agreement = {
         "claims_optimum": finished and effort["objective"] is not None,
         "scale": ledger.best.gross if ledger.best else 0,
@@ -153,7 +154,7 @@ def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
     if outcome is not None and outcome.termination is not Termination.OPTIMAL:
         fields["objective"] = None
         unbounded = outcome.termination in (Termination.UNBOUNDED, Termination.INFEASIBLE_OR_UNBOUNDED)
-        cause = ", as when a state where the process does not start must take a risk" * unbounded
-        meaning += f" It gives no bound: the solver stopped with {outcome.told}{cause}."
+        meaning += " It lets a state take no more risk than its share of the start allows." * unbounded
+        meaning += f" It gives no bound: the solver stopped with {outcome.told}."
     figures = {"cost": policy.objective, "risk": risk_of(question, policy)} if policy else {}
     return {**fields, **figures, "status": str(search.ledger.status), "message": meaning}, search

@@ -1,6 +1,7 @@
 """The Pyomo model of a question, for a user to hold, and a record of how it was built."""
 
 import importlib
+import itertools
 import math
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -54,7 +55,6 @@ class Range(NamedTuple):
 class Held:
     """The user may rename, replace or delete any component, so each is known here by identity alone."""
 
-    @collector_paused()
     def __init__(self, model: Any, problem: Problem, lp: Data) -> None:
         self.model, self.problem, self.lp, self.kind = model, problem, lp, str(model.name)
         self.formulation = importlib.import_module(f"safedp_opt.formulations.{self.kind}")
@@ -67,7 +67,7 @@ class Held:
         )
         """The members of each component, as built."""
         self.rows = [(row, row.expr) for row in model.component_data_objects(pyo.Constraint)]
-        self.ranges = [(variable, Range.of(variable)) for variable in model.component_data_objects(pyo.Var)]
+        self.ranges = [entry for part in model.component_objects(pyo.Var) for entry in _ranges(part)]
         self.objective = next(model.component_data_objects(pyo.Objective))
         self.goal = (self.objective.expr, self.objective.sense)
         self.big_ms = [big_m.value for big_m in self.members("most_visits")]
@@ -89,6 +89,15 @@ class Held:
             big_m.set_value(bound)
 
 
+def _ranges(component: Any) -> list[tuple[Any, Range]]:
+    """Reading a range is slow, and only the risks differ from one index to the next."""
+    variables = list(component.values())
+    if component.local_name == "s" or not variables:
+        return [(variable, Range.of(variable)) for variable in variables]
+    return list(zip(variables, itertools.repeat(Range.of(variables[0]))))
+
+
+@collector_paused()
 def hold(question: Question, method: str, labels: bool) -> Held:
     if method not in (names := ("auto", *LINEAR, "statewise")):
         raise unknown("formulation", method, names[1:])
