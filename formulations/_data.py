@@ -15,7 +15,7 @@ from pyomo.core.base.indexed_component import normalize_index
 from safedp_opt._markov.process import Process
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.question import Constraint, Kind
-from safedp_opt._model.types import Floats, Ints, Sparse
+from safedp_opt._model.types import Floats, Ints, Sparse, sp
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations._algebra import index_set, one_index
 
@@ -79,7 +79,11 @@ class Transitions:
     @cached_property
     def laplacian(self) -> Table:
         """By pair k: (j, Δ(k, j)), where (Δl)(k) = l(i) − Σ Q(k, j) l(j) for k at i."""
-        return _Rows(self.process.laplacian, self.pairs, self.states)
+        # A pair that only waits keeps its zero, since Pyomo wants a variable in each row.
+        moves, everyone = self.process.moves.tocoo(), np.arange(self.process.pairs)
+        places = np.append(everyone, moves.coords[0]), np.append(self.process.owner, moves.coords[1])
+        matrix = sp.csr_array((np.append(self.process.leave, -moves.data), places), shape=moves.shape)
+        return _Rows(matrix, self.pairs, self.states)
 
     @cached_property
     def incoming(self) -> Table:
