@@ -19,16 +19,20 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_numbers
 from safedp_opt._model.types import Floats, sp
 
-FORMAT = 1
-_MODEL_KEYS = ("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates")
+FORMATS = (1, 2)
+"""Format 2 adds sets, terminal costs, and models without a cost."""
+_MODEL_KEYS = (
+    *("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates"),
+    *("sets", "terminal_cost"),
+)
 _ACTION_KEYS = ("cost", "next", "resources")
 
 
 def read(path: Path, options: Options) -> MDP:
     document, notes = load(path)
-    version = as_object(document, ()).get("format", str(FORMAT))
-    if as_number(version, ("format",)) != FORMAT:
-        raise ModelError(f"the format is {version}; this version reads format {FORMAT}. Upgrade safedp-opt.")
+    version = as_object(document, ()).get("format", "1")
+    if as_number(version, ("format",)) not in FORMATS:
+        raise ModelError(f"the format is {version}; this version reads formats 1 and 2. Upgrade safedp-opt.")
     as_object(document, (), _MODEL_KEYS)
     if not document.get("states"):
         raise ModelError(
@@ -42,6 +46,11 @@ def read(path: Path, options: Options) -> MDP:
         parts["description"] = as_text(document["description"], ("description",))
     if document.get("coordinates") is not None:
         parts["coordinates"] = _coordinates(document["coordinates"], parts["states"])
+    if document.get("sets") is not None:
+        sets = as_object(document["sets"], ("sets",))
+        parts["sets"] = {name: _names(members, ("sets", name)) for name, members in sets.items()}
+    if document.get("terminal_cost") is not None:
+        parts["terminal_cost"] = _amounts(document["terminal_cost"], "terminal_cost")
     in_force = [name for key, names in stops.items() if getattr(options, key) is None for name in names]
     notes += _unmentioned(in_force, document["states"], parts)
     return options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
@@ -126,9 +135,13 @@ def _names(value: Any, where: Where) -> list[str]:
     return [as_text(name, (*where, k)) for k, name in enumerate(value)]
 
 
+def _amounts(value: Any, key: str) -> dict[str, float]:
+    return {name: as_number(amount, (key, name)) for name, amount in as_object(value, (key,)).items()}
+
+
 def _start(value: Any) -> dict[str, float] | list[str] | None:
     if isinstance(value, dict):
-        return {name: as_number(w, ("start", name)) for name, w in as_object(value, ("start",)).items()}
+        return _amounts(value, "start")
     return None if value is None else _names(value, ("start",))
 
 
@@ -145,7 +158,7 @@ def _coordinates(value: Any, states: tuple[str, ...]) -> Floats:
 
 def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
-    head: dict[str, Any] = {"format": FORMAT}
+    head: dict[str, Any] = {"format": 1}
     if mdp.description:
         head["description"] = mdp.description
     head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]

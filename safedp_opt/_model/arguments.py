@@ -1,13 +1,25 @@
 """The arguments of a model, brought into the types and shapes that it stores."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError
+from safedp_opt._model.errors import ModelError, listed
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
+
+
+class NoCost(NamedTuple):
+    """Stands for a cost that is missing or ambiguous."""
+
+    fault: str
+    """The error for a question that needs the cost."""
+
+    @classmethod
+    def among(cls, resources: Collection[str]) -> "NoCost":
+        choice = f", or name one of {listed(resources)} with --minimize or --maximize" if resources else ""
+        return cls(f"the model has no cost. Give each action one{choice}.")
 
 
 def float_array(values: Any, what: str) -> Floats:

@@ -21,7 +21,14 @@ class Indexed:
     transitions: Sparse
     pair_state: Ints
     cost: Floats
+    """By pair, without the terminal costs; zeros if there is a `cost_fault`."""
+    cost_fault: str
+    """Why the model has no cost, as the error for a question that needs one; empty if it has one."""
+    terminal_cost: Floats
+    """By state; zeros if there are none."""
     resources: Mapping[str, Floats]
+    sets: Mapping[str, Mask]
+    """The named sets, by state. The target and the forbidden set are not among them."""
     discount: float
     is_target: Mask
     is_forbidden: Mask

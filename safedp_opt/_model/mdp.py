@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal
@@ -18,6 +19,7 @@ from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
+from safedp_opt._model.sets import named_sets, terminal_costs
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import SUM_TOLERANCE
 
@@ -35,6 +37,7 @@ class MDP:
     """(pairs, states) probabilities."""
     pair_state: Ints
     cost: Floats
+    """By pair, without the terminal costs; zeros if the model has no cost."""
     resources: Mapping[str, Floats]
     discount: float
     description: str
@@ -50,19 +53,24 @@ class MDP:
     _is_transient: Mask
     _start: Floats
     _start_given: bool
+    _sets: Mapping[str, Mask]
+    _terminal_cost: Floats
+    _cost_fault: str
 
     def __init__(
         self,
         *,
         transitions: Any,
         pair_state: Any,
-        cost: Any,
+        cost: Any = None,
         states: Sequence[Hashable] | None = None,
         actions: Coded | Iterable[Hashable] | None = None,
         resources: Mapping[str, Any] | None = None,
         target: Any = None,
         forbidden: Any = None,
         start: Any = None,
+        sets: Mapping[str, Any] | None = None,
+        terminal_cost: Any = None,
         discount: float | str = 1.0,
         normalize: bool = False,
         description: str = "",
@@ -86,11 +94,13 @@ class MDP:
             name: arguments.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
             for name, amounts in arguments.named_amounts(resources).items()
         }
+        cost = arguments.NoCost.among(resources) if cost is None else cost
+        fault = cost.fault if isinstance(cost, arguments.NoCost) else ""
         vars(self).update(
             states=index.labels,
             transitions=arguments.compact(matrix)[kept],
             pair_state=owner[kept],
-            cost=arguments.per_pair(cost, pairs, "the cost")[kept],
+            cost=np.zeros(len(kept)) if fault else arguments.per_pair(cost, pairs, "the cost")[kept],
             resources=MappingProxyType(resources),
             discount=validation.checked_discount(discount),
             description=str(description),
@@ -103,8 +113,18 @@ class MDP:
             _is_transient=is_transient,
             _start=validation.start_weights(start, index, is_transient),
             _start_given=start is not None,
+            _sets={},
+            _terminal_cost=np.zeros(size),
+            _cost_fault=fault,
         )
         self._validate(normalize)
+        self._add(sets, terminal_cost)
+
+    def _add(self, sets: Any, terminal_cost: Any) -> None:
+        stopping = {"target": self._is_target, "forbidden": self._is_forbidden}
+        masks = {**self._sets, **named_sets(sets, self._index, stopping)}
+        costs = terminal_costs(terminal_cost, self._index, {**masks, **stopping}, self._terminal_cost)
+        vars(self).update(_sets=masks, _terminal_cost=costs)
         self._freeze()
 
     def _validate(self, normalize: bool) -> None:
@@ -124,7 +144,7 @@ class MDP:
     def _freeze(self) -> None:
         matrix = self.transitions
         arrays = (matrix.data, matrix.indices, matrix.indptr, self._actions.codes, *self.resources.values())
-        for value in (*arrays, *vars(self).values()):
+        for value in (*arrays, *self._sets.values(), *vars(self).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
@@ -138,6 +158,8 @@ class MDP:
         return {**vars(self), "resources": dict(self.resources), "_index": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks these.
+        vars(self).update(_sets={}, _terminal_cost=np.zeros(len(state["states"])), _cost_fault="")
         vars(self).update(
             state, resources=MappingProxyType(state["resources"]), _index=StateIndex(state["states"])
         )
@@ -159,6 +181,17 @@ class MDP:
         return indexed(self).labels(self._is_transient)
 
     @property
+    def sets(self) -> dict[str, tuple[Hashable, ...]]:
+        """{name: states} of the named sets, which `reach` measures. Entering one stops nothing."""
+        return {name: indexed(self).labels(members) for name, members in self._sets.items()}
+
+    @property
+    def terminal_cost(self) -> dict[Hashable, float]:
+        """{state: amount} that is added to the cost of a run that ends there; zeros are left out."""
+        charged = self._terminal_cost != 0
+        return dict(zip(indexed(self).labels(charged), self._terminal_cost[charged].tolist(), strict=True))
+
+    @property
     def start(self) -> dict[Hashable, float]:
         """{state: probability} of the states in which a run can begin."""
         starts = self._start > 0
@@ -171,13 +204,20 @@ class MDP:
         return tuple(names[code] for code in codes.tolist())
 
     def replace(
-        self, *, target: Any = None, forbidden: Any = None, start: Any = None, discount: float | None = None
+        self,
+        *,
+        target: Any = None,
+        forbidden: Any = None,
+        start: Any = None,
+        discount: float | None = None,
+        sets: Mapping[str, Any] | None = None,
+        terminal_cost: Any = None,
     ) -> MDP:
-        """A copy with the given parts changed."""
-        return MDP(
+        """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
+        changed = MDP(
             transitions=self.transitions,
             pair_state=self.pair_state,
-            cost=self.cost,
+            cost=arguments.NoCost(self._cost_fault) if self._cost_fault else self.cost,
             states=self.states,
             actions=self._actions,
             resources=self.resources,
@@ -188,7 +228,11 @@ class MDP:
             description=self.description,
             notes=self.notes,
             coordinates=self.coordinates,
+            sets=self._sets,
+            terminal_cost=self._terminal_cost,
         )
+        changed._add(sets, terminal_cost)
+        return changed
 
     @classmethod
     def from_frame(
@@ -302,6 +346,24 @@ class MDP:
         return summary_table(
             self.description[:200] or "MDP", [*rows, *(("note", note) for note in self.notes)]
         )
+
+
+def extended(mdp: MDP, sets: Any, terminal_cost: Any) -> MDP:
+    """As `replace` with these two alone, but the large arrays are shared and not checked again."""
+    if sets is None and terminal_cost is None:
+        return mdp
+    changed = copy.copy(mdp)
+    changed._add(sets, terminal_cost)
+    return changed
+
+
+def read_from(mdp: MDP, source: object) -> MDP:
+    """The model with its file's name in the error that a missing cost will raise."""
+    if not mdp._cost_fault:
+        return mdp
+    changed = copy.copy(mdp)
+    vars(changed)["_cost_fault"] = f"{source}: {mdp._cost_fault}"
+    return changed
 
 
 def indexed(mdp: MDP) -> Indexed:
