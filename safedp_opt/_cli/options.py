@@ -46,10 +46,18 @@ class ModelOptions:
     const: Annotated[
         list[str] | None, option(MODEL, "--const", "N=4", "A constant of a PRISM or JANI source. Repeatable.")
     ] = None
+    sets: Annotated[
+        list[str] | None, option(MODEL, "--set", "NAME=S", "Put a state or label in a named set. Repeatable.")
+    ] = None
+    terminal_cost: Annotated[
+        list[str] | None,
+        option(MODEL, "--terminal-cost", "S=X", "The cost of ending in a state or set. Repeatable."),
+    ] = None
 
     def read(self, source: str) -> "sd.MDP":
-        from safedp_opt._cli.starts import read_with_start
+        from safedp_opt._cli.starts import named_sets, read_with_start, terminal_costs
 
+        sets, terminal_cost = named_sets(self.sets or ()), terminal_costs(self.terminal_cost or ())
         constants = settings("--const", [part for text in self.const or () for part in text.split(",")])
         return read_with_start(
             lambda start: sd.read(
@@ -61,6 +69,8 @@ class ModelOptions:
                 discount=self.discount,
                 normalize=self.normalize,
                 constants=constants or None,
+                sets=sets or None,
+                terminal_cost=terminal_cost or None,
             ),
             self.start or [],
         )

@@ -1,11 +1,38 @@
-"""`--start x=1` is the state named x=1 if the model has one, and otherwise x with the weight 1."""
+"""The options that name states, whose names may hold an equals sign.
 
-from collections.abc import Callable, Collection
+`--start x=1` is the state named x=1 if the model has one, and otherwise x with the weight 1.
+"""
+
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
+
+
+def named_sets(texts: Iterable[str]) -> dict[str, list[str]]:
+    """The name ends at the first equals sign."""
+    sets: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, state = text.partition("=")
+        if not name.strip() or not state:
+            raise ModelError(f"--set is {quoted(text)}. Write it as NAME=STATE, once for each state.")
+        sets.setdefault(name.strip(), []).append(state)
+    return sets
+
+
+def terminal_costs(texts: Iterable[str]) -> dict[str, float]:
+    """The amount begins after the last equals sign."""
+    costs: dict[str, float] = {}
+    for text in texts:
+        name, _, amount = text.rpartition("=")
+        if not name or not amount:
+            raise ModelError(f"--terminal-cost is {quoted(text)}. Write it as STATE=X, such as crash=100.")
+        if name in costs:
+            raise ModelError(f"--terminal-cost names {quoted(name)} twice. Keep one.")
+        costs[name] = parse_number(amount, f"the terminal cost of {quoted(name)}")
+    return costs
 
 
 def read_with_start(read: Callable[[Any], MDP], texts: list[str]) -> MDP:

@@ -18,7 +18,7 @@ from safedp_opt._files.spreadsheet_safe import write_cells
 from safedp_opt._files.text import read_text
 from safedp_opt._model.builders.cells import looks_numeric
 from safedp_opt._model.builders.frames import may_be_resource
-from safedp_opt._model.builders.table import Table, heading_key
+from safedp_opt._model.builders.table import Table, heading_key, role_of
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
@@ -27,7 +27,6 @@ from safedp_opt._model.mdp import MDP
 
 _SEPARATORS = ",;\t|"
 _COLUMNS = ("state", "action", "next_state", "probability", "cost")
-_MOST_OPTIONS = 12
 _SAMPLE = 2**17  # the csv module's limit on one cell
 
 
@@ -120,6 +119,10 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         mdp.cost[pair],
     )
     columns = dict(zip(_COLUMNS, cells, strict=True))
+    if mdp.cost_fault:
+        del columns["cost"]
+        if not mdp.resources or {"cost", "reward"} & set(map(role_of, mdp.resources)):
+            notes.append("The model has no cost, but reading this table may supply one; JSON keeps it so.")
     for name, amounts in mdp.resources.items():
         heading = name
         if not may_be_resource(name) or heading_key(name) in map(heading_key, _COLUMNS):
@@ -139,19 +142,24 @@ def _left_out(mdp: Indexed, states: list[str]) -> list[str]:
     options = [
         f"--{role} {shlex.quote(states[i])}"
         for role, members in (("target", mdp.is_target), ("forbidden", mdp.is_forbidden))
-        for i in np.flatnonzero(members & in_table)[: _MOST_OPTIONS + 1]
+        for i in np.flatnonzero(members & in_table)[: writing.MOST_OPTIONS + 1]
     ]
-    starts = np.flatnonzero(mdp.start)[: _MOST_OPTIONS + 1].tolist() if mdp.start_given else []
+    starts = np.flatnonzero(mdp.start)[: writing.MOST_OPTIONS + 1].tolist() if mdp.start_given else []
     for i in starts:
         weighted = len(starts) > 1 or "=" in states[i]
         options.append(f"--start {shlex.quote(f'{states[i]}={mdp.start[i]}' if weighted else states[i])}")
     options += [f"--discount {mdp.discount}"] * (mdp.discount != 1)
     notes = []
     if options:
-        remedy = f"Read it with: {' '.join(options)}"
-        if len(options) > _MOST_OPTIONS:
-            remedy = "Give them again when reading it, or write JSON, which holds them."
-        notes.append(f"A table holds no target, forbidden set, start or discount. {remedy}")
+        notes.append(f"A table holds no target, forbidden set, start or discount. {writing.remedy(options)}")
+    if mdp.sets:
+        members = (
+            f"--set {shlex.quote(f'{name}={states[i]}')}"
+            for name, mask in mdp.sets.items()
+            for i in np.flatnonzero(mask & in_table)
+        )
+        notes.append(f"The named sets are left out: {listed(mdp.sets)}. {writing.remedy(members)}")
+    notes += writing.terminal_cost_lost(mdp, states)
     if not in_table.all():
         lost = listed(states[i] for i in np.flatnonzero(~in_table))
         notes.append(f"States that no transition enters or leaves are not in the table: {lost}.")

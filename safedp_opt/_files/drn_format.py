@@ -197,7 +197,7 @@ class _Body:
             transitions=sp.csr_array(entries, shape=(self.choices, self.states)),
             pair_state=index["pair_state"],
             actions=Coded(index["action"], [_action_name(name, decode) for name in self.action_codes]),
-            labels=dict(self.labels),
+            labels={decode(label): members for label, members in self.labels.items()},
             rewards=dict(zip(labelled.reward_names(names), rewards.T, strict=True)),
             notes=notes,
             stated=header.stated,

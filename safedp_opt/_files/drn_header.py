@@ -111,6 +111,7 @@ def _stated(comment: str, size: int) -> dict[str, Any]:
         "start": dict | None,
         "discount": float | int,
         "description": str,
+        "cost": type(None),
     }
     try:
         stated = json.loads(comment)

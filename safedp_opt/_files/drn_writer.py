@@ -8,8 +8,9 @@ from urllib.parse import quote
 
 from safedp_opt._files import writing
 from safedp_opt._files.drn_header import OWN_COMMENT
-from safedp_opt._model.errors import ModelError
+from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.types import Mask
 
 
 def write(mdp: Indexed, path: Path) -> list[str]:
@@ -20,33 +21,52 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     while cost_name in mdp.resources:
         cost_name += "_"
     tokens = [_action_token(str(name)) for name in actions.names]
-    zeros = [0] * (1 + len(mdp.resources))
-    marks = (("init", mdp.start > 0), ("target", mdp.is_target), ("forbidden", mdp.is_forbidden))
+    first = 1 if mdp.cost_fault else 0  # of a choice's amounts, which begin with the cost
+    rewards = [cost_name, *mdp.resources][first:]
+    zeros = f" {[0] * len(rewards)}" if rewards else ""
+    marks = _labels(mdp, notes).items()
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(
             f"{OWN_COMMENT}{json.dumps(_stated(mdp, states), ensure_ascii=False)}\n"
             "@type: MDP\n@value_type: double\n@parameters\n\n"
-            f"@reward_models\n{' '.join(map(_token, [cost_name, *mdp.resources]))} \n"
+            f"@reward_models\n{''.join(f'{_token(name)} ' for name in rewards)}\n"
             f"@nr_states\n{len(states)}\n"
             f"@nr_choices\n{len(mdp.cost) + (~mdp.is_transient).sum()}\n@model\n"
         )
         for state, choices in enumerate(writing.choices_by_state(mdp)):
-            lines = [" ".join([f"state {state} {zeros}", *(label for label, holds in marks if holds[state])])]
+            lines = [" ".join([f"state {state}{zeros}", *(label for label, holds in marks if holds[state])])]
             for choice in choices:
-                lines.append(f"\taction {tokens[choice.action]} {choice.amounts}")
+                amounts = f" {choice.amounts[first:]}" if rewards else ""
+                lines.append(f"\taction {tokens[choice.action]}{amounts}")
                 lines += map("\t\t{} : {}".format, choice.successors, choice.probabilities)
             if not choices:
-                lines.append(f"\taction __NOLABEL__ {zeros}\n\t\t{state} : 1")
+                lines.append(f"\taction __NOLABEL__{zeros}\n\t\t{state} : 1")
             file.write("\n".join(lines) + "\n")
     if mdp.discount != 1:
         notes.append("The discount is kept in a comment, which Storm ignores.")
     if mdp.start_given and (mdp.start > 0).sum() > 1:
         notes.append("The start weights are kept in a comment; Storm sees only a set of initial states.")
-    return notes + writing.coordinates_lost(mdp)
+    return notes + writing.terminal_cost_lost(mdp, states) + writing.coordinates_lost(mdp)
+
+
+def _labels(mdp: Indexed, notes: list[str]) -> dict[str, Mask]:
+    labels = {"init": mdp.start > 0, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
+    for name, members in mdp.sets.items():
+        label = name
+        if name == "init" and (members != labels["init"]).any():
+            while label in mdp.sets:
+                label += "_"
+            notes.append(f"The set 'init' is labelled {quoted(label)}, since 'init' marks the start.")
+        labels[_token(label)] = members
+    if empty := [name for name, members in mdp.sets.items() if not members.any()]:
+        notes.append(f"DRN has no place for an empty set, so these are left out: {listed(empty)}.")
+    return labels
 
 
 def _stated(mdp: Indexed, states: list[str]) -> dict[str, Any]:
     stated: dict[str, Any] = {"start": writing.start_by_name(mdp, states), "discount": mdp.discount}
+    if mdp.cost_fault:
+        stated["cost"] = None
     if mdp.description:
         stated["description"] = mdp.description
     if mdp.states != range(len(states)):

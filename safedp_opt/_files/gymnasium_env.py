@@ -1,6 +1,6 @@
 """A model from a Gymnasium environment that lists its transitions, as the toy-text ones do."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from safedp_opt._model.errors import ModelError, listed, unknown
 from safedp_opt._model.imports import require
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.sets import by_name, members_mask
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._model.validation import start_weights
 
@@ -36,6 +37,8 @@ def from_gymnasium(
     *,
     start: Any = None,
     discount: float | str = 1.0,
+    sets: Mapping[str, Any] | None = None,
+    terminal_cost: Any = None,
 ) -> MDP:
     """A model of an environment with a transition table `P`, such as FrozenLake, CliffWalking or Taxi.
 
@@ -45,8 +48,11 @@ def from_gymnasium(
     Args:
         forbidden: States, or a predicate `(state, action, next_state, reward)` whose transitions lead to
             an added state "forbidden". By default, FrozenLake's holes and CliffWalking's falls.
-        cost: "reward" for minus the reward, or "steps" for 1 a step.
+        cost: "reward" for minus the reward, or "steps" for 1 a step. Either way the reward is
+            also the resource "reward".
         start: By default, the environment's own start distribution.
+        sets: {name: observations} for `reach`: one, a list, a mask, or a predicate on observations.
+        terminal_cost: {state or set: amount}, added to the cost of a run that ends there.
     """
     if cost not in ("reward", "steps"):
         raise unknown("cost", cost, ("reward", "steps"))
@@ -81,11 +87,15 @@ def from_gymnasium(
             "No transition is forbidden, so every policy has risk 0. Pass forbidden= to say which are."
         )
     extra = states[size:]
+    rewards = moves.expected(outcomes.reward)
     return MDP(
         transitions=moves.matrix(len(states)),
         pair_state=keys[:, 0],
         actions=keys[:, 1],
-        cost=0.0 - moves.expected(outcomes.reward) if cost == "reward" else np.ones(len(keys)),
+        cost=0.0 - rewards if cost == "reward" else np.ones(len(keys)),
+        resources={"reward": rewards},
+        sets={name: _in_model(members, observations) for name, members in by_name(sets).items()},
+        terminal_cost=terminal_cost,
         states=states if extra else None,
         target=np.append(is_target, np.array([name == "done" for name in extra], dtype=bool)),
         forbidden=np.append(is_forbidden, np.array([name == "forbidden" for name in extra], dtype=bool)),
@@ -95,6 +105,16 @@ def from_gymnasium(
         notes=notes,
         coordinates=_coordinates(core, len(states)),
     )
+
+
+def _in_model(members: Any, observations: StateIndex) -> Any:
+    """A predicate or a mask speaks of observations, and knows nothing of the added states."""
+    is_mask = (
+        isinstance(members, list | np.ndarray)
+        and len(members) == len(observations.labels)
+        and all(isinstance(member, bool | np.bool_) for member in members)
+    )
+    return np.flatnonzero(members_mask(members, observations)) if callable(members) or is_mask else members
 
 
 def _unwrapped(env: Any) -> tuple[Any, list[str]]:

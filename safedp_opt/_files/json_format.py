@@ -78,9 +78,8 @@ def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
         for name, action in as_object(choices, ("states", state)).items():
             where = ("states", state, name)
             as_object(action, where, _ACTION_KEYS)
-            for key in ("cost", "next"):
-                if key not in action:
-                    raise ModelError(f'{place(where)} has no "{key}". Each action needs a cost and a next.')
+            if "next" not in action:
+                raise ModelError(f'{place(where)} has no "next". Each action needs one.')
             as_object(action["next"], (*where, "next"))
             places.append(where)
             actions.append(action)
@@ -98,11 +97,20 @@ def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
             (probabilities, columns, ends), shape=(len(actions), max(len(labels), 1))
         ),
         "pair_state": np.repeat(np.arange(len(states)), [len(choices) for choices in states.values()]),
-        "cost": _numbers([action["cost"] for action in actions], lambda k: (*places[k], "cost")),
+        "cost": _costs(actions, places),
         "states": labels,
         "actions": [where[2] for where in places],
         "resources": _resources(actions, places),
     }
+
+
+def _costs(actions: list[dict[str, Any]], places: list[Where]) -> Floats | None:
+    lacking = [where for where, action in zip(places, actions, strict=True) if "cost" not in action]
+    if lacking and len(lacking) == len(actions):
+        return None
+    if lacking:
+        raise ModelError(f'{place(lacking[0])} has no "cost". Give a cost to every action, or to none.')
+    return _numbers([action["cost"] for action in actions], lambda k: (*places[k], "cost"))
 
 
 def _numbers(values: list[Any], where: Callable[[int], Where]) -> Floats:
@@ -158,7 +166,8 @@ def _coordinates(value: Any, states: tuple[str, ...]) -> Floats:
 
 def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
-    head: dict[str, Any] = {"format": 1}
+    is_plain = not (mdp.sets or mdp.terminal_cost.any() or mdp.cost_fault)
+    head: dict[str, Any] = {"format": 1 if is_plain else 2}  # earlier releases read only format 1
     if mdp.description:
         head["description"] = mdp.description
     head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]
@@ -167,6 +176,10 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         head["start"] = start if len(start) > 1 else next(iter(start))
     if mdp.discount != 1:
         head["discount"] = mdp.discount
+    if mdp.sets:
+        head["sets"] = {name: [states[i] for i in np.flatnonzero(mask)] for name, mask in mdp.sets.items()}
+    if mdp.terminal_cost.any():
+        head["terminal_cost"] = writing.terminal_cost_by_name(mdp, states)
     dump = json.JSONEncoder(ensure_ascii=False).encode
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(["{\n", *(f" {dump(key)}: {dump(value)},\n" for key, value in head.items())])
@@ -190,4 +203,4 @@ def _action(choice: writing.Choice, states: list[str], mdp: Indexed) -> dict[str
     cost, *amounts = choice.amounts
     outcomes = dict(zip(map(states.__getitem__, choice.successors), choice.probabilities, strict=True))
     resources = {"resources": dict(zip(mdp.resources, amounts, strict=True))} if amounts else {}
-    return {"cost": cost, "next": outcomes, **resources}
+    return {**({} if mdp.cost_fault else {"cost": cost}), "next": outcomes, **resources}

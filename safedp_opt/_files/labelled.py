@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._files.options import Options
-from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
+from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
+from safedp_opt._model.errors import ModelError, listed, located, nearest, quoted, unknown
 from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.limits import MOST_CELLS
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.sets import STOPPING, by_name
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 
@@ -62,6 +65,7 @@ def build(model: LabelledModel, options: Options) -> MDP:
         "target": target,
         "forbidden": forbidden,
         "start": start,
+        "sets": _label_sets(model, len(states.labels), notes),
     }
     stuck = ~(target | forbidden)
     stuck[model.pair_state] = False
@@ -71,9 +75,38 @@ def build(model: LabelledModel, options: Options) -> MDP:
             f"States without a choice stay where they are for ever: {listed(np.flatnonzero(stuck))}."
         )
     parts["actions"] = _distinct_actions(parts["actions"], parts["pair_state"])
-    return replace(options, target=None, forbidden=None, start=None, cost=None).build(
-        {**parts, "notes": notes}
+    rest = replace(
+        options,
+        target=None,
+        forbidden=None,
+        start=None,
+        cost=None,
+        sets=_given_sets(model, states, options.sets),
     )
+    return rest.build({**parts, "notes": notes})
+
+
+def _label_sets(model: LabelledModel, size: int, notes: list[str]) -> dict[str, Mask]:
+    """Our own files have `init` only because the format needs it."""
+    skipped = {*STOPPING, "init"} if model.stated else set(STOPPING)
+    names = [name for name in model.labels if name.strip() and name not in skipped]
+    if len(names) * size > MOST_CELLS:
+        notes.append("The labels are too many to keep as sets; --set NAME=LABEL keeps one.")
+        return {}
+    sets = {name: np.zeros(size, dtype=bool) for name in names}
+    for name, mask in sets.items():
+        mask[np.asarray(model.labels[name], dtype=np.intp)] = True
+    return sets
+
+
+def _given_sets(model: LabelledModel, states: StateIndex, sets: Any) -> dict[str, Any] | None:
+    """Here a label may stand for its states."""
+    given = by_name(sets)
+    for name, members in given.items():
+        if not (callable(members) or members is None or isinstance(members, np.ndarray)):
+            with located(f"set {quoted(name)}"):
+                given[name] = _mask(model, states, members, "state")
+    return given or None
 
 
 def _members(model: LabelledModel, states: StateIndex, name: object, role: str) -> Sequence[int] | Ints:
@@ -103,7 +136,12 @@ def _stopping(
     model: LabelledModel, states: StateIndex, options: Options, role: str, notes: list[str]
 ) -> Mask:
     if (names := getattr(options, role)) is not None:
-        return _mask(model, states, names, role)
+        mask = _mask(model, states, names, role)
+        if not (model.stated or mask[np.asarray(model.labels.get(role, ()), dtype=np.intp)].all()):
+            notes.append(
+                f"The file's label {role!r} is not in use: {role!r} means the set given with --{role}."
+            )
+        return mask
     mask = np.zeros(len(states.labels), dtype=bool)
     if role not in model.labels:
         return mask
@@ -139,29 +177,39 @@ def _start(model: LabelledModel, states: StateIndex, start: Any, notes: list[str
     return weights
 
 
-def _cost(model: LabelledModel, name: str | None, notes: list[str]) -> tuple[Floats, dict[str, Floats]]:
+def _cost(
+    model: LabelledModel, name: str | None, notes: list[str]
+) -> tuple[NamedCost | NoCost, dict[str, Floats]]:
     resources = dict(model.rewards)
+    if name is None and "cost" in model.stated:
+        return NoCost.among(resources), resources
     if name is None and not resources:
         notes.append("The file has no reward model, so each step costs 1.")
-        return np.ones(len(model.pair_state)), {}
+        return NamedCost("", np.ones(len(model.pair_state))), {}
     if name is None and len(resources) > 1 and not model.stated:
-        raise ModelError(
-            f"there are several reward models: {listed(resources, 20)}. Choose the cost with --cost (cost=)."
+        fault = (
+            f"there are several reward models: {listed(resources, 20)}. Choose the cost with --cost (cost=), "
+            "or name one with --minimize or --maximize."
         )
+        return NoCost(fault), resources
     name = next(iter(resources)) if name is None else name
     if name not in resources:
         raise unknown("reward model", name, resources)
-    return resources.pop(name), resources
+    if name != "cost" and "cost" in resources:
+        notes.append(displaced_cost(name))
+    amounts = resources.pop(name)
+    return NamedCost(name, amounts), resources
 
 
 def _with_self_loops(parts: dict[str, Any], stuck: Ints) -> dict[str, Any]:
     count, size = len(stuck), parts["transitions"].shape[1]
     loops = sp.csr_array((np.ones(count), stuck, np.arange(count + 1)), shape=(count, size))
     codes, names = parts["actions"]
+    cost = parts["cost"]
     return {
         "transitions": sp.vstack([parts["transitions"], loops], format="csr"),
         "pair_state": np.append(parts["pair_state"], stuck),
-        "cost": np.pad(parts["cost"], (0, count)),
+        "cost": cost if isinstance(cost, NoCost) else NamedCost(cost.name, np.pad(cost.amounts, (0, count))),
         "resources": {name: np.pad(amounts, (0, count)) for name, amounts in parts["resources"].items()},
         "actions": Coded(np.pad(codes, (0, count), constant_values=len(names)), (*names, None)),
     }

@@ -20,7 +20,7 @@ from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_readable, user_path
 from safedp_opt._model.errors import ModelError, located, nearest
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.mdp import MDP, indexed, read_from
 from safedp_opt.instances import catalogue
 
 
@@ -53,6 +53,8 @@ def read(
     discount: float | str | None = None,
     normalize: bool = False,
     constants: Mapping[str, object] | None = None,
+    sets: Mapping[str, Any] | None = None,
+    terminal_cost: Any = None,
 ) -> MDP:
     """Read a model from a file, or from a built-in instance such as "instance:grid,width=30".
 
@@ -65,19 +67,23 @@ def read(
         discount: From 0 to 1; 1 means none.
         normalize: Scale each action's probabilities to sum to 1.
         constants: Values for the open constants of a PRISM or JANI source.
+        sets: {name: states} for `reach`, each a state, a list, a mask or a predicate on states. They are
+            added to the file's own, and replace those of the same name.
+        terminal_cost: {state or set: amount}, added to the cost of a run that ends there. These override
+            the file's, state by state.
     """
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"the source is a {type(source).__name__}, not a path. "
             "For data in memory, use MDP.from_frame or MDP.from_arrays."
         )
-    options = Options(target, forbidden, start, cost, discount, normalize, constants)
+    options = Options(target, forbidden, start, cost, discount, normalize, constants, sets, terminal_cost)
     with located(source):
         if cost is not None and not isinstance(cost, str):
             raise ModelError("cost must be the name of a column, a reward model or a resource.")
         if isinstance(source, str) and source.startswith(catalogue.PREFIX):
             return _read_instance(source, options)
-        return _read_file(user_path(source), options)
+        return read_from(_read_file(user_path(source), options), source)
 
 
 def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:

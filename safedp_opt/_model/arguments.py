@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, listed
+from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
+
+ORIGINAL_COST = "original_cost"
+"""What a measure calls the resource `cost`, which exists when --cost chose another."""
 
 
 class NoCost(NamedTuple):
@@ -20,6 +23,21 @@ class NoCost(NamedTuple):
     def among(cls, resources: Collection[str]) -> "NoCost":
         choice = f", or name one of {listed(resources)} with --minimize or --maximize" if resources else ""
         return cls(f"the model has no cost. Give each action one{choice}.")
+
+
+class NamedCost(NamedTuple):
+    """A cost that its source has a name for: a column, a reward model or a resource."""
+
+    name: str
+    amounts: Any
+
+
+def displaced_cost(chosen: str) -> str:
+    """The note for a source that has its own `cost`, when another was chosen."""
+    return (
+        f"The cost is now {quoted(chosen)}. The original 'cost' is a resource: --budget calls it 'cost', "
+        f"and a measure calls it {ORIGINAL_COST!r}."
+    )
 
 
 def float_array(values: Any, what: str) -> Floats:

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from safedp_opt._model.arguments import ORIGINAL_COST
+from safedp_opt._model.builders.table import role_of
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
@@ -24,6 +26,8 @@ class Indexed:
     """By pair, without the terminal costs; zeros if there is a `cost_fault`."""
     cost_fault: str
     """Why the model has no cost, as the error for a question that needs one; empty if it has one."""
+    cost_name: str
+    """The column, reward model or resource that serves as the cost; empty if it has no name."""
     terminal_cost: Floats
     """By state; zeros if there are none."""
     resources: Mapping[str, Floats]
@@ -38,6 +42,18 @@ class Indexed:
     description: str
     notes: tuple[str, ...]
     coordinates: Floats | None
+
+    @cached_property
+    def amounts(self) -> Mapping[str, Floats]:
+        """What a measure may name besides `cost`, which is never a key: by pair, without terminal costs."""
+        amounts = {name: values for name, values in self.resources.items() if name != "cost"}
+        if "cost" in self.resources:
+            amounts.setdefault(ORIGINAL_COST, self.resources["cost"])
+        if self.cost_name not in ("", "cost"):
+            amounts.setdefault(self.cost_name, self.cost)
+        if len(rewards := [name for name in amounts if role_of(name) == "reward"]) == 1:
+            amounts.setdefault("reward", amounts[rewards[0]])
+        return amounts
 
     @cached_property
     def step_risk(self) -> Floats:

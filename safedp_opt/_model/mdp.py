@@ -56,6 +56,7 @@ class MDP:
     _sets: Mapping[str, Mask]
     _terminal_cost: Floats
     _cost_fault: str
+    _cost_name: str
 
     def __init__(
         self,
@@ -94,6 +95,7 @@ class MDP:
             name: arguments.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
             for name, amounts in arguments.named_amounts(resources).items()
         }
+        cost_name, cost = cost if isinstance(cost, arguments.NamedCost) else ("", cost)
         cost = arguments.NoCost.among(resources) if cost is None else cost
         fault = cost.fault if isinstance(cost, arguments.NoCost) else ""
         vars(self).update(
@@ -116,6 +118,7 @@ class MDP:
             _sets={},
             _terminal_cost=np.zeros(size),
             _cost_fault=fault,
+            _cost_name=cost_name,
         )
         self._validate(normalize)
         self._add(sets, terminal_cost)
@@ -159,7 +162,9 @@ class MDP:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks these.
-        vars(self).update(_sets={}, _terminal_cost=np.zeros(len(state["states"])), _cost_fault="")
+        vars(self).update(
+            _sets={}, _terminal_cost=np.zeros(len(state["states"])), _cost_fault="", _cost_name=""
+        )
         vars(self).update(
             state, resources=MappingProxyType(state["resources"]), _index=StateIndex(state["states"])
         )
@@ -214,10 +219,11 @@ class MDP:
         terminal_cost: Any = None,
     ) -> MDP:
         """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
+        cost = arguments.NamedCost(self._cost_name, self.cost)
         changed = MDP(
             transitions=self.transitions,
             pair_state=self.pair_state,
-            cost=arguments.NoCost(self._cost_fault) if self._cost_fault else self.cost,
+            cost=arguments.NoCost(self._cost_fault) if self._cost_fault else cost,
             states=self.states,
             actions=self._actions,
             resources=self.resources,
@@ -245,13 +251,23 @@ class MDP:
         cost: str | None = None,
         discount: float | str = 1.0,
         normalize: bool = False,
+        sets: Mapping[str, Any] | None = None,
+        terminal_cost: Any = None,
     ) -> MDP:
         """A model from a table with the columns state, action, next_state, probability and cost.
 
         Further numeric columns are resources, and `cost` may name another column to minimise.
+        `sets` and `terminal_cost` are as in `read`.
         """
         parts = table_parts(Table.from_frame(frame), target=target, forbidden=forbidden, cost=cost)
-        return cls(**parts, start=start, discount=discount, normalize=normalize)
+        return cls(
+            **parts,
+            start=start,
+            discount=discount,
+            normalize=normalize,
+            sets=sets,
+            terminal_cost=terminal_cost,
+        )
 
     @classmethod
     def from_arrays(
@@ -271,13 +287,13 @@ class MDP:
         Args:
             transitions: Dense (states, actions, states), or (pairs, states) with `pair_state`.
             cost: (states, actions), or one for each pair. It is minimised, in every layout.
-            reward: In place of `cost`: it is maximised.
+            reward: The resource "reward". Without `cost`, the cost is minus the reward.
             layout: "quantecon" also takes a reward of −inf for a missing action. "pymdptoolbox" takes
                 one (states, states) matrix for each action.
             actions: A label for each action, or for each pair if `pair_state` is given.
             resources: Further amounts by name, each shaped like the cost.
             **options: `target`, `forbidden`, `start`, `discount`, `normalize`, `states` (the labels),
-                `description` and `coordinates`.
+                `description`, `coordinates`, and `sets` and `terminal_cost` as in `read`.
         """
         parts = array_parts(
             transitions,
@@ -302,6 +318,8 @@ class MDP:
         discount: float | str = 1.0,
         normalize: bool = False,
         max_states: int = MAX_STATES,
+        sets: Mapping[str, Any] | None = None,
+        terminal_cost: Any = None,
     ) -> MDP:
         """A model of the states that `start` can reach.
 
@@ -311,8 +329,18 @@ class MDP:
                 JSON model. "next" may also be a list of (state, probability), in which repeats add up.
             target, forbidden: A state, a list or set of states, or a predicate on states.
             max_states: Exploring more states than this is an error.
+            sets: {name: states}, each given like `target`.
+            terminal_cost: {state or set: amount}, added to the cost of a run that ends there.
         """
-        parts = explored_parts(start, successors, target=target, forbidden=forbidden, max_states=max_states)
+        parts = explored_parts(
+            start,
+            successors,
+            target=target,
+            forbidden=forbidden,
+            max_states=max_states,
+            sets=sets,
+            terminal_cost=terminal_cost,
+        )
         return cls(**parts, discount=discount, normalize=normalize)
 
     def _twin(self, pair: int) -> str:
@@ -341,6 +369,8 @@ class MDP:
             ("forbidden", some(self._is_forbidden)),
             ("start", some(self._start > 0) if self._start_given else "uniform"),
             ("resources", listed(self.resources) or "none"),
+            *((f"set {name}", some(members)) for name, members in list(self._sets.items())[:8]),
+            *([("terminal cost", some(self._terminal_cost != 0))] if self._terminal_cost.any() else []),
             ("discount", f"{self.discount:g}"),
         ]
         return summary_table(

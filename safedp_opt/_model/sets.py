@@ -1,6 +1,7 @@
 """Named sets of states, and the terminal costs that may be given by state or by set."""
 
-from collections.abc import Hashable, Mapping
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,11 +33,11 @@ def by_name(sets: Any) -> dict[str, Any]:
 def named_sets(sets: Any, states: StateIndex, stopping: Mapping[str, Mask]) -> dict[str, Mask]:
     """A mask for each set. One called target or forbidden may only repeat the model's own."""
     given = by_name(sets)
-    check_count(len(given) * len(states.labels), 10 * MOST_CELLS, "entries of named sets")
+    check_count(len(given) * len(states.labels), MOST_CELLS, "entries of named sets")
     masks = {}
     for name, members in given.items():
         with located(f"set {quoted(name)}"):
-            masks[name] = _mask(members, states)
+            masks[name] = members_mask(members, states)
     for role, own in stopping.items():
         differ = np.flatnonzero(masks.pop(role, own) != own)
         if differ.size:
@@ -47,7 +48,8 @@ def named_sets(sets: Any, states: StateIndex, stopping: Mapping[str, Mask]) -> d
     return masks
 
 
-def _mask(members: Any, states: StateIndex) -> Mask:
+def members_mask(members: Any, states: StateIndex) -> Mask:
+    """From a state, several states, a mask, or a predicate on labels."""
     size = len(states.labels)
     if callable(members) and states.find(members) is None:
         return np.fromiter((bool(members(label)) for label in states.labels), dtype=bool, count=size)
@@ -94,9 +96,8 @@ def _from_names(given: Any, states: StateIndex, sets: Mapping[str, Mask], before
         elif name in sets:
             of_set[name] = amount
         else:
-            known: list[Hashable] = [*states.labels[:20_000], *sets]
             with located("terminal cost"):
-                raise unknown("state or set", name, known if len(known) < 20_000 else [*sets, *known])
+                raise unknown("state or set", name, itertools.chain(sets, states.labels))
     costs = before.copy()
     is_open = np.ones(len(costs), dtype=bool)
     is_open[list(of_state)] = False

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Question
 
 PATTERN = "x[0-9a-f]{32}"
@@ -50,6 +51,17 @@ def model_digest(question: Question) -> str:
         question.guarded,
         [question.relative, question.deterministic, [(budget.name, budget.limit) for budget in budgets]],
         *(budget.measure.amounts for budget in budgets),
+        *(["terminal cost", mdp.terminal_cost] if mdp.terminal_cost.any() else []),
+    )
+
+
+def extras_digest(mdp: Indexed) -> str:
+    """All that a measure can name: the sets, and the amounts besides the cost."""
+    sets, amounts = sorted(mdp.sets), sorted(mdp.amounts)
+    return digest(
+        [sets, amounts],
+        *(mdp.sets[name] for name in sets),
+        *(mdp.amounts[name] for name in amounts),
     )
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import safedp_opt as sd
 from safedp_opt._files import text
+from safedp_opt._model.mdp import indexed
 
 from support.model_files import dynamics, lp_optimum, public_models, refusal, saved
 
@@ -83,7 +84,7 @@ def test_names_are_labels_or_numbers(tmp_path):
     assert (mdp.target, mdp.forbidden, mdp.start) == ((2,), (1,), {0: 0.25, 2: 0.75})
     assert sd.read(path, target=[False, False, True], cost="fuel").target == (2,)
     assert "Did you mean 'goal'" in refusal(sd.read, path, target="gaol", cost="fuel")
-    assert "'fuel', 'time'" in refusal(sd.read, path, target="goal")
+    assert "'fuel', 'time'" in indexed(sd.read(path, target="goal")).cost_fault
 
 
 def test_what_is_assumed_is_noted(tmp_path):

@@ -104,8 +104,6 @@ def test_spellings_of_a_number(tmp_path, text, separator, probability, cost):
         (HEADER + "a,go,b,0.5,$1\na,go,b,0.5,€1\n", ["currency"]),
         (HEADER.replace("\n", ",fuel\n") + "a,go,b,1,1,2\na,run,b,1,1,\n", ["row 3", "'fuel'", "blank"]),
         (HEADER.replace("\n", ",fuel\n") + "a,go,b,1,1,2\na,run,b,1,1,2O\n", ["row 3", "2O"]),
-        (HEADER.replace("\n", ",Cost\n") + "a,go,b,1,1,2\n", ["'cost', 'Cost'"]),
-        (HEADER.replace("cost", "cots") + "a,go,b,1,1\n", ["'cots'", "--cost"]),
         (HEADER.replace("probability", "probabilty") + "a,go,b,1,1\n", ["Did you mean 'probabilty'"]),
         (HEADER + "a,g\0o,b,1,1\n", ["zero bytes"]),
         (HEADER, ["empty"]),

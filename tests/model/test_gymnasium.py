@@ -83,3 +83,17 @@ def test_refusals():
     assert "fickle" in refusal(sd.from_gymnasium, gym.make(TAXI, fickle_passenger=True))
     assert "'steps'" in refusal(sd.from_gymnasium, gym.make("FrozenLake-v1"), cost="step")
     assert "must list" in refusal(sd.from_gymnasium, SimpleNamespace(P={0: {0: [(1, 0)]}}))
+
+
+def test_the_reward_is_a_resource_and_sets_speak_of_observations():
+    sets = {"edge": lambda state: 24 < state < 27, "corner": np.arange(48) == 0}
+    mdp = sd.from_gymnasium(
+        gym.make("CliffWalking-v1"), cost="steps", sets=sets, terminal_cost={"forbidden": 7}
+    )
+    assert (mdp.sets, mdp.terminal_cost) == ({"edge": (25, 26), "corner": (0,)}, {"forbidden": 7})
+    assert (set(mdp.resources["reward"]), set(mdp.cost)) == ({-1, -100}, {1})
+
+
+def test_an_environment_that_never_ends():
+    mdp = sd.from_gymnasium(SimpleNamespace(P={0: {0: [(1, 0, 3, False)]}}))
+    assert (mdp.target, mdp.cost.tolist(), mdp.resources["reward"].tolist()) == ((), [-3], [3])

@@ -77,7 +77,7 @@ def test_a_row_of_zeros_is_a_missing_action():
 @pytest.mark.parametrize(
     ("changes", "word"),
     [
-        ({"reward": C}, "either"),
+        ({"reward": C, "resources": {"reward": C}}, "twice"),
         ({"layout": "quantecom"}, "Did you mean 'quantecon'"),
         ({"transitions": np.ones((3, 2, 2)) / 2}, "pymdptoolbox"),
         ({"transitions": sp.eye_array(2)}, "pair_state"),
@@ -148,7 +148,8 @@ def test_a_function_is_explored_from_the_start():
         (bets, "more than 50 states"),
         (lambda s: None, "NoneType"),
         (lambda s: {}, "no actions"),
-        (lambda s: {"go": {"next": {s: 1}}}, "action 'go'"),
+        (lambda s: {"go": {"cost": 1}}, "action 'go'"),
+        (lambda s: {"go": {"cost": 1, "next": {s: 1}}, "wait": {"next": {s: 1}}}, 'no "cost"'),
         (lambda s: {"go": {"cost": 1, "next": [([s], 1)]}}, "hashable"),
         (lambda s: {"go": {"cost": 1, "next": s}}, '"next"'),
     ],

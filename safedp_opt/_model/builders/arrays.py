@@ -32,8 +32,9 @@ def array_parts(
     resources: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
     """The arguments of `MDP` that the arrays give."""
-    if (cost is None) == (reward is None):
-        raise ModelError("give either cost=, to be minimised, or reward=, to be maximised.")
+    resources = arguments.named_amounts(resources)
+    if cost is not None and reward is not None and "reward" in resources:
+        raise ModelError("the reward is given twice: as reward= and in resources=. Keep one.")
     if layout not in (None, "quantecon", "pymdptoolbox"):
         raise unknown("layout", layout, ("quantecon", "pymdptoolbox"))
     if layout == "pymdptoolbox":
@@ -48,26 +49,26 @@ def array_parts(
         )
 
     notes = []
-    if reward is not None:
-        costs = 0.0 - rows.per_pair(reward, "the reward")
+    rewards = None if reward is None else rows.per_pair(reward, "the reward")
+    costs = None if cost is None else rows.per_pair(cost, "the cost")
+    if costs is None and rewards is not None:
+        costs = 0.0 - rewards
         notes.append("The model has rewards: the cost is minus the reward.")
-    else:
-        costs = rows.per_pair(cost, "the cost")
-        if layout:
-            notes.append(f"The second array was read as a cost. Pass {layout}'s rewards as reward=.")
+    elif costs is not None and rewards is None and layout:
+        notes.append(f"The second array was read as a cost. Pass {layout}'s rewards as reward=.")
+    amounts = {name: rows.per_pair(values, f"resource {quoted(name)}") for name, values in resources.items()}
     present = _has_entries(rows.matrix)
-    if layout == "quantecon":
-        present &= costs != np.inf
+    if rewards is not None:
+        amounts.setdefault("reward", rewards)
+    if layout == "quantecon" and costs is not None:
+        present &= (costs != np.inf) & (rewards is None or rewards != -np.inf)
     kept = slice(None) if present.all() else np.flatnonzero(present)
     return {
         "transitions": rows.matrix if isinstance(kept, slice) else rows.matrix[kept],
         "pair_state": rows.pair_state[kept],
-        "cost": costs[kept],
+        "cost": None if costs is None else costs[kept],
         "actions": Coded(rows.actions.codes[kept], rows.actions.names),
-        "resources": {
-            name: rows.per_pair(amounts, f"resource {quoted(name)}")[kept]
-            for name, amounts in arguments.named_amounts(resources).items()
-        },
+        "resources": {name: values[kept] for name, values in amounts.items()},
         "notes": notes,
     }
 

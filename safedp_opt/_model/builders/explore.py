@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model import arguments
-from safedp_opt._model.errors import ModelError, listed, quoted, unknown
+from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
+from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.limits import MOST_TRANSITIONS, check_count
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.sets import STOPPING, by_name
 from safedp_opt._model.types import sp
 
 Successors = Callable[[Any], Mapping[Any, Mapping[str, Any]]]
@@ -20,7 +22,14 @@ _ACTION_KEYS = ("cost", "next", "resources")
 
 
 def explored_parts(
-    start: Any, successors: Successors, *, target: Any, forbidden: Any, max_states: int = MAX_STATES
+    start: Any,
+    successors: Successors,
+    *,
+    target: Any,
+    forbidden: Any,
+    max_states: int = MAX_STATES,
+    sets: Any = None,
+    terminal_cost: Any = None,
 ) -> dict[str, Any]:
     """The arguments of `MDP` that the exploration gives."""
     if not isinstance(start, Mapping):
@@ -40,12 +49,33 @@ def explored_parts(
         for role, members in stops.items()
         if (missed := members.missed(found.numbers))
     ]
+    named = {name: _Membership(members) for name, members in by_name(sets).items()}
+    notes += [
+        f"The start cannot reach {listed(missed)} of the set {quoted(name)}."
+        + nearest(missed[0], found.states)
+        for name, members in named.items()
+        if (missed := members.missed(found.numbers))
+    ]
     return {
         **found.parts(),
+        "sets": {name: np.array(list(map(members.holds, found.states))) for name, members in named.items()},
+        "terminal_cost": _reached_only(terminal_cost, found.states, [*named, *STOPPING], notes),
         **{role: np.array(mask, dtype=bool) for role, mask in masks.items()},
         "start": start,
         "notes": notes,
     }
+
+
+def _reached_only(terminal_cost: Any, states: list[Hashable], sets: list[str], notes: list[str]) -> Any:
+    """A state that this start cannot reach is no mistake, so it gets a note in place of an error."""
+    if not hasattr(terminal_cost, "items"):
+        return terminal_cost
+    index = StateIndex(states)
+    kept = {name: x for name, x in terminal_cost.items() if name in sets or index.find(name) is not None}
+    if missed := [name for name, _ in terminal_cost.items() if name not in kept]:
+        hint = nearest(missed[0], [*sets, *states])
+        notes.append(f"The start cannot reach {listed(missed)}, given a terminal cost.{hint}")
+    return kept
 
 
 class _Membership:
@@ -75,6 +105,7 @@ class _Found:
         self.pair_state, self.successors, self.ends = array("i"), array("i"), array("i", [0])
         self.cost, self.probabilities = array("d"), array("d")
         self.resources: dict[str, dict[int, float]] = {}
+        self.has_cost = True
 
     def number(self, state: Any) -> int:
         number = self.numbers.setdefault(_hashable(state), len(self.states))
@@ -104,14 +135,21 @@ class _Found:
             self.actions.append(name)
 
     def _add_action(self, action: object) -> None:
-        if not isinstance(action, Mapping) or "cost" not in action or "next" not in action:
+        if not isinstance(action, Mapping) or "next" not in action:
             raise ModelError('it must be like {"cost": 1, "next": {state: probability}}.')
         for key in action:
             if key not in _ACTION_KEYS:
                 raise unknown("key", key, _ACTION_KEYS)
+        if not self.cost:
+            self.has_cost = "cost" in action
+        elif self.has_cost != ("cost" in action):
+            raise ModelError(
+                f'it has {"no" if self.has_cost else "a"} "cost", unlike the actions before it. '
+                "Give a cost to every action, or to none."
+            )
         for name, amount in arguments.named_amounts(action.get("resources")).items():
             self.resources.setdefault(name, {})[len(self.cost)] = parse_number(amount, f"resource {name!r}")
-        self.cost.append(parse_number(action["cost"], "the cost"))
+        self.cost.append(parse_number(action.get("cost", 0.0), "the cost"))
         outcomes = action["next"].items() if isinstance(action["next"], Mapping) else action["next"]
         for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
             if not isinstance(outcome, tuple | list) or len(outcome) != 2:
@@ -132,7 +170,7 @@ class _Found:
         return {
             "transitions": sp.csr_array(entries, shape=(len(self.cost), len(self.states))),
             "pair_state": np.asarray(self.pair_state),
-            "cost": np.asarray(self.cost),
+            "cost": np.asarray(self.cost) if self.has_cost else None,
             "states": self.states,
             "actions": self.actions,
             "resources": resources,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
 from safedp_opt._model.builders.table import Table, heading_key, role_of
 from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.errors import ModelError, listed, quoted, unknown
@@ -53,7 +54,9 @@ def table_parts(table: Table, *, target: Any, forbidden: Any, cost: str | None) 
     return {
         "transitions": transitions.matrix(len(states)),
         "pair_state": pair_state,
-        "cost": transitions.expected(costs),
+        "cost": costs
+        if isinstance(costs, NoCost)
+        else NamedCost(costs.name, transitions.expected(costs.amounts)),
         "states": states,
         "actions": Coded(pair_action.astype(np.int32), actions.names),
         "resources": {name: transitions.expected(amounts) for name, amounts in resources.items()},
@@ -83,31 +86,46 @@ def _rows_in_use(
     return table, tuple(itertools.compress(states, mentioned)), stops[:, mentioned], renumbered[ends]
 
 
-def _amounts(table: Table, taken: set[int], cost: str | None) -> tuple[Floats, dict[str, Floats], list[str]]:
+def _amounts(
+    table: Table, taken: set[int], cost: str | None
+) -> tuple[NamedCost | NoCost, dict[str, Floats], list[str]]:
     """The cost of each row, the resources of each row, and what was assumed."""
     others = [k for k in range(len(table.header)) if k not in taken]
-    chosen = _cost_column(table, others, cost)
+    chosen, doubt = None, ""
+    try:
+        chosen = _cost_column(table, others, cost)
+    except ModelError as error:
+        if cost is not None:
+            raise
+        doubt = f"{str(error).removesuffix('.')}, or choose with --cost (cost=)."
     numeric = [k for k in others if k != chosen and may_be_resource(table.header[k]) and table.is_numeric(k)]
     names = [table.header[k] for k in numeric]
     if len(set(names)) < len(names):
         raise ModelError(f"two columns are headed {quoted(max(names, key=names.count))}. Rename one.")
-    if chosen is None and numeric:
-        raise ModelError(
-            f"there is no 'cost' column. Add one, or choose from {listed(names)} with --cost (cost=)."
-        )
     notes = []
-    if chosen is None:
-        costs: Floats = np.ones(len(table.row_labels))
+    costs: NamedCost | NoCost
+    reward = {}
+    if chosen is None and (numeric or doubt):
+        costs = NoCost(
+            doubt
+            or f"there is no 'cost' column. Add one, or choose from {listed(names)} with --cost (cost=), "
+            "--minimize or --maximize."
+        )
+    elif chosen is None:
+        costs = NamedCost("", np.ones(len(table.row_labels)))
         notes.append("The table has no cost column, so each step costs 1.")
     else:
-        costs = table.numbers(chosen)
+        costs = NamedCost(table.header[chosen], table.numbers(chosen))
         if role_of(table.header[chosen]) == "reward":
-            costs = 0.0 - costs
+            reward = {} if "reward" in names else {"reward": costs.amounts}
+            costs = NamedCost("", 0.0 - costs.amounts)
             notes.append(f"Column {quoted(table.header[chosen])} is a reward: the cost is minus the reward.")
         elif cost is None and "reward" in map(role_of, names):
             notes.append("The table has a cost and a reward: the cost is minimised, the reward a resource.")
+        if "cost" in names:
+            notes.append(displaced_cost(table.header[chosen]))
     try:
-        return costs, {table.header[k]: table.numbers(k) for k in numeric}, notes
+        return costs, {table.header[k]: table.numbers(k) for k in numeric} | reward, notes
     except ModelError as error:
         raise ModelError(f"{error} If the column is not a resource, head it 'note'.") from None
 
