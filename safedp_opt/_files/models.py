@@ -17,7 +17,7 @@ from safedp_opt._files import (
 )
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.options import Options
-from safedp_opt._files.text import check_readable, user_path
+from safedp_opt._files.text import check_readable, read_text, user_path
 from safedp_opt._model.errors import ModelError, located, nearest
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed, read_from
@@ -135,4 +135,9 @@ def _read_instance(source: str, options: Options) -> MDP:
     if isinstance(instance.source, Path):
         defaults = {key: value for key, value in instance.options.items() if getattr(options, key) is None}
         return _read_file(instance.source, replace(options, **defaults))
+    for key in parameters.keys() & instance.files:
+        with located(key):
+            path = user_path(parameters[key])
+            check_readable(path)
+            parameters[key], _ = read_text(path)
     return options.build({"description": instance.description, **instance.source(**parameters)})

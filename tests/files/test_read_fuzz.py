@@ -5,6 +5,7 @@ SAFEDP_FUZZ_EXAMPLES=20000 pytest tests/test_read_fuzz.py   runs a longer, unsee
 
 import gzip
 import io
+import json
 import os
 import re
 import subprocess
@@ -49,9 +50,12 @@ COMBINED = "".join(
 )
 SAMPLES = {
     "m.json": ((STORED / "model.json").read_bytes(), {}),
+    "sets.json": ((STORED / "model-2.json").read_bytes(), {}),
+    "sets.drn": ((STORED / "model-2.drn").read_bytes(), {"terminal_cost": {"wet feet": 1}}),
     "m.csv": ((CASES / "roads-notes.csv").read_bytes(), TWO_ROADS),
     "m.txt": ((CASES / "roads-excel.csv").read_bytes(), TWO_ROADS),
     "m.drn": (DRN.encode(), CHECKER),
+    "no-cost.drn": (DRN.encode(), {"sets": {"far": ["goal", 1]}}),
     "own.drn": ((STORED / "model.drn").read_bytes(), {}),
     "m.drn.gz": (gzip.compress(DRN.encode(), mtime=0), CHECKER),
     "m.pexp": (COMBINED.encode(), CHECKER),
@@ -79,7 +83,8 @@ def check_model_or_refusal(path, options):
             assert str(path) in str(error)
         else:
             assert np.abs(mdp.transitions.sum(axis=1) - 1).max(initial=0) < 1e-14
-            assert np.isfinite(mdp.cost).all()
+            assert np.isfinite([*mdp.cost, *mdp.terminal_cost.values()]).all()
+            assert not {"target", "forbidden"} & set(mdp.sets)
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -97,6 +102,31 @@ def test_damaged_model_files(tmp_path, name, data):
 @given(contents=st.binary(), suffix=st.sampled_from(["json", "csv", "drn", "tra", "pexp", "xlsx"]))
 def test_any_bytes(tmp_path, contents, suffix):
     check_model_or_refusal(saved(tmp_path, f"m.{suffix}", contents), {})
+
+
+WORDS = st.sampled_from(["town", "home", "crash", "target", "forbidden", "wet", "", "5%"])
+VALUES = st.recursive(
+    WORDS | st.none() | st.booleans() | st.integers() | st.floats(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
+    max_leaves=5,
+)
+
+
+@pytest.mark.parametrize("key", ["sets", "terminal_cost"])
+@fuzz
+@given(value=VALUES | st.dictionaries(WORDS, VALUES, max_size=3))
+def test_any_sets_and_terminal_costs(tmp_path, key, value):
+    document = json.loads((STORED / "model-2.json").read_bytes()) | {key: value}
+    check_model_or_refusal(saved(tmp_path, "m.json", json.dumps(document)), {})
+    check_model_or_refusal(STORED / "model-2.json", {key: value})
+    check_model_or_refusal(STORED / "model-2.drn", {key: value})
+
+
+@fuzz
+@given(data=st.data())
+def test_damaged_maps(tmp_path, data):
+    path = saved(tmp_path, "map.txt", data.draw(damaged(b"S.#\n.H.\n..G\n")))
+    check_model_or_refusal(f"instance:robot,map={path}", {})
 
 
 @pytest.fixture(scope="module")
