@@ -2,3 +2,6 @@
 
 LINEAR = ("primal", "dual")
 """The modules that state the LP itself. Each has `build`, `read` and `basis`, and is a method."""
+
+LONG_RUN = {"primal": "multichain", "dual": "gain_bias"}
+"""What those methods build for a question with long-run averages."""

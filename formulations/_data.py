@@ -82,7 +82,8 @@ class Transitions:
         # A pair that only waits keeps its zero, since Pyomo wants a variable in each row.
         moves, everyone = self.process.moves.tocoo(), np.arange(self.process.pairs)
         places = np.append(everyone, moves.coords[0]), np.append(self.process.owner, moves.coords[1])
-        matrix = sp.csr_array((np.append(self.process.leave, -moves.data), places), shape=moves.shape)
+        entries: Floats = np.append(self.process.leave, -moves.data)
+        matrix = sp.csr_array((entries, places), shape=moves.shape)
         return _Rows(matrix, self.pairs, self.states)
 
     @cached_property
@@ -103,7 +104,7 @@ class Limit(NamedTuple):
     def room(self, m: Any) -> Any:
         """As an expression in the model's mutable limit."""
         limit = self.share * (
-            m.max_risk if self.constraint.kind is Kind.RISK else m.limit[self.constraint.key]
+            m.max_risk if self.constraint.kind is Kind.RISK else m.limit[self.constraint.parameter]
         )
         return limit - self.spent if self.spent else limit
 
@@ -127,7 +128,18 @@ class Data(Transitions):
         amounts = dict(zip(_at(self.pairs, used), usage[used].tolist(), strict=True))
         if constraint.kind is Kind.RISK and question.per_state is not None:
             return Limit(constraint, amounts, float(question.start[question.mdp.is_transient].sum()), 0.0)
-        return Limit(constraint, amounts, 1, constraint.limit - question.room(constraint)[0])
+        share = -1 if constraint.negated else 1  # a lower limit is an upper one on minus the measure
+        return Limit(constraint, amounts, share, share * constraint.asked - question.room(constraint)[0])
+
+    @property
+    def sense(self) -> int:
+        """Pyomo's, for the user's objective. `cost` is minus that objective if it is maximised."""
+        return self.problem.question.goal.sign
+
+    def in_users_terms(self, minimised: Any) -> Any:
+        goal = self.problem.question.goal
+        signed = minimised if goal.sign > 0 else -minimised
+        return signed + goal.constant if goal.constant else signed
 
     @cached_property
     def step_risk(self) -> Table:
@@ -155,7 +167,7 @@ def new_model(name: str, lp: Data) -> Any:
             initialize=bound.limit, mutable=True, domain=pyo.UnitInterval, doc="p, the bound on the risk"
         )
     if lp.budget:
-        limits = {budget.key: budget.limit for budget in question.budgets}
+        limits = {budget.parameter: budget.asked for budget in question.budgets}
         m.budgets = index_set(list(lp.budget), "The resources with a limit")
         m.limit = pyo.Param(
             list(limits), initialize=limits, mutable=True, domain=pyo.Reals, doc="Each budget, by its name"

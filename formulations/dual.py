@@ -24,28 +24,23 @@ from safedp_opt.formulations._algebra import (
     paired,
     values_of,
 )
-from safedp_opt.formulations._data import Data, new_model
+from safedp_opt.formulations._data import Data, Limit, new_model
 
 
 @collector_paused()
 def build(lp: Data) -> Any:
     m = new_model("dual", lp)
     m.l = pyo.Var(m.states, domain=pyo.Reals, doc="The cost from each state, with the limits priced in")
-    if lp.risk:
-        m.price = pyo.Var(domain=pyo.NonNegativeReals, doc="The price of the risk")
-    m.budget_price = pyo.Var(
-        m.budgets if lp.budget else [], domain=pyo.NonNegativeReals, doc="The price of each resource"
-    )
+    priced = declare_prices(m, lp)
     m.relative_price = pyo.Var(
         m.tempted if lp.tempted else [], domain=pyo.NonNegativeReals, doc="The price of K - qL at a state"
     )
-    priced = list(zip(lp.limits, prices_of(m, lp), strict=True))
     charged, tempted = [(limit.amounts, price) for limit, price in priced], set(lp.tempted)
 
-    @m.Objective(sense=pyo.maximize, doc="A lower bound on the cost of any policy within the limits")
+    @m.Objective(sense=-lp.sense, doc="No policy within the limits does better")
     def objective(m: Any) -> Any:
         from_start = quicksum(lp.start[i] * m.l[i] for i in m.states if lp.start[i])
-        return from_start - quicksum(limit.room(m) * price for limit, price in priced)
+        return lp.in_users_terms(from_start - quicksum(limit.room(m) * price for limit, price in priced))
 
     @m.Constraint(m.pairs, doc="No action costs less than the fall in l that it brings")
     @one_index
@@ -57,6 +52,16 @@ def build(lp: Data) -> Any:
         return (fall - sum(charges) if charges else fall) <= lp.cost[k]
 
     return m
+
+
+def declare_prices(m: Any, lp: Data) -> list[tuple[Limit, Any]]:
+    """Each limit with its λ."""
+    if lp.risk:
+        m.price = pyo.Var(domain=pyo.NonNegativeReals, doc="The price of the risk")
+    m.budget_price = pyo.Var(
+        m.budgets if lp.budget else [], domain=pyo.NonNegativeReals, doc="The price of each other limit"
+    )
+    return list(zip(lp.limits, prices_of(m, lp), strict=True))
 
 
 def prices_of(m: Any, lp: Data) -> list[Any]:

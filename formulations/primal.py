@@ -33,9 +33,9 @@ def build(lp: Data, name: str = "primal") -> Any:
     m = new_model(name, lp)
     m.x = pyo.Var(m.pairs, domain=pyo.NonNegativeReals, doc="The expected uses of each pair")
 
-    @m.Objective(sense=pyo.minimize, doc="The expected total cost")
+    @m.Objective(sense=lp.sense, doc="The expected total cost, or the objective that was asked for")
     def cost(m: Any) -> Any:
-        return quicksum(lp.cost[k] * m.x[k] for k in m.pairs)
+        return lp.in_users_terms(quicksum(lp.cost[k] * m.x[k] for k in m.pairs))
 
     @m.Constraint(m.states, doc="A state is left as often as it is started in or entered")
     @one_index

@@ -13,14 +13,15 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
-from safedp_opt._model.question import Question
+from safedp_opt._model.question import COST, Question
 from safedp_opt.formulations._algebra import Duals, Reading, collector_paused, duals_of, one_index
 from safedp_opt.formulations._data import Data, new_model
 
 
 def applies(question: Question) -> bool:
     """The paper's LP has a bound on the risk from the start, and nothing else."""
-    plain = question.is_convex and question.relative is None
+    plain = question.is_convex and question.relative is None and question.goal == COST and question.is_total
+    plain &= question.memory is None
     return plain and question.risk_bound is not None and not question.budgets
 
 

@@ -16,6 +16,7 @@ from safedp_opt._files.models import read, write
 from safedp_opt._model.asking import relative_from_risk, risk_from_relative
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.measures import average, reach, total
 from safedp_opt._results.comparison import Comparison
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.front import Front
@@ -33,12 +34,14 @@ __all__ = [
     "Solution",
     "Status",
     "Values",
+    "average",
     "bellman_iterates",
     "compare",
     "evaluate",
     "formulate",
     "from_gymnasium",
     "front",
+    "reach",
     "read",
     "relative_from_risk",
     "risk_from_relative",
@@ -47,6 +50,7 @@ __all__ = [
     "solve",
     "solvers",
     "sweep",
+    "total",
     "values",
     "write",
 ]

@@ -18,6 +18,10 @@ SERIES_TAIL = 1e-17
 FIRST_SWEEP_TOLERANCE = 1e-3
 """Enough to find a better policy while the prices are far off. It is tightened by this factor each time."""
 
+# Long-run averages
+LEAKS = (1e-9, 1e-22)
+"""The chances of a restart: one that keeps each solve easy, then one that changes no digit."""
+
 # Prices and mixtures
 ROUGH = 1e-9
 """The error that an iterative solve or a solver's tolerance may leave. A smaller difference says nothing."""

@@ -18,25 +18,43 @@ from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.lp import diagnostics
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._methods.settings import start_clock
-from safedp_opt._model.asking import ask
 from safedp_opt._model.errors import ModelError, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.types import Floats
+from safedp_opt._reductions import unroll
+from safedp_opt._reductions.posing import pose
 from safedp_opt._results import tables
 from safedp_opt._results.comparison import EXACT, Comparison
 from safedp_opt._tolerances import DEFAULT_GAP
 from safedp_opt._tuning import AGREEMENT, ROUGH
 
 _NUMBERS = ("objective", "cost", "risk", "lower_bound", "price")
+_CHECKED = ("value", "bound")
 _COUNTS = ("rows", "columns", "nonzeros", "iterations")
-_COLUMNS = ("formulation", "solver", "kind", "status", *_NUMBERS, *_COUNTS, "seconds", "refined", "message")
+_COLUMNS = (
+    "formulation",
+    "solver",
+    "kind",
+    "status",
+    *_NUMBERS,
+    *_COUNTS,
+    "seconds",
+    "refined",
+    "message",
+    *_CHECKED,
+)
 
 
 def compare(
     mdp: MDP,
     max_risk: float | str | None = None,
     *,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    horizon: int | None = None,
+    may_run_forever: bool = False,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -54,8 +72,13 @@ def compare(
     A row shows what its own method found: no other answers for it. The time limit is for each row.
     LPs start cold unless `warm_start` is set, so that times are fair.
     """
-    question = ask(
+    question = pose(
         mdp,
+        minimize=minimize,
+        maximize=maximize,
+        subject_to=subject_to,
+        horizon=horizon,
+        may_run_forever=may_run_forever,
         max_risk=max_risk,
         relative=relative,
         budgets=budgets,
@@ -68,6 +91,8 @@ def compare(
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
     if not names or (solver_options and len(names) > 1):
         raise ModelError("name at least one solver, and exactly one if there are solver options.")
+    if question.horizon is not None and not question.is_convex:
+        question = unroll.apply(question)
     available = list(entries(question, names))
     wanted = [formulations] if isinstance(formulations, str) else formulations
     for name in wanted or ():
@@ -100,17 +125,22 @@ def compare(
     slackness, difference, trace = _diagnose(searches, start_clock(time_limit=time_limit).clock)
     table = pd.DataFrame(rows, columns=list(_COLUMNS))
     return Comparison(
-        rows=table.astype(dict.fromkeys((*_NUMBERS, "seconds"), float) | dict.fromkeys(_COUNTS, "Int64")),
+        rows=table.astype(
+            dict.fromkeys((*_NUMBERS, *_CHECKED, "seconds"), float) | dict.fromkeys(_COUNTS, "Int64")
+        ),
         agree=_agree([row for row in rows if row["kind"] == EXACT], checked.gap),
         duality_gap=_difference(rows, "objective", "primal", "dual"),
         slackness=slackness,
         value_difference=difference,
-        locality_cost=_difference(rows, "cost", rows[0]["formulation"], "risk-bound")
+        locality_cost=_difference(rows, "above", rows[0]["formulation"], "risk-bound")
         if rows[0]["kind"] == EXACT
         else None,
-        convergence=pd.DataFrame({"step": np.arange(len(trace)), "objective": trace}),
+        convergence=pd.DataFrame(
+            {"step": np.arange(len(trace)), "objective": question.goal.sign * trace + question.goal.constant}
+        ),
         notes=(*model_notes(question), *warnings[:1]),
         mdp=mdp,
+        _goal=question.goal,
     )
 
 
@@ -119,11 +149,11 @@ def _agree(rows: list[Fields], gap: float) -> bool:
 
     A checked cost is above, and a checked bound under. What a method claims as the optimum is both.
     """
-    claims = [row["objective"] for row in rows if row.get("claims_optimum")]
+    claims = [row["claim"] for row in rows if row.get("claim") is not None]
     kinds = {row["status"] for row in rows} - {Status.UNKNOWN} | ({Status.OPTIMAL} if claims else set())
     if Status.INFEASIBLE not in kinds:
         kinds.discard(Status.FEASIBLE)  # a policy contradicts neither an optimum nor an unbounded cost
-    above, under = ([row[key] for row in rows if row.get(key) is not None] for key in ("cost", "lower_bound"))
+    above, under = ([row[key] for row in rows if row.get(key) is not None] for key in ("above", "under"))
     upper, lower = min([*above, *claims], default=math.inf), max([*under, *claims], default=-math.inf)
     noise = ROUGH * max((row.get("scale", 0) for row in rows), default=0)
     return len(kinds) <= 1 and lower - upper <= (AGREEMENT + gap) * abs(upper) + noise

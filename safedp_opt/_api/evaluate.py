@@ -11,32 +11,120 @@ from safedp_opt._files.policies import read_policy
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
+from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import Process
 from safedp_opt._model.asking import ask
 from safedp_opt._model.errors import ModelError, listed
 from safedp_opt._model.imports import pd
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.types import Mask
-from safedp_opt._results import tables
+from safedp_opt._model.measures import Requirement
+from safedp_opt._model.request import COST, amounts_named, request_of
+from safedp_opt._model.rules import Rules
+from safedp_opt._model.types import Ints, Mask
+from safedp_opt._results import played, tables
+from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.solution import Solution
+from safedp_opt._tolerances import LIMIT_TOLERANCE, SIGNIFICANT
 
 _STOPS = "The policy stops with probability one from the start."
 _DISCOUNTED = "With a discount, every policy counts as stopping."
 
 
-def evaluate(mdp: MDP, policy: Any) -> Evaluation:
-    """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file."""
-    question = ask(mdp)
+def evaluate(
+    mdp: MDP,
+    policy: Any,
+    *,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    horizon: int | None = None,
+    may_run_forever: bool = False,
+) -> Evaluation:
+    """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file.
+
+    The other arguments are those of `solve`, and name the measures to report. A Solution brings its horizon.
+    """
+    question = ask(mdp, needs_cost=False)
     if isinstance(policy, Solution):
-        if policy.policy.empty and policy.cost is None:
+        if policy._checked is None:
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")
-        policy = policy.policy
-    probabilities = read_policy(question.mdp, policy)
+        horizon = policy._question.run_length if horizon is None else horizon
+        policy = policy._play.rules if policy._has_memory and policy.mdp is mdp else policy.policy
+    request = request_of(minimize, maximize, subject_to, horizon, may_run_forever)
+    given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
+    play = Play(given if isinstance(given, Rules) else Rules.stationary(question.mdp, given), request.horizon)
     try:
-        return _evaluation(mdp, PolicyChain(question.mdp, probabilities), model_notes(question))
+        if isinstance(given, Rules) or request.horizon is not None:
+            figures = _of_play(play)
+        else:
+            figures = _of_chain(PolicyChain(question.mdp, given))
+        if not figures["stops"] and (request.may_run_forever or request.has_averages):
+            totals = {name: play.total(amounts) for name, amounts in mdp.resources.items()}
+            figures |= {"cost": play.cost, "resources": totals}
+        objective = figures["cost"] if request.objective == COST else play.value(request.objective)
+        counts = figures["stops"] or request.may_run_forever or request.has_averages
+        rows = tuple(_verdict(play, requirement, counts) for requirement in request.requirements)
     except Inaccurate as error:
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
+    return Evaluation(
+        **figures,
+        objective=objective,
+        notes=model_notes(question),
+        mdp=mdp,
+        _rules=play.rules,
+        _request=request,
+        _constraints=rows,
+    )
+
+
+def _verdict(play: Play, requirement: Requirement, counts: bool) -> ConstraintRow:
+    """A limit holds to the promised tolerance; one of zero, or of one on a probability, exactly."""
+    (term, sense, limit), value = requirement, play.value(requirement.term)
+    slack = LIMIT_TOLERANCE * (0 if term.criterion == "reach" and limit == 1 else abs(limit))
+    if not limit and term.criterion != "reach":  # but for the rounding of amounts that cancel
+        amounts = amounts_named(play.mdp, term.name)
+        uses = play.plain.lasting if term.criterion == "average" else play.discounted.finite
+        slack = SIGNIFICANT * min(float(uses @ np.maximum(sign * amounts, 0)) for sign in (1, -1))
+    holds = (
+        value is not None
+        and (sense == ">=" or value <= limit + slack)
+        and (sense == "<=" or value >= limit - slack)
+    )
+    return ConstraintRow(str(term), sense, value, limit, None, bool(holds and counts))
+
+
+def _of_play(play: Play) -> dict[str, Any]:
+    """With memory or a horizon, the figures from a state depend on more than the state, so there are none."""
+    mdp, uses, lasting = play.mdp, play.discounted, play.discounted.lasting > 0
+    unknown, ends = np.full(len(mdp.states), np.nan), np.flatnonzero(~mdp.is_transient)
+    stuck = np.unique(mdp.pair_state[lasting])
+    return {
+        "stops": play.stops,
+        "cost": play.cost,
+        "risk": play.risk,
+        "plain_risk": play.risk if mdp.discount == 1 else play.reach(mdp.is_forbidden),
+        "success": min(float(play.hits[mdp.is_target].sum()), 1.0),
+        "resources": {name: play.total(amounts) for name, amounts in mdp.resources.items()},
+        "least_relative": None,
+        "residual": None,
+        "stuck": mdp.labels(stuck),
+        "states": tables.state_table(
+            mdp, value=unknown, risk=unknown, success=unknown, **played.visit_columns(play), relative=unknown
+        ),
+        "hits": pd.Series(play.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
+        "occupation": tables.pair_table(mdp, "visits", np.where(lasting, np.inf, uses.finite)),
+        "message": _message(mdp, stuck, play.horizon),
+    }
+
+
+def _message(mdp: Indexed, trapped: Ints, horizon: int | None = None) -> str:
+    if trapped.size:
+        return f"The policy may never stop: it can stay in {listed(mdp.labels(trapped[:9]))} for ever."
+    if horizon is not None:
+        return f"The run ends after at most {horizon:,} steps."
+    return _STOPS if mdp.discount == 1 else _DISCOUNTED
 
 
 def _visited(chain: PolicyChain) -> Mask:
@@ -46,7 +134,7 @@ def _visited(chain: PolicyChain) -> Mask:
     )
 
 
-def _evaluation(model: MDP, chain: PolicyChain, notes: tuple[str, ...]) -> Evaluation:
+def _of_chain(chain: PolicyChain) -> dict[str, Any]:
     mdp, visited = chain.mdp, _visited(chain)
     trapped = chain.stuck[visited[chain.stuck]]
     risk, success = chain.shares @ mdp.step_risk, chain.shares @ mdp.step_success
@@ -63,20 +151,19 @@ def _evaluation(model: MDP, chain: PolicyChain, notes: tuple[str, ...]) -> Evalu
     used = np.flatnonzero(chain.probabilities)
     occupation = np.zeros(len(chain.probabilities))
     occupation[used] = chain.visits[mdp.pair_state[used]] * chain.probabilities[used]
-    stays = f"The policy may never stop: it can stay in {listed(mdp.labels(trapped[:9]))} for ever."
-    return Evaluation(
-        stops=not trapped.size,
-        cost=tables.finite(chain.from_start(chain.value)),
-        risk=chain.from_start(chain.risk),
-        plain_risk=plain.from_start(plain.risk),
-        success=chain.from_start(chain.success),
-        resources={
+    return {
+        "stops": not trapped.size,
+        "cost": tables.finite(chain.from_start(chain.value)),
+        "risk": chain.from_start(chain.risk),
+        "plain_risk": plain.from_start(plain.risk),
+        "success": chain.from_start(chain.success),
+        "resources": {
             name: tables.finite(chain.from_start(chain.total(x))) for name, x in mdp.resources.items()
         },
-        least_relative=tables.finite(ratio[visited].max()),
-        residual=float(np.abs(arrivals - visits)[chain.running].max(initial=0)),
-        stuck=mdp.labels(chain.stuck),
-        states=tables.state_table(
+        "least_relative": tables.finite(ratio[visited].max()),
+        "residual": float(np.abs(arrivals - visits)[chain.running].max(initial=0)),
+        "stuck": mdp.labels(chain.stuck),
+        "states": tables.state_table(
             mdp,
             value=chain.value,
             risk=chain.risk,
@@ -84,10 +171,7 @@ def _evaluation(model: MDP, chain: PolicyChain, notes: tuple[str, ...]) -> Evalu
             visits=chain.visits,
             relative=ratio,
         ),
-        hits=pd.Series(chain.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
-        occupation=tables.pair_table(mdp, "visits", occupation),
-        message=stays if trapped.size else _STOPS if mdp.discount == 1 else _DISCOUNTED,
-        notes=notes,
-        mdp=model,
-        _probabilities=chain.probabilities,
-    )
+        "hits": pd.Series(chain.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
+        "occupation": tables.pair_table(mdp, "visits", occupation),
+        "message": _message(mdp, trapped),
+    }

@@ -9,7 +9,7 @@ from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.search import Search
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.question import COST, Question
+from safedp_opt._model.question import Question
 from safedp_opt._results.solution import Solution, issue
 
 
@@ -63,7 +63,7 @@ def can_fail(question: Question) -> bool:
 
 
 def _better(ledger: Ledger) -> str:
-    return "cheaper" if ledger.question.goal == COST else "better"
+    return "cheaper" if ledger.question.goal.is_cost else "better"
 
 
 def _optimal(ledger: Ledger) -> str:
@@ -100,7 +100,7 @@ def _unbounded(ledger: Ledger) -> str:
     pairs = support(ledger.ray).tolist()
     steps = "; ".join(map(ledger.question.mdp.pair_name, pairs[:4]))
     more = f"; and {len(pairs) - 4:,} more" if len(pairs) > 4 else ""
-    if ledger.question.goal != COST:
+    if not ledger.question.goal.is_cost:
         return (
             f"The objective has no bound: a policy within the limits can go round a loop that improves it as "
             f"often as it likes ({steps}{more}). Limit that loop by a constraint or a discount."

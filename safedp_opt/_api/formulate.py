@@ -16,11 +16,11 @@ from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.settings import start_clock
-from safedp_opt._model.asking import ask
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Kind, Question
+from safedp_opt._reductions.posing import pose
 from safedp_opt._results import tables
 from safedp_opt._results.constraints import constraint_rows
 from safedp_opt._results.solution import Solution
@@ -168,6 +168,11 @@ def formulate(
     mdp: MDP,
     max_risk: float | str | None = None,
     *,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    horizon: int | None = None,
+    may_run_forever: bool = False,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -182,8 +187,13 @@ def formulate(
     """
     from safedp_opt._methods.edited.held import hold
 
-    question = ask(
+    question = pose(
         mdp,
+        minimize=minimize,
+        maximize=maximize,
+        subject_to=subject_to,
+        horizon=horizon,
+        may_run_forever=may_run_forever,
         max_risk=max_risk,
         relative=relative,
         budgets=budgets,

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from safedp_opt._api.explain import discount_notes, model_notes, solution_of
 from safedp_opt._api.solve import solve
+from safedp_opt._api.trade_off import along_of, trade_off
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
@@ -18,6 +21,7 @@ from safedp_opt._dp.value_iteration import TooSlow
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
+from safedp_opt._methods.lp.subproblem import Totals
 from safedp_opt._methods.parametric.frontier import Frontier
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import start_clock, start_iteration
@@ -27,11 +31,13 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.question import Measure
-from safedp_opt._model.types import Ints
+from safedp_opt._model.request import Request, request_of
+from safedp_opt._model.rules import Rules
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions import presolve
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._results import tables
-from safedp_opt._results.front import Front
+from safedp_opt._results.front import Front, claim
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
 from safedp_opt._tuning import FRONT_TOLERANCE
@@ -42,24 +48,43 @@ _EVERY_CORNER = 2000  # states
 def front(
     mdp: MDP,
     *,
+    along: Any = None,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    max_risk: float | str | None = None,
+    budgets: Mapping[str, float | str] | None = None,
+    horizon: int | None = None,
+    may_run_forever: bool = False,
     tolerance: float | str | None = None,
     method: str = "auto",
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Front:
-    """The corners of the least cost as a function of the risk bound.
+    """The corners of the least cost as a function of the risk bound; or any objective `along` any measure.
 
+    The limit on `along` is an upper one, unless its text ends in ">=". The other constraints are held.
     `tolerance` is the relative error in cost that may remain. By default it is 0, for every corner, up to
     2000 states, and 1e-4 above. `method` is auto, lagrangian or vi.
     """
     settings = start_iteration("front", method, time_limit, DEFAULT_GAP, progress)
+    allowed = None if tolerance is None else parse_number(tolerance, "the tolerance")
+    if allowed is not None and not 0 <= allowed < 1:
+        raise ModelError(f"the tolerance is {allowed:g}. It is relative, and must be at least 0 and below 1.")
+    if max_risk is not None and along is None:
+        raise ModelError(
+            "max_risk is held only `along` another measure. For the policy at a bound, use `at`."
+        )
+    request = request_of(minimize, maximize, subject_to, horizon, may_run_forever)
+    if along is not None or budgets or request != Request():
+        return trade_off(
+            mdp, request, {"max_risk": max_risk, "budgets": budgets}, along_of(along), settings, allowed
+        )
     question = ask(mdp)
     ledger = FrontLedger(question, Measure.risk(question.mdp))
     problem = presolve.apply(ledger.scope)
-    default = 0.0 if problem.process.size <= _EVERY_CORNER else FRONT_TOLERANCE
-    allowed = default if tolerance is None else parse_number(tolerance, "the tolerance")
-    if not 0 <= allowed < 1:
-        raise ModelError(f"the tolerance is {allowed:g}. It is relative, and must be at least 0 and below 1.")
+    if allowed is None:
+        allowed = 0.0 if problem.process.size <= _EVERY_CORNER else FRONT_TOLERANCE
     try:
         with np.errstate(all="ignore"):
             policies = [] if ledger.scope.is_empty else Frontier(ledger, problem, settings, allowed).trace()
@@ -68,7 +93,7 @@ def front(
             ledger.error if policies or not ledger.scope.is_empty else 0.0,
             not settings.clock.remaining,
         )
-        message = _message(error, cut_short) if policies else _why_empty(solve(mdp, time_limit=time_limit))
+        message = claim(error, cut_short) if policies else _why_empty(solve(mdp, time_limit=time_limit))
     except TooSlow as fault:
         again = front(mdp, tolerance=allowed, time_limit=settings.clock.seconds_left, progress=progress)
         note = f"Policy iteration took over, as {fault}."
@@ -83,25 +108,30 @@ def front(
     price = np.append(-np.diff(cost) / np.diff(risk), 0)[: len(risk)]
     bounded = replace(question, constraints=(risk_bound(question.mdp, 1),))
     return Front(
-        points=pd.DataFrame({"risk": risk, "cost": cost, "price": price}),
+        points=pd.DataFrame({"risk": risk, "cost": cost + question.goal.constant, "price": price}),
         error=tables.finite(error),
         message=message if problem.process.size or not policies else "The process stops at the start.",
         seconds=settings.clock.elapsed,
         notes=model_notes(bounded) + discount_notes(bounded),
         mdp=mdp,
-        _problem=problem,
-        _policies=[policies[i] for i in distinct],
-        _solve=partial(_solve_between, mdp, problem),
+        _axis=None,
+        _corners=(corners := _PureCorners(problem, [policies[i] for i in distinct])),
+        _solve=partial(_solve_between, mdp, corners, risk),
     )
 
 
-def _message(error: float, cut_short: bool) -> str:
-    claim = (
-        f"and the true curve is within a relative {error:.2g}"
-        if math.isfinite(error)
-        else "but better ones may exist"
-    )
-    return f"{'The time limit was reached. ' * cut_short}Each point is a checked policy, {claim}."
+@dataclass
+class _PureCorners(Sequence[Rules]):
+    """There may be thousands, so each is kept as one pair for each state."""
+
+    problem: Problem
+    policies: list[Ints]
+
+    def __len__(self) -> int:
+        return len(self.policies)
+
+    def __getitem__(self, corner: Any) -> Any:
+        return Rules.stationary(self.problem.mdp, self.problem.invert_pure(self.policies[corner]))
 
 
 def _why_empty(cheapest: Solution) -> str:
@@ -110,16 +140,18 @@ def _why_empty(cheapest: Solution) -> str:
 
 
 def _solve_between(
-    mdp: MDP, problem: Problem, max_risk: float | str, corners: list[Ints], time_limit: float | str | None
+    mdp: MDP, front: _PureCorners, risks: Floats, max_risk: float | str, time_limit: float | str | None
 ) -> Solution:
-    if not corners:
+    """Start from the corners beside the bound."""
+    if not (place := int(np.searchsorted(risks, checked_risk(max_risk)))):
         return solve(mdp, max_risk, time_limit=time_limit)
+    problem, corners = front.problem, front.policies[place - 1 : place + 1]
     question = replace(problem.question, constraints=(risk_bound(problem.mdp, checked_risk(max_risk)),))
     settings = start_clock("lagrangian", time_limit=time_limit)
     search = Search(Ledger(question, settings.gap), settings, problem.asking(question))
     if not settle_trivially(search):
         with search.attempt():
-            decompose(search, WarmStart([policy.astype(np.intp) for policy in corners]))
+            decompose(Totals(search), WarmStart([policy.astype(np.intp) for policy in corners]))
         repair(search, WarmStart())
         price_zero_limits(search)
     return solution_of(mdp, search)

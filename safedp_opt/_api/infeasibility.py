@@ -6,6 +6,7 @@ from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
+from safedp_opt._api.conflicts import conflict
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.scope import Scope
 from safedp_opt._methods.lp.convex import solve_convex
@@ -20,28 +21,29 @@ from safedp_opt._tolerances import NOISE
 def why_infeasible(question: Question, settings: Settings) -> tuple[str, float | None]:
     """The reason, and the least risk from the start."""
     mdp, settings = question.mdp, settings.aside()
-    least = least_risk(safest_search(question, settings))
+    least = None if question.is_lifted else least_risk(safest_search(question, settings))
     plain = Scope(replace(question, constraints=(), relative=None))
     if plain.hopeless.size:
-        remedy = (
-            "Give it a way out, or add a discount."
-            if mdp.is_target.any()
-            else "Name the states to stop in with --target."
-        )
-        names = listed(mdp.labels(plain.hopeless[:9]))
-        return (
-            f"No policy stops with probability one from {names}: each can get stuck for ever. {remedy}",
-            least,
-        )
+        return _never_ends(question, listed(mdp.labels(plain.hopeless[:9]))), least
     kind = "pure policy" if question.deterministic else "policy"
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
-    reason = (
-        _relative_reason(question, plain)
-        or _per_state_reason(question, settings)
-        or _risk_reason(question, settings, least)
-        or _budget_reason(question, settings)
-    )
+    reason = _relative_reason(question, plain) or _per_state_reason(question, settings)
+    if question.is_lifted or any(c.kind is Kind.ASKED for c in question.constraints):
+        reason = reason or conflict(question, settings)
+    else:
+        reason = reason or _risk_reason(question, settings, least) or _budget_reason(question, settings)
     return reason or f"No {kind} meets all the bounds together. {remedy}", least
+
+
+def _never_ends(question: Question, names: str) -> str:
+    remedy = (
+        "Give it a way out" if question.mdp.is_target.any() else "Name the states to stop in with --target"
+    )
+    return (
+        f"No policy stops with probability one from {names}: each can get stuck for ever"
+        f"{', with some total still accruing' * question.is_lifted}. {remedy}; or ask for a --discount, "
+        "a --horizon, or a long-run average such as --minimize 'average(cost)'."
+    )
 
 
 def _rounded_up(number: float) -> str:
@@ -82,14 +84,15 @@ def _per_state_reason(question: Question, settings: Settings) -> str | None:
 def _risk_reason(question: Question, settings: Settings, least: float | None) -> str | None:
     if (bound := question.risk_bound) is None or bound.per_state or least is None:
         return None
-    alone = Question(question.mdp, Measure(question.mdp.cost), (bound,))
+    alone = Question(question.mdp, Measure(question.mdp.charged_cost), (bound,))
     if least <= bound.limit:
         if not Scope(alone).hopeless.size:
             return None
         return "Every policy adds some risk, if too little to show, and the bound leaves room for none."
     at_least = replace(alone, constraints=(replace(bound, limit=least),))
     safest = solve_convex(Search.of(at_least, settings.aside(brief=True))).ledger
-    cost = f", at a cost of {safest.upper:.8g}" if safest.status is Status.OPTIMAL else ""
+    is_known = safest.status is Status.OPTIMAL and not question.mdp.cost_fault
+    cost = f", at a cost of {safest.upper + question.mdp.cost_at_start:.8g}" if is_known else ""
     return (
         f"No policy has a risk of at most {bound.limit:.10g}. "
         f"The least risk is {_rounded_up(least)}{cost}: raise the bound to that, or use `safest`."

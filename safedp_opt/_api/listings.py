@@ -50,7 +50,7 @@ def safe_policies(mdp: MDP, max_risk: float | str) -> pd.DataFrame:
         raise ModelError(f"{error}. Add a discount, or remove the actions that almost never stop.") from error
     rows = [
         (
-            member.objective,
+            question.goal.figure(member.objective),
             risk_of(question, member),
             0.0 if member.by_state is None else min(member.by_state[question.guarded].max(), 1),
             {
@@ -75,7 +75,7 @@ def bellman_iterates(mdp: MDP, steps: int, *, price: float | str = 0) -> pd.Data
         raise ModelError(
             f"the number of steps is {steps}. It must be at least 1, and give at most 1e8 values."
         )
-    cost = mdp.cost + parse_number(price, "the price") * model.step_risk
+    cost = ask(mdp).objective.amounts + parse_number(price, "the price") * model.step_risk
     rows = [np.zeros(process.size)]
     for _ in range(steps):
         scores = cost + process.moves @ rows[-1] + (1 - process.leave) * rows[-1][process.owner]

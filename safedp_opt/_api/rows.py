@@ -9,8 +9,9 @@ import numpy as np
 from safedp_opt._api.explain import solution_of
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
+from safedp_opt._methods.criteria.solving import solve_any
 from safedp_opt._methods.milp.enumeration import admissible_policies, is_enumerable
-from safedp_opt._methods.routes import answer, solve_alone
+from safedp_opt._methods.routes import answer
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.asking import risk_bound, risk_from_relative
@@ -18,7 +19,7 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
 from safedp_opt._results import tables
 from safedp_opt._results.comparison import EXACT, LOWER, UPPER
-from safedp_opt._results.solution import risk_of
+from safedp_opt._results.solution import Solution, risk_of
 from safedp_opt._solvers.settings import Termination
 from safedp_opt.formulations import LINEAR
 
@@ -37,30 +38,43 @@ class Entry(NamedTuple):
 def entries(question: Question, solvers: Sequence[str]) -> Iterator[Entry]:
     from safedp_opt.formulations import statewise
 
+    beyond = LOWER if question.goal.sign > 0 else UPPER
     if question.is_convex:
         for method in LINEAR:
             yield from (Entry(method, EXACT, solver, method, _exact) for solver in solvers)
-        master = solvers[0] if question.budgets else None
+        master = solvers[0] if len(question.constraints) > 1 else None
         yield from (Entry(method, EXACT, master, method, _exact) for method in ("lagrangian", "vi"))
     else:
         name = "milp" if question.deterministic else "nonconvex"
-        yield from (Entry(name, EXACT, solver, "auto", _exact) for solver in solvers)
-        yield Entry("relaxation", LOWER, solvers[0], "primal", _relaxation)
+        if question.lasting is None:
+            yield from (Entry(name, EXACT, solver, "auto", _exact) for solver in solvers)
+        else:
+            yield Entry("branch-and-bound", EXACT, None, "auto", _exact)
+        yield Entry("relaxation", beyond, solvers[0], "primal", _relaxation)
     if statewise.applies(question):
         yield from (Entry("statewise", UPPER, solver, "dual", _statewise) for solver in solvers)
     mdp, risk_alone = question.mdp, question.per_state and question.relative is None and not question.budgets
     everywhere = mdp.is_transient[question.guarded].sum() == mdp.is_transient.sum()
     if risk_alone and question.deterministic and everywhere and is_enumerable(mdp):
-        yield Entry("restricted-bellman", LOWER, None, "vi", _restricted)
-        yield from (Entry("restricted-bellman", LOWER, solver, "dual", _restricted) for solver in solvers)
+        yield Entry("restricted-bellman", beyond, None, "vi", _restricted)
+        yield from (Entry("restricted-bellman", beyond, solver, "dual", _restricted) for solver in solvers)
     if question.relative is not None and question.per_state is None:
-        yield Entry("risk-bound", LOWER, None, "lagrangian", _risk_bound)
+        yield Entry("risk-bound", beyond, None, "lagrangian", _risk_bound)
 
 
-def _effort(search: Search) -> Fields:
+def _own_objective(search: Search) -> float | None:
+    """What the method itself took for the optimum, as minimised. An LP that was cut short has none."""
+    record, outcome, ledger = search.record, search.record.outcome, search.ledger
+    if outcome and record.method in (*LINEAR, "statewise"):
+        return record.objective if outcome.termination is Termination.OPTIMAL else None
+    by_policy = record.objective is None or record.method == "nonconvex"
+    return tables.finite(ledger.upper if ledger.ray is None else None) if by_policy else record.objective
+
+
+def _effort(search: Search, objective: float | None) -> Fields:
     record, outcome = search.record, search.record.outcome
     return {
-        "objective": tables.finite(search.ledger.upper if record.method == "nonconvex" else record.objective),
+        "objective": None if objective is None else search.question.goal.figure(objective),
         **{name: getattr(outcome, name, None) for name in ("rows", "columns", "nonzeros")},
         "iterations": outcome.iterations if outcome else record.iterations,
         "seconds": search.clock.elapsed,
@@ -69,71 +83,70 @@ def _effort(search: Search) -> Fields:
     }
 
 
+def _figures(solution: Solution) -> Fields:
+    return {"value": solution.objective, "cost": solution.cost, "risk": solution.risk}
+
+
 def _exact(mdp: MDP, question: Question, settings: Settings) -> Row:
-    effort = _effort(search := answer(question, settings))
+    search = answer(question, settings)
+    fields, ledger = _effort(search, own := _own_objective(search)), search.ledger
     solution = solution_of(mdp, search)
-    figures = {name: getattr(solution, name) for name in ("cost", "risk", "lower_bound", "price", "message")}
-    warnings = list(filter(None, [solution._discount_warning]))
-    ledger, outcome = search.ledger, search.record.outcome
-    if effort["objective"] is None and outcome is None and solution.status is Status.OPTIMAL:
-        effort["objective"] = solution.cost  # there was nothing to choose
-    finished = solution.status is Status.OPTIMAL
-    if outcome and search.record.method in LINEAR:
-        finished = outcome.termination is Termination.OPTIMAL
-        effort["objective"] = effort["objective"] if finished else None
-    for_agreement = {
-        "claims_optimum": finished and effort["objective"] is not None,
-        "scale": ledger.best.gross if ledger.best else 0,
-    }
+    fields |= {name: getattr(solution, name) for name in ("lower_bound", "bound", "price", "message")}
+    fields |= {"status": str(solution.status), "warnings": list(filter(None, [solution._discount_warning]))}
     if search.record.method == "nonconvex" and not search.record.used_solver:
-        figures["solver"] = None
-    return {
-        **effort,
-        **figures,
-        **for_agreement,
-        "status": str(solution.status),
-        "warnings": warnings,
-    }, search
+        fields["solver"] = None
+    finest = tables.finite(ledger.scope.finest(search.question.objective)) or 0
+    for_agreement = {
+        "claim": own if search.record.method in LINEAR or solution.status is Status.OPTIMAL else None,
+        "above": None if solution.objective is None else ledger.upper,
+        "under": None if solution.bound is None else ledger.bound.value,
+        # A solver's zero is blurred on the scale of the amounts that it could have used.
+        "scale": max(ledger.best.gross, finest) if ledger.best else 0,
+    }
+    return fields | _figures(solution) | for_agreement, search
 
 
-def _as_bound(question: Question, other: Search, meaning: str) -> Row:
+def _as_bound(mdp: MDP, question: Question, other: Search, meaning: str) -> Row:
     """The optimum of another problem. Its status is that of its policy for the question that was asked."""
-    fields, policy, ledger = _effort(other), other.ledger.best, Ledger(question, other.ledger.gap)
+    policy, ledger, found = other.ledger.best, Ledger(question, other.ledger.gap), other.ledger
     ledger.withhold()
-    if policy is None or other.ledger.ray is not None:
-        fields["objective"] = None
-        cause = (
-            f"that problem is {other.ledger.status}"
-            if other.ledger.settled
-            else "; ".join(other.ledger.remarks)
-        )
+    if policy is None or found.ray is not None:
+        cause = f"that problem is {found.status}" if found.settled else "; ".join(found.remarks)
         meaning += f" It gives no bound: {cause or 'no policy of it passed the check'}."
+        return _effort(other, None) | {"status": str(ledger.status), "message": meaning}, other
+    # A policy bounds nothing from that side, so a search that was cut short gives its checked bound.
+    objective = _own_objective(other) if found.status is Status.OPTIMAL else tables.finite(found.bound.value)
+    fields = _effort(other, objective) | {
+        "value": question.goal.figure(policy.objective),
+        "above": policy.objective,
+    }
+    if found.scope.allowed.all():
+        solution = solution_of(mdp, other)
+        fields |= _figures(solution) | {"price": solution.price if other.question.risk_bound else None}
     else:
-        # A policy's cost bounds nothing from below, so a search that was cut short gives its checked bound.
-        if other.ledger.status is not Status.OPTIMAL:
-            fields["objective"] = tables.finite(other.ledger.bound.value)
-        elif fields["objective"] is None:
-            fields["objective"] = policy.objective
-        fields |= {"cost": policy.objective, "risk": risk_of(question, policy)}
-        if other.question.risk_bound and other.ledger.prices is not None:
-            fields["price"] = other.ledger.prices[0]
-        if not ledger.offer_policy(policy.probabilities):
-            meaning += " Its policy does not meet the bounds that were asked for."
-    return {"cost": None, **fields, "status": str(ledger.status), "message": meaning}, other
+        fields |= {
+            "cost": fields["value"] if question.goal.is_cost else None,
+            "risk": risk_of(question, policy),
+        }
+    if not ledger.offer_policy(policy.probabilities):
+        meaning += " Its policy does not meet the bounds that were asked for."
+    return fields | {"status": str(ledger.status), "message": meaning}, other
 
 
 def _relaxation(mdp: MDP, question: Question, settings: Settings) -> Row:
     meaning = "The LP over all randomised policies, with the risk bounded at most on average."
-    return _as_bound(question, solve_alone(Search.of(question.relaxed(), settings)), meaning)
+    return _as_bound(mdp, question, solve_any(Search.of(question.relaxed(), settings)), meaning)
 
 
 def _risk_bound(mdp: MDP, question: Question, settings: Settings) -> Row:
     model, guarantee = question.mdp, risk_from_relative(question.relative or 0)
     limit = guarantee * model.start[model.is_transient].sum() + model.start[model.is_forbidden].sum()
     bound = risk_bound(model, min(float(limit), question.risk_bound.limit if question.risk_bound else 1))
-    other = Search.of(Question(model, question.objective, (bound, *question.budgets)), settings)
+    other = Search.of(
+        Question(model, question.objective, (bound, *question.budgets), goal=question.goal), settings
+    )
     meaning = f"The optimum at the risk p = {guarantee:.6g} that relative safety guarantees."
-    return _as_bound(question, solve_alone(other), meaning)
+    return _as_bound(mdp, question, solve_any(other), meaning)
 
 
 def _restricted(mdp: MDP, question: Question, settings: Settings) -> Row:
@@ -142,19 +155,18 @@ def _restricted(mdp: MDP, question: Question, settings: Settings) -> Row:
     allowed = np.sum([np.zeros(len(mdp.cost)), *(member.probabilities for member in members)], axis=0) > 0
     other = Search.of(replace(question, constraints=(), deterministic=False), settings, allowed)
     meaning = f"The Bellman equation restricted to the {len(members)} pure policies that are safe everywhere."
-    return _as_bound(question, solve_alone(other), meaning)
+    return _as_bound(mdp, question, solve_any(other), meaning)
 
 
 def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
     from safedp_opt._methods.lp.direct import solve_statewise
 
     search = solve_statewise(Search.of(question, settings))
-    fields, policy, outcome = _effort(search), search.ledger.best, search.record.outcome
+    fields, outcome = _effort(search, _own_objective(search)), search.record.outcome
     meaning = "The paper's LP as printed, with a multiplier per state: safe, but conservative."
     if outcome is not None and outcome.termination is not Termination.OPTIMAL:
-        fields["objective"] = None
         unbounded = outcome.termination in (Termination.UNBOUNDED, Termination.INFEASIBLE_OR_UNBOUNDED)
         meaning += " It lets a state take no more risk than its share of the start allows." * unbounded
         meaning += f" It gives no bound: the solver stopped with {outcome.told}."
-    figures = {"cost": policy.objective, "risk": risk_of(question, policy)} if policy else {}
+    figures = _figures(solution_of(mdp, search)) if search.ledger.best else {}
     return {**fields, **figures, "status": str(search.ledger.status), "message": meaning}, search

@@ -13,6 +13,7 @@ from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.asking import ask
 from safedp_opt._model.mdp import MDP
+from safedp_opt._reductions.posing import pose
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
 
@@ -21,6 +22,11 @@ def solve(
     mdp: MDP,
     max_risk: float | str | None = None,
     *,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    horizon: int | None = None,
+    may_run_forever: bool = False,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -34,10 +40,14 @@ def solve(
     warm_start: bool = True,
     progress: Progress | None = None,
 ) -> Solution:
-    """The cheapest policy that stops and meets the bounds, checked on the model without the solver.
+    """The best policy within the limits, checked on the model without the solver. By default, the cheapest.
 
     Args:
         max_risk: bound on the probability of a forbidden state, on average over the start.
+        minimize, maximize: a measure, such as "fuel", "average(cost)" or `reach("target")`.
+        subject_to: constraints, such as "cost <= 8.5" or `reach("stroke") <= 0.09`.
+        horizon: the run ends after so many steps.
+        may_run_forever: a policy need not stop, provided that every total in the question ends.
         relative: q, for relative safety: K ≤ qL at every state that the policy can visit.
         budgets: {resource: limit} on expected totals from the start.
         deterministic: allow only pure policies.
@@ -52,8 +62,13 @@ def solve(
         progress: called with the iteration, the lower bound and the best cost so far.
     """
     settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
-    question = ask(
+    question = pose(
         mdp,
+        minimize=minimize,
+        maximize=maximize,
+        subject_to=subject_to,
+        horizon=horizon,
+        may_run_forever=may_run_forever,
         max_risk=max_risk,
         relative=relative,
         budgets=budgets,

@@ -18,6 +18,8 @@ class Dual(NamedTuple):
     """One for each of the question's `measures`."""
     parts: tuple[Floats, ...]
     """The potential l, by state of the model, is their exact sum."""
+    bias: tuple[Floats, ...] = ()
+    """For long-run averages: h, likewise."""
 
 
 def leniency(scope: Scope, multipliers: Floats) -> float:
@@ -46,6 +48,24 @@ def slacks(
     return cost + drift, np.where((margin <= lenient) & (process.exit == 0), -margin, margin)
 
 
+def proven_gains(scope: Scope, multipliers: Floats, bias: tuple[Floats, ...]) -> Floats:
+    """By state: no policy that stays in its end component has a lower weighted average. Infinite elsewhere.
+
+    For any h, the long-run average of Qh − h is zero, so that of the rates is at least the least of their sum.
+    """
+    (inside, label), measures = scope.ends, scope.question.measures
+    process, (rates, gross) = scope.process.select(inside), np.zeros((2, int(inside.sum())))
+    for multiplier, measure in zip(multipliers, measures, strict=True):
+        if measure.rates is not None:
+            rates += (priced := multiplier * measure.rates[inside])
+            gross += np.abs(priced)
+    gains = np.full((2, process.size), np.inf)
+    for least, h in zip(gains, (bias, ()), strict=True):
+        slack, margin = slacks(process, rates, gross, h or (np.zeros(process.size),), 0)
+        np.minimum.at(least, label[process.owner], np.nan_to_num(slack - margin, nan=-np.inf))
+    return np.asarray(gains.max(axis=0)[label])
+
+
 def proven_potential(scope: Scope, dual: Dual) -> Floats:
     """The potential, rounded down; −∞ wherever a policy can reach an inequality that fails."""
     process, question, multipliers = scope.process, scope.question, dual.multipliers
@@ -65,6 +85,10 @@ def proven_potential(scope: Scope, dual: Dual) -> Floats:
             slack = np.where(above & np.isfinite(slack), 0, slack + prices[process.owner] * question.excess)
         potential = np.where(question.mdp.is_transient, np.sum(dual.parts, axis=0), 0)
         potential -= ROUNDING * np.abs(potential)
+        if question.lasting is not None:  # staying for ever is one more action, which costs the gain
+            gains = proven_gains(scope, multipliers, dual.bias)
+            level = np.sum(dual.parts, axis=0)
+            slack[~(level + ROUNDING * np.abs(level) <= gains)[process.owner]] = -np.inf
     if (failing := scope.usable & ~(np.isfinite(slack) & (slack >= 0))).any():
         potential[graph.reaching(process.select(scope.usable), process.owner[failing])] = -np.inf
     return potential

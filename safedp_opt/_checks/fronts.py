@@ -1,6 +1,7 @@
 """The ledger for a trade-off curve: checked policies above it, checked lines below it."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,34 +9,55 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, proven_potential
 from safedp_opt._checks.gap import crossed
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._checks.policies import CheckedPolicy, check_policy
+from safedp_opt._checks.policies import CheckedPolicy, Policy, check_policy
 from safedp_opt._checks.scope import Scope
-from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.question import COST, Measure, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import DEFAULT_GAP, LIMIT_TOLERANCE, UNDERFLOW
 
 
 class FrontLedger:
-    """The least objective as a function of a limit on what accrues of `along`, which is never negative.
+    """The least objective as a function of a limit on what accrues of `along`. Its other limits are held.
 
     As in any answer, a policy may exceed the limit by the promised tolerance.
     """
 
     def __init__(self, question: Question, along: Measure) -> None:
-        self.question = question.pricing(along)
+        self._held, priced = question, question.pricing(along)
+        self.question = replace(priced, constraints=(*priced.constraints, *question.constraints))
         self.scope = Scope(self.question)
         self.points: list[tuple[float, float]] = []
         """The usage and the objective of each checked policy."""
         self._lines = [(0.0, 0.0, 0.0 if self.scope.least(question.objective) == 0 else -math.inf)]
         """Each is (price, usage, bound): the curve lies above the line of that slope through that point."""
-        self._least = 0.0  # no policy has less usage
+        self._least = 0.0 if along.never_falls else -math.inf  # no policy has less usage
 
-    def offer_policy(self, probabilities: Floats) -> CheckedPolicy | None:
+    def offer_policy(self, probabilities: Policy) -> CheckedPolicy | None:
         """A corner. Returns it if it passes."""
-        if (policy := check_policy(self.question, probabilities)) and policy.is_clean:
+        if policy := self.check(probabilities):
             self.points.append((float(policy.usage[0]), policy.objective))
-            return policy
-        return None
+        return policy
+
+    def check(self, probabilities: Policy) -> CheckedPolicy | None:
+        policy = check_policy(self.question, probabilities)
+        return policy if policy and policy.holds else None
+
+    def weighted(self, price: float) -> Question:
+        """The question of the least objective + price·usage; at an infinite price, of the least usage."""
+        objective, along = self.question.measures[:2]
+        return replace(
+            self._held, objective=along if math.isinf(price) else objective.plus(price, along), goal=COST
+        )
+
+    def adopt_weighted(self, price: float, ledger: Ledger) -> float:
+        """What a ledger proves of that question."""
+        asked, own, floor = ledger.question, self.weighted(price), ledger.checked.value
+        assert asked.objective == own.objective and asked.admits_all_of(own) and ledger.scope.allowed.all()
+        if math.isinf(price):
+            self._least = max(self._least, floor)
+        elif math.isfinite(floor):
+            self._lines.append((price, 0.0, floor))
+        return floor
 
     def offer_dual(self, dual: Dual) -> float:
         """Returns the proven least of objective + price·usage; without the objective, the least usage."""
@@ -63,7 +85,7 @@ class FrontLedger:
     def error(self) -> float:
         """How far the curve may lie below the line through the corners, relative to the nearby costs."""
         points = sorted(self.points)
-        if not points or points[0][0] > self._least * (1 + LIMIT_TOLERANCE) + UNDERFLOW:
+        if not points or not points[0][0] <= self._least + LIMIT_TOLERANCE * abs(self._least) + UNDERFLOW:
             return math.inf
         # Past the last corner the line stays level, and only a bound without a price keeps up with it.
         level = max(bound for price, _, bound in self._lines if not price)
@@ -79,7 +101,7 @@ class FrontLedger:
         while spans:
             shares = np.array(spans.pop())[:, None]
             usage, cost = ((1 - shares) * left + shares * right).T
-            floors = bounds - prices * (usage[:, None] * (1 - LIMIT_TOLERANCE) - usages)
+            floors = bounds - prices * ((usage - LIMIT_TOLERANCE * np.abs(usage))[:, None] - usages)
             first, last = floors.argmax(axis=1)
             lead = floors[:, first] - floors[:, last]
             split = (

@@ -16,16 +16,17 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
 from safedp_opt._checks.exact import Program
 from safedp_opt._checks.gap import Status, closes, crossed
-from safedp_opt._checks.policies import CheckedPolicy, check_policy
+from safedp_opt._checks.policies import CheckedPolicy, Policy, check_policy
 from safedp_opt._checks.rays import is_paying_ray
 from safedp_opt._checks.scope import Scope, barred_pairs
+from safedp_opt._checks.stages import Stages, least_values
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.process import mask_of
 from safedp_opt._markov.rational import Vector
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Ints, Mask
-from safedp_opt._tolerances import DEFAULT_GAP, SIGNIFICANT
+from safedp_opt._tolerances import DEFAULT_GAP, ROUNDING, SIGNIFICANT
 
 
 class Bound(NamedTuple):
@@ -146,9 +147,8 @@ class Ledger:
         self._withheld = True
         self.remark(*reasons)
 
-    def offer_policy(self, probabilities: Floats) -> CheckedPolicy | None:
+    def offer_policy(self, probabilities: Policy) -> CheckedPolicy | None:
         """`probabilities` are by pair of the model. Returns the policy if it passes."""
-        scope = self.scope
         try:
             policy = self._check(probabilities)
         except Inaccurate as error:
@@ -156,11 +156,7 @@ class Ledger:
             return None
         if policy is None:
             return None
-        # With no choice left, evaluating the one policy settles the question either way.
-        inside = mask_of(scope.states, scope.process.size)[scope.process.owner]
-        only = scope.usable.sum() == len(scope.states) and np.array_equal(
-            inside & (probabilities > 0), scope.usable
-        )
+        only = self._is_only(policy)
         self._refuted |= bool(only and not policy.holds)
         if not (policy.is_clean if self.question.deterministic else policy.holds):
             return None
@@ -171,18 +167,43 @@ class Ledger:
         self._accept(Bound(policy.objective, np.zeros(len(policy.usage))) if only else Bound())
         return policy
 
-    def _check(self, probabilities: Floats) -> CheckedPolicy | None:
+    def _is_only(self, policy: CheckedPolicy) -> bool:
+        """With no choice left, evaluating the one policy settles the question either way."""
+        scope, question = self.scope, self.question
+        if question.horizon is not None or any(measure.doubt is not None for measure in question.measures):
+            return False
+        inside = mask_of(scope.states, scope.process.size)[scope.process.owner]
+        is_it = np.array_equal(inside & (policy.probabilities > 0), scope.usable)
+        return is_it and scope.usable.sum() == len(scope.states)
+
+    def _check(self, probabilities: Policy) -> CheckedPolicy | None:
         return check_policy(self.question, probabilities, self.gap)
 
     def offer_dual(self, dual: Dual) -> None:
         """With a multiplier on the objective this bounds the optimum; without, it may prove infeasibility."""
         start, (scale, *prices) = self.question.start, dual.multipliers
-        potential = start[start > 0] @ proven_potential(self.scope, dual)[start > 0]
+        if self.question.horizon is None:
+            potential = start[start > 0] @ proven_potential(self.scope, dual)[start > 0]
+        else:
+            values = least_values(Stages(self.question, self.scope.barring), dual.multipliers)[start > 0]
+            potential = start[start > 0] @ (values * (1 - ROUNDING * np.sign(values)))
+            if (values == math.inf).any() and self._is_blocked():
+                self._accept(Bound(math.inf))
         value = float(dual_objective(potential, dual.multipliers[1:], *self.question.rooms))
         if math.isfinite(value) and scale > 0:
             self._accept(Bound(value / scale, np.array(prices) / scale, dual))
         elif 0 < value < math.inf:
             self._accept(Bound(math.inf))
+
+    def _is_blocked(self) -> bool:
+        """Whether limits of zero leave no policy within the horizon.
+
+        With no weights, nothing can overflow.
+        """
+        values = least_values(
+            Stages(self.question, self.scope.barring), np.zeros(len(self.question.measures))
+        )
+        return bool(values[self.question.start > 0].any())
 
     def offer_exact_dual(self, duals: Vector, exclusions: Sequence[Vector] = ()) -> None:
         """The same, by row of `program`."""

@@ -3,17 +3,19 @@
 import contextlib
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from safedp_opt._checks import stages
 from safedp_opt._checks.exact import exact_total
 from safedp_opt._clock import Clock, OutOfTime
-from safedp_opt._markov import graph
+from safedp_opt._markov import graph, longrun
 from safedp_opt._markov.elimination import Inaccurate
-from safedp_opt._markov.process import Process, whole_process
+from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import (
     ACCURACY,
     CANCELLED,
@@ -25,15 +27,19 @@ from safedp_opt._tolerances import (
 )
 
 _QUICKLY_EXACT, _MOST_EXACT_STATES, _EXACT_SECONDS = 60, 3000, 5
+_CANCELS = "large amounts of opposite signs cancel more digits than floating point has"
+
+Policy = Any
+"""A probability for each pair of the model. With a horizon, a sparse matrix with such a row for each step."""
 
 
 @dataclass(frozen=True, eq=False)
 class CheckedPolicy:
-    """A policy that stops from every source of the question, with its figures."""
+    """A policy that stops or settles from every source of the question, with its figures."""
 
-    probabilities: Floats
-    """By pair of the model."""
+    probabilities: Policy
     visits: Floats
+    """By state. For one that has settled, its long-run share of the steps."""
     objective: float
     gross: float
     """The objective with every amount counted as positive."""
@@ -72,10 +78,17 @@ class Chain:
     def stops(self) -> bool:
         return bool(graph.can_exit(self._used).all())
 
+    def accuracy(self, gap: float) -> float:
+        """Enough for the gap; to the last digits if amounts of both signs may cancel."""
+        signed = any(
+            measure.amounts[self.pairs].min(initial=0) < 0
+            or (measure.rates is not None and not measure.never_falls)
+            for measure in self.question.measures
+        )
+        return ROUNDING if signed else min(ACCURACY, gap / 10)
+
     def green(self, gap: float, solver: LinearSolver | None = None) -> VerifiedGreen:
-        """Accurate enough for the gap; to the last digits if amounts of both signs may cancel."""
-        signed = any(measure.amounts[self.pairs].min(initial=0) < 0 for measure in self.question.measures)
-        return VerifiedGreen(self._process, ROUNDING if signed else min(ACCURACY, gap / 10), solver)
+        return VerifiedGreen(self._process, self.accuracy(gap), solver)
 
     def step(self, amounts: Floats) -> Floats:
         """The expected amount of one step from each of `states`."""
@@ -108,7 +121,7 @@ class Chain:
                 return exact_total(
                     self.question, self.probabilities, self.pairs, measure, Clock(_EXACT_SECONDS)
                 )
-        raise Inaccurate("large amounts of opposite signs cancel more digits than floating point has")
+        raise Inaccurate(_CANCELS)
 
     def zero_overshoot(self, flow: Floats, constraint: Constraint, excess: float) -> float:
         """A limit of zero has no relative tolerance. It is met on the graph, unless amounts can cancel."""
@@ -146,30 +159,97 @@ def distribution(question: Question, probabilities: Floats) -> Floats | None:
     return probabilities / sums if valid and not mixes else None
 
 
-def check_policy(question: Question, offered: Floats, gap: float = 1.0) -> CheckedPolicy | None:
+def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> CheckedPolicy | None:
     """None if it is no policy or may never stop. Raises `Inaccurate` if floating point cannot tell."""
+    if question.horizon is not None:
+        return _check_stages(question, offered)
     if (probabilities := distribution(question, offered)) is None:
         return None
-    used = whole_process(question.mdp).select(probabilities > 0)
-    states = np.flatnonzero(graph.reachable(used, question.sources))
-    used, pairs = used.restrict(states)
+    everything = whole_process(question.mdp).select(probabilities > 0)
+    reached = graph.reachable(everything, question.sources)
+    states = np.flatnonzero(reached if question.lasting is None else reached & ~question.lasting)
+    used, pairs = everything.restrict(states)
     if not (
         chain := Chain(question, probabilities, states, np.flatnonzero(probabilities)[pairs], used)
     ).stops:
         return None
     green, visits = chain.green(gap), np.zeros(len(question.start))
     visits[chain.states] = green.visits(question.start[chain.states])
-    flow = visits[question.mdp.pair_state] * chain.probabilities
-    objective, *usage = (chain.total(flow, measure) for measure in question.measures)
+    flow = visits[question.mdp.pair_state] * probabilities
+    shares, recurs = _long_run(question, probabilities, flow, reached, chain.accuracy(gap))
+    totals = np.array([chain.total(flow, m) + _average(shares, m, flow) for m in question.measures])
     overshoots = [chain.relative_overshoot]
-    for constraint, excess in zip(question.averaged, (usage - question.rooms[0]).tolist(), strict=True):
-        limit = abs(constraint.limit)
-        overshoots.append(max(excess, 0) / limit if limit else chain.zero_overshoot(flow, constraint, excess))
+    for c, excess in zip(question.averaged, (totals[1:] - question.rooms[0]).tolist(), strict=True):
+        if c.limit:
+            overshoots.append(max(excess, 0) / abs(c.limit))
+        elif c.measure.rates is None:
+            overshoots.append(chain.zero_overshoot(flow, c, excess))
+        else:
+            gains = float(shares @ np.maximum(-c.measure.rates, 0))
+            overshoots.append(_zero_overshoot(c, excess, bool(c.measure.rates[recurs].any()), gains))
     by_state = None
     if (each := question.per_state) is not None:
         by_state = chain.by_state(green, each.measure)
         overshoots.append(_overshoot(by_state[question.guarded], each.limit))
-    gross = float(flow @ np.abs(question.objective.amounts))
-    return CheckedPolicy(
-        chain.probabilities, visits, objective, gross, np.array(usage), by_state, float(np.max(overshoots))
+    objective = question.objective
+    gross = flow @ np.abs(objective.amounts) + (
+        0 if objective.rates is None else shares @ np.abs(objective.rates)
     )
+    visits += np.bincount(question.mdp.pair_state, shares, len(visits))
+    return CheckedPolicy(
+        probabilities, visits, float(totals[0]), float(gross), totals[1:], by_state, float(np.max(overshoots))
+    )
+
+
+def _long_run(
+    question: Question, probabilities: Floats, flow: Floats, reached: Mask, accuracy: float
+) -> tuple[Floats, Mask]:
+    """By pair: the long-run share of the steps once the policy has settled, and whether it is above zero."""
+    process, shares = whole_process(question.mdp), np.zeros(len(flow))
+    if question.lasting is None or not (states := np.flatnonzero(reached & question.lasting)).size:
+        return shares, shares > 0
+    used, pairs = process.restrict(states, probabilities > 0)
+    chain, entering = used.chain(probabilities[pairs]), (flow @ process.moves)[states]
+    _, time, label = longrun.long_run(chain, entering, lambda part: VerifiedGreen(part, accuracy))
+    shares[pairs] = time[used.owner] * probabilities[pairs]
+    return shares, mask_of(pairs[label[used.owner] >= 0], len(flow))
+
+
+def _average(shares: Floats, measure: Measure, flow: Floats) -> float:
+    """What a measure has beyond its total: its long-run average, and the most that its tail can add."""
+    doubt = 0.0 if measure.doubt is None else float(flow @ measure.doubt)
+    if measure.rates is None:
+        return doubt
+    return doubt + _uncancelled(float(shares @ measure.rates), float(shares @ np.abs(measure.rates)), measure)
+
+
+def _uncancelled(total: float, gross: float, measure: Measure) -> float:
+    """The total, if what cancels leaves it enough digits, or none that matter."""
+    noise = CANCELLED * gross
+    if noise > LIMIT_TOLERANCE * abs(total):
+        finest = min(np.abs(part).min(where=part != 0, initial=math.inf) for part in measure.parts)
+        if not abs(total) <= 1e3 * noise <= NEGLIGIBLE * finest:
+            raise Inaccurate(_CANCELS)
+    return total
+
+
+def _zero_overshoot(constraint: Constraint, excess: float, accrues: bool, gains: float) -> float:
+    """`gains` is the total of the negative amounts, whose rounding alone may cross the limit."""
+    if constraint.measure.never_falls:
+        return math.inf if excess > 0 or accrues else 0.0
+    return math.inf if excess > (SIGNIFICANT if constraint.two_sided else 0) * gains else 0.0
+
+
+def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
+    if (played := stages.play(question, policy)) is None:
+        return None
+    visits, totals, gross, accrues = played
+    totals = np.array(list(map(_uncancelled, totals, gross, question.measures)))
+    overshoots = [
+        max(excess, 0) / abs(c.limit) if c.limit else _zero_overshoot(c, excess, accrues[row], gross[row] / 2)
+        for row, (c, excess) in enumerate(
+            zip(question.averaged, totals[1:] - question.rooms[0], strict=True), 1
+        )
+    ]
+    overshoot = float(np.max(overshoots, initial=0))
+    return CheckedPolicy(policy, visits, float(totals[0]), float(gross[0]), totals[1:], None, overshoot)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._markov import graph
+from safedp_opt._markov import graph, loops
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import Mask
+from safedp_opt._model.types import Ints, Mask
 from safedp_opt._tolerances import ROUNDING
 
 _MOST_EXACT_STATES, _MOST_EXACT_PAIRS = 400, 4000
@@ -26,7 +27,9 @@ class Scope:
         self.question, self.process = question, whole_process(question.mdp)
         process, sources = self.process, question.sources
         self.allowed = np.ones(process.pairs, dtype=bool) if allowed is None else allowed
-        kept = self._viable(self.allowed & ~barred_pairs(question) if barring else self.allowed)
+        self.barring, kept = barring, self.allowed
+        if question.horizon is None:  # with one, what is barred depends on the step
+            kept = self._viable(kept & ~barred_pairs(question, allowed is None) if barring else kept)
         self.hopeless = sources[~mask_of(process.owner[kept], process.size)[sources]]
         """The sources from which no policy stops within the limits of zero and the relative bound."""
         self.usable: Mask = kept & graph.reachable(process.select(kept), sources)[process.owner]
@@ -36,6 +39,8 @@ class Scope:
     def _viable(self, kept: Mask) -> Mask:
         """Under a relative bound, a pair above it needs one below it to be mixed with."""
         process, question = self.process, self.question
+        if question.lasting is not None:  # to have settled is as good as to have stopped
+            process = replace(process, exit=process.exit + question.lasting[process.owner])
         while True:
             kept = graph.surely_stopping(process, kept)
             if question.relative is None:
@@ -59,15 +64,22 @@ class Scope:
     @cached_property
     def is_small(self) -> bool:
         """Whether exact fractions can take over where floating point fails."""
-        return len(self.states) <= _MOST_EXACT_STATES and int(self.usable.sum()) <= _MOST_EXACT_PAIRS
+        few = len(self.states) <= _MOST_EXACT_STATES and int(self.usable.sum()) <= _MOST_EXACT_PAIRS
+        return few and self.question.is_total
+
+    @cached_property
+    def ends(self) -> tuple[Mask, Ints]:
+        """The usable pairs that a settled policy can use for ever, and a label for each end component."""
+        assert self.question.lasting is not None
+        return loops.end_components(self.process, self.usable & self.question.lasting[self.process.owner])
 
     def least(self, measure: Measure) -> float:
         """The least amount of a usable pair, or zero if none is below that."""
-        return float(measure.amounts.min(where=self.usable, initial=0))
+        return min(float(part.min(where=self.usable, initial=0)) for part in measure.parts)
 
     def finest(self, measure: Measure) -> float:
         """The smallest amount in size, but for zeros and what rounding left of them: the scale of a zero."""
-        sizes = np.abs(measure.amounts[self.usable & (measure.amounts != 0)])
+        sizes = np.abs(np.concatenate([part[self.usable & (part != 0)] for part in measure.parts]))
         residue = ROUNDING * np.median(sizes) if sizes.size and self.least(measure) < 0 else 0
         return float(sizes.min(where=sizes > residue, initial=math.inf))
 
@@ -76,14 +88,20 @@ class Scope:
         return bool(self.allowed[other.usable].all())
 
 
-def barred_pairs(question: Question) -> Mask:
-    """The pairs that a limit of zero rules out. Dropping them meets that limit exactly."""
+def barred_pairs(question: Question, unrestricted: bool = True) -> Mask:
+    """The pairs that a limit of zero rules out. Dropping them meets that limit exactly.
+
+    An average rules a pair out once settled only for a policy that is free to put off settling.
+    """
     barred = np.zeros(len(question.mdp.cost), dtype=bool)
     for c in question.constraints:
         if c.per_state:
             zero = c.limit == 0 and question.guards_start
         else:  # it counts from the start alone, so it bars nothing on the way from a guarded state
             zero = question.room(c)[0] == 0 and not question.guarded.size
-        if zero and c.measure.amounts.min(initial=0) >= 0:
-            barred |= c.measure.amounts > 0
+        if zero and c.measure.never_falls:
+            for part in c.measure.parts:
+                barred |= (part > 0) & (
+                    part is not c.measure.rates or (unrestricted and not question.deterministic)
+                )
     return barred

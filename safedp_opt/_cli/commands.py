@@ -9,6 +9,7 @@ from safedp_opt._cli.options import (
     OUTPUT,
     QUESTION,
     Cold,
+    MeasureOptions,
     MethodOptions,
     ModelOptions,
     OutputOptions,
@@ -25,16 +26,17 @@ Search = Annotated[str, option(METHOD, "--method", "NAME", "auto (the default), 
 def solve(
     source: Source,
     model: ModelOptions,
+    measures: MeasureOptions,
     question: QuestionOptions,
     how: MethodOptions,
     *,
     cold: Cold = False,
     output: OutputOptions,
 ) -> int:
-    """The cheapest policy within the bounds."""
+    """The best policy within the limits; by default, the cheapest."""
     from safedp_opt._cli.answers.solution import solution_answer
 
-    keywords = question.keywords() | how.keywords()
+    keywords = measures.keywords() | question.keywords() | how.keywords()
     with delivery(output, source) as deliver:
         with progress("solving") as report:
             best = sd.solve(model.read(source), **keywords, warm_start=not cold, progress=report)
@@ -77,10 +79,17 @@ def values(
 def front(
     source: Source,
     model: ModelOptions,
+    measures: MeasureOptions,
     *,
-    max_risk: Annotated[
-        str | None, option(QUESTION, "--max-risk", "P", "Also give the optimal policy at this bound.")
+    along: Annotated[
+        str | None,
+        option(QUESTION, "--along", "M", "The measure to limit, in place of the risk; 'M >=' from below."),
     ] = None,
+    max_risk: Annotated[
+        str | None,
+        option(QUESTION, "--max-risk", "P", "Also give the policy at this bound. With --along, hold it."),
+    ] = None,
+    question: QuestionOptions,
     method: Search = "auto",
     tolerance: Annotated[
         str | None,
@@ -89,7 +98,7 @@ def front(
     how: MethodOptions,
     output: OutputOptions,
 ) -> None:
-    """The trade-off between cost and risk."""
+    """The trade-off between cost and risk, or any objective and any measure."""
     from safedp_opt._cli.answers.front import front_answer
     from safedp_opt._model.asking import checked_risk
 
@@ -97,8 +106,18 @@ def front(
     with delivery(output, source) as deliver:
         with progress("tracing the front") as report:
             mdp = model.read(source)
-            curve = sd.front(mdp, tolerance=tolerance, method=method, **how.keywords(), progress=report)
-            chosen = None if bound is None else curve.at(bound, time_limit=how.time_limit)
+            keywords = measures.keywords() | question.keywords() | how.keywords()
+            held = None if along is None else bound
+            curve = sd.front(
+                mdp,
+                along=along,
+                max_risk=held,
+                tolerance=tolerance,
+                method=method,
+                **keywords,
+                progress=report,
+            )
+            chosen = None if bound is None or along else curve.at(bound, time_limit=how.time_limit)
         deliver(front_answer(curve, chosen))
 
 
@@ -115,6 +134,7 @@ def evaluate(
     everywhere: Annotated[
         bool, option(QUESTION, "--everywhere", None, "Give the worst risk over all states.")
     ] = False,
+    measures: MeasureOptions,
     model: ModelOptions,
     simulate: Annotated[int | None, option(OUTPUT, "--simulate", "N", "Check by N random episodes.")] = None,
     seed: Annotated[int | None, option(OUTPUT, "--seed", "N", "The seed of --simulate (default 0).")] = None,
@@ -135,7 +155,7 @@ def evaluate(
     with delivery(output, source, policy) as deliver:
         with progress("evaluating"):
             examined = examine(
-                sd.evaluate(model.read(source), policy),
+                sd.evaluate(model.read(source), policy, **measures.keywords()),
                 max_risk=max_risk,
                 safe_from=safe_from or None,
                 everywhere=everywhere,
@@ -150,6 +170,7 @@ def evaluate(
 def compare(
     source: Source,
     model: ModelOptions,
+    measures: MeasureOptions,
     question: QuestionOptions,
     *,
     formulation: Annotated[
@@ -168,7 +189,7 @@ def compare(
     """Formulations, solvers and value iteration side by side."""
     from safedp_opt._cli.answers.comparison import comparison_answer
 
-    keywords = question.keywords() | how.keywords()
+    keywords = measures.keywords() | question.keywords() | how.keywords()
     if solver:
         keywords["solver"] = solver
     if time_limit is not None:

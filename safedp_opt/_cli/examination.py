@@ -14,7 +14,8 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.types import Ints
 from safedp_opt._results.evaluation import Evaluation
-from safedp_opt._results.undiscounted import undiscounted
+from safedp_opt._results.undiscounted import Undiscounted, undiscounted
+from safedp_opt._tolerances import LIMIT_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +62,33 @@ def examine(
     if episodes is not None:
         tables["simulation"] = evaluation.simulate(episodes, seed=seed)
     holds, summary, notes = False, "", evaluation.notes
-    if bound is not None:
-        question = ask(evaluation.mdp, max_risk=bound, safe_from=safe_from or None, everywhere=everywhere)
+    request = evaluation._request
+    stops = evaluation.stops or request.may_run_forever or request.has_averages
+    if bound is not None and not guarded.size and not (evaluation._is_chain and evaluation.stops == stops):
+        holds = stops and evaluation.risk <= bound * (1 + LIMIT_TOLERANCE)
+        plain: Undiscounted | None = Undiscounted(evaluation.plain_risk, evaluation.plain_risk)
+    elif bound is not None:
+        question = ask(
+            evaluation.mdp,
+            max_risk=bound,
+            safe_from=safe_from or None,
+            everywhere=everywhere,
+            needs_cost=False,
+        )
         try:
             policy = check_policy(question, evaluation._probabilities)
         except Inaccurate as error:
             raise ModelError(f"{error}, so the bound cannot be tested. Leave --max-risk out.") from error
         holds = policy is not None and policy.holds
         plain = undiscounted(question, evaluation._probabilities) if mdp.discount < 1 else None
-        if plain and (warning := plain.warning(bound)):
-            summary, notes = plain.summary, (*notes, warning)
+    if bound is not None and mdp.discount < 1 and plain and (warning := plain.warning(bound)):
+        summary, notes = plain.summary, (*notes, warning)
     return Examination(
         evaluation,
         guarded,
         bound,
         risk=evaluation.worst_risk(safe_from) if guarded.size else evaluation.risk,
-        stops=evaluation.stops and not np.isin(guarded, endless).any(),
+        stops=stops and not np.isin(guarded, endless).any(),
         tables=tables,
         holds=holds,
         undiscounted=summary,

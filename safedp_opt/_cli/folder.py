@@ -18,7 +18,7 @@ from safedp_opt._model.imports import pd
 ANSWER = "answer.json"
 _TABLE = re.compile(
     r"(policy|states|budgets|points|corner-[0-9]+|rows|convergence|hits|occupation|"
-    r"cone-weights|simulation|iterates|green|policies|choices)\.csv"
+    r"constraints|cone-weights|simulation|iterates|green|policies|choices)\.csv"
 )
 _LIST_OF_TABLES = re.compile(rb'\{\s*"tables":\s*(\[[^]]*\])')
 

@@ -1,4 +1,4 @@
-"""The options that commands share, in four groups. `command.register` spreads a group out."""
+"""The options that commands share, in five groups. `command.register` spreads a group out."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -109,6 +109,26 @@ class QuestionOptions:
             safe_from=self.safe_from or None,
             everywhere=self.everywhere or None,
         )
+
+
+@dataclass(frozen=True)
+class MeasureOptions:
+    minimize: Annotated[
+        str | None,
+        option(QUESTION, "--minimize", "M", "cost (the default), NAME, average(NAME) or reach(SET)."),
+    ] = None
+    maximize: Annotated[str | None, option(QUESTION, "--maximize", "M", "In place of --minimize.")] = None
+    subject_to: Annotated[
+        list[str] | None, option(QUESTION, "--subject-to", "'M <= X'", "Also with >= or ==. Repeatable.")
+    ] = None
+    horizon: Annotated[str | None, option(QUESTION, "--horizon", "N", "The run ends after N steps.")] = None
+    may_run_forever: Annotated[
+        bool, option(QUESTION, "--may-run-forever", None, "A policy need not stop, if every total ends.")
+    ] = False
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `solve` that were given."""
+        return {name: value for name, value in vars(self).items() if value not in (None, False, [])}
 
 
 @dataclass(frozen=True)

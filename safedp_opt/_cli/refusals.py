@@ -18,8 +18,8 @@ _REASONS = {
         f"{_SOLVER} --cold": _NO_SOLVER,
     },
     "front": {
-        f"--relative --budget {_WHERE}": "it trades cost against the risk from the start alone. Use sweep.",
-        "--deterministic": "the corners are pure already. For a pure policy between them, use solve.",
+        f"--relative {_WHERE}": "its limits are on measures from the start alone. Use sweep.",
+        "--deterministic": "it draws what mixed policies can do. For pure ones, use sweep.",
         "--gap": "its accuracy is set by --tolerance.",
         f"{_SOLVER} --cold": _NO_SOLVER,
     },

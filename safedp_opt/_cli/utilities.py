@@ -5,7 +5,16 @@ from typing import Annotated
 
 import safedp_opt as sd
 from safedp_opt._cli.delivery import show
-from safedp_opt._cli.options import METHOD, OUTPUT, Json, ModelOptions, QuestionOptions, Source, option
+from safedp_opt._cli.options import (
+    METHOD,
+    OUTPUT,
+    Json,
+    MeasureOptions,
+    ModelOptions,
+    QuestionOptions,
+    Source,
+    option,
+)
 from safedp_opt._cli.progress import progress
 from safedp_opt._model.errors import ModelError
 
@@ -13,6 +22,7 @@ from safedp_opt._model.errors import ModelError
 def export(
     source: Source,
     model: ModelOptions,
+    measures: MeasureOptions,
     question: QuestionOptions,
     *,
     method: Annotated[
@@ -28,7 +38,7 @@ def export(
     _check_target(file, [".lp", ".mps"])
     with progress("exporting"):
         mdp = model.read(source)
-        formulation = sd.formulate(mdp, **question.keywords(), method=method)
+        formulation = sd.formulate(mdp, **measures.keywords(), **question.keywords(), method=method)
         rows, columns, notes = formulation._export(file)
     facts = {"formulation": formulation.model.name, "rows": rows, "columns": columns}
     show(file_answer(file, facts, (*model_notes(formulation._problem.question), *notes)), json)

@@ -6,7 +6,7 @@ value is the correction. Free loops leave no room for a margin: they are merged 
 first, so that l is exactly constant on each.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,13 +15,24 @@ from safedp_opt._dp.merging import merge
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.pricing import Column, Pricing, Ray, untrapped
 from safedp_opt._markov.arrays import ratio
+from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reductions.presolve import Problem
 from safedp_opt._tolerances import ROUNDING
 from safedp_opt._tuning import DWARFED, ROUGH
 
 _ROUNDS = 4
 _TO_SPARE = 1.5  # times the margin, since the core adds up the same terms in another order
+
+
+class Costs(Protocol):
+    """A process with rows of amounts, and the same with every term counted as positive."""
+
+    @property
+    def process(self) -> Process: ...
+    @property
+    def amounts(self) -> Floats: ...
+    @property
+    def gross(self) -> Floats: ...
 
 
 class Corrected(NamedTuple):
@@ -30,7 +41,7 @@ class Corrected(NamedTuple):
     """The policy that is optimal to this finer precision."""
 
 
-def shrunk(problem: Problem, multipliers: Floats, value: Floats) -> Dual | None:
+def shrunk(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
     """A nearly feasible potential, made feasible by a little more weight on the costs, if that can do it."""
     process, cost = problem.process, multipliers @ problem.amounts
     slack: Floats
@@ -47,7 +58,7 @@ def shrunk(problem: Problem, multipliers: Floats, value: Floats) -> Dual | None:
 
 
 def corrected(
-    problem: Problem, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
+    problem: Costs, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
 ) -> Corrected | None:
     """Refine the values of a `column` that looks optimal. None if a loop leaves no room for rounding.
 
@@ -62,7 +73,7 @@ def corrected(
 
 
 def _corrected(
-    problem: Problem, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
+    problem: Costs, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
 ) -> tuple[Corrected | None, bool]:
     process, policy = problem.process, column.policy
     cost, gross = multipliers @ problem.amounts, multipliers @ problem.gross

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._markov import graph, paths
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov import graph, longrun, paths
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask
@@ -86,7 +85,9 @@ class Pricing(ABC):
         chain = self.process.select(policy)
         for suspect in np.unique(label[(multipliers @ self.amounts[:, policy] < 0) & (label >= 0)]):
             members = np.flatnonzero(label == suspect)
-            if loop := self.negative_loop(policy[members], _stationary(chain, members), multipliers):
+            if loop := self.negative_loop(
+                policy[members], longrun.stationary(chain.restrict(members)[0])[1], multipliers
+            ):
                 return loop
         return None
 
@@ -111,12 +112,3 @@ def untrapped(process: Process, policy: Ints, preferred: Mask, fallback: Ints) -
     policy = policy.copy()
     policy[trapped] = pairs[paths.stopping_policy(inner, length)]
     return policy
-
-
-def _stationary(chain: Process, members: Ints) -> Floats:
-    """The long-run share of time in each state of a closed class, from the visits between two returns."""
-    returns = chain.moves[members[:1]].toarray()[0, members[1:]]
-    visits = np.append(1.0, Green(chain.restrict(members[1:])[0]).visits(returns))
-    if not np.isfinite(visits.sum()):
-        raise Inaccurate("a loop takes too long to return for floating point")
-    return np.asarray(visits / visits.sum())

@@ -43,7 +43,7 @@ def _jumps(process: Process) -> Sparse:
     return sp.csr_array(sp.diags_array(1 / np.where(process.leave > 0, process.leave, 1)) @ process.moves)
 
 
-class _Pace:
+class Pace:
     """Counts steps, and gives up once their rate of progress shows that too many remain."""
 
     def __init__(self, states: int, clock: Clock) -> None:
@@ -80,7 +80,7 @@ class ValueIteration(Pricing):
         """Iterate until no value rises by a relative `tolerance`. `observe` is shown each iterate."""
         merged = merge(self.process, multipliers @ np.abs(self.amounts) == 0)
         process, amounts = merged.process, self.amounts[:, merged.pairs]
-        jumps, offsets, pace = _jumps(process), process.first[:-1], _Pace(process.size, self.clock)
+        jumps, offsets, pace = _jumps(process), process.first[:-1], Pace(process.size, self.clock)
         cost = ratio(multipliers @ amounts, process.leave)
         gross = np.where(process.leave > 0, ratio(multipliers @ np.abs(amounts), process.leave), 0)
         waits = (process.leave == 0) & (multipliers @ amounts < 0)
@@ -123,7 +123,7 @@ class ValueIteration(Pricing):
 
     def _series(self, jumps: Sparse, term: Floats) -> Floats:
         """term + jumps @ term + jumps @ jumps @ term + ..."""
-        total, gross, pace = term.copy(), np.abs(term), _Pace(self.process.size, self.clock)
+        total, gross, pace = term.copy(), np.abs(term), Pace(self.process.size, self.clock)
         while pace.goes_on(size := np.abs(term := jumps @ term), SERIES_TAIL * gross + UNDERFLOW):
             total += term
             gross += size

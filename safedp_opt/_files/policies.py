@@ -9,12 +9,15 @@ import numpy as np
 
 from safedp_opt._files import csv_format, json_text, xlsx_format
 from safedp_opt._files.models import suffix_of
+from safedp_opt._files.rules import has_memory, read_rules, with_seen_as_text
 from safedp_opt._files.text import user_path
 from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
+from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._tolerances import SUM_TOLERANCE
 
@@ -23,16 +26,29 @@ Entry = tuple[Any, Any, Any, str]
 _NO_ACTION = object()
 
 
-def read_policy(mdp: Indexed, source: Any) -> Floats:
-    """The probability of each pair of `mdp`.
+def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
+    """The probability of each pair of `mdp`; or the rules, for a policy with memory.
 
-    `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" key,
-    or a table with the columns state, action and probability.
+    `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" or "rules"
+    key, a list of rules, or a table with the columns state, action and probability.
     """
     if not isinstance(source, str | os.PathLike):
-        return _probabilities(mdp, _entries(mdp, source))
+        return _policy(mdp, source)
     with located(source):
-        return _probabilities(mdp, _entries(mdp, _load(user_path(source))))
+        return _policy(mdp, _load(user_path(source)))
+
+
+def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
+    is_rules = isinstance(source, Mapping) and "status" in source and source.get("policy", ()) is None
+    if is_rules and not (source := source.get("rules")):
+        raise ModelError("this answer holds no rules. Use the policy.csv that --out writes.")
+    if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
+        source = pd.DataFrame(list(map(dict, source)), dtype=object)
+    if hasattr(source, "columns") and not isinstance(source, Table):
+        source = Table.from_frame(with_seen_as_text(source))
+    if isinstance(source, Table) and has_memory(source):
+        return read_rules(mdp, source)
+    return _probabilities(mdp, _entries(mdp, source))
 
 
 def _load(path: Path) -> Any:
@@ -46,8 +62,6 @@ def _load(path: Path) -> Any:
 def _entries(mdp: Indexed, source: Any) -> Iterator[Entry]:
     if isinstance(source, Table):
         return _table_entries(mdp, source)
-    if hasattr(source, "columns"):
-        return _table_entries(mdp, Table.from_frame(source))
     if not hasattr(source, "items"):
         raise ModelError(
             f"the policy is a {type(source).__name__}. Give a path, a DataFrame, {{state: action}} "

@@ -42,7 +42,7 @@ class PolicyChain:
         self.unending = states[graph.reaching(chain, np.flatnonzero(closed))]
         """The states from which it may never stop."""
         self.running = states[~closed]
-        accuracy = ROUNDING if mdp.cost.min(initial=0) < 0 else ACCURACY
+        accuracy = ROUNDING if mdp.charged_cost.min(initial=0) < 0 else ACCURACY
         self.green = VerifiedGreen(chain.restrict(np.flatnonzero(~closed))[0], accuracy)
 
     def _spread(self, running: Floats, stuck: float, stopped: Floats | Mask | float) -> Floats:
@@ -66,7 +66,9 @@ class PolicyChain:
 
     @cached_property
     def value(self) -> Floats:
-        return self.total(self.mdp.cost)
+        mdp = self.mdp
+        value = np.where(mdp.is_transient, self.total(mdp.charged_cost), mdp.terminal_cost)
+        return value * np.nan if mdp.cost_fault else value
 
     @cached_property
     def risk(self) -> Floats:

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
-from safedp_opt._methods.lp.mending import mend
+from safedp_opt._methods.criteria.solving import price_any, solve_any
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
+from safedp_opt._reductions import unroll
 from safedp_opt.formulations import LINEAR
 
 
@@ -34,42 +34,44 @@ def require_cold_applies(question: Question, settings: Settings) -> None:
 
 
 def answer(question: Question, settings: Settings) -> Search:
-    """Run the method to its end."""
+    """Run the method to its end. The search's question may have its steps written out."""
     settings = replace(settings, method=choose_method(question, settings))
+    if question.horizon is not None and settings.method not in ("lagrangian", "vi"):
+        question = unroll.apply(question)
     if settings.method not in ("lagrangian", "vi") or len(question.constraints) > 1:
         settings = settings.with_pyomo()
     search = Search.of(question, settings)
-    if question.is_convex and not settings.fallbacks:
-        return solve_alone(search)
     if question.is_convex:
-        price_zero_limits(solve_convex(search))
+        search = solve_any(search)
+        if settings.fallbacks or settings.method == "lagrangian":
+            price_any(search)
+    is_open = not search.ledger.settled and search.clock.remaining and settings.fallbacks
     if settings.method == "nonconvex":
         from safedp_opt._methods.multistate.nonconvex import solve_nonconvex
 
         solve_nonconvex(search)
     elif settings.method == "milp" or (
-        question.deterministic and not search.ledger.settled and search.clock.remaining
+        question.deterministic and is_open and search.question.horizon is None
     ):
-        from safedp_opt._methods.milp.selection import select_by_milp, select_pure
-
-        (select_pure if settings.fallbacks else select_by_milp)(search)
+        _select_pure(search)
     if settings.names_solver and settings.fallbacks and not question.is_convex:
         _run_named_solver(search)
     return search
 
 
-def solve_alone(search: Search) -> Search:
-    """A convex question, by the chosen method and no other."""
-    if not settle_trivially(search):
-        mend(search, own_answer(search))
-        if search.settings.method == "lagrangian":
-            price_zero_limits(search)
-    return search
+def _select_pure(search: Search) -> None:
+    from safedp_opt._methods.milp.long_run import select_pure_average
+    from safedp_opt._methods.milp.selection import select_by_milp, select_pure
+
+    if not search.question.is_total:
+        select_pure_average(search)
+    else:
+        (select_pure if search.settings.fallbacks else select_by_milp)(search)
 
 
 def _run_named_solver(search: Search) -> None:
     """Where the relaxation settled the question with no solver, the named one solves that LP."""
     if not search.record.used_solver and search.clock.remaining and search.ledger.scope.states.size:
         relaxation = Search.of(search.question.relaxed(), replace(search.settings, method="primal"))
-        search.adopt(solve_convex(relaxation))
+        search.adopt(solve_any(relaxation))
         search.record.used_solver = relaxation.record.used_solver

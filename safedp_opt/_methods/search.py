@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from safedp_opt._dp.pricing import Pricing
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.settings import Settings
-from safedp_opt._model.question import Question
+from safedp_opt._model.question import Goal, Question
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._reductions import presolve
 from safedp_opt._reductions.presolve import Problem
@@ -46,6 +47,8 @@ class Record:
     objective: float | None = None
     """The method's own figure for the optimum, before any check."""
     reading: Reading = field(default_factory=Reading)
+    flow: Floats | None = None
+    """What a solved LP for long-run averages says, by pair of the model."""
     repairs: list[str] = field(default_factory=list)
     """The routes that had to take over where the method's own answer did not pass."""
 
@@ -77,6 +80,12 @@ class Search:
         return Search(
             Ledger(question, settings.gap, self.problem.usable), settings, self.problem.asking(question)
         )
+
+    def with_method(self, method: str) -> Search:
+        """The same search, with its ledger and its record, by another method."""
+        other = copy.copy(self)
+        other.settings = replace(self.settings, method=method)
+        return other
 
     def pricing(self) -> PolicyIteration:
         return _policy_iteration(self.problem, self.settings)
@@ -118,21 +127,33 @@ class Search:
     def solve_formulation(
         self, model: Any, basic: Iterable[Any] | None = None, linear: bool = True
     ) -> Outcome:
-        """Solve the model that states the question itself, and keep what the solver said."""
+        """Solve the model that states the question itself. Its figures come back as for minimising."""
         from safedp_opt._solvers.solve import solve_linear, solve_nonlinear
 
         solver, gap, near = self.settings.solver, self.ledger.gap / 4, self.ledger.upper
         self.record.used_solver = True
-        self.record.outcome = outcome = (
+        said = (
             solve_linear(model, solver, self.clock, gap, basic, near)
             if linear
             else solve_nonlinear(model, solver, self.clock, gap)
         )
+        self.record.outcome = outcome = _minimising(said, self.question.goal)
         self.record.objective = outcome.objective
         return outcome
 
     def remark_on(self, outcome: Outcome, more: str = "") -> None:
         self.ledger.remark(f"the solver {self.settings.solver.name} stopped with {outcome.told}{more}")
+
+
+def _minimising(outcome: Outcome, goal: Goal) -> Outcome:
+    """A model states the objective in the user's own sense, and with its constant."""
+    figures = {name: getattr(outcome, name) for name in ("objective", "bound")}
+    changes: dict[str, Any] = {
+        name: goal.sign * (x - goal.constant) for name, x in figures.items() if x is not None
+    }
+    if goal.sign < 0 and outcome.duals is not None:
+        changes["duals"] = {row: -dual for row, dual in outcome.duals.items()}
+    return replace(outcome, **changes)
 
 
 def _policy_iteration(problem: Problem, settings: Settings) -> PolicyIteration:

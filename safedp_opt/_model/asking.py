@@ -9,7 +9,7 @@ from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
-from safedp_opt._model.question import Constraint, Kind, Measure, Question
+from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 
 
 def ask(
@@ -21,9 +21,12 @@ def ask(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    needs_cost: bool = True,
 ) -> Question:
-    """Validate a question against its model."""
+    """Validate the question of least cost against its model."""
     mdp = indexed(model)
+    if needs_cost and mdp.cost_fault:
+        raise ModelError(mdp.cost_fault)
     guarded = mdp.index.indices(safe_from, "safe-from state")
     if everywhere and guarded.size:
         raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
@@ -39,7 +42,8 @@ def ask(
     safety = [] if max_risk is None else [risk_bound(mdp, checked_risk(max_risk), guarded.size > 0)]
     ratio = None if relative is None else _checked_ratio(relative)
     constraints = (*safety, *(_budget(mdp, name, limit) for name, limit in (budgets or {}).items()))
-    return Question(mdp, Measure(mdp.cost), constraints, ratio, bool(deterministic), guarded)
+    cost, goal = Measure(mdp.charged_cost), Goal(constant=mdp.cost_at_start)
+    return Question(mdp, cost, constraints, ratio, bool(deterministic), guarded, goal=goal)
 
 
 def risk_bound(mdp: Indexed, limit: float, per_state: bool = False) -> Constraint:

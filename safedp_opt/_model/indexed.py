@@ -65,6 +65,19 @@ class Indexed:
         """L: each pair's chance to enter the target."""
         return np.asarray(self.transitions @ self.is_target.astype(float))
 
+    @cached_property
+    def charged_cost(self) -> Floats:
+        """`cost`, with the terminal cost of each state that the pair may stop in."""
+        on_stopping = self.terminal_cost * ~self.is_transient
+        return (
+            self.cost + self.discount * (self.transitions @ on_stopping) if on_stopping.any() else self.cost
+        )
+
+    @property
+    def cost_at_start(self) -> float:
+        """The terminal cost of the runs that have stopped already."""
+        return float(self.start @ (self.terminal_cost * ~self.is_transient))
+
     def labels(self, which: Mask | Ints) -> tuple[Hashable, ...]:
         indices = np.flatnonzero(which) if which.dtype == bool else which
         return tuple(self.states[i] for i in indices.tolist())

@@ -7,6 +7,11 @@ MOST_TRANSITIONS = 200_000_000
 MOST_CELLS = 200_000_000
 MOST_COLUMNS = 1_000
 """Of a table; also the most resources or reward models."""
+MOST_PRODUCT_TRANSITIONS = 30_000_000
+"""Of a model paired with memory, where that is written out."""
+LONGEST_HORIZON = 1_000_000
+MOST_STAGES = 50_000_000
+"""States times steps, in backward induction."""
 LARGEST_FILE = 2**31
 """Bytes, after unpacking."""
 

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.memory import Memory
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED
 
@@ -18,13 +23,48 @@ _NO_STATES = np.zeros(0, dtype=np.intp)
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """The expected total of `amounts`, one per pair, until the run ends. Equal if its numbers are."""
+    """The expected total of `amounts`, one per pair, until the run ends. Equal if its numbers are.
+
+    Each further part is added to that, and is None if it is absent.
+    """
 
     amounts: Floats
     initial: Floats | None = None
     """By state: what a run that begins there has before its first step."""
     entering: Mask | None = None
     """The set, if `amounts` is the chance to enter one; exact arithmetic then adds that up itself."""
+    rates: Floats | None = None
+    """By pair: amounts whose long-run average counts."""
+    discounted: Floats | None = None
+    """By pair: amounts that count at the question's `discount`, where `amounts` are not discounted."""
+    last: Floats | None = None
+    """By pair: what the last step before a horizon adds."""
+    staying: Floats | None = None
+    """By state: what a run gains by settling there."""
+    doubt: Floats | None = None
+    """By pair: how much higher `amounts` may truly be, where they stand for a discounted tail."""
+
+    @property
+    def parts(self) -> list[Floats]:
+        """Those by pair that a policy is charged."""
+        return [part for part in (self.amounts, self.rates, self.discounted, self.last) if part is not None]
+
+    @property
+    def never_falls(self) -> bool:
+        return all(part.min(initial=0) >= 0 for part in self.parts)
+
+    def plus(self, weight: float, other: Measure) -> Measure:
+        """This measure and `weight` times another. A negative weight turns the other's doubt round."""
+        if weight < 0 and other.doubt is not None:
+            other = replace(other, amounts=other.amounts + other.doubt, doubt=-other.doubt)
+        parts = {name: part for name, part in vars(self).items() if name != "entering"}
+        for name, part in vars(other).items():
+            if part is not None and name != "entering":
+                parts[name] = weight * part + (0.0 if parts[name] is None else parts[name])
+        return Measure(**parts)
+
+    def __neg__(self) -> Measure:
+        return Measure(np.zeros(len(self.amounts))).plus(-1, self)
 
     @classmethod
     def risk(cls, mdp: Indexed) -> Measure:
@@ -47,6 +87,8 @@ class Kind(Enum):
 
     RISK = auto()
     BUDGET = auto()
+    ASKED = auto()
+    """By `subject_to`."""
     ADDED = auto()
     """To a Pyomo model, by its user."""
 
@@ -63,12 +105,40 @@ class Constraint:
     two_sided: bool = False
     """Whether it is one half of an equation, which no policy can meet from the inside."""
     negated: bool = False
-    """Whether the user asked for at least −limit of −measure."""
+    """Whether the user asked for a lower limit, on `offset` minus the measure."""
+    offset: float = 0.0
+
+    @property
+    def asked(self) -> float:
+        """The limit in the user's terms."""
+        return _complement(self.offset, self.limit) if self.negated else self.limit
+
+    def figure(self, value: float) -> float:
+        """A value of the measure in the user's terms."""
+        return (self.offset - value if self.negated else value) + 0.0
+
+    def at(self, asked: float) -> Constraint:
+        return replace(self, limit=_complement(self.offset, asked) if self.negated else asked)
+
+    @property
+    def title(self) -> str:
+        """What is limited, without what only tells two limits on it apart."""
+        return re.sub(r" [<>=]=( #\d+)?$", "", self.name) if self.kind is Kind.ASKED else self.name
+
+    @property
+    def parameter(self) -> str:
+        """Its limit's name in a Pyomo model, which the two halves of an equation share."""
+        return self.key if self.kind is Kind.ADDED else self.name
 
     @property
     def key(self) -> str:
         """Tells the two halves of an equation apart."""
         return f"{'-' * self.negated}{self.name}"
+
+
+def _complement(whole: float, part: float) -> float:
+    """In decimals, so that 1 − 0.999999 keeps all its digits."""
+    return float(Decimal(repr(whole)) - Decimal(repr(float(part)))) + 0.0 if whole else 0.0 - part
 
 
 @dataclass(frozen=True)
@@ -78,6 +148,14 @@ class Goal:
     name: str = "cost"
     sign: int = 1
     constant: float = 0.0
+
+    @property
+    def is_cost(self) -> bool:
+        return self.name == "cost" and self.sign > 0
+
+    @property
+    def words(self) -> str:
+        return f"{self.name}, {'minimised' if self.sign > 0 else 'maximised'}"
 
     def figure(self, minimised: float) -> float:
         return self.sign * minimised + self.constant + 0.0
@@ -101,6 +179,42 @@ class Question:
     origin: int | None = None
     """A state that takes the place of the model's start."""
     goal: Goal = COST
+    memory: Memory | None = None
+    """If `mdp` is the user's model paired with memory."""
+    horizon: int | None = None
+    """If the run ends after so many steps, and `mdp` does not count them itself."""
+    discount: float = 1.0
+    """Of the measures' `discounted` parts."""
+
+    @property
+    def model(self) -> Indexed:
+        """The user's own."""
+        return self.memory.base if self.memory else self.mdp
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether its policies are not simply those of the user's model."""
+        return self.memory is not None or self.horizon is not None
+
+    @property
+    def run_length(self) -> int | None:
+        """The horizon, whether or not it is written out."""
+        return self.horizon or (self.memory.horizon if self.memory else None)
+
+    @cached_property
+    def lasting(self) -> Mask | None:
+        """For long-run averages: the settled states, which go on for ever. A policy may stop or get there."""
+        settled = self.memory.settled if self.memory else None
+        return settled if settled is not None and (settled & self.mdp.is_transient).any() else None
+
+    @property
+    def is_total(self) -> bool:
+        """Whether it is about totals alone, over the stationary policies of `mdp` that stop."""
+        return self.horizon is None and self.lasting is None
+
+    def with_measures(self, convert: Callable[[Measure], Measure], **changes: Any) -> Question:
+        constraints = tuple(replace(c, measure=convert(c.measure)) for c in self.constraints)
+        return replace(self, objective=convert(self.objective), constraints=constraints, **changes)
 
     @cached_property
     def start(self) -> Floats:
@@ -192,7 +306,7 @@ class Question:
 
     def minimising(self, objective: Measure) -> Question:
         """The LP with another objective and no constraint."""
-        return Question(self.mdp, objective.accrued, relative=self.relative, origin=self.origin)
+        return replace(self.relaxed(), objective=objective.accrued, constraints=(), goal=COST)
 
     def pricing(self, measure: Measure) -> Question:
         """The LP with one constraint whose limit is left open, for a search over its price."""
@@ -203,7 +317,7 @@ class Question:
         """Whether every policy that `other` admits is admitted here. The objectives play no part."""
         return (
             self.mdp is other.mdp
-            and self.origin == other.origin
+            and (self.origin, self.horizon, self.discount) == (other.origin, other.horizon, other.discount)
             and self.relative in (None, other.relative)
             and self.deterministic <= other.deterministic
             and bool(np.isin(self.guarded, other.guarded).all())

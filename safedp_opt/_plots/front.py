@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safedp_opt._model.types import Floats
-from safedp_opt._plots.canvas import BLUE, GREY, ORANGE, PALE, Panel, legend_below, notice
+from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, ORANGE, PALE, Panel, legend_below, notice
 from safedp_opt._plots.solution import solution_panels
-from safedp_opt._plots.words import counted, number
-from safedp_opt._results.front import Front
+from safedp_opt._plots.words import counted, name, number
+from safedp_opt._results.front import Axis, Front
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import SIGNIFICANT
 
@@ -24,7 +24,38 @@ def front_panels(front: Front, chosen: Solution | None) -> list[Panel]:
     if front.points.empty:
         return [notice("No front", front.message)]
     policy = solution_panels(chosen) if chosen and chosen._checked else []
-    return [partial(_draw_front, front, chosen), *policy]
+    draw = (
+        partial(_draw_front, front, chosen)
+        if front._axis is None
+        else partial(_draw_along, front, front._axis)
+    )
+    return [draw, *policy]
+
+
+def _draw_along(front: Front, axis: Axis, ax: Axes) -> None:
+    limit, objective = front.points["limit"].to_numpy(), front.points["objective"].to_numpy()
+    (left, right), (bottom, top) = _padded(limit), _padded(objective)
+    tight, loose = (right, left) if axis.is_lower_limit else (left, right)
+    better, worse = (bottom, top) if axis.goal.sign > 0 else (top, bottom)
+    curve = np.append(limit, loose), np.append(objective, objective[-1])
+    ax.plot(*curve, color=BLUE, label="optimum" if front.error is not None else "best found")
+    ax.plot(
+        limit,
+        objective,
+        "o",
+        color=BLUE,
+        ms=6 if len(limit) <= 30 else 3,
+        label=counted(len(limit), "corner"),
+    )
+    if front.error is not None:
+        outline = [tight, tight, limit[0], *curve[0], loose], [better, worse, worse, *curve[1], better]
+        ax.fill(*outline, color=PALE, lw=0, zorder=0, label="infeasible")
+    ax.set(xlim=(left, right), ylim=(bottom, top))
+    ax.set_title(f"{name(axis.goal.name)} against {name(axis.name)}", **AS_TEXT)
+    ax.set_xlabel(f"{'lower' if axis.is_lower_limit else 'upper'} limit on {name(axis.name)}", **AS_TEXT)
+    ax.set_ylabel(name(axis.goal.words, 40), **AS_TEXT)
+    ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
+    legend_below(ax)
 
 
 def _draw_front(front: Front, chosen: Solution | None, ax: Axes) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import Goal
 from safedp_opt._results import tables
 from safedp_opt._results.summary import Summarised
 
@@ -22,7 +23,7 @@ class Comparison(Summarised):
     """A figure is None if the rows that it needs are missing or have no answer."""
 
     rows: pd.DataFrame
-    """`objective` is the formulation's own figure; `cost` and `risk` are those of its checked policy."""
+    """`objective` is the formulation's own figure; `value`, `cost` and `risk` are its checked policy's."""
     agree: bool
     """Whether no two exact rows contradict each other."""
     duality_gap: float | None
@@ -37,6 +38,8 @@ class Comparison(Summarised):
     """Value iteration at the dual's prices. Columns: step, objective."""
     notes: tuple[str, ...]
     mdp: MDP
+
+    _goal: Goal
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the time of each row. A new figure also gets the convergence of value iteration."""

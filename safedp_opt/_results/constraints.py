@@ -1,8 +1,12 @@
 """A question's constraints in the user's terms, each with what a checked policy makes of it."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._model.imports import pd
 from safedp_opt._model.question import Constraint, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._results import tables
@@ -31,10 +35,10 @@ def constraint_rows(
             upper = rows[-1].price
             rows[-1] = rows[-1]._replace(price=None if upper is None or price is None else upper - price)
             continue
-        sign, sense = (-1, ">=") if c.negated else (1, "==" if c.two_sided else "<=")
-        value = None if policy is None else sign * _value(question, c, policy, j) + 0.0
+        sense = ">=" if c.negated else "==" if c.two_sided else "<="
+        value = None if policy is None else c.figure(_value(question, c, policy, j))
         holds = None if policy is None else policy.holds
-        rows.append(ConstraintRow(c.name, sense, value, sign * c.limit + 0.0, price, holds))
+        rows.append(ConstraintRow(c.title, sense, value, c.asked + 0.0, price, holds))
     return rows
 
 
@@ -42,3 +46,8 @@ def _value(question: Question, c: Constraint, policy: CheckedPolicy, row: int) -
     if c.per_state and policy.by_state is not None:
         return float(policy.by_state[question.guarded].max())
     return float(policy.usage[row] + (0 if c.measure.initial is None else question.start @ c.measure.initial))
+
+
+def constraint_table(rows: Iterable[ConstraintRow]) -> pd.DataFrame:
+    table = pd.DataFrame(list(rows), columns=list(ConstraintRow._fields))
+    return table.astype({"value": float, "limit": float, "price": float})

@@ -12,13 +12,17 @@ from scipy import special
 from scipy.sparse.linalg import LinearOperator
 
 from safedp_opt._markov.evaluation import PolicyChain
+from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import simulate
 from safedp_opt._model.asking import checked_risk
 from safedp_opt._model.errors import ModelError, listed
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.request import COST, Request
+from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
-from safedp_opt._results import tables
+from safedp_opt._results import played, tables
+from safedp_opt._results.constraints import ConstraintRow, constraint_table
 from safedp_opt._results.summary import Summarised
 from safedp_opt._tolerances import SIGNIFICANT
 
@@ -34,6 +38,8 @@ class Evaluation(Summarised):
 
     stops: bool
     """Whether it stops with probability one from the start."""
+    objective: float | None
+    """The measure that was named as the objective; by default the cost."""
     cost: float | None
     """None if it may never stop."""
     risk: float
@@ -42,7 +48,7 @@ class Evaluation(Summarised):
     resources: dict[str, float | None]
     least_relative: float | None
     """The least q with K ≤ qL at every state that it visits; None if no q is large enough."""
-    residual: float
+    residual: float | None
     """The largest error in the evolution equation hits = μ + visits·(P − I)."""
     stuck: tuple[Hashable, ...]
     """The states, anywhere in the model, in which it stays for ever."""
@@ -56,16 +62,42 @@ class Evaluation(Summarised):
     notes: tuple[str, ...]
     mdp: MDP
 
-    _probabilities: Floats
+    _rules: Rules
+    _request: Request
+    _constraints: tuple[ConstraintRow, ...]
+
+    @property
+    def _is_chain(self) -> bool:
+        """Whether the figures from a state depend on nothing else."""
+        return not self._rules.has_memory and self._request.horizon is None
+
+    @cached_property
+    def _play(self) -> Play:
+        return Play(self._rules, self._request.horizon)
+
+    @cached_property
+    def _probabilities(self) -> Floats:
+        """By pair. With memory, the mean over the visits."""
+        return played.mean_probabilities(self._play)
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Those of `subject_to`. Columns: constraint, sense, value, limit, price, holds."""
+        return constraint_table(self._constraints)
 
     @cached_property
     def _chain(self) -> PolicyChain:
+        if not self._is_chain:
+            raise ModelError(
+                "with memory or a horizon, a policy has no Green operator, iterates or risk from each state. "
+                "To see it from another state, make that the start."
+            )
         return PolicyChain(indexed(self.mdp), self._probabilities)
 
     @property
     def policy(self) -> pd.DataFrame:
-        """Columns: state, action, probability."""
-        return tables.pair_table(indexed(self.mdp), "probability", self._probabilities)
+        """Columns: state, action, probability, and any memory."""
+        return played.policy_table(self._rules)
 
     def worst_risk(self, states: Any = None) -> float:
         """S(A): the greatest risk from any of `states` (default: all transient ones)."""
@@ -104,7 +136,9 @@ class Evaluation(Summarised):
         _require_count(steps, "the number of steps")
         chain = self._chain
         moves = self.mdp.discount * chain.rows[chain.states][:, chain.states]
-        amounts = (chain.shares @ np.column_stack([self.mdp.cost, self._chain.mdp.step_risk]))[chain.states]
+        amounts = (chain.shares @ np.column_stack([chain.mdp.charged_cost, chain.mdp.step_risk]))[
+            chain.states
+        ]
         rows = [amounts]
         for _ in range(steps - 1):
             rows.append(amounts + moves @ rows[-1])
@@ -114,17 +148,24 @@ class Evaluation(Summarised):
         return pd.DataFrame({"step": step, "state": state, "value": value, "risk": risk})
 
     def simulate(
-        self, episodes: int = 10_000, *, seed: int = 0, confidence: float = 0.95, max_steps: int = 100_000
+        self, episodes: int = 10_000, *, seed: int = 0, confidence: float = 0.95, max_steps: int | None = None
     ) -> pd.DataFrame:
         """Monte Carlo estimates of cost, risk, success and the share of episodes cut off at `max_steps`.
 
+        By default that is 100,000, or 2,000 for a policy that may never stop. The measures that were named
+        get rows too; an average is taken over the second half of those steps.
         Columns: estimate, low, high, exact. Intervals are Clopper-Pearson for probabilities, else normal.
         """
         _require_count(episodes, "the number of episodes")
+        terms = [term for term in dict.fromkeys(self._request.terms) if term != COST]
+        ends = self.stops and (
+            all(term.criterion == "total" for term in terms) or not self._play.plain.lasting.any()
+        )
+        max_steps = (self._request.horizon or (100_000 if ends else 2000)) if max_steps is None else max_steps
         _require_count(max_steps, "max_steps")
         if not 0 < confidence < 1 or seed < 0:
             raise ModelError("the confidence must lie between 0 and 1, and the seed must not be negative.")
-        runs = simulate(indexed(self.mdp), self._probabilities, episodes, seed, max_steps)
+        runs = simulate(self._rules, self._request.horizon, terms, episodes, seed, max_steps)
         plain = self.mdp.discount == 1
         rows = {
             "cost": (*_interval(runs.cost, confidence, False), self.cost),
@@ -132,6 +173,9 @@ class Evaluation(Summarised):
             "success": (*_interval(runs.success, confidence, plain), self.success),
             "unfinished": (*_interval(1.0 - runs.finished, confidence, True), None),
         }
+        for term, sample in zip(terms, runs.measures, strict=True):
+            name = f"total({term})" if str(term) in rows else str(term)
+            rows[name] = (*_interval(sample, confidence, term.criterion == "reach"), self._play.value(term))
         index = pd.Index(list(rows), name="quantity")
         return pd.DataFrame(
             list(rows.values()), index=index, columns=["estimate", "low", "high", "exact"], dtype=float
@@ -155,9 +199,11 @@ class Evaluation(Summarised):
         """What `--json` prints."""
         return {
             **self._facts(),
+            "objective": self.objective,
+            "constraints": [row._asdict() for row in self._constraints],
             "plain_risk": self.plain_risk,
             "resources": self.resources,
-            "worst_risk": self.worst_risk(),
+            "worst_risk": self.worst_risk() if self._is_chain else None,
             "residual": self.residual,
             "stuck": list(map(str, self.stuck)),
             "hits": dict(zip(map(str, self.hits.index), self.hits.tolist(), strict=True)),
@@ -168,7 +214,10 @@ class Evaluation(Summarised):
 
     def _facts(self) -> dict[str, object]:
         risks = ("risk",) if self.mdp.discount == 1 else ("risk", "plain_risk")
-        return {name: getattr(self, name) for name in ("stops", "cost", *risks, "success", "least_relative")}
+        own = () if self._request.objective == COST else ("objective",)
+        return {
+            name: getattr(self, name) for name in ("stops", *own, "cost", *risks, "success", "least_relative")
+        }
 
     def _table(self) -> pd.DataFrame:
         return self.states

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from safedp_opt._model.asking import checked_risk
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.types import Ints
-from safedp_opt._reductions.presolve import Problem
-from safedp_opt._results import tables
+from safedp_opt._model.question import Goal
+from safedp_opt._model.rules import Rules
+from safedp_opt._results import played, tables
 from safedp_opt._results.solution import Solution
 from safedp_opt._results.summary import Summarised
 
@@ -24,38 +22,55 @@ if TYPE_CHECKING:
 _MOST_JSON_ENTRIES = 200_000
 
 
+class Axis(NamedTuple):
+    """What a front other than that of cost and risk is drawn along, and what it optimises."""
+
+    name: str
+    is_lower_limit: bool
+    goal: Goal
+
+
+def claim(error: float, cut_short: bool) -> str:
+    found = (
+        f"and the true curve is within a relative {error:.2g}"
+        if math.isfinite(error)
+        else "but better ones may exist"
+    )
+    return f"{'The time limit was reached. ' * cut_short}Each point is a checked policy, {found}."
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Front(Summarised):
-    """The least cost as a function of the risk bound: a convex line through pure policies."""
+    """The best objective as a function of a limit; by default the least cost, of the risk bound."""
 
     points: pd.DataFrame
-    """The corners by rising risk: risk, cost, and price, the cost saved per unit of risk up to the next."""
+    """The corners, from the tightest limit on: risk, cost, and price, the gain per unit up to the next.
+
+    For any other question, also limit and objective.
+    """
     error: float | None
-    """How far the true curve may lie below the line through the points, relative to their costs."""
+    """How much better the true curve may be than the line through the points, relatively."""
     message: str
     seconds: float
     notes: tuple[str, ...]
     mdp: MDP
 
-    _problem: Problem
-    _policies: list[Ints]
-    _solve: Callable[[float | str, list[Ints], float | str | None], Solution]
-    """From a bound, the policies to start from and a time limit."""
+    _axis: Axis | None
+    _corners: Sequence[Rules]
+    _solve: Callable[[float | str, float | str | None], Solution]
+    """From a limit and a time limit."""
 
     def policy(self, corner: int) -> pd.DataFrame:
-        """The pure policy of the corner in this row of `points`."""
-        if not -len(self._policies) <= corner < len(self._policies):
+        """The policy of the corner in this row of `points`."""
+        if not -len(self._corners) <= corner < len(self._corners):
             raise ModelError(
-                f"there is no corner {corner}: the front has {len(self._policies)}, counted from 0."
+                f"there is no corner {corner}: the front has {len(self._corners)}, counted from 0."
             )
-        return tables.pair_table(
-            self._problem.mdp, "probability", self._problem.invert_pure(self._policies[corner])
-        )
+        return played.policy_table(self._corners[corner])
 
     def at(self, max_risk: float | str, *, time_limit: float | str | None = None) -> Solution:
-        """The optimal policy at this bound, mixed from the corners beside it and checked like any other."""
-        place = int(np.searchsorted(self.points["risk"], checked_risk(max_risk)))
-        return self._solve(max_risk, self._policies[place - 1 : place + 1] if place else [], time_limit)
+        """The optimal policy at this limit, checked like any other."""
+        return self._solve(max_risk, time_limit)
 
     def plot(self, ax: Axes | None = None, *, max_risk: float | str | None = None) -> Axes:
         """Draw the curve and mark `max_risk`. A new figure also gets the policy at that bound."""
@@ -66,15 +81,13 @@ class Front(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. A point's policy is null if they would be too large together."""
-        fits = len(self._policies) * len(self.mdp.states) <= _MOST_JSON_ENTRIES
+        steps = 1 + max(
+            (self._corners[k].last_step for k in (0, -1) if self._axis and self._corners), default=0
+        )
+        fits = len(self._corners) * len(self.mdp.states) * steps <= _MOST_JSON_ENTRIES
         points = [
-            {
-                **point,
-                "policy": tables.policy_json(self._problem.mdp, self._problem.invert_pure(policy))
-                if fits
-                else None,
-            }
-            for point, policy in zip(tables.records(self.points), self._policies, strict=True)
+            {**point, **(played.policy_json(self._corners[k]) if fits else {"policy": None})}
+            for k, point in enumerate(tables.records(self.points))
         ]
         return {
             "points": points,

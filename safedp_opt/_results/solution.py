@@ -12,23 +12,27 @@ import numpy as np
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._checks.policies import CheckedPolicy, check_policy
+from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._markov.playing import Play
+from safedp_opt._markov.simulation import Player
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
-from safedp_opt._model.mdp import MDP, indexed
-from safedp_opt._model.question import COST, Kind, Measure, Question
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
-from safedp_opt._results import tables
-from safedp_opt._results.constraints import ConstraintRow, constraint_rows
+from safedp_opt._reductions.recall import rules_of
+from safedp_opt._results import played, tables
+from safedp_opt._results.constraints import ConstraintRow, constraint_rows, constraint_table
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.undiscounted import Undiscounted, undiscounted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMAT = 1
+FORMAT, FORMAT_WITH_RULES = 1, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,9 +45,6 @@ class Solution(Summarised):
     """The cost, unless another objective was asked for: then that, in its own sense and sign."""
     bound: float | None
     """No policy within the limits has a better objective."""
-    cost: float | None
-    risk: float | None
-    """From the start; discounted if the model is."""
     lower_bound: float | None
     """`bound`, if the cost was minimised."""
     bound_is_checked: bool | None
@@ -63,6 +64,51 @@ class Solution(Summarised):
     _checked: CheckedPolicy | None
     _budgets: dict[str, dict[str, float | None]]
     _constraints: tuple[ConstraintRow, ...]
+
+    @cached_property
+    def _play(self) -> Play:
+        """The checked policy, on the user's own model."""
+        assert self._checked is not None
+        return Play(rules_of(self._question, self._checked.probabilities), self._question.run_length)
+
+    @property
+    def _has_memory(self) -> bool:
+        return self._checked is not None and self._question.is_lifted and self._play.rules.has_memory
+
+    @cached_property
+    def _probabilities(self) -> Floats:
+        """By pair of the user's model. With memory, the mean over the visits."""
+        if self._checked is None:
+            return np.zeros(len(self.mdp.cost))
+        return (
+            played.mean_probabilities(self._play) if self._question.is_lifted else self._checked.probabilities
+        )
+
+    @cached_property
+    def _visits(self) -> Floats:
+        """By state of the user's model. Where the policy stays for ever, the long-run shares of the steps."""
+        assert self._checked is not None
+        return played.shown_visits(self._play) if self._question.is_lifted else self._checked.visits
+
+    @cached_property
+    def cost(self) -> float | None:
+        """The checked policy's expected total cost; None if that never ends, or the model has none."""
+        if self._checked is None or self._question.goal.is_cost:
+            return self.objective
+        with contextlib.suppress(Inaccurate):
+            return self._play.cost
+        return None
+
+    @cached_property
+    def risk(self) -> float | None:
+        """From the start; discounted if the model is."""
+        if self._checked is not None and not self._question.is_lifted:
+            return risk_of(self._question, self._checked)
+        if self._checked is not None and not self._question.model.is_forbidden.any():
+            return 0.0
+        with contextlib.suppress(Inaccurate):
+            return None if self._checked is None else self._play.risk
+        return None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -92,7 +138,11 @@ class Solution(Summarised):
     @cached_property
     def _undiscounted(self) -> Undiscounted:
         assert self._checked is not None
-        return undiscounted(self._question, self._checked.probabilities)
+        if not self._question.is_lifted:
+            return undiscounted(self._question, self._checked.probabilities)
+        with contextlib.suppress(Inaccurate):
+            return Undiscounted(*[self._play.reach(self._question.model.is_forbidden)] * 2)
+        return Undiscounted(None, None)
 
     @property
     def _discount_warning(self) -> str | None:
@@ -100,10 +150,18 @@ class Solution(Summarised):
             return None
         return self._undiscounted.warning(self.max_risk)
 
+    @property
+    def _is_chain(self) -> bool:
+        """Whether the figures from a state depend on nothing else."""
+        return not self._has_memory and self._question.run_length is None
+
     @cached_property
     def _chain(self) -> PolicyChain:
         assert self._checked is not None
-        return PolicyChain(self._question.mdp, self._checked.probabilities, self._question.sources)
+        sources = (
+            np.flatnonzero(self._question.model.start) if self._question.is_lifted else self._question.sources
+        )
+        return PolicyChain(self._question.model, self._probabilities, sources)
 
     @cached_property
     def _risk_by_state(self) -> Floats:
@@ -111,28 +169,35 @@ class Solution(Summarised):
         if self._checked is not None and self._checked.by_state is not None:
             return np.minimum(self._checked.by_state, 1)
         with contextlib.suppress(Inaccurate):
-            return self._chain.risk
+            if self._is_chain:
+                return self._chain.risk
         return np.full(len(self.mdp.states), np.nan)
 
     @cached_property
     def policy(self) -> pd.DataFrame:
-        """Columns: state, action, probability."""
-        probabilities = np.zeros(len(self.mdp.cost)) if self._checked is None else self._checked.probabilities
-        return tables.pair_table(self._question.mdp, "probability", probabilities)
+        """Columns: state, action, probability. With memory, also some of step, seen, phase and next_phase."""
+        if self._has_memory:
+            return played.rules_table(self._play.rules)
+        return tables.pair_table(self._question.model, "probability", self._probabilities)
 
     @cached_property
     def states(self) -> pd.DataFrame:
-        """By transient state: value, risk, visits. The value is NaN where the policy may never stop."""
-        mdp, checked = self._question.mdp, self._checked
+        """By transient state: value, risk, visits; and frequency, if the policy goes on for ever.
+
+        The value is NaN where the policy may never stop. Both it and the risk are, with memory or a horizon.
+        """
+        mdp, checked = self._question.model, self._checked
         value = risk = np.full(len(mdp.states), np.nan)
         if checked is None:
             return tables.state_table(mdp, value=value, risk=risk, visits=value)[:0]
         with contextlib.suppress(Inaccurate):
-            value, risk = self._chain.value, self._chain.risk
-            if np.isnan(value).any():  # the states that it never visits
-                chain = PolicyChain(mdp, checked.probabilities)
+            if self._is_chain:
+                value, risk = self._chain.value, self._chain.risk
+            if self._is_chain and np.isnan(value).any():  # the states that it never visits
+                chain = PolicyChain(mdp, self._probabilities)
                 value, risk = np.where(np.isnan(value), (chain.value, chain.risk), (value, risk))
-        return tables.state_table(mdp, value=value, risk=risk, visits=checked.visits)
+        visits = played.visit_columns(self._play) if self._question.is_lifted else {"visits": checked.visits}
+        return tables.state_table(mdp, value=value, risk=risk, **visits)
 
     @property
     def budgets(self) -> pd.DataFrame:
@@ -143,21 +208,27 @@ class Solution(Summarised):
     @property
     def constraints(self) -> pd.DataFrame:
         """Columns: constraint, sense, value, limit, price, holds."""
-        table = pd.DataFrame(list(self._constraints), columns=list(ConstraintRow._fields))
-        return table.astype({"value": float, "limit": float, "price": float})
+        return constraint_table(self._constraints)
 
     def act(self, state: Hashable, rng: np.random.Generator | int | None = None) -> Hashable:
         """Draw the policy's action in `state`. Pass one Generator to every call for a repeatable run."""
+        if self._has_memory:
+            raise ModelError(f"this policy remembers {played.memory_words(self._play.rules)}. Use `player`.")
+        return self.player(rng).act(state)
+
+    def player(self, rng: np.random.Generator | int | None = None) -> Player:
+        """An object whose `act(state)` draws the actions of a run and keeps its memory, until `reset()`."""
         if self._checked is None:
             raise ModelError(f"there is no policy: the status is {self.status}. {self.message}")
-        index = self._question.mdp.index.index(state)
-        low, high = np.searchsorted(self.mdp.pair_state, [index, index + 1])
-        if low == high:
-            raise ModelError(
-                f"the process has stopped in {quoted(state)}, so the policy has no action there."
-            )
-        return self._question.mdp.action(
-            low + np.random.default_rng(rng).choice(high - low, p=self._checked.probabilities[low:high])
+        return Player(self._complete_rules, self._question.run_length, rng)
+
+    @cached_property
+    def _complete_rules(self) -> Rules:
+        """Without memory, they cover the states that the policy never visits too."""
+        return (
+            self._play.rules
+            if self._has_memory
+            else Rules.stationary(self._question.model, self._probabilities)
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -169,8 +240,10 @@ class Solution(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
+        rules = played.rules_json(self._play.rules) if self._has_memory else None
+        too_many = "The policy has too many rules for JSON. `--out DIR` writes them as a table."
         return {
-            "format": FORMAT,
+            "format": FORMAT_WITH_RULES if self._has_memory else FORMAT,
             "status": str(self.status),
             "message": self.message,
             "objective": self.objective,
@@ -186,22 +259,26 @@ class Solution(Summarised):
             "gap": self.gap,
             "price": self.price,
             "least_risk": self.least_risk,
-            "policy": {}
-            if self._checked is None
-            else tables.policy_json(self._question.mdp, self._checked.probabilities),
+            "policy": None
+            if self._has_memory
+            else tables.policy_json(self._question.model, self._probabilities),
+            "rules": rules,
             "budgets": {name: dict(row) for name, row in self._budgets.items()},
             "constraints": [row._asdict() for row in self._constraints],
             "method": self.method,
             "solver": self.solver,
             "seconds": self.seconds,
-            "notes": list(self.notes),
+            "notes": [*self.notes, *[too_many] * (self._has_memory and rules is None)],
         }
 
     def _facts(self) -> dict[str, object]:
         names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
         facts: dict[str, object] = {name: getattr(self, name) for name in names}
-        if self._question.goal != COST:
-            facts = {"status": self.status, "objective": self.objective, "bound": self.bound} | facts
+        if not (goal := self._question.goal).is_cost:
+            objective = (
+                self.objective if self.objective is None else f"{shown(self.objective)} ({goal.words})"
+            )
+            facts = {"status": self.status, "objective": objective, "bound": self.bound} | facts
         if self.bound_is_checked is False:
             facts["bound" if "bound" in facts else "lower_bound"] = f"{shown(self.bound)} (the solver's)"
         if broken := [row.constraint for row in self._constraints if row.holds is False]:
@@ -216,15 +293,6 @@ def risk_of(question: Question, policy: CheckedPolicy) -> float:
     mdp = question.mdp
     flow = policy.visits[mdp.pair_state] * policy.probabilities
     return min(float(question.start[mdp.is_forbidden].sum() + flow @ mdp.step_risk), 1.0)
-
-
-def _cost_of(question: Question, policy: CheckedPolicy) -> float | None:
-    if question.goal == COST:
-        return policy.objective + 0.0
-    with contextlib.suppress(Inaccurate):
-        costed = check_policy(Question(question.mdp, Measure(question.mdp.cost)), policy.probabilities)
-        return costed.objective + 0.0 if costed else None
-    return None
 
 
 def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
@@ -252,9 +320,7 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         status=status,
         objective=question.goal.figure(checked.objective) if checked else None,
         bound=None if lower is None else question.goal.figure(lower),
-        cost=_cost_of(question, checked) if checked else None,
-        risk=risk_of(question, checked) if checked else None,
-        lower_bound=lower if question.goal == COST else None,
+        lower_bound=question.goal.figure(lower) if lower is not None and question.goal.is_cost else None,
         bound_is_checked=None if lower is None else bound.checked,
         price=next(
             (row["price"] for c, row in rows if c.kind is Kind.RISK),
@@ -262,9 +328,9 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         ),
         max_risk=max_risk,
         mdp=mdp,
-        _question=replace(question, mdp=indexed(mdp)),  # a fresh view, which keeps no working copy alive
+        _question=replace(question, mdp=replace(question.mdp)),  # a fresh view keeps no working copy alive
         _checked=checked,
-        _budgets={c.key: row for c, row in rows if c.kind is not Kind.RISK},
+        _budgets={c.key: row for c, row in rows if c.kind in (Kind.BUDGET, Kind.ADDED)},
         _constraints=tuple(constraint_rows(question, checked, ledger.prices)),
         **report,
     )

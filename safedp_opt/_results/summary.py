@@ -39,4 +39,4 @@ class Summarised:
 
     def __getstate__(self) -> dict[str, Any]:
         """A chain holds factors, which cannot be pickled; it is built again on use."""
-        return {name: value for name, value in vars(self).items() if name != "_chain"}
+        return {name: value for name, value in vars(self).items() if name not in ("_chain", "_play")}

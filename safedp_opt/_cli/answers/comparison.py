@@ -32,7 +32,7 @@ def _page(comparison: Comparison) -> Page:
     rows = records(comparison.rows)
     exact = [row for row in rows if row["kind"] == EXACT]
     bounds = [row for row in rows if row["kind"] != EXACT and row["objective"] is not None]
-    page = Page(*_verdict(comparison.agree, exact))
+    page = Page(*_verdict(comparison, exact))
     for field, (label, meaning) in _DIAGNOSTICS.items():
         if (figure := getattr(comparison, field)) is not None:
             page.fact(label, f"{number(figure, 2)} ({meaning})")
@@ -61,19 +61,27 @@ def _briefly(row: dict[str, Any]) -> str:
     return f"no bound; {cause}" if found_nothing else cause
 
 
-def _verdict(agree: bool, exact: list[dict[str, Any]]) -> tuple[str, str]:
+def _verdict(comparison: Comparison, exact: list[dict[str, Any]]) -> tuple[str, str]:
     answered = [row for row in exact if row["status"] != Status.UNKNOWN]
-    if not agree:
+    if not comparison.agree:
         return "disagree", "the exact rows' own objectives or checked figures contradict each other."
     if not answered:
         return "no answer", "no exact row has an answer, so there is nothing to compare."
-    costs = [row["cost"] for row in answered if row["cost"] is not None]
+    costs = [row["value"] for row in answered if row["value"] is not None]
     proven = any(row["status"] == Status.OPTIMAL for row in answered)
     finding = f"the problem is {answered[0]['status']}"
     if any(row["status"] == Status.UNBOUNDED for row in answered):
         finding = "the problem is unbounded"
     elif costs:
-        finding = f"the {'optimum is' if proven else 'best policy found costs'} {number(min(costs))}"
+        goal = comparison._goal
+        best = number(min(costs) if goal.sign > 0 else max(costs)) + (
+            "" if goal.is_cost else f" for {goal.words}"
+        )
+        finding = (
+            f"the optimum is {best}"
+            if proven
+            else f"the best policy found {'costs' if goal.is_cost else 'has'} {best}"
+        )
     share = f"{len(answered)} of {counted(len(exact), 'exact row')} answered"
     return "agree" if len(answered) > 1 else "one answer", f"{finding} ({share})."
 
@@ -101,5 +109,5 @@ def _exact_row(row: dict[str, Any]) -> list[str]:
 
 def _bound_row(row: dict[str, Any]) -> list[str]:
     claim = f"optimum {'<=' if row['kind'] == UPPER else '>='} {number(row['objective'])}"
-    policy = "-" if row["cost"] is None else "is safe" if row["status"] != Status.UNKNOWN else "is not safe"
+    policy = "-" if row["value"] is None else "is safe" if row["status"] != Status.UNKNOWN else "is not safe"
     return [row["formulation"], name(row["solver"] or "-", 10), claim, policy, _seconds(row)]

@@ -10,10 +10,13 @@ from safedp_opt._cli.answers import facts
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.examination import Examination
 from safedp_opt._cli.page import Page, Rows
+from safedp_opt._files.rules import with_seen_as_text
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import indexed
+from safedp_opt._model.request import COST
 from safedp_opt._plots.solution import evaluation_panels
 from safedp_opt._plots.words import name, number
+from safedp_opt._results.played import memory_words
 from safedp_opt._results.tables import records
 
 _MOST_ITEMS, _MOST_COLUMNS = 4, 5
@@ -46,7 +49,8 @@ def _content(examined: Examination) -> dict[str, Any]:
 
 def _tables(examined: Examination) -> Tables:
     evaluation = examined.evaluation
-    yield "policy", evaluation.policy
+    yield "policy", with_seen_as_text(evaluation.policy)
+    yield "constraints", evaluation.constraints if evaluation._constraints else None
     yield "states", evaluation.states
     yield "hits", evaluation.hits.to_frame()
     yield "occupation", evaluation.occupation
@@ -56,21 +60,33 @@ def _tables(examined: Examination) -> Tables:
 def _page(examined: Examination) -> Page:
     evaluation, mdp = examined.evaluation, indexed(examined.evaluation.mdp)
     page = Page("stops" if evaluation.stops else "may never stop", evaluation.message)
+    if (objective := evaluation._request.objective) != COST:
+        page.fact(
+            name(objective, 22),
+            "never ends" if evaluation.objective is None else number(evaluation.objective),
+        )
+    for row in evaluation._constraints:
+        page.fact(
+            name(row.constraint, 22), f"{facts.constraint(row)} {'holds' if row.holds else 'does not hold'}"
+        )
     page.fact(facts.cost_name(mdp), "undefined" if evaluation.cost is None else number(evaluation.cost))
     facts.add_risk(page, mdp, number(evaluation.risk), evaluation.plain_risk)
     if examined.guarded.size:
         page.fact("worst risk", facts.worst(mdp, evaluation._chain.risk, examined.guarded))
     if examined.max_risk is not None:
         page.fact("bound", f"{number(examined.max_risk)} {_verdict(examined)}")
-    if evaluation.least_relative is None:
-        page.fact("relative safety", "for no q: some step can fail and cannot succeed")
-    else:
+    if evaluation._rules.has_memory:
+        page.fact("remembers", memory_words(evaluation._rules))
+    if evaluation.least_relative is not None:
         page.fact("relative safety", f"the least q is {number(evaluation.least_relative)}")
+    elif evaluation._is_chain:
+        page.fact("relative safety", "for no q: some step can fail and cannot succeed")
     if evaluation.resources:
         page.fact("resources", _some(list(evaluation.resources.items()), len(evaluation.resources)))
     if len(hits := evaluation.hits[evaluation.hits > 0]):
         page.fact("ends in", _some(list(hits.nlargest(_MOST_ITEMS).items()), len(hits)))
-    page.fact("residual", f"{number(evaluation.residual, 2)} in the evolution equation")
+    if evaluation.residual is not None:
+        page.fact("residual", f"{number(evaluation.residual, 2)} in the evolution equation")
 
     extras = examined.tables
     if not extras.keys() - {"cone_weights"}:
@@ -119,7 +135,8 @@ def _rows(table: pd.DataFrame, title: str = "") -> Rows:
 
 
 def _state_rows(states: pd.DataFrame, cone: pd.DataFrame | None) -> Rows:
-    table = states[["value", "risk", "success", "visits"]]
+    table = states.drop(columns="relative")
+    table = table if table["risk"].notna().all() else table.drop(columns=["value", "risk", "success"])
     if cone is not None:
         table = table.assign(**{"cone weight": cone["weight"].to_numpy()})
     if len(table) <= 10:

@@ -7,6 +7,7 @@ from safedp_opt._model.asking import risk_from_relative
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.words import counted, name, number
+from safedp_opt._results.constraints import ConstraintRow
 
 
 def risk_name(mdp: Indexed) -> str:
@@ -40,3 +41,9 @@ def worst(mdp: Indexed, risks: Floats, among: Ints) -> str:
 def run_summary(mdp: Indexed, seconds: float) -> str:
     discount = "" if mdp.discount == 1 else f", discount {number(mdp.discount)}"
     return f"{counted(len(mdp.states), 'state')}{discount}, {seconds:.2f} s"
+
+
+def constraint(row: ConstraintRow) -> str:
+    words = {"<=": "at most", ">=": "at least", "==": "exactly"}[row.sense]
+    price = "" if row.price is None else f", price {number(row.price, 6)}"
+    return f"{'never ends' if row.value is None else number(row.value)} ({words} {number(row.limit)}{price})"

@@ -8,9 +8,10 @@ from safedp_opt._cli.answers import facts
 from safedp_opt._cli.answers.solution import add_behaviour, add_figures, solution_tables
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.page import Page, Rows
+from safedp_opt._files.rules import with_seen_as_text
 from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.front import front_panels
-from safedp_opt._plots.words import counted, number
+from safedp_opt._plots.words import counted, name, number
 from safedp_opt._results.front import Front
 from safedp_opt._results.solution import Solution
 
@@ -33,13 +34,16 @@ def front_answer(front: Front, chosen: Solution | None) -> Answer:
 def _tables(front: Front, chosen: Solution | None) -> Tables:
     yield "points", front.points.rename_axis("corner")
     for corner in range(len(front.points)):
-        yield f"corner-{corner}", front.policy(corner)
+        yield f"corner-{corner}", with_seen_as_text(front.policy(corner))
     if chosen:
         yield from solution_tables(chosen)
 
 
 def _page(front: Front, chosen: Solution | None) -> Page:
-    mdp, points = indexed(front.mdp), front.points.to_numpy()
+    mdp, axis = indexed(front.mdp), front._axis
+    points = front.points[
+        ["risk", "cost", "price"] if axis is None else ["limit", "objective", "price"]
+    ].to_numpy()
     page = Page(counted(len(points), "corner"), front.message)
     if chosen:
         solved = chosen._checked is not None
@@ -54,5 +58,10 @@ def _page(front: Front, chosen: Solution | None) -> Page:
         return [str(k), number(risk), number(cost), number(price, 6)]
 
     header = ["corner", facts.risk_name(mdp), facts.cost_name(mdp), "price up to the next"]
+    if axis is not None:
+        header[1:3] = (
+            f"{name(axis.name, 18)} {'>=' if axis.is_lower_limit else '<='}",
+            name(axis.goal.words, 28),
+        )
     page.table(Rows(header, len(points), row, spread=True))
     return page

@@ -11,15 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._checks.duals import leniency
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.potential import corrected, shrunk
 from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.elimination import Inaccurate
-from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
-from safedp_opt._methods.lp.recovery import PrimalRecovery
-from safedp_opt._methods.search import Search
+from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
+from safedp_opt._methods.lp.subproblem import Subproblem
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import SMALLEST_GAP
 from safedp_opt._tuning import AMPLE_ROOM, NEAR, NUDGE, ROUGH, TIE, TOO_CLOSE_TO_CALL
@@ -38,9 +35,9 @@ class WarmStart(NamedTuple):
 
 
 class ColumnGeneration:
-    def __init__(self, search: Search) -> None:
-        self.search, self.ledger, self.problem = search, search.ledger, search.problem
-        self.pricing, self.master = search.pricing(), Master(search)
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.subproblem, self.master = subproblem, subproblem.master
+        self.search, self.ledger = subproblem.search, subproblem.ledger
         self.columns: list[Generator] = []
         self.latest: Column
         """The last column that pricing reached; at the end it is optimal from every state."""
@@ -52,37 +49,32 @@ class ColumnGeneration:
         self._loosened = False
         self._found_at: dict[Column, float] = {}
         self._support: list[Column] = []
-        self._best_estimate: tuple[float, Floats, Floats] | None = None
+        self._best_estimate: tuple[float, Floats, Column] | None = None
 
     def solve(self, warm: WarmStart) -> None:
         """Offer the ledger an answer."""
         seeds, prices = warm
-        for policy in seeds or [self.problem.stopping_policy]:
-            self._add(self.pricing.evaluate(policy))
+        for column in self.subproblem.first(seeds):
+            self._add(column)
         try:
             if prices is not None:
                 self._price(np.append(1, prices), -math.inf)
             self._generate()
         except (OutOfTime, Inaccurate):
             if self._best_estimate:
-                self.search.offer_potential(*self._best_estimate[1:])
+                self.subproblem.offer_potential(*self._best_estimate[1:])
             found = self.master.solve(self.columns)
             self.mix = found if isinstance(found, Mixture) else None
             raise
         finally:
-            self.search.count(self.pricing.iterations)
+            self.search.count(self.subproblem.iterations)
         self.finish()
 
     def finish(self) -> None:
         if self.mix is not None:
             if self.search.record.method == "lagrangian":
                 self.search.record.objective = self.mix.cost
-            self.flow = self._recovery().offer_mix(self.mix)
-
-    def _recovery(self) -> PrimalRecovery:
-        return PrimalRecovery(
-            self.search, self.pricing, self.master, self.columns, self.latest, self._roomiest
-        )
+            self.flow = self.subproblem.offer(self.mix, self.columns, self.latest, self._roomiest)
 
     def _generate(self) -> None:
         for _ in range(_MOST_COLUMNS):
@@ -94,7 +86,7 @@ class ColumnGeneration:
             ]
             self.mix = found if isinstance(found, Mixture) else None
             if isinstance(found, UnboundedRay):
-                self._recovery().offer_ray(found)
+                self.subproblem.offer(found, self.columns, self.latest, self._roomiest)
                 return
             if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
                 return
@@ -103,7 +95,7 @@ class ColumnGeneration:
     def _add(self, column: Column) -> None:
         at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
         if column.rough and at_limit.any():
-            column = self.pricing.evaluate(column.policy)  # which side it is on takes every digit
+            column = self.subproblem.precise(column)  # which side it is on takes every digit
         self.columns.append(column)
         self.latest = column
 
@@ -131,7 +123,7 @@ class ColumnGeneration:
         ):
             first = self.latest  # it has been improved in the states that the start does not visit, too
         self.latest = first
-        for count, found in enumerate(self.pricing.improvements(multipliers, first, known), 1):
+        for count, found in enumerate(self.subproblem.improvements(multipliers, first, known), 1):
             if isinstance(found, Ray):
                 return self._add_ray(found)
             self._add(found)
@@ -154,14 +146,12 @@ class ColumnGeneration:
 
     def _estimate(self, multipliers: Floats, column: Column) -> float:
         """The bound that a column's values would prove once shrunk, without the cost of the real check."""
-        value, bound = multipliers @ column.values, -math.inf
-        if (multipliers @ self.problem.amounts).min() > 0 and (
-            dual := shrunk(self.problem, multipliers, value)
-        ):
-            scale, *prices = dual.multipliers
+        bound = -math.inf
+        if (bounding := self.subproblem.bounding(multipliers, column)) is not None:
+            scale, *prices = bounding
             bound = float(column.totals @ multipliers - self.master.limits @ prices) / scale
         if self._best_estimate is None or bound > self._best_estimate[0]:
-            self._best_estimate = (bound, multipliers, value)
+            self._best_estimate = (bound, multipliers, column)
         lower = max(self._best_estimate[0], self.ledger.checked.value)
         self.search.clock.report(len(self.columns), lower, self.mix.cost if self.mix else math.inf)
         return bound
@@ -169,7 +159,7 @@ class ColumnGeneration:
     def _cheapen(self, mix: Mixture) -> bool:
         """Look for a policy that makes the mixture cheaper; prove it optimal if there is none."""
         gap = self.ledger.gap / 4
-        step = min(gap, SMALLEST_GAP) if self.problem.process.size <= _ALWAYS_TO_THE_VERTEX else gap
+        step = min(gap, SMALLEST_GAP) if len(self.ledger.scope.states) <= _ALWAYS_TO_THE_VERTEX else gap
         enough = mix.cost - 2 * step * abs(mix.cost)
 
         def proven() -> bool:
@@ -236,37 +226,24 @@ class ColumnGeneration:
 
     def _prove(self, multipliers: Floats, level: float, proven: Callable[[], bool]) -> bool:
         """Offer the latest column's potential. True if refining it turns up one that beats `level`."""
-        cost = multipliers @ self.problem.amounts
-        if cost.min(initial=1) > 0:
-            self.search.offer_potential(multipliers, multipliers @ self.latest.values)
-        lenient = leniency(self.ledger.scope, multipliers)
-        for _ in range(3):
-            if proven():
-                break
-            finer = corrected(self.problem, self.pricing, multipliers, self.latest, lenient)
-            if finer is None:
-                break
-            self.ledger.offer_dual(self.problem.invert_dual(finer.dual))
-            if proven() or finer.policy is self.latest.policy:
-                break
-            self._add(self.pricing.evaluate(finer.policy, self.latest))
+        for column in self.subproblem.refinements(multipliers, self.latest, proven):
+            self._add(column)
             if self.latest.totals @ multipliers < level:
                 return True
         return False
 
     def _roomiest(self) -> Shortfall:
         """Extend the columns until some mixture stays clear of every limit, or none can."""
-        rows = np.count_nonzero(self.problem.usage, axis=1) > 0
         while True:
-            room = self.master.roomiest(self.columns, rows)
+            room = self.master.roomiest(self.columns)
             multipliers = np.append(0, room.direction)
             if room.violation < -AMPLE_ROOM or not self._price(multipliers, self._level(multipliers)):
                 return room._replace(shares=np.pad(room.shares, (0, len(self.columns) - len(room.shares))))
 
 
-def decompose(search: Search, warm: WarmStart | None = None) -> ColumnGeneration:
+def decompose(subproblem: Subproblem, warm: WarmStart | None = None) -> ColumnGeneration:
     """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
-    decomposition = ColumnGeneration(search)
+    decomposition = ColumnGeneration(subproblem)
     try:
         decomposition.solve(warm or WarmStart())
     except (OutOfTime, Inaccurate):

@@ -11,8 +11,8 @@ from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.exact import solve_in_fractions
+from safedp_opt._methods.lp.subproblem import IteratedTotals, Totals
 from safedp_opt._methods.search import Search
-from safedp_opt._model.question import Kind
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
 from safedp_opt._tuning import ROUGH
 from safedp_opt.formulations import LINEAR
@@ -35,9 +35,9 @@ def own_answer(search: Search) -> WarmStart:
 
             return solve_lp(search)
         if search.settings.method == "vi":
-            CuttingPlanes(search).run()
+            CuttingPlanes(IteratedTotals(search)).run()
         else:
-            decompose(search)
+            decompose(Totals(search))
     return WarmStart()
 
 
@@ -58,7 +58,7 @@ def repair(search: Search, warm: WarmStart) -> None:
         with search.attempt():
             search.clock.check()
             search.record.repairs.append("policy iteration")
-            decompose(search, warm)
+            decompose(Totals(search), warm)
     if ledger.settled or not search.clock.remaining:
         return
     if ledger.scope.is_small:
@@ -66,7 +66,12 @@ def repair(search: Search, warm: WarmStart) -> None:
         with search.attempt():
             solve_in_fractions(search, search.clock.within(_EXACT_SECONDS))
     for row, constraint in enumerate(search.problem.constraints):
-        if constraint.kind is Kind.RISK and not ledger.settled and not ledger.scope.is_small:
+        if (
+            constraint.measure.initial is not None
+            and constraint.measure.never_falls
+            and not ledger.settled
+            and not ledger.scope.is_small
+        ):
             _try_without_waste(search, row)
 
 
@@ -105,5 +110,5 @@ def price_zero_limits(search: Search) -> None:
         fit = problem.fitting(ledger.best.probabilities)
         seed = untrapped(problem.process, problem.process.argmin(-fit), fit > 0, problem.stopping_policy)
         with full.attempt():
-            decompose(full, WarmStart([seed]))
+            decompose(Totals(full), WarmStart([seed]))
     ledger.adopt(full.ledger)

@@ -6,12 +6,10 @@ where the planes peak. The distance from that peak to the best point bounds the 
 
 import numpy as np
 
-from safedp_opt._checks.duals import Dual
 from safedp_opt._dp.pricing import Column, Ray
-from safedp_opt._dp.value_iteration import FINEST, ValueIteration
-from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
-from safedp_opt._methods.lp.recovery import PrimalRecovery
-from safedp_opt._methods.search import Search
+from safedp_opt._dp.value_iteration import FINEST
+from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
+from safedp_opt._methods.lp.subproblem import Subproblem
 from safedp_opt._model.types import Floats
 from safedp_opt._tuning import FIRST_SWEEP_TOLERANCE, NEAR, TIE
 
@@ -24,10 +22,8 @@ _TRIAL_PRICES = (
 
 
 class CuttingPlanes:
-    def __init__(self, search: Search) -> None:
-        self.search, self.problem, self.master = search, search.problem, Master(search)
-        problem = search.problem
-        self.iteration = ValueIteration(problem.process, problem.amounts, problem.start, search.clock)
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.subproblem, self.search, self.master = subproblem, subproblem.search, subproblem.master
         self.planes: list[Generator] = []
         self.peak: Mixture | Shortfall | UnboundedRay | None = None
         self._trials = iter(_TRIAL_PRICES)
@@ -40,29 +36,17 @@ class CuttingPlanes:
         """Offer the ledger each lower bound, and at the end the mixture at the peak."""
         with self.search.attempt():
             self._climb()
-        self.search.count(self.iteration.iterations)
-        if self.peak is None or isinstance(self.peak, Shortfall):
-            return
-        bounded = np.count_nonzero(self.problem.usage, axis=1) > 0
-        recovery = PrimalRecovery(
-            self.search,
-            self.iteration,
-            self.master,
-            self.planes,
-            self.policies[-1],
-            lambda: self.master.roomiest(self.planes, bounded),
-        )
-        # What was found is worth the few series that make one policy of it, even out of time.
-        self.iteration.clock = self.search.clock.extended()
-        if isinstance(self.peak, UnboundedRay):
-            recovery.offer_ray(self.peak)
-        else:
+        self.search.count(self.subproblem.iterations)
+        if isinstance(self.peak, Mixture):
             self.search.record.objective = self.peak.cost
-            recovery.offer_mix(self.peak)
+        if isinstance(self.peak, Mixture | UnboundedRay):
+            self.subproblem.offer(
+                self.peak, self.planes, self.policies[-1], lambda: self.master.roomiest(self.planes)
+            )
 
     def _climb(self) -> None:
         ledger, tolerance = self.search.ledger, FIRST_SWEEP_TOLERANCE
-        multipliers = np.eye(len(self.problem.amounts))[0]
+        multipliers = np.eye(1 + len(self.master.limits))[0]
         for _ in range(_MOST_PLANES):
             lowered = self._cut(multipliers, tolerance)
             self.peak = peak = self.master.solve(self.planes)
@@ -81,22 +65,17 @@ class CuttingPlanes:
 
     def _cut(self, multipliers: Floats, tolerance: float) -> bool:
         """Add the plane at these multipliers, if it is below all others there."""
-        problem, known = self.problem, self.policies
-        found = self.iteration.estimate(multipliers, problem.stopping_policy, tolerance)
+        found = self.subproblem.plane(multipliers, tolerance, known := self.policies)
         if isinstance(found, Ray):
             if any(
                 isinstance(plane, Ray) and np.array_equal(plane.flow, found.flow) for plane in self.planes
             ):
                 return False
-            self.planes += [found] if known else [self.iteration.evaluate(problem.stopping_policy), found]
+            self.planes += [found] if known else [*self.subproblem.first(), found]
             return True
-        self.search.ledger.offer_dual(problem.invert_dual(Dual(multipliers, (found.lower,))))
-        if any(np.array_equal(column.policy, found.policy) for column in known):
-            return False
-        column = self.iteration.evaluate(found.policy)
-        height = column.totals @ multipliers + TIE * (np.abs(column.totals) @ multipliers)
+        height = found.totals @ multipliers + TIE * (np.abs(found.totals) @ multipliers)
         if lowered := all(height < other.totals @ multipliers for other in known):
-            self.planes.append(column)
+            self.planes.append(found)
         return lowered
 
     def _beside(self, peak: Mixture) -> Floats:

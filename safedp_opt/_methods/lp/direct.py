@@ -12,6 +12,7 @@ from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
 from safedp_opt._methods.lp.rounding import roundings
+from safedp_opt._methods.lp.subproblem import Totals
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._model.types import Floats
 from safedp_opt._solvers.settings import Termination
@@ -81,7 +82,7 @@ def _scout(search: Search) -> ColumnGeneration:
     """A good policy to start from. It has a ledger of its own, so that the LP must earn its answer."""
     side = search.aside(search.question)
     try:
-        return decompose(side)
+        return decompose(Totals(side))
     except OutOfTime:
         if search.settings.fallbacks:
             search.adopt(side)
@@ -89,7 +90,7 @@ def _scout(search: Search) -> ColumnGeneration:
 
 
 def _basis(formulation: ModuleType, model: Any, lp: Data, scout: ColumnGeneration) -> list[Any]:
-    problem, pure = scout.problem, scout.problem.pure
+    problem, pure = scout.search.problem, scout.search.problem.pure
     probabilities = problem.probabilities(scout.latest.policy, scout.flow)
     used = pure.origin @ (probabilities @ problem.origin) > 0
     mixing = problem.process.per_state(probabilities * (np.diff(problem.origin.indptr) > 1)) > 0

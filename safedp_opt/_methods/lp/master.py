@@ -11,7 +11,7 @@ from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.rational import Vector
 from safedp_opt._methods.lp.simplex import Simplex, StandardForm
 from safedp_opt._methods.search import Search
-from safedp_opt._model.types import Floats, Mask
+from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import NEAR, NUDGE, TIE
 
@@ -41,7 +41,11 @@ class UnboundedRay(NamedTuple):
 
 class Master:
     def __init__(self, search: Search) -> None:
-        self.search, self.limits, self.sizes = search, search.problem.limits, search.problem.limit_sizes
+        self.search, (self.limits, self.sizes) = search, search.question.rooms
+        usable = search.ledger.scope.usable
+        self._moved = np.array(
+            [any(p[usable].any() for p in m.parts) for m in search.question.measures[1:]], bool
+        )
 
     def solve(self, columns: Sequence[Generator]) -> Mixture | Shortfall | UnboundedRay:
         totals = np.array([column.totals for column in columns]).T
@@ -62,9 +66,9 @@ class Master:
         negligible = (effect <= TIE * effect.sum(axis=1, keepdims=True)).all(axis=0) & (found.shares < NUDGE)
         return np.where(negligible, 0, found.shares)
 
-    def roomiest(self, columns: Sequence[Generator], rows: Mask) -> Shortfall:
-        """The mixture that stays furthest inside the limits marked in `rows`."""
-        return self._closest(self._simplex(columns, np.where(rows, self.limits, 1)), columns, floor=-1)
+    def roomiest(self, columns: Sequence[Generator]) -> Shortfall:
+        """The mixture that stays furthest inside the limits that any pair can move."""
+        return self._closest(self._simplex(columns, np.where(self._moved, self.limits, 1)), columns, floor=-1)
 
     def _along_hull(self, totals: Floats) -> Mixture | Shortfall:
         """With one limit: walk the lower hull of (usage, cost) from the cheapest point to the limit."""

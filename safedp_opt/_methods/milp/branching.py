@@ -8,6 +8,7 @@ import contextlib
 import heapq
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,8 +26,11 @@ from safedp_opt._reductions.presolve import Problem
 
 _MOST_NODES = 5000  # without a time limit
 
+Examine = Callable[[Search, Ledger], int | None]
+"""Gathers a node's evidence, and offers the root its policies. Returns the model's pair to split on."""
 
-def branch_and_bound(search: Search) -> None:
+
+def branch_and_bound(search: Search, examine: Examine | None = None) -> None:
     ledger, cases = search.ledger, Cases(search.ledger)
     queue = [(cases.bound(0), 0)]  # the latest case goes first among equals
     with search.attempt():
@@ -41,7 +45,7 @@ def branch_and_bound(search: Search) -> None:
             search.count()
             case = -heapq.heappop(queue)[1]
             node = Search(cases.ledger(case), search.settings.aside())
-            pair = _examine(node, ledger)
+            pair = (examine or _examine)(node, ledger)
             finished = _good_enough(ledger, max(cases.bound(case), node.ledger.checked.value))
             for part in cases.settle(case, node.ledger, None if finished else pair):
                 heapq.heappush(queue, (cases.bound(part), -part))
@@ -53,7 +57,6 @@ def _good_enough(ledger: Ledger, bound: float) -> bool:
 
 
 def _examine(node: Search, root: Ledger) -> int | None:
-    """Gather a node's evidence, and offer the root its policies. Returns the model's pair to split on."""
     if node.ledger.status is Status.INFEASIBLE:
         return None
     problem, process, guard = node.problem, node.problem.process, None

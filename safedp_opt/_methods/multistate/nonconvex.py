@@ -86,7 +86,9 @@ def _solve_globally(guard: Guard, local: LocalSearch) -> None:
     search, ledger, problem = guard.search, guard.search.ledger, guard.problem
     model = global_model(guard, Data(problem))
     unit = abs(ledger.upper) if 0 < abs(ledger.upper) < math.inf else np.abs(problem.cost).max() or 1
-    model.cost.expr = model.cost.expr / float(unit)
+    model.cost.expr = (model.cost.expr - search.question.goal.constant) / float(
+        unit
+    ) + search.question.goal.constant
     outcome = search.solve_formulation(model, linear=False)
     if outcome.objective is not None:
         search.record.objective = outcome.objective * unit

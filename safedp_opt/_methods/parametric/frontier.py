@@ -11,6 +11,7 @@ import numpy as np
 
 from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.fronts import FrontLedger
+from safedp_opt._checks.policies import Policy
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.elimination import Inaccurate
@@ -28,39 +29,41 @@ from safedp_opt._tuning import FRONT_TOLERANCE, LEAST_RISK_GAP, NEAR
 
 
 class Corner(NamedTuple):
-    """Risk and cost leave out the start's own mass in the forbidden set."""
+    """What accrues of the limited measure, called the risk here, and of the objective."""
 
     risk: float
     cost: float
-    policy: Ints
+    policy: Policy
     price: float
     floor: float
     """Checked: no policy has cost + price · risk below this."""
 
 
-def _size(left: Corner, right: Corner) -> float:
+def size_of(left: Corner, right: Corner) -> float:
     """The cost that errors on a stretch are measured against."""
     return max(abs(left.cost), abs(right.cost)) or 1
 
 
-def _slope(left: Corner, right: Corner) -> float:
+def slope(left: Corner, right: Corner) -> float:
     return (left.cost - right.cost) / (right.risk - left.risk)
 
 
-def _depth(left: Corner, right: Corner) -> float:
+def depth(left: Corner, right: Corner) -> float:
     """How far below the chord the two corners' supporting lines meet."""
     if left.price <= right.price:
         return math.inf
     meet = left.risk if math.isinf(left.price) else (left.floor - right.floor) / (left.price - right.price)
     meet = min(max(meet, left.risk), right.risk) if not math.isnan(meet) else left.risk
-    chord = right.cost + _slope(left, right) * (right.risk - meet)
+    chord = right.cost + slope(left, right) * (right.risk - meet)
     # Measured where the two lines meet, so that a dear left end cannot hide the cheap part of the curve.
     floor = right.floor - right.price * meet
-    return (chord - floor) / (abs(floor) if 0 < floor * chord < math.inf else _size(left, right))
+    return (chord - floor) / (abs(floor) if 0 < floor * chord < math.inf else size_of(left, right))
 
 
-def _has_width(left: Corner, right: Corner) -> bool:
-    return right.risk > left.risk * (1 + NOISE) and left.cost > right.cost + NOISE * abs(right.cost)
+def has_width(left: Corner, right: Corner) -> bool:
+    return right.risk > left.risk + NOISE * abs(left.risk) and left.cost > right.cost + NOISE * abs(
+        right.cost
+    )
 
 
 def _corner(column: Column, price: float = 0.0, floor: float = -math.inf) -> Corner:
@@ -87,20 +90,20 @@ class Frontier:
         # Where the least cost cancels to zero, the model's smallest cost gives the scale.
         finest = self.ledger.scope.finest(self.problem.question.objective)
         if right.cost - right.floor > NEAR * max(
-            abs(right.cost), FRONT_TOLERANCE * min(finest, _size(*corners))
+            abs(right.cost), FRONT_TOLERANCE * min(finest, size_of(*corners))
         ):
             corners += self._by_solving(right, right._replace(risk=1.0))
         ends, order = (corners[0], min(corners[1:], key=lambda corner: corner.cost)), itertools.count()
-        queue = [(-math.inf, next(order), *ends)] if _has_width(*ends) else []
+        queue = [(-math.inf, next(order), *ends)] if has_width(*ends) else []
         with contextlib.suppress(OutOfTime):
             while queue and -queue[0][0] > self.tolerance:
                 clock.check()
                 clock.report(len(corners), math.nan, math.nan)
                 _, _, left, right = heapq.heappop(queue)
                 corners += (found := self._between(left, right))
-                for a, b in itertools.pairwise(_hull([left, *found, right]) if found else []):
-                    heapq.heappush(queue, (-_depth(a, b), next(order), a, b))
-        return [corner.policy for corner in _hull(corners)]
+                for a, b in itertools.pairwise(hull([left, *found, right]) if found else []):
+                    heapq.heappush(queue, (-depth(a, b), next(order), a, b))
+        return [corner.policy for corner in hull(corners)]
 
     def _safest(self) -> Corner:
         column, dual = least_column(self.problem, self._along.measure, self.settings)
@@ -117,14 +120,14 @@ class Frontier:
 
     def _between(self, left: Corner, right: Corner) -> list[Corner]:
         """The corners found below the chord. If there are none, the ledger has a line along it."""
-        price = _slope(left, right)
+        price = slope(left, right)
         with contextlib.suppress(Inaccurate):
             first = self.pricing.evaluate(right.policy.astype(np.intp))
             if isinstance(column := self.pricing.optimum(np.array([1.0, price]), first), Column):
-                if _is_below(corner := self._supported(column, price), left, right):
+                if is_below(corner := self._supported(column, price), left, right):
                     return [corner]
                 error = right.cost + price * right.risk - corner.floor
-                if error <= max(self.tolerance, NEAR) * _size(left, right):
+                if error <= max(self.tolerance, NEAR) * size_of(left, right):
                     return []
         return self._by_solving(left, right)
 
@@ -132,7 +135,7 @@ class Frontier:
         """Where rounding blurs the pricing step, solve at the chord's middle, with every repair."""
         middle = replace(self._along, limit=(left.risk + right.risk) / 2)
         found = self._solved(replace(self.problem.question, constraints=(middle,)), NEAR / 10)
-        return [corner for corner in found if _is_below(corner, left, right)]
+        return [corner for corner in found if is_below(corner, left, right)]
 
     def _solved(self, question: Question, gap: float) -> list[Corner]:
         """The pure policies that a question's optimum mixes."""
@@ -146,25 +149,25 @@ class Frontier:
         ]
 
 
-def _is_below(corner: Corner, left: Corner, right: Corner) -> bool:
+def is_below(corner: Corner, left: Corner, right: Corner) -> bool:
     """Whether it lies under the chord by more than the rounding of the three points."""
-    price = _slope(left, right) if right.risk > left.risk else 0.0
+    price = slope(left, right) if right.risk > left.risk else 0.0
     near = left if corner.risk - left.risk < right.risk - corner.risk else right
-    depth = near.cost - corner.cost + price * (near.risk - corner.risk)
-    moved = abs(near.risk - corner.risk) > NOISE * near.risk
-    depth = depth if moved else near.cost - corner.cost
-    return bool(depth > 10 * NOISE * abs(corner.cost) + moved * ROUNDING * price * corner.risk)
+    below = near.cost - corner.cost + price * (near.risk - corner.risk)
+    moved = abs(near.risk - corner.risk) > NOISE * abs(near.risk)
+    below = below if moved else near.cost - corner.cost
+    return bool(below > 10 * NOISE * abs(corner.cost) + moved * ROUNDING * price * abs(corner.risk))
 
 
-def _hull(points: list[Corner]) -> list[Corner]:
+def hull(points: list[Corner]) -> list[Corner]:
     """The corners of the lower left convex hull, by rising risk."""
-    hull: list[Corner] = []
+    kept: list[Corner] = []
     for point in sorted(points, key=lambda corner: (corner.risk, corner.cost)):
-        if hull and point.cost >= hull[-1].cost - NOISE * abs(hull[-1].cost):
+        if kept and point.cost >= kept[-1].cost - NOISE * abs(kept[-1].cost):
             continue
-        while hull and (
-            not _has_width(hull[-1], point) or (len(hull) > 1 and not _is_below(hull[-1], hull[-2], point))
+        while kept and (
+            not has_width(kept[-1], point) or (len(kept) > 1 and not is_below(kept[-1], kept[-2], point))
         ):
-            hull.pop()
-        hull.append(point)
-    return hull
+            kept.pop()
+        kept.append(point)
+    return kept

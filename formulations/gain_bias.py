@@ -1,0 +1,62 @@
+"""The dual of the multichain LP. The gain l(i) and the bias h(i) are free; the prices λ are at least zero.
+
+objective   maximise  Σ μ(i) l(i) − Σ λ_c limit(c)
+bellman[k]  (Δl)(k) ≤ t(k) + Σ λ_c t_c(k),                 at every pair
+gain[k]     l(i) + (Δh)(k) ≤ a(k) + Σ λ_c a_c(k),          at each quiet pair k of state i
+
+In the model, λ is `price` for the risk bound and `budget_price[b]` for the others.
+"""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.environ import quicksum
+
+from safedp_opt._model.types import Floats
+from safedp_opt.formulations._algebra import Duals, collector_paused, duals_of, one_index, values_of
+from safedp_opt.formulations._long_run import LongRunData
+from safedp_opt.formulations.dual import declare_prices, prices_of
+from safedp_opt.formulations.multichain import with_long_run_sets
+
+
+@collector_paused()
+def build(lp: LongRunData) -> Any:
+    m = with_long_run_sets("gain_bias", lp)
+    m.l = pyo.Var(m.states, domain=pyo.Reals, doc="The gain from each state, with the limits priced in")
+    m.h = pyo.Var(
+        m.lasting, domain=pyo.Reals, doc="The bias: what starting in a state adds to the gain's total"
+    )
+    priced = declare_prices(m, lp)
+
+    @m.Objective(sense=-lp.sense, doc="No policy within the limits does better")
+    def objective(m: Any) -> Any:
+        from_start = quicksum(lp.start[i] * m.l[i] for i in m.states if lp.start[i])
+        return lp.in_users_terms(from_start - quicksum(limit.room(m) * price for limit, price in priced))
+
+    @m.Constraint(m.pairs, doc="No action costs less than the fall in the gain that it brings")
+    @one_index
+    def bellman(m: Any, k: Any) -> Any:
+        fall = quicksum(delta * m.l[j] for j, delta in lp.laplacian[k])
+        return (
+            fall - sum(limit.amounts[k] * price for limit, price in priced if limit.amounts.get(k))
+            <= lp.cost[k]
+        )
+
+    @m.Constraint(m.quiet, doc="No way of staying for ever has an average below the gain")
+    @one_index
+    def gain(m: Any, k: Any) -> Any:
+        fall = quicksum(delta * m.h[j] for j, delta in lp.laplacian[k])
+        charges = sum(
+            rates[k] * price for rates, (_, price) in zip(lp.limit_rates, priced, strict=True) if k in rates
+        )
+        return m.l[lp.state_of[k]] + fall - charges <= lp.rate[k]
+
+    return m
+
+
+def read(m: Any, lp: LongRunData, duals: Duals | None) -> tuple[Floats | None, Floats | None, Floats | None]:
+    """The duals of `bellman` are y, and those of `gain` are x."""
+    prices = values_of(prices_of(m, lp))
+    if duals is None:
+        return None, None, prices
+    return duals_of(m.bellman.values(), duals), duals_of(m.gain.values(), duals), prices

@@ -1,0 +1,87 @@
+"""Hordijk and Kallenberg's LP for long-run averages, on any number of closed classes.
+
+y(k) ≥ 0 counts the uses of pair k before the policy settles. x(k) ≥ 0, on quiet pairs only, is its long-run
+share of the steps. t holds the amounts of the totals, and a those of the averages.
+
+cost        minimise  Σ t(k) y(k) + Σ a(k) x(k)
+flow[j]     (Δᵀy)(j) + Σ_{k at j} x(k) = μ(j)
+balance[j]  (Δᵀx)(j) = 0
+risk        Σ K(k) y(k) ≤ p
+budget[b]   Σ t_b(k) y(k) + Σ a_b(k) x(k) ≤ limit(b)
+"""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.environ import quicksum
+
+from safedp_opt._model.types import Floats
+from safedp_opt.formulations._algebra import (
+    Duals,
+    collector_paused,
+    duals_of,
+    index_set,
+    one_index,
+    values_of,
+)
+from safedp_opt.formulations._data import Limit, new_model
+from safedp_opt.formulations._long_run import LongRunData
+
+
+def with_long_run_sets(name: str, lp: LongRunData) -> Any:
+    m = new_model(name, lp)
+    m.quiet = index_set(lp.quiet, "The pairs that can be used for ever, with no total accruing")
+    m.lasting = index_set(lp.lasting_states, "Their states")
+    return m
+
+
+@collector_paused()
+def build(lp: LongRunData) -> Any:
+    m = with_long_run_sets("multichain", lp)
+    m.y = pyo.Var(m.pairs, domain=pyo.NonNegativeReals, doc="The expected uses of each pair before settling")
+    m.x = pyo.Var(
+        m.quiet, domain=pyo.NonNegativeReals, doc="The long-run share of the steps that a pair takes"
+    )
+
+    def usage(limit: Limit) -> Any:
+        rates = lp.limit_rates[lp.limits.index(limit)]
+        total = quicksum(amount * m.y[k] for k, amount in limit.amounts.items() if amount or not rates)
+        return total + quicksum(rate * m.x[k] for k, rate in rates.items())
+
+    @m.Objective(sense=lp.sense, doc="The expected total, or the long-run average")
+    def cost(m: Any) -> Any:
+        total = quicksum(lp.cost[k] * m.y[k] for k in m.pairs if lp.cost[k])
+        return lp.in_users_terms(total + quicksum(lp.rate[k] * m.x[k] for k in m.quiet))
+
+    @m.Constraint(m.states, doc="A state is left or settled in as often as it is started in or entered")
+    @one_index
+    def flow(m: Any, j: Any) -> Any:
+        outflow = quicksum(lp.leave[k] * m.y[k] for k in lp.pairs_at[j])
+        inflow = quicksum(chance * m.y[k] for k, chance in lp.incoming[j])
+        settling = quicksum(m.x[k] for k in lp.pairs_at[j] if k in lp.rate)
+        return outflow - inflow + settling == lp.start[j]
+
+    @m.Constraint(m.lasting, doc="In the long run a state is left as often as it is entered")
+    @one_index
+    def balance(m: Any, j: Any) -> Any:
+        outflow = quicksum(lp.leave[k] * m.x[k] for k in lp.pairs_at[j] if k in lp.rate)
+        inflow = quicksum(chance * m.x[k] for k, chance in lp.incoming[j] if k in lp.rate)
+        return outflow - inflow == 0
+
+    if bound := lp.risk:
+
+        @m.Constraint(doc="The probability of the forbidden set is within its bound")
+        def risk(m: Any) -> Any:
+            return usage(bound) <= bound.room(m)
+
+    @m.Constraint(m.budgets if lp.budget else [], doc="A total or an average is within its limit")
+    def budget(m: Any, b: Any) -> Any:
+        return usage(lp.budget[b]) <= lp.budget[b].room(m)
+
+    return m
+
+
+def read(m: Any, lp: LongRunData, duals: Duals | None) -> tuple[Floats | None, Floats | None, Floats | None]:
+    """y, x and the prices."""
+    prices = None if duals is None else -duals_of(lp.in_order(m, "risk", "budget"), duals)
+    return values_of(m.y.values()), values_of(m.x.values()), prices

@@ -1,0 +1,125 @@
+"""The checks within a horizon, step by step: a policy forwards, and a lower bound backwards."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from safedp_opt._markov.process import Process
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+from safedp_opt._tolerances import LIMIT_TOLERANCE, ROUNDING, SMALLEST_TOTAL
+
+
+class NoPolicy(Exception):
+    """Some state's probabilities do not add up to one."""
+
+
+class Stages:
+    """A question with a horizon, on its model in that model's own numbering."""
+
+    def __init__(self, question: Question, barring: bool = True) -> None:
+        assert question.horizon is not None
+        self.question, self.steps, mdp = question, question.horizon, question.mdp
+        self.process = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
+        self.running = np.flatnonzero(mdp.is_transient)
+        zero = [c.measure for c in question.constraints if barring and not question.room(c)[0]]
+        self._barring = self.weighted([1.0 * m.never_falls for m in zero], zero) if zero else None
+
+    def weighted(self, weights: Floats | list[float], measures: list[Measure]) -> Measure:
+        total = Measure(np.zeros(self.process.pairs))
+        for weight, measure in zip(weights, measures, strict=True):
+            total = total.plus(weight, measure) if weight else total
+        return total
+
+    def amounts(self, measure: Measure, step: int) -> Floats:
+        amounts = measure.amounts
+        if measure.discounted is not None:
+            weight = self.question.discount**step
+            amounts = (
+                amounts + max(weight, SMALLEST_TOTAL * (self.question.discount > 0)) * measure.discounted
+            )
+        return amounts + measure.last if measure.last is not None and step == self.steps - 1 else amounts
+
+    def barred(self, step: int) -> Mask | None:
+        """The pairs that a limit of zero rules out at this step."""
+        return None if self._barring is None else self.amounts(self._barring, step) > 0
+
+
+def sizes_of(measure: Measure) -> Measure:
+    parts = {name: getattr(measure, name) for name in ("amounts", "discounted", "last")}
+    return Measure(**{name: np.abs(part) for name, part in parts.items() if part is not None})
+
+
+def is_policy(question: Question, policy: Sparse) -> bool:
+    """Whether it has a row for each step, and is of the kind that was asked for."""
+    mdp = question.mdp
+    if policy.shape != (question.horizon, len(mdp.cost)) or not (policy.data > 0).all():
+        return False
+    return not question.deterministic or policy.nnz == policy.shape[0] * mdp.is_transient.sum()
+
+
+def flows(question: Question, policy: Sparse) -> Iterator[tuple[Ints, Floats, Floats, Mask]]:
+    """For each step: the policy's pairs, their probabilities, their uses, and which of them can occur."""
+    mdp, stages = question.mdp, Stages(question, barring=False)
+    here, possible = question.start, question.start > 0
+    for step in range(stages.steps):
+        row = slice(policy.indptr[step], policy.indptr[step + 1])
+        pairs, owner = policy.indices[row], mdp.pair_state[policy.indices[row]]
+        sums = np.bincount(owner, policy.data[row], len(here))
+        if not (np.abs(sums - mdp.is_transient) <= LIMIT_TOLERANCE).all():
+            raise NoPolicy
+        probabilities = policy.data[row] / sums[owner]
+        yield pairs, probabilities, (flow := here[owner] * probabilities), (occurs := possible[owner])
+        here = stages.process.incoming @ np.bincount(pairs, flow, len(mdp.cost))
+        possible = stages.process.incoming @ np.bincount(pairs, occurs, len(mdp.cost)) > 0
+
+
+def play(question: Question, policy: Sparse) -> tuple[Floats, Floats, Floats, Mask] | None:
+    """The visits by state; and for each measure its total, that of its sizes, and whether any can accrue."""
+    stages, measures = Stages(question, barring=False), question.measures
+    sizes, visits = list(map(sizes_of, measures)), np.zeros(len(question.start))
+    terms, gross, accrues = (
+        np.zeros((stages.steps, len(measures))),
+        np.zeros(len(measures)),
+        np.zeros(len(measures), bool),
+    )
+    if not is_policy(question, policy):
+        return None
+    try:
+        for step, (pairs, _, flow, occurs) in enumerate(flows(question, policy)):
+            visits += np.bincount(question.mdp.pair_state[pairs], flow, len(visits))
+            for row, (measure, size) in enumerate(zip(measures, sizes, strict=True)):
+                terms[step, row] = flow @ stages.amounts(measure, step)[pairs]
+                gross[row] += flow @ (amounts := stages.amounts(size, step)[pairs])
+                accrues[row] |= amounts[occurs].any()
+    except NoPolicy:
+        return None
+    return visits, np.array([math.fsum(column) for column in terms.T]), gross, accrues
+
+
+def occurring_rows(question: Question, policy: Sparse) -> tuple[Ints, Ints, Floats]:
+    """The step, the pair and the probability of each choice that can occur."""
+    rows = [(pairs[occurs], shares[occurs]) for pairs, shares, _, occurs in flows(question, policy)]
+    pairs, shares = zip(*rows, strict=True)
+    step = np.repeat(np.arange(len(rows), dtype=np.int32), list(map(len, pairs)))
+    return step, np.concatenate(pairs), np.concatenate(shares)
+
+
+def least_values(stages: Stages, multipliers: Floats) -> Floats:
+    """By state: the least weighted total from the first step, rounded down at every step.
+
+    It is infinite where every policy breaks a limit of zero.
+    """
+    process, measures = stages.process, stages.question.measures
+    if not (np.isfinite(multipliers) & (multipliers >= 0)).all():
+        return np.full(process.size, -np.inf)
+    cost, gross = (stages.weighted(multipliers, parts) for parts in (measures, list(map(sizes_of, measures))))
+    value, offsets = np.zeros(process.size), process.first[stages.running]
+    for step in reversed(range(stages.steps if offsets.size else 0)):
+        scores = stages.amounts(cost, step) - ROUNDING * stages.amounts(gross, step)
+        scores += process.moves @ (value * (1 - ROUNDING * np.sign(value)))
+        if (barred := stages.barred(step)) is not None:
+            scores[barred] = np.inf
+        value[stages.running] = np.minimum.reduceat(scores, offsets)
+    return np.where(np.isnan(value), -np.inf, value)

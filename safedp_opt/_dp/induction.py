@@ -1,0 +1,60 @@
+"""Backward induction: the best pure policy within a horizon, on one copy of the transition matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from safedp_opt._checks.stages import Stages
+from safedp_opt._clock import Clock
+from safedp_opt._dp.pricing import Column
+from safedp_opt._model.types import Floats, Ints
+
+
+class Induction:
+    """A policy is a (steps, running states) table of each action's position at its state."""
+
+    def __init__(self, stages: Stages, clock: Clock) -> None:
+        self.stages, self.clock, self.iterations = stages, clock, 0
+        process = stages.process
+        self._offsets, counts = process.first[stages.running], np.diff(process.first)[stages.running]
+        self._widest = int(counts.max(initial=1))
+        # With states of like width, a pass for each position is far quicker than a search by segment.
+        even = self._widest <= 16 and self._widest * len(counts) <= 2 * process.pairs
+        self._positions = [self._offsets + np.minimum(j, counts - 1) for j in range(self._widest * even)]
+
+    def _least(self, scores: Floats) -> tuple[Floats, Ints]:
+        if not self._positions:
+            owner = np.repeat(np.arange(len(self._offsets)), np.diff(self._offsets, append=len(scores)))
+            best = np.flatnonzero(~(scores > (least := np.minimum.reduceat(scores, self._offsets))[owner]))
+            return least, best[np.flatnonzero(np.diff(owner[best], prepend=-1))] - self._offsets
+        least, position = scores[self._offsets], np.zeros(len(self._offsets), dtype=np.uint8)
+        for j, pairs in enumerate(self._positions[1:], 1):
+            np.putmask(position, (others := scores[pairs]) < least, j)
+            np.minimum(least, others, out=least)
+        return least, position
+
+    def optimum(self, multipliers: Floats) -> Column:
+        stages = self.stages
+        cost, value = stages.weighted(multipliers, stages.question.measures), np.zeros(stages.process.size)
+        policy = np.empty((stages.steps, len(self._offsets)), dtype=np.min_scalar_type(self._widest))
+        for step in reversed(range(stages.steps if len(self._offsets) else 0)):
+            self.clock.check()
+            scores = stages.process.moves @ value
+            scores += stages.amounts(cost, step)
+            if (barred := stages.barred(step)) is not None:
+                scores[barred] = np.inf
+            value[stages.running], policy[step] = self._least(scores)
+        self.iterations += 1
+        totals = np.zeros(len(multipliers))
+        for step, (pairs, here) in enumerate(self.visits(policy)):
+            totals += [here @ stages.amounts(measure, step)[pairs] for measure in stages.question.measures]
+        return Column(policy, totals[:, None], totals)
+
+    def visits(self, policy: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """For each step, by running state: the pair that is taken, and the probability of being there."""
+        process, running, here = self.stages.process, self.stages.running, self.stages.question.start
+        for positions in policy:
+            pairs, flow = self._offsets + positions.astype(np.intp), np.zeros(process.pairs)
+            flow[pairs] = here = here[running]
+            yield pairs, here
+            here = process.incoming @ flow

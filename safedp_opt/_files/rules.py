@@ -1,0 +1,138 @@
+"""Reading a policy with memory: a table with any of the columns step, seen, phase and next_phase."""
+
+import json
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._model.builders.table import Table
+from safedp_opt._model.errors import ModelError, quoted, unknown
+from safedp_opt._model.imports import pd
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.limits import LONGEST_HORIZON
+from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.request import set_named
+from safedp_opt._model.rules import MOST_SETS, PHASES, Rules
+from safedp_opt._model.types import Ints
+from safedp_opt._tolerances import SUM_TOLERANCE
+
+MEMORY = ("step", "seen", "phase", "next_phase")
+
+
+def with_seen_as_text(table: Any) -> Any:
+    """A DataFrame whose lists of sets are the text that a file holds."""
+
+    def text(cell: object) -> object:
+        several = isinstance(cell, list | tuple | set | frozenset)
+        return json.dumps(sorted(map(str, cell)), ensure_ascii=False) if several else cell  # type: ignore[call-overload]
+
+    has_sets = isinstance(table, pd.DataFrame) and list(table.columns).count("seen") == 1
+    return table.assign(seen=table["seen"].map(text)) if has_sets else table
+
+
+def has_memory(table: Table) -> bool:
+    """A column of such a name is memory only if some state has more than one distribution."""
+    if not set(MEMORY) & set(table.header) or (state := table.find("state")) is None:
+        return False
+    codes, column = table.filled_names(state).codes, table.find("probability")
+    shares = np.ones(len(codes)) if column is None else table.probabilities(column)
+    return bool(np.bincount(codes, shares).max(initial=0) > 1.5)
+
+
+def read_rules(mdp: Indexed, table: Table) -> Rules:
+    state = _coded(table, table.require("state"), mdp.index.index)
+    table, state = table.rows(mdp.is_transient[state]), state[mdp.is_transient[state]]
+    sets: dict[str, int] = {}
+
+    def bits(cell: Any) -> int:
+        names = _names_seen(cell)
+        for name in names:
+            set_named(mdp, name)
+            if sets.setdefault(name, len(sets)) >= MOST_SETS:
+                raise ModelError(f"a policy can remember at most {MOST_SETS} sets.")
+        return sum({1 << sets[name] for name in names})
+
+    def column(name: str, read: Callable[[Any], int]) -> Ints:
+        return _coded(table, table.header.index(name), read) if name in table.header else 0 * state
+
+    if ("phase" in table.header) != ("next_phase" in table.header):
+        raise ModelError("the columns phase and next_phase go together. Add the other one.")
+    given = table.find("probability")
+    rules = Rules(
+        mdp,
+        _pairs(mdp, table, state),
+        np.ones(len(state)) if given is None else table.probabilities(given),
+        column("step", _step),
+        column("seen", bits),
+        column("phase", _phase) > 0,
+        column("next_phase", _phase) > 0,
+        {name: set_named(mdp, name) for name in sets},
+    )
+    rules = rules.rows(rules.probability > 0).in_order()
+    keys, situation = np.unique(rules.keys, return_inverse=True)
+    sums = np.bincount(situation, rules.probability)
+    if (bad := np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)).size:
+        raise ModelError(
+            f"{rules.situation(int(keys[bad[0]]))}: the policy's probabilities sum to "
+            f"{sums[bad[0]]:.10g}, not 1. "
+            "Correct them; fractions such as 1/3 are exact."
+        )
+    return replace(rules, probability=rules.probability / sums[situation])
+
+
+def _coded(table: Table, column: int, read: Callable[[Any], int]) -> Ints:
+    """Each distinct cell is read once."""
+    codes, names = table.filled_names(column)
+    numbers = np.zeros(len(names), dtype=np.int64)
+    for code, name in enumerate(names):
+        try:
+            numbers[code] = read(name)
+        except ModelError as error:
+            raise ModelError(f"{table.row(int(np.argmax(codes == code)))}: {error}") from None
+    return numbers[codes]
+
+
+def _pairs(mdp: Indexed, table: Table, state: Ints) -> Ints:
+    """Actions are matched by their text, as a file holds nothing else."""
+    texts: dict[str, int] = {}
+    codes = np.array([texts.setdefault(str(name), len(texts)) for name in mdp.actions.names])[
+        mdp.actions.codes
+    ]
+    column = table.require("action")
+    action = _coded(table, column, lambda name: texts.get(str(name), len(texts)))
+    known, wanted = mdp.pair_state * (len(texts) + 1) + codes, state * (len(texts) + 1) + action
+    order = np.argsort(known, kind="stable")
+    pairs = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
+    if (bad := np.flatnonzero(known[pairs] != wanted)).size:
+        row = int(bad[0])
+        choices = map(mdp.action, np.flatnonzero(mdp.pair_state == state[row]).tolist())
+        fault = unknown("action", table.columns[column][row], choices)
+        raise ModelError(f"{table.row(row)}: state {quoted(mdp.states[state[row]])}: {fault}")
+    return np.asarray(pairs)
+
+
+def _step(cell: Hashable) -> int:
+    step = parse_number(cell, "the step")
+    if step % 1 or not 0 <= step <= LONGEST_HORIZON:
+        raise ModelError(
+            f"the step is {quoted(cell)}. It must be a whole number from 0 to {LONGEST_HORIZON:,}."
+        )
+    return int(step)
+
+
+def _phase(cell: Hashable) -> int:
+    if cell not in PHASES:
+        raise unknown("phase", cell, PHASES)
+    return PHASES.index(cell)
+
+
+def _names_seen(cell: Hashable) -> list[str]:
+    try:
+        names = json.loads(str(cell))
+    except (ValueError, RecursionError):
+        names = None
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ModelError(f'seen is {quoted(cell)}. It must be a list of sets, such as [] or ["wet"].')
+    return names

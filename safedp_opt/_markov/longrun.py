@@ -1,0 +1,68 @@
+"""The long-run shares of time in a chain, from the visits between two returns to one state."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from safedp_opt._markov import loops
+from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._markov.verified import LinearSolver
+from safedp_opt._model.types import Floats, Ints, sp
+from safedp_opt._tolerances import PROBING_LEAK
+
+Solver = Callable[[Process], LinearSolver]
+
+
+def until_return(chain: Process, anchors: Ints, leak: float = 0.0) -> Process:
+    """The chain that stops on entering one of `anchors`, and at each step with the chance `leak`."""
+    is_anchor, moves = mask_of(anchors, chain.size), chain.moves
+    others = sp.csr_array(
+        (moves.data * ~is_anchor[moves.indices], moves.indices.copy(), moves.indptr.copy()), moves.shape
+    )
+    others.eliminate_zeros()
+    return Process(chain.owner, others, moves @ is_anchor.astype(float) + leak)
+
+
+def slowest(process: Process) -> float:
+    """The least chance with which a pair leaves its state, if any does."""
+    return float(process.leave.min(where=process.leave > 0, initial=1))
+
+
+def leaders(scores: Floats, group: Ints) -> Ints:
+    """In each group, numbered from zero, the first member with the highest score."""
+    best = np.full(int(group.max(initial=-1)) + 1, -np.inf)
+    np.maximum.at(best, group, scores)
+    top = np.flatnonzero(~(scores < best[group]))
+    return top[np.unique(group[top], return_index=True)[1]]
+
+
+def stationary(chain: Process, solver: Solver = Green) -> tuple[Ints, Floats]:
+    """By state: the number of its closed class or −1, and its share of the time in that class."""
+    label, shares = loops.closed_classes(chain), np.zeros(chain.size)
+    members = np.flatnonzero(label >= 0)
+    label[members] = np.unique(label[members], return_inverse=True)[1]
+    shares[members] = 1
+    if (moving := members[chain.leave[members] > 0]).size:
+        inner, group = chain.restrict(moving)[0], np.unique(label[moving], return_inverse=True)[1]
+        # Between two returns to a rare state the visits would overflow, so look for a common one first.
+        anchors: Ints = np.unique(group, return_index=True)[1]
+        probe = Green(until_return(inner, anchors, PROBING_LEAK * slowest(inner)))
+        anchors = leaders(probe.visits(mask_of(anchors, inner.size) * inner.leave), group)
+        visits = solver(until_return(inner, anchors)).visits(mask_of(anchors, inner.size) * inner.leave)
+        if not np.isfinite(cycles := np.bincount(group, visits)).all():
+            raise Inaccurate("a loop takes too long to return for floating point")
+        shares[moving] = visits / cycles[group]
+    return label, shares
+
+
+def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Floats, Floats, Ints]:
+    """By state: the visits before a closed class is entered, the long-run share of time, and the class."""
+    label, shares = stationary(chain, solver)
+    passing, closed, visits = np.flatnonzero(label < 0), label >= 0, np.zeros(chain.size)
+    if passing.size:
+        visits[passing] = solver(chain.restrict(passing)[0]).visits(start[passing])
+    entered = np.bincount(label[closed], (start + visits @ chain.moves)[closed])
+    shares[closed] *= entered[label[closed]]
+    return visits, shares, label

@@ -1,0 +1,194 @@
+"""A policy with memory, played exactly on the user's own model: step by step, then as a chain."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._markov import graph, longrun
+from safedp_opt._markov.process import Process
+from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._model.measures import Term
+from safedp_opt._model.request import amounts_named, set_named
+from safedp_opt._model.rules import Rules
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._tolerances import LAST_DIGIT, ROUNDING, SMALLEST_TOTAL
+
+
+class _Layer(NamedTuple):
+    """The situations of one step. They lead to those of the next, or of the last to their own."""
+
+    states: Ints
+    shares: Sparse
+    """(situations, pairs)"""
+    moves: Sparse
+    stopping: Floats
+    unruled: Ints
+    """By situation: the key of one that it can lead to and that has no rule, or −1."""
+
+
+class Uses(NamedTuple):
+    """By pair. What can occur is positive, however unlikely."""
+
+    finite: Floats
+    """The expected uses, but for those within the closed classes."""
+    lasting: Floats
+    """The long-run share of the steps."""
+    last: Floats
+    """The uses in the last step before the horizon."""
+
+
+class Play:
+    def __init__(self, rules: Rules, horizon: int | None = None) -> None:
+        self.rules, self.mdp, self.horizon = rules, rules.mdp, horizon
+        self._first = np.flatnonzero(np.diff(rules.keys, prepend=-1))
+        self._offsets = np.searchsorted(rules.step[self._first], np.arange(rules.last_step + 2))
+
+    def _keys(self, step: int) -> Ints:
+        step = min(step, self.rules.last_step)
+        return self.rules.keys[self._first[self._offsets[step] : self._offsets[step + 1]]]
+
+    def _find(self, step: int, keys: Ints) -> tuple[Ints, Mask]:
+        known = np.append(self._keys(step), -1)
+        place = np.searchsorted(known[:-1], keys)
+        return place, known[place] == keys
+
+    @cached_property
+    def _layers(self) -> list[_Layer]:
+        rules, mdp, first = self.rules, self.mdp, np.append(self._first, len(self.rules.pair))
+        layers = []
+        for step, (low, high) in enumerate(
+            pairwise(self._offsets[: (self.horizon or len(self._offsets)) + 1])
+        ):
+            rows, offsets = slice(first[low], first[high]), first[low : high + 1] - first[low]
+            pairs, probability = rules.pair[rows], rules.probability[rows]
+            shares = sp.csr_array((probability, pairs, offsets), shape=(high - low, len(mdp.cost)))
+            onward = mdp.transitions[pairs].tocoo()
+            row, state = onward.coords
+            source, chance = (
+                np.repeat(np.arange(high - low), np.diff(offsets))[row],
+                onward.data * probability[row],
+            )
+            keys = rules.key(
+                step + 1, state, rules.seen[rows][row] | rules.bits[state], rules.next_phase[rows][row]
+            )
+            (place, found), running = self._find(step + 1, keys), mdp.is_transient[state]
+            unruled = np.full(high - low, -1)
+            unruled[source[running & ~found]] = keys[running & ~found]
+            entries = (
+                np.maximum(chance[found], np.finfo(float).tiny),
+                (source[found].astype(np.int32), place[found].astype(np.int32)),
+            )
+            moves = sp.csr_array(entries, shape=(high - low, len(self._keys(step + 1))))
+            stopping = np.bincount(source, chance * ~running, high - low).astype(float)
+            layers.append(_Layer(mdp.pair_state[pairs[offsets[:-1]]], shares, moves, stopping, unruled))
+        return layers
+
+    @cached_property
+    def _start(self) -> Floats:
+        states = np.flatnonzero((self.mdp.start > 0) & self.mdp.is_transient)
+        place, found = self._find(0, keys := self.rules.key(0, states, self.rules.bits[states], False))
+        if not found.all():
+            raise self.rules.missing(int(keys[~found][0]))
+        return np.bincount(place, self.mdp.start[states], len(self._keys(0))).astype(float)
+
+    def uses(self, discount: float = 1.0, until: Mask | None = None) -> Uses:
+        """Up to the first entry into the set `until`, if one is given."""
+        finite, lasting = np.zeros((2, len(self.mdp.cost)))
+        last: Floats = lasting
+        here, until = self._start, np.zeros(len(self.mdp.states), dtype=bool) if until is None else until
+        for step in range(self.rules.last_step if self.horizon is None else self.horizon):
+            layer = self._layers[min(step, self.rules.last_step)]
+            here = here * ~until[layer.states]
+            finite += (last := _carried(here, layer.shares))
+            if step + 1 != self.horizon:
+                self._require_rules(layer, here > 0)
+            here = _carried(here, layer.moves, discount)
+        if self.horizon is None:
+            layer = self._layers[-1]
+            visits, shares = self._for_ever(layer, here * ~until[layer.states], discount, until)
+            return Uses(finite + _carried(visits, layer.shares), _carried(shares, layer.shares), 0 * last)
+        return Uses(finite, lasting, last)
+
+    def _require_rules(self, layer: _Layer, occurs: Mask) -> None:
+        if (keys := layer.unruled[occurs & (layer.unruled >= 0)]).size:
+            raise self.rules.missing(int(keys[0]))
+
+    def _for_ever(self, layer: _Layer, start: Floats, discount: float, until: Mask) -> tuple[Floats, Floats]:
+        size, free = len(start), ~until[layer.states]
+        whole = Process(np.flatnonzero(free), layer.moves[free], np.zeros(free.sum()))
+        occurs = graph.reachable(whole, np.flatnonzero(start)) & free
+        self._require_rules(layer, occurs)
+        states, position = np.flatnonzero(occurs), np.where(occurs, np.cumsum(occurs) - 1, -1)
+        visits, shares = np.zeros((2, size))
+        if states.size:
+            inner = Process.of(layer.moves[states], states, position, discount)
+            chain = Process(inner.owner, inner.moves, inner.exit + layer.stopping[states])
+            passing, lasting, label = longrun.long_run(
+                chain, start[states], lambda c: VerifiedGreen(c, ROUNDING)
+            )
+            visits[states] = np.maximum(passing, SMALLEST_TOTAL * (discount > 0)) * (label < 0)
+            shares[states] = np.maximum(lasting, SMALLEST_TOTAL) * (label >= 0)
+        return visits, shares
+
+    @cached_property
+    def plain(self) -> Uses:
+        return self.uses()
+
+    @cached_property
+    def discounted(self) -> Uses:
+        return self.plain if self.mdp.discount == 1 else self.uses(self.mdp.discount)
+
+    @property
+    def stops(self) -> bool:
+        """Whether the run ends with probability one; a discount and a horizon end every run."""
+        return not self.discounted.lasting.any()
+
+    def total(self, amounts: Floats) -> float | None:
+        """None if it accrues for ever."""
+        uses = self.discounted
+        return None if amounts[uses.lasting > 0].any() else float(uses.finite @ amounts) + 0.0
+
+    @cached_property
+    def cost(self) -> float | None:
+        mdp = self.mdp
+        if mdp.cost_fault or (running := self.total(mdp.charged_cost)) is None:
+            return None
+        at_horizon = self.discounted.last @ (mdp.transitions @ (mdp.terminal_cost * mdp.is_transient))
+        return running + mdp.cost_at_start + mdp.discount * float(at_horizon)
+
+    @cached_property
+    def hits(self) -> Floats:
+        """By state: the probability of stopping there, discounted if the model is."""
+        return np.asarray(
+            (self.mdp.start + self.discounted.finite @ self.mdp.transitions) * ~self.mdp.is_transient
+        )
+
+    @property
+    def risk(self) -> float:
+        return min(float(self.hits[self.mdp.is_forbidden].sum()), 1.0)
+
+    def reach(self, members: Mask) -> float:
+        """It is one only if the set is certain."""
+        mdp = self.mdp
+        uses = self.uses(until=members) if (members & mdp.is_transient).any() else self.plain
+        ends = ~members & ~mdp.is_transient
+        misses = [mdp.start[ends], uses.lasting, (mdp.transitions @ ends)[uses.finite > 0]]
+        if not any(miss.any() for miss in [*misses, (mdp.transitions @ ~members)[uses.last > 0]]):
+            return 1.0
+        return min(float(mdp.start @ members + uses.finite @ (mdp.transitions @ members)), 1 - LAST_DIGIT)
+
+    def value(self, term: Term) -> float | None:
+        if term.criterion == "reach":
+            return self.reach(set_named(self.mdp, term.name))
+        amounts = amounts_named(self.mdp, term.name)
+        if term.criterion == "average":
+            return float(self.plain.lasting @ amounts) + 0.0
+        return self.cost if term.name == "cost" else self.total(amounts)
+
+
+def _carried(mass: Floats, matrix: Sparse, factor: float = 1.0) -> Floats:
+    """factor · mass @ matrix, in which nothing that can occur underflows to zero."""
+    carried = factor * (mass @ matrix)
+    return np.where((mass > 0) @ matrix * factor > 0, np.maximum(carried, SMALLEST_TOTAL), 0.0)

@@ -1,0 +1,188 @@
+"""The subproblem for long-run averages: the best gain of each end component is the cost of staying there."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual, leniency, proven_gains
+from safedp_opt._dp.gain import GainIteration, Optimum, RelativeValueIteration
+from safedp_opt._dp.merging import merge
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._dp.potential import corrected
+from safedp_opt._dp.pricing import Column, Pricing, Ray
+from safedp_opt._dp.value_iteration import ValueIteration
+from safedp_opt._markov import longrun, paths
+from safedp_opt._markov.process import Process
+from safedp_opt._methods.criteria.settling import offer_settled
+from safedp_opt._methods.lp.master import Generator, Mixture, UnboundedRay
+from safedp_opt._methods.lp.subproblem import Roomiest, Subproblem
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats, Ints, Mask, sp
+from safedp_opt._tolerances import UNDERFLOW
+
+
+@dataclass(eq=False, kw_only=True)
+class Settled(Column):
+    """Its `policy` is the one that `leads` to the end components, followed by the one within them."""
+
+    leads: Ints
+    recurring: Ints
+    """The model's pairs of one closed class in each end component."""
+    frequencies: Floats
+    """The long-run share of the steps that each of those takes."""
+
+
+class _Costs(NamedTuple):
+    process: Process
+    amounts: Floats
+    gross: Floats
+
+
+class Averages(Subproblem):
+    """Moving within an end component of quiet pairs is free, so each is one state of the problem of
+    totals.
+    """
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        scope, measures = self.ledger.scope, search.question.measures
+        self.by_values = search.settings.method == "vi"
+        inside, label = scope.ends
+        self.members = np.unique(scope.process.owner[inside])
+        within, self.lasting = scope.process.restrict(self.members, inside)
+        self.component = np.unique(label[self.members], return_inverse=True)[1]
+        self.gains = (RelativeValueIteration if self.by_values else GainIteration)(
+            within, self.component, search.clock
+        )
+        none = np.zeros(len(self.lasting))
+        self.rates = np.array([none if m.rates is None else m.rates[self.lasting] for m in measures])
+
+        process, pairs = scope.process.restrict(scope.states, scope.usable)
+        amounts = np.array([measure.amounts[pairs] for measure in measures])
+        merged = merge(process, np.count_nonzero(amounts, axis=0) == 0)
+        self.label = merged.label
+        homes = self.label[np.searchsorted(scope.states, self.members[self.gains.anchors])]
+        owner = np.append(merged.process.owner, homes)
+        order = np.argsort(owner, kind="stable")
+        moves = sp.vstack([merged.process.moves, sp.csr_array((len(homes), merged.process.size))], "csr")
+        self.process = Process(
+            owner[order], sp.csr_array(moves)[order], np.append(merged.process.exit, homes * 0 + 1.0)[order]
+        )
+        self.stay = np.argsort(order)[merged.process.pairs :]
+        """The pair that stays in each component."""
+        self.amounts = np.pad(amounts[:, merged.pairs], ((0, 0), (0, len(homes))))[:, order]
+        self.start = np.bincount(self.label, search.question.start[scope.states], self.process.size).astype(
+            float
+        )
+        self._steps = 0
+        self._priced: tuple[bytes, Optimum] | None = None
+
+    @property
+    def iterations(self) -> int:
+        return self._steps + self.gains.iterations
+
+    def _pricing(self, amounts: Floats) -> Pricing:
+        kind = ValueIteration if self.by_values else PolicyIteration
+        return kind(self.process, amounts, self.start, self.search.clock)
+
+    def _best_gains(self, multipliers: Floats) -> Optimum:
+        if not self.members.size:
+            return Optimum(self.members, np.zeros(0))
+        if self._priced is None or self._priced[0] != multipliers.tobytes():
+            self._priced = (multipliers.tobytes(), self.gains.optimum(multipliers @ self.rates))
+        return self._priced[1]
+
+    def _column(self, multipliers: Floats, leads: Ints, improves: bool) -> Settled | Ray:
+        policy = self._best_gains(multipliers).policy
+        label, shares = longrun.stationary(self.gains.process.select(policy))
+        closed = np.flatnonzero(label >= 0)
+        gains = np.bincount(label[closed], (shares * (multipliers @ self.rates[:, policy]))[closed])
+        home = self.component[closed[np.unique(label[closed], return_index=True)[1]]]
+        states = np.flatnonzero(np.isin(label, longrun.leaders(-gains.astype(float), home)))
+        amounts = self.amounts.copy()
+        for row, rates in zip(amounts, self.rates[:, policy[states]], strict=True):
+            row[self.stay] = np.bincount(self.component[states], shares[states] * rates, len(self.stay))
+        pricing = self._pricing(amounts)
+        found: Column | Ray = pricing.evaluate(leads)
+        if improves and isinstance(found, Column):
+            found = pricing.optimum(multipliers, found)
+        self._steps += pricing.iterations
+        if isinstance(found, Ray):
+            return found
+        homes = self.process.owner[self.stay]
+        mass = pricing.visits(found)[homes] * (found.policy[homes] == self.stay)
+        return Settled(
+            np.append(found.policy, policy),
+            found.values,
+            found.totals,
+            leads=found.policy,
+            recurring=self.lasting[policy[states]],
+            frequencies=(mass[self.component[states]] * np.maximum(shares[states], UNDERFLOW)),
+        )
+
+    def first(self, seeds: Sequence[Ints] = ()) -> list[Column]:
+        leads = paths.stopping_policy(self.process, np.ones(self.process.pairs))
+        column = self._column(np.eye(len(self.amounts))[0], leads, improves=False)
+        assert isinstance(column, Column)
+        return [column]
+
+    def improvements(
+        self, multipliers: Floats, column: Column, others: Sequence[Column]
+    ) -> Iterator[Column | Ray]:
+        assert isinstance(column, Settled)
+        found = self._column(multipliers, column.leads, improves=True)
+        if isinstance(found, Ray) or not np.array_equal(found.policy, column.policy):
+            yield found
+
+    def offer_potential(self, multipliers: Floats, column: Column) -> None:
+        """The bias proves each component's gain, and the potential is the optimum with those as costs."""
+        assert isinstance(column, Settled)
+        scope, found, one = self.ledger.scope, self._best_gains(multipliers), np.ones(1)
+        parts = [found.bias]
+        if self.members.size:
+            parts += self.gains.correction(multipliers @ self.rates, multipliers @ np.abs(self.rates), found)
+        bias = np.zeros((len(parts), scope.process.size))
+        bias[:, self.members] = parts
+        cost, gross = multipliers @ self.amounts, multipliers @ np.abs(self.amounts)
+        cost[self.stay] = proven_gains(scope, multipliers, tuple(bias))[self.members[self.gains.anchors]]
+        gross[self.stay] = np.abs(cost[self.stay])
+        pricing = self._pricing(cost[None])
+        if not np.isfinite(cost).all() or isinstance(
+            best := pricing.optimum(one, pricing.evaluate(column.leads)), Ray
+        ):
+            return
+        costs = _Costs(self.process, cost[None], gross[None])
+        if finer := corrected(costs, pricing, one, best, leniency(scope, multipliers)):
+            potential = np.zeros((len(finer.dual.parts), scope.process.size))
+            potential[:, scope.states] = np.array(finer.dual.parts)[:, self.label]
+            self.ledger.offer_dual(Dual(multipliers, tuple(potential), tuple(bias)))
+
+    def offer(
+        self, found: Mixture | UnboundedRay, columns: list[Generator], latest: Column, roomiest: Roomiest
+    ) -> None:
+        """Frequencies mix linearly. With those fixed, where and when to settle is a question of totals."""
+        shares = found.shares if isinstance(found, Mixture) else roomiest().shares
+        used = [column for column, share in zip(columns, shares, strict=False) if share]
+        if isinstance(found, Mixture) and len(used) > 1:
+            shares = self.master.final_shares(used)
+        else:
+            shares = shares[shares != 0]
+        frequencies, process = np.zeros(self.ledger.scope.process.pairs), self.ledger.scope.process
+        for share, column in zip(shares, used, strict=True):
+            if share and isinstance(column, Settled):
+                frequencies[column.recurring] += np.maximum(
+                    share * column.frequencies, UNDERFLOW * column.frequencies.astype(bool)
+                )
+        assert isinstance(latest, Settled)
+        spare = latest.recurring[self._unused(frequencies)[process.owner[latest.recurring]]]
+        frequencies[spare] = 1
+        offer_settled(self.search, frequencies)
+
+    def _unused(self, frequencies: Floats) -> Mask:
+        """The states of the components in which nothing settles."""
+        visited = self.ledger.scope.process.per_state(frequencies)
+        unused = np.zeros(len(visited), dtype=bool)
+        unused[self.members] = np.bincount(self.component, visited[self.members])[self.component] == 0
+        return unused

@@ -1,0 +1,77 @@
+"""From long-run frequencies to a policy. Given those, where and when to settle is a question of totals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.gap import Status
+from safedp_opt._markov import longrun
+from safedp_opt._markov.process import mask_of
+from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.search import Search
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._tolerances import SIGNIFICANT
+
+
+def offer_settled(search: Search, frequencies: Floats) -> None:
+    """`frequencies` are by pair of the model, and balance within the settled states."""
+    ledger, process = search.ledger, search.ledger.scope.process
+    visited = process.per_state(frequencies)
+    policy = np.divide(
+        frequencies, visited[process.owner], out=np.zeros(process.pairs), where=frequencies > 0
+    )
+    totals, pairs = _as_totals(search, policy, visited > 0)
+    settings = replace(search.settings.aside(gap=ledger.gap / 4), clock=search.clock.extended().silent())
+    found = solve_convex(Search.of(totals, settings)).ledger
+    if found.status is Status.INFEASIBLE:  # the frequencies meet their limits only to rounding
+        eased = (replace(c, limit=c.limit + SIGNIFICANT / 2 * abs(c.limit)) for c in totals.constraints)
+        found = solve_convex(Search.of(replace(totals, constraints=tuple(eased)), settings)).ledger
+    if found.best is None:
+        ledger.remark(*found.remarks)
+        return
+    policy[pairs] = found.best.probabilities
+    policy[(process.per_state(policy) == 0)[process.owner] & (np.diff(process.owner, prepend=-1) > 0)] = 1
+    if found.ray is None:
+        ledger.offer_policy(policy)
+        return
+    ray = np.zeros(process.pairs)
+    if isinstance(found.ray, dict):
+        ray[pairs[list(found.ray)]] = list(map(float, found.ray.values()))
+    else:
+        ray[pairs] = found.ray
+    ledger.offer_ray(policy, ray)
+
+
+def _as_totals(search: Search, policy: Floats, recurring: Mask) -> tuple[Question, Ints]:
+    """The question in which a run ends in a recurring state, at the cost of its gain; and its pairs."""
+    question, scope = search.question, search.ledger.scope
+    mdp, process, lasting = question.mdp, scope.process, question.lasting
+    assert lasting is not None
+    kept = scope.usable & ~recurring[process.owner]
+    if (
+        scope.allowed.all()
+    ):  # it can walk to those states before it settles, and so need not remember that it has
+        astray = lasting & ~recurring
+        kept &= ~astray[process.owner] & (mdp.transitions @ astray == 0)
+    pairs, states = np.flatnonzero(kept), np.flatnonzero(recurring)
+    used, inner = process.restrict(states, policy > 0)
+    label, shares = longrun.stationary(used.chain(policy[inner]))
+    model = replace(
+        mdp,
+        transitions=mdp.transitions[pairs],
+        pair_state=mdp.pair_state[pairs],
+        cost=mdp.cost[pairs],
+        actions=mdp.actions._replace(codes=mdp.actions.codes[pairs]),
+        is_transient=mask_of(mdp.pair_state[pairs], process.size),
+    )
+
+    def with_gain(measure: Measure) -> Measure:
+        gain = np.zeros(process.size)
+        if measure.rates is not None:
+            steps = shares * used.per_state(policy[inner] * measure.rates[inner])
+            gain[states] = np.append(np.bincount(label[label >= 0], steps[label >= 0]), 0)[label]
+        doubt = None if measure.doubt is None else measure.doubt[pairs]
+        return Measure(measure.amounts[pairs] + model.transitions @ gain, measure.initial, doubt=doubt)
+
+    return question.with_measures(with_gain, mdp=model, memory=None), pairs

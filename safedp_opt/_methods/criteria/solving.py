@@ -1,0 +1,126 @@
+"""A convex question of any criterion: the chosen method first, then whatever repair its answer needs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._checks.scope import barred_pairs
+from safedp_opt._methods.criteria.average import Averages
+from safedp_opt._methods.criteria.horizon import Horizon
+from safedp_opt._methods.lp.column_generation import WarmStart, decompose
+from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
+from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
+from safedp_opt._methods.lp.mending import confirm, mend, verdict
+from safedp_opt._methods.lp.subproblem import Subproblem
+from safedp_opt._methods.search import Search
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Floats
+from safedp_opt._reductions import unroll
+from safedp_opt._tuning import AGREEMENT
+from safedp_opt.formulations import LINEAR
+
+_MOST_UNROLLED = 20_000  # pairs
+
+
+def solve_any(search: Search) -> Search:
+    """Returns the search that holds the answer: as a rule the same one."""
+    if search.question.is_total and search.settings.fallbacks:
+        return solve_convex(search)
+    if search.question.is_total:
+        if not settle_trivially(search):
+            mend(search, own_answer(search))
+    elif not _settle_trivially(search):
+        prices = _own_answer(search)
+        if search.settings.fallbacks:
+            return repair_any(search, prices)
+        _mend(search, prices)
+    return search
+
+
+def price_any(search: Search) -> Search:
+    """Give a price to each limit of zero, from the question in which it bars nothing."""
+    ledger, question = search.ledger, search.question
+    if question.is_total:
+        price_zero_limits(search)
+    elif ledger.status is Status.OPTIMAL and ledger.scope.states.size and barred_pairs(question).any():
+        full = Search(Ledger(question, ledger.gap, barring=False), search.settings.aside(brief=True))
+        with full.attempt():
+            decompose(_subproblem(full))
+        ledger.adopt(full.ledger)
+    return search
+
+
+def _subproblem(search: Search) -> Subproblem:
+    return Averages(search) if search.question.horizon is None else Horizon(search)
+
+
+def _settle_trivially(search: Search) -> bool:
+    question = search.question
+    if question.horizon is None:
+        return settle_trivially(search)
+    for row in np.flatnonzero(question.rooms[0] <= 0):
+        search.ledger.offer_dual(Dual(np.eye(len(question.measures))[1 + row], ()))
+    return search.ledger.settled
+
+
+def _own_answer(search: Search) -> Floats | None:
+    """Returns the prices from which a repair could start."""
+    with search.attempt():
+        if search.settings.method in LINEAR:
+            from safedp_opt._methods.criteria.multichain import solve_multichain
+
+            return solve_multichain(search)
+        if search.settings.method == "vi":
+            CuttingPlanes(_subproblem(search)).run()
+        else:
+            decompose(_subproblem(search))
+    return None
+
+
+def repair_any(search: Search, prices: Floats | None) -> Search:
+    question, ledger = search.question, search.ledger
+    if not ledger.settled and search.record.method != "lagrangian":
+        with search.attempt():
+            search.clock.check()
+            search.record.repairs.append("policy iteration" if question.horizon is None else "decomposition")
+            decompose(_subproblem(search.with_method("lagrangian")), WarmStart((), prices))
+    if ledger.settled or question.horizon is None or not search.clock.remaining:
+        return search
+    if (written := written_out_if_small(question)) is question:
+        return search
+    again = solve_convex(Search.of(written, replace(search.settings, method="lagrangian")))
+    again.record.repairs[:0] = [*search.record.repairs, "writing out the steps"]
+    again.record.method = search.record.method
+    return again if again.ledger.settled or ledger.best is None else search
+
+
+def written_out_if_small(question: Question) -> Question:
+    """Then exact fractions can take over where floating point fails."""
+    small = question.horizon is not None and question.horizon * len(question.mdp.cost) <= _MOST_UNROLLED
+    return unroll.apply(question) if small else question
+
+
+def _mend(search: Search, prices: Floats | None) -> None:
+    """As for totals: only within the solution, and to confirm the solver's word."""
+    ledger, record, question = search.ledger, search.record, search.question
+    if ledger.settled or record.outcome is None:
+        return
+    if verdict(search):
+        confirm(search, solve_any(Search.of(question, search.settings.aside())).ledger)
+    if record.objective is None or record.flow is None:
+        ledger.remark(
+            *["the policy is in the duals, and the solver returned none"] * (record.objective is not None)
+        )
+        return
+    from safedp_opt._methods.criteria.multichain import policy_of
+
+    record.repairs.append("a correction within the solver's tolerances")
+    used = policy_of(search, record.flow, eager=False) + policy_of(search, record.flow, eager=True) > 0
+    face = solve_any(Search.of(question, search.settings.aside(), used)).ledger
+    if face.best and abs(face.upper - record.objective) <= AGREEMENT * face.best.gross:
+        ledger.offer_policy(face.best.probabilities)
+    if ledger.best is not None and prices is None:
+        ledger.adopt(solve_any(Search.of(question, search.settings.aside())).ledger)

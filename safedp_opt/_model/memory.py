@@ -1,0 +1,106 @@
+"""A model paired with what a policy must remember: the step, the sets seen, and whether it has settled."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+
+SETTLE = "(settle)"
+"""The name of the choice to stay for ever. It takes no step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What each state and pair of such a product stands for in the user's model, `base`."""
+
+    base: Indexed
+    state: Ints
+    pair: Ints
+    """−1 for the choice to settle."""
+    sets: tuple[str, ...] = ()
+    seen: Ints | None = None
+    """By state: bit b says that `sets[b]` has been entered."""
+    step: Ints | None = None
+    settled: Mask | None = None
+    horizon: int | None = None
+    """If the steps are written out up to one."""
+    stay: Ints | None = None
+    """Where the product ends on settling: by state, a pair of `base` that goes on for ever at no charge."""
+
+    @classmethod
+    def none(cls, base: Indexed) -> Memory:
+        return cls(base, np.arange(len(base.states)), np.arange(len(base.cost)))
+
+    def copied(self, states: Ints, pairs: Ints) -> Memory:
+        """For a product made of these of its states and pairs; a pair of −1 is a new one."""
+        seen, step, settled = (None if x is None else x[states] for x in (self.seen, self.step, self.settled))
+        by_state: dict[str, Any] = {"seen": seen, "step": step, "settled": settled}
+        return replace(
+            self,
+            state=self.state[states],
+            pair=np.where(pairs < 0, -1, self.pair[pairs]),
+            **by_state,
+        )
+
+    def names_seen(self, state: int) -> list[str]:
+        bits = 0 if self.seen is None else int(self.seen[state])
+        return sorted(name for bit, name in enumerate(self.sets) if bits >> bit & 1)
+
+    def model(self, transitions: Sparse, pair_state: Ints, is_transient: Mask, start: Floats) -> Indexed:
+        """The product itself. Its measures are the question's, so it holds no resources."""
+        base, settles = self.base, self.pair < 0
+        codes, names = base.actions
+        return replace(
+            base,
+            states=_Labels(self),
+            index=StateIndex(range(len(self.state))),
+            actions=Coded(np.where(settles, len(names), codes[self.pair]), (*names, SETTLE)),
+            transitions=transitions,
+            pair_state=pair_state,
+            cost=np.where(settles, 0.0, base.cost[self.pair]),
+            resources={},
+            sets={},
+            terminal_cost=base.terminal_cost[self.state],
+            is_target=base.is_target[self.state],
+            is_forbidden=base.is_forbidden[self.state],
+            is_transient=is_transient,
+            start=start,
+            coordinates=None,
+        )
+
+
+class _Labels(Sequence[Hashable]):
+    """(state, step, sets seen), without what is not remembered.
+
+    Made on demand, since there may be millions.
+    """
+
+    def __init__(self, memory: Memory) -> None:
+        self._memory = memory
+
+    def __len__(self) -> int:
+        return len(self._memory.state)
+
+    def __getitem__(self, i: Any) -> Any:
+        memory = self._memory
+        label = memory.base.states[int(memory.state[i])]
+        step = () if memory.step is None else (int(memory.step[i]),)
+        seen = ("+".join(memory.names_seen(i)),) if memory.sets else ()
+        return (label, *step, *seen) if step or seen else label
+
+
+def check_product(transitions: float, cause: str, remedy: str) -> None:
+    if transitions > MOST_PRODUCT_TRANSITIONS:
+        raise ModelError(
+            f"{cause} takes a model of more than the limit of {MOST_PRODUCT_TRANSITIONS:,} "
+            f"transitions. {remedy}"
+        )

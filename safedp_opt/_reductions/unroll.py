@@ -1,0 +1,110 @@
+"""Unroll: pair each state with the step, so that a horizon or a discount becomes part of the model."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._markov import graph
+from safedp_opt._markov.process import Process, ranges
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS, MOST_STAGES
+from safedp_opt._model.memory import Memory, check_product
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.types import Floats, Mask, sp
+from safedp_opt._tolerances import NOISE
+
+
+def apply(question: Question) -> Question:
+    """With a horizon, the last layer ends the run. Otherwise it goes on, and keeps its cycles.
+
+    The discounted amounts are left out of that last layer. The least that they could add is charged on
+    entering it, and the most is the measure's `doubt`.
+    """
+    mdp, ends = question.mdp, question.horizon is not None
+    steps = question.horizon or _steps_to_fade(question)
+    whole = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
+    occurs = _layers(question, whole, steps)
+    step, state = np.nonzero(occurs)
+    running = mdp.is_transient[state] & ~(ends & (step == steps))
+    pairs = ranges(whole.first, state[running])
+    owner = np.repeat(np.flatnonzero(running), np.diff(whole.first)[state[running]])
+    rows, when = mdp.transitions[pairs], step[owner]
+    later = np.repeat(np.minimum(when + 1, steps) * whole.size, np.diff(rows.indptr)) + rows.indices
+    columns = (np.cumsum(occurs, dtype=np.int32) - 1)[later]
+    transitions = sp.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(state)))
+    memory = replace(
+        (question.memory or Memory.none(mdp)).copied(state, pairs), step=step, horizon=question.horizon
+    )
+    product = memory.model(transitions, owner, running, mdp.start[state] * (step == 0))
+    weights, is_last = question.discount**when, when == steps - 1
+    into_tail = is_last * (transitions @ running) * question.discount**steps / (1 - question.discount or 1)
+    barring = [c.measure for c in question.constraints if not question.room(c)[0] and c.measure.never_falls]
+
+    def unrolled(measure: Measure) -> Measure:
+        amounts, doubt = measure.amounts[pairs], None
+        if measure.last is not None:
+            amounts += is_last * measure.last[pairs]
+        if (fading := measure.discounted) is not None:
+            kept = ends or any(measure is other for other in barring)  # a limit of zero holds to the end
+            amounts += np.where(kept | (when < steps), _weighted(weights, fading[pairs], question), 0)
+            if not kept:
+                amounts += into_tail * fading.min(initial=0)
+                doubt = into_tail * (fading.max(initial=0) - fading.min(initial=0))
+        by_state = {name: getattr(measure, name) for name in ("initial", "entering", "staying")}
+        return Measure(
+            amounts,
+            rates=None if measure.rates is None else measure.rates[pairs],
+            doubt=doubt,
+            **{name: None if part is None else part[state] for name, part in by_state.items()},
+        )
+
+    product = replace(product, discount=1.0)
+    return question.with_measures(unrolled, mdp=product, memory=memory, horizon=None, discount=1.0)
+
+
+def _weighted(weights: Floats, amounts: Floats, question: Question) -> Floats:
+    """An amount that is too small for a float still counts against a limit of zero."""
+    weighted = weights * amounts
+    lost = (weighted == 0) & (amounts > 0) & (question.discount > 0)
+    return np.where(lost, np.finfo(float).tiny, weighted)
+
+
+def _steps_to_fade(question: Question) -> int:
+    """After so many steps, what the discounted amounts can still add is lost in rounding."""
+    steps, discount = 1, question.discount
+    for measure, limit in [(question.objective, 0.0), *((c.measure, c.limit) for c in question.constraints)]:
+        if discount and measure.discounted is not None and (sizes := np.abs(measure.discounted)).any():
+            scale = abs(limit) or sizes[sizes > 0].min()
+            share = math.log(NOISE / 2 * (1 - discount)) + math.log(scale) - math.log(sizes.max())
+            steps = max(steps, math.ceil(share / math.log(discount)))
+    return steps
+
+
+def _layers(question: Question, whole: Process, steps: int) -> Mask:
+    """(steps + 1, states): what can occur when. The size is checked before the product is built."""
+    mdp: Indexed = question.mdp
+    if question.horizon is None:
+        cause = f"a discount of {question.discount:g} beside reach(...) or average(...), in {steps:,} steps,"
+        remedy = "Bound the discounted risk by --max-risk, give a --horizon, or lower the discount."
+    else:
+        cause = f"writing out {steps:,} steps, for an LP or a pure policy,"
+        remedy = "Use --method lagrangian without --deterministic, or a shorter horizon."
+    check_product(math.inf if steps * whole.size > 4 * MOST_STAGES else 0, cause, remedy)
+    occurs, lengths = (
+        np.zeros((steps + 1, whole.size), dtype=bool),
+        whole.per_state(np.diff(whole.moves.indptr)),
+    )
+    occurs[0], transitions = mdp.start > 0, 0.0
+    for step in range(steps):
+        occurs[step + 1] = whole.incoming @ occurs[step][whole.owner] > 0
+        if (transitions := transitions + lengths @ occurs[step]) > MOST_PRODUCT_TRANSITIONS:
+            break
+        if np.array_equal(occurs[step + 1], occurs[step]):
+            occurs[step + 1 :] = occurs[step]
+            transitions += (steps - 1 - step) * (lengths @ occurs[step])
+            break
+    check_product(transitions, cause, remedy)
+    if question.horizon is None:
+        occurs[steps] = graph.reachable(whole, np.flatnonzero(occurs[steps]))
+    return occurs

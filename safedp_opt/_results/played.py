@@ -1,0 +1,116 @@
+"""What a policy does on the user's own model, in the tables and arrays that results show."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._markov import paths
+from safedp_opt._markov.playing import Play
+from safedp_opt._markov.process import whole_process
+from safedp_opt._model.imports import pd
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.rules import PHASES, Rules
+from safedp_opt._model.types import Floats, Mask
+from safedp_opt._results import tables
+from safedp_opt._tolerances import SMALLEST_TOTAL
+
+MOST_JSON_RULES = 2_000_000
+
+
+def mean_probabilities(play: Play) -> Floats:
+    """By pair: the policy itself, or with memory its mean over the visits."""
+    if not play.rules.has_memory:
+        return probabilities_of(play.rules)
+    lasts = mean_visits(play, lasting=True)[play.mdp.pair_state] > 0
+    return _completed(play.mdp, np.where(lasts, play.plain.lasting, play.plain.finite))
+
+
+def probabilities_of(rules: Rules) -> Floats:
+    """By pair, for a policy without memory."""
+    return _completed(
+        rules.mdp, np.bincount(rules.pair, rules.probability, len(rules.mdp.cost)).astype(float)
+    )
+
+
+def _completed(mdp: Indexed, amounts: Floats) -> Floats:
+    """Where the policy never goes, it takes an action that stops, if any does."""
+    sums = np.bincount(mdp.pair_state, amounts)[mdp.pair_state]
+    return np.asarray(np.divide(amounts, sums, out=_sensible(mdp, sums == 0), where=sums > 0))
+
+
+def _sensible(mdp: Indexed, idle: Mask) -> Floats:
+    process, policy = whole_process(mdp), np.zeros(len(mdp.cost))
+    if idle.any():
+        stopping = paths.stopping_policy(process, np.ones(process.pairs))
+        policy[np.where(stopping < 0, process.first[:-1], stopping)[mdp.is_transient]] = 1
+    return policy
+
+
+def mean_visits(play: Play, lasting: bool = False) -> Floats:
+    """By state: the expected visits before a closed class; or the long-run share of the steps."""
+    uses = play.plain.lasting if lasting else play.discounted.finite
+    return np.bincount(play.mdp.pair_state, uses, len(play.mdp.states)).astype(float)
+
+
+def shown_visits(play: Play) -> Floats:
+    """For a picture.
+
+    If the policy goes on for ever, the long-run shares count, and the way there only faintly.
+    """
+    lasting, passing = mean_visits(play, lasting=True), mean_visits(play)
+    return np.where(lasting > 0, lasting, np.minimum(passing, SMALLEST_TOTAL)) if lasting.any() else passing
+
+
+def visit_columns(play: Play) -> dict[str, Floats]:
+    """`visits` is infinite where the policy stays for ever, and `frequency` is there only if it does."""
+    visits, shares = mean_visits(play), mean_visits(play, lasting=True)
+    columns = {"visits": np.where((shares > 0) & (not play.stops), np.inf, visits)}
+    columns |= {"frequency": shares} if shares.any() else {}
+    return {name: np.where(column > 100 * SMALLEST_TOTAL, column, 0) for name, column in columns.items()}
+
+
+def policy_table(rules: Rules) -> pd.DataFrame:
+    return (
+        rules_table(rules)
+        if rules.has_memory
+        else tables.pair_table(rules.mdp, "probability", probabilities_of(rules))
+    )
+
+
+def policy_json(rules: Rules) -> dict[str, Any]:
+    """The key `policy`; for a policy with memory it is null, and `rules` holds the rows."""
+    if rules.has_memory:
+        return {"policy": None, "rules": rules_json(rules)}
+    return {"policy": tables.policy_json(rules.mdp, probabilities_of(rules))}
+
+
+def rules_table(rules: Rules) -> pd.DataFrame:
+    """Columns: state, the memory that is used, action, probability, and next_phase if there are phases."""
+    table, phases = tables.pair_labels(rules.mdp, rules.pair), np.array(PHASES, dtype=object)
+    memory: dict[str, Any] = {"step": rules.step.astype(np.int64)} if rules.last_step else {}
+    if rules.sets:
+        names = {seen: rules.names_seen(seen) for seen in np.unique(rules.seen).tolist()}
+        memory["seen"] = pd.Series([names[seen] for seen in rules.seen.tolist()], dtype=object)
+    if rules.has_phases:
+        memory["phase"] = phases[rules.phase.astype(np.intp)]
+    table = table.assign(**memory, probability=rules.probability)[["state", *memory, "action", "probability"]]
+    return table.assign(next_phase=phases[rules.next_phase.astype(np.intp)]) if rules.has_phases else table
+
+
+def rules_json(rules: Rules) -> list[dict[str, Any]] | None:
+    if len(rules.pair) > MOST_JSON_RULES:
+        return None
+    table, names = rules_table(rules), tables.json_names(rules.mdp)
+    columns = {name: table[name].tolist() for name in table.columns}
+    columns["state"] = [names[i] for i in rules.mdp.pair_state[rules.pair].tolist()]
+    columns["action"] = list(map(str, columns["action"]))
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def memory_words(rules: Rules) -> str:
+    """What a policy remembers; empty if nothing."""
+    parts = [f"the step, up to {rules.last_step:,}"] * bool(rules.last_step)
+    parts += [f"whether it has seen {', '.join(sorted(rules.sets))}"] * bool(rules.sets)
+    return "; ".join(parts + ["whether it has settled"] * rules.has_phases)
