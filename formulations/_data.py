@@ -81,9 +81,9 @@ class Transitions:
         """By pair k: (j, Δ(k, j)), where (Δl)(k) = l(i) − Σ Q(k, j) l(j) for k at i."""
         # A pair that only waits keeps its zero, since Pyomo wants a variable in each row.
         moves, everyone = self.process.moves.tocoo(), np.arange(self.process.pairs)
-        places = np.append(everyone, moves.coords[0]), np.append(self.process.owner, moves.coords[1])
+        places: Any = np.append(everyone, moves.coords[0]), np.append(self.process.owner, moves.coords[1])
         entries: Floats = np.append(self.process.leave, -moves.data)
-        matrix = sp.csr_array((entries, places), shape=moves.shape)
+        matrix = sp.coo_array((entries, places), shape=moves.shape).tocsr()
         return _Rows(matrix, self.pairs, self.states)
 
     @cached_property

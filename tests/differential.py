@@ -14,11 +14,12 @@ from multiprocessing import get_context
 
 import safedp_opt as sd
 
+from support.general_trials import GENERAL_QUESTIONS, general_trial
 from support.judging import QUESTIONS, trial
 
-SHARES = {"solve": 7, "relative": 2, "pure": 4, "safest": 2, "values": 2, "edited": 3}
-MIX = [question for question in QUESTIONS for _ in range(SHARES.get(question, 1))]
-PADDED_EVERY = 8  # no divisor of len(MIX), so that every question meets the padding
+SHARES = {"solve": 7, "relative": 2, "pure": 4, "safest": 2, "values": 2, "edited": 3, "average": 2}
+FAMILIES = {"plain": (QUESTIONS, trial), "general": (GENERAL_QUESTIONS, general_trial)}
+PADDED_EVERY = 8  # rounds of the questions
 STATUSES = ("optimal", "feasible", "infeasible", "unbounded", "unknown", "wrong")
 
 
@@ -28,21 +29,18 @@ def installed_solvers():
     return tuple(table.solver[table.installed])
 
 
-def is_padded(seed):
-    return seed % PADDED_EVERY == 0
+def case(family, seed):
+    """The question, and whether its model is padded."""
+    mix = [question for question in FAMILIES[family][0] for _ in range(SHARES.get(question, 1))]
+    return mix[seed % len(mix)], seed // len(mix) % PADDED_EVERY == 0
 
 
-def run(seed):
-    question = MIX[seed % len(MIX)]
+def run(family, seed):
+    question, padded = case(family, seed)
     try:
-        return (
-            seed,
-            question,
-            trial(random.Random(seed), question, installed_solvers(), pad=is_padded(seed)),
-            "",
-        )
+        return FAMILIES[family][1](random.Random(seed), question, installed_solvers(), pad=padded), ""
     except Exception:  # a crash counts as a wrong answer
-        return seed, question, "wrong", traceback.format_exc(limit=-2)
+        return "wrong", traceback.format_exc(limit=-2)
 
 
 def main():
@@ -51,21 +49,24 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--padded", action="store_true", help="only the padded models among them")
+    parser.add_argument("--family", choices=FAMILIES, default="plain", help="general: measures and memory")
     options = parser.parse_args()
     seeds = [
         seed
         for seed in range(options.first, options.first + options.models)
-        if is_padded(seed) or not options.padded
+        if case(options.family, seed)[1] or not options.padded
     ]
     counts = Counter()
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
-        for seed, question, status, detail in pool.map(run, seeds, chunksize=20):
-            counts[question, is_padded(seed), status] += 1
+        answers = pool.map(functools.partial(run, options.family), seeds, chunksize=20)
+        for seed, (status, detail) in zip(seeds, answers, strict=True):
+            question, padded = case(options.family, seed)
+            counts[question, padded, status] += 1
             if status in ("wrong", "unknown") or (status == "feasible" and question != "nonconvex"):
                 print(f"seed {seed}, {question}: {status}\n{detail}".strip(), file=sys.stderr, flush=True)
     print(f"solvers: {', '.join(installed_solvers())}\n")
     print("| Question |", " | ".join(STATUSES), "|\n|---|" + "--:|" * len(STATUSES))
-    for question in QUESTIONS:
+    for question in FAMILIES[options.family][0]:
         cells = (f"{counts[question, False, s]} + {counts[question, True, s]}" for s in STATUSES)
         print(f"| {question} |", " | ".join(cells), "|")
     print("\nEach cell: tiny models + padded models.")

@@ -44,12 +44,15 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file.
 
-    The other arguments are those of `solve`, and name the measures to report. A Solution brings its horizon.
+    The other arguments are those of `solve`, and name the measures to report. A Solution brings the
+    last two.
     """
     question = ask(mdp, needs_cost=False)
     if isinstance(policy, Solution):
         if policy._checked is None:
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")
+        memory = policy._question.memory
+        may_run_forever |= memory is not None and memory.settled is not None
         horizon = policy._question.run_length if horizon is None else horizon
         policy = policy._play.rules if policy._has_memory and policy.mdp is mdp else policy.policy
     request = request_of(minimize, maximize, subject_to, horizon, may_run_forever)

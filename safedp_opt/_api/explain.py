@@ -75,9 +75,12 @@ def _optimal(ledger: Ledger) -> str:
 def _feasible(ledger: Ledger) -> str:
     if ledger.bound.value == -math.inf < ledger.checked.value:
         ledger.remark("the bound came out beyond the policy's own figure, so it is not reported")
+    doubt = ledger.question.objective.doubt
+    if doubt is not None and ledger.upper - ledger.bound.value <= 2 * doubt.max(initial=0):
+        ledger.remark("the optimum is zero to within the discounted tail, so no relative --gap applies")
     source = "" if ledger.bound.checked else " The bound is the solver's bound, which was not checked."
-    doubt = f"a {_better(ledger)} one may exist"
-    return f"The policy was checked on the model, but {doubt}. {_what_happened(ledger)}{source}"
+    caveat = f"a {_better(ledger)} one may exist"
+    return f"The policy was checked on the model, but {caveat}. {_what_happened(ledger)}{source}"
 
 
 def _unknown(ledger: Ledger) -> str:

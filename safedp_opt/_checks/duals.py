@@ -51,7 +51,7 @@ def slacks(
 def proven_gains(scope: Scope, multipliers: Floats, bias: tuple[Floats, ...]) -> Floats:
     """By state: no policy that stays in its end component has a lower weighted average. Infinite elsewhere.
 
-    For any h, the long-run average of Qh − h is zero, so that of the rates is at least the least of their sum.
+    For any h, Qh − h averages to zero. So the rates average to at least the least of rates + Qh − h.
     """
     (inside, label), measures = scope.ends, scope.question.measures
     process, (rates, gross) = scope.process.select(inside), np.zeros((2, int(inside.sum())))

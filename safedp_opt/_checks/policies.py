@@ -134,7 +134,8 @@ class Chain:
             return math.inf
         # Other mixing probabilities could stay on the right side of zero.
         mixes = not constraint.two_sided and (flow[self.probabilities < 1] > 0).any()
-        return math.inf if excess > 0 and mixes else 0.0
+        unsure = 0.0 if len(self.states) <= _QUICKLY_EXACT else CANCELLED * float(flow @ np.abs(amounts))
+        return math.inf if excess + unsure > 0 and mixes and (amounts[flow > 0] > 0).any() else 0.0
 
     @property
     def relative_overshoot(self) -> float:

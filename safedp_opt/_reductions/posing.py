@@ -67,8 +67,6 @@ def lay_out(model: MDP, request: Request, **bounds: Any) -> Question:
             f"{option} is not combined with a policy that needs memory, as it does for --horizon, "
             "average(...), --may-run-forever, or reach(...) of a set that can be left. Use --max-risk alone."
         )
-    if question.memory is None and question.mdp is not plain.mdp:
-        question = replace(question, memory=Memory.none(plain.mdp))
     return question
 
 
@@ -99,7 +97,7 @@ class _Layout:
         self.counts_steps = self.base.discount < 1 and totals and (undiscounted or self.horizon is not None)
         """Whether the discount falls on some measures only, or meets a horizon. It then leaves the model."""
         if self.base.discount < 1 and (undiscounted or self.horizon is not None):
-            self.mdp = replace(self.mdp, discount=1.0)
+            self.mdp, self.memory = replace(self.mdp, discount=1.0), self._way
 
     def _total(self, amounts: Floats, **parts: Any) -> Measure:
         amounts = amounts[self._way.pair]

@@ -15,7 +15,7 @@ METHODS = ("auto", "primal", "dual", "lagrangian", "vi")
 UNLIMITED = ("highs", "scip")  # the others' free licences take only small models
 PLAIN = ("total", "total", "reach")
 ALL = ("total", "average", "average", "reach")
-HORIZONS = (0, 1, 2, 2, 3, 3, 3, 4, 4, 5)
+HORIZONS = (1, 1, 2, 2, 3, 3, 3, 4, 4, 5)
 
 
 def measures_case(rng, extreme, **shape):
@@ -120,7 +120,7 @@ def ask_solve(case, rng, solvers, extreme, size, pure=False):
 
 
 def _read_back(mdp, policy, play, question, asked):
-    options = arguments(question._replace(forever=False))
+    options = arguments(question)
     with _naming(f"solve({asked}), then evaluate", options, play.model):
         judge_figures(play, question, sd.evaluate(mdp, policy, **options))
 

@@ -18,6 +18,8 @@ from safedp_opt._plots.words import counted, name, number
 from safedp_opt._results.tables import records
 from safedp_opt.instances.catalogue import INSTANCES
 
+_ROOM_FOR_A_COMMAND = 67  # columns, beside the names
+
 
 def policies_answer(model: MDP, max_risk: float, members: pd.DataFrame) -> Answer:
     question = ask(model, max_risk=max_risk, everywhere=True)
@@ -89,10 +91,18 @@ def instances_answer() -> Answer:
         for entry in listing:
             defaults = "".join(f",{key}={value['default']}" for key, value in entry["parameters"].items())
             page.fact(entry["name"], entry["description"])
-            page.fact("", entry["command"].replace(f":{entry['name']}", f":{entry['name']}{defaults}"))
+            for line in _continued(entry["command"].replace(f":{entry['name']}", f":{entry['name']}{defaults}")):
+                page.fact("", line)
         return page
 
     return Answer(page, lambda: {"instances": listing})
+
+
+def _continued(command: str) -> list[str]:
+    """A long command as lines that can still be pasted into a shell."""
+    if len(command) <= _ROOM_FOR_A_COMMAND:
+        return [command]
+    return command.replace(" --", " \\\n  --").split("\n")
 
 
 def file_answer(file: str, facts: Mapping[str, Any], notes: Sequence[str]) -> Answer:
