@@ -8,6 +8,7 @@ from safedp_opt._checks.stages import Stages
 from safedp_opt._clock import Clock
 from safedp_opt._dp.pricing import Column
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tuning import TIE
 
 
 class Induction:
@@ -23,14 +24,19 @@ class Induction:
         self._positions = [self._offsets + np.minimum(j, counts - 1) for j in range(self._widest * even)]
 
     def _least(self, scores: Floats) -> tuple[Floats, Ints]:
+        """Of actions that tie but for rounding, always the first: else the policy would flicker
+        from step to step.
+        """
         if not self._positions:
             owner = np.repeat(np.arange(len(self._offsets)), np.diff(self._offsets, append=len(scores)))
-            best = np.flatnonzero(~(scores > (least := np.minimum.reduceat(scores, self._offsets))[owner]))
+            least = np.minimum.reduceat(scores, self._offsets)
+            best = np.flatnonzero(~(scores > (least + TIE * np.abs(least))[owner]))
             return least, best[np.flatnonzero(np.diff(owner[best], prepend=-1))] - self._offsets
-        least, position = scores[self._offsets], np.zeros(len(self._offsets), dtype=np.uint8)
-        for j, pairs in enumerate(self._positions[1:], 1):
-            np.putmask(position, (others := scores[pairs]) < least, j)
-            np.minimum(least, others, out=least)
+        options = [scores[pairs] for pairs in self._positions]
+        least, position = np.minimum.reduce(options), np.zeros(len(self._offsets), dtype=np.uint8)
+        enough = least + TIE * np.abs(least)
+        for j in reversed(range(len(options))):
+            np.putmask(position, options[j] <= enough, j)
         return least, position
 
     def optimum(self, multipliers: Floats) -> Column:

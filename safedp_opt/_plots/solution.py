@@ -1,7 +1,12 @@
 """The picture of a policy: a map if there is one, a graph if it is small, else the states that matter."""
 
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from safedp_opt._markov import longrun
+from safedp_opt._markov.process import mask_of
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.request import COST
 from safedp_opt._plots.canvas import Panel, notice
@@ -14,24 +19,27 @@ from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.played import shown_visits
 from safedp_opt._results.solution import Solution
 
-_AVERAGED = "\n(it has memory; the actions are averaged over that)"
-
 
 def solution_panels(best: Solution) -> list[Panel]:
     if best._checked is None:
         return [notice(f"No policy: {best.status}", best.message)]
     goal = best._question.goal
     figures = _figures(best, None if goal.is_cost else goal.name)
-    title = f"{best.status.capitalize()} policy: {figures}{_AVERAGED * best._has_memory}"
-    return [_panel(Behaviour(indexed(best.mdp), best._probabilities, best._visits, title))]
+    title = f"{best.status.capitalize()} policy: {figures}"
+    return [_panel(Behaviour(indexed(best.mdp), best._probabilities, best._visits, title), best._has_memory)]
 
 
 def evaluation_panels(evaluation: Evaluation) -> list[Panel]:
     objective = evaluation._request.objective
     figures = _figures(evaluation, None if objective == COST else str(objective))
-    title = f"Policy: {figures}{_AVERAGED * evaluation._rules.has_memory}"
+    title = f"Policy: {figures}"
     visits = evaluation._chain.visits if evaluation._is_chain else shown_visits(evaluation._play)
-    return [_panel(Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title))]
+    return [
+        _panel(
+            Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title),
+            evaluation._rules.has_memory,
+        )
+    ]
 
 
 def _figures(result: Solution | Evaluation, objective: str | None) -> str:
@@ -41,11 +49,23 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
         else f"{name(objective or 'cost')} {number(result.objective, 5)}"
     )
     risk = f", {'discounted ' * (result.mdp.discount < 1)}risk {number(result.risk, 4)}"
-    return spent.replace("$", r"\$") + risk * (objective is None or bool(result.mdp.forbidden))
+    return spent.replace("$", r"\$") + risk * bool(result.mdp.forbidden)
 
 
-def _panel(behaviour: Behaviour) -> Panel:
+def _panel(behaviour: Behaviour, has_memory: bool) -> Panel:
+    if has_memory:
+        shown = (
+            "each state's commonest action"
+            if has_map(behaviour.mdp)
+            else "its actions averaged over the visits"
+        )
+        behaviour = replace(behaviour, title=f"{behaviour.title}\n(it has memory; shown: {shown})")
     if has_map(behaviour.mdp):
+        if has_memory:
+            commonest = longrun.leaders(
+                behaviour.policy, np.unique(behaviour.mdp.pair_state, return_inverse=True)[1]
+            )
+            behaviour = replace(behaviour, policy=mask_of(commonest, len(behaviour.policy)) * 1.0)
         return partial(draw_policy_map, behaviour)
     if fits_graph(behaviour):
         return partial(draw_graph, behaviour)

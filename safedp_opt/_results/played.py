@@ -23,8 +23,7 @@ def mean_probabilities(play: Play) -> Floats:
     """By pair: the policy itself, or with memory its mean over the visits."""
     if not play.rules.has_memory:
         return probabilities_of(play.rules)
-    lasts = mean_visits(play, lasting=True)[play.mdp.pair_state] > 0
-    return _completed(play.mdp, np.where(lasts, play.plain.lasting, play.plain.finite))
+    return _completed(play.mdp, play.plain.finite + play.plain.lasting)
 
 
 def probabilities_of(rules: Rules) -> Floats:

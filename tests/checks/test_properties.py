@@ -2,6 +2,7 @@
 
 import copy
 import math
+import random
 from fractions import Fraction
 
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import safedp_opt as sd
 
+from support.general_trials import GENERAL_QUESTIONS, general_trial
 from support.hostile import as_mdp, edgy_limit, hostile_model
 from support.judging import QUESTIONS, trial
 from support.oracle import Oracle
@@ -146,3 +148,10 @@ def test_a_round_trip_through_a_file_changes_no_answer(suffix, tmp_path_factory,
     lost = {".json": {}, ".csv": {"target": "E", "forbidden": "U", "start": "s0"}, ".drn": {}}[suffix]
     question = {"max_risk": rng.choice([0, 0.2, 0.5]), "budgets": {"fuel": rng.choice([2, 50])}}
     same(sd.solve(mdp, **question), sd.solve(sd.read(path, discount=mdp.discount, **lost), **question))
+
+
+@pytest.mark.parametrize("question", GENERAL_QUESTIONS)
+@pytest.mark.parametrize(("examples", "pad"), [(20, False), (2, True)])
+def test_general_questions_get_no_wrong_answer(question, examples, pad):
+    statuses = [general_trial(random.Random(seed), question, pad=pad) for seed in range(examples)]
+    assert sum(status in ("optimal", "infeasible", "unbounded") for status in statuses) >= examples // 2

@@ -88,7 +88,9 @@ def test_the_report_says(line, phrases):
         "compare instance:garnet,n=20 --max-risk 0.06",
         "policies instance:garnet,n=3 --max-risk 1",
         "solvers",
-        "instances",
+        "solve instance:robot --horizon 30 --subject-to 'reach(target) >= 95%' --subject-to "
+        "'reach(hazard) <= 10%'",
+        "front instance:queue --minimize 'average(cost)' --along 'average(power)'",
     ],
 )
 def test_a_report_fits_one_screen(line):

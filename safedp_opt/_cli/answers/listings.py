@@ -91,7 +91,9 @@ def instances_answer() -> Answer:
         for entry in listing:
             defaults = "".join(f",{key}={value['default']}" for key, value in entry["parameters"].items())
             page.fact(entry["name"], entry["description"])
-            for line in _continued(entry["command"].replace(f":{entry['name']}", f":{entry['name']}{defaults}")):
+            for line in _continued(
+                entry["command"].replace(f":{entry['name']}", f":{entry['name']}{defaults}")
+            ):
                 page.fact("", line)
         return page
 
