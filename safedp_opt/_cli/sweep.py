@@ -1,7 +1,6 @@
 """`safedp sweep`."""
 
 from contextlib import nullcontext
-from fractions import Fraction
 from typing import Annotated
 
 import typer
@@ -21,9 +20,10 @@ from safedp_opt._cli.options import (
 from safedp_opt._cli.progress import progress
 from safedp_opt._files.text import user_path
 from safedp_opt._model.asking import checked_risk
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.errors import ModelError
+from safedp_opt._sweep.axes import numbers_in
 from safedp_opt._sweep.cluster import connect
-from safedp_opt._sweep.plan import MOST_JOBS, plan_sweep
+from safedp_opt._sweep.plan import plan_sweep
 from safedp_opt._sweep.rows import ERROR
 from safedp_opt._sweep.study import carry_out, choose_runner
 
@@ -71,7 +71,7 @@ def sweep(
     if plot is not None and not max_risk:
         raise ModelError("--plot draws the cost against the risk bound. Add --max-risk.")
     runner = choose_runner(jobs, None)
-    bounds = [bound for text in _parts(max_risk) for bound in _bounds(text)]
+    bounds = [bound for text in max_risk or () for bound in numbers_in(text, checked_risk)]
     with delivery(OutputOptions(json, out, plot), *sources) as deliver:
         with progress("reading"):
             plan = plan_sweep(
@@ -95,18 +95,3 @@ def sweep(
 
 def _parts(texts: list[str] | None) -> list[str]:
     return [part.strip() for text in texts or () for part in text.split(",")]
-
-
-def _bounds(text: str) -> list[float]:
-    """One bound, or FIRST:LAST:COUNT."""
-    if ":" not in text:
-        return [checked_risk(text)]
-    *ends, count = text.split(":")
-    if len(ends) != 2 or not (count.isdecimal() and len(count) < 10 and 2 <= int(count) <= MOST_JOBS):
-        raise ModelError(
-            f"the range {quoted(text)} must be FIRST:LAST:COUNT, such as 0.05:0.3:6, "
-            f"with a whole count from 2 to {MOST_JOBS:,}."
-        )
-    # In exact decimals, so that the 0.15 of a range is the 0.15 that is typed, and resumes as such.
-    first, last = (Fraction(repr(checked_risk(end))) for end in ends)
-    return [float(first + (last - first) * step / (int(count) - 1)) for step in range(int(count))]

@@ -4,11 +4,9 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from safedp_opt._files.models import read
 from safedp_opt._methods.routes import choose_method
@@ -18,11 +16,10 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._solvers.settings import DEFAULT_SOLVER
+from safedp_opt._sweep.axes import MOST_JOBS, axis_of, several
 from safedp_opt._sweep.fingerprint import digest, model_digest
 from safedp_opt._sweep.rows import Job
 from safedp_opt._tolerances import DEFAULT_GAP
-
-MOST_JOBS = 1_000_000
 
 
 @dataclass
@@ -50,10 +47,10 @@ def plan_sweep(
 ) -> Plan:
     """`asked` holds the arguments of `ask` other than the risk bound."""
     sources = _sources(models)
-    bounds = _axis("max_risk", max_risk, lambda bound: None if bound is None else checked_risk(bound))
-    methods = _axis("method", method, lambda name: start_clock(name).method)
+    bounds = axis_of("max_risk", max_risk, lambda bound: None if bound is None else checked_risk(bound))
+    methods = axis_of("method", method, lambda name: start_clock(name).method)
     named = solver is not None
-    solvers = _axis("solver", solver, _solver_name) if named else [DEFAULT_SOLVER]
+    solvers = axis_of("solver", solver, _solver_name) if named else [DEFAULT_SOLVER]
     count = len(sources) * len(bounds) * len(methods) * len(solvers)
     if count > MOST_JOBS:
         raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
@@ -103,7 +100,7 @@ def _sources(models: Any) -> Mapping[Hashable, Any]:
     if isinstance(models, Mapping):
         named = list(models.items())
     else:
-        named = [(source, source) for source in _several(models)]
+        named = [(source, source) for source in several(models)]
         if any(isinstance(source, MDP) for _, source in named):
             raise ModelError('each model needs a name for its rows. Give them as {"name": mdp}.')
     if not named:
@@ -116,22 +113,6 @@ def _sources(models: Any) -> Mapping[Hashable, Any]:
             raise ModelError(f"model {quoted(label)} is listed twice. Give each model its own name.")
         seen.add(str(label))
     return {str(label) if isinstance(label, os.PathLike) else label: source for label, source in named}
-
-
-def _several(values: Any) -> list[Any]:
-    if isinstance(values, np.ndarray):
-        values = values.tolist()
-    if isinstance(values, set | frozenset):  # their own order differs from run to run
-        return sorted(values, key=str)
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
-
-
-def _axis(name: str, values: Any, checked: Callable[[Any], Any]) -> list[Any]:
-    """One value or several, in the order given and without repeats."""
-    axis = list(dict.fromkeys(map(checked, _several(values))))
-    if not axis:
-        raise ModelError(f"{name} is empty. Give at least one value, or leave it out.")
-    return axis
 
 
 def _solver_name(name: Any) -> str:
