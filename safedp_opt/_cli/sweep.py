@@ -11,6 +11,7 @@ from safedp_opt._cli.options import (
     OUTPUT,
     QUESTION,
     Json,
+    MeasureOptions,
     MethodOptions,
     ModelOptions,
     OutputOptions,
@@ -39,6 +40,11 @@ def sweep(
         option(QUESTION, "--max-risk", "P", "Bounds: 0.1, or 5%,10%, or FIRST:LAST:COUNT. Repeatable."),
     ] = None,
     question: QuestionOptions,
+    subject_to: Annotated[
+        list[str] | None,
+        option(QUESTION, "--subject-to", "'M <= X'", "Or >=, ==. X may be a list or a range. Repeatable."),
+    ] = None,
+    measures: MeasureOptions,
     method: Annotated[
         list[str] | None,
         option(METHOD, "--method", "NAME", "auto (the default), primal, dual, lagrangian or vi. Repeatable."),
@@ -57,19 +63,19 @@ def sweep(
         str | None, option(OUTPUT, "--out", "DIR", "As -o DIR/sweep.csv, and write answer.json.")
     ] = None,
     plot: Annotated[
-        str | None, option(OUTPUT, "--plot", "FILE", "Draw cost against the bound: .png, .svg or .pdf.")
+        str | None, option(OUTPUT, "--plot", "FILE", "Draw the objective by limit: .png, .svg or .pdf.")
     ] = None,
     json: Json = False,
 ) -> int:
-    """Solve every combination of model, bound, method and solver, into one table."""
+    """Solve every combination of model, bound, limit, method and solver, into one table."""
     from safedp_opt._cli.answers.sweep import sweep_answer
 
     if jobs is not None and scheduler is not None:
         raise ModelError("--jobs and --scheduler both say where to run. Give only one of the two.")
     if file is not None and out is not None:
         raise ModelError("-o and --out both say where to save the table. Give only one of the two.")
-    if plot is not None and not max_risk:
-        raise ModelError("--plot draws the cost against the risk bound. Add --max-risk.")
+    if plot is not None and not max_risk and not subject_to:
+        raise ModelError("--plot draws the objective against a limit. Add --max-risk or --subject-to.")
     runner = choose_runner(jobs, None)
     bounds = [bound for text in max_risk or () for bound in numbers_in(text, checked_risk)]
     with delivery(OutputOptions(json, out, plot), *sources) as deliver:
@@ -80,6 +86,8 @@ def sweep(
                 method=_parts(method) or "auto",
                 solver=_parts(solver) or None,
                 reader=model.read,
+                subject_to=subject_to,
+                **measures.keywords(),
                 **question.keywords(),
                 **how.keywords(),
             )
@@ -89,7 +97,7 @@ def sweep(
             file = str(user_path(out) / "sweep.csv")
         with nullcontext() if scheduler is None else connect(scheduler) as client:
             study = carry_out(plan, runner if client is None else choose_runner(None, client), file, True)
-        deliver(sweep_answer(study, file))
+        deliver(sweep_answer(plan, study, file))
     return int(all(row.status == ERROR for row in study.rows))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Question
+from safedp_opt._model.request import Request, set_named
 
 PATTERN = "x[0-9a-f]{32}"
 """The letter keeps a spreadsheet from taking a fingerprint for a number."""
@@ -62,6 +63,20 @@ def extras_digest(mdp: Indexed) -> str:
         [sets, amounts],
         *(mdp.sets[name] for name in sets),
         *(mdp.amounts[name] for name in amounts),
+    )
+
+
+def request_digest(question: Question, request: Request) -> str:
+    """As `model_digest`, with a general question: all of it but its limits."""
+    mdp = question.mdp
+    return digest(
+        model_digest(question),
+        extras_digest(mdp),
+        [bool(mdp.cost_fault), request.maximises, request.horizon, request.may_run_forever],
+        [(term.criterion, _spelling(term.name)) for term in request.terms],
+        [requirement.sense for requirement in request.requirements],
+        # Two states can have one spelling.
+        *(set_named(mdp, term.name) for term in request.terms if term.criterion == "reach"),
     )
 
 

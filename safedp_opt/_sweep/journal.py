@@ -15,22 +15,23 @@ from safedp_opt._files.spreadsheet_safe import escape
 from safedp_opt._files.text import user_path
 from safedp_opt._model.errors import ModelError
 from safedp_opt._sweep.rows import ERROR, Job, Row
-from safedp_opt._sweep.table_file import encoded, read_rows, write_rows
+from safedp_opt._sweep.table_file import GENERAL, PLAIN, encoded, read_rows, write_rows
 
 _PROVEN = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 class Journal:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, general: bool) -> None:
         self.path = path
+        self.version = GENERAL if general else PLAIN
         self.earlier = path.with_suffix(f".earlier{path.suffix}")
         self.set_aside = 0
         """How many rows `resume` moved to the `earlier` file."""
 
     def resume(self, jobs: Sequence[Job]) -> dict[Job, Row]:
         """The saved rows that answer these jobs. Afterwards the file holds just those."""
-        for name in {job.model for job in jobs}:
-            escape(name)  # refuse now a name that could not be saved later
+        for text in {text for job in jobs for text in (job.model, job.subject_to)}:
+            escape(text)  # refuse now a name that could not be saved later
         # A failure often lies outside the fingerprint (a licence, memory), so it is always tried again.
         current = [row for row in read_rows(self.path) if row.status != ERROR]
         earlier = read_rows(self.earlier)
@@ -43,23 +44,26 @@ class Journal:
         kept = set(found.values())
         displaced = [row for row in current if row not in kept]
         if displaced:  # first, so that every row is in one of the files at every moment
-            write_rows(dict.fromkeys([*earlier, *displaced]), self.earlier)
+            aside = dict.fromkeys([*earlier, *displaced])
+            write_rows(aside, self.earlier, GENERAL if any(row.is_general for row in aside) else PLAIN)
         self.set_aside = len(displaced)
         # A spreadsheet may have rewritten what it took for a number.
         rows = {
-            job: found[job]._replace(model=job.model, max_risk=job.max_risk) for job in jobs if job in found
+            job: found[job]._replace(model=job.model, max_risk=job.max_risk, limit=job.limit)
+            for job in jobs
+            if job in found
         }
         self.rewrite(rows.values())
         return rows
 
     def append(self, row: Row) -> None:
         with _writing(self.path), self.path.open("ab") as file:
-            file.write(encoded(row))
+            file.write(encoded(row, self.version))
             file.flush()
             os.fsync(file.fileno())
 
     def rewrite(self, rows: Iterable[Row]) -> None:
-        write_rows(rows, self.path)
+        write_rows(rows, self.path, self.version)
 
 
 def _still_answers(row: Row, job: Job) -> bool:
@@ -68,14 +72,14 @@ def _still_answers(row: Row, job: Job) -> bool:
 
 
 @contextmanager
-def open_journal(file: str | os.PathLike[str]) -> Iterator[Journal]:
+def open_journal(file: str | os.PathLike[str], general: bool = False) -> Iterator[Journal]:
     if not isinstance(file, str | os.PathLike):
         raise ModelError(f"file is a {type(file).__name__}. It must be a path.")
     path = user_path(file)
     if path.suffix.lower() != ".csv":
         raise ModelError(f"cannot write {file}: a sweep is saved as CSV, so the name must end in .csv.")
     with _alone(path):
-        yield Journal(path)
+        yield Journal(path, general)
 
 
 @contextmanager

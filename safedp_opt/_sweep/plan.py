@@ -14,10 +14,13 @@ from safedp_opt._methods.settings import Settings, start_clock
 from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.measures import Term
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._solvers.settings import DEFAULT_SOLVER
 from safedp_opt._sweep.axes import MOST_JOBS, axis_of, several
-from safedp_opt._sweep.fingerprint import digest, model_digest
+from safedp_opt._sweep.fingerprint import digest, model_digest, request_digest
+from safedp_opt._sweep.fit import stand_in
+from safedp_opt._sweep.grid import Grid, grid_of
 from safedp_opt._sweep.rows import Job
 from safedp_opt._tolerances import DEFAULT_GAP
 
@@ -31,6 +34,8 @@ class Plan:
     models: dict[str, MDP] = field(default_factory=dict)
     faults: dict[str, ModelError] = field(default_factory=dict)
     """Why each other model cannot be solved."""
+    grid: Grid | None = None
+    """The general questions, if the sweep has any."""
 
 
 def plan_sweep(
@@ -42,6 +47,11 @@ def plan_sweep(
     solver_options: Mapping[str, Any] | None = None,
     time_limit: float | str | None = None,
     gap: float | str = DEFAULT_GAP,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    horizon: Any = None,
+    may_run_forever: bool = False,
     reader: Callable[[Any], MDP] = read,
     **asked: Any,
 ) -> Plan:
@@ -51,16 +61,21 @@ def plan_sweep(
     methods = axis_of("method", method, lambda name: start_clock(name).method)
     named = solver is not None
     solvers = axis_of("solver", solver, _solver_name) if named else [DEFAULT_SOLVER]
-    count = len(sources) * len(bounds) * len(methods) * len(solvers)
+    grid = grid_of(minimize, maximize, subject_to, horizon, may_run_forever)
+    count = len(sources) * len(bounds) * (grid.size if grid else 1) * len(methods) * len(solvers)
     if count > MOST_JOBS:
         raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
     timed = start_clock(time_limit=time_limit, gap=gap)
     seconds = timed.clock.limit if math.isfinite(timed.clock.limit) else None
     tuning = {"gap": timed.gap, "solver_options": _solver_options(solver_options, solvers)}
     options = _question_options(**asked)
-    settings = _settings_text(options | tuning)
+    general = grid.options if grid else {}
+    # JSON would take a measure for a list.
+    shown = {name: str(value) if isinstance(value, Term) else value for name, value in general.items()}
+    settings = _settings_text(shown | options | tuning)
+    asking: dict[str, Any] = options | {"needs_cost": grid is None}
 
-    plan = Plan(labels={str(label): label for label in sources})
+    plan = Plan(labels={str(label): label for label in sources}, grid=grid)
     digests: dict[str, str] = {}
     misfits: list[ModelError] = []
     for name, source in zip(plan.labels, sources.values(), strict=True):
@@ -70,27 +85,37 @@ def plan_sweep(
             plan.faults[name] = error
             continue
         try:
-            question = ask(mdp, max_risk=None if None in bounds else bounds[0], **options)
+            question = ask(mdp, max_risk=None if None in bounds else bounds[0], **asking)
             bounded = ask(
-                mdp, max_risk=next((bound for bound in bounds if bound is not None), None), **options
+                mdp, max_risk=next((bound for bound in bounds if bound is not None), None), **asking
             )
+            if grid:
+                bounded = stand_in(bounded, grid.request)
         except ModelError as error:
             plan.faults[name] = error
             misfits.append(error)
             continue
         for way in methods:
             choose_method(bounded, Settings(way))
-        plan.models[name], digests[name] = mdp, model_digest(question)
+        plan.models[name] = mdp
+        digests[name] = request_digest(question, grid.request) if grid else model_digest(question)
     if misfits and not plan.models:  # options that suit no model are at fault themselves
         raise misfits[0]
 
-    arguments = options | tuning
-    for name, bound, way, engine in itertools.product(plan.labels, bounds, methods, solvers):
+    arguments = general | options | tuning
+    points, lead = (grid.points(), grid.lead) if grid else ([()], None)
+    for name, bound, point, way, engine in itertools.product(plan.labels, bounds, points, methods, solvers):
         # Only here does naming the default solver change the route, and so the answer that is stored.
         forced = named and way == "auto" and engine == DEFAULT_SOLVER and not tuning["solver_options"]
-        fingerprint = digest([name, bound, way, engine, *["named"] * forced], digests.get(name), tuning)
+        # A row stores the price of the leading constraint alone.
+        limits = [[lead, *(requirement.limit for requirement in point)]] if grid else []
+        fingerprint = digest(
+            [name, bound, way, engine, *["named"] * forced], digests.get(name), tuning, *limits
+        )
         given = arguments | {"solver": engine} if named else arguments
-        plan.jobs.append(Job(name, bound, way, engine, seconds, given, settings, fingerprint))
+        plan.jobs.append(
+            Job(name, bound, way, engine, seconds, given, settings, fingerprint, bool(grid), point, lead)
+        )
     return plan
 
 

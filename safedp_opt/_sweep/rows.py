@@ -8,11 +8,15 @@ from typing import Any, NamedTuple
 
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
+from safedp_opt._model.measures import Requirement
 
 ERROR = "error"
 """The status of a job that gave no answer."""
 
-NUMBERS = ("max_risk", "cost", "risk", "lower_bound", "price", "least_risk", "seconds", "time_limit")
+NUMBERS = (
+    *("max_risk", "cost", "risk", "lower_bound", "price", "least_risk", "seconds", "time_limit"),
+    *("limit", "limit_price", "objective", "bound"),
+)
 _LONGEST_FAILURE = 2000
 
 
@@ -35,10 +39,22 @@ class Row(NamedTuple):
     time_limit: float | None
     settings: str
     fingerprint: str
+    subject_to: str = ""
+    limit: float | None = None
+    limit_price: float | None = None
+    objective: float | None = None
+    bound: float | None = None
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it holds more than the plain columns can."""
+        return any(getattr(self, name) != blank for name, blank in self._field_defaults.items())
 
 
-COLUMNS = Row._fields[:-1]
-"""What users see; the fingerprint matters only in the file."""
+def columns_of(general: bool) -> tuple[str, ...]:
+    """What users see; the fingerprint matters only in the file."""
+    end = Row._fields.index("fingerprint")
+    return Row._fields[:end] + (Row._fields[end + 1 :] if general else ())
 
 
 class Answer(NamedTuple):
@@ -55,6 +71,9 @@ class Answer(NamedTuple):
     notes: str = ""
     method_used: str = ""
     solver_used: str = ""
+    limit_price: float | None = None
+    objective: float | None = None
+    bound: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +90,22 @@ class Job:
     settings: str
     """Those of them that differ from the defaults, as text."""
     fingerprint: str
+    general: bool = False
+    """Whether its sweep has an objective, constraints or a horizon of its own, and so more columns."""
+    requirements: tuple[Requirement, ...] = ()
+    lead: int | None = None
+    """The position of the requirement whose limit and price the row shows."""
+
+    @property
+    def subject_to(self) -> str:
+        return "; ".join(map(str, self.requirements))
+
+    @property
+    def limit(self) -> float | None:
+        return None if self.lead is None else self.requirements[self.lead].limit
 
     def row(self, answer: Answer) -> Row:
-        asked = {name: value for name, value in vars(self).items() if name != "options"}
+        asked = {name: getattr(self, name) for name in Row._fields if name not in Answer._fields}
         answer = answer._replace(message=_storable(answer.message), notes=_storable(answer.notes))
         return Row(**asked, **answer._asdict())
 
@@ -83,11 +115,11 @@ def failure(error: BaseException) -> Answer:
     return Answer(ERROR, message.removesuffix(": ")[:_LONGEST_FAILURE])
 
 
-def frame_of(rows: Sequence[Row], labels: Mapping[str, Hashable]) -> pd.DataFrame:
+def frame_of(rows: Sequence[Row], labels: Mapping[str, Hashable], general: bool) -> pd.DataFrame:
     """`labels` turns each model's name back into the user's own key."""
     columns: dict[str, Any] = {
         name: pd.Series([getattr(row, name) for row in rows], dtype=float if name in NUMBERS else None)
-        for name in COLUMNS
+        for name in columns_of(general)
     }
     plain = all(isinstance(label, str) for label in labels.values())
     if not plain:

@@ -40,6 +40,11 @@ def sweep(
     models: Mapping[Any, MDP | Source] | Iterable[Source] | MDP | Source,
     max_risk: Iterable[float | str | None] | float | str | None = None,
     *,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
+    horizon: int | None = None,
+    may_run_forever: bool = False,
     method: Iterable[str] | str = "auto",
     solver: Iterable[str] | str | None = None,
     relative: float | str | None = None,
@@ -55,7 +60,7 @@ def sweep(
     file: Source | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Solve every combination of model, bound, method and solver: one row each, in that order.
+    """Solve every combination of model, bound, limit, method and solver: one row each, in that order.
 
     A job that fails is a row with the status "error" and a message. The options that are not listed
     below are those of `solve`, and hold for each job.
@@ -63,6 +68,8 @@ def sweep(
     Args:
         models: {name: MDP or path}, or paths.
         max_risk, method, solver: one value or several. A solver that is named is run, even by `auto`.
+        subject_to: constraints, as in `solve`. In text, each may have several limits: "fuel <= 2,3,4", or
+            FIRST:LAST:COUNT as in "fuel <= 2:4:3".
         jobs: the number of local processes. A script must then call `sweep` under
             `if __name__ == "__main__":`.
         executor: in place of `jobs`, any `concurrent.futures` executor or a Dask client. It is left open.
@@ -73,6 +80,11 @@ def sweep(
     plan = plan_sweep(
         models,
         max_risk,
+        minimize=minimize,
+        maximize=maximize,
+        subject_to=subject_to,
+        horizon=horizon,
+        may_run_forever=may_run_forever,
         method=method,
         solver=solver,
         solver_options=solver_options,
@@ -84,7 +96,7 @@ def sweep(
         safe_from=safe_from,
         everywhere=everywhere,
     )
-    return frame_of(carry_out(plan, runner, file, progress).rows, plan.labels)
+    return frame_of(carry_out(plan, runner, file, progress).rows, plan.labels, plan.grid is not None)
 
 
 def choose_runner(jobs: int | None, executor: Any) -> Runner:
@@ -107,7 +119,7 @@ def choose_runner(jobs: int | None, executor: Any) -> Runner:
 
 
 def carry_out(plan: Plan, runner: Runner, file: Source | None, progress: bool) -> Study:
-    with nullcontext() if file is None else open_journal(file) as journal:
+    with nullcontext() if file is None else open_journal(file, plan.grid is not None) as journal:
         rows = journal.resume(plan.jobs) if journal else {}
         resumed = len(rows)
         faulty = [(job, failure(plan.faults[job.model])) for job in plan.jobs if job.model in plan.faults]

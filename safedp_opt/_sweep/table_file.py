@@ -12,10 +12,12 @@ from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.spreadsheet_safe import escape, unescape
 from safedp_opt._model.errors import ModelError, located
 from safedp_opt._sweep.fingerprint import PATTERN
-from safedp_opt._sweep.rows import COLUMNS, NUMBERS, Row
+from safedp_opt._sweep.rows import NUMBERS, Row, columns_of
 
-FORMAT = 1
-_HEADER = [*COLUMNS, "format", "fingerprint"]
+PLAIN, GENERAL = 1, 2
+"""The formats. The second has the columns of general questions too."""
+_COLUMNS = {PLAIN: columns_of(False), GENERAL: columns_of(True)}
+_HEADERS = {version: [*columns, "format", "fingerprint"] for version, columns in _COLUMNS.items()}
 _END_OF_ROW = re.compile(rf',"?([0-9]+)"?,"?{PATTERN}"?(?:[\r\n]|\Z)')
 _LONGEST_HEADER = 2**16
 _NOT_OURS = (
@@ -23,13 +25,13 @@ _NOT_OURS = (
 )
 
 
-def encoded(row: Row) -> bytes:
-    cells = [_cell(value) for value in row[:-1]]
-    return _line([*cells, str(FORMAT), row.fingerprint])
+def encoded(row: Row, version: int = PLAIN) -> bytes:
+    cells = [_cell(getattr(row, name)) for name in _COLUMNS[version]]
+    return _line([*cells, str(version), row.fingerprint])
 
 
-def write_rows(rows: Iterable[Row], path: Path) -> None:
-    content = b"".join([_line(_HEADER), *map(encoded, rows)])
+def write_rows(rows: Iterable[Row], path: Path, version: int = PLAIN) -> None:
+    content = b"".join([_line(_HEADERS[version]), *(encoded(row, version) for row in rows)])
     with atomic_path(path) as temporary:
         # Excel takes a file for UTF-8 only with the mark.
         temporary.write_bytes(content if content.isascii() else codecs.BOM_UTF8 + content)
@@ -38,7 +40,7 @@ def write_rows(rows: Iterable[Row], path: Path) -> None:
 def read_rows(path: Path) -> list[Row]:
     """Every whole row. A last one that was cut short is dropped; any other damage is an error."""
     with located(path):
-        lines = _lines(path)
+        version, lines = _lines(path)
         csv.field_size_limit(max(csv.field_size_limit(), sum(map(len, lines))))
         reader = csv.reader(lines, strict=True)
         rows: list[Row] = []
@@ -46,37 +48,38 @@ def read_rows(path: Path) -> list[Row]:
         try:
             for cells in reader:
                 if cells:
-                    rows.append(_row(cells))
+                    rows.append(_row(cells, version))
                 whole = reader.line_num
         except (csv.Error, ValueError):
             _check_cut_short(lines[whole:], whole + 2)
         return rows
 
 
-def _lines(path: Path) -> list[str]:
-    """Those below the header."""
+def _lines(path: Path) -> tuple[int, list[str]]:
+    """The format, and the lines below the header."""
     try:
         if not path.exists():
-            return []
+            return PLAIN, []
         if not path.is_file():
             raise ModelError("it is a directory or a device. Name a file.")
         with path.open(encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
             header = file.readline(_LONGEST_HEADER)
             names = header.rstrip("\r\n").replace('"', "").split(",")
-            if path.stat().st_size and names != _HEADER:
-                if names[-2:] == _HEADER[-2:]:
+            version = GENERAL if names == _HEADERS[GENERAL] else PLAIN
+            if path.stat().st_size and names != _HEADERS[version]:
+                if names[-2:] == _HEADERS[version][-2:]:
                     _check_format(file.read(_LONGEST_HEADER))
                 raise ModelError(_NOT_OURS)
-            return file.readlines()
+            return version, file.readlines()
     except OSError as error:
         raise ModelError(f"cannot read it: {error.strerror or error}. Check the permissions.") from error
 
 
 def _check_format(text: str) -> None:
-    if (end := _END_OF_ROW.search(text)) and end[1] != str(FORMAT):
+    if (end := _END_OF_ROW.search(text)) and end[1] not in map(str, _HEADERS):
         raise ModelError(
-            f"it is a sweep file of format {end[1][:20]}, and this release reads format {FORMAT}. "
-            "Upgrade safedp-opt, or choose another name."
+            f"it is a sweep file of format {end[1][:20]}, and this release reads formats "
+            f"{PLAIN} and {GENERAL}. Upgrade safedp-opt, or choose another name."
         )
 
 
@@ -92,14 +95,14 @@ def _check_cut_short(rest: list[str], line_number: int) -> None:
         )
 
 
-def _row(cells: list[str]) -> Row:
-    *shown, version, fingerprint = cells
-    if version != str(FORMAT) or not re.fullmatch(PATTERN, fingerprint):
+def _row(cells: list[str], version: int) -> Row:
+    *shown, stated, fingerprint = cells
+    if stated != str(version) or not re.fullmatch(PATTERN, fingerprint):
         raise ValueError("not the end of a row")
     "".join(shown).encode()  # raises for bytes that were not UTF-8
     values: dict[str, Any] = {
         name: (float(cell) if cell else None) if name in NUMBERS else unescape(cell) or ""
-        for name, cell in zip(COLUMNS, shown, strict=True)
+        for name, cell in zip(_COLUMNS[version], shown, strict=True)
     }
     return Row(**values, fingerprint=fingerprint)
 

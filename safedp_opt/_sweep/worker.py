@@ -7,6 +7,7 @@ from pathlib import Path
 
 from safedp_opt._api.solve import solve
 from safedp_opt._model.mdp import MDP
+from safedp_opt._results.solution import Solution
 from safedp_opt._sweep.rows import Answer, Job, failure
 
 # The back end's lock prevents deadlock, but a thread waits for it with its clock running, and so would
@@ -26,12 +27,17 @@ def run_job(job: Job, mdp: MDP) -> Answer:
             best = solve(
                 mdp,
                 job.max_risk,
+                subject_to=job.requirements,
                 method=job.method,
                 time_limit=job.time_limit,
                 **job.options,
             )
+            return _answer(job, best)  # some figures are worked out only now
         except Exception as error:  # as text, since a solver's own exception may not pickle
             return failure(error)
+
+
+def _answer(job: Job, best: Solution) -> Answer:
     return Answer(
         status=str(best.status),
         message=best.message,
@@ -44,6 +50,9 @@ def run_job(job: Job, mdp: MDP) -> Answer:
         notes=" ".join(best.notes),
         method_used=best.method,
         solver_used=best.solver or "",
+        limit_price=None if job.lead is None else best._constraints[job.lead].price,
+        objective=best.objective if job.general else None,
+        bound=best.bound if job.general else None,
     )
 
 

@@ -29,6 +29,20 @@ def roads_cost(bound, fast_cost=1.0):
     return 5 - (5 - fast_cost) * (bound - 0.04) / 0.16
 
 
+def ford(wet="ford, deep", fuel=4.0, sets=None):
+    """Wading costs 1 + 1 and earns 6 of fun. The bridge costs 5, takes fuel and earns 2."""
+    return sd.MDP.from_arrays(
+        np.array([[0, 1, 0], [0, 0, 1], [0, 0, 1]]),
+        [1.0, 5.0, 1.0],
+        pair_state=[0, 0, 1],
+        states=["s", wet, "E"],
+        target="E",
+        start={"s": 1},
+        resources={"fuel": [0, fuel, 0], "fun": [6, 2, 0]},
+        sets=sets,
+    )
+
+
 class Deadly:
     """A label that ends the process which unpickles it."""
 

@@ -9,7 +9,7 @@ import pytest
 import safedp_opt as sd
 from safedp_opt._cli.main import main
 
-from support.sweep_cases import CASES, roads, roads_cost
+from support.sweep_cases import CASES, ford, roads, roads_cost
 
 ROADS = "instance:two-roads"
 
@@ -88,6 +88,44 @@ def test_the_plot_shows_each_name_as_text(sweep, tmp_path):
     assert all(f">{name}<" in (tmp_path / "s.svg").read_text("utf-8") for name in names)
 
 
+def test_a_general_sweep_is_told_in_the_users_terms(sweep):
+    sd.write(ford(), "m.json")
+    arguments = ["m.json", "--maximize", "fun", "--subject-to", "fuel <= 9", "--horizon", "3"]
+    arguments += ["--subject-to", "reach(ford, deep) <= 25%,0.5"]
+    answer = json.loads(sweep(*arguments, "--json")[1])
+    assert (answer["format"], answer["goal"]) == (2, "fun, maximised")
+    assert [row["objective"] for row in answer["rows"]] == pytest.approx([3, 4])
+    report = " ".join(sweep(*arguments)[1].split())
+    for words in ("fun, maximised", "fuel <= 9", "3 steps", "optimal 0.25 4 3", "optimal 0.5 4 4"):
+        assert words in report
+
+
+def test_many_swept_limits_share_a_column(sweep):
+    sd.write(ford(), "m.json")
+    limits = ["reach(ford, deep) <= 0.5,1", "reach(target) >= 0,1", "fuel <= 3,4"]
+    _, out, _ = sweep("m.json", *(f"--subject-to={limit}" for limit in limits))
+    assert "m.json optimal 0.5, 1, 3 3.5" in " ".join(out.split())
+
+
+def test_the_plot_has_a_curve_for_each_model_and_other_limit(sweep, monkeypatch):
+    figure = pytest.importorskip("matplotlib.figure")
+    drawn = []
+    monkeypatch.setattr(
+        figure.Figure, "savefig", lambda self, path, **_: (drawn.extend(self.axes), path.touch())
+    )
+    sd.write(ford("$x^$"), "a.json")
+    sd.write(ford("$x^$"), "b.json")
+    limits = ["--subject-to", "reach($x^$) <= 0.5,1", "--subject-to", "fuel >= 0,1"]
+    assert sweep("a.json", "b.json", "--maximize", "fun", *limits, "--plot", "s.png")[0] == 0
+    (ax,) = drawn
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("upper limit on reach($x^$)", "fun, maximised")
+    assert not ax.xaxis.label.get_parse_math()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        f"{model}.json, fuel >= {fuel}" for model in "ab" for fuel in (0, 1)
+    ]
+    assert [y for line in ax.lines for y in line.get_ydata()] == pytest.approx([4, 6, 4, 5] * 2)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -101,6 +139,9 @@ def test_the_plot_shows_each_name_as_text(sweep, tmp_path):
         (["-o", "s.csv", "--out", "d"], "only one"),
         (["-o", "s.json"], ".csv"),
         (["--plot", "s.png"], "Add --max-risk"),
+        (["--maximize", "cost", "--plot", "s.png"], "or --subject-to"),
+        (["--subject-to", "fuel <= 1,2", "-o", "s.csv"], "unknown measure"),
+        (["--horizon", "0"], "whole number"),
         (["--cold"], "does not apply"),
     ],
 )

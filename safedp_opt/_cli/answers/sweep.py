@@ -1,57 +1,125 @@
 """The report, JSON and picture of a sweep."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from safedp_opt._cli.delivery import Answer
 from safedp_opt._cli.page import Page, Rows
+from safedp_opt._model.measures import Requirement
 from safedp_opt._plots.canvas import Panel
 from safedp_opt._plots.words import counted, name, number
-from safedp_opt._sweep.rows import COLUMNS, ERROR, Row
+from safedp_opt._sweep.grid import Grid
+from safedp_opt._sweep.plan import Plan
+from safedp_opt._sweep.rows import ERROR, Job, Row, columns_of
 from safedp_opt._sweep.study import Study
 
-FORMAT = 1
+FORMAT, GENERAL_FORMAT = 1, 2
 _MOST_MESSAGES = 3
 _ROOM_FOR_NAMES = 38  # what the status and the numbers leave of a line
+_NARROWEST_NAME = 16
+
+Figures = list[tuple[str, Callable[[Job, Row], str]]]
+"""Columns of numbers: the heading, and the way to a row's cell."""
+
+_MAX_RISK: Figures = [("max risk", lambda _, row: number(row.max_risk, 6))]
+_RISK: Figures = [("risk", lambda _, row: number(row.risk, 6))]
+_PLAIN: Figures = [*_MAX_RISK, ("cost", lambda _, row: number(row.cost, 7)), *_RISK]
 
 
-def sweep_answer(study: Study, file: str | None) -> Answer:
+def sweep_answer(plan: Plan, study: Study, file: str | None) -> Answer:
     def content() -> dict[str, Any]:
-        rows = [dict(zip(COLUMNS, row, strict=False)) for row in study.rows]
-        return {"format": FORMAT, "rows": rows, "resumed": study.resumed, "notes": notes}
+        columns = columns_of(plan.grid is not None)
+        rows = [{column: getattr(row, column) for column in columns} for row in study.rows]
+        head = {"format": GENERAL_FORMAT, "goal": plan.grid.goal.words} if plan.grid else {"format": FORMAT}
+        return {**head, "rows": rows, "resumed": study.resumed, "notes": notes}
 
     def panels() -> Sequence[Panel]:
         from safedp_opt._plots.sweep import sweep_panels
 
-        return sweep_panels(study.rows)
+        return sweep_panels(plan, study.rows)
 
     notes = _notes(study)
-    return Answer(lambda: _page(study, file), content, notes, panels=panels)
+    return Answer(lambda: _page(plan, study, file), content, notes, panels=panels)
 
 
-def _page(study: Study, file: str | None) -> Page:
+def _page(plan: Plan, study: Study, file: str | None) -> Page:
     rows = study.rows
     statuses = Counter(row.status for row in rows).most_common()
     page = Page(counted(len(rows), "row"), ", ".join(f"{count:,} {status}" for status, count in statuses))
+    if plan.grid:
+        _state_question(page, plan.grid)
     if file is not None:
         page.fact("saved in", file)
     if study.resumed:
         page.fact("resumed", counted(study.resumed, "row"))
     varying = [axis for axis in ("method", "solver") if len({getattr(row, axis) for row in rows}) > 1]
     taken = sum(2 + max(len(axis), *(len(getattr(row, axis)) for row in rows)) for axis in varying)
-    width = max(16, _ROOM_FOR_NAMES - taken)
+    figures, wrapped = _PLAIN, 0
+    if plan.grid:
+        figures = _general_figures(plan.grid, rows)
+        if plan.grid.swept and _ROOM_FOR_NAMES - taken + _room(_PLAIN) - _room(figures) < _NARROWEST_NAME:
+            figures, wrapped = _narrow_figures(plan.grid, rows), 1
+        taken += _room(figures) - _room(_PLAIN)
+    width = max(_NARROWEST_NAME, _ROOM_FOR_NAMES - taken)
 
     def cells(k: int) -> list[str]:
         row = rows[k]
-        figures = (number(row.max_risk, 6), number(row.cost, 7), number(row.risk, 6))
-        return [name(row.model, width), *(name(getattr(row, axis)) for axis in varying), row.status, *figures]
+        numbers = (cell(plan.jobs[k], row) for _, cell in figures)
+        return [name(row.model, width), *(name(getattr(row, axis)) for axis in varying), row.status, *numbers]
 
-    header = ["model", *varying, "status", "max risk", "cost", "risk"]
+    header = ["model", *varying, "status", *(heading for heading, _ in figures)]
     # Without a file, a row that is not shown would be lost.
     fewest = len(rows) if file is None else 3
-    page.table(Rows(header, len(rows), cells, names=2 + len(varying), spread=True, fewest=fewest))
+    page.table(Rows(header, len(rows), cells, names=2 + len(varying) + wrapped, spread=True, fewest=fewest))
     return page
+
+
+def _state_question(page: Page, grid: Grid) -> None:
+    page.fact("objective", grid.goal.words)
+    for k, (term, sense, limit) in enumerate(grid.request.requirements):
+        limits = _span(grid.axes[k]) if k in grid.swept else number(limit)
+        page.fact("" if k else "subject to", f"{name(term, 40)} {sense} {limits}")
+    if grid.request.horizon is not None:
+        page.fact("horizon", counted(grid.request.horizon, "step"))
+    if grid.request.may_run_forever:
+        page.fact("policies", "may run forever")
+
+
+def _span(axis: Sequence[Requirement]) -> str:
+    limits = [requirement.limit for requirement in axis]
+    return f"{number(min(limits))} to {number(max(limits))} ({len(limits):,} limits)"
+
+
+def _general_figures(grid: Grid, rows: Sequence[Row]) -> Figures:
+    """The limits that vary, and the objective. The price stands beside the limit that it belongs to."""
+
+    def limit(k: int) -> Figures:
+        term, sense, _ = grid.axes[k][0]
+        own: Figures = [(f"{name(term, 18)} {sense}", lambda job, _: number(job.requirements[k].limit, 6))]
+        return [*own, ("price", lambda _, row: number(row.limit_price, 4))] if k == grid.lead else own
+
+    bounded = any(row.max_risk is not None for row in rows)
+    return [
+        *_MAX_RISK * bounded,
+        *(column for k in grid.swept for column in limit(k)),
+        (name(grid.goal.name, 18), lambda _, row: number(row.objective, 7)),
+        *_RISK * (bounded and not grid.swept),
+    ]
+
+
+def _narrow_figures(grid: Grid, rows: Sequence[Row]) -> Figures:
+    """For a line that is too short: the swept limits share a column that can wrap, in the order stated."""
+    swept, bounded = grid.swept, any(row.max_risk is not None for row in rows)
+    return [
+        ("limits", lambda job, _: ", ".join(number(job.requirements[k].limit, 6) for k in swept)),
+        *_MAX_RISK * bounded,
+        ("objective", lambda _, row: number(row.objective, 7)),
+    ]
+
+
+def _room(figures: Figures) -> int:
+    return sum(2 + max(len(heading), 8) for heading, _ in figures)
 
 
 def _notes(study: Study) -> list[str]:
