@@ -198,7 +198,7 @@ def _flattened(labels: Indices, kind: str) -> Indices:
     indices: dict[Hashable, Hashable] = {}
     for label in labels:
         index = normalize_index(label)
-        if index is None or index == ():
+        if index is None or (isinstance(index, tuple) and not index):
             raise ModelError(
                 f"Pyomo takes no index {quoted(label)}. Rename that {kind}, or use labels=False."
             )
