@@ -14,6 +14,8 @@ from safedp_opt._tuning import SOLVER_TOLERANCE
 _SMALLEST_ENTRY = 2.0**-29  # HiGHS drops entries up to 1e-9 by default, and others are similar
 _LARGEST_ENTRY = 2.0**20
 _LARGEST_COST = 2.0**50
+_LARGEST_VALUE = 2.0**8
+_TRUSTED_M = 1e5  # on slow-exit models, wrong bounds were seen from 4e5
 _TRUSTED_SPREAD = 1e7
 MILP_OPTIMUM = 2.0**13
 """Beside this, the tolerance of pruning is a hundredth of the default gap."""
@@ -107,6 +109,16 @@ def _extreme(matrix: Sparse, axis: int, reducer: np.ufunc, empty: float) -> Floa
     return result
 
 
+def big_ms(linear: Linear) -> Floats:
+    """By column: the largest M of a row that ties it to one integer alone, as in x ≤ M z. Else zero."""
+    matrix, result = linear.matrix, np.zeros(len(linear.cost))
+    first = matrix.indptr[:-1][np.diff(matrix.indptr) == 2]
+    for own, other in ((first, first + 1), (first + 1, first)):
+        ties = ~linear.integer[matrix.indices[own]] & linear.integer[matrix.indices[other]]
+        np.maximum.at(result, matrix.indices[own[ties]], np.abs(matrix.data[other] / matrix.data[own])[ties])
+    return result
+
+
 def scaled(linear: Linear, optimum: float | None = None) -> tuple[Linear, Scaling]:
     """Bring the largest entry of each row and column, and the typical cost and limit, close to one.
 
@@ -120,7 +132,8 @@ def scaled(linear: Linear, optimum: float | None = None) -> tuple[Linear, Scalin
         rows /= np.sqrt(np.where(size > 0, size, 1))
         size = _extreme(_scale(matrix, rows, columns), 0, np.maximum, 0)
         columns /= np.where(continuous & (size > 0), size, 1)
-    columns = _inverse_power_of_two(1 / columns)
+    # Rounding grows with a variable's size, and a MILP's presolve takes it for infeasibility.
+    columns = _inverse_power_of_two(1 / np.maximum(columns, big_ms(linear) / _LARGEST_VALUE))
     matrix = _scale(matrix, np.ones(len(rows)), columns)
     rows = _inverse_power_of_two(_extreme(matrix, 1, np.maximum, 0))
     # Lift a row whose smallest entry a solver would drop.
@@ -151,7 +164,9 @@ def _scale(matrix: Sparse, rows: Floats, columns: Floats) -> Sparse:
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def is_well_scaled(linear: Linear) -> bool:
-    """Whether every coefficient of the scaled model stands clear of solvers' tolerances."""
+def is_well_scaled(linear: Linear, scaling: Scaling) -> bool:
+    """Whether the scaled coefficients, and the big-Ms as stated, stand clear of solvers' tolerances."""
+    if (big_ms(linear) * scaling.columns).max(initial=0) > _TRUSTED_M:
+        return False
     sizes = [np.abs(numbers[numbers != 0]) for numbers in (linear.matrix.data, linear.cost)]
     return all(not size.size or size.max() <= _TRUSTED_SPREAD * size.min() for size in sizes)

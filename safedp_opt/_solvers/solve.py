@@ -103,7 +103,7 @@ def _solve_scaled(
     stop = limits.discounted(said, objective, solver, gap, searched=bool(linear.integer.any()))
     outcome = Outcome(stop.termination, reason=stop.reason, error=point.error, iterations=point.iterations)
     outcome.rows, outcome.columns, outcome.nonzeros = *linear.matrix.shape, linear.matrix.nnz
-    outcome.well_scaled = is_well_scaled(linear)
+    outcome.well_scaled = is_well_scaled(linear, scaling)
     if stop.bound is not None:
         outcome.bound, outcome.resolution = unscaled(stop.bound - PRUNING), PRUNING / scaling.objective
     if objective is not None and point.values is not None:
