@@ -71,3 +71,9 @@ AGREEMENT = 1e-6
 """Between two routes to one number: ten default gaps."""
 GLPK_PRUNING = 1e-7
 """GLPK drops a node this close to the incumbent, in relative terms, and `glpsol` has no option for it."""
+
+# Edited and exported models
+HAIR = 1e-5
+"""A policy this little over a limit got there by a solver's tolerances, summed over many states."""
+SMALL_ROW = 1e-2
+"""In a file, a smaller row or optimum is scaled up, as a reader's absolute tolerances would blur it."""

@@ -3,6 +3,7 @@
 On the two roads, a share f of the fast one costs 5 − 4f and has the risk 0.04 + 0.16f.
 """
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -275,3 +276,90 @@ def test_what_cannot_be_read_is_refused():
     lp.model = m.clone()
     assert "clone" in refusal(lp.solve)
     assert "'fast'" in refusal(lp.visits, "s", "fest")
+
+
+def test_a_replaced_limit_or_a_fix_without_a_value_is_refused():
+    lp, m = roads()
+    m.del_component("max_risk")
+    m.max_risk = pyo.Param(initialize=0.16, mutable=True)
+    assert "'max_risk' was replaced" in refusal(lp.solve)
+    lp, m = roads()
+    m.x["s", "fast"].fix()
+    assert "no value" in refusal(lp.solve)
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.float64])
+def test_numpy_scalars_as_labels(kind):
+    lp = sd.formulate(model({kind(1): {"go": (3, {"E": 1})}}, start={kind(1): 1}), labels=True)
+    assert (lp.solve().cost, lp.model.x[1, "go"].value) == (3, 1)
+
+
+def test_another_process_is_neither_infeasible_nor_optimal_for_the_mdps_reasons():
+    lp, m = roads(0.03)
+    m.flow["s"].set_value(m.flow["s"].body == 0.5)
+    best = lp.solve()
+    assert (best.status, "objective is 2.25" in best.message, m.cost()) == ("unknown", True, close(2.25))
+    lp, m = roads()
+    m.flow.deactivate()
+    best = lp.solve()
+    assert (best.status, "objective is 0" in best.message, m.cost()) == ("feasible", True, 0)
+
+
+def test_an_edited_dual_is_optimal_only_at_its_own_optimum():
+    lp, m = roads(method="dual")
+    m.price.setub(10)
+    best = lp.solve()
+    assert (best.status, "objective is 2" in best.message) == ("feasible", True)
+    m.price.setub(30)
+    assert lp.solve().status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("kind", "objective"), [("soft", 61.7034806), ("twice", 61.7034806), ("top", 62.3418408)]
+)
+def test_variables_of_ones_own_on_a_model_with_tiny_visits(kind, objective):
+    lp = sd.formulate(sd.read("instance:grid,width=30"), 0.05)
+    m = lp.model
+    m.t = pyo.Var(m.pairs if kind == "twice" else [0], domain=pyo.NonNegativeReals)
+    if kind == "soft":
+        m.risk.set_value(m.risk.body - m.t[0] <= m.max_risk)
+        m.cost.expr += 1000 * m.t[0]
+    elif kind == "twice":
+        m.rows = pyo.Constraint(m.pairs, rule=lambda m, k: m.t[k] == 2 * m.x[k])
+    else:
+        m.rows = pyo.Constraint(m.pairs, rule=lambda m, k: m.x[k] <= m.t[0])
+        m.cost.expr += m.t[0]
+    best = lp.solve()
+    assert (best.status, best.objective, m.cost()) == ("optimal", close(objective), close(objective))
+
+
+@pytest.mark.parametrize("solver", solver_named("highs", "scip"))
+def test_of_many_bounds_only_those_that_bind_are_priced(solver):
+    lp = sd.formulate(sd.read("instance:grid,width=8"), 0.2)
+    free = lp.solve().cost
+    visits = sorted(lp.model.x.values(), key=lambda x: -x.value)
+    top = 0.9 * visits[0].value
+    for x in visits:
+        x.setub(1000)
+    best = lp.solve(solver)
+    assert (best.status, best.cost, len(best.budgets)) == ("optimal", close(free), 0)
+    visits[0].setub(top)
+    best = lp.solve(solver)
+    assert (best.status, best.budgets.used.tolist(), best.cost > free) == ("optimal", [close(top)], True)
+
+
+def test_a_bound_is_priced_without_a_repair():
+    lp, m = roads()
+    m.x["s", "fast"].setub(0.25)
+    best = lp.solve()
+    assert (best.budgets.price.tolist(), best.notes) == ([close(4)], ())
+    m.x["s", "slow"].setlb(0.9)
+    best = lp.solve()
+    assert (best.budgets.price.tolist(), best.notes) == ([0, close(4)], ())
+
+
+def test_many_rows_on_a_pure_policy():
+    lp, m = roads(0.5, deterministic=True)
+    m.caps = pyo.Constraint(range(30), rule=lambda m, i: m.x["s", "fast"] <= 0.5 + i)
+    best = lp.solve()
+    assert (best.status, best.cost, best.budgets.index.tolist()) == ("optimal", 5, ["caps[0]"])

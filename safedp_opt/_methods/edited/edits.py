@@ -31,12 +31,18 @@ class Edits:
     """Without the limits whose rows were edited, and with each linear row on the visits as a budget."""
     added: dict[str, Any] = field(default_factory=dict)
     """The row behind each such budget, by its key."""
+    bounded: dict[str, int] = field(default_factory=dict)
+    """The pair of the model behind each budget that is a bound on a variable, by its key."""
     conditions: list[Any] = field(default_factory=list)
     """The user's other rows, and the variables whose range was changed. A policy must meet them."""
     structure: list[Any] = field(default_factory=list)
     """The rows and variables that may no longer describe this MDP. A policy need not meet them."""
     objective: Any = None
     """The objective, if it is not linear in the visits alone."""
+    guide: Measure | None = None
+    """The part of such an objective that is: what a side solve minimises, to suggest a policy."""
+    is_reshaped: bool = False
+    """Whether the model may have solutions that are no policy's figures."""
     is_plain: bool = True
     """Whether `question` says everything."""
 
@@ -51,7 +57,8 @@ def read_edits(held: Held) -> Edits:
         touched |= {id(row) for row, big_m, built in big_ms if big_m.value != built}
     intact = {id(row) for row, _ in held.rows} - touched
     rows = [row for key, row in active.items() if key not in intact]
-    variables = [variable for variable, built in held.ranges if not built.is_that_of(variable)]
+    changed = [(variable, built) for variable, built in held.ranges if not built.is_that_of(variable)]
+    variables = [variable for variable, _ in changed]
     objective = _the_objective(held)
     as_built = (
         objective is held.objective and objective.expr is held.goal[0] and objective.sense == held.goal[1]
@@ -64,6 +71,8 @@ def read_edits(held: Held) -> Edits:
     edits, limit_rows = Edits(stated, stated), set(map(id, held.members("risk", "budget")))
     edits.structure = [row for row in rows if id(row) in touched and id(row) not in limit_rows]
     edits.is_plain = touched <= limit_rows
+    widened = (built.is_exceeded_by(variable) for variable, built in changed)
+    edits.is_reshaped = not edits.is_plain or any(widened)
     _release_limits(held, edits, touched | set(map(id, variables)))
     reader = _VisitReader(held, edits)
     reader.add([row for row in rows if id(row) not in touched or id(row) in limit_rows], variables)
@@ -87,12 +96,24 @@ def _refuse_the_unreadable(held: Held) -> None:
                 f"the variable {quoted(name)} was removed or replaced, and the answer is read from it. "
                 "Call `formulate` again, and give your own component another name."
             )
+        if part.ctype is pyo.Param and part.parent_block() is None and _is_param(model.component(name)):
+            raise ModelError(
+                f"the Param {quoted(name)} was replaced, but the rows still use the one that was built. "
+                "Call `formulate` again, and set its value in place."
+            )
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.fixed and variable.value is None:
+            raise ModelError(f"{quoted(variable.name)} is fixed but has no value. Give `fix` a number.")
     for name, argument in (("max_risk", "max_risk"), ("limit", "budgets")):
         if name in vars(model) and model.component(name) is None:
             raise ModelError(
                 f"model.{name} was set, but the model was built without such a limit, so no row uses it. "
                 f"Pass {argument}= to `formulate`."
             )
+
+
+def _is_param(component: Any) -> bool:
+    return component is not None and component.ctype is pyo.Param
 
 
 def _with_current_limits(held: Held) -> Question:
@@ -177,7 +198,9 @@ class _VisitReader:
             lower, upper = (None if side is None else pyo.value(side) for side in sides_now)
             if fits and id(variable) in self.pair_of and not whole and lower is not None and lower >= 0:
                 amounts = np.eye(1, self.pairs, self.pair_of[id(variable)]).ravel()
-                budgets += self._sides(variable.name, amounts, lower or None, upper)
+                sides = list(self._sides(variable.name, amounts, lower or None, upper))
+                edits.bounded |= {side.key: self.pair_of[id(variable)] for side in sides}
+                budgets += sides
             else:
                 edits.conditions.append(variable)
         edits.question = replace(edits.question, constraints=(*edits.question.constraints, *budgets))
@@ -199,7 +222,12 @@ class _VisitReader:
         amounts, constant = linear or (np.zeros(self.pairs), 0.0)
         goal = Goal(f"model.{objective.name}", sign, constant)
         self.edits.question = replace(self.edits.question, objective=Measure(sign * amounts + 0.0), goal=goal)
-        self.edits.objective = None if linear else objective
+        if not linear:
+            form, guide = generate_standard_repn(objective.expr, quadratic=False), np.zeros(self.pairs)
+            for amount, variable in zip(form.linear_coefs, form.linear_vars, strict=True):
+                if id(variable) in self.pair_of:
+                    guide[self.pair_of[id(variable)]] = sign * amount
+            self.edits.objective, self.edits.guide = objective, Measure(guide)
 
 
 def variables_in(part: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The Pyomo model of a question, for a user to hold, and a record of how it was built."""
 
+import contextlib
 import importlib
 import itertools
 import math
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 
 from safedp_opt._checks.ledger import Bound, Ledger
 from safedp_opt._markov import loops
@@ -51,6 +53,14 @@ class Range(NamedTuple):
             for a, b in zip(self, Range.of(variable), strict=True)
         )
 
+    def is_exceeded_by(self, variable: Any) -> bool:
+        """Whether the variable may now take a value outside this range."""
+        now = Range.of(variable)
+        return (self.whole and not (now.whole or (variable.fixed and variable.value in (0, 1)))) or any(
+            built is not None and (side is None or sign * pyo.value(side) > sign * pyo.value(built))
+            for sign, built, side in ((-1, self.lower, now.lower), (1, self.upper, now.upper))
+        )
+
 
 class Held:
     """The user may rename, replace or delete any component, so each is known here by identity alone."""
@@ -82,6 +92,20 @@ class Held:
         for name in names:
             part = getattr(self.parts, name, {})
             yield from part.values() if isinstance(part, dict) else [part]
+
+    def nonlinear_part(self, degree: int = 1) -> Any:
+        """The first active row or objective that is no polynomial of at most this degree, or None."""
+        parts = self.model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+        bodies = ((part, part.body if part.ctype is pyo.Constraint else part.expr) for part in parts)
+        return next(
+            (part for part, body in bodies if body.polynomial_degree() not in range(degree + 1)), None
+        )
+
+    def attach(self, component: Any, undo: contextlib.ExitStack) -> Any:
+        """Add a component under a free name, until `undo` closes."""
+        self.model.add_component(unique_component_name(self.model, "attached"), component)
+        undo.callback(self.model.del_component, component)
+        return component
 
     def set_big_ms(self, bounds: Floats | list[float]) -> None:
         self.big_ms = np.clip(bounds, SMALLEST_M, LARGEST_M).tolist()

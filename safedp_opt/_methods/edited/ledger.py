@@ -2,55 +2,132 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
+from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Bound, Ledger
 from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._clock import Clock
+from safedp_opt._methods.edited.completion import complete, own_variables
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held, Range
 from safedp_opt._methods.edited.loading import assign, figures
 from safedp_opt._model.errors import quoted
+from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Floats
+from safedp_opt._solvers.settings import Outcome, Termination
 from safedp_opt._tolerances import LIMIT_TOLERANCE
+from safedp_opt.formulations._algebra import Values
 
 
-class ModelLedger(Ledger):
-    """The user's own variables must hold the solver's values when a policy is offered."""
+class Breach(NamedTuple):
+    part: Any
+    excess: float
+    """Negative below the lower side."""
+    size: float
 
-    def __init__(self, held: Held, edits: Edits, gap: float) -> None:
+
+class HeldLedger(Ledger):
+    """For a model whose optimum need not be that of the question."""
+
+    _has_solutions = False
+
+    @property
+    def status(self) -> Status:
+        status = super().status
+        return Status.UNKNOWN if status is Status.INFEASIBLE and self._has_solutions else status
+
+    def reconcile(self, outcome: Outcome, is_dual: bool = False) -> bool:
+        """Whether the solver's answer is the question's. If not, nothing is called optimal or infeasible."""
+        no_policy = Termination.UNBOUNDED if is_dual else Termination.INFEASIBLE
+        if outcome.termination in (no_policy, Termination.INFEASIBLE_OR_UNBOUNDED) and self.best is None:
+            return True
+        found, best = outcome.objective, self.best
+        if found is not None and best is not None and outcome.termination is Termination.OPTIMAL:
+            distance = abs(self.question.goal.figure(best.objective) - found)
+            if distance <= self.gap * best.gross and not self._withheld:
+                return True
+        if self.status is Status.INFEASIBLE:
+            self.remark("no policy of the MDP meets the limits")
+        self._has_solutions = True
+        self.withhold("the edited model need not be the MDP's question")
+        if found is not None:
+            self.remark(f"the variables hold the solver's solution of it, whose objective is {found:.8g}")
+        return False
+
+
+class ModelLedger(HeldLedger):
+    """Each policy is completed by the best values of the user's own variables, and then tested."""
+
+    def __init__(self, held: Held, edits: Edits, gap: float, clock: Clock) -> None:
         super().__init__(edits.question, gap)
-        self._held, self._edits = held, edits
-        self.describes_policy = False
-        """Whether the policy's figures are a solution of the model as it stands."""
+        self._held, self._edits, self._clock = held, edits, clock
+        self._solutions: list[tuple[CheckedPolicy, Values]] = []
+        self._is_suggested = False
+        self.breaches: list[Breach] = []
+        """The rows and variables that the last policy failed on."""
         if edits.objective is not None:
             self.checked, self._finest = Bound(), 0.0
 
+    @property
+    def solution(self) -> Values | None:
+        """The variables at the best policy, if its figures are a solution of the model as it stands."""
+        return next((values for policy, values in self._solutions if policy is self.best), None)
+
+    def suggest(self, probabilities: Floats) -> None:
+        """A policy that is not the solver's counts only as a solution of the model, and fails quietly."""
+        remarks, self._is_suggested = self.remarks, True
+        if self.offer_policy(probabilities) is None:
+            self.remarks = remarks
+        self._is_suggested = False
+
     def _check(self, probabilities: Floats) -> CheckedPolicy | None:
         held, edits = self._held, self._edits
-        if (policy := super()._check(probabilities)) is None or not policy.holds:
+        policy, self.breaches = super()._check(probabilities), []
+        if policy is None or not policy.holds:
+            self.breaches = self._over_limits(policy) if policy else []
             return policy
         values = held.formulation.values(held.parts, held.lp, figures(held, policy), None)
         assign(values)
+        complete(held, edits, self._clock)
         truth = {id(variable): value for variable, value in values}
-        if broken := [part for part in edits.conditions if not _is_met(part, truth)]:
-            self.remark(f"the solver's policy breaks {quoted(broken[0].name)} when it is evaluated exactly")
-            return None
-        if broken := [part for part in edits.structure if not _is_met(part, truth)]:
-            self.withhold(
-                f"{quoted(broken[0].name)} does not hold at the policy's own figures, so the variables keep "
-                "the solver's values, which are not those of this MDP"
+        if broken := _broken(edits.conditions, truth):
+            self.breaches = broken
+            self.remark(
+                f"the solver's policy breaks {quoted(broken[0].part.name)} when it is evaluated exactly"
             )
-        self.describes_policy = not broken
-        if edits.objective is None:
-            return policy
-        value = pyo.value(edits.objective.expr, exception=False)
-        if value is None or isinstance(value, complex) or not math.isfinite(value):
-            self.remark("the objective has no value at the policy's visits")
             return None
-        return replace(policy, objective=self.question.goal.sign * float(value), gross=abs(value))
+        if broken := _broken(edits.structure, truth):
+            if self._is_suggested:
+                return None
+            self.withhold(f"{quoted(broken[0].part.name)} does not hold at the policy's own figures")
+        if edits.objective is not None:
+            value = pyo.value(edits.objective.expr, exception=False)
+            if value is None or isinstance(value, complex) or not math.isfinite(value):
+                self.remark("the objective has no value at the policy's visits")
+                return None
+            policy = replace(policy, objective=self.question.goal.sign * float(value), gross=abs(value))
+        if not broken:
+            self._solutions.append((policy, [*values, *((own, own.value) for own in own_variables(held))]))
+        return policy
+
+    def _over_limits(self, policy: CheckedPolicy) -> list[Breach]:
+        held, edits, question = self._held, self._edits, self.question
+        rows = zip(held.lp.limits, held.lp.in_order(held.parts, "risk", "budget"), strict=True)
+        part_of = {(limit.constraint.kind, limit.constraint.key): row for limit, row in rows}
+        part_of |= {(Kind.ADDED, key): row for key, row in edits.added.items()}
+        visits = dict(zip(held.lp.problem.origin.indices.tolist(), held.members("x"), strict=True))
+        part_of |= {(Kind.ADDED, key): visits[pair] for key, pair in edits.bounded.items()}
+        return [
+            Breach(
+                part_of[c.kind, c.key], -excess if c.negated else excess, abs(c.limit) or policy.visits.max()
+            )
+            for c, excess in zip(question.averaged, (policy.usage - question.rooms[0]).tolist(), strict=True)
+            if excess > 0 and (c.kind, c.key) in part_of
+        ]
 
     def _accept(self, bound: Bound) -> None:
         """The core's bounds are on the question's objective, which is not the user's own."""
@@ -58,19 +135,24 @@ class ModelLedger(Ledger):
             super()._accept(bound)
 
 
-def _is_met(part: Any, truth: dict[int, float]) -> bool:
-    """Whether a row or a variable's range holds, to a relative 1e-9 of its terms."""
+def _excess(part: Any, truth: dict[int, float]) -> tuple[float, float]:
+    """How far a row or a variable is above its range, or (negative) below it; and the size of its terms."""
     if part.ctype is pyo.Var:
         *sides, whole = Range.of(part)
         body, terms = truth.get(id(part), part.value), 0.0
         if body is None or (whole and not math.isclose(body, round(body), rel_tol=LIMIT_TOLERANCE)):
-            return False
+            return math.inf, 0
     else:
         sides, body = [part.lb, part.ub], pyo.value(part.body, exception=False)
-        if body is None or isinstance(body, complex):
-            return False
+        if body is None or isinstance(body, complex) or not math.isfinite(body):
+            return math.inf, 0
         form = generate_standard_repn(part.body, quadratic=False)
         terms = sum(abs(a * v.value) for a, v in zip(form.linear_coefs, form.linear_vars, strict=True))
-    (lower, upper), tolerance = sides, LIMIT_TOLERANCE * max(terms, abs(body))
-    above = lower is None or body >= pyo.value(lower) - tolerance
-    return bool(above and (upper is None or body <= pyo.value(upper) + tolerance))
+    lower, upper = (body if side is None else pyo.value(side) for side in sides)
+    return max(body - upper, 0) or min(body - lower, 0), max(terms, abs(body))
+
+
+def _broken(parts: list[Any], truth: dict[int, float]) -> list[Breach]:
+    """Those that do not hold to a relative 1e-9 of their terms."""
+    breaches = (Breach(part, *_excess(part, truth)) for part in parts)
+    return [breach for breach in breaches if not abs(breach.excess) <= LIMIT_TOLERANCE * breach.size]

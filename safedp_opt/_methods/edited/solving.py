@@ -2,10 +2,10 @@
 
 import contextlib
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
@@ -14,7 +14,8 @@ from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._methods.edited.edits import Edits, variables_in
 from safedp_opt._methods.edited.held import Held
-from safedp_opt._methods.edited.ledger import ModelLedger
+from safedp_opt._methods.edited.lazy import binding, lazily
+from safedp_opt._methods.edited.ledger import HeldLedger, ModelLedger
 from safedp_opt._methods.edited.loading import assign, dual_solution, figures, fill_suffix, row_duals
 from safedp_opt._methods.lp.column_generation import WarmStart
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially, solve_convex
@@ -27,8 +28,12 @@ from safedp_opt._model.question import Constraint, Kind, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._solvers.catalogue import KNOWN
 from safedp_opt._solvers.settings import Outcome, Termination
+from safedp_opt._solvers.solve import solve_linear, solve_nonlinear
+from safedp_opt._tuning import HAIR
 from safedp_opt.formulations import LINEAR
-from safedp_opt.formulations._algebra import Duals, values_of
+from safedp_opt.formulations._algebra import Duals, duals_of, values_of
+
+_MOST_RETRIES = 4
 
 
 def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
@@ -38,8 +43,8 @@ def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
     if edits.is_plain and held.kind != "statewise":
         is_lp = held.kind in LINEAR and edits.question.is_convex
         # A MILP's big-Ms must be derived again for the question as it stands.
-        search = _solve_lp(held, edits, settings) if is_lp else answer(edits.question, settings)
-        _load(held, edits, search)
+        search = _solve_lp(held, edits, settings) if is_lp else _answer(edits.question, settings)
+        _load(held, replace(edits, question=search.question), search, is_lp)
         return search
     search = (_solve_for_visits if held.has_visits else _solve_for_prices)(held, edits, settings)
     fill_suffix(held, search.record.outcome.duals if search.record.outcome else None)
@@ -50,52 +55,80 @@ def _search(held: Held, ledger: Ledger, settings: Settings) -> Search:
     return Search(ledger, replace(settings, method=held.kind), held.problem.asking(ledger.question))
 
 
+def _answer(question: Question, settings: Settings) -> Search:
+    return lazily(question, lambda part: answer(part, settings))
+
+
 def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
-    """The core sees the whole question, so the answer is checked, priced and repaired like any other."""
-    search = _search(held, Ledger(edits.question, settings.gap), settings)
-    if settle_trivially(search):
+    """The core sees every row, so the answer is checked, priced and repaired like any other."""
+    whole = _search(held, Ledger(edits.question, settings.gap), settings)
+    if settle_trivially(whole):
+        return whole
+    outcome = whole.solve_formulation(held.model)
+    reading = Reading() if outcome.objective is None else _reading(held, edits, outcome.duals)
+    price_of = {} if reading.prices is None else dict(zip(_keys(edits.question), reading.prices, strict=True))
+
+    def run(question: Question) -> Search:
+        search, warm = _search(held, Ledger(question, settings.gap), settings), WarmStart()
+        search.record = whole.record
+        if outcome.objective is None:
+            search.remark_on(outcome)
+        else:
+            prices = None if reading.prices is None else np.array([price_of[key] for key in _keys(question)])
+            with search.attempt():
+                warm = offer_reading(search, reading._replace(prices=prices))
+        if barred_pairs(question).any() and not search.ledger.settled:
+            search.record.repairs.append("policy iteration")
+            search.adopt(solve_convex(Search.of(question, settings.aside())))
+        repair(search, warm)
+        price_zero_limits(search)
         return search
-    outcome, warm = search.solve_formulation(held.model), WarmStart()
-    if outcome.objective is None:
-        search.remark_on(outcome)
-    else:
-        with search.attempt():
-            warm = offer_reading(search, _reading(held, edits, outcome.duals))
-    if barred_pairs(edits.question).any() and not search.ledger.settled:
-        search.record.repairs.append("policy iteration")
-        search.adopt(solve_convex(Search.of(edits.question, settings.aside())))
-    repair(search, warm)
-    price_zero_limits(search)
-    return search
+
+    tight = [] if reading.flow is None else binding(edits.question, reading.flow @ held.lp.problem.origin)
+    return lazily(edits.question, run, (c for c in tight if price_of.get((c.kind, c.key), 1) > 0))
+
+
+def _keys(question: Question) -> list[tuple[Kind, str]]:
+    return [(c.kind, c.key) for c in question.averaged]
 
 
 def _reading(held: Held, edits: Edits, duals: Duals | None) -> Reading:
     """For the question's constraints, and for minimising."""
     if duals is not None and edits.question.goal.sign < 0:
         duals = {row: -dual for row, dual in duals.items()}
-    flow, potential, prices = held.formulation.read(held.parts, held.lp, duals)
-    if prices is None:
+    flow, potential, limit_prices = held.formulation.read(held.parts, held.lp, duals)
+    if limit_prices is None:
         return Reading(flow)
-    built = {
-        (row.constraint.kind, row.constraint.key): p for row, p in zip(held.lp.limits, prices, strict=True)
-    }
+    limits, question = (row.constraint for row in held.lp.limits), edits.question
+    built = {(c.kind, c.key): p for c, p in zip(limits, limit_prices, strict=True)}
 
     def price(c: Constraint) -> float:
         if c.kind is not Kind.ADDED:
             return float(built[c.kind, c.key])
-        return (duals or {}).get(edits.added.get(c.key), 0) * (1 if c.negated else -1)
+        return (duals or {}).get(edits.added.get(c.key), 0.0) * (1 if c.negated else -1)
 
-    return Reading(flow, potential, np.array([price(c) for c in edits.question.averaged]))
+    prices = np.array([price(c) for c in question.averaged], dtype=float)
+    if edits.bounded and duals is not None:  # the price of a bound is its variable's reduced cost
+        pure, relative = held.lp.problem, np.zeros(held.lp.process.size)
+        relative[pure.tempted] = -duals_of(held.members("relative"), duals)
+        charged = (p * c.measure.amounts for c, p in zip(question.averaged, prices, strict=True) if p)
+        step = pure.process.drift(potential)[0] + relative[pure.process.owner] * pure.excess
+        reduced = sum(charged, question.objective.amounts) + step @ pure.origin
+        tight = {c.key for c in binding(question, flow @ pure.origin)} & edits.bounded.keys()
+        for j, c in enumerate(question.averaged):
+            if c.kind is Kind.ADDED and c.key in tight:
+                prices[j] = max(reduced[edits.bounded[c.key]] * (1 if c.negated else -1), 0)
+    return Reading(flow, potential, prices)
 
 
-def _load(held: Held, edits: Edits, search: Search) -> None:
+def _load(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
     """The solver's own duals stand only if they passed the check unaided."""
     ledger, outcome = search.ledger, search.record.outcome
     if ledger.best is None or ledger.status is Status.UNBOUNDED:
         assign((variable, None) for variable, _ in held.ranges)
         return
     policy, solution = figures(held, ledger.best), None
-    unaided = held.kind in LINEAR and edits.question.is_convex and not search.record.repairs
+    unaided = is_lp and not search.record.repairs
     duals = outcome.duals if outcome and unaided else None
     wanted = not held.has_visits or held.model.component("dual") is not None
     prices = ledger.prices if duals is None and wanted and held.kind in LINEAR else None
@@ -107,10 +140,7 @@ def _load(held: Held, edits: Edits, search: Search) -> None:
 
 def _call_solver(held: Held, search: Search) -> tuple[Outcome, bool]:
     """What the solver says of the model as it stands, and whether that is linear."""
-    model, solver = held.model, search.settings.solver.name
-    bodies = [(row, row.body) for row in model.component_data_objects(pyo.Constraint, active=True)]
-    bodies += [(goal, goal.expr) for goal in model.component_data_objects(pyo.Objective, active=True)]
-    nonlinear = next((part for part, body in bodies if body.polynomial_degree() not in (0, 1)), None)
+    model, solver, nonlinear = held.model, search.settings.solver.name, held.nonlinear_part()
     if nonlinear is not None and solver in KNOWN and not KNOWN[solver].bilinear:
         raise ModelError(
             f"{quoted(nonlinear.name)} is not linear, which {solver} cannot solve. "
@@ -128,39 +158,75 @@ def _policy(held: Held, shares: Floats) -> Floats:
     return problem.invert_flow(flow, problem.stopping_policy)
 
 
+def _side_ledger(search: Search, settings: Settings, question: Question) -> Ledger:
+    """It may take long only on the question itself, and while there is no policy."""
+    side = settings.aside("auto", brief=search.ledger.best is not None or question is not search.question)
+    return _answer(question, replace(side, names_solver=False)).ledger
+
+
 def _adopt_bound(search: Search, settings: Settings) -> None:
     """The question without what the core cannot see has a checked bound, or may be infeasible already."""
-    side = settings.aside("auto", brief=search.ledger.best is not None)
-    search.ledger.adopt(answer(search.question, replace(side, names_solver=False)).ledger)
+    search.ledger.adopt(_side_ledger(search, settings, search.question))
 
 
 def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
-    """What a question cannot say is tested at the checked policy's own figures, but never repaired."""
-    search = _search(held, ledger := ModelLedger(held, edits, settings.gap), settings)
+    """What a question cannot say is tested at the checked policy's own figures."""
+    search = _search(held, ledger := ModelLedger(held, edits, settings.gap, settings.clock), settings)
     outcome, linear = _call_solver(held, search)
+    found = [(variable, variable.value) for variable in held.model.component_data_objects(pyo.Var)]
     if outcome.objective is not None:
-        found = [(variable, variable.value) for variable in held.model.component_data_objects(pyo.Var)]
-        assign((variable, _within_range(variable)) for variable, value in found if value is not None)
-        chosen = next(name for name in ("z", "pi", "x") if name in held.components)
-        policy = _policy(held, values_of(held.members(chosen)))
-        if not ledger.offer_policy(policy):
-            _remark_on_limits(ledger, policy)
-        if not (ledger.best and ledger.describes_policy):
-            assign(found)
-        elif (bound := _solver_bound(held, search, outcome, linear)) is not None:
+        _offer_solvers_policy(held, search, ledger, linear)
+    _second_opinion(edits, search, ledger, settings)
+    agrees = not edits.is_reshaped or ledger.reconcile(outcome)
+    solution = ledger.solution if agrees else None
+    assign(solution or found)
+    if solution is not None:
+        if (bound := _solver_bound(held, search, outcome, linear)) is not None:
             goal = edits.question.goal
             ledger.offer_solver_bound(goal.sign * (bound - goal.constant))
-    if edits.objective is None or ledger.best is None:
-        _adopt_bound(search, settings)
-    if ledger.best is not None and ledger.describes_policy and not ledger.settled:
-        ledger.remark("no bound that can be trusted on the edited model comes within the gap")
+        if not ledger.settled:
+            ledger.remark("no bound that can be trusted on the edited model comes within the gap")
     return search
 
 
-def _within_range(variable: Any) -> float:
-    lower, upper = variable.bounds
-    value = round(variable.value) if variable.is_integer() else variable.value
-    return float(np.clip(value, -np.inf if lower is None else lower, np.inf if upper is None else upper))
+def _offer_solvers_policy(held: Held, search: Search, ledger: ModelLedger, linear: bool) -> None:
+    """If the solver's tolerance leaves it a hair over some rows, solve again with those a hair tighter."""
+    chosen = next(name for name in ("z", "pi", "x") if name in held.components)
+    solve, shifts = solve_linear if linear else solve_nonlinear, ComponentMap()
+    first = _policy(held, values_of(held.members(chosen)))
+    ledger.offer_policy(first)
+    for _ in range(_MOST_RETRIES):
+        if ledger.best or not ledger.breaches or any(abs(b.excess) > HAIR * b.size for b in ledger.breaches):
+            break
+        for part, excess, _ in ledger.breaches:
+            shifts[part] = 2 * (shifts.get(part, 0) + excess)
+        with contextlib.ExitStack() as undo:
+            copies = held.attach(pyo.ConstraintList(), undo)
+            for part, shift in shifts.items():
+                is_variable, side = part.ctype is pyo.Var, part.ub if shift > 0 else part.lb
+                body = (part if is_variable else part.body) + shift
+                if side is not None and not (is_variable and part.fixed):
+                    copies.add(body <= side if shift > 0 else body >= side)
+            if solve(held.model, search.settings.solver, search.clock, ledger.gap / 4).objective is None:
+                break
+        ledger.offer_policy(_policy(held, values_of(held.members(chosen))))
+    if ledger.best is None:
+        _remark_on_limits(ledger, first)
+
+
+def _second_opinion(edits: Edits, search: Search, ledger: ModelLedger, settings: Settings) -> None:
+    """Side solves give a checked bound or infeasibility, and policies that can refute the solver."""
+    question = edits.question if edits.guide is None else replace(edits.question, objective=edits.guide)
+    questions, kept = [question], {(c.kind, c.key) for c in question.constraints}
+    if released := [c for c in edits.stated.constraints if (c.kind, c.key) not in kept]:
+        questions.append(replace(question, constraints=(*released, *question.constraints)))
+    for asked in questions:
+        if search.clock.remaining and not (ledger.settled and ledger.bound.checked):
+            side = _side_ledger(search, settings, asked)
+            if side.best is not None:
+                ledger.suggest(side.best.probabilities)
+            if asked is question:
+                ledger.adopt(side)
 
 
 def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) -> float | None:
@@ -174,12 +240,13 @@ def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) ->
 
 def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
     """The paper's LP, or an edited dual: the policy is read from its duals, and judged on the question."""
-    search = _search(held, Ledger(edits.stated, settings.gap), settings)
+    search = _search(held, ledger := HeldLedger(edits.stated, settings.gap), settings)
     outcome, _ = _call_solver(held, search)
     flow = None if outcome.objective is None else held.formulation.read(held.parts, held.lp, outcome.duals)[0]
     if flow is not None:
         policy, record, remarks = _policy(held, flow), search.record, search.ledger.remarks
-        search = _search(held, Ledger(_without_softened(held, edits, policy), settings.gap), settings)
+        ledger = HeldLedger(_without_softened(held, edits, policy), settings.gap)
+        search = _search(held, ledger, settings)
         search.record, search.ledger.remarks = record, remarks
         if not search.ledger.offer_policy(policy):
             _remark_on_limits(search.ledger, policy)
@@ -189,7 +256,8 @@ def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
         search.ledger.withhold(ONLY_AN_UPPER_BOUND)
     else:
         _adopt_bound(search, settings)
-        search.ledger.remark("the dual was edited, so its optimum need not be that of the question")
+    if not edits.is_plain:
+        ledger.reconcile(outcome, is_dual=True)
     return search
 
 
