@@ -93,3 +93,53 @@ def test_exported_names_are_safe_and_readable(path, reader, labels):
     lp.write(path)
     assert optimum_of(path, reader) == 5
     assert f"x_{list(lp.pairs.state).index('a b')}_a_b_a_b" in path.read_text(encoding="ascii")
+
+
+def two_steps(risk=0.1, unit=1.0, **more):
+    """At a bound of 3·risk, or of `risk` at t, the best pure policy is fast from s and slow from t."""
+
+    def ways(after, slow):
+        return {
+            "fast": (unit, {"U": 2 * risk, after: 1 - 2 * risk}),
+            "slow": (slow * unit, {"U": 0.4 * risk, after: 1 - 0.4 * risk}),
+        }
+
+    return model({"s": ways("t", 5), "t": ways("E", 4) | more})
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize(
+    ("mdp", "options", "optimum"),
+    [
+        (two_steps(1e-6), {"max_risk": 1e-6, "deterministic": True, "safe_from": ["t"]}, 5),
+        (two_steps(1e-11), {"max_risk": 3e-11, "deterministic": True, "everywhere": True}, 5),
+        (two_steps(1e-10), {"max_risk": 3e-10, "deterministic": True}, 5),
+        (two_steps(1e-10), {"max_risk": 3e-10}, 3.875),
+        (two_steps(1e-10, leap=(0, {"U": 1})), {"max_risk": 3e-10, "deterministic": True}, 5),
+        (two_steps(fine=(1e11, {"E": 1})), {"max_risk": 0.3, "deterministic": True}, 4.2),
+        (two_steps(fine=(1e12, {"E": 1})), {"max_risk": 0.3}, 2.925),
+        (two_steps(unit=2**-30), {"max_risk": 0.3, "deterministic": True}, 4.2 / 4),
+    ],
+)
+def test_tiny_risks_and_huge_penalties_are_cured(path, reader, mdp, options, optimum):
+    lp = sd.formulate(mdp, **options)
+    lp.model.pprint(before := io.StringIO())
+    assert all("2^28" in note for note in lp.write(path))
+    assert optimum_of(path, reader) == close(optimum, 1e-5)
+    lp.model.pprint(after := io.StringIO())
+    assert before.getvalue() == after.getvalue()
+
+
+def test_a_doubtful_milp_is_refused_and_a_doubtful_lp_gets_a_note(path):
+    waiting = {"wait": (1, {"s": 1 - 1e-5, "E": 1e-5}), "dash": (1, {"E": 0.5, "U": 0.5})}
+    assert "big-M" in refusal(sd.formulate(model({"s": waiting}), 0.1, deterministic=True).write, path)
+    rare = model({"s": {"go": (1, {"E": 1 - 1e-9, "t": 1e-9})}, "t": {"pay": (1e9, {"E": 1})}})
+    assert "dwarfs" in sd.formulate(rare).write(path)[0]
+
+
+def test_a_nonlinear_model_gets_a_note(path):
+    lp = sd.formulate(case("two-roads"), 0.1)
+    lp.model.cost.expr += lp.model.x[0] ** 2
+    assert "glpsol and CBC cannot read" in lp.write(path)[0]
+    lp.model.cost.expr += lp.model.x[0] ** 3
+    assert "quadratic" in refusal(lp.write, path)

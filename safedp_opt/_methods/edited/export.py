@@ -2,23 +2,29 @@
 
 import contextlib
 import itertools
+import math
 import re
+import statistics
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 
 from safedp_opt._checks.scope import barred_pairs
+from safedp_opt._methods.edited import portable
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held, loop_may_pay, looping, tight_big_ms
-from safedp_opt._model.errors import ModelError
+from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.types import Mask
+from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt.formulations import stopping
 
 _NEGATED = "MPS has no portable way to maximise, so the file minimises minus the objective."
-_LEAKY_M = 100  # times glpsol's integrality tolerance of 1e-5, a thousandth of a visit
+_SCALED = "The objective is multiplied by 2^{:g}, since solvers prune a MILP by absolute amounts."
+_NONLINEAR = (
+    "The model is not linear, so glpsol and CBC cannot read it. CBC may drop such terms without a word."
+)
 
 
 class Written(NamedTuple):
@@ -29,7 +35,8 @@ class Written(NamedTuple):
 
 def export(held: Held, edits: Edits, path: Path) -> Written:
     """What the file needs beyond the model is added only while it is written."""
-    model, names, notes, is_mps = held.model, _Names(held), [], path.suffix.lower() == ".mps"
+    model, names, is_mps = held.model, _Names(held), path.suffix.lower() == ".mps"
+    notes: list[str] = []
     is_pure = edits.is_plain and edits.question.is_convex
     if (
         edits.question.deterministic
@@ -40,43 +47,80 @@ def export(held: Held, edits: Edits, path: Path) -> Written:
             "this LP would give a policy that randomises, or none. For the MILP of a pure policy, use "
             "method='primal' and pass a limit to `formulate`; max_risk=1 will do."
         )
+    if (part := held.nonlinear_part(degree=2)) is not None:
+        raise ModelError(
+            f"{quoted(part.name)} is neither linear nor quadratic, so no such file can state it."
+        )
     with contextlib.ExitStack() as undo:
-        useless = barred_pairs(edits.question)[held.lp.problem.origin.indices] & edits.is_plain
-        if held.kind == "selection":
-            useless |= _make_exact(held, edits, undo, names)
-            if (largest := max(held.big_ms)) > _LEAKY_M:
-                notes.append(f"The largest big-M is {largest:.3g}: set the integrality tolerance to 1e-9.")
-        _drop(held, useless, undo)
+        factor = _make_portable(held, edits, undo, names, notes)
         objective = next(model.component_data_objects(pyo.Objective, active=True))
-        options: dict[str, Any] = {"labeler": names}
-        if is_mps:
-            options["skip_objective_sense"] = True
-            if objective.sense == pyo.maximize:
-                minus = _attach(model, pyo.Objective(expr=-objective.expr), undo)
-                names.give(minus, f"minus_{names(objective)}")
-                objective.deactivate()
-                undo.callback(objective.activate)
-                notes.append(_NEGATED)
+        options: dict[str, Any] = {"labeler": names, **({"skip_objective_sense": True} if is_mps else {})}
+        negated = is_mps and objective.sense == pyo.maximize
+        notes += [_NEGATED] * negated + [_SCALED.format(math.log2(factor))] * (factor > 1)
+        if negated or factor > 1:
+            sign, sense = (-1, pyo.minimize) if negated else (1, objective.sense)
+            stated = held.attach(pyo.Objective(expr=sign * factor * objective.expr, sense=sense), undo)
+            names.give(stated, f"{'minus_' * negated}{'scaled_' * (factor > 1)}{names(objective)}")
+            portable.set_aside(objective, undo)
         model.write(str(path), io_options=options)
-        size = sum(1 for _ in model.component_data_objects(pyo.Constraint, active=True)), model.nvariables()
+        rows = sum(1 for _ in model.component_data_objects(pyo.Constraint, active=True))
+        columns = sum(id(part) not in names.replaced for part in model.component_data_objects(pyo.Var))
     if notes:
         comment = "* {}\n" if is_mps else "\\* {} *\\\n"
         path.write_bytes("".join(map(comment.format, notes)).encode() + path.read_bytes())
-    return Written(*size, tuple(notes))
+    return Written(rows, columns, tuple(notes))
 
 
-def _attach(model: Any, component: Any, undo: contextlib.ExitStack) -> Any:
-    model.add_component(unique_component_name(model, "exported"), component)
-    undo.callback(model.del_component, component)
-    return component
+def _make_portable(
+    held: Held, edits: Edits, undo: contextlib.ExitStack, names: "_Names", notes: list[str]
+) -> float:
+    """Cure what a reader's tolerances spoil; note or refuse the rest. Returns the objective's factor."""
+    question, size, guard_m = edits.question, None, 0.0
+    useless = barred_pairs(question)[held.lp.problem.origin.indices] & edits.is_plain
+    if held.kind == "selection":
+        ruled_out, size = _make_exact(held, edits, undo, names)
+        useless |= ruled_out
+        if question.per_state is not None and edits.is_plain:
+            renamed, risky, guard_m = portable.tighten_guards(held, question.per_state.limit, undo)
+            names.pass_on(renamed)
+            useless |= risky
+        elif "guard" in held.components:
+            guard_m = 1 / (held.parts.max_risk.value or UNDERFLOW)
+    is_linear = held.nonlinear_part() is None
+    if is_linear and edits.is_plain and held.kind != "statewise":
+        penalties, size = portable.without_penalties(held, question, size)
+        useless |= penalties
+    _drop(held, useless, undo)
+    if not is_linear:
+        notes.append(_NONLINEAR)
+    if not is_linear or (compiled := portable.compiled_or_none(held)) is None:
+        return 1
+    costs = np.abs(compiled.linear.cost if held.has_visits else held.lp.problem.cost)
+    size = size or (float(statistics.median_low(costs[costs > 0])) if costs.any() else 1.0)
+    doubts, is_milp = portable.doubts(held, compiled, size, guard_m), compiled.linear.integer.any()
+    if doubts and is_milp:
+        raise ModelError(
+            f"solvers could miss this MILP's optimum at their default tolerances: {doubts[0]}. "
+            "Use `solve`, which checks its answer."
+        )
+    if not is_milp and portable.lift(size) > 1 and costs.max(initial=0) * portable.DWARFING < 1:
+        doubts.append("the costs are tiny")
+    notes += [f"Check the answer, as default tolerances may miss the optimum: {doubt}." for doubt in doubts]
+    names.pass_on(portable.scale_rows(held, compiled, undo))
+    return portable.lift(size) if is_milp else 1
 
 
-def _make_exact(held: Held, edits: Edits, undo: contextlib.ExitStack, names: "_Names") -> Mask:
-    """Give the MILP the least big-Ms, and rows against loops if they matter. Returns the pairs ruled out."""
+def _make_exact(
+    held: Held, edits: Edits, undo: contextlib.ExitStack, names: "_Names"
+) -> tuple[Mask, float | None]:
+    """Give the MILP the least big-Ms, and rows against loops if they matter.
+
+    Returns the pairs ruled out, and the size of a good policy's objective if one is known.
+    """
     problem, question = held.problem.asking(edits.question), edits.question
-    useless = np.zeros(problem.process.pairs, dtype=bool)
+    useless, ceiling = np.zeros(problem.process.pairs, dtype=bool), math.inf
     if edits.is_plain:
-        bounds, _ = tight_big_ms(problem, question)
+        bounds, ceiling = tight_big_ms(problem, question)
         undo.callback(held.set_big_ms, held.big_ms)
         held.set_big_ms(bounds)
         useless = bounds < 0
@@ -88,16 +132,15 @@ def _make_exact(held: Held, edits: Edits, undo: contextlib.ExitStack, names: "_N
         )
     matters = not edits.is_plain or question.guarded.size or loop_may_pay(problem)
     if matters and "stopping" not in held.components and looping(problem).any():
-        names.give_block(_attach(held.model, stopping.build(problem.process, list(held.members("z"))), undo))
-    return useless
+        names.give_block(held.attach(stopping.build(problem.process, list(held.members("z"))), undo))
+    return useless, abs(ceiling) if math.isfinite(ceiling) else None
 
 
 def _drop(held: Held, pairs: Mask, undo: contextlib.ExitStack) -> None:
     """Leave these out, so that neither a tiny risk nor a huge penalty is left to a solver's tolerances."""
     for part in itertools.compress(held.members("x", "bellman"), pairs.tolist()):
         if part.ctype is pyo.Constraint:
-            part.deactivate()
-            undo.callback(part.activate)
+            portable.set_aside(part, undo)
         elif not part.fixed and not part.lb:
             undo.callback(part.set_value, part.value, True)
             undo.callback(part.unfix)
@@ -123,6 +166,7 @@ class _Names:
         }
         by_set = {id(held.components[name]): text for name, text in labels.items() if name in held.components}
         self._given: dict[int, str] = {}
+        self.replaced: set[int] = set()
         self._numbers = itertools.count()
         for stem, part in held.components.items():
             if part.ctype is pyo.Block:
@@ -135,6 +179,12 @@ class _Names:
 
     def give(self, component: Any, name: str) -> None:
         self._given[id(component)] = name
+
+    def pass_on(self, renamed: portable.Renamed) -> None:
+        for new, old in renamed:
+            self.give(new, name := self(old))
+            self.replaced.add(id(old))
+            self.give(old, f"unused_{name}")  # the MPS writer names every variable
 
     def give_block(self, block: Any) -> None:
         for member in block.component_data_objects((pyo.Var, pyo.Constraint)):
