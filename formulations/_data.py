@@ -118,6 +118,8 @@ class Data(Transitions):
         self.risk = next((limit for limit in self.limits if limit.constraint.kind is Kind.RISK), None)
         budgets = [limit for limit in self.limits if limit is not self.risk]
         self.budget = {(limit.constraint.key if labels else b): limit for b, limit in enumerate(budgets)}
+        self.counted: Ints = problem.origin.indices
+        """The pair of the question's model that each x counts."""
         self.tempted = _at(self.states, problem.tempted)
         self.guarded = _at(self.states, problem.guarded)
 

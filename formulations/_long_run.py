@@ -23,11 +23,11 @@ class LongRunData(Data):
         )
         super().__init__(Problem(question, process, states, np.array([0, len(states)]), origin), labels)
 
-        self._settled = np.flatnonzero(scope.ends[0])
+        self.counted = np.flatnonzero(scope.ends[0])
         settles = np.flatnonzero(memory.pair < 0)
-        self._entry = settles[whole.owner[self._settled] - int(np.argmax(lasting))]
+        self._entry = settles[whole.owner[self.counted] - int(np.argmax(lasting))]
         """For each settled pair, the pair that settles in its state."""
-        twin = whole.owner[self._entry] * len(memory.base.cost) + memory.pair[self._settled]
+        twin = whole.owner[self._entry] * len(memory.base.cost) + memory.pair[self.counted]
         self.positions = np.searchsorted(
             whole.owner[pairs] * len(memory.base.cost) + memory.pair[pairs], twin
         )
@@ -41,15 +41,11 @@ class LongRunData(Data):
 
     def _rates(self, measure: Measure) -> Table:
         """What settles at a state is the sum of its x, so a charge on settling is one more rate."""
-        rates = measure.amounts[self._entry] + (0 if measure.rates is None else measure.rates[self._settled])
+        rates = measure.amounts[self._entry] + (0 if measure.rates is None else measure.rates[self.counted])
         return dict(zip(self.quiet, rates.tolist(), strict=True))
 
     def on_model(self, y: Floats, x: Floats) -> Floats:
         """As a flow on the pairs of the question's model."""
         flow = y @ self.problem.origin
-        flow[self._settled] = x
+        flow[self.counted] = x
         return np.asarray(flow + np.bincount(self._entry, x, len(flow)))
-
-    def of_model(self, rates: Floats) -> Floats:
-        """From an amount for each quiet pair to one for each pair of the question's model."""
-        return np.bincount(self._settled, rates, self.problem.origin.shape[1]).astype(float)

@@ -6,6 +6,7 @@ import contextlib
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,9 @@ from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.types import Ints
 from safedp_opt._reductions.posing import pose
 from safedp_opt._results import tables
 from safedp_opt._results.constraints import constraint_rows
@@ -42,8 +45,7 @@ class Formulation:
         self.model = held.model
         self._mdp, self._held, self._problem = mdp, held, held.lp.problem
         self._pairs = self._problem.origin.indices
-        self._position = np.full(len(mdp.states), -1)
-        self._position[self._problem.states] = np.arange(len(self._problem.states))
+        self._memory = self._problem.question.memory or Memory.none(self._problem.mdp)
 
     @property
     def states(self) -> pd.DataFrame:
@@ -56,36 +58,50 @@ class Formulation:
         return tables.pair_labels(self._problem.mdp, self._pairs)
 
     def visits(self, state: Hashable, action: Hashable | None = None) -> Any:
-        """The expected visits to a state, or uses of one of its actions, as a Pyomo expression."""
+        """The expected visits to a state, or uses of one of its actions, as a Pyomo expression.
+
+        It adds up over any memory. With long-run averages, it is the share of the steps.
+        """
         if not self._held.has_visits:
             raise ModelError(
                 "the visits are variables of the primal. Use method='primal', or `potential` here."
             )
-        mdp, index = self._problem.mdp, self._transient(state)
+        mdp, index = self._memory.base, self._transient(state)
         own = np.arange(*np.searchsorted(mdp.pair_state, [index, index + 1])).tolist()
         if action is not None:
             names = [mdp.action(pair) for pair in own]
             own = [pair for pair, name in zip(own, names, strict=True) if action in (name, str(name))][:1]
             if not own:
                 raise unknown(f"action of state {quoted(state)}:", action, names)
-        first, place = self._problem.process.first, self._position[index]
-        kept = range(first[place], first[place + 1]) if place >= 0 else ()
-        x, indices = self._held.parts.x, self._held.lp.pairs
-        terms = [x[indices[k]] for k in kept if self._pairs[k] in own]
-        return sum(terms[1:], terms[0]) if terms else 0 * x[indices[0]]
+        x, (pairs, offsets) = self._visit_variables
+        terms = [x[k] for pair in own for k in pairs[offsets[pair] : offsets[pair + 1]].tolist()]
+        return sum(terms[1:], terms[0]) if terms else 0 * x[0]
+
+    @cached_property
+    def _visit_variables(self) -> tuple[list[Any], tuple[Ints, Ints]]:
+        """x; and its positions, grouped by the user's pair."""
+        pair = self._memory.pair[self._held.lp.counted]
+        order = np.argsort(pair, kind="stable")
+        offsets = np.searchsorted(pair[order], np.arange(len(self._memory.base.cost) + 1))
+        return list(self._held.members("x")), (order, offsets)
 
     def potential(self, state: Hashable) -> Any:
         """The dual's variable l for a state."""
         if self._held.has_visits:
             raise ModelError("the potential is a variable of the dual. Use method='dual', or `visits` here.")
-        if (place := self._position[self._transient(state)]) < 0:
+        places = np.flatnonzero(self._memory.state[self._problem.states] == self._transient(state))
+        if len(places) > 1:
+            raise ModelError(
+                f"{quoted(state)} has a variable for each memory. Use `model.l` with labels=True."
+            )
+        if not len(places):
             raise ModelError(
                 f"no allowed policy reaches {quoted(state)}, so the model has no variable for it."
             )
-        return self._held.parts.l[self._held.lp.states[place]]
+        return self._held.parts.l[self._held.lp.states[places[0]]]
 
     def _transient(self, state: Hashable) -> int:
-        mdp = self._problem.mdp
+        mdp = self._memory.base
         if not mdp.is_transient[index := mdp.index.index(state)]:
             raise ModelError(
                 f"the process stops in {quoted(state)}, so it has no variables. Name another state."
@@ -156,7 +172,7 @@ def _with_released_limits(solution: Solution, stated: Question) -> Solution:
         verdict = "could not be checked" if checked is None else "holds" if checked.holds else "does NOT hold"
         what, figures = "The relative bound", ""
         for c, row in zip(alone.constraints, constraint_rows(alone, checked, None), strict=True):
-            what = "model.max_risk" if c.kind is Kind.RISK else f"model.limit[{c.name!r}]"
+            what = "model.max_risk" if c.kind is Kind.RISK else f"model.limit[{c.parameter!r}]"
             figures = f": {row.value:.8g} against {row.limit:.8g}" if checked else ""
             rows.append(row._replace(constraint=what))
         sentences.append(f"{what} is not enforced by the edited model, and {verdict}{figures}.")

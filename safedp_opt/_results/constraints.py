@@ -31,7 +31,7 @@ def constraint_rows(
     for c in question.constraints:
         j = position.get((c.kind, c.key), -1)
         price = None if prices is None else tables.finite(prices[j])
-        if c.two_sided and c.negated:
+        if c.two_sided and c.negated and (c.kind, c.name) in position and rows:
             upper = rows[-1].price
             rows[-1] = rows[-1]._replace(price=None if upper is None or price is None else upper - price)
             continue

@@ -120,10 +120,10 @@ def _with_current_limits(held: Held) -> Question:
     def limit(c: Constraint) -> float:
         if c.kind is Kind.RISK:
             return checked_risk(held.parts.max_risk.value)
-        return parse_number(held.parts.limit[c.key].value, f"the budget for {quoted(c.name)}")
+        return parse_number(held.parts.limit[c.parameter].value, f"the limit on {quoted(c.name)}")
 
     question = held.problem.question
-    return replace(question, constraints=tuple(replace(c, limit=limit(c)) for c in question.constraints))
+    return replace(question, constraints=tuple(c.at(limit(c)) for c in question.constraints))
 
 
 def _the_objective(held: Held) -> Any:
@@ -167,8 +167,13 @@ class _VisitReader:
 
     def __init__(self, held: Held, edits: Edits) -> None:
         self.edits, self.pairs = edits, len(held.problem.mdp.cost)
-        origin = held.lp.problem.origin.indices.tolist()
-        self.pair_of = {id(x): pair for x, pair in zip(held.members("x"), origin, strict=True)}
+        self.pair_of = dict(zip(map(id, held.members("x")), held.lp.counted.tolist(), strict=True))
+
+    def _measure(self, amounts: Floats) -> Measure:
+        """For long-run averages, x holds shares of the steps."""
+        return (
+            Measure(amounts) if self.edits.question.is_total else Measure(np.zeros(self.pairs), rates=amounts)
+        )
 
     def _linear(self, expression: Any, name: str) -> tuple[Floats, float] | None:
         """The amount by pair of the model, and the constant."""
@@ -211,17 +216,19 @@ class _VisitReader:
         if any(name == c.name or f"-{name}" == c.name for c in self.edits.question.constraints):
             name = f"model.{name}"
         if upper is not None:
-            yield Constraint(name, Measure(amounts), float(upper), Kind.ADDED, two_sided=lower == upper)
+            yield Constraint(name, self._measure(amounts), float(upper), Kind.ADDED, two_sided=lower == upper)
         if lower is not None:
             yield Constraint(
-                name, Measure(-amounts), 0.0 - lower, Kind.ADDED, two_sided=lower == upper, negated=True
+                name, self._measure(-amounts), 0.0 - lower, Kind.ADDED, two_sided=lower == upper, negated=True
             )
 
     def aim(self, objective: Any) -> None:
         sign, linear = int(objective.sense), self._linear(objective.expr, objective.name)
         amounts, constant = linear or (np.zeros(self.pairs), 0.0)
         goal = Goal(f"model.{objective.name}", sign, constant)
-        self.edits.question = replace(self.edits.question, objective=Measure(sign * amounts + 0.0), goal=goal)
+        self.edits.question = replace(
+            self.edits.question, objective=self._measure(sign * amounts + 0.0), goal=goal
+        )
         if not linear:
             form, guide = generate_standard_repn(objective.expr, quadratic=False), np.zeros(self.pairs)
             for amount, variable in zip(form.linear_coefs, form.linear_vars, strict=True):

@@ -19,6 +19,7 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.types import Mask
 from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt.formulations import stopping
+from safedp_opt.formulations._long_run import LongRunData
 
 _NEGATED = "MPS has no portable way to maximise, so the file minimises minus the objective."
 _SCALED = "The objective is multiplied by 2^{:g}, since solvers prune a MILP by absolute amounts."
@@ -76,7 +77,7 @@ def _make_portable(
 ) -> float:
     """Cure what a reader's tolerances spoil; note or refuse the rest. Returns the objective's factor."""
     question, size, guard_m = edits.question, None, 0.0
-    useless = barred_pairs(question)[held.lp.problem.origin.indices] & edits.is_plain
+    useless = barred_pairs(question)[held.lp.problem.origin.indices] & edits.is_plain & question.is_total
     if held.kind == "selection":
         ruled_out, size = _make_exact(held, edits, undo, names)
         useless |= ruled_out
@@ -87,7 +88,7 @@ def _make_portable(
         elif "guard" in held.components:
             guard_m = 1 / (held.parts.max_risk.value or UNDERFLOW)
     is_linear = held.nonlinear_part() is None
-    if is_linear and edits.is_plain and held.kind != "statewise":
+    if is_linear and edits.is_plain and held.kind != "statewise" and question.is_total:
         penalties, size = portable.without_penalties(held, question, size)
         useless |= penalties
     _drop(held, useless, undo)
@@ -98,6 +99,8 @@ def _make_portable(
     costs = np.abs(compiled.linear.cost if held.has_visits else held.lp.problem.cost)
     size = size or (float(statistics.median_low(costs[costs > 0])) if costs.any() else 1.0)
     doubts, is_milp = portable.doubts(held, compiled, size, guard_m), compiled.linear.integer.any()
+    if not is_milp and any(measure.doubt is not None for measure in question.measures):
+        doubts.append("the discounted amounts fade to far below those tolerances")
     if doubts and is_milp:
         raise ModelError(
             f"solvers could miss this MILP's optimum at their default tolerances: {doubts[0]}. "
@@ -164,6 +167,11 @@ class _Names:
             "tempted": [(i, states[i]) for i in problem.tempted.tolist()],
             "budgets": list(enumerate(limit.constraint.name for limit in held.lp.budget.values())),
         }
+        if isinstance(held.lp, LongRunData):
+            labels["quiet"] = [labels["pairs"][k] for k in held.lp.positions.tolist()]
+            labels["lasting"] = [
+                labels["states"][i] for i in np.unique(problem.process.owner[held.lp.positions]).tolist()
+            ]
         by_set = {id(held.components[name]): text for name, text in labels.items() if name in held.components}
         self._given: dict[int, str] = {}
         self.replaced: set[int] = set()

@@ -24,10 +24,12 @@ from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError, listed, unknown
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Mask
+from safedp_opt._reductions import unroll
 from safedp_opt._reductions.presolve import Problem
-from safedp_opt.formulations import LINEAR, selection, statewise, stopping
+from safedp_opt.formulations import LINEAR, LONG_RUN, selection, statewise, stopping
 from safedp_opt.formulations._algebra import collector_paused
 from safedp_opt.formulations._data import Data
+from safedp_opt.formulations._long_run import LongRunData
 
 NO_BIG_M = (
     f"no valid big-M up to {LARGEST_M:g} is known for this model, so a MILP could miss "
@@ -125,8 +127,11 @@ def _ranges(component: Any) -> list[tuple[Any, Range]]:
 def hold(question: Question, method: str, labels: bool) -> Held:
     if method not in (names := ("auto", *LINEAR, "statewise")):
         raise unknown("formulation", method, names[1:])
+    if method == "statewise" and not statewise.applies(question):
+        raise ModelError("the statewise LP takes --max-risk and no other bound or option.")
     # A limit of zero drops no pair here, since the user may raise it.
     settings = Settings("primal" if method == "auto" else method)
+    question = question if question.horizon is None else unroll.apply(question)
     search = Search(Ledger(question, settings.gap, barring=False), settings)
     if (hopeless := search.ledger.scope.hopeless).size:
         states = listed(question.mdp.labels(hopeless[:9]))
@@ -137,15 +142,25 @@ def hold(question: Question, method: str, labels: bool) -> Held:
         raise ModelError(
             "the process stops at the start, so the model would have no variables. Change --start."
         )
+    if question.lasting is not None:
+        return _hold_long_run(search, labels)
     lp = Data(search.problem, labels)
     return Held(_build(search, lp), search.problem, lp)
+
+
+def _hold_long_run(search: Search, labels: bool) -> Held:
+    if not search.question.is_convex:
+        raise ModelError(
+            "there is no MILP of a pure policy under long-run averages. `solve --deterministic` needs none."
+        )
+    formulation = importlib.import_module(f"safedp_opt.formulations.{LONG_RUN[search.settings.method]}")
+    lp = LongRunData(search.ledger.scope, labels)
+    return Held(formulation.build(lp), lp.problem, lp)
 
 
 def _build(search: Search, lp: Data) -> Any:
     question = search.question
     if search.settings.method == "statewise":
-        if not statewise.applies(question):
-            raise ModelError("the statewise LP takes --max-risk and no other bound or option.")
         return statewise.build(lp)
     route = choose_method(question, search.settings)
     pays = question.deterministic and loop_may_pay(search.problem)

@@ -47,7 +47,7 @@ class HeldLedger(Ledger):
             return True
         found, best = outcome.objective, self.best
         if found is not None and best is not None and outcome.termination is Termination.OPTIMAL:
-            distance = abs(self.question.goal.figure(best.objective) - found)
+            distance = abs(best.objective - found)
             if distance <= self.gap * best.gross and not self._withheld:
                 return True
         if self.status is Status.INFEASIBLE:
@@ -55,7 +55,8 @@ class HeldLedger(Ledger):
         self._has_solutions = True
         self.withhold("the edited model need not be the MDP's question")
         if found is not None:
-            self.remark(f"the variables hold the solver's solution of it, whose objective is {found:.8g}")
+            figure = self.question.goal.figure(found)
+            self.remark(f"the variables hold the solver's solution of it, whose objective is {figure:.8g}")
         return False
 
 

@@ -15,7 +15,7 @@ from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held
-from safedp_opt._model.question import Kind, Question
+from safedp_opt._model.question import Constraint, Kind, Question
 from safedp_opt._model.types import Floats
 from safedp_opt.formulations._algebra import Duals, Prices, Primal
 
@@ -63,7 +63,26 @@ def row_duals(held: Held, edits: Edits, policy: Primal, solution: Prices, prices
     for c, price in zip(edits.question.averaged, prices.tolist(), strict=True):
         if c.kind is Kind.ADDED and c.key in edits.added:
             duals[edits.added[c.key]] += price if c.negated else -price
-    return {row: edits.question.goal.sign * dual + 0.0 for row, dual in duals.items()}
+    return in_users_sense(duals, edits) or {}
+
+
+def in_users_sense(duals: Duals | None, edits: Edits) -> Duals | None:
+    """From those for minimising."""
+    return duals and {row: edits.question.goal.sign * dual + 0.0 for row, dual in duals.items()}
+
+
+def question_prices(held: Held, edits: Edits, built: Floats, duals: Duals | None) -> Floats:
+    """For each constraint of the edited question, from the prices of the built limits and the rows' duals."""
+    price_of = {
+        (row.constraint.kind, row.constraint.key): p for row, p in zip(held.lp.limits, built, strict=True)
+    }
+
+    def price(c: Constraint) -> float:
+        if c.kind is not Kind.ADDED:
+            return float(price_of[c.kind, c.key])
+        return (duals or {}).get(edits.added.get(c.key), 0.0) * (1 if c.negated else -1)
+
+    return np.array([price(c) for c in edits.question.averaged], dtype=float)
 
 
 def fill_suffix(held: Held, duals: Duals | None) -> None:

@@ -122,7 +122,7 @@ def _row_sizes(compiled: Compiled) -> tuple[Floats, Floats]:
 
 def _limits(held: Held, compiled: Compiled) -> list[tuple[Any, float, float]]:
     """The rows that limit something, with their sizes. The others are well scaled as they are built."""
-    others = set(map(id, held.members("flow", "link", "choice", "bellman")))
+    others = set(map(id, held.members("flow", "link", "choice", "bellman", "balance", "gain")))
     rows = zip(compiled.constraints, *(sizes.tolist() for sizes in _row_sizes(compiled)), strict=True)
     return [(row, largest, side) for row, largest, side in rows if id(row) not in others]
 

@@ -16,7 +16,16 @@ from safedp_opt._methods.edited.edits import Edits, variables_in
 from safedp_opt._methods.edited.held import Held
 from safedp_opt._methods.edited.lazy import binding, lazily
 from safedp_opt._methods.edited.ledger import HeldLedger, ModelLedger
-from safedp_opt._methods.edited.loading import assign, dual_solution, figures, fill_suffix, row_duals
+from safedp_opt._methods.edited.loading import (
+    assign,
+    dual_solution,
+    figures,
+    fill_suffix,
+    in_users_sense,
+    question_prices,
+    row_duals,
+)
+from safedp_opt._methods.edited.long_run import solve_long_run
 from safedp_opt._methods.lp.column_generation import WarmStart
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially, solve_convex
 from safedp_opt._methods.lp.direct import ONLY_AN_UPPER_BOUND, offer_reading, significant
@@ -37,6 +46,8 @@ _MOST_RETRIES = 4
 
 
 def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
+    if edits.question.lasting is not None:
+        return solve_long_run(held, edits, settings)
     if held.kind != "selection":  # there the values are the solver's start
         assign((variable, None) for variable, _ in held.ranges)
     fill_suffix(held, None)
@@ -47,7 +58,7 @@ def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
         _load(held, replace(edits, question=search.question), search, is_lp)
         return search
     search = (_solve_for_visits if held.has_visits else _solve_for_prices)(held, edits, settings)
-    fill_suffix(held, search.record.outcome.duals if search.record.outcome else None)
+    fill_suffix(held, in_users_sense(search.record.outcome.duals, edits) if search.record.outcome else None)
     return search
 
 
@@ -93,21 +104,11 @@ def _keys(question: Question) -> list[tuple[Kind, str]]:
 
 
 def _reading(held: Held, edits: Edits, duals: Duals | None) -> Reading:
-    """For the question's constraints, and for minimising."""
-    if duals is not None and edits.question.goal.sign < 0:
-        duals = {row: -dual for row, dual in duals.items()}
+    """For the question's constraints."""
     flow, potential, limit_prices = held.formulation.read(held.parts, held.lp, duals)
     if limit_prices is None:
         return Reading(flow)
-    limits, question = (row.constraint for row in held.lp.limits), edits.question
-    built = {(c.kind, c.key): p for c, p in zip(limits, limit_prices, strict=True)}
-
-    def price(c: Constraint) -> float:
-        if c.kind is not Kind.ADDED:
-            return float(built[c.kind, c.key])
-        return (duals or {}).get(edits.added.get(c.key), 0.0) * (1 if c.negated else -1)
-
-    prices = np.array([price(c) for c in question.averaged], dtype=float)
+    question, prices = edits.question, question_prices(held, edits, limit_prices, duals)
     if edits.bounded and duals is not None:  # the price of a bound is its variable's reduced cost
         pure, relative = held.lp.problem, np.zeros(held.lp.process.size)
         relative[pure.tempted] = -duals_of(held.members("relative"), duals)
@@ -129,7 +130,7 @@ def _load(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
         return
     policy, solution = figures(held, ledger.best), None
     unaided = is_lp and not search.record.repairs
-    duals = outcome.duals if outcome and unaided else None
+    duals = in_users_sense(outcome.duals, edits) if outcome and unaided else None
     wanted = not held.has_visits or held.model.component("dual") is not None
     prices = ledger.prices if duals is None and wanted and held.kind in LINEAR else None
     if prices is not None and (solution := dual_solution(held, edits.question, prices)):
@@ -182,8 +183,7 @@ def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
     assign(solution or found)
     if solution is not None:
         if (bound := _solver_bound(held, search, outcome, linear)) is not None:
-            goal = edits.question.goal
-            ledger.offer_solver_bound(goal.sign * (bound - goal.constant))
+            ledger.offer_solver_bound(bound)
         if not ledger.settled:
             ledger.remark("no bound that can be trusted on the edited model comes within the gap")
     return search
