@@ -11,8 +11,9 @@ from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
 from safedp_opt._model.errors import ModelError, listed, located, nearest, quoted, unknown
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_CELLS
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, with_origin
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.origin import Origin
 from safedp_opt._model.sets import STOPPING, by_name
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
@@ -30,6 +31,7 @@ class LabelledModel:
     notes: tuple[str, ...] = ()
     stated: Mapping[str, Any] = field(default_factory=dict)
     """Arguments of `MDP` that the file states outright, in place of what its labels suggest."""
+    origin: Origin = field(default_factory=Origin)
 
 
 def unsupported(kind: str) -> ModelError:
@@ -83,7 +85,7 @@ def build(model: LabelledModel, options: Options) -> MDP:
         cost=None,
         sets=_given_sets(model, states, options.sets),
     )
-    return rest.build({**parts, "notes": notes})
+    return with_origin(rest.build({**parts, "notes": notes}), model.origin)
 
 
 def _label_sets(model: LabelledModel, size: int, notes: list[str]) -> dict[str, Mask]:

@@ -10,6 +10,7 @@ from safedp_opt._model.arguments import ORIGINAL_COST
 from safedp_opt._model.builders.table import role_of
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 
@@ -42,6 +43,7 @@ class Indexed:
     description: str
     notes: tuple[str, ...]
     coordinates: Floats | None
+    origin: Origin
 
     @cached_property
     def amounts(self) -> Mapping[str, Floats]:

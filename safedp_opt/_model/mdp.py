@@ -19,6 +19,7 @@ from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
+from safedp_opt._model.origin import Origin
 from safedp_opt._model.sets import named_sets, terminal_costs
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import SUM_TOLERANCE
@@ -57,6 +58,7 @@ class MDP:
     _terminal_cost: Floats
     _cost_fault: str
     _cost_name: str
+    _origin: Origin
 
     def __init__(
         self,
@@ -119,6 +121,7 @@ class MDP:
             _terminal_cost=np.zeros(size),
             _cost_fault=fault,
             _cost_name=cost_name,
+            _origin=Origin(),
         )
         self._validate(normalize)
         self._add(sets, terminal_cost)
@@ -162,9 +165,8 @@ class MDP:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks these.
-        vars(self).update(
-            _sets={}, _terminal_cost=np.zeros(len(state["states"])), _cost_fault="", _cost_name=""
-        )
+        vars(self).update(_sets={}, _terminal_cost=np.zeros(len(state["states"])))
+        vars(self).update(_cost_fault="", _cost_name="", _origin=Origin())
         vars(self).update(
             state, resources=MappingProxyType(state["resources"]), _index=StateIndex(state["states"])
         )
@@ -237,6 +239,7 @@ class MDP:
             sets=self._sets,
             terminal_cost=self._terminal_cost,
         )
+        vars(changed)["_origin"] = self._origin
         changed._add(sets, terminal_cost)
         return changed
 
@@ -393,6 +396,12 @@ def read_from(mdp: MDP, source: object) -> MDP:
         return mdp
     changed = copy.copy(mdp)
     vars(changed)["_cost_fault"] = f"{source}: {mdp._cost_fault}"
+    return changed
+
+
+def with_origin(mdp: MDP, origin: Origin) -> MDP:
+    changed = copy.copy(mdp)
+    vars(changed)["_origin"] = origin
     return changed
 
 

@@ -12,6 +12,7 @@ from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
+from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 SETTLE = "(settle)"
@@ -75,6 +76,7 @@ class Memory:
             is_transient=is_transient,
             start=start,
             coordinates=None,
+            origin=Origin(),
         )
 
 
