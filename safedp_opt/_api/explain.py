@@ -12,6 +12,11 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
 from safedp_opt._results.solution import Solution, issue
 
+_PURE = (
+    "Pure here means one choice for each state and memory, and that the policy settles by an action which "
+    "it then keeps in that state. A pure table that uses its phase otherwise may do better."
+)
+
 
 def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
     ledger, record, solver = search.ledger, search.record, search.settings.solver.name
@@ -20,6 +25,8 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
     else:
         message = _MESSAGES[ledger.status](ledger)
     notes = model_notes(search.question)
+    if search.question.deterministic and (memory := search.question.memory) and memory.settled is not None:
+        notes += (_PURE,)
     if record.repairs:
         notes += (f"The answer was refined by {' and '.join(dict.fromkeys(record.repairs))}.",)
     if search.settings.names_solver and not record.used_solver:
@@ -33,6 +40,7 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
         seconds=search.clock.elapsed,
         least_risk=least_risk,
         _notes=notes,
+        _stationary=record.stationary,
     )
 
 

@@ -6,6 +6,7 @@ model, keeps the best that hold, and says what they prove together.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -166,6 +167,14 @@ class Ledger:
             self._marginal = _cheaper(self._marginal, policy)
         self._accept(Bound(policy.objective, np.zeros(len(policy.usage))) if only else Bound())
         return policy
+
+    def prefer(self, probabilities: Policy) -> bool:
+        """Put a simpler policy in the place of an optimum, if it is proven optimal too."""
+        with contextlib.suppress(Inaccurate):
+            if (policy := self._check(probabilities)) and policy.is_clean and self._closes(policy):
+                self._clean = policy
+                return True
+        return False
 
     def _is_only(self, policy: CheckedPolicy) -> bool:
         """With no choice left, evaluating the one policy settles the question either way."""

@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from safedp_opt._checks.gap import Status
 from safedp_opt._methods.criteria.solving import price_any, solve_any
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
 from safedp_opt._reductions import unroll
+from safedp_opt._reductions.forget import forgetful
 from safedp_opt.formulations import LINEAR
 
 
@@ -56,7 +60,20 @@ def answer(question: Question, settings: Settings) -> Search:
         _select_pure(search)
     if settings.names_solver and settings.fallbacks and not question.is_convex:
         _run_named_solver(search)
+    if settings.fallbacks and search.clock.remaining:
+        _drop_needless_memory(search)
     return search
+
+
+def _drop_needless_memory(search: Search) -> None:
+    """Ties, and the steps at which a discount has faded, leave choices that differ for no reason."""
+    question, ledger = search.question, search.ledger
+    if question.memory is None or ledger.status is not Status.OPTIMAL or ledger.best is None:
+        return
+    if (simpler := forgetful(question, ledger.best)) and (
+        np.array_equal(simpler.lifted, ledger.best.probabilities) or ledger.prefer(simpler.lifted)
+    ):
+        search.record.stationary = simpler.stationary
 
 
 def _select_pure(search: Search) -> None:

@@ -49,6 +49,8 @@ class Record:
     reading: Reading = field(default_factory=Reading)
     flow: Floats | None = None
     """What a solved LP for long-run averages says, by pair of the model."""
+    stationary: Floats | None = None
+    """The ledger's policy by pair of the user's model, if it was rid of its memory."""
     repairs: list[str] = field(default_factory=list)
     """The routes that had to take over where the method's own answer did not pass."""
 

@@ -104,7 +104,11 @@ def set_named(mdp: Indexed, name: object) -> Mask:
     sets = {**mdp.sets, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
     if isinstance(name, str) and name in sets:
         return sets[name]
-    if (state := mdp.index.find(name)) is None:
+    if (state := mdp.index.find(name)) is not None and (
+        str(name) in sets or mdp.index.find(str(name)) not in (None, state)
+    ):  # reports and rules name it by its text
+        raise ModelError(f"{quoted(name)} is the text of a state, and of a set or another state. Rename one.")
+    if state is None:
         raise ModelError(
             f"unknown set {quoted(name)}.{nearest(name, sets) or nearest(name, mdp.states)} "
             f"Name a state, or one of {listed(sets)}; --set NAME=STATE makes more."

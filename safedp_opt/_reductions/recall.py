@@ -43,7 +43,7 @@ def _occurring(question: Question, memory: Memory, policy: Floats) -> tuple[Ints
     if memory.settled is None:
         return states, pair, probability, np.zeros(len(used), dtype=bool)
     if memory.stay is not None:
-        staying = _staying(memory, memory.stay, np.flatnonzero(occurs & memory.settled))
+        staying = settled_after(memory, memory.stay, np.flatnonzero(occurs & memory.settled))
         states, pair = np.append(states, staying), np.append(pair, memory.stay[staying])
         probability = np.append(probability, np.ones(len(staying)))
     # Settling takes no step, so it acts at once as the settled copy does.
@@ -78,7 +78,7 @@ def _onward(memory: Memory, stay: Ints, copies: Ints) -> Ints:
     return _moves(memory, stay, copies)[0]
 
 
-def _staying(memory: Memory, stay: Ints, entered: Ints) -> Ints:
+def settled_after(memory: Memory, stay: Ints, entered: Ints) -> Ints:
     """The settled states that can follow these."""
     copies = np.flatnonzero(stay >= 0)
     indices, offsets = _moves(memory, stay, copies)

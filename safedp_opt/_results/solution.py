@@ -64,11 +64,15 @@ class Solution(Summarised):
     _checked: CheckedPolicy | None
     _budgets: dict[str, dict[str, float | None]]
     _constraints: tuple[ConstraintRow, ...]
+    _stationary: Floats | None = None
+    """By pair of the user's model: the checked policy, if it is known to need no memory."""
 
     @cached_property
     def _play(self) -> Play:
         """The checked policy, on the user's own model."""
         assert self._checked is not None
+        if self._stationary is not None:
+            return Play(Rules.stationary(self._question.model, self._stationary))
         return Play(rules_of(self._question, self._checked.probabilities), self._question.run_length)
 
     @property

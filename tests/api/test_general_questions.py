@@ -283,3 +283,28 @@ def test_the_commands(tmp_path):
     assert (answer["objective"], answer["constraints"][0]["holds"]) == (close(0.7), True)
     never = safedp("solve instance:queue").words
     assert all(word in never for word in ("--discount", "--horizon", "average("))
+
+
+@pytest.mark.parametrize(("discount", "optimum"), [(1, 2), (0.9, 1 / 0.55)])
+def test_a_limit_that_does_not_bind_leaves_no_memory(discount, optimum):
+    states = {"a": {"on": (1, {"b": 0.5, "E": 0.5}), "off": (3, {"E": 1})}}
+    states["b"] = {"on": (1, {"a": 0.5, "E": 0.5}), "off": (3, {"E": 1})}
+    best = sd.solve(model(states, sets={"wet": "b"}, discount=discount), subject_to="reach(wet) <= 0.9")
+    assert (best.status, best.objective) == ("optimal", close(optimum))
+    assert shares(best.policy) == {("a", "on"): 1, ("b", "on"): 1}
+
+
+def test_what_is_done_after_a_set_is_reached_needs_no_memory():
+    states = {"a": {"quit": (0, {"E": 1}), "try": (0, {"b": 0.5, "E": 0.5})}, "b": {"back": (0, {"a": 1})}}
+    best = sd.solve(model(states), maximize="reach(b)")
+    assert (best.objective, shares(best.policy)) == (close(0.5), {("a", "try"): 1, ("b", "back"): 1})
+
+
+def test_a_state_that_reads_like_a_set_is_refused():
+    mdp = sd.MDP(transitions=np.eye(3)[1:], pair_state=[0, 1], cost=[1, 1], target=2, sets={"1": 2})
+    assert "Rename" in refusal(sd.solve, mdp, subject_to=[sd.reach(1) <= 0, sd.reach("1") >= 1])
+
+
+def test_a_pure_answer_says_how_it_may_settle():
+    best = sd.solve(case("settle"), maximize="average(pay)", deterministic=True)
+    assert "keeps in that state" in " ".join(best.notes)

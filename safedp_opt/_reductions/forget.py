@@ -1,0 +1,72 @@
+"""Forget: from a policy with memory, one without that may be as good, and what it does on the product."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._markov import graph, loops
+from safedp_opt._markov.process import mask_of, whole_process
+from safedp_opt._model.memory import Memory
+from safedp_opt._model.question import Question
+from safedp_opt._model.types import Floats, Mask
+from safedp_opt._reductions.recall import settled_after
+
+
+class Forgetful(NamedTuple):
+    stationary: Floats
+    """By pair of the user's model."""
+    lifted: Floats
+    """The same policy, by pair of the product."""
+
+
+def forgetful(question: Question, policy: CheckedPolicy) -> Forgetful | None:
+    """None where the memory counts steps to a horizon, or the guess makes some total accrue for ever."""
+    if (memory := question.memory) is None or question.run_length is not None:
+        return None
+    accrues = np.logical_or.reduce([measure.amounts != 0 for measure in question.measures])
+    stationary = _commonest(question, memory, policy, accrues)
+    lifted = _lift(question, memory, stationary, accrues)
+    return None if lifted is None else Forgetful(stationary, lifted)
+
+
+def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrues: Mask) -> Floats:
+    """In each state, the choice of its copy that matters most."""
+    process, base = whole_process(question.mdp), memory.base
+    owner, acts = process.owner, (memory.pair >= 0) & (policy.probabilities > 0)
+    weight = policy.visits * (1 if memory.step is None else base.discount**memory.step)
+    rates = [measure.rates != 0 for measure in question.measures if measure.rates is not None]
+    matters = graph.reaching(process, owner[np.logical_or.reduce([accrues, *rates])])
+    rank = (process.per_state(acts * 1.0) > 0) * (1 + (weight > 0) + matters)
+    states, pairs, shares = owner[acts], memory.pair[acts], policy.probabilities[acts]
+    if memory.stay is not None:
+        settles = (memory.pair < 0) & (policy.probabilities > 0) & (matters & (weight > 0))[owner]
+        staying = settled_after(memory, memory.stay, question.mdp.transitions[settles].indices)
+        states, pairs = np.append(states, staying), np.append(pairs, memory.stay[staying])
+        shares, rank[staying] = np.append(shares, np.ones(len(staying))), 4
+    elif memory.settled is not None:
+        rank[memory.settled & (weight > 0)] = 4
+    order = np.lexsort((weight, rank, memory.state))
+    leads = mask_of(order[np.diff(memory.state[order], append=-1) != 0], process.size)[states]
+    chosen = np.bincount(pairs[leads], shares[leads], len(base.cost)).astype(float)
+    sums = np.bincount(base.pair_state, chosen)[base.pair_state]
+    return np.asarray(
+        np.divide(chosen, sums, out=(np.diff(base.pair_state, prepend=-1) > 0) * 1.0, where=sums > 0)
+    )
+
+
+def _lift(question: Question, memory: Memory, stationary: Floats, accrues: Mask) -> Floats | None:
+    """To go round a closed class in which no total accrues is to settle there."""
+    process, settles = whole_process(question.mdp), memory.pair < 0
+    owner, lifted = process.owner, np.where(settles, 0, stationary[memory.pair])
+    if memory.settled is None:
+        return lifted
+    # A settled copy lacks the pairs that are not quiet, but is entered only in a class that has none.
+    lifted[process.per_state(lifted)[owner] == 0] = 1
+    lifted /= process.per_state(lifted)[owner]
+    used = process.select(lifted > 0)
+    closed = loops.closed_classes(used.chain(lifted[lifted > 0])) >= 0
+    closed &= ~memory.settled & graph.reachable(used, question.sources)
+    if accrues[closed[owner] & (lifted > 0)].any():
+        return None
+    return np.where(closed[owner], settles, lifted)
