@@ -13,11 +13,12 @@ from safedp_opt._files import (
     json_format,
     prism_format,
     storm_source,
+    umb_format,
     xlsx_format,
 )
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.options import Options
-from safedp_opt._files.text import check_readable, read_text, user_path
+from safedp_opt._files.text import check_readable, read_text, user_path, without_packing
 from safedp_opt._model.errors import ModelError, located, nearest
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed, read_from
@@ -37,6 +38,7 @@ FORMATS = {
     ".txt": Format(csv_format.read),
     **dict.fromkeys(xlsx_format.SUFFIXES, Format(xlsx_format.read)),
     ".drn": Format(drn_format.read, drn_writer.write),
+    ".umb": Format(umb_format.read),
     ".tra": Format(prism_format.read),
     ".pexp": Format(prism_format.read_combined),
     **dict.fromkeys(storm_source.SUFFIXES, Format(storm_source.read, has_constants=True)),
@@ -107,8 +109,8 @@ def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix that gives the format, past any .gz."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    """The suffix that gives the format, past any .gz or .xz."""
+    return Path(without_packing(path.name.lower())).suffix
 
 
 def _read_file(path: Path, options: Options) -> MDP:

@@ -65,8 +65,8 @@ def read_combined(path: Path, options: Options) -> MDP:
 
 def _companions(path: Path) -> list[tuple[str, str, Path]]:
     """The number, kind and path of each label and reward file that belongs to this .tra."""
-    stem = re.sub(r"\.tra(\.gz)?$", "", path.name, flags=re.IGNORECASE)
-    pattern = re.compile(rf"{re.escape(stem)}([0-9]{{0,9}})\.(?i:(lab|srew|trew|tra)(?:\.gz)?)")
+    stem = re.sub(r"\.tra(\.[gx]z)?$", "", path.name, flags=re.IGNORECASE)
+    pattern = re.compile(rf"{re.escape(stem)}([0-9]{{0,9}})\.(?i:(lab|srew|trew|tra)(?:\.[gx]z)?)")
     try:
         names = sorted((file.name for file in path.parent.iterdir()), reverse=True)  # unpacked files win
     except OSError as error:

@@ -1,45 +1,57 @@
-"""The script that `storm_source` runs: from SOURCE and CONSTANTS to model.drn and report.json."""
+"""The script that builds a source: it leaves model.umb in its folder. See `storm_process`."""
 
 import importlib
-import json
-import sys
+import itertools
+import re
 from pathlib import Path
 from typing import Any
 
-_OUT_OF_RANGE = "out_of_bounds"
+stormpy: Any = importlib.import_module("stormpy")
+
+_REWARDS = re.compile(r'//[^\n]*+|"[^"\n]*+"|\b(rewards)\b(?:\s|//[^\n]*+)*+(?:"([^"\n]*+)")?')
+_DEFINITION = re.compile(r"^(?:const \w+|formula) (\w+) = (.*);$", re.MULTILINE)
 
 
-def build(source: str, constants: str) -> dict[str, Any]:
-    stormpy = importlib.import_module("stormpy")
-    if source.endswith(".jani"):
-        program, _ = stormpy.parse_jani_model(source)
-    else:
-        program = stormpy.parse_prism_program(source, prism_compatibility=True)
+def main(job: dict[str, Any]) -> dict[str, Any]:
+    is_prism = job["language"] == "prism"
+    program = _prism(Path(job["path"])) if is_prism else stormpy.parse_jani_model(job["path"])[0]
     if program.model_type.name not in ("MDP", "DTMC"):
         return {"type": program.model_type.name}
-    if constants:
-        program, _ = stormpy.instantiate_constants(program, constants)
+    if job["constants"]:
+        program, _ = stormpy.instantiate_constants(program, job["constants"])
     if program.has_undefined_constants:
         return {"open": [constant.name for constant in program.constants if not constant.defined]}
     options = stormpy.BuilderOptions(build_full=True)
-    options.set_build_state_valuations(False)
     options.set_build_choice_origins(False)
     # Otherwise a variable that leaves its range wraps round unseen. Storm's exploration checks would
     # catch that too, but they also refuse 0.2 + 0.7 + 0.1 as a sum of probabilities.
     options.set_add_out_of_bounds_state(True)
     model = stormpy.build_model(program, options=options)
-    labels = set(model.labeling.get_labels())
-    if _OUT_OF_RANGE in labels and list(model.labeling.get_states(_OUT_OF_RANGE)):
-        return {"error": "an update takes a variable out of its range. Widen the range or add a guard."}
-    export = stormpy.io.DirectEncodingExporterOptions()
-    export.output_precision = 17
-    stormpy.io.export_to_drn(model, "model.drn", options=export)
-    return {"labels": sorted(labels - {_OUT_OF_RANGE})}
+    export = stormpy.io.UmbExportOptions()
+    export.compression = stormpy.io.CompressionMode.NO_COMPRESSION
+    stormpy.io.export_to_umb(model, "model.umb", options=export)
+    return {
+        "built": list(model.reward_models),
+        "declared": [reward.name for reward in program.reward_models] if is_prism else [],
+        "definitions": dict(_DEFINITION.findall(str(program))) if is_prism else {},
+    }
 
 
-if __name__ == "__main__":
-    try:
-        report = build(*sys.argv[1:])
-    except Exception as error:  # Storm raises many types, and its message is what the user needs
-        report = {"error": str(error) or type(error).__name__}
-    Path("report.json").write_text(json.dumps(report), encoding="utf-8")
+def _prism(path: Path) -> Any:
+    """Storm keeps reward models by name, so several unnamed ones need names before it builds them."""
+    program = stormpy.parse_prism_program(path, prism_compatibility=True)  # errors cite the text as written
+    names = [reward.name for reward in program.reward_models]
+    if names.count("") < 2:
+        return program
+    if taken := {f"rew{k}" for k, name in enumerate(names) if not name} & set(names):
+        raise ValueError(f"{min(taken)!r} is also the name that an unnamed reward model gets. Rename it.")
+    positions = itertools.count()
+
+    def named(match: re.Match[str]) -> str:
+        if not match[1]:
+            return match[0]
+        position = next(positions)
+        return match[0] if match[2] else f'rewards "rew{position}" ' + "\n" * match[0].count("\n")
+
+    path.write_text(_REWARDS.sub(named, path.read_text(encoding="utf-8")), encoding="utf-8")
+    return stormpy.parse_prism_program(path, prism_compatibility=True)

@@ -1,46 +1,67 @@
-"""PRISM-language and JANI sources, which Storm builds.
+"""PRISM-language and JANI sources, which Storm builds and hands over as UMB."""
 
-It runs in a process of its own, because it logs to standard output, ignores Ctrl-C, and may abort.
-"""
-
-import json
 import re
-import subprocess
-import sys
-import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from safedp_opt._files import drn_format, labelled
+from safedp_opt._files import labelled, umb_format
 from safedp_opt._files.options import Options
+from safedp_opt._files.storm_process import run_storm
 from safedp_opt._files.text import read_text, with_plain_newlines
+from safedp_opt._files.umb_archive import Archive
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.imports import require
+from safedp_opt._model.labels import Coded
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.origin import Origin, Source
 
 SUFFIXES = (".prism", ".nm", ".pm", ".sm", ".jani")
 _BUILDER = Path(__file__).with_name("storm_builder.py")
+_OUT_OF_RANGE = "_OutOfBoundsBit"
+"""Storm's own variable. Its label for the same state, out_of_bounds, may be the user's."""
+_LEAVES_RANGE = (
+    "Storm cannot build the model: an update takes a variable out of its range. "
+    "Widen the range or add a guard."
+)
 
 
 def read(path: Path, options: Options) -> MDP:
     require("stormpy", "storm", "reading a PRISM or JANI source")
     text, notes = read_text(path)
-    definitions = _definitions(options.constants or {})
-    try:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            source = folder / ("model.jani" if ".jani" in path.name.lower()[-8:] else "model.prism")
-            source.write_text(with_plain_newlines(text), encoding="utf-8")
-            declared = _build(source, definitions)
-            model = drn_format.parse(folder / "model.drn")
-    except OSError as error:
-        raise ModelError(f"Storm could not run: {error}. Check the space for temporary files.") from error
-    labels = {**{label: [] for label in declared}, **model.labels}  # DRN omits a label that holds nowhere
-    return labelled.build(replace(model, labels=labels, notes=notes), options)
+    source = Source(
+        "jani" if ".jani" in path.name.lower()[-8:] else "prism",
+        with_plain_newlines(text),
+        _constants(options.constants or {}),
+    )
+    return labelled.build(replace(_model(source), notes=notes), options)
 
 
-def _definitions(constants: Mapping[str, object]) -> str:
+def _model(source: Source) -> labelled.LabelledModel:
+    with run_storm(_BUILDER, source) as (report, folder):
+        _check(report)
+        archive = Archive.read(folder / "model.umb")
+    model, parts = umb_format.without_rewards(archive)
+    variables = dict(model.origin.variables)
+    if _OUT_OF_RANGE in variables and variables.pop(_OUT_OF_RANGE).any():
+        raise ModelError(_LEAVES_RANGE)
+    names = dict(zip(report["built"], labelled.reward_names(report["built"]), strict=True))
+    rewards = {name: umb_format.total(parts[built], len(model.pair_state)) for built, name in names.items()}
+    source = replace(source, definitions=report["definitions"])
+    codes, actions = model.actions
+    if source.language == "prism":  # a DTMC's step may join several commands
+        actions = [name.replace(",", "") if isinstance(name, str) else name for name in actions]
+    return replace(
+        model,
+        actions=Coded(codes, actions),
+        labels=dict(sorted(model.labels.items())),
+        rewards=rewards,
+        origin=Origin(variables, source),
+    )
+
+
+def _constants(constants: Mapping[str, object]) -> str:
     if not isinstance(constants, Mapping):
         raise ModelError('constants must be a dict, such as {"N": 4}.')
     texts = {name: str(value).strip().lower() for name, value in constants.items()}
@@ -54,24 +75,13 @@ def _definitions(constants: Mapping[str, object]) -> str:
     return ",".join(f"{name}={text}" for name, text in texts.items())
 
 
-def _build(source: Path, definitions: str) -> list[str]:
-    """Leave model.drn beside the source, and return the declared labels."""
-    command = [sys.executable, "-P", str(_BUILDER), source.name, definitions]
-    run = subprocess.run(
-        command, cwd=source.parent, stdin=subprocess.DEVNULL, capture_output=True, check=False
-    )
-    report_file = source.with_name("report.json")
-    if run.returncode or not report_file.exists():
-        raise ModelError(
-            f"Storm stopped with status {run.returncode} while building the model. "
-            "Check the source, and try smaller constants."
-        )
-    report = json.loads(report_file.read_text(encoding="utf-8"))
+def _check(report: Mapping[str, Any]) -> None:
     if "type" in report:
         raise labelled.unsupported(f"a model of type {report['type']}")
     if "open" in report:
         example = " ".join(f"--const {name}=..." for name in report["open"])
         raise ModelError(f"the model is parametric until its constants have values. Give them: {example}")
+    if "'out_of_bounds' is reserved" in report.get("error", ""):  # Storm minds only once it needs the label
+        raise ModelError(_LEAVES_RANGE)
     if "error" in report:
-        raise ModelError(f"Storm cannot build the model: {' '.join(report['error'].split())[:500]}")
-    return list(report["labels"])
+        raise ModelError(f"Storm cannot build the model: {report['error']}")

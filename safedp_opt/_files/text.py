@@ -3,19 +3,28 @@
 import codecs
 import gzip
 import io
+import itertools
+import lzma
 import os
 import re
 import tarfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from safedp_opt._model.errors import ModelError, nearest
-from safedp_opt._model.limits import LARGEST_FILE
+from safedp_opt._model.limits import LARGEST_FILE, check_count
 
+PACKED_SUFFIXES = (".gz", ".xz")
+_GZIP, _XZ = b"\x1f\x8b", b"\xfd7zXZ\0"
 _MOST_EXPANSION = 200  # real models pack 5 to 50 times; a bomb packs 1000 times
+_XZ_GAIN = 5  # xz packs that much tighter: a bomb 7000 times
+_XZ_MEMORY = 2**28  # `xz -9` needs a quarter of it
+_XZ_BLOCK = 2**13
 _ALWAYS_UNPACKED = 2**25
+_MOST_MEMBERS = 50_000
+_DAMAGE = (OSError, EOFError, ValueError, RecursionError, zlib.error, lzma.LZMAError, tarfile.TarError)
 _BLOCK = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,14 +57,46 @@ def read_text(path: Path) -> Text:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The contents, unpacked if the bytes show gzip, whatever the suffix says."""
-    check_readable(path)
+    """The contents, unpacked if the bytes show gzip or xz, whatever the suffix says."""
+    stored = _read_stored(path)
+    if not stored.startswith((_GZIP, _XZ)):
+        return stored
+    data = _unpack(stored)
+    if not is_tar(data):
+        return data
+    files = tar_files(data)  # as Storm compresses
+    if len(files) != 1:
+        raise ModelError(f"the archive holds {len(files)} files. Unpack it and name the model.")
+    return bytes(files[0][1])
+
+
+def read_unpacked(path: Path) -> bytes:
+    """Like `read_bytes`, but an archive is left whole."""
+    stored = _read_stored(path)
+    return _unpack(stored) if stored.startswith((_GZIP, _XZ)) else stored
+
+
+def without_packing(name: str) -> str:
+    """A file's name, less any .gz or .xz."""
+    return name[:-3] if name.lower().endswith(PACKED_SUFFIXES) else name
+
+
+def is_tar(data: bytes) -> bool:
+    return data[257:262] == b"ustar"
+
+
+def tar_files(data: bytes) -> list[tuple[str, memoryview]]:
+    """The name and contents of each plain file. Nothing is copied, so a false size costs no memory."""
     try:
-        with path.open("rb") as file:
-            data = _read_at_most(file, lambda: LARGEST_FILE)
-    except OSError as error:
-        raise ModelError(f"cannot read it: {error.strerror}. Check the file and its permissions.") from error
-    return _unpack(data) if data.startswith(b"\x1f\x8b") else data
+        with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
+            members = list(itertools.islice(archive, _MOST_MEMBERS + 1))
+    except (*_DAMAGE, OverflowError, IndexError) as error:
+        raise _damaged("archive", error) from error
+    check_count(len(members), _MOST_MEMBERS, "entries in the archive")
+    files = [member for member in members if member.isfile()]
+    if any(file.issparse() or not 0 <= file.size <= len(data) - file.offset_data for file in files):
+        raise _damaged("archive", "a file in it is not whole")
+    return [(file.name, memoryview(data)[file.offset_data :][: file.size]) for file in files]
 
 
 def check_readable(path: Path) -> None:
@@ -102,31 +143,58 @@ def _too_large(limit: int) -> ModelError:
     )
 
 
-def _read_at_most(file: IO[bytes] | gzip.GzipFile, limit: Callable[[], int]) -> bytes:
+def _damaged(what: str, error: object) -> ModelError:
+    return ModelError(f"the {what} is damaged ({error}). Make or fetch it again.")
+
+
+def _joined(blocks: Iterable[bytes], limit: Callable[[], int]) -> bytes:
     contents = io.BytesIO()
-    while block := file.read(_BLOCK):
+    for block in blocks:
         contents.write(block)
         if contents.tell() > limit():
             raise _too_large(limit())
     return contents.getvalue()
 
 
+def _blocks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+    return iter(lambda: file.read(_BLOCK), b"")
+
+
+def _read_stored(path: Path) -> bytes:
+    check_readable(path)
+    try:
+        with path.open("rb") as file:
+            return _joined(_blocks(file), lambda: LARGEST_FILE)
+    except OSError as error:
+        raise ModelError(f"cannot read it: {error.strerror}. Check the file and its permissions.") from error
+
+
 def _unpack(packed: bytes) -> bytes:
     stream = io.BytesIO(packed)
+    blocks = _xz_blocks(stream) if packed.startswith(_XZ) else _blocks(gzip.GzipFile(fileobj=stream))
+    weight = _XZ_GAIN if packed.startswith(_XZ) else 1
     try:
         # The limit grows with the bytes used so far, so a bomb is met early however long it is.
-        data = _read_at_most(gzip.GzipFile(fileobj=stream), lambda: _unpack_limit(stream.tell()))
-        if data[257:262] != b"ustar":
-            return data
-        with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:  # as Storm compresses
-            files = [member for member in archive if member.isfile()]
+        return _joined(blocks, lambda: _unpack_limit(weight * stream.tell()))
     except ModelError:
         raise
-    except (OSError, EOFError, ValueError, RecursionError, zlib.error, tarfile.TarError) as error:
-        raise ModelError(f"the compressed file is damaged ({error}). Make or fetch it again.") from error
-    if len(files) != 1:
-        raise ModelError(f"the archive holds {len(files)} files. Unpack it and name the model.")
-    return data[files[0].offset_data : files[0].offset_data + files[0].size]
+    except _DAMAGE as error:
+        raise _damaged("compressed file", error) from error
+
+
+def _xz_blocks(stream: io.BytesIO) -> Iterator[bytes]:
+    """`LZMAFile` would allocate whatever dictionary the header asks for."""
+    waiting = stream.read(_XZ_BLOCK)
+    while waiting:  # streams may follow one another, with zeros between
+        if waiting := waiting.lstrip(b"\0"):
+            unpacker = lzma.LZMADecompressor(lzma.FORMAT_XZ, memlimit=_XZ_MEMORY)
+            while not unpacker.eof:
+                if unpacker.needs_input and not (waiting := waiting or stream.read(_XZ_BLOCK)):
+                    raise EOFError("it is cut short")
+                yield unpacker.decompress(waiting, _BLOCK)
+                waiting = b""
+            waiting = unpacker.unused_data
+        waiting = waiting or stream.read(_XZ_BLOCK)
 
 
 def _decode(data: bytes) -> Text:
