@@ -6,10 +6,12 @@ import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from safedp_opt._api.requests import finite, request_from
 from safedp_opt._api.explain import model_notes
 from safedp_opt._api.rows import Fields, entries
 from safedp_opt._checks.gap import Status
@@ -55,6 +57,8 @@ def compare(
     subject_to: Any = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    property: str | PathLike[str] | None = None,
+    property_name: str | None = None,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -74,11 +78,7 @@ def compare(
     """
     question = pose(
         mdp,
-        minimize=minimize,
-        maximize=maximize,
-        subject_to=subject_to,
-        horizon=horizon,
-        may_run_forever=may_run_forever,
+        request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name),
         max_risk=max_risk,
         relative=relative,
         budgets=budgets,
@@ -86,6 +86,7 @@ def compare(
         safe_from=safe_from,
         everywhere=everywhere,
     )
+    question = finite(question, time_limit)
     # A bad setting is the user's error, not a row's.
     checked = start_clock(time_limit=time_limit, gap=gap).with_pyomo()
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from safedp_opt._api.requests import query_from
 from safedp_opt._api.explain import model_notes
 from safedp_opt._files.policies import read_policy
 from safedp_opt._markov import graph
@@ -19,7 +21,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.measures import Requirement
-from safedp_opt._model.request import COST, amounts_named, request_of
+from safedp_opt._model.request import COST, NOTHING, Request, amounts_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Ints, Mask
 from safedp_opt._results import played, tables
@@ -41,6 +43,8 @@ def evaluate(
     subject_to: Any = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    property: str | PathLike[str] | None = None,
+    property_name: str | None = None,
 ) -> Evaluation:
     """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file.
 
@@ -53,9 +57,15 @@ def evaluate(
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")
         memory = policy._question.memory
         may_run_forever |= memory is not None and memory.settled is not None
-        horizon = policy._question.run_length if horizon is None else horizon
+        if horizon is None and property is None and property_name is None:
+            horizon = policy._question.run_length
         policy = policy._play.rules if policy._has_memory and policy.mdp is mdp else policy.policy
-    request = request_of(minimize, maximize, subject_to, horizon, may_run_forever)
+    request, second = query_from(
+        mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
+    )
+    if second is not None:
+        raise ModelError("the property has two objectives. Give one a threshold, or evaluate each in turn.")
+    request = request.within_horizon().with_certainty()
     given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
     play = Play(given if isinstance(given, Rules) else Rules.stationary(question.mdp, given), request.horizon)
     try:
@@ -67,14 +77,15 @@ def evaluate(
             totals = {name: play.total(amounts) for name, amounts in mdp.resources.items()}
             figures |= {"cost": play.cost, "resources": totals}
         objective = figures["cost"] if request.objective == COST else play.value(request.objective)
+        objective = None if request.objective == NOTHING else objective
         counts = figures["stops"] or request.may_run_forever or request.has_averages
-        rows = tuple(_verdict(play, requirement, counts) for requirement in request.requirements)
+        rows = tuple(_verdict(play, requirement, counts, request) for requirement in request.requirements)
     except Inaccurate as error:
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
     return Evaluation(
         **figures,
         objective=objective,
-        notes=model_notes(question),
+        notes=model_notes(question, counts and not figures["stops"]),
         mdp=mdp,
         _rules=play.rules,
         _request=request,
@@ -82,7 +93,7 @@ def evaluate(
     )
 
 
-def _verdict(play: Play, requirement: Requirement, counts: bool) -> ConstraintRow:
+def _verdict(play: Play, requirement: Requirement, counts: bool, request: Request) -> ConstraintRow:
     """A limit holds to the promised tolerance; one of zero, or of one on a probability, exactly."""
     (term, sense, limit), value = requirement, play.value(requirement.term)
     slack = LIMIT_TOLERANCE * (0 if term.criterion == "reach" and limit == 1 else abs(limit))
@@ -95,6 +106,9 @@ def _verdict(play: Play, requirement: Requirement, counts: bool) -> ConstraintRo
         and (sense == ">=" or value <= limit + slack)
         and (sense == "<=" or value >= limit - slack)
     )
+    if value is None and request.may_earn_forever and term.until is None and sense != "==":
+        lasting = amounts_named(play.mdp, term.name)[play.plain.lasting > 0]
+        holds = bool((lasting >= 0 if sense == ">=" else lasting <= 0).all())  # it is infinite, on that side
     return ConstraintRow(str(term), sense, value, limit, None, bool(holds and counts))
 
 

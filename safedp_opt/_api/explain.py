@@ -2,6 +2,7 @@
 
 import math
 
+from safedp_opt._files.labelled import NO_STOP
 from safedp_opt._api.infeasibility import why_infeasible
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
@@ -44,9 +45,11 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
     )
 
 
-def model_notes(question: Question) -> tuple[str, ...]:
+def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
     uniform = "No start was given, so it is uniform over the states that are neither target nor forbidden."
-    return (*question.mdp.notes, *[uniform] * (not question.mdp.start_given), *bound_notes(question))
+    goes_on |= question.is_lifted
+    notes = [note for note in question.mdp.notes if not (goes_on and note.startswith(NO_STOP))]
+    return (*notes, *[uniform] * (not question.mdp.start_given), *bound_notes(question))
 
 
 def bound_notes(question: Question) -> tuple[str, ...]:
@@ -75,6 +78,8 @@ def _better(ledger: Ledger) -> str:
 
 
 def _optimal(ledger: Ledger) -> str:
+    if ledger.question.goal.is_open:
+        return "The policy was checked on the model, and meets every limit. No objective was asked for."
     source = "a checked bound" if ledger.bound.checked else "the solver's bound"
     claim = f"none is {_better(ledger)} by more than the gap"
     return f"The policy was checked on the model, and {source} shows that {claim}."
@@ -107,7 +112,9 @@ def _what_happened(ledger: Ledger) -> str:
 
 
 def _unbounded(ledger: Ledger) -> str:
-    assert ledger.ray is not None
+    if ledger.ray is None:
+        within = " within the limits" * bool(ledger.question.escape and ledger.question.escape.constraints)
+        return f"{ledger.question.goal.name} is infinite: some policy{within} can earn for ever, or miss the set."
     pairs = support(ledger.ray).tolist()
     steps = "; ".join(map(ledger.question.mdp.pair_name, pairs[:4]))
     more = f"; and {len(pairs) - 4:,} more" if len(pairs) > 4 else ""

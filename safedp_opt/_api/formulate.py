@@ -8,10 +8,12 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from safedp_opt._api.requests import finite, request_from
 from safedp_opt._api.explain import solution_of
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
@@ -189,6 +191,8 @@ def formulate(
     subject_to: Any = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    property: str | PathLike[str] | None = None,
+    property_name: str | None = None,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -205,11 +209,7 @@ def formulate(
 
     question = pose(
         mdp,
-        minimize=minimize,
-        maximize=maximize,
-        subject_to=subject_to,
-        horizon=horizon,
-        may_run_forever=may_run_forever,
+        request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name),
         max_risk=max_risk,
         relative=relative,
         budgets=budgets,

@@ -6,10 +6,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from safedp_opt._api.requests import query_from
 from safedp_opt._api.explain import discount_notes, model_notes, solution_of
 from safedp_opt._api.solve import solve
 from safedp_opt._api.trade_off import along_of, trade_off
@@ -31,7 +33,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.question import Measure
-from safedp_opt._model.request import Request, request_of
+from safedp_opt._model.request import Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions import presolve
@@ -56,6 +58,8 @@ def front(
     budgets: Mapping[str, float | str] | None = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    property: str | PathLike[str] | None = None,
+    property_name: str | None = None,
     tolerance: float | str | None = None,
     method: str = "auto",
     time_limit: float | None = None,
@@ -64,22 +68,27 @@ def front(
     """The corners of the least cost as a function of the risk bound; or any objective `along` any measure.
 
     The limit on `along` is an upper one, unless its text ends in ">=". The other constraints are held.
+    A `property` with two objectives draws the first along the second.
     `tolerance` is the relative error in cost that may remain. By default it is 0, for every corner, up to
     2000 states, and 1e-4 above. `method` is auto, lagrangian or vi.
     """
+    request, second = query_from(
+        mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
+    )
     settings = start_iteration("front", method, time_limit, DEFAULT_GAP, progress)
     allowed = None if tolerance is None else parse_number(tolerance, "the tolerance")
     if allowed is not None and not 0 <= allowed < 1:
         raise ModelError(f"the tolerance is {allowed:g}. It is relative, and must be at least 0 and below 1.")
-    if max_risk is not None and along is None:
+    if second is not None and along is not None:
+        raise ModelError("the property has two objectives already. Leave --along out.")
+    if (axis := second or along_of(along)) is None and request.may_earn_forever:
+        raise ModelError("a front needs a second measure. Write multi(...) with two =?, or add --along.")
+    if max_risk is not None and axis is None:
         raise ModelError(
             "max_risk is held only `along` another measure. For the policy at a bound, use `at`."
         )
-    request = request_of(minimize, maximize, subject_to, horizon, may_run_forever)
-    if along is not None or budgets or request != Request():
-        return trade_off(
-            mdp, request, {"max_risk": max_risk, "budgets": budgets}, along_of(along), settings, allowed
-        )
+    if axis is not None or budgets or request != Request():
+        return trade_off(mdp, request, {"max_risk": max_risk, "budgets": budgets}, axis, settings, allowed)
     question = ask(mdp)
     ledger = FrontLedger(question, Measure.risk(question.mdp))
     problem = presolve.apply(ledger.scope)

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
+from safedp_opt._api.requests import request_from
 from safedp_opt._api.explain import solution_of
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
@@ -27,6 +29,8 @@ def solve(
     subject_to: Any = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    property: str | PathLike[str] | None = None,
+    property_name: str | None = None,
     relative: float | str | None = None,
     budgets: Mapping[str, float | str] | None = None,
     deterministic: bool = False,
@@ -48,6 +52,9 @@ def solve(
         subject_to: constraints, such as "cost <= 8.5" or `reach("stroke") <= 0.09`.
         horizon: the run ends after so many steps.
         may_run_forever: a policy need not stop, provided that every total in the question ends.
+        property: a model checker's query, in place of the objective and the horizon: a text in PRISM's
+            syntax, a .props file, or the name of a JANI file's own.
+        property_name: which of the file's properties.
         relative: q, for relative safety: K ≤ qL at every state that the policy can visit.
         budgets: {resource: limit} on expected totals from the start.
         deterministic: allow only pure policies.
@@ -61,14 +68,11 @@ def solve(
         warm_start: start HiGHS from the basis of a good policy on large LPs.
         progress: called with the iteration, the lower bound and the best cost so far.
     """
+    request = request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name)
     settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
     question = pose(
         mdp,
-        minimize=minimize,
-        maximize=maximize,
-        subject_to=subject_to,
-        horizon=horizon,
-        may_run_forever=may_run_forever,
+        request,
         max_risk=max_risk,
         relative=relative,
         budgets=budgets,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._api.requests import finite
 from safedp_opt._api.explain import model_notes, solution_of
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
@@ -25,7 +26,7 @@ from safedp_opt._model.measures import Requirement, Sense, Term, term_of
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.question import Kind
 from safedp_opt._model.request import Request, checked_requirement
-from safedp_opt._reductions.posing import lay_out
+from safedp_opt._reductions.posing import pose
 from safedp_opt._reductions.recall import rules_of
 from safedp_opt._results import tables
 from safedp_opt._results.front import Axis, Front, claim
@@ -64,9 +65,13 @@ def trade_off(
     tolerance: float | None,
 ) -> Front:
     limited, all_bounds = _limited(request, bounds, along, _ANY_LIMIT)
-    whole = written_out_if_small(lay_out(mdp, limited, **all_bounds))
+    whole = written_out_if_small(pose(mdp, limited, **all_bounds))
     limit = next(c for c in whole.constraints if along or c.kind is Kind.RISK)
     question = replace(whole, constraints=tuple(c for c in whole.constraints if c is not limit))
+    if whole.escape is not None:  # at any limit
+        others = tuple(c for c in whole.escape.constraints if c is not limit)
+        escape = replace(whole.escape, constraints=others)
+        question = finite(replace(question, escape=escape), settings.clock.seconds_left)
     if tolerance is None:
         tolerance = 0.0 if len(question.start) * (question.horizon or 1) <= _EVERY_CORNER else FRONT_TOLERANCE
     ledger = FrontLedger(question, limit.measure)
@@ -77,7 +82,7 @@ def trade_off(
     usage += 0 if limit.measure.initial is None else question.start @ limit.measure.initial
     distinct = np.flatnonzero(np.diff(usage, append=np.inf) > 0)
     usage, objective = usage[distinct], objective[distinct]
-    plays = [Play(rules_of(question, corners[i].policy), request.horizon) for i in distinct]
+    plays = [Play(rules_of(question, corners[i].policy), question.run_length) for i in distinct]
     points = pd.DataFrame(
         {
             "limit": list(map(limit.figure, usage)),
@@ -130,4 +135,4 @@ def _solve_at(
     mdp: MDP, request: Request, bounds: dict[str, Any], along: Along, limit: float | str, time_limit: Any
 ) -> Solution:
     request, bounds = _limited(request, bounds, along, limit)
-    return solution_of(mdp, answer(lay_out(mdp, request, **bounds), start_clock(time_limit=time_limit)))
+    return solution_of(mdp, answer(pose(mdp, request, **bounds), start_clock(time_limit=time_limit)))

@@ -62,6 +62,7 @@ class Ledger:
         self._clean: CheckedPolicy | None = None
         self._marginal: CheckedPolicy | None = None
         self._refuted, self._withheld = self.scope.is_empty, False
+        self._escapes = False
 
     @property
     def best(self) -> CheckedPolicy | None:
@@ -99,8 +100,10 @@ class Ledger:
 
     @property
     def status(self) -> Status:
-        if self.ray is not None:
+        if self.ray is not None or self._escapes:
             return Status.UNBOUNDED
+        if self.question.escape is not None:  # until that is ruled out, nothing else holds
+            return Status.UNKNOWN
         if self.best is None:
             return Status.INFEASIBLE if self._refuted else Status.UNKNOWN
         return Status.OPTIMAL if self._closes(self.best) and not self._withheld else Status.FEASIBLE
@@ -270,6 +273,22 @@ class Ledger:
                 self._priced = other.checked
             for bound in (other.checked, other._claimed):
                 self._accept(bound if same_rows else bound._replace(prices=None, dual=None))
+
+    def adopt_escape(self, other: Ledger) -> None:
+        """The objective is infinite if some policy within the limits escapes; without limits, on the graph."""
+        escape, scope, policy = other.question, other.scope, other._clean
+        if escape is not self.question.escape or scope.is_empty:
+            return
+        if not escape.constraints and escape.relative is None and not escape.guarded.size:
+            self._escapes = escape.goal.constant > 0 or scope.least(escape.objective) < 0
+        elif policy is not None:
+            self._escapes = escape.goal.figure(policy.objective) > 0 or other.ray is not None
+
+    def rules_out_escape(self, other: Ledger) -> bool:
+        """If so, the same question without its `escape` has the same answer."""
+        escape = other.question
+        never = other.status is Status.INFEASIBLE or escape.goal.figure(other.checked.value) <= 0
+        return escape is self.question.escape and never
 
     def _accept(self, bound: Bound) -> None:
         """For the core alone: what reaches here has been checked, or is marked as not."""

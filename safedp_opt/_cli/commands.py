@@ -13,6 +13,7 @@ from safedp_opt._cli.options import (
     MethodOptions,
     ModelOptions,
     OutputOptions,
+    PropertyOptions,
     QuestionOptions,
     Source,
     option,
@@ -27,6 +28,7 @@ def solve(
     source: Source,
     model: ModelOptions,
     measures: MeasureOptions,
+    query: PropertyOptions,
     question: QuestionOptions,
     how: MethodOptions,
     *,
@@ -39,7 +41,8 @@ def solve(
     keywords = measures.keywords() | question.keywords() | how.keywords()
     with delivery(output, source) as deliver:
         with progress("solving") as report:
-            best = sd.solve(model.read(source), **keywords, warm_start=not cold, progress=report)
+            mdp, asked = query.read(model, source)
+            best = sd.solve(mdp, **keywords, **asked, warm_start=not cold, progress=report)
         deliver(solution_answer(best))
     return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE))
 
@@ -80,6 +83,7 @@ def front(
     source: Source,
     model: ModelOptions,
     measures: MeasureOptions,
+    query: PropertyOptions,
     *,
     along: Annotated[
         str | None,
@@ -105,9 +109,9 @@ def front(
     bound = None if max_risk is None else checked_risk(max_risk)
     with delivery(output, source) as deliver:
         with progress("tracing the front") as report:
-            mdp = model.read(source)
-            keywords = measures.keywords() | question.keywords() | how.keywords()
-            held = None if along is None else bound
+            mdp, asked = query.read(model, source)
+            keywords = measures.keywords() | question.keywords() | how.keywords() | asked
+            held = bound if along is not None or asked else None
             curve = sd.front(
                 mdp,
                 along=along,
@@ -117,7 +121,7 @@ def front(
                 **keywords,
                 progress=report,
             )
-            chosen = None if bound is None or along else curve.at(bound, time_limit=how.time_limit)
+            chosen = None if bound is None or held is not None else curve.at(bound, time_limit=how.time_limit)
         deliver(front_answer(curve, chosen))
 
 
@@ -135,6 +139,7 @@ def evaluate(
         bool, option(QUESTION, "--everywhere", None, "Give the worst risk over all states.")
     ] = False,
     measures: MeasureOptions,
+    query: PropertyOptions,
     model: ModelOptions,
     simulate: Annotated[int | None, option(OUTPUT, "--simulate", "N", "Check by N random episodes.")] = None,
     seed: Annotated[int | None, option(OUTPUT, "--seed", "N", "The seed of --simulate (default 0).")] = None,
@@ -154,8 +159,9 @@ def evaluate(
         raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
     with delivery(output, source, policy) as deliver:
         with progress("evaluating"):
+            mdp, asked = query.read(model, source)
             examined = examine(
-                sd.evaluate(model.read(source), policy, **measures.keywords()),
+                sd.evaluate(mdp, policy, **measures.keywords(), **asked),
                 max_risk=max_risk,
                 safe_from=safe_from or None,
                 everywhere=everywhere,
@@ -171,6 +177,7 @@ def compare(
     source: Source,
     model: ModelOptions,
     measures: MeasureOptions,
+    query: PropertyOptions,
     question: QuestionOptions,
     *,
     formulation: Annotated[
@@ -196,7 +203,8 @@ def compare(
         keywords["time_limit"] = time_limit
     with delivery(output, source) as deliver:
         with progress("comparing"):
-            comparison = sd.compare(model.read(source), **keywords, formulations=formulation, warm_start=warm)
+            mdp, asked = query.read(model, source)
+            comparison = sd.compare(mdp, **keywords, **asked, formulations=formulation, warm_start=warm)
         deliver(comparison_answer(comparison))
     return int(not comparison.agree)
 

@@ -1,6 +1,6 @@
 """The options that commands share, in five groups. `command.register` spreads a group out."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -54,15 +54,20 @@ class ModelOptions:
         option(MODEL, "--terminal-cost", "S=X", "The cost of ending in a state or set. Repeatable."),
     ] = None
 
-    def read(self, source: str) -> "sd.MDP":
+    @property
+    def constants(self) -> dict[str, str]:
+        return settings("--const", [part for text in self.const or () for part in text.split(",")])
+
+    def read(self, source: str, whole: bool = False, others: Collection[str] = ()) -> "sd.MDP":
+        """With `whole`, a file's labels stop nothing. `others` are constants that are not the model's."""
         from safedp_opt._cli.starts import named_sets, read_with_start, terminal_costs
 
         sets, terminal_cost = named_sets(self.sets or ()), terminal_costs(self.terminal_cost or ())
-        constants = settings("--const", [part for text in self.const or () for part in text.split(",")])
+        constants = {name: value for name, value in self.constants.items() if name not in others}
         return read_with_start(
             lambda start: sd.read(
                 source,
-                target=self.target or None,
+                target=self.target or ([] if whole else None),
                 forbidden=self.forbidden or None,
                 start=start,
                 cost=self.cost,
@@ -129,6 +134,31 @@ class MeasureOptions:
     def keywords(self) -> dict[str, Any]:
         """The arguments of `solve` that were given."""
         return {name: value for name, value in vars(self).items() if value not in (None, False, [])}
+
+
+@dataclass(frozen=True)
+class PropertyOptions:
+    property: Annotated[
+        str | None,
+        option(QUESTION, "--property", "P", "A query in PRISM's syntax, a .props file, or a JANI name."),
+    ] = None
+    property_name: Annotated[
+        str | None, option(QUESTION, "--property-name", "NAME", "Which property of the file.")
+    ] = None
+
+    def read(self, model: ModelOptions, source: str) -> tuple["sd.MDP", dict[str, Any]]:
+        """The model as a model checker sees it, and the arguments of `solve` that were given."""
+        if self.property is None and self.property_name is None:
+            return model.read(source), {}
+        from safedp_opt._files.properties.choosing import choose
+        from safedp_opt._model.mdp import indexed
+
+        name = None if self.property is None else self.property_name
+        chosen = choose(self.property_name if self.property is None else self.property, name, model.constants)
+        mdp = model.read(source, others=chosen.constants)
+        if indexed(mdp).origin.cut is not None:
+            mdp = model.read(source, whole=True, others=chosen.constants)
+        return mdp, {"property": chosen.text}
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """The options that name states, whose names may hold an equals sign.
 
-`--start x=1` is the state named x=1 if the model has one, and otherwise x with the weight 1.
+`--start x=1` is the state named x=1 if the model has one, and otherwise x with the weight 1. If x
+names no states, it is the expression x=1.
 """
 
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+from safedp_opt._model.request import set_named
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
@@ -43,7 +45,8 @@ def read_with_start(read: Callable[[Any], MDP], texts: list[str]) -> MDP:
     try:
         mdp = read(_start(texts, doubtful))
     except ModelError:
-        weighted = _unnamed(read(None), doubtful)
+        mdp = read(None)
+        weighted = [text for text in _unnamed(mdp, doubtful) if not _is_expression(mdp, text)]
         if weighted == doubtful:
             raise
     else:
@@ -64,6 +67,19 @@ def _ends_in_weight(text: str) -> bool:
 
 def _unnamed(mdp: MDP, texts: list[str]) -> list[str]:
     return [text for text in texts if indexed(mdp).index.find(text) is None]
+
+
+def _is_expression(mdp: MDP, text: str) -> bool:
+    """Only where it has no meaning as a name and a weight."""
+    return _names_states(mdp, text) and not _names_states(mdp, text.rpartition("=")[0])
+
+
+def _names_states(mdp: MDP, text: str) -> bool:
+    try:
+        set_named(indexed(mdp), text)
+    except ModelError:
+        return False
+    return True
 
 
 def _start(texts: list[str], weighted: Collection[str]) -> list[str] | dict[str, str]:

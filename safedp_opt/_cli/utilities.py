@@ -11,6 +11,7 @@ from safedp_opt._cli.options import (
     Json,
     MeasureOptions,
     ModelOptions,
+    PropertyOptions,
     QuestionOptions,
     Source,
     option,
@@ -23,6 +24,7 @@ def export(
     source: Source,
     model: ModelOptions,
     measures: MeasureOptions,
+    query: PropertyOptions,
     question: QuestionOptions,
     *,
     method: Annotated[
@@ -37,8 +39,8 @@ def export(
 
     _check_target(file, [".lp", ".mps"])
     with progress("exporting"):
-        mdp = model.read(source)
-        formulation = sd.formulate(mdp, **measures.keywords(), **question.keywords(), method=method)
+        mdp, asked = query.read(model, source)
+        formulation = sd.formulate(mdp, **asked, **measures.keywords(), **question.keywords(), method=method)
         rows, columns, notes = formulation._export(file)
     facts = {"formulation": formulation.model.name, "rows": rows, "columns": columns}
     show(file_answer(file, facts, (*model_notes(formulation._problem.question), *notes)), json)

@@ -1,11 +1,12 @@
 """Model checkers' models: numbered states, labels for sets of states, and reward models."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._files.options import Options
 from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
 from safedp_opt._model.errors import ModelError, listed, located, nearest, quoted, unknown
@@ -16,6 +17,9 @@ from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.sets import STOPPING, by_name
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+
+NO_STOP = "No state stops the process"
+_MOST_NOTED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ def build(model: LabelledModel, options: Options) -> MDP:
     target, forbidden = (_stopping(model, states, options, role, notes) for role in ("target", "forbidden"))
     if not (target.any() or forbidden.any() or model.stated) and options.discount is None:
         labels = listed(model.labels, 20) or "none"
-        notes.append(f"No state stops the process: name some with --target. The file's labels: {labels}.")
+        notes.append(f"{NO_STOP}: name some with --target. The file's labels: {labels}.")
     start = _start(model, states, options.start, notes)
     cost, resources = _cost(model, options.cost, notes)
     parts = {
@@ -83,9 +87,36 @@ def build(model: LabelledModel, options: Options) -> MDP:
         forbidden=None,
         start=None,
         cost=None,
-        sets=_given_sets(model, states, options.sets),
+        sets=_given_sets(model, states, options),
     )
-    return with_origin(rest.build({**parts, "notes": notes}), model.origin)
+    return with_origin(rest.build({**parts, "notes": notes}), _origin(model, options, target | forbidden))
+
+
+def _origin(model: LabelledModel, options: Options, stopping: Mask) -> Origin:
+    labels = {role: _LabelMasks(model)[role] for role in STOPPING if role in model.labels}
+    by_label = not model.stated and options.target is None and options.forbidden is None
+    pairs = np.flatnonzero(stopping[model.pair_state] & by_label)
+    rows = model.transitions[pairs]
+    moves = (rows.indices != np.repeat(model.pair_state[pairs], np.diff(rows.indptr))).any()
+    goes_on = moves or any(amounts[pairs].any() for amounts in model.rewards.values())
+    return replace(model.origin, labels=labels, cut=stopping if goes_on else None)
+
+
+class _LabelMasks(Mapping[str, Mask]):
+    """Made on demand, since a file may have as many labels as states."""
+
+    def __init__(self, model: LabelledModel) -> None:
+        self._labels, self._size = model.labels, model.transitions.shape[1]
+
+    def __getitem__(self, name: str) -> Mask:
+        members = np.asarray(self._labels[name], dtype=np.intp)
+        return np.bincount(members, minlength=self._size) > 0
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
 
 
 def _label_sets(model: LabelledModel, size: int, notes: list[str]) -> dict[str, Mask]:
@@ -95,15 +126,15 @@ def _label_sets(model: LabelledModel, size: int, notes: list[str]) -> dict[str, 
     if len(names) * size > MOST_CELLS:
         notes.append("The labels are too many to keep as sets; --set NAME=LABEL keeps one.")
         return {}
-    sets = {name: np.zeros(size, dtype=bool) for name in names}
-    for name, mask in sets.items():
-        mask[np.asarray(model.labels[name], dtype=np.intp)] = True
-    return sets
+    return {name: _LabelMasks(model)[name] for name in names}
 
 
-def _given_sets(model: LabelledModel, states: StateIndex, sets: Any) -> dict[str, Any] | None:
-    """Here a label may stand for its states."""
-    given = by_name(sets)
+def _given_sets(model: LabelledModel, states: StateIndex, options: Options) -> dict[str, Any] | None:
+    """Here a label or an expression may stand for its states. One with a terminal cost becomes a set."""
+    given = by_name(options.sets)
+    for name in options.terminal_cost.keys() if hasattr(options.terminal_cost, "keys") else ():
+        if states.find(name) is None and looks_like_expression(name, model.origin):
+            given.setdefault(name, name)
     for name, members in given.items():
         if not (callable(members) or members is None or isinstance(members, np.ndarray)):
             with located(f"set {quoted(name)}"):
@@ -117,10 +148,14 @@ def _members(model: LabelledModel, states: StateIndex, name: object, role: str) 
         return model.labels[name]
     if found is not None:
         return [found]
+    if looks_like_expression(name, model.origin):
+        with located(role):
+            return np.flatnonzero(states_where(str(name), model.origin, _LabelMasks(model), len(states.labels)))
     known = [*model.labels, *model.stated.get("states", ())]
     raise ModelError(
         f"unknown {role} {quoted(name)}.{nearest(name, known)} Give a state from {quoted(states.labels[0])} "
         f"to {quoted(states.labels[-1])}, or a label: {listed(model.labels, 20) or 'the file has none'}."
+        + f" Or write an expression over {listed(model.origin.variables, 30)}." * bool(model.origin.variables)
     )
 
 
@@ -139,7 +174,8 @@ def _stopping(
 ) -> Mask:
     if (names := getattr(options, role)) is not None:
         mask = _mask(model, states, names, role)
-        if not (model.stated or mask[np.asarray(model.labels.get(role, ()), dtype=np.intp)].all()):
+        notes += _notes_on(model, states, names, role, mask)
+        if mask.any() and not (model.stated or mask[np.asarray(model.labels.get(role, ()), dtype=np.intp)].all()):
             notes.append(
                 f"The file's label {role!r} is not in use: {role!r} means the set given with --{role}."
             )
@@ -154,6 +190,21 @@ def _stopping(
     else:
         notes.append(f"The file's label {role!r} is not in use; --{role} {role} would use it.")
     return mask
+
+
+def _notes_on(model: LabelledModel, states: StateIndex, names: Any, role: str, mask: Mask) -> list[str]:
+    """A number is easily taken for a variable's value, and an expression may hold nowhere."""
+    listing = list(names) if isinstance(names, list | tuple) else [names]
+    if not mask.any() and any(looks_like_expression(name, model.origin) for name in listing):
+        return [f"The {role} {listed(listing)} holds in no state."]
+    numbers = [name for name in listing[:_MOST_NOTED] if str(name).isdecimal() and name not in model.labels]
+    notes = []
+    for name in numbers if "states" not in model.stated else ():
+        state = states.index(name)
+        labels = listed(label for label, members in model.labels.items() if state in members)
+        if meaning := model.origin.describe(state) or (labels and f"labelled {labels}"):
+            notes.append(f"The {role} {state} is the state with that number: {meaning}.")
+    return notes
 
 
 def _start(model: LabelledModel, states: StateIndex, start: Any, notes: list[str]) -> Any:

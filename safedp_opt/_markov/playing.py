@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._markov import graph, longrun
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.verified import VerifiedGreen
@@ -169,23 +170,45 @@ class Play:
     def risk(self) -> float:
         return min(float(self.hits[self.mdp.is_forbidden].sum()), 1.0)
 
-    def reach(self, members: Mask) -> float:
-        """It is one only if the set is certain."""
+    def reach(self, members: Mask, until: Mask | None = None) -> float:
+        """It is one only if the set is certain. Entering `until`, which holds the set, decides it."""
+        hit, missed = self._outcomes(members, members if until is None else until)
+        return min(hit, 1 - LAST_DIGIT) if missed else 1.0
+
+    def _outcomes(self, members: Mask, until: Mask) -> tuple[float, float]:
+        """The chances to reach the set and to miss it. Each is zero only if that cannot happen."""
         mdp = self.mdp
-        uses = self.uses(until=members) if (members & mdp.is_transient).any() else self.plain
-        ends = ~members & ~mdp.is_transient
-        misses = [mdp.start[ends], uses.lasting, (mdp.transitions @ ends)[uses.finite > 0]]
-        if not any(miss.any() for miss in [*misses, (mdp.transitions @ ~members)[uses.last > 0]]):
-            return 1.0
-        return min(float(mdp.start @ members + uses.finite @ (mdp.transitions @ members)), 1 - LAST_DIGIT)
+        uses = self.uses(until=until) if (until & mdp.is_transient).any() else self.plain
+        ends, undecided = ~members & (until | ~mdp.is_transient), ~until & mdp.is_transient
+        hit, lost = (mdp.start @ states + _entered(uses.finite, mdp, states) for states in (members, ends))
+        return float(hit), float(lost + uses.lasting.sum() + _entered(uses.last, mdp, undecided))
 
     def value(self, term: Term) -> float | None:
+        """None for a total that does not end."""
+        if term.within is not None:
+            return Play(self.rules, term.within).value(term._replace(within=None))
+        until = None if term.deciding is None else set_named(self.mdp, term.deciding)
         if term.criterion == "reach":
-            return self.reach(set_named(self.mdp, term.name))
+            members = set_named(self.mdp, term.name)
+            if not term.missed:
+                return self.reach(members, until)
+            hit, missed = self._outcomes(members, members if until is None else until)
+            return min(missed, 1 - LAST_DIGIT) if hit else 1.0
         amounts = amounts_named(self.mdp, term.name)
         if term.criterion == "average":
             return float(self.plain.lasting @ amounts) + 0.0
-        return self.cost if term.name == "cost" else self.total(amounts)
+        if until is None:
+            return self.cost if term.name == "cost" else self.total(amounts)
+        if self.reach(until) < 1:
+            return None
+        if term.name == "cost":
+            return float(self.uses(until=until).finite @ self.mdp.charged_cost) + self.mdp.cost_at_start
+        return float(self.uses(until=until).finite @ amounts) + 0.0
+
+
+def _entered(uses: Floats, mdp: Indexed, states: Mask) -> float:
+    chances = mdp.transitions @ states.astype(float)
+    return max(float(uses @ chances), SMALLEST_TOTAL * bool(chances[uses > 0].any()))
 
 
 def _carried(mass: Floats, matrix: Sparse, factor: float = 1.0) -> Floats:

@@ -44,6 +44,8 @@ def simulate(
         column[state] * 1.0 if t.criterion == "reach" else 0 * cost
         for t, column in zip(terms, columns, strict=True)
     ]
+    ends = [np.zeros(len(mdp.states), bool) if t.until is None else set_named(mdp, t.until) for t in terms]
+    undecided = [~members[state] for members in ends]
     running, fades = np.flatnonzero(mdp.is_transient[state]), all(term.criterion == "total" for term in terms)
     for step in range(min(max_steps, horizon or max_steps)):
         factor = mdp.discount**step
@@ -59,19 +61,21 @@ def simulate(
             _draw(by_successor, offsets[pair], offsets[pair + 1], rng)
         ]
         cost[running] += factor * mdp.cost[pair]
-        for term, column, figure in zip(terms, columns, figures, strict=True):
+        for term, column, figure, end, is_open in zip(terms, columns, figures, ends, undecided, strict=True):
+            counts = is_open[running] & (step < (term.within or max_steps))
+            is_open[running] &= ~end[after]
             if term.criterion == "reach":
-                figure[running] = np.maximum(figure[running], column[after])
+                figure[running] = np.maximum(figure[running], counts & column[after])
             else:
                 late = (step >= max_steps // 2) / (max_steps - max_steps // 2)
-                figure[running] += column[pair] * (factor if term.criterion == "total" else late)
+                figure[running] += counts * column[pair] * (factor if term.criterion == "total" else late)
         weight[running], steps[running] = factor, step + 1
         seen[running], phase[running] = seen[running] | rules.bits[after], rules.next_phase[row]
         running = running[mdp.is_transient[after]]
     finished = np.ones(episodes, dtype=bool)
     finished[running] = horizon is not None and horizon <= max_steps
     cost += finished * mdp.discount**steps * mdp.terminal_cost[state]
-    figures = [cost if term == COST else figure for term, figure in zip(terms, figures, strict=True)]
+    figures = [cost if t == COST else 1 - x if t.missed else x for t, x in zip(terms, figures, strict=True)]
     return Episodes(cost, weight * mdp.is_forbidden[state], weight * mdp.is_target[state], finished, figures)
 
 

@@ -14,6 +14,8 @@ from safedp_opt._reductions import unroll
 from safedp_opt._reductions.forget import forgetful
 from safedp_opt.formulations import LINEAR
 
+_ANY_ESCAPE = 0.5  # a gap; only the sign of the optimum matters
+
 
 def choose_method(question: Question, settings: Settings) -> str:
     """The route, by name. Raises if the settings do not fit the question."""
@@ -40,6 +42,9 @@ def require_cold_applies(question: Question, settings: Settings) -> None:
 def answer(question: Question, settings: Settings) -> Search:
     """Run the method to its end. The search's question may have its steps written out."""
     settings = replace(settings, method=choose_method(question, settings))
+    if (infinite := unless_finite(question, settings)) is not None:
+        return infinite
+    question = replace(question, escape=None) if question.escape else question
     if question.horizon is not None and settings.method not in ("lagrangian", "vi"):
         question = unroll.apply(question)
     if settings.method not in ("lagrangian", "vi") or len(question.constraints) > 1:
@@ -62,6 +67,20 @@ def answer(question: Question, settings: Settings) -> Search:
         _run_named_solver(search)
     if settings.fallbacks and search.clock.remaining:
         _drop_needless_memory(search)
+    return search
+
+
+def unless_finite(question: Question, settings: Settings) -> Search | None:
+    """A search that ends `unbounded` or `unknown`, unless no policy within the limits escapes."""
+    if question.escape is None:
+        return None
+    search, side = Search.of(question, settings), Search.of(question.escape, settings.aside(gap=_ANY_ESCAPE))
+    search.ledger.adopt_escape(side.ledger)
+    if not search.ledger.settled and not search.ledger.rules_out_escape(side.ledger):
+        search.ledger.adopt_escape((side := solve_any(side)).ledger)
+    if search.ledger.rules_out_escape(side.ledger):
+        return None
+    search.ledger.remark(*side.ledger.remarks, "it was not settled whether the objective can be infinite")
     return search
 
 

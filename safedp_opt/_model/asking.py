@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.request import spelt_out
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed
@@ -27,7 +28,7 @@ def ask(
     mdp = indexed(model)
     if needs_cost and mdp.cost_fault:
         raise ModelError(mdp.cost_fault)
-    guarded = mdp.index.indices(safe_from, "safe-from state")
+    guarded = mdp.index.indices(spelt_out(mdp, safe_from), "safe-from state")
     if everywhere and guarded.size:
         raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
     if (everywhere or guarded.size) and max_risk is None and relative is None:

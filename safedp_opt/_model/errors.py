@@ -32,10 +32,10 @@ def nearest(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {quoted(texts[close[0]])}?" if close else ""
 
 
-def unknown(kind: str, name: object, known: Iterable[object]) -> ModelError:
+def unknown(kind: str, name: object, known: Iterable[object], most: int = 8) -> ModelError:
     """The error for a name that is not among `known`."""
     names = list(itertools.islice(known, _MOST_CANDIDATES))
-    choices = f" Choose from {listed(names)}." if names else " The model has none."
+    choices = f" Choose from {listed(names, most)}." if names else " The model has none."
     return ModelError(f"unknown {kind} {quoted(name)}.{nearest(name, names)}{choices}")
 
 

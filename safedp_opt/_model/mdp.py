@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from safedp_opt._model.request import spelt_out
 from safedp_opt._model import arguments, validation
 from safedp_opt._model.builders.arrays import array_parts
 from safedp_opt._model.builders.explore import MAX_STATES, Successors, explored_parts
@@ -20,7 +21,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.origin import Origin
-from safedp_opt._model.sets import named_sets, terminal_costs
+from safedp_opt._model.sets import by_name, named_sets, terminal_costs
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import SUM_TOLERANCE
 
@@ -221,7 +222,9 @@ class MDP:
         terminal_cost: Any = None,
     ) -> MDP:
         """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
-        cost = arguments.NamedCost(self._cost_name, self.cost)
+        cost, own = arguments.NamedCost(self._cost_name, self.cost), indexed(self)
+        target, forbidden, start = (spelt_out(own, names) for names in (target, forbidden, start))
+        sets = {name: spelt_out(own, members) for name, members in by_name(sets).items()}
         changed = MDP(
             transitions=self.transitions,
             pair_state=self.pair_state,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable
+from enum import Enum
 from typing import Any, Literal, NamedTuple, cast
 
 from safedp_opt._model.errors import ModelError, nearest, quoted
@@ -17,13 +18,34 @@ _CALL = re.compile(r"(total|average|reach)\s*\((.*)\)", re.DOTALL)
 _LIMIT = re.compile(r"(.*)(<=|>=|==)([^<>=()]*)", re.DOTALL)
 
 
+class Unit(Enum):
+    """Amounts that every model has. Each value is the amount at every pair."""
+
+    NOTHING = 0
+    STEP = 1
+
+
 class Term(NamedTuple):
-    """A measure by name, before it meets a model."""
+    """A measure by name, before it meets a model. Only a model checker's property sets the last four."""
 
     criterion: Criterion
     name: Hashable
+    until: str | None = None
+    """A set whose first entry ends the counting. A total needs it to be certain; for `reach` it holds `name`."""
+    within: int | None = None
+    """The number of steps that count."""
+    missed: bool = False
+    """For `reach`: whether it is the chance of the opposite."""
+    text: str = ""
+
+    @property
+    def deciding(self) -> Hashable | None:
+        """The set after which nothing counts."""
+        return self.until or (self.name if self.criterion == "reach" else None)
 
     def __str__(self) -> str:
+        if self.text:
+            return self.text
         return str(self.name) if self.criterion == "total" else f"{self.criterion}({self.name})"
 
 

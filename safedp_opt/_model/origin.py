@@ -26,6 +26,10 @@ class Origin:
     variables: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     """By state: booleans, integers or floats."""
     source: Source | None = None
+    labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    """Masks for the file's labels `target` and `forbidden`, which cannot be named sets."""
+    cut: NDArray[Any] | None = None
+    """The states that stop only because they have those labels, if the file goes on from some of them."""
 
     def describe(self, state: int) -> str:
         """Such as "level=3, open=true"; empty without variables."""

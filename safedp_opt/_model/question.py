@@ -43,6 +43,8 @@ class Measure:
     """By state: what a run gains by settling there."""
     doubt: Floats | None = None
     """By pair: how much higher `amounts` may truly be, where they stand for a discounted tail."""
+    steps: int | None = None
+    """If only so many count. It then has a `last` step of its own, until the steps are written out."""
 
     @property
     def parts(self) -> list[Floats]:
@@ -57,9 +59,9 @@ class Measure:
         """This measure and `weight` times another. A negative weight turns the other's doubt round."""
         if weight < 0 and other.doubt is not None:
             other = replace(other, amounts=other.amounts + other.doubt, doubt=-other.doubt)
-        parts = {name: part for name, part in vars(self).items() if name != "entering"}
+        parts = {**vars(self), "entering": None, "steps": other.steps}
         for name, part in vars(other).items():
-            if part is not None and name != "entering":
+            if part is not None and name not in ("entering", "steps"):
                 parts[name] = weight * part + (0.0 if parts[name] is None else parts[name])
         return Measure(**parts)
 
@@ -148,6 +150,8 @@ class Goal:
     name: str = "cost"
     sign: int = 1
     constant: float = 0.0
+    is_open: bool = False
+    """Whether there is none, so that any policy within the limits will do."""
 
     @property
     def is_cost(self) -> bool:
@@ -185,6 +189,11 @@ class Question:
     """If the run ends after so many steps, and `mdp` does not count them itself."""
     discount: float = 1.0
     """Of the measures' `discounted` parts."""
+    escape: Question | None = None
+    """The search for a policy within the limits under which the objective is infinite, if there may be one.
+
+    It is any policy of that question whose objective, in the user's terms, is above zero.
+    """
 
     @property
     def model(self) -> Indexed:

@@ -1,18 +1,23 @@
 """The general part of a question, checked against a model but not yet laid out on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import LONGEST_HORIZON
-from safedp_opt._model.measures import Requirement, Term, criterion_hint, requirements_of, term_of
+from safedp_opt._model.measures import Requirement, Term, Unit, criterion_hint, requirements_of, term_of
 from safedp_opt._model.types import Floats, Mask
 
 COST = Term("total", "cost")
+NOTHING = Term("total", Unit.NOTHING, text="nothing")
+"""The objective where any policy within the limits will do."""
+AT_ONCE = "(true)"
+"""As `until`: no step counts."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,8 @@ class Request:
     requirements: tuple[Requirement, ...] = ()
     horizon: int | None = None
     may_run_forever: bool = False
+    may_earn_forever: bool = False
+    """As for a model checker: a total that is wanted high need not end, and is then infinite."""
 
     def __post_init__(self) -> None:
         if self.horizon is not None and self.has_averages:
@@ -36,6 +43,20 @@ class Request:
     @property
     def has_averages(self) -> bool:
         return any(term.criterion == "average" for term in self.terms)
+
+    def within_horizon(self) -> "Request":
+        """Where every measure counts the same few steps, they are a horizon."""
+        steps = {term.within for term in self.terms if term.name is not Unit.NOTHING}
+        if len(steps) != 1 or None in steps:
+            return self
+        requirements = tuple(r._replace(term=r.term._replace(within=None)) for r in self.requirements)
+        objective = self.objective._replace(within=None)
+        return replace(self, objective=objective, requirements=requirements, horizon=steps.pop())
+
+    def with_certainty(self) -> "Request":
+        """With the limits that its totals imply, at the end; the objective's is the last."""
+        implied = {r: None for r in map(certainty, self.terms[1:] + self.terms[:1]) if r is not None}
+        return replace(self, requirements=(*self.requirements, *implied))
 
     def names(self, taken: list[str]) -> list[str]:
         """One for each requirement: its measure, and more only where that would not tell it from another."""
@@ -60,9 +81,16 @@ def request_of(
         )
     given = minimize if maximize is None else maximize
     objective = COST if given is None else term_of(given)
-    steps = None if horizon is None else _checked_horizon(horizon)
+    steps = None if horizon is None else checked_horizon(horizon)
     requirements = tuple(map(checked_requirement, requirements_of(subject_to)))
     return Request(objective, maximize is not None, requirements, steps, bool(may_run_forever))
+
+
+def certainty(term: Term) -> Requirement | None:
+    """A total until a set exists only if that set is reached for certain."""
+    if term.criterion != "total" or term.until in (None, AT_ONCE):
+        return None
+    return Requirement(Term("reach", term.until), ">=", 1.0)
 
 
 def checked_requirement(requirement: Requirement) -> Requirement:
@@ -72,7 +100,7 @@ def checked_requirement(requirement: Requirement) -> Requirement:
     return requirement
 
 
-def _checked_horizon(horizon: object) -> int:
+def checked_horizon(horizon: object) -> int:
     text = horizon.strip() if isinstance(horizon, str) else ""
     whole = isinstance(horizon, Integral | float) and not isinstance(horizon, bool) and horizon % 1 == 0
     steps = int(horizon) if whole else int(text) if text.isdecimal() and len(text) < 19 else 0  # type: ignore[call-overload]
@@ -86,6 +114,10 @@ def _checked_horizon(horizon: object) -> int:
 
 def amounts_named(mdp: Indexed, name: object) -> Floats:
     """Of `cost` or a resource, by pair."""
+    if isinstance(name, Unit):
+        return np.full(len(mdp.cost), float(name.value))
+    if isinstance(name, tuple):  # the parts of one reward
+        return np.asarray(np.sum([amounts_named(mdp, part) for part in name], axis=0))
     if name == "cost":
         if mdp.cost_fault:
             raise ModelError(mdp.cost_fault)
@@ -99,8 +131,27 @@ def amounts_named(mdp: Indexed, name: object) -> Floats:
     raise ModelError(f"unknown measure {quoted(name)}.{hint} The model has {listed(known) or 'no amounts'}.")
 
 
+def labels_of(mdp: Indexed) -> dict[str, Mask]:
+    """What a name in double quotes can mean in an expression."""
+    roles = {"target": mdp.is_target, "forbidden": mdp.is_forbidden}
+    return {**mdp.origin.labels, **{role: mask for role, mask in roles.items() if mask.any()}, **mdp.sets}
+
+
+def spelt_out(mdp: Indexed, names: Any) -> Any:
+    """One name or several, as a mask if a set or an expression is among them."""
+    listing = names if isinstance(names, list | tuple) else [names]
+    if not any(
+        isinstance(name, str)
+        and mdp.index.find(name) is None
+        and (name in mdp.sets or looks_like_expression(name, mdp.origin))
+        for name in listing
+    ):
+        return names
+    return np.logical_or.reduce([set_named(mdp, name) for name in listing])
+
+
 def set_named(mdp: Indexed, name: object) -> Mask:
-    """`target`, `forbidden`, a named set or one state."""
+    """`target`, `forbidden`, a named set, one state or an expression."""
     sets = {**mdp.sets, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
     if isinstance(name, str) and name in sets:
         return sets[name]
@@ -108,6 +159,8 @@ def set_named(mdp: Indexed, name: object) -> Mask:
         str(name) in sets or mdp.index.find(str(name)) not in (None, state)
     ):  # reports and rules name it by its text
         raise ModelError(f"{quoted(name)} is the text of a state, and of a set or another state. Rename one.")
+    if state is None and looks_like_expression(name, mdp.origin):
+        return states_where(str(name), mdp.origin, labels_of(mdp), len(mdp.states))
     if state is None:
         raise ModelError(
             f"unknown set {quoted(name)}.{nearest(name, sets) or nearest(name, mdp.states)} "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._reductions.escape import with_escape
 from safedp_opt._model.asking import ask
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
@@ -13,29 +14,17 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
-from safedp_opt._model.request import Request, amounts_named, request_of, set_named
+from safedp_opt._model.request import NOTHING, Request, amounts_named, set_named
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions import remember, settle, unroll
 
 
-def pose(
-    model: MDP,
-    *,
-    minimize: Any = None,
-    maximize: Any = None,
-    subject_to: Any = None,
-    horizon: Any = None,
-    may_run_forever: bool = False,
-    **bounds: Any,
-) -> Question:
+def pose(model: MDP, request: Request, **bounds: Any) -> Question:
     """`bounds` are the arguments of `ask`."""
-    return lay_out(model, request_of(minimize, maximize, subject_to, horizon, may_run_forever), **bounds)
-
-
-def lay_out(model: MDP, request: Request, **bounds: Any) -> Question:
     plain = ask(model, needs_cost=request == Request(), **bounds)
     if request == Request():
         return plain
+    request = (request if plain.constraints else request.within_horizon()).with_certainty()
     layout = _Layout(plain, request)
     names = request.names([c.name for c in plain.constraints])
     asked = [
@@ -48,23 +37,25 @@ def lay_out(model: MDP, request: Request, **bounds: Any) -> Question:
         mdp=layout.mdp,
         objective=(objective if sign > 0 else -objective).accrued,
         constraints=(*asked, *map(layout.carried_over, plain.constraints)),
-        goal=Goal(str(request.objective), sign, constant),
+        goal=Goal(str(request.objective), sign, constant, request.objective == NOTHING),
         memory=layout.memory,
         horizon=request.horizon,
         discount=plain.mdp.discount if layout.counts_steps else 1.0,
     )
-    if layout.counts_steps and request.horizon is None:
+    if request.horizon is None and (layout.counts_steps or any(term.within for term in request.terms)):
         question = unroll.apply(question)
     if request.horizon is not None:
         _check_stages(question, request.horizon)
     elif question.mdp.discount == 1 and (
         request.may_run_forever or request.has_averages or model.discount < 1
     ):
-        question = settle.apply(question)
+        lasting = settle.lasting_pairs(question, request.may_earn_forever)
+        settled = settle.apply(question, lasting)
+        question = with_escape(question, lasting, settled, request) if request.may_earn_forever else settled
     if (question.memory or question.horizon) and (plain.relative is not None or plain.guarded.size):
         option = "--relative" if plain.relative is not None else "--safe-from or --everywhere"
         raise ModelError(
-            f"{option} is not combined with a policy that needs memory, as it does for --horizon, "
+            f"{option} is not combined with a policy that needs memory, as it does for --horizon, --property, "
             "average(...), --may-run-forever, or reach(...) of a set that can be left. Use --max-risk alone."
         )
     return question
@@ -84,8 +75,8 @@ class _Layout:
 
     def __init__(self, plain: Question, request: Request) -> None:
         self.base, self.horizon = plain.mdp, request.horizon
-        reaches = [term.name for term in request.terms if term.criterion == "reach"]
-        self.sets = {str(name): set_named(self.base, name) for name in reaches}
+        deciding = [term.deciding for term in request.terms if term.deciding is not None]
+        self.sets = {str(name): set_named(self.base, name) for name in deciding}
         leavable = {name: mask for name, mask in self.sets.items() if remember.needs_bit(self.base, mask)}
         self.mdp: Indexed = self.base
         self.memory: Memory | None = None
@@ -116,30 +107,44 @@ class _Layout:
         """By pair: of moving to `states` from outside the set."""
         return np.asarray((self.mdp.transitions @ states.astype(float)) * ~inside[self.mdp.pair_state])
 
+    def _outcome(self, term: Term) -> tuple[Mask, Mask]:
+        """The states that show that a `reach` is decided, and those of them that decide it in its favour."""
+        inside = self._inside(term.deciding)
+        return inside, inside & set_named(self.base, term.name)[self._way.state] if term.until else inside
+
     def measure(self, term: Term) -> Measure:
+        return replace(self._unbounded(term), steps=term.within)
+
+    def _unbounded(self, term: Term) -> Measure:
         base, mdp = self.base, self.mdp
         if term.criterion == "reach":
-            inside = self._inside(term.name)
-            stops = not (inside & mdp.is_transient).any()
-            return Measure(self._chance(inside, inside), inside.astype(float), inside if stops else None)
+            return self._miss(term) if term.missed else self._reach(term)
         amounts = amounts_named(base, term.name)
         if term.criterion == "average":
             return Measure(np.zeros(len(mdp.cost)), rates=amounts[self._way.pair])
-        if term.name != "cost" or not base.terminal_cost.any():
-            return self._total(amounts)
-        last = None
-        if self.horizon is not None:
-            last = base.discount**self.horizon * (mdp.transitions @ (mdp.terminal_cost * mdp.is_transient))
-        return self._total(base.charged_cost, initial=mdp.terminal_cost * ~mdp.is_transient, last=last)
+        total = self._total(amounts)
+        if term.name == "cost" and base.terminal_cost.any():
+            last, steps = None, self.horizon or term.within
+            if steps is not None:
+                last = base.discount**steps * (mdp.transitions @ (mdp.terminal_cost * mdp.is_transient))
+            total = self._total(base.charged_cost, initial=mdp.terminal_cost * ~mdp.is_transient, last=last)
+        if term.until is None:
+            return total
+        return replace(total, amounts=total.amounts * ~self._inside(term.until)[mdp.pair_state])
 
-    def _miss(self, name: object) -> Measure:
+    def _reach(self, term: Term) -> Measure:
+        inside, hit = self._outcome(term)
+        stops = not (inside & self.mdp.is_transient).any() and term.within is None
+        return Measure(self._chance(hit, inside), hit.astype(float), hit if stops else None)
+
+    def _miss(self, term: Term) -> Measure:
         """One minus `reach`. It never falls, so that a limit of one on `reach` is met on the graph."""
-        inside, running = self._inside(name), self.mdp.is_transient
-        ended, last = (
-            ~inside & ~running,
-            None if self.horizon is None else self._chance(~inside & running, inside),
-        )
-        return Measure(self._chance(ended, inside), ended.astype(float), last=last, staying=~inside * 1.0)
+        (inside, hit), running = self._outcome(term), self.mdp.is_transient
+        ended = ~hit & (inside | ~running)
+        missed = Measure(self._chance(ended, inside), ended.astype(float))
+        if self.horizon is None and term.within is None:
+            return replace(missed, staying=~inside * 1.0)
+        return replace(missed, last=self._chance(~inside & running, inside))
 
     def constraints(self, name: str, requirement: Requirement) -> list[Constraint]:
         term, sense, limit = requirement
@@ -148,7 +153,7 @@ class _Layout:
             return [upper]
         # The tolerance is relative, so the smaller of a probability and its complement is limited.
         misses = term.criterion == "reach" and limit >= 0.5
-        measure = self._miss(term.name) if misses else -upper.measure
+        measure = self.measure(term._replace(missed=not term.missed)) if misses else -upper.measure
         lower = replace(upper, measure=measure, negated=True, offset=float(misses)).at(limit)
         return [lower] if sense == ">=" else [upper, lower]
 

@@ -12,14 +12,21 @@ from safedp_opt._markov import loops
 from safedp_opt._markov.process import whole_process
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import sp
+from safedp_opt._model.types import Mask, sp
 
 
-def apply(question: Question) -> Question:
-    mdp, size = question.mdp, len(question.start)
+def lasting_pairs(question: Question, may_earn: bool) -> Mask:
+    """Those that a policy can use for ever. With `may_earn`, a total that only ever helps may accrue there."""
     measures = [question.objective, *(c.measure for c in question.constraints)]
-    quiet = np.logical_and.reduce([measure.amounts == 0 for measure in measures])
-    lasting = np.flatnonzero(loops.end_components(whole_process(mdp), quiet)[0])
+    harmful = [m.amounts != 0 for m in measures if not (may_earn and m.amounts.max(initial=0) <= 0)]
+    quiet = ~np.logical_or.reduce([np.zeros(len(question.mdp.cost), dtype=bool), *harmful])
+    return loops.end_components(whole_process(question.mdp), quiet)[0]
+
+
+def apply(question: Question, can_last: Mask) -> Question:
+    """What a total would earn after settling is not counted."""
+    mdp, size, lasting = question.mdp, len(question.start), np.flatnonzero(can_last)
+    measures = [question.objective, *(c.measure for c in question.constraints)]
     if not lasting.size:
         return question.with_measures(lambda measure: replace(measure, rates=None, staying=None))
     members, first = np.unique(mdp.pair_state[lasting], return_index=True)
@@ -54,7 +61,7 @@ def apply(question: Question) -> Question:
     def with_settling(measure: Measure) -> Measure:
         on_settling = 0.0 if measure.staying is None else measure.staying[state[owner]]
         return Measure(
-            np.where(pairs < 0, on_settling, measure.amounts[pairs]),
+            np.where(pairs < 0, on_settling, measure.amounts[pairs] * ~settled[owner]),
             initial=None if measure.initial is None else measure.initial[state],
             entering=None if measure.entering is None else measure.entering[state],
             rates=None if measure.rates is None else measure.rates[pairs] * settled[owner],

@@ -22,7 +22,7 @@ def apply(question: Question) -> Question:
     entering it, and the most is the measure's `doubt`.
     """
     mdp, ends = question.mdp, question.horizon is not None
-    steps = question.horizon or _steps_to_fade(question)
+    steps = question.horizon or max(_steps_to_fade(question), *(m.steps or 0 for m in question.measures))
     whole = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
     occurs = _layers(question, whole, steps)
     step, state = np.nonzero(occurs)
@@ -42,9 +42,9 @@ def apply(question: Question) -> Question:
     barring = [c.measure for c in question.constraints if not question.room(c)[0] and c.measure.never_falls]
 
     def unrolled(measure: Measure) -> Measure:
-        amounts, doubt = measure.amounts[pairs], None
+        amounts, doubt = measure.amounts[pairs] * (when < (measure.steps or math.inf)), None
         if measure.last is not None:
-            amounts += is_last * measure.last[pairs]
+            amounts += (when == (measure.steps or steps) - 1) * measure.last[pairs]
         if (fading := measure.discounted) is not None:
             kept = ends or any(measure is other for other in barring)  # a limit of zero holds to the end
             amounts += np.where(kept | (when < steps), _weighted(weights, fading[pairs], question), 0)
@@ -84,7 +84,10 @@ def _steps_to_fade(question: Question) -> int:
 def _layers(question: Question, whole: Process, steps: int) -> Mask:
     """(steps + 1, states): what can occur when. The size is checked before the product is built."""
     mdp: Indexed = question.mdp
-    if question.horizon is None:
+    if question.horizon is None and question.discount == 1:
+        cause = f"counting {steps:,} steps for some measures only"
+        remedy = "Give every measure the same bound on the steps, or smaller ones."
+    elif question.horizon is None:
         cause = f"a discount of {question.discount:g} beside reach(...) or average(...), in {steps:,} steps,"
         remedy = "Bound the discounted risk by --max-risk, give a --horizon, or lower the discount."
     else:

@@ -305,11 +305,11 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
     assert ledger.scope.allowed.all()  # a restriction answers no user's question
     checked = ledger.best if status in (Status.OPTIMAL, Status.FEASIBLE) else None
     lower = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else tables.finite(bound.value)
-    unknown = [None] * len(question.averaged)
+    unknown, prices = [None] * len(question.averaged), None if question.goal.is_open else ledger.prices
     figures = zip(
         question.averaged,
         checked.usage if checked else unknown,
-        unknown if ledger.prices is None else ledger.prices,
+        unknown if prices is None else prices,
         strict=True,
     )
     rows = [
@@ -320,9 +320,11 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
     if (safety := question.risk_bound) is not None:
         max_risk = safety.limit if safety.measure.initial is not None else min(safety.limit + start_risk, 1.0)
     unbound = 0.0 if status is Status.OPTIMAL and question.is_convex and question.relative is None else None
+    if is_open := question.goal.is_open:
+        status, lower, unbound = Status.FEASIBLE if checked else status, None, None
     return Solution(
         status=status,
-        objective=question.goal.figure(checked.objective) if checked else None,
+        objective=question.goal.figure(checked.objective) if checked and not is_open else None,
         bound=None if lower is None else question.goal.figure(lower),
         lower_bound=question.goal.figure(lower) if lower is not None and question.goal.is_cost else None,
         bound_is_checked=None if lower is None else bound.checked,
@@ -335,6 +337,6 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         _question=replace(question, mdp=replace(question.mdp)),  # a fresh view keeps no working copy alive
         _checked=checked,
         _budgets={c.key: row for c, row in rows if c.kind in (Kind.BUDGET, Kind.ADDED)},
-        _constraints=tuple(constraint_rows(question, checked, ledger.prices)),
+        _constraints=tuple(constraint_rows(question, checked, prices)),
         **report,
     )

@@ -1,0 +1,55 @@
+"""What a verb is asked: by its own arguments, or by a model checker's property."""
+
+from dataclasses import replace
+from typing import Any
+
+from safedp_opt._files.properties.queries import Query, query_of
+from safedp_opt._methods.routes import unless_finite
+from safedp_opt._methods.settings import start_clock
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.question import Question
+from safedp_opt._model.request import Request, request_of
+
+
+def query_from(
+    mdp: MDP,
+    minimize: Any,
+    maximize: Any,
+    subject_to: Any,
+    horizon: Any,
+    may_run_forever: bool,
+    property: Any,
+    property_name: Any,
+) -> Query:
+    """The limits of `subject_to` follow the property's own."""
+    own = request_of(minimize, maximize, subject_to, horizon, may_run_forever)
+    if property is None and property_name is None:
+        return Query(own)
+    if minimize is not None or maximize is not None or horizon is not None:
+        raise ModelError("a property states its own objective and steps. Leave out --minimize, --maximize and --horizon.")
+    if property is None:  # the name of a JANI file's own
+        property, property_name = property_name, None
+    request, along = query_of(indexed(mdp), property, property_name)
+    return Query(replace(request, requirements=(*request.requirements, *own.requirements)), along)
+
+
+def request_from(mdp: MDP, *arguments: Any) -> Request:
+    """For the verbs that have one objective. The arguments are those of `query_from`."""
+    request, along = query_from(mdp, *arguments)
+    if along is not None:
+        raise ModelError("a property with two objectives asks for a trade-off. Use front, or give one a threshold.")
+    return request
+
+
+def finite(question: Question, time_limit: Any = None) -> Question:
+    """For the verbs that have nothing to show of an infinite objective."""
+    if question.escape is None:
+        return question
+    if (search := unless_finite(question, start_clock(time_limit=time_limit))) is not None:
+        certainly = "is" if search.ledger.settled else "may be"
+        raise ModelError(
+            f"{question.goal.name} {certainly} infinite, since a policy can earn for ever or miss its set. "
+            "Use solve, or add a limit that rules this out."
+        )
+    return replace(question, escape=None)

@@ -1,0 +1,1 @@
+"""Model checkers' properties: chosen from a file, parsed by Storm, and turned into a request."""

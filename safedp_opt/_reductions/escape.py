@@ -1,0 +1,54 @@
+"""Escape: for a model checker, a maximised total is infinite if a policy can earn for ever, or miss its set."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._markov import graph
+from safedp_opt._markov.process import mask_of, whole_process
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.question import Goal, Kind, Measure, Question
+from safedp_opt._model.request import Request, certainty
+from safedp_opt._model.types import Mask
+
+_EARNS = "A total that is limited from below can grow for ever. Its value counts only until the policy settles."
+
+
+def with_escape(before: Question, lasting: Mask, question: Question, request: Request) -> Question:
+    """`question` is `before` with the choice to settle among the pairs that are `lasting`."""
+    earns = [bool(measure.amounts[lasting].any()) for measure in before.measures]
+    if any(earns[1:]):
+        question = replace(question, mdp=replace(question.mdp, notes=(*question.mdp.notes, _EARNS)))
+    escape = _missing(question, request) or (_earning(before, lasting, question) if earns[0] else None)
+    if question.deterministic and question.constraints and (any(earns) or _has_limits(escape)):
+        raise ModelError(
+            "--deterministic is not combined with limits where a total can be infinite, as one here can. "
+            "Leave it out, or bound the steps."
+        )
+    return replace(question, escape=escape)
+
+
+def _has_limits(question: Question | None) -> bool:
+    return question is not None and bool(question.constraints)
+
+
+def _missing(question: Question, request: Request) -> Question | None:
+    """The most probability of missing the set, with the demand to reach it lifted."""
+    if not request.maximises or (demand := certainty(request.objective)) is None:
+        return None
+    if any(certainty(requirement.term) == demand for requirement in request.requirements):
+        return None
+    own = [c for c in question.constraints if c.kind is Kind.ASKED][-1]
+    missed, others = own.measure, tuple(c for c in question.constraints if c is not own)
+    constant = 0.0 if missed.initial is None else float(question.start @ missed.initial)
+    if not (constant or missed.amounts.any()):
+        return None
+    return replace(question, objective=(-missed).accrued, constraints=others, goal=Goal("", -1, constant))
+
+
+def _earning(before: Question, lasting: Mask, question: Question) -> Question:
+    """The most steps in the end components that earn. Whoever gets there can go round as often as it likes."""
+    process = whole_process(before.mdp)
+    earning = graph.reaching(process.select(lasting), process.owner[lasting & (before.objective.amounts < 0)])
+    steps = mask_of(np.flatnonzero(earning), len(question.start))[question.mdp.pair_state]
+    return replace(question, objective=Measure(-1.0 * steps), goal=Goal("", -1))
