@@ -217,4 +217,4 @@ def formulate(
         safe_from=safe_from,
         everywhere=everywhere,
     )
-    return Formulation(mdp, hold(question, method, bool(labels)))
+    return Formulation(mdp, hold(finite(question), method, bool(labels)))
