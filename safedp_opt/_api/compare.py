@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._api.requests import finite, request_from
 from safedp_opt._api.explain import model_notes
+from safedp_opt._api.requests import finite, request_from
 from safedp_opt._api.rows import Fields, entries
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Clock, OutOfTime

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._api.requests import query_from
 from safedp_opt._api.explain import model_notes
+from safedp_opt._api.requests import query_from
 from safedp_opt._files.policies import read_policy
 from safedp_opt._markov import graph
 from safedp_opt._markov.elimination import Inaccurate

@@ -2,10 +2,10 @@
 
 import math
 
-from safedp_opt._files.labelled import NO_STOP
 from safedp_opt._api.infeasibility import why_infeasible
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
+from safedp_opt._files.labelled import NO_STOP
 from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.search import Search
@@ -114,7 +114,7 @@ def _what_happened(ledger: Ledger) -> str:
 def _unbounded(ledger: Ledger) -> str:
     if ledger.ray is None:
         within = " within the limits" * bool(ledger.question.escape and ledger.question.escape.constraints)
-        return f"{ledger.question.goal.name} is infinite: some policy{within} can earn for ever, or miss the set."
+        return f"The objective is infinite: some policy{within} can earn for ever, or miss the set."
     pairs = support(ledger.ray).tolist()
     steps = "; ".join(map(ledger.question.mdp.pair_name, pairs[:4]))
     more = f"; and {len(pairs) - 4:,} more" if len(pairs) > 4 else ""

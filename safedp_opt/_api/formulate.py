@@ -7,14 +7,14 @@ import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from safedp_opt._api.requests import finite, request_from
 from safedp_opt._api.explain import solution_of
+from safedp_opt._api.requests import finite, request_from
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._markov.elimination import Inaccurate

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._api.requests import query_from
 from safedp_opt._api.explain import discount_notes, model_notes, solution_of
+from safedp_opt._api.requests import query_from
 from safedp_opt._api.solve import solve
 from safedp_opt._api.trade_off import along_of, trade_off
 from safedp_opt._checks.fronts import FrontLedger

@@ -27,7 +27,9 @@ def query_from(
     if property is None and property_name is None:
         return Query(own)
     if minimize is not None or maximize is not None or horizon is not None:
-        raise ModelError("a property states its own objective and steps. Leave out --minimize, --maximize and --horizon.")
+        raise ModelError(
+            "a property states its own objective and steps. Leave out --minimize, --maximize and --horizon."
+        )
     if property is None:  # the name of a JANI file's own
         property, property_name = property_name, None
     request, along = query_of(indexed(mdp), property, property_name)
@@ -38,7 +40,9 @@ def request_from(mdp: MDP, *arguments: Any) -> Request:
     """For the verbs that have one objective. The arguments are those of `query_from`."""
     request, along = query_from(mdp, *arguments)
     if along is not None:
-        raise ModelError("a property with two objectives asks for a trade-off. Use front, or give one a threshold.")
+        raise ModelError(
+            "a property with two objectives asks for a trade-off. Use front, or give one a threshold."
+        )
     return request
 
 

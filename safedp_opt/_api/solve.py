@@ -5,8 +5,8 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from safedp_opt._api.requests import request_from
 from safedp_opt._api.explain import solution_of
+from safedp_opt._api.requests import request_from
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
 from safedp_opt._methods.parametric.safest import at_risk_of, least_risk, safest_search
@@ -68,7 +68,9 @@ def solve(
         warm_start: start HiGHS from the basis of a good policy on large LPs.
         progress: called with the iteration, the lower bound and the best cost so far.
     """
-    request = request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name)
+    request = request_from(
+        mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
+    )
     settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
     question = pose(
         mdp,

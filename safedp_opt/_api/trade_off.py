@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._api.requests import finite
 from safedp_opt._api.explain import model_notes, solution_of
+from safedp_opt._api.requests import finite
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
 from safedp_opt._markov.elimination import Inaccurate

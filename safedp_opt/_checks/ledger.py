@@ -275,7 +275,7 @@ class Ledger:
                 self._accept(bound if same_rows else bound._replace(prices=None, dual=None))
 
     def adopt_escape(self, other: Ledger) -> None:
-        """The objective is infinite if some policy within the limits escapes; without limits, on the graph."""
+        """The objective is infinite if a policy within the limits escapes. Without limits, the graph says."""
         escape, scope, policy = other.question, other.scope, other._clean
         if escape is not self.question.escape or scope.is_empty:
             return

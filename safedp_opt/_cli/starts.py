@@ -7,10 +7,10 @@ names no states, it is the expression x=1.
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-from safedp_opt._model.request import set_named
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.request import set_named
 
 
 def named_sets(texts: Iterable[str]) -> dict[str, list[str]]:

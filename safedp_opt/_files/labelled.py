@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._files.options import Options
 from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
 from safedp_opt._model.errors import ModelError, listed, located, nearest, quoted, unknown
+from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_CELLS
 from safedp_opt._model.mdp import MDP, with_origin
@@ -150,12 +150,15 @@ def _members(model: LabelledModel, states: StateIndex, name: object, role: str) 
         return [found]
     if looks_like_expression(name, model.origin):
         with located(role):
-            return np.flatnonzero(states_where(str(name), model.origin, _LabelMasks(model), len(states.labels)))
+            return np.flatnonzero(
+                states_where(str(name), model.origin, _LabelMasks(model), len(states.labels))
+            )
     known = [*model.labels, *model.stated.get("states", ())]
     raise ModelError(
         f"unknown {role} {quoted(name)}.{nearest(name, known)} Give a state from {quoted(states.labels[0])} "
         f"to {quoted(states.labels[-1])}, or a label: {listed(model.labels, 20) or 'the file has none'}."
-        + f" Or write an expression over {listed(model.origin.variables, 30)}." * bool(model.origin.variables)
+        + f" Or write an expression over {listed(model.origin.variables, 30)}."
+        * bool(model.origin.variables)
     )
 
 
@@ -175,7 +178,9 @@ def _stopping(
     if (names := getattr(options, role)) is not None:
         mask = _mask(model, states, names, role)
         notes += _notes_on(model, states, names, role, mask)
-        if mask.any() and not (model.stated or mask[np.asarray(model.labels.get(role, ()), dtype=np.intp)].all()):
+        if mask.any() and not (
+            model.stated or mask[np.asarray(model.labels.get(role, ()), dtype=np.intp)].all()
+        ):
             notes.append(
                 f"The file's label {role!r} is not in use: {role!r} means the set given with --{role}."
             )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._model.indexed import Indexed
 from safedp_opt._markov import graph, longrun
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.rules import Rules

@@ -65,7 +65,7 @@ def simulate(
             counts = is_open[running] & (step < (term.within or max_steps))
             is_open[running] &= ~end[after]
             if term.criterion == "reach":
-                figure[running] = np.maximum(figure[running], counts & column[after])
+                figure[running] = np.maximum(figure[running], counts * column[after])
             else:
                 late = (step >= max_steps // 2) / (max_steps - max_steps // 2)
                 figure[running] += counts * column[pair] * (factor if term.criterion == "total" else late)

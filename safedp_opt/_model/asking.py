@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.request import spelt_out
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
+from safedp_opt._model.request import spelt_out
 
 
 def ask(

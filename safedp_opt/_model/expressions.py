@@ -17,8 +17,8 @@ TOKEN = re.compile(
 _TRUTH, _NUMBER, _EITHER = "true or false", "a number", ""
 
 # By rising precedence, as in PRISM: what each takes, and what it does. Division is never rounded.
-_LEVELS: list[dict[str, tuple[str, Callable[..., Any]]]] = [
-    {"=>": (_TRUTH, lambda a, b: ~a | b)},
+_LEVELS: list[dict[str, tuple[str, np.ufunc]]] = [
+    {"=>": (_TRUTH, np.less_equal)},
     {"<=>": (_TRUTH, np.equal), "xor": (_TRUTH, np.not_equal)},
     {"|": (_TRUTH, np.logical_or)},
     {"&": (_TRUTH, np.logical_and)},

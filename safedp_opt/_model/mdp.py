@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from safedp_opt._model.request import spelt_out
 from safedp_opt._model import arguments, validation
 from safedp_opt._model.builders.arrays import array_parts
 from safedp_opt._model.builders.explore import MAX_STATES, Successors, explored_parts
@@ -21,6 +20,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.origin import Origin
+from safedp_opt._model.request import spelt_out
 from safedp_opt._model.sets import by_name, named_sets, terminal_costs
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import SUM_TOLERANCE

@@ -31,7 +31,7 @@ class Term(NamedTuple):
     criterion: Criterion
     name: Hashable
     until: str | None = None
-    """A set whose first entry ends the counting. A total needs it to be certain; for `reach` it holds `name`."""
+    """A set whose first entry ends the counting. A total needs it for certain; for `reach` it has `name`."""
     within: int | None = None
     """The number of steps that count."""
     missed: bool = False

@@ -19,6 +19,8 @@ class Source:
     """Each constant and formula, as an expression in PRISM's syntax."""
     reward_parts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """For JANI, {reward: {"steps" or "exit": the reward model that holds that part}}; none if it is zero."""
+    reward_order: tuple[str, ...] = ()
+    """For PRISM, our name for each reward structure, in the source's order: R{2} is the second."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
+from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import LONGEST_HORIZON
 from safedp_opt._model.measures import Requirement, Term, Unit, criterion_hint, requirements_of, term_of

@@ -1,4 +1,4 @@
-"""Escape: for a model checker, a maximised total is infinite if a policy can earn for ever, or miss its set."""
+"""Escape: to a model checker, a maximum is infinite if a policy can earn for ever, or miss its set."""
 
 from dataclasses import replace
 
@@ -11,7 +11,9 @@ from safedp_opt._model.question import Goal, Kind, Measure, Question
 from safedp_opt._model.request import Request, certainty
 from safedp_opt._model.types import Mask
 
-_EARNS = "A total that is limited from below can grow for ever. Its value counts only until the policy settles."
+_EARNS = (
+    "A total that is limited from below can grow for ever. Its value counts only until the policy settles."
+)
 
 
 def with_escape(before: Question, lasting: Mask, question: Question, request: Request) -> Question:
@@ -47,7 +49,7 @@ def _missing(question: Question, request: Request) -> Question | None:
 
 
 def _earning(before: Question, lasting: Mask, question: Question) -> Question:
-    """The most steps in the end components that earn. Whoever gets there can go round as often as it likes."""
+    """The most steps in the end components that earn. A policy that gets there can go round at will."""
     process = whole_process(before.mdp)
     earning = graph.reaching(process.select(lasting), process.owner[lasting & (before.objective.amounts < 0)])
     steps = mask_of(np.flatnonzero(earning), len(question.start))[question.mdp.pair_state]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._reductions.escape import with_escape
 from safedp_opt._model.asking import ask
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
@@ -17,6 +16,7 @@ from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 from safedp_opt._model.request import NOTHING, Request, amounts_named, set_named
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions import remember, settle, unroll
+from safedp_opt._reductions.escape import with_escape
 
 
 def pose(model: MDP, request: Request, **bounds: Any) -> Question:
@@ -55,8 +55,9 @@ def pose(model: MDP, request: Request, **bounds: Any) -> Question:
     if (question.memory or question.horizon) and (plain.relative is not None or plain.guarded.size):
         option = "--relative" if plain.relative is not None else "--safe-from or --everywhere"
         raise ModelError(
-            f"{option} is not combined with a policy that needs memory, as it does for --horizon, --property, "
-            "average(...), --may-run-forever, or reach(...) of a set that can be left. Use --max-risk alone."
+            f"{option} is not combined with a policy that needs memory, as it does for --horizon, "
+            "--property, average(...), --may-run-forever, or reach(...) of a set that can be left. "
+            "Use --max-risk alone."
         )
     return question
 

@@ -16,7 +16,7 @@ from safedp_opt._model.types import Mask, sp
 
 
 def lasting_pairs(question: Question, may_earn: bool) -> Mask:
-    """Those that a policy can use for ever. With `may_earn`, a total that only ever helps may accrue there."""
+    """Those that a policy can use for ever. With `may_earn`, a total that only helps may accrue there."""
     measures = [question.objective, *(c.measure for c in question.constraints)]
     harmful = [m.amounts != 0 for m in measures if not (may_earn and m.amounts.max(initial=0) <= 0)]
     quiet = ~np.logical_or.reduce([np.zeros(len(question.mdp.cost), dtype=bool), *harmful])

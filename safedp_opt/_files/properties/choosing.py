@@ -101,7 +101,9 @@ def _pick(properties: list[tuple[str, str]], name: object) -> str:
 def _written_out(text: str, definitions: Mapping[str, str | None]) -> str:
     def body(found: re.Match[str]) -> str:
         if (word := found[0]) in definitions and definitions[word] is None:
-            raise ModelError(f"the constant {quoted(word)} has no value. Give it there, or by --const {word}=...")
+            raise ModelError(
+                f"the constant {quoted(word)} has no value. Give it there, or by --const {word}=..."
+            )
         return f"({definitions[word]})" if word in definitions else word
 
     for _ in range(len(definitions) + 1):

@@ -41,8 +41,8 @@ def operator_of(mdp: Indexed, formula: str, written: str | None) -> Operator:
     """`written` is the user's own text, which names the measure; None for a JANI file's property."""
     if not (head := _HEAD.fullmatch(formula)):
         name = re.match(r"LRA|multilex|multi|quantile|<<", formula)
-        what = {"LRA": "S or LRA over states (use a reward, and R [S])", "<<": "for games, << >>,"}
-        raise unsupported(f"the operator {what.get(name[0], name[0])}" if name else f"the formula {formula}")
+        words = {"LRA": "S or LRA over states (use a reward, and R [S])", "<<": "for games, << >>,"}
+        raise unsupported(f"the operator {words.get(name[0], name[0])}" if name else f"the formula {formula}")
     letter, reward, direction, comparison, threshold, path = head.groups()
     for pattern, what in _FOREIGN.items():
         if re.search(pattern, _QUOTED.sub('""', path)):
@@ -56,9 +56,13 @@ def operator_of(mdp: Indexed, formula: str, written: str | None) -> Operator:
     else:
         parts = None if written else re.findall(r"\w+", accumulates[2] if accumulates else "steps exit")
         term = _reward(mdp, _amounts(mdp, reward, parts), path)
-    shown = written[written.index("[") :] if written else f"[{re.sub('^true U', 'F', path).replace('steps<', '<')}]"
-    name = f'{letter}{{"{reward}"}}' if reward else letter
-    term = term._replace(text=f"{name} [{shown[1:-1].strip()}]")
+    shown = (
+        written[written.index("[") :]
+        if written
+        else f"[{re.sub('^true U', 'F', path).replace('steps<', '<')}]"
+    )
+    title = f'{letter}{{"{reward}"}}' if reward else letter
+    term = term._replace(text=f"{title} [{shown[1:-1].strip()}]")
     return Operator(term, direction, comparison, _number(mdp, threshold) if threshold else 0.0)
 
 
@@ -98,7 +102,9 @@ def _bounded(mdp: Indexed, term: Term, comparison: str | None, text: str) -> Ter
 
 def _number(mdp: Indexed, text: str) -> float:
     """Storm prints a decimal as a fraction, whose parts may be too long for doubles."""
-    return float(Fraction(text)) if re.fullmatch(r"-?\d+/[1-9]\d*", text) else constant_value(text, mdp.origin)
+    return (
+        float(Fraction(text)) if re.fullmatch(r"-?\d+/[1-9]\d*", text) else constant_value(text, mdp.origin)
+    )
 
 
 def _amounts(mdp: Indexed, reward: str | None, accumulated: list[str] | None) -> Hashable:
@@ -109,7 +115,9 @@ def _amounts(mdp: Indexed, reward: str | None, accumulated: list[str] | None) ->
         return tuple(_amounts(mdp, name, None) for name in names) or Unit.NOTHING
     known = [*dict.fromkeys([*filter(None, [mdp.cost_name]), *mdp.resources])]
     if reward is None and mdp.cost_fault:
-        raise ModelError(f'R needs the name of a reward, as in R{{"time"}}. The model has {listed(known, 30)}.')
+        raise ModelError(
+            f'R needs the name of a reward, as in R{{"time"}}. The model has {listed(known, 30)}.'
+        )
     if reward == "cost" and "cost" in mdp.resources:
         return ORIGINAL_COST
     if reward is None or (reward == "cost" and not mdp.cost_fault and mdp.cost_name in ("", "cost")):

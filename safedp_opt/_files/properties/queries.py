@@ -41,7 +41,9 @@ def _operators(mdp: Indexed, text: str) -> tuple[list[Operator], bool]:
     else:
         parsed = parsing.look_up(mdp, text)
     if parsed.needs_one_start and np.count_nonzero(mdp.start) > 1:
-        raise ModelError("its filter takes the least or the most over several initial states. Give one --start.")
+        raise ModelError(
+            "its filter takes the least or the most over several initial states. Give one --start."
+        )
     formulas = _arguments(parsed.formula)
     written: list[str | None] = [*_arguments(text)] if is_formula(text) else [None] * len(formulas)
     if len(written) != len(formulas):
@@ -103,7 +105,9 @@ def _requirement(limit: Operator) -> Requirement:
             f"Write {limit.comparison}=, with the margin that you need."
         )
     if limit.direction == ("min" if limit.comparison == ">=" else "max"):
-        raise parsing.unsupported(f"{limit.direction} beside {limit.comparison}, which speaks of all policies,")
+        raise parsing.unsupported(
+            f"{limit.direction} beside {limit.comparison}, which speaks of all policies,"
+        )
     return checked_requirement(Requirement(limit.term, cast(Sense, limit.comparison), limit.threshold))
 
 
