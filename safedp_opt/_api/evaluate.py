@@ -16,11 +16,12 @@ from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import Process
 from safedp_opt._model.asking import ask
-from safedp_opt._model.errors import ModelError, listed
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.measures import Requirement
+from safedp_opt._model.naming import listed_states
 from safedp_opt._model.request import COST, NOTHING, Request, amounts_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Ints, Mask
@@ -68,17 +69,18 @@ def evaluate(
     request = request.within_horizon().with_certainty()
     given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
     play = Play(given if isinstance(given, Rules) else Rules.stationary(question.mdp, given), request.horizon)
+    may_last = request.may_run_forever or request.has_averages
     try:
         if isinstance(given, Rules) or request.horizon is not None:
-            figures = _of_play(play)
+            figures = _of_play(play, may_last)
         else:
-            figures = _of_chain(PolicyChain(question.mdp, given))
-        if not figures["stops"] and (request.may_run_forever or request.has_averages):
+            figures = _of_chain(PolicyChain(question.mdp, given), play, may_last)
+        if not figures["stops"] and may_last:
             totals = {name: play.total(amounts) for name, amounts in mdp.resources.items()}
             figures |= {"cost": play.cost, "resources": totals}
         objective = figures["cost"] if request.objective == COST else play.value(request.objective)
         objective = None if request.objective == NOTHING else objective
-        counts = figures["stops"] or request.may_run_forever or request.has_averages
+        counts = figures["stops"] or may_last
         rows = tuple(_verdict(play, requirement, counts, request) for requirement in request.requirements)
     except Inaccurate as error:
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
@@ -112,7 +114,7 @@ def _verdict(play: Play, requirement: Requirement, counts: bool, request: Reques
     return ConstraintRow(str(term), sense, value, limit, None, bool(holds and counts))
 
 
-def _of_play(play: Play) -> dict[str, Any]:
+def _of_play(play: Play, may_last: bool) -> dict[str, Any]:
     """With memory or a horizon, the figures from a state depend on more than the state, so there are none."""
     mdp, uses, lasting = play.mdp, play.discounted, play.discounted.lasting > 0
     unknown, ends = np.full(len(mdp.states), np.nan), np.flatnonzero(~mdp.is_transient)
@@ -132,13 +134,15 @@ def _of_play(play: Play) -> dict[str, Any]:
         ),
         "hits": pd.Series(play.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
         "occupation": tables.pair_table(mdp, "visits", np.where(lasting, np.inf, uses.finite)),
-        "message": _message(mdp, stuck, play.horizon),
+        "message": _message(mdp, stuck, may_last, play.horizon),
     }
 
 
-def _message(mdp: Indexed, trapped: Ints, horizon: int | None = None) -> str:
+def _message(mdp: Indexed, trapped: Ints, may_last: bool, horizon: int | None = None) -> str:
+    if trapped.size and may_last:
+        return f"The run can go on for ever, as the question allows, in {listed_states(mdp, trapped)}."
     if trapped.size:
-        return f"The policy may never stop: it can stay in {listed(mdp.labels(trapped[:9]))} for ever."
+        return f"The policy may never stop: it can stay in {listed_states(mdp, trapped)} for ever."
     if horizon is not None:
         return f"The run ends after at most {horizon:,} steps."
     return _STOPS if mdp.discount == 1 else _DISCOUNTED
@@ -151,7 +155,7 @@ def _visited(chain: PolicyChain) -> Mask:
     )
 
 
-def _of_chain(chain: PolicyChain) -> dict[str, Any]:
+def _of_chain(chain: PolicyChain, play: Play, may_last: bool) -> dict[str, Any]:
     mdp, visited = chain.mdp, _visited(chain)
     trapped = chain.stuck[visited[chain.stuck]]
     risk, success = chain.shares @ mdp.step_risk, chain.shares @ mdp.step_success
@@ -187,8 +191,9 @@ def _of_chain(chain: PolicyChain) -> dict[str, Any]:
             success=chain.success,
             visits=chain.visits,
             relative=ratio,
+            **(played.frequency_column(play) if may_last and trapped.size else {}),
         ),
         "hits": pd.Series(chain.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
         "occupation": tables.pair_table(mdp, "visits", occupation),
-        "message": _message(mdp, trapped),
+        "message": _message(mdp, trapped, may_last),
     }

@@ -10,6 +10,7 @@ from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.search import Search
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.naming import quoted_pair
 from safedp_opt._model.question import Question
 from safedp_opt._results.solution import Solution, issue
 
@@ -116,7 +117,7 @@ def _unbounded(ledger: Ledger) -> str:
         within = " within the limits" * bool(ledger.question.escape and ledger.question.escape.constraints)
         return f"The objective is infinite: some policy{within} can earn for ever, or miss the set."
     pairs = support(ledger.ray).tolist()
-    steps = "; ".join(map(ledger.question.mdp.pair_name, pairs[:4]))
+    steps = "; ".join(quoted_pair(ledger.question.mdp, pair) for pair in pairs[:4])
     more = f"; and {len(pairs) - 4:,} more" if len(pairs) > 4 else ""
     if not ledger.question.goal.is_cost:
         return (

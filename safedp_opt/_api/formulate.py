@@ -29,6 +29,7 @@ from safedp_opt._reductions.posing import pose
 from safedp_opt._results import tables
 from safedp_opt._results.constraints import constraint_rows
 from safedp_opt._results.solution import Solution
+from safedp_opt._results.variables import with_variables
 from safedp_opt._tolerances import DEFAULT_GAP
 
 if TYPE_CHECKING:
@@ -52,12 +53,14 @@ class Formulation:
     @property
     def states(self) -> pd.DataFrame:
         """The label of each index of `model.states`."""
-        return tables.state_index(self._problem.mdp, self._problem.states).to_frame(index=False)
+        mdp, states = self._problem.mdp, self._problem.states
+        return with_variables(tables.state_index(mdp, states).to_frame(index=False), mdp, states)
 
     @property
     def pairs(self) -> pd.DataFrame:
         """The state and action of each index of `model.pairs`."""
-        return tables.pair_labels(self._problem.mdp, self._pairs)
+        mdp = self._problem.mdp
+        return with_variables(tables.pair_labels(mdp, self._pairs), mdp, mdp.pair_state[self._pairs])
 
     def visits(self, state: Hashable, action: Hashable | None = None) -> Any:
         """The expected visits to a state, or uses of one of its actions, as a Pyomo expression.

@@ -13,7 +13,8 @@ from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.parametric.safest import least_risk, least_risks, safest_search
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
-from safedp_opt._model.errors import listed, quoted
+from safedp_opt._model.errors import quoted
+from safedp_opt._model.naming import listed_states, quoted_state
 from safedp_opt._model.question import Kind, Measure, Question
 from safedp_opt._tolerances import NOISE
 
@@ -24,7 +25,7 @@ def why_infeasible(question: Question, settings: Settings) -> tuple[str, float |
     least = None if question.is_lifted else least_risk(safest_search(question, settings))
     plain = Scope(replace(question, constraints=(), relative=None))
     if plain.hopeless.size:
-        return _never_ends(question, listed(mdp.labels(plain.hopeless[:9]))), least
+        return _never_ends(question, listed_states(mdp, plain.hopeless)), least
     kind = "pure policy" if question.deterministic else "policy"
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
     reason = _relative_reason(question, plain) or _per_state_reason(question, settings)
@@ -56,9 +57,9 @@ def _relative_reason(question: Question, plain: Scope) -> str | None:
     if ratio is None or not (stuck := Scope(replace(question, constraints=())).hopeless).size:
         return None
     faulty = np.setdiff1d(plain.states, mdp.pair_state[question.excess <= 0])
-    cause = f" At {listed(mdp.labels(faulty[:9]))}, every action has K > qL." if faulty.size else ""
+    cause = f" At {listed_states(mdp, faulty)}, every action has K > qL." if faulty.size else ""
     return (
-        f"No policy that stops from {listed(mdp.labels(stuck[:9]))} is relatively safe at q = {ratio:.10g}."
+        f"No policy that stops from {listed_states(mdp, stuck)} is relatively safe at q = {ratio:.10g}."
         f"{cause} Raise q, or bound only the total risk, by --max-risk."
     )
 
@@ -72,7 +73,7 @@ def _per_state_reason(question: Question, settings: Settings) -> str | None:
         return None
     above = above[np.argsort(-risks[above], kind="stable")]
     names = ", ".join(
-        f"{quoted(question.mdp.states[question.guarded[i]])} ({risks[i]:.6g})" for i in above[:6]
+        f"{quoted_state(question.mdp, question.guarded[i])} ({risks[i]:.6g})" for i in above[:6]
     )
     more = f" and {above.size - 6:,} more" if above.size > 6 else ""
     return (

@@ -12,10 +12,11 @@ from safedp_opt._files.models import suffix_of
 from safedp_opt._files.rules import has_memory, read_rules, with_seen_as_text
 from safedp_opt._files.text import user_path
 from safedp_opt._model.builders.table import Table
-from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
+from safedp_opt._model.errors import ModelError, located, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
+from safedp_opt._model.naming import listed_states, quoted_pair, quoted_state
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats, Mask
@@ -24,6 +25,8 @@ from safedp_opt._tolerances import SUM_TOLERANCE
 Entry = tuple[Any, Any, Any, str]
 """State, action, probability, and the start of any message about it."""
 _NO_ACTION = object()
+_NO_POLICY = "this answer holds no policy. Use one whose status is optimal or feasible."
+_TOO_MANY_RULES = "this answer holds no rules. Use the policy.csv that --out writes."
 
 
 def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
@@ -40,8 +43,9 @@ def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
 
 def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
     is_rules = isinstance(source, Mapping) and "status" in source and source.get("policy", ()) is None
+    solved = is_rules and source["status"] in ("optimal", "feasible")
     if is_rules and not (source := source.get("rules")):
-        raise ModelError("this answer holds no rules. Use the policy.csv that --out writes.")
+        raise ModelError(_TOO_MANY_RULES if solved else _NO_POLICY)
     if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
         source = pd.DataFrame(list(map(dict, source)), dtype=object)
     if hasattr(source, "columns") and not isinstance(source, Table):
@@ -70,7 +74,7 @@ def _entries(mdp: Indexed, source: Any) -> Iterator[Entry]:
     if isinstance(source, Mapping) and _is_answer(mdp, source):
         source = source["policy"]
         if not isinstance(source, Mapping) or not (source or not mdp.is_transient.any()):
-            raise ModelError("this answer holds no policy. Use one whose status is optimal or feasible.")
+            raise ModelError(_NO_POLICY)
     return _mapping_entries(source)
 
 
@@ -129,23 +133,23 @@ def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
             given[state] = True
             if action is _NO_ACTION:
                 continue
-            pair = firsts[state] + _position(action, actions[firsts[state] : firsts[state + 1]], name)
+            pair = firsts[state] + _position(action, actions[firsts[state] : firsts[state + 1]], mdp, state)
             if not np.isnan(policy[pair]):
-                raise ModelError(f"{mdp.pair_name(pair)} is given twice. Keep one.")
+                raise ModelError(f"{quoted_pair(mdp, pair)} is given twice. Keep one.")
             policy[pair] = _share(share, mdp, pair)
         except ModelError as error:
             raise ModelError(f"{where}{error}") from None
     return _completed(mdp, np.nan_to_num(policy), given)
 
 
-def _position(action: object, choices: tuple[Hashable, ...], state: object) -> int:
+def _position(action: object, choices: tuple[Hashable, ...], mdp: Indexed, state: int) -> int:
     action = action.item() if isinstance(action, np.generic) else action
     if isinstance(action, Hashable) and action in choices:
         return choices.index(action)
     texts = list(map(str, choices))
     if str(action) in texts:
         return texts.index(str(action))
-    raise ModelError(f"state {quoted(state)}: {unknown('action', action, choices)}")
+    raise ModelError(f"state {quoted_state(mdp, state)}: {unknown('action', action, choices)}")
 
 
 def _share(value: object, mdp: Indexed, pair: int) -> float:
@@ -154,7 +158,7 @@ def _share(value: object, mdp: Indexed, pair: int) -> float:
         if not 0 <= share <= 1 + SUM_TOLERANCE:
             raise ModelError(f"the probability is {share:g}. It must be from 0 to 1.")
     except ModelError as error:
-        raise ModelError(f"{mdp.pair_name(pair)}: {error}") from None
+        raise ModelError(f"{quoted_pair(mdp, pair)}: {error}") from None
     return share
 
 
@@ -164,7 +168,7 @@ def _completed(mdp: Indexed, policy: Floats, given: Mask) -> Floats:
     missing = np.flatnonzero(~given & (np.bincount(owner, minlength=size) > 1))
     if missing.size:
         raise ModelError(
-            f"the policy has no action for {listed(mdp.states[i] for i in missing.tolist())} "
+            f"the policy has no action for {listed_states(mdp, missing)} "
             f"({missing.size:,} in all). Give one for every state that has a choice."
         )
     policy[~given[owner]] = 1
@@ -172,7 +176,7 @@ def _completed(mdp: Indexed, policy: Floats, given: Mask) -> Floats:
     bad = np.flatnonzero(given & (np.abs(sums - 1) > SUM_TOLERANCE))
     if bad.size:
         raise ModelError(
-            f"state {quoted(mdp.states[bad[0]])}: the policy's probabilities sum to {sums[bad[0]]:.10g}, "
+            f"state {quoted_state(mdp, bad[0])}: the policy's probabilities sum to {sums[bad[0]]:.10g}, "
             "not 1. Correct them; fractions such as 1/3 are exact."
         )
     return np.asarray(policy / sums[owner], dtype=float)

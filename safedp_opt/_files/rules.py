@@ -12,6 +12,7 @@ from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import LONGEST_HORIZON
+from safedp_opt._model.naming import quoted_state
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import MOST_SETS, PHASES, Rules
@@ -109,7 +110,7 @@ def _pairs(mdp: Indexed, table: Table, state: Ints) -> Ints:
         row = int(bad[0])
         choices = map(mdp.action, np.flatnonzero(mdp.pair_state == state[row]).tolist())
         fault = unknown("action", table.columns[column][row], choices)
-        raise ModelError(f"{table.row(row)}: state {quoted(mdp.states[state[row]])}: {fault}")
+        raise ModelError(f"{table.row(row)}: state {quoted_state(mdp, state[row])}: {fault}")
     return np.asarray(pairs)
 
 

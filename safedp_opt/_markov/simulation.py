@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.measures import Term
+from safedp_opt._model.naming import quoted_state
 from safedp_opt._model.request import COST, amounts_named, set_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats, Ints, Mask
@@ -95,7 +96,7 @@ class Player:
         rules, mdp = self._rules, self._rules.mdp
         if not mdp.is_transient[index := mdp.index.index(state)]:
             raise ModelError(
-                f"the process has stopped in {quoted(state)}, so the policy has no action there."
+                f"the process has stopped in {quoted_state(mdp, index)}, so the policy has no action there."
             )
         if self._step == self._horizon:
             raise ModelError(

@@ -19,6 +19,7 @@ from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
+from safedp_opt._model.naming import listed_states
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.request import spelt_out
 from safedp_opt._model.sets import by_name, named_sets, terminal_costs
@@ -362,7 +363,7 @@ class MDP:
 
     def _repr_html_(self) -> str:
         def some(which: Mask) -> str:
-            names = listed((self.states[int(i)] for i in np.flatnonzero(which)), most=5)
+            names = listed_states(indexed(self), np.flatnonzero(which), most=5)
             return f"{which.sum():,}: {names}" if names else "none"
 
         rows = [
@@ -371,6 +372,7 @@ class MDP:
                 f"{len(self.states):,} states, {len(self.cost):,} pairs",
             ),
             ("transitions", f"{self.transitions.nnz:,}"),
+            *([("variables", listed(self._origin.variables, 30))] if self._origin.variables else []),
             ("target", some(self._is_target)),
             ("forbidden", some(self._is_forbidden)),
             ("start", some(self._start > 0) if self._start_given else "uniform"),

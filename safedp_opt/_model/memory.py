@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,7 +76,7 @@ class Memory:
             is_transient=is_transient,
             start=start,
             coordinates=None,
-            origin=Origin(),
+            origin=Origin(_Variables(self)),
         )
 
 
@@ -98,6 +98,22 @@ class _Labels(Sequence[Hashable]):
         step = () if memory.step is None else (int(memory.step[i]),)
         seen = ("+".join(memory.names_seen(i)),) if memory.sets else ()
         return (label, *step, *seen) if step or seen else label
+
+
+class _Variables(Mapping[str, Any]):
+    """Those of the state that each one copies; likewise made on demand."""
+
+    def __init__(self, memory: Memory) -> None:
+        self._variables, self._state = memory.base.origin.variables, memory.state
+
+    def __len__(self) -> int:
+        return len(self._variables)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._variables)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._variables[name][self._state]
 
 
 def check_product(transitions: float, cause: str, remedy: str) -> None:

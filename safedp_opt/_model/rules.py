@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.naming import quoted_state
 from safedp_opt._model.types import Floats, Ints, Mask
 
 PHASES = ("transient", "settled")
@@ -81,7 +82,7 @@ class Rules:
         """A key in words."""
         place, seen = divmod(key >> 1, 1 << len(self.sets))
         step, state = divmod(place, len(self.mdp.states))
-        parts = [f"state {quoted(self.mdp.states[state])}"]
+        parts = [f"state {quoted_state(self.mdp, state)}"]
         parts += [f"step {step}"] * bool(self.last_step) + [f"seen {self.names_seen(seen)}"] * bool(self.sets)
         return ", ".join(parts + [f"phase {PHASES[key & 1]}"] * self.has_phases)
 

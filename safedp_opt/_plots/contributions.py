@@ -9,7 +9,7 @@ import numpy as np
 from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, ORANGE, legend_below
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.words import name
+from safedp_opt._plots.words import state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def draw_contributions(behaviour: Behaviour, ax: Axes) -> None:
             label = f"{what} (these states: {np.abs(share[states]).sum():.3g}%)"
             bars = ax.barh(rows + offset, share[states], 0.4, color=colour, label=label)
             ax.bar_label(bars, [f"{x:.3g}" if x else "" for x in share[states]], padding=2, size="x-small")
-    ax.set_yticks(rows, [name(mdp.states[k], 22) for k in states.tolist()], size="small", **AS_TEXT)
+    ax.set_yticks(rows, state_names(mdp, states.tolist(), 22, 26), size="small", **AS_TEXT)
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.1, y=0.02)
     ax.set(xlabel="share of the total that arises in the state (%)", title=behaviour.title)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from safedp_opt._model.naming import valuations
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, GREY, ORANGE, VERMILION, legend_below
 from safedp_opt._plots.policy import Behaviour
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_NODES, _MOST_EDGES, _MOST_COLUMNS = 12, 26, 6
 _BEND = 0.2
+_ROOM = 24  # characters of a state's variables
 _KINDS = {  # the fill, the border and the outline, which tells them apart without colour too
     "goes on": ("#E3F1FA", BLUE, "round", "o"),
     "randomises": ("#FCEFCF", ORANGE, "round4", "o"),
@@ -42,11 +45,11 @@ def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
     ax.set_axis_off()
     ax.set_title(behaviour.title)
     size = 9 if len(states) <= 6 else 7
-    boxes = []
+    boxes, described = [], valuations(mdp, states, _ROOM)
     for k, state in enumerate(states.tolist()):
         fill, border, outline, _ = _KINDS[kinds[k]]
         box = {"boxstyle": f"{outline},pad=0.5", "fc": fill, "ec": border, "lw": 1.5}
-        text = _caption(behaviour, state, moves[k, k])
+        text = _caption(behaviour, state, described[k], moves[k, k])
         x, y = places[k]
         boxes.append(ax.text(x, y, text, ha="center", va="center", size=size, bbox=box, **AS_TEXT))
     np.fill_diagonal(moves, 0)
@@ -69,10 +72,11 @@ def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
     legend_below(ax, 4, drop=0)
 
 
-def _caption(behaviour: Behaviour, state: int, stays: float) -> str:
-    """The state, and under it the actions taken there."""
+def _caption(behaviour: Behaviour, state: int, valuation: str, stays: float) -> str:
+    """The state, and under it its variables and the actions taken there."""
     mdp, row = behaviour.mdp, behaviour.shares[[state]]
     lines = [name(mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])]
+    lines += textwrap.wrap(valuation, 16)
     for pair, share in zip(row.indices[:3].tolist(), row.data.tolist(), strict=False):
         lines.append(f"▸ {name(mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))

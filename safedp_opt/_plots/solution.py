@@ -33,7 +33,8 @@ def evaluation_panels(evaluation: Evaluation) -> list[Panel]:
     objective = evaluation._request.objective
     figures = _figures(evaluation, None if objective == COST else str(objective))
     title = f"Policy: {figures}"
-    visits = evaluation._chain.visits if evaluation._is_chain else shown_visits(evaluation._play)
+    is_plain = evaluation._is_chain and not evaluation._goes_on
+    visits = evaluation._chain.visits if is_plain else shown_visits(evaluation._play)
     return [
         _panel(
             Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title),

@@ -10,7 +10,7 @@ import numpy as np
 from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, Panel, legend_below, notice
 from safedp_opt._plots.maps import Map, has_map
-from safedp_opt._plots.words import counted, name, number
+from safedp_opt._plots.words import counted, number, state_names
 from safedp_opt._results.values import Values
 
 if TYPE_CHECKING:
@@ -57,7 +57,10 @@ def _draw_bars(values: Values, ax: Axes) -> None:
         for value, status in zip(table["value"], table["status"], strict=True)
     ]
     ax.bar_label(bars, labels, padding=3, size="small")
-    ax.set_yticks(range(len(table)), [name(state, 22) for state in table.index], **AS_TEXT)
+    mdp = indexed(values.mdp)
+    ax.set_yticks(
+        range(len(table)), state_names(mdp, np.flatnonzero(mdp.is_transient).tolist(), 22, 22), **AS_TEXT
+    )
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.18)
     ax.set(xlabel=_cost_label(values), ylabel="start", title=_title(values))

@@ -2,6 +2,10 @@
 
 import math
 import re
+from collections.abc import Sequence
+
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.naming import beside, valuations
 
 # Controls, line breaks, marks that reorder text, and what is no character at all.
 _INVISIBLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -19,6 +23,12 @@ def name(label: object, width: int = 24) -> str:
         text = f"'{text}'"
     half = (width - 3) // 2
     return text if len(text) <= width else f"{text[: width - 3 - half]}...{text[-half:]}"
+
+
+def state_names(mdp: Indexed, states: Sequence[int], width: int = 24, room: int = 40) -> list[str]:
+    """Labels of at most `width`, each with about `room` characters of its variables."""
+    texts = valuations(mdp, states, room)
+    return [beside(name(mdp.states[k], width), text) for k, text in zip(states, texts, strict=True)]
 
 
 def number(value: float | None, digits: int = 8) -> str:

@@ -15,15 +15,17 @@ from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import simulate
 from safedp_opt._model.asking import checked_risk
-from safedp_opt._model.errors import ModelError, listed
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.naming import listed_states
 from safedp_opt._model.request import COST, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow, constraint_table
 from safedp_opt._results.summary import Summarised
+from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt._tolerances import SIGNIFICANT
 
 if TYPE_CHECKING:
@@ -53,7 +55,10 @@ class Evaluation(Summarised):
     stuck: tuple[Hashable, ...]
     """The states, anywhere in the model, in which it stays for ever."""
     states: pd.DataFrame
-    """By transient state: value, risk, success, visits, and relative, which is K / L."""
+    """By transient state: value, risk, success, visits, and relative, which is K / L.
+
+    Also frequency, the long-run share of the steps, if the run goes on for ever as the question allows.
+    """
     hits: pd.Series[float]
     """The probability of stopping in each target and forbidden state."""
     occupation: pd.DataFrame
@@ -70,6 +75,11 @@ class Evaluation(Summarised):
     def _is_chain(self) -> bool:
         """Whether the figures from a state depend on nothing else."""
         return not self._rules.has_memory and self._request.horizon is None
+
+    @property
+    def _goes_on(self) -> bool:
+        """Whether the run can last for ever, and the question allows that."""
+        return not self.stops and (self._request.may_run_forever or self._request.has_averages)
 
     @cached_property
     def _play(self) -> Play:
@@ -143,9 +153,11 @@ class Evaluation(Summarised):
         for _ in range(steps - 1):
             rows.append(amounts + moves @ rows[-1])
         value, risk = np.concatenate(rows).T
-        state = tables.state_index(indexed(self.mdp), np.tile(chain.states, steps))
+        states = np.tile(chain.states, steps)
+        state = tables.state_index(chain.mdp, states)
         step = np.repeat(np.arange(1, steps + 1), len(chain.states))
-        return pd.DataFrame({"step": step, "state": state, "value": value, "risk": risk})
+        table = pd.DataFrame({"step": step, "state": state, "value": value, "risk": risk})
+        return with_variables(table, chain.mdp, states)
 
     def simulate(
         self, episodes: int = 10_000, *, seed: int = 0, confidence: float = 0.95, max_steps: int | None = None
@@ -183,8 +195,10 @@ class Evaluation(Summarised):
 
     def _stopping_chain(self) -> PolicyChain:
         if self.stuck:
+            mdp = indexed(self.mdp)
+            states = np.array([mdp.index.index(label) for label in self.stuck[:9]])
             raise ModelError(
-                f"the policy stays for ever in {listed(self.stuck)}, so it has no Green operator."
+                f"the policy stays for ever in {listed_states(mdp, states)}, so it has no Green operator."
             )
         return self._chain
 
@@ -210,6 +224,7 @@ class Evaluation(Summarised):
             "states": tables.states_json(indexed(self.mdp), self.states),
             "message": self.message,
             "notes": list(self.notes),
+            **variables_json(indexed(self.mdp)),
         }
 
     def _facts(self) -> dict[str, object]:

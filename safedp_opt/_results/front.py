@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.question import Goal
 from safedp_opt._model.rules import Rules
 from safedp_opt._results import played, tables
 from safedp_opt._results.solution import Solution
 from safedp_opt._results.summary import Summarised
+from safedp_opt._results.variables import variables_json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,6 +96,7 @@ class Front(Summarised):
             "message": self.message,
             "seconds": self.seconds,
             "notes": list(self.notes),
+            **variables_json(indexed(self.mdp)),
         }
 
     def _facts(self) -> dict[str, object]:

@@ -14,6 +14,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.rules import PHASES, Rules
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._results import tables
+from safedp_opt._results.variables import with_variables
 from safedp_opt._tolerances import SMALLEST_TOTAL
 
 MOST_JSON_RULES = 2_000_000
@@ -62,6 +63,10 @@ def shown_visits(play: Play) -> Floats:
     return np.where(lasting > 0, lasting, np.minimum(passing, SMALLEST_TOTAL)) if lasting.any() else passing
 
 
+def frequency_column(play: Play) -> dict[str, Floats]:
+    return {name: column for name, column in visit_columns(play).items() if name == "frequency"}
+
+
 def visit_columns(play: Play) -> dict[str, Floats]:
     """`visits` is infinite where the policy stays for ever, and `frequency` is there only if it does."""
     visits, shares = mean_visits(play), mean_visits(play, lasting=True)
@@ -86,6 +91,10 @@ def policy_json(rules: Rules) -> dict[str, Any]:
 
 
 def rules_table(rules: Rules) -> pd.DataFrame:
+    return with_variables(bare_rules_table(rules), rules.mdp, rules.mdp.pair_state[rules.pair])
+
+
+def bare_rules_table(rules: Rules) -> pd.DataFrame:
     """Columns: state, the memory that is used, action, probability, and next_phase if there are phases."""
     table, phases = tables.pair_labels(rules.mdp, rules.pair), np.array(PHASES, dtype=object)
     memory: dict[str, Any] = {"step": rules.step.astype(np.int64)} if rules.last_step else {}
@@ -101,7 +110,7 @@ def rules_table(rules: Rules) -> pd.DataFrame:
 def rules_json(rules: Rules) -> list[dict[str, Any]] | None:
     if len(rules.pair) > MOST_JSON_RULES:
         return None
-    table, names = rules_table(rules), tables.json_names(rules.mdp)
+    table, names = bare_rules_table(rules), tables.json_names(rules.mdp)
     columns = {name: table[name].tolist() for name in table.columns}
     columns["state"] = [names[i] for i in rules.mdp.pair_state[rules.pair].tolist()]
     columns["action"] = list(map(str, columns["action"]))

@@ -28,6 +28,7 @@ from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow, constraint_rows, constraint_table
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.undiscounted import Undiscounted, undiscounted
+from safedp_opt._results.variables import variables_json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -273,6 +274,7 @@ class Solution(Summarised):
             "solver": self.solver,
             "seconds": self.seconds,
             "notes": [*self.notes, *[too_many] * (self._has_memory and rules is None)],
+            **variables_json(self._question.model),
         }
 
     def _facts(self) -> dict[str, object]:

@@ -12,6 +12,7 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._results.variables import with_variables, without_variables
 
 
 def _labels(names: Sequence[Hashable], which: Ints) -> pd.Index[Any]:
@@ -28,9 +29,10 @@ def state_index(mdp: Indexed, states: Ints) -> pd.Index[Any]:
 def state_table(mdp: Indexed, **columns: Any) -> pd.DataFrame:
     """A row for each transient state, from arrays over all states."""
     states = np.flatnonzero(mdp.is_transient)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {name: column[states] for name, column in columns.items()}, index=state_index(mdp, states)
     )
+    return with_variables(table, mdp, states)
 
 
 def pair_labels(mdp: Indexed, pairs: Ints) -> pd.DataFrame:
@@ -41,7 +43,9 @@ def pair_labels(mdp: Indexed, pairs: Ints) -> pd.DataFrame:
 def pair_table(mdp: Indexed, name: str, amounts: Floats) -> pd.DataFrame:
     """A row for each pair with a nonzero amount."""
     pairs = np.flatnonzero(amounts)
-    return pair_labels(mdp, pairs).assign(**{name: amounts[pairs]})
+    return with_variables(
+        pair_labels(mdp, pairs).assign(**{name: amounts[pairs]}), mdp, mdp.pair_state[pairs]
+    )
 
 
 def finite(number: Any) -> float | None:
@@ -60,7 +64,7 @@ def json_names(mdp: Indexed) -> list[str]:
 def states_json(mdp: Indexed, table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     names = json_names(mdp)
     keys = [names[i] for i in np.flatnonzero(mdp.is_transient).tolist()]
-    return dict(zip(keys, records(table), strict=True))
+    return dict(zip(keys, records(without_variables(table, mdp)), strict=True))
 
 
 def policy_json(mdp: Indexed, probabilities: Floats) -> dict[str, dict[str, float]]:

@@ -9,6 +9,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._results import tables
 from safedp_opt._results.summary import Summarised
+from safedp_opt._results.variables import variables_json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +42,7 @@ class Values(Summarised):
             "relative": self.relative,
             "seconds": self.seconds,
             "notes": list(self.notes),
+            **variables_json(indexed(self.mdp)),
         }
 
     def _facts(self) -> dict[str, object]:

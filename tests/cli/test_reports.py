@@ -1,5 +1,7 @@
 """The reports say what a reader needs, on one screen, in the user's own words."""
 
+import json
+
 import pytest
 
 from support.command_line import AWKWARD_NAMES, chain_model, safedp
@@ -131,3 +133,17 @@ def test_awkward_names_keep_to_the_screen(tmp_path):
     ran = safedp("values --max-risk 0.3", chain_model(tmp_path, ["long" * 100, *AWKWARD_NAMES]))
     assert len(ran.out.splitlines()) <= 24
     assert max(map(len, ran.out.splitlines())) <= 80
+
+
+def test_a_run_that_may_go_on_for_ever_is_reported_by_its_averages(tmp_path):
+    """After one step in new, it is up for two steps in three, and down at a cost of 3 for the third."""
+    moves = {"new": (5, {"up": 1}), "up": (0, {"up": 0.5, "down": 0.5}), "down": (3, {"up": 1})}
+    states = {state: {"go": {"cost": cost, "next": onward}} for state, (cost, onward) in moves.items()}
+    (model := tmp_path / "model.json").write_text(json.dumps({"start": "new", "states": states}))
+    (policy := tmp_path / "policy.json").write_text("{}")
+    ran = safedp("evaluate --minimize average(cost) --policy", policy, model)
+    assert ran.words.startswith("average(cost) 1: The run can go on for ever, as the question allows")
+    assert "state long-run share visits before new 0 1 up 0.666667 - down 0.333333 -" in ran.words
+    answer = safedp("evaluate --minimize average(cost) --json --policy", policy, model).json
+    assert [row["frequency"] for row in answer["states"].values()] == pytest.approx([0, 2 / 3, 1 / 3])
+    assert safedp("evaluate --policy", policy, model).words.startswith("may never stop")

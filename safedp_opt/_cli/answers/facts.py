@@ -6,7 +6,7 @@ from safedp_opt._cli.page import Page
 from safedp_opt._model.asking import risk_from_relative
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._plots.words import counted, name, number
+from safedp_opt._plots.words import counted, number, state_names
 from safedp_opt._results.constraints import ConstraintRow
 
 
@@ -32,10 +32,14 @@ def add_guarantee(page: Page, mdp: Indexed, relative: float) -> None:
     page.fact("relative safety", text)
 
 
+def state_name(mdp: Indexed, state: int) -> str:
+    return state_names(mdp, [state])[0]
+
+
 def worst(mdp: Indexed, risks: Floats, among: Ints) -> str:
     """The greatest risk over a set of states, and where it is."""
     state = int(among[np.argmax(risks[among])])
-    return f"{number(risks[state])} at {name(mdp.states[state])}, over {counted(len(among), 'state')}"
+    return f"{number(risks[state])} at {state_name(mdp, state)}, over {counted(len(among), 'state')}"
 
 
 def run_summary(mdp: Indexed, seconds: float) -> str:

@@ -14,8 +14,10 @@ from safedp_opt._cli.page import Page, Rows
 from safedp_opt._model.asking import ask
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.naming import valuations
 from safedp_opt._plots.words import counted, name, number
 from safedp_opt._results.tables import records
+from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt.instances.catalogue import INSTANCES
 
 _ROOM_FOR_A_COMMAND = 67  # columns, beside the names
@@ -29,7 +31,11 @@ def policies_answer(model: MDP, max_risk: float, members: pd.DataFrame) -> Answe
     def page() -> Page:
         safe = f"from every state, with a {risk_name(mdp)} of at most {number(max_risk)}"
         page = Page(counted(len(members), "safe pure policy", "safe pure policies"), f"{safe}.")
-        with_choice = mdp.labels(np.bincount(mdp.pair_state, minlength=len(mdp.states)) > 1)
+        choosing = np.flatnonzero(np.bincount(mdp.pair_state) > 1)
+        with_choice = mdp.labels(choosing)
+        for label, valuation in zip(with_choice, valuations(mdp, choosing), strict=True):
+            if valuation:
+                page.fact(f"state {name(label, 16)}", valuation)
 
         def row(k: int) -> list[str]:
             actions = ", ".join(name(policies[k][state], 16) for state in with_choice)
@@ -45,12 +51,14 @@ def policies_answer(model: MDP, max_risk: float, members: pd.DataFrame) -> Answe
             {**row, "policy": {str(state): str(action) for state, action in policy.items()}}
             for row, policy in zip(records(figures), policies, strict=True)
         ]
-        return {"max_risk": max_risk, "policies": listing, "notes": list(notes)}
+        return {"max_risk": max_risk, "policies": listing, "notes": list(notes), **variables_json(mdp)}
 
     def tables() -> Tables:
         yield "policies", figures.rename_axis("policy")
         choices = [(k, *choice) for k, policy in enumerate(policies) for choice in policy.items()]
-        yield "choices", pd.DataFrame(choices, columns=["policy", "state", "action"], dtype=object)
+        table = pd.DataFrame(choices, columns=["policy", "state", "action"], dtype=object)
+        states = np.fromiter(map(mdp.index.index, table["state"]), dtype=np.intp)
+        yield "choices", with_variables(table, mdp, states)
 
     return Answer(page, content, notes, tables)
 

@@ -7,6 +7,7 @@ from decimal import ROUND_CEILING, Context
 import numpy as np
 
 from safedp_opt._cli.answers import facts
+from safedp_opt._cli.answers.variables import beside_states
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._cli.page import Page, Rows
 from safedp_opt._files.rules import with_seen_as_text
@@ -16,7 +17,7 @@ from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.solution import solution_panels
 from safedp_opt._plots.words import counted, name, number
 from safedp_opt._results.constraints import ConstraintRow
-from safedp_opt._results.played import memory_words
+from safedp_opt._results.played import bare_rules_table, memory_words
 from safedp_opt._results.solution import Solution
 
 _SMALL_POLICY = 12  # rows
@@ -149,7 +150,8 @@ def add_behaviour(page: Page, best: Solution) -> None:
         state = int(visited[np.argmax(best._risk_by_state[visited])])
         risk, visits = number(best._risk_by_state[state], 4), number(best._visits[state], 3)
         page.fact(
-            "riskiest state", f"{name(mdp.states[state])}: risk {risk} from there, expected visits {visits}"
+            "riskiest state",
+            f"{facts.state_name(mdp, state)}: risk {risk} from there, expected visits {visits}",
         )
 
 
@@ -160,9 +162,8 @@ def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
     shares = [
         f"{name(mdp.action(k), 16)} ({number(probabilities[k], digits)})" for k in pairs[:_MOST_ACTIONS]
     ]
-    return (
-        f"in state {name(mdp.states[state])}: {' or '.join(shares)}{' or ...' * (len(pairs) > _MOST_ACTIONS)}"
-    )
+    more = " or ..." * (len(pairs) > _MOST_ACTIONS)
+    return f"in state {facts.state_name(mdp, state)}: {' or '.join(shares)}{more}"
 
 
 def _policy_rows(best: Solution, pairs: Ints) -> Rows:
@@ -176,11 +177,12 @@ def _policy_rows(best: Solution, pairs: Ints) -> Rows:
         return [*labels, number(shares[pair], 6), number(uses[pair], 6)]
 
     header = ["state", "action", "probability", "long-run share" if lasts else "expected uses"]
-    return Rows(header, len(pairs), row, names=2)
+    return beside_states(Rows(header, len(pairs), row, names=2), mdp, mdp.pair_state[pairs])
 
 
 def _rule_rows(best: Solution) -> Rows:
-    table = best.policy
+    rules = best._play.rules
+    table = bare_rules_table(rules)
     columns = [*table.columns.drop("probability"), "probability"]
 
     def row(k: int) -> list[str]:
@@ -188,4 +190,5 @@ def _rule_rows(best: Solution) -> Rows:
         texts = ((", ".join(label) or "-") if isinstance(label, list) else label for label in labels)
         return [*(name(text, 16) for text in texts), number(share, 6)]
 
-    return Rows(columns, len(table), row, names=len(columns) - 1)
+    rows = Rows(columns, len(table), row, names=len(columns) - 1)
+    return beside_states(rows, rules.mdp, rules.mdp.pair_state[rules.pair])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from safedp_opt._cli.answers import facts
+from safedp_opt._cli.answers.variables import beside_states
 from safedp_opt._cli.delivery import Answer
 from safedp_opt._cli.page import Page, Rows
 from safedp_opt._model.mdp import indexed
@@ -44,5 +45,6 @@ def _page(values: Values) -> Page:
         figures = number(state["value"]), number(state["price"], 6), number(state["least_risk"], 6)
         return [name(state.name), state["status"], *figures]
 
-    page.table(Rows(["state", "status", "value", "price", "least risk"], len(table), row, names=2))
+    rows = Rows(["state", "status", "value", "price", "least risk"], len(table), row, names=2)
+    page.table(beside_states(rows, mdp, np.flatnonzero(mdp.is_transient)[starts_first]))
     return page

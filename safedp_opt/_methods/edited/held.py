@@ -21,7 +21,8 @@ from safedp_opt._methods.multistate.nonconvex import global_model
 from safedp_opt._methods.routes import choose_method
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
-from safedp_opt._model.errors import ModelError, listed, unknown
+from safedp_opt._model.errors import ModelError, unknown
+from safedp_opt._model.naming import listed_states
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions import unroll
@@ -134,7 +135,7 @@ def hold(question: Question, method: str, labels: bool) -> Held:
     question = question if question.horizon is None else unroll.apply(question)
     search = Search(Ledger(question, settings.gap, barring=False), settings)
     if (hopeless := search.ledger.scope.hopeless).size:
-        states = listed(question.mdp.labels(hopeless[:9]))
+        states = listed_states(question.mdp, hopeless)
         raise ModelError(
             f"no policy within the bounds stops from {states}, so there is no model. `solve` says more."
         )
