@@ -9,12 +9,13 @@ from typing import Any
 stormpy: Any = importlib.import_module("stormpy")
 
 _REWARDS = re.compile(r'//[^\n]*+|"[^"\n]*+"|\b(rewards)\b(?:\s|//[^\n]*+)*+(?:"([^"\n]*+)")?')
+_REWARD_NAME = re.compile(r'\{"(.*?)"\}')
 _DEFINITION = re.compile(r"^(?:const \w+|formula) (\w+) = (.*);$", re.MULTILINE)
 
 
 def main(job: dict[str, Any]) -> dict[str, Any]:
     is_prism = job["language"] == "prism"
-    program = _prism(Path(job["path"])) if is_prism else stormpy.parse_jani_model(job["path"])[0]
+    program, properties = (_prism(Path(job["path"])), []) if is_prism else _jani(job["path"])
     if program.model_type.name not in ("MDP", "DTMC"):
         return {"type": program.model_type.name}
     if job["constants"]:
@@ -34,7 +35,15 @@ def main(job: dict[str, Any]) -> dict[str, Any]:
         "built": list(model.reward_models),
         "declared": [reward.name for reward in program.reward_models] if is_prism else [],
         "definitions": dict(_DEFINITION.findall(str(program))) if is_prism else {},
+        "named": {item.get_name(): _REWARD_NAME.findall(str(item.get_raw_formula())) for item in properties},
     }
+
+
+def _jani(path: str) -> Any:
+    try:
+        return stormpy.parse_jani_model(path)
+    except RuntimeError:  # a property that Storm refuses is no reason to refuse the model
+        return stormpy.parse_jani_model(path, property_filter=[])
 
 
 def _prism(path: Path) -> Any:

@@ -3,6 +3,7 @@
 It gets a process of its own, because Storm logs to standard output, ignores Ctrl-C, and may abort.
 """
 
+import importlib.util
 import json
 import subprocess
 import sys
@@ -13,10 +14,17 @@ from pathlib import Path
 from typing import Any
 
 from safedp_opt._model.errors import ModelError
+from safedp_opt._model.imports import require
 from safedp_opt._model.origin import Source
 
 _RUNNER = Path(__file__).with_name("storm_runner.py")
 _LONGEST_MESSAGE = 500
+
+
+def require_storm(purpose: str) -> None:
+    """Say how to install stormpy if it is missing, without the time that its import takes."""
+    if "stormpy" in sys.modules or importlib.util.find_spec("stormpy") is None:
+        require("stormpy", "storm", purpose)
 
 
 @contextmanager
@@ -69,5 +77,5 @@ def _run(script: Path, folder: Path) -> int:
 def _for_the_user(message: str, source: Source | None) -> str:
     """Storm is given the copy by its bare name, so no folder can appear."""
     if source:
-        message = message.replace(_copy_name(source), "the source")
+        message = message.replace(_copy_name(source), source.name)
     return " ".join(message.split())[:_LONGEST_MESSAGE]

@@ -6,13 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from safedp_opt._files import labelled, umb_format
+from safedp_opt._files import jani_names, labelled
+from safedp_opt._files.jani_rewards import Rewards, split_rewards
+from safedp_opt._files.labelled import LabelledModel
 from safedp_opt._files.options import Options
-from safedp_opt._files.storm_process import run_storm
+from safedp_opt._files.storm_process import require_storm, run_storm
 from safedp_opt._files.text import read_text, with_plain_newlines
 from safedp_opt._files.umb_archive import Archive
+from safedp_opt._files.umb_format import Parts, total, without_rewards
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.imports import require
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.origin import Origin, Source
@@ -28,37 +30,72 @@ _LEAVES_RANGE = (
 
 
 def read(path: Path, options: Options) -> MDP:
-    require("stormpy", "storm", "reading a PRISM or JANI source")
+    require_storm("reading a PRISM or JANI source")
     text, notes = read_text(path)
     source = Source(
         "jani" if ".jani" in path.name.lower()[-8:] else "prism",
         with_plain_newlines(text),
         _constants(options.constants or {}),
+        name=path.name,
     )
-    return labelled.build(replace(_model(source), notes=notes), options)
+    model, parts, report = _built(source)
+    model = replace(model, notes=(*notes, *model.notes), labels=dict(sorted(model.labels.items())))
+    if source.language == "prism":
+        return labelled.build(_from_prism(model, parts, report, source), options)
+    document = jani_names.load(source.text)
+    rewards = split_rewards(model, parts, document, report["named"])
+    model = _from_jani(model, rewards, document, source)
+    return labelled.build(model, replace(options, cost=rewards.cost(options.cost)))
 
 
-def _model(source: Source) -> labelled.LabelledModel:
+def _built(source: Source) -> tuple[LabelledModel, dict[str, Parts], dict[str, Any]]:
+    """The model, the parts of its rewards in Storm's order, and the builder's report."""
     with run_storm(_BUILDER, source) as (report, folder):
         _check(report)
         archive = Archive.read(folder / "model.umb")
-    model, parts = umb_format.without_rewards(archive)
+    model, parts = without_rewards(archive)
     variables = dict(model.origin.variables)
     if _OUT_OF_RANGE in variables and variables.pop(_OUT_OF_RANGE).any():
         raise ModelError(_LEAVES_RANGE)
-    names = dict(zip(report["built"], labelled.reward_names(report["built"]), strict=True))
-    rewards = {name: umb_format.total(parts[built], len(model.pair_state)) for built, name in names.items()}
-    source = replace(source, definitions=report["definitions"])
-    codes, actions = model.actions
-    if source.language == "prism":  # a DTMC's step may join several commands
-        actions = [name.replace(",", "") if isinstance(name, str) else name for name in actions]
+    return replace(model, origin=Origin(variables)), {name: parts[name] for name in report["built"]}, report
+
+
+def _from_prism(
+    model: LabelledModel, parts: Mapping[str, Parts], report: Mapping[str, Any], source: Source
+) -> LabelledModel:
+    names = dict(zip(parts, labelled.reward_names(parts), strict=True))
+    order = tuple(names[name] for name in report["declared"])
+    source = replace(source, definitions=report["definitions"], reward_order=order)
     return replace(
         model,
-        actions=Coded(codes, actions),
-        labels=dict(sorted(model.labels.items())),
-        rewards=rewards,
-        origin=Origin(variables, source),
+        actions=_run_together(model.actions, set()),
+        rewards={name: total(parts[key], len(model.pair_state)) for key, name in names.items()},
+        origin=replace(model.origin, source=source),
     )
+
+
+def _from_jani(
+    model: LabelledModel, rewards: Rewards, document: Mapping[str, Any], source: Source
+) -> LabelledModel:
+    variables, definitions = jani_names.variables_and_definitions(
+        document, source.constants, model.origin.variables
+    )
+    return replace(
+        model,
+        actions=_run_together(model.actions, {action["name"] for action in document.get("actions", ())}),
+        rewards=rewards.amounts,
+        notes=(*model.notes, *rewards.notes),
+        origin=Origin(variables, replace(source, definitions=definitions, reward_parts=rewards.parts)),
+    )
+
+
+def _run_together(actions: Coded, declared: set[str]) -> Coded:
+    """A DTMC's step may join the actions a and b. UMB calls it a,b and DRN ab, which is our name."""
+    names = [
+        name.replace(",", "") if isinstance(name, str) and name not in declared else name
+        for name in actions.names
+    ]
+    return Coded(actions.codes, names)
 
 
 def _constants(constants: Mapping[str, object]) -> str:

@@ -21,6 +21,8 @@ class Source:
     """For JANI, {reward: {"steps" or "exit": the reward model that holds that part}}; none if it is zero."""
     reward_order: tuple[str, ...] = ()
     """For PRISM, our name for each reward structure, in the source's order: R{2} is the second."""
+    name: str = "the source"
+    """Of the user's file, for messages."""
 
 
 @dataclass(frozen=True, eq=False)
