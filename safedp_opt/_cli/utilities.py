@@ -49,7 +49,9 @@ def export(
 def convert(
     source: Source,
     model: ModelOptions,
-    file: Annotated[str, option(OUTPUT, "--output", "FILE", "The .json, .csv or .drn file to write.", "-o")],
+    file: Annotated[
+        str, option(OUTPUT, "--output", "FILE", "The .json, .csv, .drn or .umb file to write.", "-o")
+    ],
     json: Json = False,
 ) -> None:
     """Write a model in another format."""

@@ -17,11 +17,13 @@ from safedp_opt._files import labelled
 from safedp_opt._files.drn_header import Header, read_header
 from safedp_opt._files.options import Options
 from safedp_opt._files.text import line_blocks, read_text, with_plain_newlines
+from safedp_opt._files.variables import Comments
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_indices, parse_numbers
+from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, sp
 
 _STATE = re.compile(r"state\s++(\S++)\s*+(.*)", re.DOTALL)
@@ -34,10 +36,10 @@ LineName = Callable[[int], str]
 
 
 def read(path: Path, options: Options) -> MDP:
-    return labelled.build(parse(path), options)
+    return labelled.build(_parse(path), options)
 
 
-def parse(path: Path) -> labelled.LabelledModel:
+def _parse(path: Path) -> labelled.LabelledModel:
     text, notes = read_text(path)
     text = with_plain_newlines(text)
     header = read_header(text)
@@ -62,6 +64,7 @@ class _Body:
         self.state_rewards: list[Floats] = []
         self.choice_rewards: list[Floats] = []
         self.reward_count = 0  # set by the first bracket
+        self.comments = Comments()
 
     def add(self, first: int, lines: list[str]) -> None:
         starts = np.array(lines, dtype="U2")
@@ -80,6 +83,10 @@ class _Body:
         choice = self.choices - 1 + np.cumsum(kinds == _ACTION_LINE, dtype=np.int32)
         self.indices["pair_state"].append(state[kinds == _ACTION_LINE])
         self.indices["pair"].append(choice[kinds == _TRANSITION_LINE])
+        comments = np.flatnonzero(starts == "//")
+        texts = list(map(lines.__getitem__, comments.tolist()))
+        has_values = np.array(texts, dtype="U3") == "//["
+        self.comments.add(list(itertools.compress(texts, has_values.tolist())), state[comments[has_values]])
         self._add_states(*of_kind(_STATE_LINE))
         self._add_choices(*of_kind(_ACTION_LINE))
         self._add_transitions(*of_kind(_TRANSITION_LINE))
@@ -183,7 +190,8 @@ class _Body:
             )
         ends = np.searchsorted(index["pair"], np.arange(self.choices + 1))
         entries = (np.concatenate(self.probabilities), index["successor"], ends)
-        width = max(len(header.reward_names), self.reward_count)
+        names = header.names_for(self.reward_count)
+        width = len(names)
         check_columns(width, self.choices + self.states, "reward models")
         per_state, per_choice = (
             np.concatenate([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
@@ -192,15 +200,15 @@ class _Body:
         with np.errstate(over="ignore"):  # validation refuses the result
             rewards = per_choice + per_state[index["pair_state"]]
         decode = _unescaped if header.stated else str
-        names = [*map(decode, header.reward_names), *[""] * (width - len(header.reward_names))]
         return labelled.LabelledModel(
             transitions=sp.csr_array(entries, shape=(self.choices, self.states)),
             pair_state=index["pair_state"],
             actions=Coded(index["action"], [_action_name(name, decode) for name in self.action_codes]),
             labels={decode(label): members for label, members in self.labels.items()},
-            rewards=dict(zip(labelled.reward_names(names), rewards.T, strict=True)),
+            rewards=dict(zip(labelled.reward_names(map(decode, names)), rewards.T, strict=True)),
             notes=notes,
             stated=header.stated,
+            origin=Origin(self.comments.variables(self.states)),
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from safedp_opt._files.labelled import unsupported
+from safedp_opt._files.stated import is_stated
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.limits import MOST_COLUMNS, MOST_STATES, MOST_TRANSITIONS, check_count
 
@@ -30,9 +31,30 @@ class Header:
     """The offset in the text at which the states begin."""
     states: int = 0
     choices: int | None = None
+    reward_line: str = ""
     reward_names: list[str] = field(default_factory=list)
+    """The fewest that the line can mean; the rewards in the body settle it."""
     placeholders: dict[str, str] = field(default_factory=dict)
     stated: dict[str, Any] = field(default_factory=dict)
+
+    def names_for(self, width: int) -> list[str]:
+        """The names of `width` columns of rewards, or of however many if no state shows any.
+
+        An unnamed one shows only by its space. Storm ends each name with a space; PRISM puts one between two.
+        """
+        line, named = self.reward_line, self.reward_names
+        spaced = line.removesuffix(" ").split(" ")
+        if (
+            line.split() != [name for name in spaced if name] or len(spaced) > MOST_COLUMNS
+        ):  # other white space
+            spaced = named
+        if width and len(spaced) > width > len(named):
+            raise ModelError(
+                f"the spaces in {quoted(line)} do not show which of {width} reward models are unnamed. "
+                "Name each under @reward_models."
+            )
+        names = named if not line or 0 < width < len(spaced) else spaced
+        return [*names, *[""] * (width - len(names))]
 
 
 def read_header(text: str) -> Header:
@@ -47,10 +69,8 @@ def read_header(text: str) -> Header:
         raise ModelError("the model is empty: @nr_states is 0. It needs at least one state.")
     if "@nr_choices" in values:
         header.choices = _count(values, "@nr_choices", MOST_TRANSITIONS)
-    names = values.get("@reward_models", "")
-    header.reward_names = names.split() or [""] * bool(names)
-    if header.reward_names and re.fullmatch(r" ?(?:\S+ {1,2})+", names):  # an empty name leaves its space
-        header.reward_names = names[:-1].split(" ")
+    header.reward_line = values.get("@reward_models", "")
+    header.reward_names = header.reward_line.split() or [""] * bool(header.reward_line)
     check_count(len(header.reward_names), MOST_COLUMNS, "reward models")
     if OWN_COMMENT in values:
         header.stated = _stated(values[OWN_COMMENT], header.states)
@@ -106,21 +126,11 @@ def _count(values: dict[str, str], key: str, most: int) -> int:
 
 
 def _stated(comment: str, size: int) -> dict[str, Any]:
-    kinds: dict[str, Any] = {
-        "states": list,
-        "start": dict | None,
-        "discount": float | int,
-        "description": str,
-        "cost": type(None),
-    }
     try:
         stated = json.loads(comment)
         json.dumps(stated, ensure_ascii=False).encode()  # fails on half of a \u pair
-        valid = all(isinstance(value, kinds[key]) for key, value in stated.items())
-        if valid and "states" in stated:
-            valid = len(stated["states"]) == size and set(map(type, stated["states"])) == {str}
-    except (ValueError, KeyError, AttributeError, RecursionError):
-        valid = False
-    if not valid:
+    except (ValueError, RecursionError):
+        stated = None
+    if not is_stated(stated, size):
         raise ModelError(f"the comment {OWN_COMMENT.strip()!r} does not fit the model. Delete that line.")
     return dict(stated)

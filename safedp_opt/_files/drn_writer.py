@@ -3,12 +3,11 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 from safedp_opt._files import writing
 from safedp_opt._files.drn_header import OWN_COMMENT
-from safedp_opt._model.errors import ModelError, listed, quoted
+from safedp_opt._model.errors import ModelError, listed
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Mask
 
@@ -27,7 +26,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     marks = _labels(mdp, notes).items()
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(
-            f"{OWN_COMMENT}{json.dumps(_stated(mdp, states), ensure_ascii=False)}\n"
+            f"{OWN_COMMENT}{json.dumps(writing.stated(mdp, states), ensure_ascii=False)}\n"
             "@type: MDP\n@value_type: double\n@parameters\n\n"
             f"@reward_models\n{''.join(f'{_token(name)} ' for name in rewards)}\n"
             f"@nr_states\n{len(states)}\n"
@@ -50,28 +49,10 @@ def write(mdp: Indexed, path: Path) -> list[str]:
 
 
 def _labels(mdp: Indexed, notes: list[str]) -> dict[str, Mask]:
-    labels = {"init": mdp.start > 0, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
-    for name, members in mdp.sets.items():
-        label = name
-        if name == "init" and (members != labels["init"]).any():
-            while label in mdp.sets:
-                label += "_"
-            notes.append(f"The set 'init' is labelled {quoted(label)}, since 'init' marks the start.")
-        labels[_token(label)] = members
+    labels = {_token(name): members for name, members in writing.labels(mdp, notes).items()}
     if empty := [name for name, members in mdp.sets.items() if not members.any()]:
         notes.append(f"DRN has no place for an empty set, so these are left out: {listed(empty)}.")
     return labels
-
-
-def _stated(mdp: Indexed, states: list[str]) -> dict[str, Any]:
-    stated: dict[str, Any] = {"start": writing.start_by_name(mdp, states), "discount": mdp.discount}
-    if mdp.cost_fault:
-        stated["cost"] = None
-    if mdp.description:
-        stated["description"] = mdp.description
-    if mdp.states != range(len(states)):
-        stated["states"] = states
-    return stated
 
 
 def _token(name: str) -> str:

@@ -14,6 +14,8 @@ from safedp_opt._files import (
     prism_format,
     storm_source,
     umb_format,
+    umb_writer,
+    writing,
     xlsx_format,
 )
 from safedp_opt._files.atomic import atomic_path
@@ -29,6 +31,7 @@ class Format(NamedTuple):
     read: Callable[[Path, Options], MDP]
     write: Callable[[Indexed, Path], list[str]] | None = None
     has_constants: bool = False
+    holds_variables: bool = False
 
 
 FORMATS = {
@@ -38,7 +41,7 @@ FORMATS = {
     ".txt": Format(csv_format.read),
     **dict.fromkeys(xlsx_format.SUFFIXES, Format(xlsx_format.read)),
     ".drn": Format(drn_format.read, drn_writer.write),
-    ".umb": Format(umb_format.read),
+    ".umb": Format(umb_format.read, umb_writer.write, holds_variables=True),
     ".tra": Format(prism_format.read),
     ".pexp": Format(prism_format.read_combined),
     **dict.fromkeys(storm_source.SUFFIXES, Format(storm_source.read, has_constants=True)),
@@ -89,19 +92,21 @@ def read(
 
 
 def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
-    """Write a model as .json, .csv or .drn, at full precision. The file appears whole or not at all.
+    """Write a model as .json, .csv, .drn or .umb, at full precision. The file appears whole or not at all.
 
     Returns a sentence for each thing that the format cannot hold.
     """
     if not isinstance(mdp, MDP):
         raise ModelError(f"the model is a {type(mdp).__name__}, not an MDP. Call write(mdp, path).")
     writers = {suffix: entry.write for suffix, entry in FORMATS.items() if entry.write}
-    writer = writers.get(Path(path).suffix.lower())
+    suffix = Path(path).suffix.lower()
+    writer = writers.get(suffix)
     if writer is None:
         raise ModelError(f"cannot write {path}: its suffix must be one of {', '.join(writers)}.")
+    lost = [] if FORMATS[suffix].holds_variables else writing.variables_lost(indexed(mdp))
     with atomic_path(path) as temporary, located(f"cannot write {path}"):
         try:
-            return writer(indexed(mdp), temporary)
+            return writer(indexed(mdp), temporary) + lost
         except UnicodeEncodeError as error:
             raise ModelError(
                 "a name holds half of a surrogate pair, which is not text. Rename it."

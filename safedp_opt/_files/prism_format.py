@@ -1,4 +1,4 @@
-"""PRISM's explicit files: a .tra with its .lab, .srew and .trew beside it, or all in one .pexp."""
+"""PRISM's explicit files: a .tra with its .lab, .sta, .srew and .trew beside it, or all in one .pexp."""
 
 import re
 from collections import defaultdict
@@ -11,11 +11,13 @@ import numpy as np
 from safedp_opt._files import labelled
 from safedp_opt._files.options import Options
 from safedp_opt._files.prism_sections import Section, split_sections
+from safedp_opt._files.variables import from_sta
 from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.errors import ModelError, located, quoted
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import MOST_STATES, MOST_TRANSITIONS, check_columns, check_count
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, Sparse
 
 COMPANIONS = (".lab", ".sta", ".srew", ".trew")
@@ -36,15 +38,17 @@ class _Dynamics:
 
 def read(path: Path, options: Options) -> MDP:
     dynamics = _dynamics(Section.from_file(path))
-    labels = None
+    labels = states = None
     structures: dict[str, Structure] = defaultdict(dict)
     for number, kind, file in _companions(path):
         with located(file.name):
             if kind == "lab":
                 labels = Section.from_file(file)
+            elif kind == "sta":
+                states = file
             else:
                 structures[f"rew{number or 0}"][kind] = Section.from_file(file)
-    return _build(dynamics, labels, structures, options)
+    return _build(dynamics, labels, states, structures, options)
 
 
 def read_combined(path: Path, options: Options) -> MDP:
@@ -60,13 +64,14 @@ def read_combined(path: Path, options: Options) -> MDP:
             last = structures[f"rew{len(structures) + 1}"] = {}
         last[kind] = section
     labels = next((section for section in sections if section.name.startswith("Labels")), None)
-    return _build(_dynamics(transitions[0]), labels, structures, options)
+    states = next((section for section in sections if section.name.startswith("States")), None)
+    return _build(_dynamics(transitions[0]), labels, states, structures, options)
 
 
 def _companions(path: Path) -> list[tuple[str, str, Path]]:
-    """The number, kind and path of each label and reward file that belongs to this .tra."""
+    """The number, kind and path of each label, state and reward file that belongs to this .tra."""
     stem = re.sub(r"\.tra(\.[gx]z)?$", "", path.name, flags=re.IGNORECASE)
-    pattern = re.compile(rf"{re.escape(stem)}([0-9]{{0,9}})\.(?i:(lab|srew|trew|tra)(?:\.[gx]z)?)")
+    pattern = re.compile(rf"{re.escape(stem)}([0-9]{{0,9}})\.(?i:(lab|sta|srew|trew|tra)(?:\.[gx]z)?)")
     try:
         names = sorted((file.name for file in path.parent.iterdir()), reverse=True)  # unpacked files win
     except OSError as error:
@@ -76,12 +81,16 @@ def _companions(path: Path) -> list[tuple[str, str, Path]]:
     return [
         (number, kind, files[number, kind])
         for number, kind in sorted(files, key=lambda key: int(key[0] or 0))
-        if kind != "tra" and not (number and kind == "lab") and not number.startswith(other_models)
+        if kind != "tra" and not (number and kind in ("lab", "sta")) and not number.startswith(other_models)
     ]
 
 
 def _build(
-    dynamics: _Dynamics, labels: Section | None, structures: dict[str, Structure], options: Options
+    dynamics: _Dynamics,
+    labels: Section | None,
+    states: Section | Path | None,
+    structures: dict[str, Structure],
+    options: Options,
 ) -> MDP:
     check_columns(len(structures), len(dynamics.pair_state), "reward structures")
     names = labelled.reward_names(_structure_name(parts.values()) or key for key, parts in structures.items())
@@ -97,8 +106,15 @@ def _build(
             members = _labels(labels, dynamics.matrix.shape[1])
     elif options.start is None:
         notes += ("There is no .lab file, so state 0 is the start.",)
+    origin = Origin()
+    if states:
+        try:
+            section = Section.from_file(states) if isinstance(states, Path) else states
+            origin = Origin(from_sta(section, dynamics.matrix.shape[1]))
+        except ModelError as error:  # the model is whole without them
+            notes += (f"The variables in {states.name} are left out: {error}",)
     model = labelled.LabelledModel(
-        dynamics.matrix, dynamics.pair_state, dynamics.actions, members, rewards, notes
+        dynamics.matrix, dynamics.pair_state, dynamics.actions, members, rewards, notes, origin=origin
     )
     return labelled.build(model, options)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from safedp_opt._files import labelled
 from safedp_opt._files.options import Options
+from safedp_opt._files.stated import is_stated
 from safedp_opt._files.umb_archive import Archive, count, damaged, entry, value_type
 from safedp_opt._files.umb_valuations import read_variables
 from safedp_opt._model.errors import ModelError, quoted
@@ -17,11 +18,13 @@ from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import MOST_CELLS, MOST_STATES, MOST_TRANSITIONS, check_columns, check_count
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.origin import Origin
+from safedp_opt._model.sets import by_name
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 
 Parts = Mapping[str, Floats]
 """A reward model, per pair, by what it applies to: "states", "choices" or "branches"."""
 
+TOOL = "safedp-opt"
 _NUMBER = re.compile(r"0|[1-9][0-9]{0,8}")
 _TIMES = {
     "stochastic": "a continuous-time model (CTMC or CTMDP)",
@@ -30,13 +33,27 @@ _TIMES = {
 
 
 def read(path: Path, options: Options) -> MDP:
-    return labelled.build(_parse(path), options)
+    model, own = _parse(path)
+    if entry(own, "init-set", bool, False):
+        members = np.bincount(model.labels["init"], minlength=model.transitions.shape[1]) > 0
+        options = replace(options, sets={"init": members, **by_name(options.sets)})
+    return labelled.build(model, options)
 
 
-def _parse(path: Path) -> labelled.LabelledModel:
-    model, parts = without_rewards(Archive.read(path))
+def _parse(path: Path) -> tuple[labelled.LabelledModel, dict[str, Any]]:
+    """The model, and the parameters in the index if we wrote it."""
+    archive = Archive.read(path)
+    model, parts = without_rewards(archive)
     totals = (total(part, len(model.pair_state)) for part in parts.values())
-    return replace(model, rewards=dict(zip(labelled.reward_names(parts), totals, strict=True)))
+    made = entry(archive.index, "file-data", dict, {})
+    own = entry(made, "parameters", dict, {}) if made.get("tool") == TOOL else {}
+    if not is_stated(stated := own.get("model", {}), model.transitions.shape[1]):
+        raise damaged("the parameters in index.json do not fit the model")
+    codes, names = model.actions
+    if entry(own, "empty-action", bool, False):
+        names = ["" if name is None else name for name in names]
+    rewards = dict(zip(labelled.reward_names(parts), totals, strict=True))
+    return replace(model, actions=Coded(codes, names), rewards=rewards, stated=stated), own
 
 
 def without_rewards(archive: Archive) -> tuple[labelled.LabelledModel, dict[str, Parts]]:

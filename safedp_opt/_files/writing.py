@@ -4,13 +4,14 @@ import itertools
 import shlex
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
+from safedp_opt._model.types import Mask
 from safedp_opt._model.validation import check_distinct_actions
 
 MOST_OPTIONS = 12
@@ -45,6 +46,31 @@ def start_by_name(mdp: Indexed, states: list[str]) -> dict[str, float] | None:
     return {states[i]: float(mdp.start[i]) for i in np.flatnonzero(mdp.start)}
 
 
+def stated(mdp: Indexed, states: list[str]) -> dict[str, Any]:
+    """The arguments of `MDP` for which a model checker's format has no place."""
+    parts: dict[str, Any] = {"start": start_by_name(mdp, states), "discount": mdp.discount}
+    if mdp.cost_fault:
+        parts["cost"] = None
+    if mdp.description:
+        parts["description"] = mdp.description
+    if mdp.states != range(len(states)):
+        parts["states"] = states
+    return parts
+
+
+def labels(mdp: Indexed, notes: list[str]) -> dict[str, Mask]:
+    """A model checker's labels: the start, the stopping sets and the named sets."""
+    masks = {"init": mdp.start > 0, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
+    for name, members in mdp.sets.items():
+        label = name
+        if name == "init" and (members != masks["init"]).any():
+            while label in mdp.sets:
+                label += "_"
+            notes.append(f"The set 'init' is labelled {quoted(label)}, since 'init' marks the start.")
+        masks[label] = members
+    return masks
+
+
 def terminal_cost_by_name(mdp: Indexed, states: list[str]) -> dict[str, float]:
     return {states[i]: float(mdp.terminal_cost[i]) for i in np.flatnonzero(mdp.terminal_cost)}
 
@@ -67,6 +93,11 @@ def remedy(options: Iterable[str]) -> str:
 
 def coordinates_lost(mdp: Indexed) -> list[str]:
     return [] if mdp.coordinates is None else ["The states' map coordinates are left out; JSON holds them."]
+
+
+def variables_lost(mdp: Indexed) -> list[str]:
+    names = listed(mdp.origin.variables)
+    return [f"The states' variables are left out: {names}. UMB holds them."] if names else []
 
 
 def choices_by_state(mdp: Indexed) -> Iterator[list[Choice]]:

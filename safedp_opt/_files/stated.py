@@ -1,0 +1,23 @@
+"""What our own DRN and UMB files state beside the model checker's model."""
+
+from typing import Any
+
+_KINDS: dict[str, Any] = {
+    "states": list,
+    "start": dict | None,
+    "discount": float | int,
+    "description": str,
+    "cost": type(None),
+    "terminal_cost": dict,
+}
+
+
+def is_stated(parts: Any, size: int) -> bool:
+    """Whether these can be arguments of an `MDP` with so many states."""
+    if not isinstance(parts, dict):
+        return False
+    if not all(key in _KINDS and isinstance(value, _KINDS[key]) for key, value in parts.items()):
+        return False
+    return "states" not in parts or (
+        len(parts["states"]) == size and set(map(type, parts["states"])) == {str}
+    )
