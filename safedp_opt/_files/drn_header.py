@@ -43,10 +43,8 @@ class Header:
         An unnamed one shows only by its space. Storm ends each name with a space; PRISM puts one between two.
         """
         line, named = self.reward_line, self.reward_names
-        spaced = line.removesuffix(" ").split(" ")
-        if (
-            line.split() != [name for name in spaced if name] or len(spaced) > MOST_COLUMNS
-        ):  # other white space
+        spaced = (line.rstrip(" ") if width else line.removesuffix(" ")).split(" ")
+        if line.split() != list(filter(None, spaced)):  # there is other white space
             spaced = named
         if width and len(spaced) > width > len(named):
             raise ModelError(
