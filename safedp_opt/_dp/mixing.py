@@ -1,4 +1,4 @@
-"""From a mixture of policies to one policy that randomises in at most one state per limit.
+"""From a mixture of two policies under one limit to one policy that randomises in at most one state.
 
 Occupation measures mix linearly; action probabilities do not. So everything here is a flow: the
 expected number of times that each pair is used.
@@ -7,14 +7,10 @@ expected number of times that each pair is used.
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from safedp_opt._dp.pricing import Column, Pricing
 from safedp_opt._markov import graph, paths
-from safedp_opt._markov.green import Green
-from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
+from safedp_opt._model.types import Floats
 
 
 def flow_of(pricing: Pricing, column: Column) -> Floats:
@@ -57,52 +53,3 @@ def neighbours(pricing: Pricing, safe: Column, risky: Column, limit: float) -> t
             risky, order = column, order[split:]
         poor_guesses = poor_guesses + 1 if 2 * len(order) > before else 0
     return safe, risky
-
-
-def purified(pricing: Pricing, flow: Floats, fallback: Ints) -> Floats:
-    """A flow with the same use of each limit, no more cost, and at most one extra pair per limit.
-
-    With one more extra pair than limits, some combination of them changes no limit. Following it,
-    the way that does not raise the cost, empties a pair.
-    """
-    process, amounts = pricing.process, pricing.amounts
-    while True:
-        major = process.argmin(-flow)
-        extra = np.setdiff1d(np.flatnonzero(flow), major, assume_unique=True)
-        if len(extra) < len(amounts) or not pricing.clock.remaining:
-            return flow
-        extra = extra[np.argsort(flow[extra])[: len(amounts)]]
-        moves = np.array(_detours(process, flow, fallback, extra, major[process.owner[extra]]))
-        direction = _neutral_direction(amounts, moves)
-        falling = np.flatnonzero((direction < 0) & (flow > 0))
-        room = flow[falling] / -direction[falling]
-        flow = np.maximum(flow + room.min() * direction, 0) * (flow > 0)
-        flow[falling[room <= room.min() * (1 + SIGNIFICANT)]] = 0
-
-
-def _neutral_direction(amounts: Floats, moves: Floats) -> Floats:
-    """A combination of `moves` that changes no limit, does not raise the cost and lowers some flow."""
-    effects = amounts @ moves.T
-    step = np.ones(1)
-    if len(amounts) > 1:
-        scale = (np.abs(amounts[1:]) @ np.abs(moves).T).max(axis=1, keepdims=True)
-        step = linalg.svd(effects[1:] / np.maximum(scale, UNDERFLOW))[2][-1]
-    direction: Floats = (-step if effects[0] @ step > 0 else step) @ moves
-    only_adds = direction.min() >= -SIGNIFICANT * direction.max()  # round a free loop, so unwind it instead
-    return -direction if only_adds else direction
-
-
-def _detours(process: Process, flow: Floats, fallback: Ints, extra: Ints, usual: Ints) -> list[Floats]:
-    """How the flow changes when an `extra` pair replaces the `usual` one, in proportion to its own flow."""
-    visits = process.per_state(flow)
-    probabilities = np.divide(flow, visits[process.owner], out=np.zeros(len(flow)), where=flow > 0)
-    probabilities[fallback[visits == 0]] = 1
-    green = Green(process.chain(probabilities))
-    changes = []
-    for more, less in zip(extra, usual, strict=True):
-        shift = (process.laplacian[[less]] - process.laplacian[[more]]).toarray()[0]
-        change = green.visits(shift)[process.owner] * probabilities
-        change[more] += 1
-        change[less] -= 1
-        changes.append(change * flow[more])
-    return changes

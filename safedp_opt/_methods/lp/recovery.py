@@ -9,6 +9,7 @@ import numpy as np
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp import mixing
 from safedp_opt._dp.pricing import Column, Pricing, Ray
+from safedp_opt._dp.thinning import thinned
 from safedp_opt._markov import graph, paths
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.green import Green
@@ -45,7 +46,7 @@ class PrimalRecovery:
         if len(policies) < len(used):
             flow = self._fed(flow, self.search.ledger.gap * abs(mix.cost) / 100)
         with contextlib.suppress(Inaccurate):
-            fewer = mixing.purified(self.pricing, flow, self.latest.policy)
+            fewer = thinned(self.pricing, flow, self.search.ledger.gap * abs(mix.cost) / 8)
             if fewer is not flow and self._offer(fewer, mix):
                 return fewer
         self._offer(flow, mix)

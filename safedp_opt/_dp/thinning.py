@@ -1,0 +1,190 @@
+"""From a flow that randomises in many states to one, as good, that does so in at most one for each limit.
+
+Pivots remove one extra pair for each linear solve. So while there are many, half of them go at a time, by a
+linear model of the totals, and Newton's method on the others restores the totals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from safedp_opt._dp.pricing import Pricing
+from safedp_opt._markov import graph
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import Process
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import NOISE, SIGNIFICANT, UNDERFLOW
+from safedp_opt._tuning import TEN_DIGITS
+
+_MOST_CORRECTIONS = 6
+_FEW = 8  # pivots that cost as much as one round
+
+
+@dataclass(frozen=True, eq=False)
+class _Support:
+    """A policy on the states that it visits, with the pairs that it uses."""
+
+    process: Process
+    pairs: Ints
+    amounts: Floats
+    start: Floats
+    shares: Floats
+
+    def using(self, weights: Floats) -> _Support:
+        """The policy in proportion to these, on what is left."""
+        visited = graph.reachable(self.process.select(weights > 0), np.flatnonzero(self.start))
+        states = np.flatnonzero(visited & (self.process.per_state(weights) > 0))
+        process, kept = self.process.restrict(states, weights > 0)
+        shares = weights[kept] / process.per_state(weights[kept])[process.owner]
+        return _Support(process, self.pairs[kept], self.amounts[:, kept], self.start[states], shares)
+
+    @property
+    def extra(self) -> int:
+        return self.process.pairs - self.process.size
+
+    @cached_property
+    def green(self) -> Green:
+        return Green(self.process.chain(self.shares))
+
+    @cached_property
+    def visits(self) -> Floats:
+        return self.green.visits(self.start)
+
+    @property
+    def flow(self) -> Floats:
+        return np.asarray(self.visits[self.process.owner] * self.shares)
+
+    @cached_property
+    def swaps(self) -> tuple[Ints, Ints]:
+        """In each state that randomises, its rarest pair and its commonest."""
+        common = self.process.argmin(-self.shares)
+        others = self.shares.copy()
+        others[common] = np.inf
+        rare = self.process.argmin(others)
+        return rare[rare != common], common[rare != common]
+
+    @cached_property
+    def effects(self) -> Floats:
+        """(totals, swaps): the derivative as probability moves from the common pair to the rare one."""
+        rare, common = self.swaps
+        values = np.array(
+            [self.green.apply(self.process.per_state(self.shares * row)) for row in self.amounts]
+        )
+        onward = (self.process.laplacian[common] - self.process.laplacian[rare]) @ values.T
+        gains = self.amounts[:, rare] - self.amounts[:, common] + onward.T
+        gains[np.abs(gains) <= NOISE * np.abs(values[:, self.process.owner[rare]])] = 0
+        return np.asarray(gains * self.visits[self.process.owner[rare]])
+
+    def moved(self, steps: Floats) -> _Support | None:
+        """None if the policy no longer stops."""
+        (rare, common), shares = self.swaps, self.shares.copy()
+        steps = np.clip(steps, -shares[rare], shares[common])
+        shares[rare] += steps
+        shares[common] -= steps
+        moved = self.using(shares)
+        return moved if graph.can_exit(moved.process).all() else None
+
+
+def thinned(pricing: Pricing, flow: Floats, allowance: float) -> Floats:
+    """The same use of each limit, and at most `allowance` more cost."""
+    process, rows = pricing.process, len(pricing.amounts)
+    if np.count_nonzero(flow) - np.count_nonzero(process.per_state(flow)) < rows:
+        return flow
+    support = _Support(process, np.arange(process.pairs), pricing.amounts, pricing.start, flow).using(flow)
+    totals, sizes = pricing.amounts @ flow, np.maximum(np.abs(pricing.amounts) @ flow, UNDERFLOW)
+    totals[0] += allowance
+    share = 0.5
+    while (count := int(share * (len(support.swaps[0]) - rows))) > _FEW and pricing.clock.remaining:
+        rounded = _corrected(support.moved(_rounding(support, sizes, count)), totals, sizes)
+        support, share = (support, share / 2) if rounded is None else (rounded, min(2 * share, 0.5))
+    own = support.flow if support.pairs.size < np.count_nonzero(flow) else flow[support.pairs]
+    while True:
+        flow, support = np.bincount(support.pairs, own, process.pairs).astype(float), support.using(own)
+        if support.extra < rows or not pricing.clock.remaining:
+            return flow
+        own = _pivoted(support, flow[support.pairs])
+
+
+def _rounding(support: _Support, sizes: Floats, count: int) -> Floats:
+    """Steps that end about `count` of the least important swaps, and to first order change no limit.
+
+    In each group of one more swap than limits, some combination changes none. It is followed until one ends.
+    """
+    (rare, common), effects = support.swaps, support.effects / sizes[:, None]
+    low, high, rows = -support.shares[rare], support.shares[common], len(effects)
+    weight = np.abs(effects).max(axis=0)
+    steps = np.where(weight == 0, low, 0.0)
+    free: Ints = np.argsort(weight, kind="stable")[np.count_nonzero(weight == 0) :][: count + rows - 1]
+    while len(free) >= rows:
+        groups: Ints = free[: len(free) // rows * rows].reshape(-1, rows)
+        blocks = effects[:, groups].transpose(1, 0, 2)
+        direction = np.linalg.svd(blocks[:, 1:])[2][:, -1] if rows > 1 else np.ones(groups.shape)
+        direction *= np.where((blocks[:, 0] * direction).sum(axis=1, keepdims=True) > 0, -1, 1)
+        ends = np.where(direction > 0, high[groups], low[groups])
+        room = np.divide(
+            ends - steps[groups], direction, out=np.full(groups.shape, np.inf), where=direction != 0
+        )
+        first = room.min(axis=1, keepdims=True)
+        done = room <= first * (1 + SIGNIFICANT)
+        steps[groups] = np.where(done, ends, steps[groups] + first * direction)
+        free = np.append(groups[~done], free[groups.size :])
+    return steps
+
+
+def _corrected(support: _Support | None, totals: Floats, sizes: Floats) -> _Support | None:
+    """The least change of the swaps that restores the use of each limit; None if that fails."""
+    for _ in range(_MOST_CORRECTIONS):
+        if support is None:
+            break
+        excess = (support.amounts @ support.flow - totals) / sizes
+        if np.abs(excess[1:]).max(initial=0) <= NOISE / 4:
+            return support if excess[0] <= NOISE else None
+        play = np.sqrt(support.shares[support.swaps[0]])
+        if not play.size:
+            break
+        effects = support.effects[1:] * play / sizes[1:, None]
+        support = support.moved(-play * linalg.lstsq(effects, excess[1:], cond=TEN_DIGITS)[0])
+    return None
+
+
+def _pivoted(support: _Support, flow: Floats) -> Floats:
+    """With one more extra pair than limits, some combination of them changes no limit.
+
+    Following it, the way that does not raise the cost, empties a pair.
+    """
+    process = support.process
+    major = process.argmin(-flow)
+    extra = np.setdiff1d(np.arange(process.pairs), major, assume_unique=True)
+    extra = extra[np.argsort(flow[extra])[: len(support.amounts)]]
+    moves = np.array([_detour(support, pair, major[process.owner[pair]]) * flow[pair] for pair in extra])
+    direction = _neutral_direction(support.amounts, moves)
+    falling = np.flatnonzero(direction < 0)
+    room = flow[falling] / -direction[falling]
+    flow = np.maximum(flow + room.min() * direction, 0)
+    flow[falling[room <= room.min() * (1 + SIGNIFICANT)]] = 0
+    return flow
+
+
+def _detour(support: _Support, more: int, less: int) -> Floats:
+    """How the flow changes when one use of a pair replaces one of another."""
+    laplacian = support.process.laplacian
+    shift = (laplacian[[less]] - laplacian[[more]]).toarray()[0]
+    change = support.green.visits(shift)[support.process.owner] * support.shares
+    change[[more, less]] += (1, -1)
+    return np.asarray(change)
+
+
+def _neutral_direction(amounts: Floats, moves: Floats) -> Floats:
+    """A combination of `moves` that changes no limit, does not raise the cost and lowers some flow."""
+    effects = amounts @ moves.T
+    step = np.ones(1)
+    if len(amounts) > 1:
+        scale = (np.abs(amounts[1:]) @ np.abs(moves).T).max(axis=1, keepdims=True)
+        step = linalg.svd(effects[1:] / np.maximum(scale, UNDERFLOW))[2][-1]
+    direction: Floats = (-step if effects[0] @ step > 0 else step) @ moves
+    only_adds = direction.min() >= -SIGNIFICANT * direction.max()  # round a free loop, so unwind it instead
+    return -direction if only_adds else direction
