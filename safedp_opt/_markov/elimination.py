@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats, Ints, Sparse, sp
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
 
 _MOST_WORK = 300_000_000  # entries handled; about half a minute
@@ -41,7 +41,9 @@ class Elimination:
             work += moves.nnz + exits.size
             if work > _MOST_WORK or leave.min() < UNDERFLOW:
                 raise Inaccurate("the policy takes too many steps to evaluate in floating point")
-            gone, kept = _independent_states(moves, ties[: exits.size])
+            here, there = moves.tocoo().coords
+            chosen = independent_states(here, there, ties[: exits.size])
+            gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
             rest = moves[kept]
             step = _Round(gone, kept, leave[gone], rest[:, gone], moves[gone][:, kept])
             self._rounds.append(step)
@@ -62,14 +64,13 @@ class Elimination:
         return solution
 
 
-def _independent_states(moves: Sparse, ties: Floats) -> tuple[Ints, Ints]:
-    """The states that cause less fill than each of their neighbours, and the others."""
-    here, there = moves.tocoo().coords
-    fill = np.diff(moves.indptr) * np.bincount(there, minlength=len(ties))
+def independent_states(here: Ints, there: Ints, ties: Floats) -> Mask:
+    """The states that cause less fill than each of their neighbours, for moves from `here` to `there`."""
+    fill = np.bincount(here, minlength=len(ties)) * np.bincount(there, minlength=len(ties))
     rank = np.argsort(np.lexsort((ties, fill)))
     beaten = np.zeros(len(ties), dtype=bool)
     beaten[np.where(rank[here] > rank[there], here, there)] = True
-    return np.flatnonzero(~beaten), np.flatnonzero(beaten)
+    return ~beaten
 
 
 def _off_diagonal(matrix: Sparse) -> Sparse:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safedp_opt._markov import loops
+from safedp_opt._markov import loops, wide
 from safedp_opt._markov.elimination import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.verified import LinearSolver
 from safedp_opt._model.types import Floats, Ints, sp
-from safedp_opt._tolerances import PROBING_LEAK
+from safedp_opt._tolerances import PROBING_LEAK, UNDERFLOW
 
 Solver = Callable[[Process], LinearSolver]
 
@@ -46,15 +46,26 @@ def stationary(chain: Process, solver: Solver = Green) -> tuple[Ints, Floats]:
     shares[members] = 1
     if (moving := members[chain.leave[members] > 0]).size:
         inner, group = chain.restrict(moving)[0], np.unique(label[moving], return_inverse=True)[1]
-        # Between two returns to a rare state the visits would overflow, so look for a common one first.
-        anchors: Ints = np.unique(group, return_index=True)[1]
-        probe = Green(until_return(inner, anchors, PROBING_LEAK * slowest(inner)))
-        anchors = leaders(probe.visits(mask_of(anchors, inner.size) * inner.leave), group)
-        visits = solver(until_return(inner, anchors)).visits(mask_of(anchors, inner.size) * inner.leave)
-        if not np.isfinite(cycles := np.bincount(group, visits)).all():
-            raise Inaccurate("a loop takes too long to return for floating point")
-        shares[moving] = visits / cycles[group]
+        try:
+            shares[moving] = _by_returns(inner, group, solver)
+        except Inaccurate:
+            shares[moving] = wide.balance(inner, group).floats
     return label, shares
+
+
+def _by_returns(chain: Process, group: Ints, solver: Solver) -> Floats:
+    """Raises `Inaccurate` where the range of floats does not suffice."""
+    # Between two returns to a rare state the visits would overflow, so look for a common one first.
+    anchors: Ints = np.unique(group, return_index=True)[1]
+    probe = Green(until_return(chain, anchors, PROBING_LEAK * slowest(chain)))
+    anchors = leaders(probe.visits(mask_of(anchors, chain.size) * chain.leave), group)
+    green = solver(until_return(chain, anchors))
+    visits = green.visits(mask_of(anchors, chain.size) * chain.leave)
+    # Visits that underflow count for nothing only if the way back from there is short.
+    hidden = visits.min() < np.sqrt(UNDERFLOW) and green.apply(np.ones(chain.size)).max() > UNDERFLOW**-0.25
+    if hidden or not np.isfinite(cycles := np.bincount(group, visits)).all():
+        raise Inaccurate("a loop takes too long to return for floating point")
+    return np.asarray(visits / cycles[group])
 
 
 def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Floats, Floats, Ints]:

@@ -1,6 +1,6 @@
 """The subproblem for long-run averages: the best gain of each end component is the cost of staying there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from safedp_opt._dp.pricing import Column, Pricing, Ray
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov import longrun, paths
 from safedp_opt._markov.process import Process
+from safedp_opt._markov.wide import Wide, balance
 from safedp_opt._methods.criteria.settling import offer_settled
 from safedp_opt._methods.lp.master import Generator, Mixture, UnboundedRay
 from safedp_opt._methods.lp.subproblem import Roomiest, Subproblem
@@ -30,8 +31,10 @@ class Settled(Column):
     leads: Ints
     recurring: Ints
     """The model's pairs of one closed class in each end component."""
-    frequencies: Floats
-    """The long-run share of the steps that each of those takes."""
+    shares: Floats
+    """The long-run share of the steps that each of those takes in its class."""
+    mass: Floats
+    """For each of those, the chance to settle in its class."""
 
 
 class _Costs(NamedTuple):
@@ -119,7 +122,8 @@ class Averages(Subproblem):
             found.totals,
             leads=found.policy,
             recurring=self.lasting[policy[states]],
-            frequencies=(mass[self.component[states]] * np.maximum(shares[states], UNDERFLOW)),
+            shares=shares[states],
+            mass=mass[self.component[states]],
         )
 
     def first(self, seeds: Sequence[Ints] = ()) -> list[Column]:
@@ -169,20 +173,36 @@ class Averages(Subproblem):
             shares = self.master.final_shares(used)
         else:
             shares = shares[shares != 0]
-        frequencies, process = np.zeros(self.ledger.scope.process.pairs), self.ledger.scope.process
-        for share, column in zip(shares, used, strict=True):
-            if share and isinstance(column, Settled):
-                frequencies[column.recurring] += np.maximum(
-                    share * column.frequencies, UNDERFLOW * column.frequencies.astype(bool)
-                )
         assert isinstance(latest, Settled)
-        spare = latest.recurring[self._unused(frequencies)[process.owner[latest.recurring]]]
-        frequencies[spare] = 1
-        offer_settled(self.search, frequencies)
+        mixed = [(share, c) for share, c in zip(shares, used, strict=True) if share and isinstance(c, Settled)]
+        self._offer_mixed(mixed, latest, lambda column: Wide.of(np.maximum(column.shares, UNDERFLOW)))
+        # If the columns dwell far apart, the shares too small for floats decide where their mixture does.
+        if not self.ledger.settled and len(mixed) > 1 and min(c.shares.min(initial=1) for _, c in mixed) < UNDERFLOW:
+            self._offer_mixed(mixed, latest, self._wide_shares)
 
-    def _unused(self, frequencies: Floats) -> Mask:
+    def _wide_shares(self, column: Settled) -> Wide:
+        process = self.ledger.scope.process
+        states = process.owner[column.recurring]
+        chain = process.select(column.recurring).restrict(states)[0]
+        return balance(chain, self.component[np.searchsorted(self.members, states)])
+
+    def _offer_mixed(
+        self, mixed: list[tuple[float, Settled]], latest: Settled, shares_of: Callable[[Settled], Wide]
+    ) -> None:
+        process = self.ledger.scope.process
+        pairs = np.concatenate([column.recurring for _, column in mixed])
+        mass = np.concatenate([share * column.mass for share, column in mixed])
+        frequencies = (Wide.of(mass) * Wide.joined(*(shares_of(column) for _, column in mixed)))[mass > 0]
+        pairs = pairs[mass > 0]
+        # A pair that a column uses stays possible, so that the classes are those of the mixture.
+        chances = np.maximum(frequencies.shares(process.owner[pairs]).floats, UNDERFLOW)
+        policy = np.bincount(pairs, chances, process.pairs).astype(float)
+        policy[latest.recurring[self._unused(policy)[process.owner[latest.recurring]]]] = 1
+        offer_settled(self.search, policy)
+
+    def _unused(self, policy: Floats) -> Mask:
         """The states of the components in which nothing settles."""
-        visited = self.ledger.scope.process.per_state(frequencies)
+        visited = self.ledger.scope.process.per_state(policy)
         unused = np.zeros(len(visited), dtype=bool)
         unused[self.members] = np.bincount(self.component, visited[self.members])[self.component] == 0
         return unused

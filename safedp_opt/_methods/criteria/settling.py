@@ -14,14 +14,10 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SIGNIFICANT
 
 
-def offer_settled(search: Search, frequencies: Floats) -> None:
-    """`frequencies` are by pair of the model, and balance within the settled states."""
+def offer_settled(search: Search, policy: Floats) -> None:
+    """`policy` is by pair of the model: what to do in some closed classes of settled states, else zero."""
     ledger, process = search.ledger, search.ledger.scope.process
-    visited = process.per_state(frequencies)
-    policy = np.divide(
-        frequencies, visited[process.owner], out=np.zeros(process.pairs), where=frequencies > 0
-    )
-    totals, pairs = _as_totals(search, policy, visited > 0)
+    totals, pairs = _as_totals(search, policy, process.per_state(policy) > 0)
     settings = replace(search.settings.aside(gap=ledger.gap / 4), clock=search.clock.extended().silent())
     found = solve_convex(Search.of(totals, settings)).ledger
     if found.status is Status.INFEASIBLE:  # the frequencies meet their limits only to rounding
