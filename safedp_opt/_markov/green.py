@@ -1,20 +1,19 @@
 """The Green operator G = (I − Q)⁻¹ of a chain that stops, applied by sparse solves.
 
-A chain without cycles needs only substitution. Otherwise three methods back each other up: BiCGSTAB
-where a factorisation would fill in, else SuperLU, and elimination without subtraction where those lose
-too many digits. The test is S + T = 1: applied to the exit probabilities, G must give one everywhere.
+Three methods back each other up: BiCGSTAB where a factorisation would fill in, else sparse factors, and
+elimination without subtraction where those lose too many digits. The test is S + T = 1: applied to the
+exit probabilities, G must give one everywhere.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import linalg
 
-from safedp_opt._markov import graph, paths
+from safedp_opt._markov import factors, graph, paths
 from safedp_opt._markov.elimination import Elimination, Inaccurate
+from safedp_opt._markov.factors import Solve
 from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats, Ints, sp
@@ -23,18 +22,13 @@ from safedp_opt._tuning import CORRECTION_TOLERANCE, KRYLOV_TOLERANCE, REFINABLE
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
 
-Solve = Callable[[Floats, bool], Floats]
 
-
-def fills_in(chain: Process) -> bool:
+def _fills_in(chain: Process, label: Ints) -> bool:
     """Whether iterating is cheaper than factorising, judged from the shape of the largest component.
 
     A search from one state has few, wide layers in a well-mixed chain. The widest layer is about the
     size of the dense block in its factors, and the number of layers sets the number of iterations.
     """
-    if chain.size <= _ALWAYS_DIRECT:
-        return False
-    label = graph.components(chain)
     sizes = np.bincount(label)
     if sizes.max() <= _ALWAYS_DIRECT:
         return False
@@ -64,7 +58,7 @@ class Green:
         self.chain = chain
         self._strategy = strategy = strategy or Strategy()
         self.iterative = strategy.iterative = strategy.iterative or (
-            strategy.position is None and fills_in(chain)
+            strategy.position is None and chain.size > _ALWAYS_DIRECT and _fills_in(chain, self._label)
         )
 
     def apply(self, amounts: Floats) -> Floats:
@@ -105,46 +99,32 @@ class Green:
     @cached_property
     def _factors(self) -> tuple[Solve, int]:
         """A direct solver, and how many refinements its solutions need."""
-        # Factors that filled in show long cycles, which the next policy will have too.
-        if self._strategy.fill <= 3 * (self.chain.size + self.chain.moves.nnz) and (
-            substitute := _substitution(self.chain)
-        ):
-            return substitute, 0
         try:
-            solve = self._superlu()
+            solve = self._factorise()
         except RuntimeError:  # exactly singular after rounding
             return Elimination(self.chain).solve, 0
+        if self.chain.size > _ALWAYS_DIRECT and self._label.max() == self.chain.size - 1:
+            return solve, 0  # without cycles nothing is subtracted
         error = np.abs(solve(self.chain.exit, False) - 1).max()
         if not error <= REFINABLE:
             return Elimination(self.chain).solve, 0
         return solve, 0 if error <= 2 * ROUNDING else 1 if error <= ROUGH else 3
 
-    def _superlu(self) -> Solve:
-        """An M-matrix needs no pivoting, so one symmetric ordering serves chain after chain."""
-        chain, strategy = self.chain, self._strategy
-        known = strategy.position is not None
-        position = np.arange(chain.size) if strategy.position is None else strategy.position
-        here = np.repeat(position, np.diff(chain.moves.indptr))
-        entries = (np.append(position[chain.moves.indices], position), np.append(here, position))
-        transpose = sp.csc_array(
-            (np.append(-chain.moves.data, chain.leave), tuple(part.astype(np.int32) for part in entries)),
-            shape=chain.moves.shape,
-        )
-        lu: Any = linalg.splu(
-            transpose,
-            permc_spec="NATURAL" if known else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True},
-        )
-        if not known:
-            strategy.position, strategy.fill = lu.perm_c.copy(), lu.nnz
-        elif lu.nnz > 2 * strategy.fill:
+    @cached_property
+    def _label(self) -> Ints:
+        return graph.components(self.chain)
+
+    def _factorise(self) -> Solve:
+        """Where one component is most of the chain, one ordering serves chain after chain."""
+        chain, strategy, found = self.chain, self._strategy, None
+        if chain.size > _ALWAYS_DIRECT and 2 * np.bincount(self._label).max() < chain.size:
+            found = factors.by_components(chain, self._label)
+        found = found or factors.whole(chain, strategy.position)
+        if found.position is None or strategy.position is None:
+            strategy.position, strategy.fill = found.position, found.fill
+        elif found.fill > 2 * strategy.fill:
             strategy.position = None
-        order = np.empty_like(position)
-        order[position] = np.arange(chain.size)
-        return lambda rhs, transposed: lu.solve(rhs[order], "N" if transposed else "T")[position]
+        return found.solve
 
     def _residual(self, rhs: Floats, solution: Floats, transposed: bool) -> Floats:
         if transposed:
@@ -195,28 +175,3 @@ class Renumbered(NamedTuple):
         result = np.empty_like(solution)
         result[self.place] = solution
         return result
-
-
-def _substitution(chain: Process) -> Solve | None:
-    """A chain that never returns to a state is triangular, and substitution subtracts nothing."""
-    if chain.size <= _ALWAYS_DIRECT:
-        return None
-    position = graph.components(chain)  # SciPy numbers them downstream first, which is checked here
-    counts = np.diff(chain.moves.indptr)
-    here, there = np.repeat(position, counts), position[chain.moves.indices]
-    if position.max() < chain.size - 1 or (there > here).any():
-        return None
-    jumps = chain.moves.data / np.repeat(chain.leave, counts)
-    entries = (np.append(here, position), np.append(there, position))
-    lower = sp.csc_array((np.append(-jumps, np.ones(chain.size)), entries), shape=chain.moves.shape)
-
-    def solve(rhs: Floats, transposed: bool) -> Floats:
-        ordered = np.empty(chain.size)
-        ordered[position] = rhs if transposed else rhs / chain.leave
-        matrix: Any = lower.T if transposed else lower
-        found = linalg.spsolve_triangular(
-            matrix, ordered, not transposed, overwrite_A=True, unit_diagonal=True
-        )
-        return np.asarray(found[position] / chain.leave if transposed else found[position])
-
-    return solve

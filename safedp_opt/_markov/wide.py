@@ -47,7 +47,8 @@ class Wide:
     def sums(self, group: Ints, count: int) -> Wide:
         top = np.full(count, _ZERO)
         np.maximum.at(top, group, self.exponent)
-        return Wide.of(np.bincount(group, Wide(self.digits, self.exponent - top[group]).floats, count), top)
+        scaled = Wide(self.digits, self.exponent - top[group]).floats
+        return Wide.of(np.bincount(group, scaled, count).astype(float), top)
 
     def shares(self, group: Ints) -> Wide:
         """Each against the sum of its group."""
@@ -55,7 +56,9 @@ class Wide:
 
     @property
     def floats(self) -> Floats:
-        return np.asarray(np.ldexp(self.digits, np.clip(self.exponent, _VANISHED, -_VANISHED).astype(np.intc)))
+        return np.asarray(
+            np.ldexp(self.digits, np.clip(self.exponent, _VANISHED, -_VANISHED).astype(np.intc))
+        )
 
 
 def balance(chain: Process, group: Ints) -> Wide:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import safedp_opt as sd
 from safedp_opt._markov import graph, loops, process
 from safedp_opt._markov.elimination import Elimination
-from safedp_opt._markov.green import Green, Strategy, fills_in
+from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._model.mdp import indexed
 
@@ -92,9 +92,28 @@ def test_substitution_on_a_chain_without_cycles():
     assert strategy.fill == 0
 
 
+def test_moves_between_components_cause_no_fill(monkeypatch):
+    """Rings of 1 to 9 states, each of which also moves to three random states of earlier rings."""
+    rng = np.random.default_rng(0)
+    ring = np.repeat(np.arange(140), 1 + np.arange(140) % 9)
+    size, first, last = len(ring), np.searchsorted(ring, ring), np.searchsorted(ring, ring, "right")
+    states, moves = np.arange(size), np.zeros((size, size))
+    moves[states, np.where(states + 1 < last, states + 1, first)] = rng.random(size)
+    for _ in range(3):
+        moves[states, (first * rng.random(size)).astype(int)] += 0.1
+    np.fill_diagonal(moves, 0)
+    order = rng.permutation(size)
+    chain = process.Process(states, sp.csr_array(moves[order][:, order]), rng.random(size) / 10)
+    dense, rhs, strategy = np.linalg.inv(chain.laplacian.toarray()), rng.random(size), Strategy()
+    monkeypatch.setattr(Elimination, "solve", None)
+    assert Green(chain, strategy).apply(rhs) == pytest.approx(dense @ rhs, rel=1e-12)
+    assert Green(chain, strategy).visits(rhs) == pytest.approx(rhs @ dense, rel=1e-12)
+    assert 0 < strategy.fill < 5 * size
+
+
 def test_iteration_is_chosen_only_where_factors_fill_in():
-    assert fills_in(first_policy("garnet,n=3000"))
-    assert not fills_in(first_policy("grid,width=60"))
+    assert Green(first_policy("garnet,n=3000")).iterative
+    assert not Green(first_policy("grid,width=60")).iterative
 
 
 def coin_run(length, escape=None):

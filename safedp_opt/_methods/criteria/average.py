@@ -174,10 +174,16 @@ class Averages(Subproblem):
         else:
             shares = shares[shares != 0]
         assert isinstance(latest, Settled)
-        mixed = [(share, c) for share, c in zip(shares, used, strict=True) if share and isinstance(c, Settled)]
+        mixed = [
+            (share, c) for share, c in zip(shares, used, strict=True) if share and isinstance(c, Settled)
+        ]
         self._offer_mixed(mixed, latest, lambda column: Wide.of(np.maximum(column.shares, UNDERFLOW)))
         # If the columns dwell far apart, the shares too small for floats decide where their mixture does.
-        if not self.ledger.settled and len(mixed) > 1 and min(c.shares.min(initial=1) for _, c in mixed) < UNDERFLOW:
+        if (
+            not self.ledger.settled
+            and len(mixed) > 1
+            and min(c.shares.min(initial=1) for _, c in mixed) < UNDERFLOW
+        ):
             self._offer_mixed(mixed, latest, self._wide_shares)
 
     def _wide_shares(self, column: Settled) -> Wide:
