@@ -193,10 +193,8 @@ def _state_rows(evaluation: Evaluation, mdp: Indexed, cone: pd.DataFrame | None)
         table, column = table.assign(**{"cone weight": cone["weight"].to_numpy()}), "risk"
     order, title = np.arange(len(table)), ""
     if len(table) > 10:
-        order, title = (
-            np.argsort(-table[column].to_numpy(), kind="stable"),
-            f"The states by falling {column}:",
-        )
+        order = np.lexsort((-evaluation.states["visits"].to_numpy(), -table[column].to_numpy()))
+        title = f"The states by falling {column}:"
     rows = _rows(table.iloc[order], title, width=len(_SHARE))
     return beside_states(rows, mdp, np.flatnonzero(mdp.is_transient)[order])
 
