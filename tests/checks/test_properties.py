@@ -1,4 +1,7 @@
-"""Seeded property tests: agreement with the rational oracle, and changes that must change no answer."""
+"""Seeded property tests: agreement with the rational oracle, and changes that must change no answer.
+
+The counts are small, since differential.py puts the same trials to thousands of models.
+"""
 
 import copy
 import math
@@ -31,7 +34,7 @@ def seeded(examples):
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
-@seeded(40)
+@seeded(12)
 @given(rng=RANDOM)
 def test_ordinary_models_are_settled_and_right(question, rng):
     status = trial(rng, question, extreme=False)
@@ -40,14 +43,14 @@ def test_ordinary_models_are_settled_and_right(question, rng):
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
-@seeded(30)
+@seeded(10)
 @given(rng=RANDOM)
 def test_extreme_models_get_no_wrong_answer(question, rng):
     assert trial(rng, question, INSTALLED) in set(sd.Status)
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
-@seeded(4)
+@seeded(2)
 @given(rng=RANDOM)
 def test_padded_models_get_no_wrong_answer(question, rng):
     assert trial(rng, question, pad=True) in set(sd.Status)
@@ -59,7 +62,7 @@ def same(a, b, scale=1):
         assert math.isclose(a.cost * scale, b.cost, rel_tol=2e-7, abs_tol=1e-12 * scale)
 
 
-@seeded(25)
+@seeded(15)
 @given(rng=RANDOM)
 def test_the_routes_to_relative_safety_agree(rng):
     mdp, ratio = as_mdp(hostile_model(rng, extreme=False)), rng.choice([0, 0.25, 1, 3])
@@ -121,7 +124,7 @@ def with_dominated_actions(rng, model):
 @pytest.mark.parametrize(
     "change", [renamed_and_reordered, costs_scaled, with_unreachable_states, with_dominated_actions]
 )
-@seeded(25)
+@seeded(15)
 @given(rng=RANDOM)
 def test_a_change_of_form_changes_no_answer(change, rng):
     model = hostile_model(rng, extreme=False)
@@ -134,7 +137,7 @@ def test_a_change_of_form_changes_no_answer(change, rng):
 
 
 @pytest.mark.parametrize("suffix", [".json", ".csv", ".drn"])
-@seeded(20)
+@seeded(10)
 @given(rng=RANDOM)
 def test_a_round_trip_through_a_file_changes_no_answer(suffix, tmp_path_factory, rng):
     model = hostile_model(rng)
@@ -151,7 +154,7 @@ def test_a_round_trip_through_a_file_changes_no_answer(suffix, tmp_path_factory,
 
 
 @pytest.mark.parametrize("question", GENERAL_QUESTIONS)
-@pytest.mark.parametrize(("examples", "pad"), [(20, False), (2, True)])
+@pytest.mark.parametrize(("examples", "pad"), [(10, False), (2, True)])
 def test_general_questions_get_no_wrong_answer(question, examples, pad):
     statuses = [general_trial(random.Random(seed), question, pad=pad) for seed in range(examples)]
     assert sum(status in ("optimal", "infeasible", "unbounded") for status in statuses) >= examples // 2

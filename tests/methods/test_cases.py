@@ -97,7 +97,8 @@ def test_selection(case, solver):
     check(case, *(["--solver", solver] if case["args"][0] == "solve" else []))
 
 
-@pytest.mark.parametrize("method", METHODS[:3])
+@pytest.mark.parametrize("is_lp", [False, True])
 @pytest.mark.parametrize("case", cases("public"))
-def test_public_models(case, method):
-    check(case, "--method", method)
+def test_public_models(case, is_lp):
+    """A large LP is slow to build, so a model's questions go to the primal and the dual in turn."""
+    check(case, "--method", METHODS[GROUPS["public"].index(case) % 2] if is_lp else "lagrangian")

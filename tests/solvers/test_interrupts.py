@@ -2,33 +2,29 @@
 
 import contextlib
 import os
+import select
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 from hard_models import EVERY_SOLVER
 
-CHILD = """
-import signal, sys
-sys.path[:0] = sys.argv[2:]
-from hard_models import market_split
-from safedp_opt._clock import Clock
-from safedp_opt._solvers.settings import Solver
-from safedp_opt._solvers.solve import check_solver, solve_linear
+HERE = Path(__file__).parent
 
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
-solver, model = Solver(sys.argv[1]), market_split()
-check_solver(solver)
-print("ready", flush=True)
-for work in (lambda: solve_linear(model, solver, Clock()), lambda: signal.raise_signal(signal.SIGINT)):
-    try:
-        work()
-    except KeyboardInterrupt:
-        print("KeyboardInterrupt")
-"""
+
+@pytest.fixture(scope="module")
+def launcher():
+    paths = [str(HERE.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    with subprocess.Popen(
+        [sys.executable, HERE / "interrupted.py"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(paths)},
+    ) as process:
+        yield process
 
 
 def seconds_worked(session):
@@ -43,24 +39,24 @@ def seconds_worked(session):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads processor times from /proc")
 @pytest.mark.parametrize("solver", EVERY_SOLVER)
-def test_ctrl_c_raises_and_leaves_nothing_behind(solver, tmp_path):
-    with subprocess.Popen(
-        [sys.executable, "-c", CHILD, solver, *Path(__file__).parents[:2]],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-        env={**os.environ, "TMPDIR": str(tmp_path)},
-    ) as child:
-        try:
-            assert child.stdout.readline() == "ready\n"
-            solving = seconds_worked(child.pid) + 0.4
-            while child.poll() is None and seconds_worked(child.pid) < solving:
-                time.sleep(0.02)
-            child.send_signal(signal.SIGINT)
-            output, errors = child.communicate(timeout=60)
-            assert (child.returncode, output.count("KeyboardInterrupt"), errors) == (0, 2, "")
-            assert (seconds_worked(child.pid), list(tmp_path.iterdir())) == (0, [])
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(child.pid, signal.SIGKILL)
+def test_ctrl_c_raises_and_leaves_nothing_behind(solver, launcher, tmp_path):
+    (temporary := tmp_path / "temporary").mkdir()
+    print(solver, tmp_path, file=launcher.stdin, flush=True)
+    child = int(launcher.stdout.readline())
+
+    def ends_within(seconds):
+        return bool(select.select([launcher.stdout], [], [], seconds)[0])
+
+    try:
+        solving = seconds_worked(child) + 0.4
+        while not ends_within(0.02) and seconds_worked(child) < solving:
+            pass
+        os.kill(child, signal.SIGINT)
+        assert ends_within(60)
+        assert (seconds_worked(child), list(temporary.iterdir())) == (0, [])
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(child, signal.SIGKILL)
+        status = launcher.stdout.readline()
+    output, errors = ((tmp_path / name).read_text() for name in ("output", "errors"))
+    assert (status, output.count("KeyboardInterrupt"), errors) == ("status 0\n", 2, "")

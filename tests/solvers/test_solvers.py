@@ -106,8 +106,10 @@ def test_a_tiny_coefficient_is_not_dropped():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_inside_highs_reaches_the_caller():
-    handler = signal.getsignal(signal.SIGINT)
+def test_ctrl_c_inside_highs_reaches_the_caller(request):
+    handler = signal.default_int_handler
+    inherited = signal.signal(signal.SIGINT, handler)  # a background job inherits "ignore"
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     lp = sd.formulate(sd.read("instance:grid,width=30"), 0.1)
     with pytest.raises(KeyboardInterrupt):
         solve_linear(lp.model, Solver(), Clock(progress=lambda *_: os.kill(os.getpid(), signal.SIGINT)))

@@ -1,6 +1,7 @@
 """Running `safedp` as a user does, in this process or in one of its own."""
 
 import contextlib
+import functools
 import io
 import json
 import shlex
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import typer
+
 from safedp_opt._cli.main import main
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -17,6 +20,7 @@ AWKWARD_NAMES = [
     *("=1+1", "NA", "007", "7", "[red]", "[/bold]", ":smile:", "$x$", r"$\nonsense$", "a,b", 'say "hi"'),
     *("x=1", "-2+3", "@SUM(A1)", " padded ", "two\nlines", "\x1b[31mred", "Zürich", "東京", "policy"),
 ]
+_built_once = functools.cache(typer.main.get_command)  # building the commands takes longer than most solves
 
 
 class Ran(NamedTuple):
@@ -42,6 +46,7 @@ def safedp(line: str, *more: object, encoding: str = "utf-8") -> Ran:
     out, err = (io.TextIOWrapper(io.BytesIO(), encoding, write_through=True) for _ in range(2))
     with (
         mock.patch.object(sys, "argv", ["safedp", *shlex.split(line), *map(str, more)]),
+        mock.patch.object(typer.main, "get_command", _built_once),
         contextlib.chdir(CASES),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),

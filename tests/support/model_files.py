@@ -62,6 +62,13 @@ def lp_optimum(mdp, max_risk=1.0, safest=False):
     leaving = np.equal.outer(np.arange(len(mdp.states)), mdp.pair_state)
     start = np.array([mdp.start.get(state, 0) for state in mdp.states])
     flow = (leaving - mdp.discount * mdp.transitions.T.toarray())[going]
-    best = linprog(risk if safest else mdp.cost, A_ub=[risk], b_ub=[max_risk], A_eq=flow, b_eq=start[going])
+    best = linprog(
+        risk if safest else mdp.cost,
+        A_ub=[risk],
+        b_ub=[max_risk],
+        A_eq=flow,
+        b_eq=start[going],
+        method="highs-ipm",
+    )
     assert best.success, best.message
     return mdp.cost @ best.x, risk @ best.x, best.x
