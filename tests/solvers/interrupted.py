@@ -32,9 +32,9 @@ def solve(solver, folder):
             work()
         except KeyboardInterrupt:
             print("KeyboardInterrupt")
-    with contextlib.suppress(ChildProcessError):
-        os.waitpid(-1, os.WNOHANG)
-        sys.exit("a program was not waited for")
+            with contextlib.suppress(ChildProcessError):  # here, as a notebook keeps the traceback alive
+                os.waitpid(-1, os.WNOHANG)
+                sys.exit("a program was not waited for")
 
 
 if __name__ == "__main__":
