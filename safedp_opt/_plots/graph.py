@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_NODES, _MOST_EDGES, _MOST_COLUMNS = 12, 26, 6
 _BEND = 0.2
-_ROOM = 24  # characters of a state's variables
+_LINE = 13  # characters of a state's variables; a graph of up to four states has room for two such lines
 _KINDS = {  # the fill, the border and the outline, which tells them apart without colour too
     "goes on": ("#E3F1FA", BLUE, "round", "o"),
     "randomises": ("#FCEFCF", ORANGE, "round4", "o"),
@@ -45,7 +45,7 @@ def draw_graph(behaviour: Behaviour, ax: Axes) -> None:
     ax.set_axis_off()
     ax.set_title(behaviour.title)
     size = 9 if len(states) <= 6 else 7
-    boxes, described = [], valuations(mdp, states, _ROOM)
+    boxes, described = [], valuations(mdp, states, _LINE * (2 if len(states) <= 4 else 1))
     for k, state in enumerate(states.tolist()):
         fill, border, outline, _ = _KINDS[kinds[k]]
         box = {"boxstyle": f"{outline},pad=0.5", "fc": fill, "ec": border, "lw": 1.5}
@@ -76,7 +76,7 @@ def _caption(behaviour: Behaviour, state: int, valuation: str, stays: float) -> 
     """The state, and under it its variables and the actions taken there."""
     mdp, row = behaviour.mdp, behaviour.shares[[state]]
     lines = [name(mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])]
-    lines += textwrap.wrap(valuation, 16)
+    lines += textwrap.wrap(valuation.replace(", ...", "…"), _LINE + 1, break_long_words=False)
     for pair, share in zip(row.indices[:3].tolist(), row.data.tolist(), strict=False):
         lines.append(f"▸ {name(mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))
