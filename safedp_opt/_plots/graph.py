@@ -76,7 +76,7 @@ def _caption(behaviour: Behaviour, state: int, valuation: str, stays: float) -> 
     """The state, and under it its variables and the actions taken there."""
     mdp, row = behaviour.mdp, behaviour.shares[[state]]
     lines = [name(mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])]
-    lines += textwrap.wrap(valuation.replace(", ...", "…"), _LINE + 1, break_long_words=False)
+    lines += textwrap.wrap(valuation.replace("...", "…"), _LINE + 1, break_long_words=False)
     for pair, share in zip(row.indices[:3].tolist(), row.data.tolist(), strict=False):
         lines.append(f"▸ {name(mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))
