@@ -50,7 +50,7 @@ def _prism(path: Path) -> Any:
     """Storm keeps reward models by name, so several unnamed ones need names before it builds them."""
     program = stormpy.parse_prism_program(path, prism_compatibility=True)  # errors cite the text as written
     names = [reward.name for reward in program.reward_models]
-    if names.count("") < 2:
+    if names.count("") + names.count("default") < 2:  # its UMB export calls an unnamed one "default"
         return program
     if taken := {f"rew{k}" for k, name in enumerate(names) if not name} & set(names):
         raise ValueError(f"{min(taken)!r} is also the name that an unnamed reward model gets. Rename it.")

@@ -169,7 +169,7 @@ def _rewards(archive: Archive, transitions: Sparse, pair_state: Ints) -> dict[st
         kind, places = value_type(described), entry(described, "applies-to", list)
         if "interval" in kind[0]:
             raise labelled.unsupported("an interval model")
-        if not places or any(place not in tuple(lengths) for place in places):
+        if any(place not in tuple(lengths) for place in places):
             raise damaged(f"the reward model {quoted(name)} applies to {quoted(places)}")
         parts = {
             place: archive.numbers(file, kind, length)
