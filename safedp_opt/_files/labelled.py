@@ -277,21 +277,30 @@ def _distinct_actions(actions: Coded, pair_state: Ints) -> Coded:
     """An unnamed choice is called by its position in its state; a repeated name gets it added: go#1."""
     if not len(pair_state):
         return actions
-    firsts = np.flatnonzero(np.diff(pair_state, prepend=-1))
-    position = np.arange(len(pair_state)) - np.repeat(firsts, np.diff(firsts, append=len(pair_state)))
     merged = Coded.of(actions.names)
-    codes = merged.codes[actions.codes].astype(np.int64)
-    keys = pair_state.astype(np.int64) * len(merged.names) + codes
-    _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    by_position = (sizes[group] > 1) | np.array([name is None for name in merged.names])[codes]
-    kinds, kind = np.unique(
-        np.where(by_position, position + 1, 0) * len(merged.names) + codes, return_inverse=True
-    )
+    codes = merged.codes[actions.codes]
+    by_position = np.array([name is None for name in merged.names])[codes]
+    named = np.flatnonzero(~by_position)
+    keys = pair_state[named].astype(np.int64) * len(merged.names) + codes[named]
+    order = np.argsort(keys, kind="stable")  # quick, since the states are nearly in order
+    repeats = np.flatnonzero(np.diff(keys[order]) == 0)
+    by_position[named[order[repeats]]] = by_position[named[order[repeats + 1]]] = True
+    firsts = np.flatnonzero(np.diff(pair_state, prepend=-1))
+    places = np.arange(1, len(pair_state) + 1) - np.repeat(firsts, np.diff(firsts, append=len(pair_state)))
+    kinds, kind = _ranked(places * by_position * len(merged.names) + codes)
     names = Coded.of(
         _action_name(merged.names[code], place - 1)
         for place, code in (divmod(key, len(merged.names)) for key in kinds.tolist())
     )
     return Coded(names.codes[kind], names.names)
+
+
+def _ranked(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct keys in order, and the rank of each key. Small ones need no sorting."""
+    if keys.max() > len(keys):
+        return np.unique(keys, return_inverse=True)
+    used = np.bincount(keys) > 0
+    return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[keys]
 
 
 def _action_name(name: Hashable, position: int) -> Hashable:

@@ -6,22 +6,26 @@ SAFEDP_FUZZ_EXAMPLES=20000 pytest tests/test_read_fuzz.py   runs a longer, unsee
 import gzip
 import io
 import json
+import lzma
 import os
 import re
 import subprocess
 import sys
+import tarfile
 import warnings
 import zipfile
+import zlib
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from test_read_model_checkers import DRN, PRISM
+from test_read_model_checkers import COMMENTS, DRN, PRISM, with_comments
 
 import safedp_opt as sd
 
+from support import umb
 from support.model_files import CASES, STORED, read_policy, saved
 
 LONG_RUN = int(os.environ.get("SAFEDP_FUZZ_EXAMPLES", "0"))
@@ -58,6 +62,9 @@ SAMPLES = {
     "no-cost.drn": (DRN.encode(), {"sets": {"far": ["goal", 1]}}),
     "own.drn": ((STORED / "model.drn").read_bytes(), {}),
     "m.drn.gz": (gzip.compress(DRN.encode(), mtime=0), CHECKER),
+    "m.drn.xz": (lzma.compress(with_comments(*COMMENTS).encode(), preset=0), CHECKER),
+    "variables.drn": (with_comments(*COMMENTS).encode(), CHECKER),
+    "m.umb": (umb.changed().rstrip(b"\0") + bytes(1024), {}),
     "m.pexp": (COMBINED.encode(), CHECKER),
     **{name: (text.encode(), CHECKER) for name, text in PRISM.items()},
 }
@@ -99,7 +106,7 @@ def test_damaged_model_files(tmp_path, name, data):
 
 
 @fuzz
-@given(contents=st.binary(), suffix=st.sampled_from(["json", "csv", "drn", "tra", "pexp", "xlsx"]))
+@given(contents=st.binary(), suffix=st.sampled_from(["json", "csv", "drn", "tra", "pexp", "xlsx", "umb"]))
 def test_any_bytes(tmp_path, contents, suffix):
     check_model_or_refusal(saved(tmp_path, f"m.{suffix}", contents), {})
 
@@ -120,6 +127,48 @@ def test_any_sets_and_terminal_costs(tmp_path, key, value):
     check_model_or_refusal(saved(tmp_path, "m.json", json.dumps(document)), {})
     check_model_or_refusal(STORED / "model-2.json", {key: value})
     check_model_or_refusal(STORED / "model-2.drn", {key: value})
+
+
+def umb_parts(own):
+    if not own:
+        return umb.sample()
+    with tarfile.open(STORED / "model.umb") as archive:
+        files = {member.name: archive.extractfile(member).read() for member in archive}
+    return json.loads(files.pop("index.json")), files
+
+
+def slots(node):
+    """Each container in a JSON value, with each of its keys."""
+    for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
+        yield node, key
+        yield from slots(node[key])
+
+
+UMB_VALUES = VALUES | st.sampled_from(
+    [0, 1, 2, 8, 63, 64, 128, 2**31, -(2**63), "bool", "int", "uint", "double", "rational", "string", "init"]
+)
+
+
+@pytest.mark.parametrize("own", [False, True])
+@fuzz
+@given(data=st.data())
+def test_damaged_umb_parts(tmp_path, own, data):
+    """The archive stays whole, so that the damage reaches the index and the arrays."""
+    index, files = umb_parts(own)
+    for _ in range(data.draw(st.integers(1, 2))):
+        node, key = data.draw(st.sampled_from(list(slots(index))))
+        name = data.draw(st.sampled_from(list(files)))
+        match data.draw(st.integers(0, 5)):
+            case 0:
+                del node[key]
+            case 1:
+                del files[name]
+            case 2:
+                at, new = data.draw(st.integers(0, len(files[name]))), data.draw(st.binary(max_size=8))
+                files[name] = (files[name][:at] + new + files[name][at + len(new) :])[: len(files[name])]
+            case _:
+                node[key] = data.draw(UMB_VALUES)
+    check_model_or_refusal(saved(tmp_path, "m.umb", umb.archive(index, files)), {})
 
 
 @fuzz
@@ -188,9 +237,24 @@ for source in sys.argv[1:]:
 """
 
 
+def with_huge_dictionary(packed):
+    """An xz file whose first block asks for 4 GiB."""
+    header = packed[12:16] + bytes([40]) + packed[17:20]
+    return packed[:12] + header + zlib.crc32(header).to_bytes(4, "little") + packed[24:]
+
+
+def claiming(size):
+    member = tarfile.TarInfo("index.json")
+    member.size = size
+    return member.tobuf(tarfile.PAX_FORMAT) + bytes(2048)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
 def test_absurd_sizes_meet_a_limit_and_not_the_memory_cap(tmp_path, workbook_parts):
     far_row = workbook_parts[SHEET].replace(b'<row r="5"', b'<row r="999999999999"')
+    endless_xz = lzma.compress(bytes(2**23), preset=0) * 2000
+    no_ranges = {"state-to-choices.bin": None, "choice-to-branches.bin": None}
+    all_large = dict.fromkeys(["#states", "#choices", "#branches"], 19_999_999)
     words = {
         saved(tmp_path, "a.drn", DRN.replace("@nr_states\n3", f"@nr_states\n{10**12}")): "limit",
         saved(tmp_path, "b.drn", DRN.replace("@nr_states\n3", "@nr_states\n19999999")): "promises",
@@ -201,6 +265,14 @@ def test_absurd_sizes_meet_a_limit_and_not_the_memory_cap(tmp_path, workbook_par
         saved(tmp_path, "g.csv", "state,action" + "," * 900 + "\n" * 10**6): "too many cells",
         zipped(tmp_path / "h.xlsx", workbook_parts | {SHEET: b" " * 2**26}): "limit",
         zipped(tmp_path / "i.xlsx", workbook_parts | {SHEET: far_row}): "limit",
+        saved(tmp_path, "j.drn.xz", endless_xz): "limit of 32 MiB",
+        saved(tmp_path, "k.umb", lzma.compress(claiming(2**34)) + endless_xz): "limit of 32 MiB",
+        saved(tmp_path, "l.umb", with_huge_dictionary(lzma.compress(umb.changed()))): "Memory usage limit",
+        saved(tmp_path, "m.umb", claiming(2**40)): "damaged",
+        saved(tmp_path, "n.umb", umb.changed({"#states": 10**12})): "limit",
+        saved(tmp_path, "o.umb", umb.changed({"#branches": 199_999_999})): "implies",
+        saved(tmp_path, "p.umb", umb.changed(all_large, no_ranges)): "implies",
+        saved(tmp_path, "q.umb", umb.changed({"#choice-actions": 19_999_999})): "implies",
         "instance:grid,width=1000000": "limit",
         "instance:garnet,n=1e12": "limit",
     }

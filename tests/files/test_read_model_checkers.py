@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import lzma
 import tarfile
 
 import pytest
@@ -53,6 +54,8 @@ def as_storm_compresses(contents):
 SAME_DRN = {
     "plain": DRN,
     "gzip": gzip.compress(DRN.encode()),
+    "xz": lzma.compress(DRN.encode()),
+    "tar in xz": lzma.compress(gzip.decompress(as_storm_compresses(DRN.encode()))),
     "tar": as_storm_compresses(DRN.encode()),
     "crlf without indentation": DRN.replace("\n", "\r\n").replace("\t", ""),
     "no count of choices": DRN.replace("@nr_choices\n4\n", ""),
@@ -76,6 +79,55 @@ def test_drn_blocks_may_end_anywhere(tmp_path, monkeypatch, block):
     assert "line 18" in refusal(
         sd.read, saved(tmp_path, "m.drn", DRN.replace("2 : 1", "2 : x", 1)), **OPTIONS
     )
+
+
+@pytest.mark.parametrize(
+    ("line", "names"),
+    [
+        (" a b", ["rew0", "a", "b"]),  # PRISM puts a space between names
+        ("a  b", ["a", "rew1", "b"]),
+        ("a b ", ["a", "b", "rew2"]),
+        ("  a", ["rew0", "rew1", "a"]),
+        (" a ", ["rew0", "a", "rew2"]),
+        ("  ", ["rew0", "rew1", "rew2"]),
+        (" a b ", ["rew0", "a", "b"]),  # Storm puts one after each
+        ("a  b ", ["a", "rew1", "b"]),
+        ("a b  ", ["a", "b", "rew2"]),
+        ("  a   b\tc  ", ["a", "b", "c"]),  # people put them anywhere
+        (" a  b c", ["a", "b", "c"]),
+        ("  a   b", None),
+    ],
+)
+def test_unnamed_reward_models_keep_their_columns(tmp_path, line, names):
+    body = "state 0 init\naction 0 [1, 2, 3]\n0 : 1\n"
+    path = saved(tmp_path, "m.drn", f"@type: MDP\n@reward_models\n{line}\n@nr_states\n1\n@model\n{body}")
+    if names is None:
+        assert "which of 3 reward models" in refusal(sd.read, path)
+    else:
+        found = {name: amounts.item() for name, amounts in sd.read(path).resources.items()}
+        assert found == dict(zip(names, [1, 2, 3], strict=True))
+
+
+def variables(mdp):
+    return {name: values.tolist() for name, values in indexed(mdp).origin.variables.items()}
+
+
+def with_comments(*comments):
+    head, *states = DRN.replace("//[s=0]\n", "").split("\nstate ")
+    pairs = zip(states, comments, strict=True)
+    return "\nstate ".join([head, *(state.replace("\n", f"\n{comment}\n", 1) for state, comment in pairs)])
+
+
+VALUES = {"b": [False, True, True], "x": [-1, 300, 0], "r": [0.5, 1, 0.25]}
+COMMENTS = ["//[!b\t& x=-1\t& r=1/2]", "//[b & x=300 & r=1]", "//[\t& x=0\t& r=0.25]"]
+
+
+@pytest.mark.parametrize("block", [1, 60, 2**22])
+def test_drn_comments_give_the_variables(tmp_path, monkeypatch, block):
+    monkeypatch.setattr(text, "_BLOCK", block)
+    assert variables(sd.read(saved(tmp_path, "m.drn", with_comments(*COMMENTS)))) == VALUES
+    for odd in ("", "// a remark", "//[b & x=1]", "//[b & y=1 & r=1]", "//[b & x=one & r=1]"):
+        assert variables(sd.read(saved(tmp_path, "m.drn", with_comments(*COMMENTS[:2], odd)))) == {}
 
 
 def test_names_are_labels_or_numbers(tmp_path):
@@ -124,6 +176,7 @@ def test_drn_refusals(tmp_path, old, new, words):
 PRISM = {
     "m.tra": "3 4 5\n0 0 1 1/4 go\n0 0 2 0.75 go \n0 1 2 1 go\n1 0 1 1\n2 0 2 1\n",
     "m.lab": '0="init" 1="bad" 2="goal" 3="never"\n0: 0\n1: 1\n2: 2\n',
+    "m.sta": "# States\n(b,x,r)\n0:(false,-1,0.5)\n2:(true,0,1/4)\n1:(true,300,1)\n",
     "m1.trew": "3 4 2\n0 0 1 2.5\n0 0 2 2.5\n",
     "m2.srew": '# Reward structure "time"\n# State rewards\n3 1\n0 1\n',
     "m2.trew": '# Reward structure "time"\n# Transition rewards\n3 4 1\n0 1 2 2\n',
@@ -143,6 +196,21 @@ def test_prism_files_are_found_beside_the_tra(tmp_path):
     )
     assert dynamics(mdp) == EXPECTED
     assert {name: amounts.tolist() for name, amounts in mdp.resources.items()} == {"rew1": [2.5, 0]}
+
+
+def test_a_sta_file_gives_the_variables_or_a_note(tmp_path):
+    states = PRISM["m.sta"]
+    assert variables(sd.read(export(tmp_path, PRISM))) == VALUES
+    for bad in ("", states.replace("2:", "1:"), states.replace(",300", ""), states.replace("(b,", "(x,")):
+        mdp = sd.read(export(tmp_path, PRISM | {"m.sta": bad}), **OPTIONS)
+        assert (dynamics(mdp), variables(mdp)) == (EXPECTED, {})
+        assert "m.sta" in mdp.notes[0]
+
+
+def test_prism_files_may_be_packed_with_xz(tmp_path):
+    export(tmp_path, {f"{name}.xz": lzma.compress(contents.encode()) for name, contents in PRISM.items()})
+    mdp = sd.read(tmp_path / "m.tra.xz", **OPTIONS)
+    assert (dynamics(mdp), variables(mdp)) == (EXPECTED, VALUES)
 
 
 def test_a_chains_transition_rewards_are_weighted(tmp_path):

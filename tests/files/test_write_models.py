@@ -65,7 +65,7 @@ def roles(mdp):
     }
 
 
-@pytest.mark.parametrize("suffix", ["json", "csv", "drn"])
+@pytest.mark.parametrize("suffix", ["json", "csv", "drn", "umb"])
 @settings(
     max_examples=50, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
