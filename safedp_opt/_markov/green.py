@@ -38,7 +38,32 @@ def _fills_in(chain: Process, label: Ints) -> bool:
         else chain.restrict(np.flatnonzero(label == sizes.argmax()))[0]
     )
     count, widest = paths.depth(core, int(np.argmax(label == sizes.argmax())) if core is chain else 0)
-    return widest**3 > 100 * (30 + 3 * count) * chain.moves.nnz
+    return widest**3 > 100 * (30 + 3 * count) * core.moves.nnz
+
+
+def _stages(chain: Process, label: Ints) -> list[Ints]:
+    """The states downstream of the large components, among them and upstream; none if most are among them."""
+    sizes = np.bincount(label)
+    large = np.flatnonzero(4 * sizes > sizes.max())
+    stage = (label >= large[0]).astype(np.int8) + (label > large[-1])
+    if 2 * np.count_nonzero(stage == 1) > chain.size:
+        return []
+    if (stage[chain.moves.indices] > np.repeat(stage, np.diff(chain.moves.indptr))).any():
+        return []  # SciPy numbers components downstream first, but does not promise to
+    return [states for each in range(3) if (states := np.flatnonzero(stage == each)).size]
+
+
+def _in_stages(chain: Process, stages: list[Ints]) -> Solve:
+    """Each stage by the method that suits it, so that only the well-mixed one is iterated on."""
+    greens = [(states, Green(chain.restrict(states)[0])) for states in stages]
+
+    def solve(rhs: Floats, transposed: bool) -> Floats:
+        solution, moves = np.zeros(chain.size), chain.moves.T if transposed else chain.moves
+        for states, green in reversed(greens) if transposed else greens:
+            solution[states] = (green.visits if transposed else green.apply)((rhs + moves @ solution)[states])
+        return solution
+
+    return solve
 
 
 @dataclass
@@ -57,9 +82,18 @@ class Green:
     def __init__(self, chain: Process, strategy: Strategy | None = None) -> None:
         self.chain = chain
         self._strategy = strategy = strategy or Strategy()
-        self.iterative = strategy.iterative = strategy.iterative or (
-            strategy.position is None and chain.size > _ALWAYS_DIRECT and _fills_in(chain, self._label)
-        )
+        self._stages: list[Ints] = []
+        if not strategy.iterative and chain.size > _ALWAYS_DIRECT:
+            ordered = strategy.position is not None and not self._is_scattered
+            if not ordered and _fills_in(chain, self._label):
+                self._stages = _stages(chain, self._label)
+                strategy.iterative = not self._stages
+        self.iterative = strategy.iterative
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether no part of it is solved by iteration."""
+        return not self.iterative and not self._stages
 
     def apply(self, amounts: Floats) -> Floats:
         """G·amounts: the expected total from each state."""
@@ -99,6 +133,8 @@ class Green:
     @cached_property
     def _factors(self) -> tuple[Solve, int]:
         """A direct solver, and how many refinements its solutions need."""
+        if self._stages:
+            return _in_stages(self.chain, self._stages), 0
         try:
             solve = self._factorise()
         except RuntimeError:  # exactly singular after rounding
@@ -114,10 +150,14 @@ class Green:
     def _label(self) -> Ints:
         return graph.components(self.chain)
 
+    @property
+    def _is_scattered(self) -> bool:
+        return self.chain.size > 2 * int(np.bincount(self._label).max())
+
     def _factorise(self) -> Solve:
         """Where one component is most of the chain, one ordering serves chain after chain."""
         chain, strategy, found = self.chain, self._strategy, None
-        if chain.size > _ALWAYS_DIRECT and 2 * np.bincount(self._label).max() < chain.size:
+        if chain.size > _ALWAYS_DIRECT and self._is_scattered:
             found = factors.by_components(chain, self._label)
         found = found or factors.whole(chain, strategy.position)
         if found.position is None or strategy.position is None:

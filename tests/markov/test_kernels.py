@@ -111,6 +111,22 @@ def test_moves_between_components_cause_no_fill(monkeypatch):
     assert 0 < strategy.fill < 5 * size
 
 
+def test_only_the_well_mixed_part_is_iterated_on():
+    """A path leads into a random chain, which leaves by another path. 1,000 more states stop at once."""
+    core, rng = first_policy("garnet,n=1500"), np.random.default_rng(0)
+    size = core.size + 1100
+    moves = sp.block_diag([sp.eye_array(1000, k=1) * 0.9, core.moves, sp.eye_array(100, k=1) * 0.9], "lil")
+    moves[999, 1000], moves[1500, size - 100] = 0.9, 0.1
+    moves[:1000, 1200] = 0.05
+    wide = sp.block_diag([moves, sp.csr_array((1000, 1000))], "csr")
+    chain = process.Process(np.arange(size + 1000), sp.csr_array(wide), np.full(size + 1000, 0.05))
+    green, rhs = Green(chain), rng.random(chain.size)
+    assert not green.iterative
+    assert not green.is_direct
+    assert chain.laplacian @ green.apply(rhs) == pytest.approx(rhs, abs=1e-10)
+    assert green.visits(rhs) @ chain.laplacian == pytest.approx(rhs, abs=1e-10)
+
+
 def test_iteration_is_chosen_only_where_factors_fill_in():
     assert Green(first_policy("garnet,n=3000")).iterative
     assert not Green(first_policy("grid,width=60")).iterative
