@@ -8,14 +8,16 @@ import numpy as np
 from safedp_opt._checks.duals import slacks
 from safedp_opt._clock import Clock
 from safedp_opt._dp.value_iteration import Pace
+from safedp_opt._markov import graph, paths
 from safedp_opt._markov.green import Green, Strategy
-from safedp_opt._markov.longrun import leaders, slowest, until_return
+from safedp_opt._markov.longrun import best_classes, leaders, slowest, until_return
 from safedp_opt._markov.process import Process, mask_of
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
 from safedp_opt._tuning import LEAKS, NUDGE, ROUGH
 
 _MOST_ROUNDS, _MOST_MOVES = 1000, 40
+_SWEEPS, _FEW_SWITCHES = 15, 16
 _RARE = 100  # an anchor is moved to a state that is visited so many times as often
 
 
@@ -34,6 +36,16 @@ class Gains(ABC):
         self.process, self.component, self.clock, self.iterations = process, component, clock, 0
         self.anchors = np.unique(component, return_index=True)[1]
         """In each component, the state at which the bias is zero."""
+        self._stride = 1 / (process.leave.max(initial=0) or 1)
+
+    def _scores(self, cost: Floats, bias: Floats) -> Floats:
+        scores: Floats = cost - self.process.laplacian @ bias
+        return scores
+
+    def _least(self, scores: Floats) -> Floats:
+        least = scores[self.process.first[:-1]]
+        np.minimum.at(least, self.process.owner, scores)  # twice as fast as reduceat on short runs
+        return least
 
     @abstractmethod
     def optimum(self, cost: Floats) -> Optimum:
@@ -45,10 +57,10 @@ class Gains(ABC):
 
 
 class GainIteration(Gains):
-    """Policy iteration on a model that restarts at the anchor now and then.
+    """Policy iteration on a model that restarts at the anchor now and then, so that nothing overflows.
 
-    Every policy of that model has one closed class, and an evaluation that cannot overflow. The anchors
-    follow the states that are visited most, so that in the end the restarts change nothing.
+    The anchors follow the best class of the policy, and states that do not get there soon are sent there.
+    So in the end the restarts change nothing.
     """
 
     def __init__(self, process: Process, component: Ints, clock: Clock) -> None:
@@ -57,42 +69,85 @@ class GainIteration(Gains):
         self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in LEAKS]
 
     def optimum(self, cost: Floats) -> Optimum:
-        found = Optimum(self.process.argmin(cost) if self.policy is None else self.policy, np.zeros(0))
+        if (policy := self.policy) is None:
+            policy = self._look_ahead(cost, np.zeros(self.process.size), self.process.argmin(cost))
         for leak in self._leaks:
-            found = self._iterate(cost, found.policy, leak)
-        self.policy = found.policy
-        return found
+            policy, bias = self._iterate(cost, policy, leak)
+        self.policy = policy
+        return Optimum(policy, bias)
 
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
-        process, seen, moves = self.process, set(), 0
+        process, seen, moves, sent = self.process, set(), 0, False
         for _ in range(_MOST_ROUNDS):
             self.clock.check()
             self.iterations += 1
-            green = Green(until_return(process.select(policy), self.anchors, leak), self._strategy)
+            if not graph.reaching(chain := process.select(policy), self.anchors).all():
+                states, shares = best_classes(chain, cost[policy], self.component)
+                self.anchors = states[leaders(shares, self.component[states])]
+                chain = process.select(policy := self._connected(policy))
+            green = Green(until_return(chain, self.anchors, leak), self._strategy)
             visits = green.visits(mask_of(self.anchors, process.size) * 1.0)
             common = leaders(visits, self.component)
             if moves < _MOST_MOVES and (rare := visits[common] > _RARE * visits[self.anchors]).any():
                 self.anchors, moves = np.where(rare, common, self.anchors), moves + 1
                 continue
-            gain = np.bincount(self.component, visits * cost[policy]) / np.bincount(self.component, visits)
-            bias = green.apply(cost[policy] - gain[self.component])
+            cycles = np.bincount(self.component, visits)
+            gain = (np.bincount(self.component, visits * cost[policy]) / cycles)[self.component]
+            bias = green.apply(cost[policy] - gain)
             bias[self.anchors] = 0
-            scores = cost + process.moves @ bias - process.leave * bias[process.owner]
-            sizes = np.abs(cost) + process.moves @ np.abs(bias) + process.leave * np.abs(bias)[process.owner]
-            best = process.argmin(scores)
-            noise = (NUDGE if green.iterative else ROUNDING) * (sizes[best] + sizes[policy])
-            beaten = scores[best] < scores[policy] - noise - NOISE * np.abs(gain)[self.component]
-            if beaten.any() and (key := hash(policy.tobytes() + self.anchors.tobytes())) not in seen:
-                seen.add(key)
-                policy = np.where(beaten, best, policy)
-                continue
-            # A better class that takes longer to reach than a restart shows as a pit in the bias.
-            lowest = leaders(-bias, self.component)
-            scale = np.abs(gain) + np.abs(cost[policy[lowest]])
-            if moves >= _MOST_MOVES or not (pit := -leak * bias[lowest] > np.sqrt(ROUGH) * scale).any():
+            found = Optimum(policy, bias)
+            # A region that holds the chain for longer than a restart is as good as a closed class.
+            steep = np.abs(bias) * self._leaks[0] > np.sqrt(ROUGH) * (np.abs(gain) + np.abs(cost[policy]))
+            if moves < _MOST_MOVES and steep.any():
+                lost, lowest = green.apply(np.full(process.size, leak)) > 0.5, leaders(-bias, self.component)
+                if (pit := lost[lowest] & steep[lowest]).any():
+                    self.anchors, moves, sent = np.where(pit, lowest, self.anchors), moves + 1, False
+                    policy = self._connected(policy)
+                    continue
+                if lost.any() and not sent:
+                    lost[self.anchors], sent = False, True
+                    policy = self._sent(policy, lost)
+                    continue
+            # The restarts themselves break ties, by amounts that are not worth a round.
+            noise = max(ROUNDING if green.is_direct else NUDGE, _RARE * leak)
+            better = self._greedy(cost, bias, policy, noise, NOISE * np.abs(gain))
+            if (switches := np.count_nonzero(better != policy)) > _FEW_SWITCHES:
+                ahead = self._look_ahead(cost - gain[process.owner], bias, better)
+                better = better if self._key(ahead) in seen or np.array_equal(ahead, policy) else ahead
+            seen.add(self._key(policy))
+            if not switches or self._key(better) in seen:
                 break
-            self.anchors, moves = np.where(pit, lowest, self.anchors), moves + _MOST_MOVES // 8
-        return Optimum(policy, bias)
+            policy = better
+        return found
+
+    def _key(self, policy: Ints) -> int:
+        return hash(policy.tobytes() + self.anchors.tobytes())
+
+    def _greedy(
+        self, cost: Floats, bias: Floats, held: Ints, noise: float, floor: Floats | float = 0
+    ) -> Ints:
+        """The best pair at each state, that of `held` unless it is clearly beaten."""
+        process, scores = self.process, self._scores(cost, bias)
+        best = process.argmin(scores)
+        sizes = np.abs(cost) + process.moves @ np.abs(bias) + process.leave * np.abs(bias)[process.owner]
+        return np.where(scores[best] < scores[held] - floor - noise * (sizes[best] + sizes[held]), best, held)
+
+    def _look_ahead(self, cost: Floats, bias: Floats, held: Ints) -> Ints:
+        """The greedy policy after steps of value iteration that take about as long as an evaluation."""
+        for _ in range(_SWEEPS):
+            bias = bias + self._stride * self._least(self._scores(cost, bias))
+        return self._greedy(cost, bias, held, ROUGH)
+
+    def _connected(self, policy: Ints) -> Ints:
+        return self._sent(policy, ~graph.reaching(self.process.select(policy), self.anchors))
+
+    def _sent(self, policy: Ints, lost: Mask) -> Ints:
+        """The `lost` states head for the others. Improvement would take a round for each step of the way."""
+        if lost.any():
+            inner, pairs = self.process.restrict(np.flatnonzero(lost))
+            policy, length = policy.copy(), np.ones(inner.pairs)
+            policy[lost] = pairs[paths.heading(inner, paths.tries_to(inner, inner.exit), length)]
+        return policy
 
     def correction(self, cost: Floats, gross: Floats, found: Optimum) -> tuple[Floats, ...]:
         """The bias of a second problem, whose costs are what the first leaves over, less a margin."""
@@ -117,11 +172,10 @@ class RelativeValueIteration(Gains):
 
     def optimum(self, cost: Floats) -> Optimum:
         process, bias, pace = self.process, self._bias, Pace(self.process.size, self.clock)
-        stride = 0.5 / (process.leave.max(initial=0) or 1)
+        stride = self._stride / 2
         while True:
             self.iterations += 1
-            scores = cost + process.moves @ bias - process.leave * bias[process.owner]
-            gains = np.minimum.reduceat(scores, process.first[:-1])
+            gains = self._least(scores := self._scores(cost, bias))
             level = gains[self.anchors][self.component]
             tolerance = SIGNIFICANT * np.abs(level) + ROUNDING * (
                 np.abs(bias).max() / stride + np.abs(cost).min()

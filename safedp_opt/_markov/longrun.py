@@ -68,6 +68,16 @@ def _by_returns(chain: Process, group: Ints, solver: Solver) -> Floats:
     return np.asarray(visits / cycles[group])
 
 
+def best_classes(chain: Process, cost: Floats, group: Ints) -> tuple[Ints, Floats]:
+    """The states of each group's closed class of least average cost, and their shares of the time in it."""
+    label, shares = stationary(chain)
+    closed = np.flatnonzero(label >= 0)
+    gains = np.bincount(label[closed], (shares * cost)[closed]).astype(float)
+    home = group[closed[np.unique(label[closed], return_index=True)[1]]]
+    states = np.flatnonzero(np.isin(label, leaders(-gains, home)))
+    return states, shares[states]
+
+
 def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Floats, Floats, Ints]:
     """By state: the visits before a closed class is entered, the long-run share of time, and the class."""
     label, shares = stationary(chain, solver)

@@ -99,14 +99,11 @@ class Averages(Subproblem):
 
     def _column(self, multipliers: Floats, leads: Ints, improves: bool) -> Settled | Ray:
         policy = self._best_gains(multipliers).policy
-        label, shares = longrun.stationary(self.gains.process.select(policy))
-        closed = np.flatnonzero(label >= 0)
-        gains = np.bincount(label[closed], (shares * (multipliers @ self.rates[:, policy]))[closed])
-        home = self.component[closed[np.unique(label[closed], return_index=True)[1]]]
-        states = np.flatnonzero(np.isin(label, longrun.leaders(-gains.astype(float), home)))
+        chain = self.gains.process.select(policy)
+        states, shares = longrun.best_classes(chain, multipliers @ self.rates[:, policy], self.component)
         amounts = self.amounts.copy()
         for row, rates in zip(amounts, self.rates[:, policy[states]], strict=True):
-            row[self.stay] = np.bincount(self.component[states], shares[states] * rates, len(self.stay))
+            row[self.stay] = np.bincount(self.component[states], shares * rates, len(self.stay))
         pricing = self._pricing(amounts)
         found: Column | Ray = pricing.evaluate(leads)
         if improves and isinstance(found, Column):
@@ -122,7 +119,7 @@ class Averages(Subproblem):
             found.totals,
             leads=found.policy,
             recurring=self.lasting[policy[states]],
-            shares=shares[states],
+            shares=shares,
             mass=mass[self.component[states]],
         )
 
@@ -140,12 +137,23 @@ class Averages(Subproblem):
         if isinstance(found, Ray) or not np.array_equal(found.policy, column.policy):
             yield found
 
+    def refinements(
+        self, multipliers: Floats, column: Column, proven: Callable[[], bool]
+    ) -> Iterator[Column]:
+        self._offer_dual(multipliers, column, finely=False)
+        if not proven():
+            self._offer_dual(multipliers, column, finely=True)
+        yield from ()
+
     def offer_potential(self, multipliers: Floats, column: Column) -> None:
+        self._offer_dual(multipliers, column, finely=True)
+
+    def _offer_dual(self, multipliers: Floats, column: Column, finely: bool) -> None:
         """The bias proves each component's gain, and the potential is the optimum with those as costs."""
         assert isinstance(column, Settled)
         scope, found, one = self.ledger.scope, self._best_gains(multipliers), np.ones(1)
         parts = [found.bias]
-        if self.members.size:
+        if finely and self.members.size:
             parts += self.gains.correction(multipliers @ self.rates, multipliers @ np.abs(self.rates), found)
         bias = np.zeros((len(parts), scope.process.size))
         bias[:, self.members] = parts
