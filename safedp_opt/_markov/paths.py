@@ -20,9 +20,9 @@ def _layer_ends(order: Ints, parent: Ints) -> Ints:
     position = np.full(len(parent), -1)
     position[order] = np.arange(len(order))
     parents = position[parent[order]]  # never decreases along the order
-    ends = [0]
+    ends, following = [0], np.cumsum(np.bincount(parents + 1, minlength=len(order))).data
     while ends[-1] < len(order):
-        ends.append(int(parents.searchsorted(ends[-1])))
+        ends.append(following[ends[-1]])
     return np.array(ends)
 
 
