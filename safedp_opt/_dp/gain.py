@@ -19,6 +19,7 @@ from safedp_opt._tuning import LEAKS, NUDGE, ROUGH
 _MOST_ROUNDS, _MOST_MOVES = 1000, 40
 _SWEEPS, _FEW_SWITCHES = 15, 16
 _RARE = 100  # an anchor is moved to a state that is visited so many times as often
+_STEEP = 1000  # a bias worth so many steps may come from a region that holds the chain
 
 
 class Optimum(NamedTuple):
@@ -97,17 +98,21 @@ class GainIteration(Gains):
             bias[self.anchors] = 0
             found = Optimum(policy, bias)
             # A region that holds the chain for longer than a restart is as good as a closed class.
-            steep = np.abs(bias) * self._leaks[0] > np.sqrt(ROUGH) * (np.abs(gain) + np.abs(cost[policy]))
+            steep = np.abs(bias) > _STEEP * (np.abs(gain) + np.abs(cost[policy]))
             if moves < _MOST_MOVES and steep.any():
                 lost, lowest = green.apply(np.full(process.size, leak)) > 0.5, leaders(-bias, self.component)
-                if (pit := lost[lowest] & steep[lowest]).any():
+                lost[self.anchors] = False
+                if (pit := (lost & steep)[lowest]).any():
                     self.anchors, moves, sent = np.where(pit, lowest, self.anchors), moves + 1, False
                     policy = self._connected(policy)
                     continue
                 if lost.any() and not sent:
-                    lost[self.anchors], sent = False, True
-                    policy = self._sent(policy, lost)
+                    policy, sent = self._sent(policy, lost), True
                     continue
+                if (
+                    lost.any() and leak > self._leaks[-1]
+                ):  # waiting for a restart has become the best way back
+                    return Optimum(self._sent(policy, lost), bias)
             # The restarts themselves break ties, by amounts that are not worth a round.
             noise = max(ROUNDING if green.is_direct else NUDGE, _RARE * leak)
             better = self._greedy(cost, bias, policy, noise, NOISE * np.abs(gain))
