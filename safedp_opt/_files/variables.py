@@ -51,7 +51,7 @@ class _Columns:
             distinct = compact(np.array(list(map(int, texts)), dtype=np.int64))
         else:
             distinct = parse_numbers(list(texts), lambda _: f"a value of {quoted(name)}")
-        return distinct[np.concatenate(self._codes[column])]
+        return np.asarray(distinct[np.concatenate(self._codes[column])])
 
 
 def from_sta(section: Section, size: int) -> Variables:
