@@ -1,5 +1,7 @@
 """UMB, the model checkers' binary exchange format: a tar archive of an index and arrays."""
 
+import functools
+import operator
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -77,7 +79,7 @@ def without_rewards(archive: Archive) -> tuple[labelled.LabelledModel, dict[str,
 
 def total(parts: Parts, pairs: int) -> Floats:
     with np.errstate(all="ignore"):  # validation refuses the result
-        return sum(parts.values(), np.zeros(pairs))
+        return functools.reduce(operator.add, parts.values()) if parts else np.zeros(pairs)
 
 
 def _check_kind(system: dict[str, Any]) -> None:
