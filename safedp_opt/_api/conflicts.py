@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from functools import cache
 
 import numpy as np
 
@@ -19,30 +20,32 @@ _MOST_NAMED = 4
 def conflict(question: Question, settings: Settings) -> str | None:
     """None if only the demand for a pure policy, or a bound at several states, is in the way."""
     relaxed = question.relaxed()
+    constraints = relaxed.constraints
 
-    def solved(objective: Measure, constraints: list[Constraint]) -> Search:
-        side = replace(relaxed.minimising(objective), constraints=tuple(constraints))
-        return solve_any(Search.of(side, settings.aside(gap=LEAST_RISK_GAP * 100)))
-
-    def is_infeasible(constraints: list[Constraint]) -> bool:
+    @cache
+    def solved(least: int | None, kept: tuple[int, ...]) -> tuple[bool, float]:
+        """Whether the `kept` constraints but for one conflict, and else the least of that one's measure."""
         nothing = Measure(np.zeros(len(question.mdp.cost)))
-        return solved(nothing, constraints).ledger.status is Status.INFEASIBLE
+        side = relaxed.minimising(nothing if least is None else constraints[least].measure)
+        side = replace(side, constraints=tuple(constraints[i] for i in kept if i != least))
+        ledger = solve_any(Search.of(side, settings.aside(gap=LEAST_RISK_GAP * 100))).ledger
+        return ledger.status is Status.INFEASIBLE, ledger.upper if ledger.ray is None else math.inf
 
-    culprits = list(relaxed.constraints)
-    if not question.is_convex and not is_infeasible(culprits):
+    culprits = tuple(range(len(constraints)))
+    if not question.is_convex and not solved(None, culprits)[0]:
         return None
-    for c in reversed(relaxed.constraints):
-        if is_infeasible(others := [other for other in culprits if other is not c]):
-            culprits = others
+    for i in reversed(culprits):
+        if solved(i, culprits)[0]:
+            culprits = tuple(other for other in culprits if other != i)
     if not culprits:
         return None
     nearest = []
-    for c in culprits[:_MOST_NAMED]:
-        ledger = solved(c.measure, [other for other in culprits if other is not c]).ledger
-        if math.isfinite(ledger.upper) and ledger.ray is None:
+    for i in culprits[:_MOST_NAMED]:
+        c, least = constraints[i], solved(i, culprits)[1]
+        if math.isfinite(least):
             initial = 0.0 if c.measure.initial is None else float(question.start @ c.measure.initial)
-            nearest.append(_text(c, _typable(c.figure(ledger.upper + initial), c.negated)))
-    names = [_text(c, f"{c.asked:.10g}") for c in culprits]
+            nearest.append(_text(c, _typable(c.figure(least + initial), c.negated)))
+    names = [_text(constraints[i], f"{constraints[i].asked:.10g}") for i in culprits]
     if len(names) == 1:
         advice = f" The nearest limit that can be met is {nearest[0]}." if nearest else " Loosen it."
         return f"No policy meets {names[0]}.{advice}"
