@@ -44,7 +44,8 @@ class ColumnGeneration:
         self.mix: Mixture | None = None
         self.flow: Floats | None = None
         """The occupation measure of the policy that was offered."""
-        self._penalties = iter(_PENALTIES)
+        usable, parts = self.ledger.scope.usable, self.search.question.objective.parts
+        self._penalties = iter(_PENALTIES if any(part[usable].any() for part in parts) else ())
         self._secants = 12
         self._loosened = False
         self._found_at: dict[Column, float] = {}
@@ -215,7 +216,11 @@ class ColumnGeneration:
         def proven() -> bool:
             return self.ledger.status is Status.INFEASIBLE
 
-        if self._price(multipliers, level) or self._prove(multipliers, level, proven):
+        if self._price(multipliers, level):
+            if self._out_of_reach(multipliers):  # then how close one can get is of no interest
+                self._prove(multipliers, -math.inf, proven)
+            return not proven()
+        if self._prove(multipliers, level, proven):
             return True
         if proven() or shortfall.violation > TOO_CLOSE_TO_CALL or self._loosened:
             return False
@@ -223,6 +228,12 @@ class ColumnGeneration:
         self._loosened = True
         self.master.limits = self.master.limits + shortfall.violation * self.master.sizes
         return True
+
+    def _out_of_reach(self, multipliers: Floats) -> bool:
+        """Whether the latest column's values would show that no policy meets the weighted limits."""
+        bounding = self.subproblem.bounding(multipliers, self.latest)
+        limits = self.master.limits + NEAR * self.master.sizes
+        return bounding is not None and bool(self.latest.totals @ multipliers > limits @ bounding[1:])
 
     def _prove(self, multipliers: Floats, level: float, proven: Callable[[], bool]) -> bool:
         """Offer the latest column's potential. True if refining it turns up one that beats `level`."""
