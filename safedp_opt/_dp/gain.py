@@ -14,11 +14,12 @@ from safedp_opt._markov.longrun import best_classes, leaders, slowest, until_ret
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
-from safedp_opt._tuning import LEAKS, NUDGE, ROUGH
+from safedp_opt._tuning import DWARFED, LEAKS, NEAR, NUDGE, ROUGH
 
 _MOST_ROUNDS, _MOST_MOVES = 1000, 40
 _SWEEPS, _FEW_SWITCHES = 15, 16
 _RARE = 100  # an anchor is moved to a state that is visited so many times as often
+_TIES = 100  # the restarts shift a score by about so many times their chance
 _STEEP = 1000  # a bias worth so many steps may come from a region that holds the chain
 
 
@@ -35,7 +36,7 @@ class Gains(ABC):
 
     def __init__(self, process: Process, component: Ints, clock: Clock) -> None:
         self.process, self.component, self.clock, self.iterations = process, component, clock, 0
-        self.anchors = np.unique(component, return_index=True)[1]
+        self.anchors: Ints = np.unique(component, return_index=True)[1]
         """In each component, the state at which the bias is zero."""
         self._stride = 1 / (process.leave.max(initial=0) or 1)
 
@@ -71,59 +72,84 @@ class GainIteration(Gains):
 
     def optimum(self, cost: Floats) -> Optimum:
         if (policy := self.policy) is None:
-            policy = self._look_ahead(cost, np.zeros(self.process.size), self.process.argmin(cost))
+            greedy = self._look_ahead(cost, np.zeros(self.process.size), self.process.argmin(cost))
+            policy = self._joined(cost, greedy)
+        elif not cost.any():
+            return Optimum(policy, np.zeros(self.process.size))
         for leak in self._leaks:
             policy, bias = self._iterate(cost, policy, leak)
         self.policy = policy
         return Optimum(policy, bias)
 
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
+        """Under `policy`, every state must be able to reach its anchor."""
         process, seen, moves, sent = self.process, set(), 0, False
         for _ in range(_MOST_ROUNDS):
             self.clock.check()
             self.iterations += 1
-            if not graph.reaching(chain := process.select(policy), self.anchors).all():
-                states, shares = best_classes(chain, cost[policy], self.component)
-                self.anchors = states[leaders(shares, self.component[states])]
-                chain = process.select(policy := self._connected(policy))
-            green = Green(until_return(chain, self.anchors, leak), self._strategy)
+            green = Green(until_return(process.select(policy), self.anchors, leak), self._strategy)
             visits = green.visits(mask_of(self.anchors, process.size) * 1.0)
             common = leaders(visits, self.component)
             if moves < _MOST_MOVES and (rare := visits[common] > _RARE * visits[self.anchors]).any():
                 self.anchors, moves = np.where(rare, common, self.anchors), moves + 1
+                policy = self._connected(policy)
                 continue
             cycles = np.bincount(self.component, visits)
             gain = (np.bincount(self.component, visits * cost[policy]) / cycles)[self.component]
             bias = green.apply(cost[policy] - gain)
             bias[self.anchors] = 0
             found = Optimum(policy, bias)
-            # A region that holds the chain for longer than a restart is as good as a closed class.
-            steep = np.abs(bias) > _STEEP * (np.abs(gain) + np.abs(cost[policy]))
-            if moves < _MOST_MOVES and steep.any():
-                lost, lowest = green.apply(np.full(process.size, leak)) > 0.5, leaders(-bias, self.component)
-                lost[self.anchors] = False
-                if (pit := (lost & steep)[lowest]).any():
-                    self.anchors, moves, sent = np.where(pit, lowest, self.anchors), moves + 1, False
-                    policy = self._connected(policy)
-                    continue
-                if lost.any() and not sent:
-                    policy, sent = self._sent(policy, lost), True
-                    continue
-                if (
-                    lost.any() and leak > self._leaks[-1]
-                ):  # waiting for a restart has become the best way back
-                    return Optimum(self._sent(policy, lost), bias)
+            lost, pits = self._held(green, leak, bias, np.abs(gain) + np.abs(cost[policy]))
+            if moves < _MOST_MOVES and not np.array_equal(pits, self.anchors):
+                self.anchors, moves, sent = pits, moves + 1, False
+                policy = self._connected(policy)
+                continue
+            if lost.any() and not sent:
+                policy, sent = self._sent(policy, lost), True
+                continue
+            if lost.any() and leak > self._leaks[-1]:  # it has learnt to wait for a restart
+                return Optimum(self._sent(policy, lost), bias)
             # The restarts themselves break ties, by amounts that are not worth a round.
-            noise = max(ROUNDING if green.is_direct else NUDGE, _RARE * leak)
+            noise = max(ROUNDING if green.is_direct else NUDGE, _TIES * leak)
             better = self._greedy(cost, bias, policy, noise, NOISE * np.abs(gain))
-            if (switches := np.count_nonzero(better != policy)) > _FEW_SWITCHES:
-                ahead = self._look_ahead(cost - gain[process.owner], bias, better)
-                better = better if self._key(ahead) in seen or np.array_equal(ahead, policy) else ahead
-            seen.add(self._key(policy))
-            if not switches or self._key(better) in seen:
+            if not (switches := np.count_nonzero(better != policy)) or (key := self._key(policy)) in seen:
                 break
-            policy = better
+            seen.add(key)
+            if switches <= _FEW_SWITCHES:
+                policy = self._joined(cost, better)
+                continue
+            ahead = self._look_ahead(cost - gain[process.owner], bias, better)
+            policy = self._joined(cost, better if self._key(ahead) in seen else ahead, (better, gain))
         return found
+
+    def _joined(self, cost: Floats, policy: Ints, plain: tuple[Ints, Floats] | None = None) -> Ints:
+        """The policy with only its best class in each component.
+
+        Sending states there undoes their progress. So where that class merely ties with the gain so far, as
+        it may after looking ahead, the `plain` improvement is taken.
+        """
+        if (reach := graph.reaching(chain := self.process.select(policy), self.anchors)).all():
+            return policy
+        states, shares = best_classes(chain, cost[policy], self.component)
+        home, steps = self.component[states], shares * cost[policy[states]]
+        if plain is not None:
+            better, gain = plain
+            tied = np.bincount(home, steps + DWARFED * np.abs(steps)) >= gain[self.anchors]
+            if (undone := (tied & mask_of(self.component[~reach], len(tied)))[self.component]).any():
+                return self._joined(cost, np.where(undone, better, policy))
+        self.anchors = states[leaders(shares, home)]
+        return self._connected(policy)
+
+    def _held(self, green: Green, leak: float, bias: Floats, scale: Floats) -> tuple[Mask, Ints]:
+        """The states that restart sooner than they reach the anchor; and the anchors, moved if that pays.
+
+        A region that holds the chain so long is as good as a closed class. A better one is a pit in the bias.
+        """
+        if not (steep := np.abs(bias) > _STEEP * scale).any():
+            return steep, self.anchors
+        lost, lowest = green.apply(np.full(len(bias), leak)) > 0.5, leaders(-bias, self.component)
+        lost[self.anchors] = False
+        return lost, np.where((lost & steep)[lowest], lowest, self.anchors)
 
     def _key(self, policy: Ints) -> int:
         return hash(policy.tobytes() + self.anchors.tobytes())
@@ -157,9 +183,10 @@ class GainIteration(Gains):
     def correction(self, cost: Floats, gross: Floats, found: Optimum) -> tuple[Floats, ...]:
         """The bias of a second problem, whose costs are what the first leaves over, less a margin."""
         slack, margin = slacks(self.process, cost, gross, (found.bias,), 0)
-        residual = (
-            slack - slack[found.policy[self.anchors]][self.component[self.process.owner]] - 1.5 * margin
-        )
+        level = slack[found.policy[self.anchors]][self.component]
+        # To use up the room that the restarts leave would take a second bias as large as the first.
+        level += (1 - NEAR) * self._leaks[-1] * np.maximum(found.bias, 0)
+        residual = slack - level[self.process.owner] - 1.5 * margin
         finer = GainIteration(self.process, self.component, self.clock)
         finer.anchors, finer._strategy = self.anchors, self._strategy
         return (finer._iterate(residual, found.policy, self._leaks[-1]).bias,)

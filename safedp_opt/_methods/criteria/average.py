@@ -140,9 +140,9 @@ class Averages(Subproblem):
     def refinements(
         self, multipliers: Floats, column: Column, proven: Callable[[], bool]
     ) -> Iterator[Column]:
-        self._offer_dual(multipliers, column, finely=False)
-        if not proven():
-            self._offer_dual(multipliers, column, finely=True)
+        for finely in (False, True):
+            if not proven():
+                self._offer_dual(multipliers, column, finely)
         yield from ()
 
     def offer_potential(self, multipliers: Floats, column: Column) -> None:
