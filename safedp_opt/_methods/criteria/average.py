@@ -21,7 +21,7 @@ from safedp_opt._methods.lp.master import Generator, Mixture, UnboundedRay
 from safedp_opt._methods.lp.subproblem import Roomiest, Subproblem
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints, Mask, sp
-from safedp_opt._tolerances import UNDERFLOW
+from safedp_opt._tolerances import NOISE, ROUNDING, UNDERFLOW
 
 
 @dataclass(eq=False, kw_only=True)
@@ -165,11 +165,19 @@ class Averages(Subproblem):
             best := pricing.optimum(one, pricing.evaluate(column.leads)), Ray
         ):
             return
-        costs = _Costs(self.process, cost[None], gross[None])
-        if finer := corrected(costs, pricing, one, best, leniency(scope, multipliers)):
-            potential = np.zeros((len(finer.dual.parts), scope.process.size))
-            potential[:, scope.states] = np.array(finer.dual.parts)[:, self.label]
-            self.ledger.offer_dual(Dual(multipliers, tuple(potential), tuple(bias)))
+        # If the best component can be reached for certain, a level potential does, and needs no room.
+        level = cost[self.stay].min(initial=0 if scope.process.exit[scope.usable].any() else np.inf)
+        if np.delete(cost, self.stay).min(initial=0) == 0 and best.cost - level <= NOISE * abs(level):
+            levels: tuple[Floats, ...] = (np.full(self.process.size, level - 2 * ROUNDING * abs(level)),)
+        elif finer := corrected(
+            _Costs(self.process, cost[None], gross[None]), pricing, one, best, leniency(scope, multipliers)
+        ):
+            levels = finer.dual.parts
+        else:
+            return
+        potential = np.zeros((len(levels), scope.process.size))
+        potential[:, scope.states] = np.array(levels)[:, self.label]
+        self.ledger.offer_dual(Dual(multipliers, tuple(potential), tuple(bias)))
 
     def offer(
         self, found: Mixture | UnboundedRay, columns: list[Generator], latest: Column, roomiest: Roomiest
