@@ -166,7 +166,7 @@ def _pivoted(support: _Support, flow: Floats) -> Floats:
     room = flow[falling] / -direction[falling]
     flow = np.maximum(flow + room.min() * direction, 0)
     flow[falling[room <= room.min() * (1 + SIGNIFICANT)]] = 0
-    return flow
+    return np.asarray(flow)
 
 
 def _detour(support: _Support, more: int, less: int) -> Floats:

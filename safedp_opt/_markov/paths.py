@@ -5,14 +5,17 @@ from scipy.sparse import csgraph
 
 from safedp_opt._markov.graph import (
     backward,
+    components,
     digraph,
     forward,
 )
-from safedp_opt._markov.process import Process, mask_of
-from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._markov.process import Process, mask_of, ranges
+from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._tuning import TIE_BREAK
 
 _LONGEST_EDGE = 1e30
+_FEW_LAYERS = 30  # so many sweeps cost less than a search for components
+_THINNEST_LAYER = 50  # transitions, on average
 
 
 def _layer_ends(order: Ints, parent: Ints) -> Ints:
@@ -55,6 +58,43 @@ def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
     lost_order, lost_parent = backward(lost, np.unique(lost.owner[lost.exit > 0]))
     lost_ends = _layer_ends(lost_order, lost_parent)
     return np.concatenate([rest[lost_order], order]), np.concatenate([lost_ends, ends[1:] + len(rest)])
+
+
+def by_components(process: Process, states: Ints, ends: Ints) -> tuple[Ints, Ints]:
+    """The same states in layers that put each component after all that it leads to, where that helps.
+
+    One sweep then settles everything between the components. Within each, the order stays.
+    """
+    if len(ends) <= _FEW_LAYERS:
+        return states, ends
+    label = components(process)
+    if np.bincount(label[states]).max() > len(states) / 2 or (height := _heights(process, label)) is None:
+        return states, ends
+    distance = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+    nearest = np.full(len(height), len(ends))
+    np.minimum.at(nearest, label[states], distance)
+    keys = height[label[states]] * len(ends) + distance - nearest[label[states]]
+    order = np.argsort(keys, kind="stable")
+    return states[order], np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
+
+
+def _heights(process: Process, label: Ints) -> Ints | None:
+    """By component, the longest way to one that leads to no other; None if the layers would be too thin."""
+    count = int(label.max()) + 1
+    here = np.repeat(label[process.owner], np.diff(process.moves.indptr))
+    there = label[process.moves.indices]
+    apart = here != there
+    into = sp.csr_array((np.ones(apart.sum(), dtype=bool), (there[apart], here[apart])), shape=(count, count))
+    waiting, height = np.bincount(into.indices, minlength=count), np.zeros(count, dtype=np.intp)
+    ready = np.flatnonzero(waiting == 0)
+    for level in range(1, _FEW_LAYERS + process.moves.nnz // _THINNEST_LAYER):
+        before = into.indices[ranges(into.indptr, ready)]
+        if not before.size:
+            return height
+        np.subtract.at(waiting, before, 1)
+        ready = np.unique(before[waiting[before] == 0])
+        height[ready] = level
+    return None
 
 
 def heading(process: Process, exit_length: Floats, length: Floats) -> Ints:

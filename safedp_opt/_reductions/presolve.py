@@ -25,7 +25,7 @@ class Problem:
     """Minimise the expected total of `cost`, keeping that of each row of `usage` within its limit.
 
     From every state of `process` some policy stops for certain, and no pair leads anywhere else.
-    Its states are stored in layers by their distance to the target.
+    Its states are stored in layers by their components, and by their distance to the target.
     """
 
     question: Question
@@ -193,7 +193,8 @@ def apply(scope: Scope) -> Problem:
     question, mdp = scope.question, scope.question.mdp
     success = mdp.step_success[scope.usable] > 0
     goals = success | (mdp.discount < 1 and not success.any())
-    states, layers = paths.layers(scope.process.select(scope.usable), goals)
+    usable = scope.process.select(scope.usable)
+    states, layers = paths.by_components(usable, *paths.layers(usable, goals))
     process, pairs = scope.process.restrict(states, scope.usable)
     origin = _selection(pairs, len(mdp.cost))
     if question.relative is not None and (question.excess[pairs] > 0).any():

@@ -110,8 +110,8 @@ def _number(mdp: Indexed, text: str) -> float:
 def _amounts(mdp: Indexed, reward: str | None, accumulated: list[str] | None) -> Hashable:
     """For a JANI file's property, only the parts that it accumulates count."""
     if accumulated is not None and mdp.origin.source and reward in mdp.origin.source.reward_parts:
-        kinds = {"exit" if kind == "time" else kind for kind in accumulated}
-        names = [name for kind, name in mdp.origin.source.reward_parts[str(reward)].items() if kind in kinds]
+        parts = mdp.origin.source.reward_parts[str(reward)]  # in discrete time, no "time" passes
+        names = [name for kind, name in parts.items() if kind in accumulated]
         return tuple(_amounts(mdp, name, None) for name in names) or Unit.NOTHING
     known = [*dict.fromkeys([*filter(None, [mdp.cost_name]), *mdp.resources])]
     if reward is None and mdp.cost_fault:

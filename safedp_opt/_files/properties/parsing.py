@@ -4,10 +4,9 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from safedp_opt._files.storm_process import run_storm
+from safedp_opt._files.storm_process import require_storm, run_storm
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.expressions import FUNCTIONS, type_of, unknown_variable
-from safedp_opt._model.imports import require
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.origin import Source
 from safedp_opt._model.request import labels_of
@@ -66,7 +65,7 @@ def unsupported(what: str) -> ModelError:
 
 
 def _report(source: Source | None, request: Any) -> dict[str, Any]:
-    require("stormpy", "storm", "reading a property")
+    require_storm("reading a property")
     with run_storm(_SCRIPT, source, request, doing="parsing the property", remedy=SUPPORTED) as (report, _):
         return report
 
