@@ -72,6 +72,10 @@ AGREEMENT = 1e-6
 GLPK_PRUNING = 1e-7
 """GLPK drops a node this close to the incumbent, in relative terms, and `glpsol` has no option for it."""
 
+# Sweeps
+THINNEST_LAYER = 50
+"""Transitions per layer, on average, below which a call into NumPy for each is not worth its time."""
+
 # Edited and exported models
 HAIR = 1e-5
 """A policy this little over a limit got there by a solver's tolerances, summed over many states."""

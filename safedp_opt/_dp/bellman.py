@@ -13,8 +13,10 @@ from safedp_opt._markov.arrays import ratio, row_block
 from safedp_opt._markov.process import Process, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import THINNEST_LAYER
 
 _BLOCK_ENTRIES = 1000  # a smaller block is not worth a call into NumPy
+_MOSTLY = 0.9
 
 
 class Bellman:
@@ -42,7 +44,11 @@ class Bellman:
     def blocks(self) -> list[tuple[slice, slice, Sparse, Ints]]:
         """Whole layers of states with their pairs, their rows, and where each state's rows begin."""
         first, jumps = self.process.first, self._jumps
-        _, keep = np.unique(jumps.indptr[first[self._layers[:-1]]] // _BLOCK_ENTRIES, return_index=True)
+        offsets = jumps.indptr[first[self._layers]]
+        downhill = jumps.indices < np.repeat(self._layers[:-1].astype(np.int32), np.diff(offsets))
+        # Where nearly every move leads to an earlier layer, a sweep layer by layer is nearly exact.
+        apart = np.count_nonzero(downhill) > _MOSTLY * jumps.nnz >= THINNEST_LAYER * len(offsets)
+        _, keep = np.unique(offsets[:-1] // (1 if apart else _BLOCK_ENTRIES), return_index=True)
         blocks = []
         for low, high in pairwise([*self._layers[keep].tolist(), self.process.size]):
             pairs = slice(first[low], first[high])

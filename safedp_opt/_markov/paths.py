@@ -11,11 +11,10 @@ from safedp_opt._markov.graph import (
 )
 from safedp_opt._markov.process import Process, mask_of, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, sp
-from safedp_opt._tuning import TIE_BREAK
+from safedp_opt._tuning import THINNEST_LAYER, TIE_BREAK
 
 _LONGEST_EDGE = 1e30
 _FEW_LAYERS = 30  # so many sweeps cost less than a search for components
-_THINNEST_LAYER = 50  # transitions, on average
 
 
 def _layer_ends(order: Ints, parent: Ints) -> Ints:
@@ -87,7 +86,7 @@ def _heights(process: Process, label: Ints) -> Ints | None:
     into = sp.csr_array((np.ones(apart.sum(), dtype=bool), (there[apart], here[apart])), shape=(count, count))
     waiting, height = np.bincount(into.indices, minlength=count), np.zeros(count, dtype=np.intp)
     ready = np.flatnonzero(waiting == 0)
-    for level in range(1, _FEW_LAYERS + process.moves.nnz // _THINNEST_LAYER):
+    for level in range(1, _FEW_LAYERS + process.moves.nnz // THINNEST_LAYER):
         before = into.indices[ranges(into.indptr, ready)]
         if not before.size:
             return height
