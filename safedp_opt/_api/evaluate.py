@@ -102,6 +102,8 @@ def _verdict(play: Play, requirement: Requirement, counts: bool, request: Reques
     if not limit and term.criterion != "reach":  # but for the rounding of amounts that cancel
         amounts = amounts_named(play.mdp, term.name)
         uses = play.plain.lasting if term.criterion == "average" else play.discounted.finite
+        if term.criterion == "total" and term.name == "cost":
+            amounts, uses = np.append(amounts, play.mdp.terminal_cost), np.append(uses, play.ends)
         slack = SIGNIFICANT * min(float(uses @ np.maximum(sign * amounts, 0)) for sign in (1, -1))
     holds = (
         value is not None

@@ -100,13 +100,14 @@ def trade_off(
             solution_of(mdp, search.obstacle[0]), limit.title if search.obstacle[1] else None
         )
         error = 0.0 if search.obstacle[0].ledger.status is Status.INFEASIBLE else error
+    by_option = along is not None and not along[0].text
     hint = f"There is no trade-off under an upper limit. For a lower one, use --along '{limit.title} >='."
     return Front(
         points=points,
         error=tables.finite(error),
         message=message,
         seconds=settings.clock.elapsed,
-        notes=model_notes(whole) + (hint,) * (len(points) == 1 and along is not None and not limit.negated),
+        notes=model_notes(whole) + (hint,) * (len(points) == 1 and by_option and not limit.negated),
         mdp=mdp,
         _axis=Axis(limit.title, limit.negated, question.goal),
         _corners=[play.rules for play in plays],

@@ -167,6 +167,14 @@ class Play:
         )
 
     @property
+    def ends(self) -> Floats:
+        """The same, with the runs that end at the horizon."""
+        mdp = self.mdp
+        return np.asarray(
+            self.hits + mdp.discount * (self.discounted.last @ mdp.transitions) * mdp.is_transient
+        )
+
+    @property
     def risk(self) -> float:
         return min(float(self.hits[self.mdp.is_forbidden].sum()), 1.0)
 

@@ -16,7 +16,7 @@ import numpy as np
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.types import Floats, Ints, Mask
-from safedp_opt._tolerances import CANCELLED
+from safedp_opt._tolerances import CANCELLED, LIMIT_TOLERANCE
 
 _NO_STATES = np.zeros(0, dtype=np.intp)
 
@@ -152,6 +152,7 @@ class Goal:
     constant: float = 0.0
     is_open: bool = False
     """Whether there is none, so that any policy within the limits will do."""
+    is_chance: bool = False
 
     @property
     def is_cost(self) -> bool:
@@ -163,6 +164,11 @@ class Goal:
 
     def figure(self, minimised: float) -> float:
         return self.sign * minimised + self.constant + 0.0
+
+    def reported(self, minimised: float) -> float:
+        """Rounding does not take a probability above one."""
+        figure = self.figure(minimised)
+        return 1.0 if self.is_chance and 1 < figure <= 1 + LIMIT_TOLERANCE else figure
 
 
 COST = Goal()

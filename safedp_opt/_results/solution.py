@@ -280,7 +280,7 @@ class Solution(Summarised):
     def _facts(self) -> dict[str, object]:
         names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
         facts: dict[str, object] = {name: getattr(self, name) for name in names}
-        if not (goal := self._question.goal).is_cost:
+        if not (goal := self._question.goal).is_cost and not goal.is_open:
             objective = (
                 self.objective if self.objective is None else f"{shown(self.objective)} ({goal.words})"
             )
@@ -326,8 +326,8 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         status, lower, unbound = Status.FEASIBLE if checked else status, None, None
     return Solution(
         status=status,
-        objective=question.goal.figure(checked.objective) if checked and not is_open else None,
-        bound=None if lower is None else question.goal.figure(lower),
+        objective=question.goal.reported(checked.objective) if checked and not is_open else None,
+        bound=None if lower is None else question.goal.reported(lower),
         lower_bound=question.goal.figure(lower) if lower is not None and question.goal.is_cost else None,
         bound_is_checked=None if lower is None else bound.checked,
         price=next(

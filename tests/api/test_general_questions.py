@@ -308,3 +308,8 @@ def test_a_state_that_reads_like_a_set_is_refused():
 def test_a_pure_answer_says_how_it_may_settle():
     best = sd.solve(case("settle"), maximize="average(pay)", deterministic=True)
     assert "keeps in that state" in " ".join(best.notes)
+
+
+def test_terminal_costs_that_cancel_meet_a_limit_of_zero():
+    mdp = model({"s": {"go": (0.1 + 0.2, {"E": 1})}}, terminal_cost={"E": -0.3})
+    assert sd.evaluate(mdp, {"s": "go"}, subject_to="cost <= 0").constraints.holds.tolist() == [True]

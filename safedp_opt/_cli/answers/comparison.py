@@ -46,8 +46,9 @@ def _page(comparison: Comparison) -> Page:
     page.table(Rows(header, len(bounds), lambda k: _bound_row(bounds[k]), names=4, fewest=len(rows)))
 
     unsettled: dict[str, list[str]] = {}
+    aim = Status.FEASIBLE if comparison._goal.is_open else Status.OPTIMAL
     for row in rows:
-        if row["status"] != Status.OPTIMAL if row["kind"] == EXACT else row["objective"] is None:
+        if row["status"] != aim if row["kind"] == EXACT else row["objective"] is None:
             unsettled.setdefault(_briefly(row), []).append(_label(row))
     page.notes(f"{', '.join(labels)}: {message}" for message, labels in unsettled.items())
     if refined := [_label(row) for row in exact if row["refined"]]:

@@ -80,7 +80,7 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
         evidence = f"{source} {number(best.bound)}, gap {number(best.gap, 2)}"
     if goal.is_cost:
         page.fact(facts.cost_name(mdp), f"{number(best.cost)} ({evidence})")
-    else:
+    elif not goal.is_open:
         page.fact(
             name(goal.name, 22), f"{number(best.objective)}, {goal.words.rpartition(' ')[2]} ({evidence})"
         )

@@ -1,0 +1,31 @@
+"""From a mixture that randomises nearly everywhere to a policy that does so once for each limit."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from safedp_opt._clock import Clock
+from safedp_opt._dp import thinning
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import Process
+
+
+@pytest.mark.parametrize("limits", [0, 1, 3])
+def test_the_totals_stay_and_most_states_need_no_pivot(limits, monkeypatch):
+    size, rng = 200, np.random.default_rng(limits)
+    moves = rng.random((2 * size, size)) * (rng.random((2 * size, size)) < 0.02)
+    owner = np.arange(2 * size) // 2
+    moves[np.arange(2 * size), owner] = 0
+    moves *= 0.9 / np.maximum(moves.sum(axis=1, keepdims=True), 0.9)
+    process, start = Process(owner, sparse.csr_array(moves), 1 - moves.sum(axis=1)), np.full(size, 1 / size)
+    amounts, shares = rng.random((1 + limits, 2 * size)), np.full(2 * size, 0.5)
+    flow = Green(process.chain(shares)).visits(start)[owner] * shares
+    pivots, pivoted = [], thinning._pivoted
+    monkeypatch.setattr(thinning, "_pivoted", lambda *given: pivots.append(1) or pivoted(*given))
+    thin = thinning.thinned(PolicyIteration(process, amounts, start, Clock()), flow, 0)
+    assert np.count_nonzero(thin) <= size + limits
+    assert len(pivots) < size / 4
+    assert process.per_state(thin) - thin @ moves == pytest.approx(start, rel=1e-10)
+    assert amounts[1:] @ thin == pytest.approx(amounts[1:] @ flow, rel=1e-12)
+    assert amounts[0] @ thin <= amounts[0] @ flow
