@@ -91,7 +91,7 @@ def _feasible(ledger: Ledger) -> str:
         ledger.remark("the bound came out beyond the policy's own figure, so it is not reported")
     doubt = ledger.question.objective.doubt
     if doubt is not None and ledger.upper - ledger.bound.value <= 2 * doubt.max(initial=0):
-        ledger.remark("the optimum is zero to within the discounted tail, so no relative --gap applies")
+        ledger.remark("the discounted tail could add as much as the --gap, as at an optimum of zero")
     source = "" if ledger.bound.checked else " The bound is the solver's bound, which was not checked."
     caveat = f"a {_better(ledger)} one may exist"
     return f"The policy was checked on the model, but {caveat}. {_what_happened(ledger)}{source}"

@@ -48,7 +48,7 @@ class Bellman:
         downhill = jumps.indices < np.repeat(self._layers[:-1].astype(np.int32), np.diff(offsets))
         # Where nearly every move leads to an earlier layer, a sweep layer by layer is nearly exact.
         apart = np.count_nonzero(downhill) > _MOSTLY * jumps.nnz >= THINNEST_LAYER * len(offsets)
-        _, keep = np.unique(offsets[:-1] // (1 if apart else _BLOCK_ENTRIES), return_index=True)
+        _, keep = np.unique(self._layers[:-1] if apart else offsets[:-1] // _BLOCK_ENTRIES, return_index=True)
         blocks = []
         for low, high in pairwise([*self._layers[keep].tolist(), self.process.size]):
             pairs = slice(first[low], first[high])
