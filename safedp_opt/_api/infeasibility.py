@@ -37,6 +37,11 @@ def why_infeasible(question: Question, settings: Settings) -> tuple[str, float |
 
 
 def _never_ends(question: Question, names: str) -> str:
+    if any(term.text for term in question.terms):
+        return (
+            f"Under every policy, a total that should be low is infinite from {names}. "
+            "Ask for its long-run average, R [S], or bound the steps, as in C<=100."
+        )
     remedy = (
         "Give it a way out" if question.mdp.is_target.any() else "Name the states to stop in with --target"
     )

@@ -158,7 +158,7 @@ class PropertyOptions:
         mdp = model.read(source, others=chosen.constants)
         if indexed(mdp).origin.cut is not None:
             mdp = model.read(source, whole=True, others=chosen.constants)
-        return mdp, {"property": chosen.text}
+        return mdp, {"property": chosen}
 
 
 @dataclass(frozen=True)

@@ -91,11 +91,12 @@ class _Support:
 
 def thinned(pricing: Pricing, flow: Floats, allowance: float) -> Floats:
     """The same use of each limit, and at most `allowance` more cost."""
-    process, rows = pricing.process, len(pricing.amounts)
+    moved = np.append(True, pricing.amounts[1:, flow > 0].any(axis=1))  # no other limit needs a pair
+    process, amounts, rows = pricing.process, pricing.amounts[moved], int(moved.sum())
     if np.count_nonzero(flow) - np.count_nonzero(process.per_state(flow)) < rows:
         return flow
-    support = _Support(process, np.arange(process.pairs), pricing.amounts, pricing.start, flow).using(flow)
-    totals, sizes = pricing.amounts @ flow, np.maximum(np.abs(pricing.amounts) @ flow, UNDERFLOW)
+    support = _Support(process, np.arange(process.pairs), amounts, pricing.start, flow).using(flow)
+    totals, sizes = amounts @ flow, np.maximum(np.abs(amounts) @ flow, UNDERFLOW)
     totals[0] += allowance
     share = 0.5
     while (count := int(share * (len(support.swaps[0]) - rows))) > _FEW and pricing.clock.remaining:

@@ -231,6 +231,11 @@ def _start(model: LabelledModel, states: StateIndex, start: Any, notes: list[str
         amount = parse_number(weight, f"the start weight of {quoted(name)}")
         if amount < 0 or not members.any():
             raise ModelError(f"the start {quoted(name)} needs a weight of 0 or more and at least one state.")
+        if name in model.labels and name in model.origin.variables:
+            notes.append(
+                f"The start is the label {quoted(name)} with the weight {amount:g}. "
+                f"For the variable, write '({name}={amount:g})'."
+            )
         weights[members] += amount / members.sum()
     return weights
 

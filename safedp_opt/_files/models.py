@@ -26,6 +26,11 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed, read_from
 from safedp_opt.instances import catalogue
 
+_CUT = (
+    "The copy stops at the labels 'target' and 'forbidden'. What the file does after them is lost, so a "
+    "property may have another answer on it."
+)
+
 
 class Format(NamedTuple):
     read: Callable[[Path, Options], MDP]
@@ -104,6 +109,7 @@ def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
     if writer is None:
         raise ModelError(f"cannot write {path}: its suffix must be one of {', '.join(writers)}.")
     lost = [] if FORMATS[suffix].holds_variables else writing.variables_lost(indexed(mdp))
+    lost += [_CUT] * (indexed(mdp).origin.cut is not None)
     with atomic_path(path) as temporary, located(f"cannot write {path}"):
         try:
             return writer(indexed(mdp), temporary) + lost

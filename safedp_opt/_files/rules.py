@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.builders.table import Table
+from safedp_opt._model.builders.table import Table, heading_key
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
@@ -33,9 +33,16 @@ def with_seen_as_text(table: Any) -> Any:
     return table.assign(seen=table["seen"].map(text)) if has_sets else table
 
 
+def _memory_columns(table: Table) -> dict[str, int]:
+    """As with the other headings, case does not matter. Of two that are alike, the exact one is meant."""
+    keys = [heading_key(heading) for heading in table.header]
+    alike = {name: keys.index(heading_key(name)) for name in MEMORY if heading_key(name) in keys}
+    return alike | {name: table.header.index(name) for name in MEMORY if name in table.header}
+
+
 def has_memory(table: Table) -> bool:
     """A column of such a name is memory only if some state has more than one distribution."""
-    if not set(MEMORY) & set(table.header) or (state := table.find("state")) is None:
+    if not _memory_columns(table) or (state := table.find("state")) is None:
         return False
     codes, column = table.filled_names(state).codes, table.find("probability")
     shares = np.ones(len(codes)) if column is None else table.probabilities(column)
@@ -46,6 +53,7 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
     state = _coded(table, table.require("state"), mdp.index.index)
     table, state = table.rows(mdp.is_transient[state]), state[mdp.is_transient[state]]
     sets: dict[str, int] = {}
+    memory = _memory_columns(table)
 
     def bits(cell: Any) -> int:
         names = _names_seen(cell)
@@ -56,9 +64,9 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
         return sum({1 << sets[name] for name in names})
 
     def column(name: str, read: Callable[[Any], int]) -> Ints:
-        return _coded(table, table.header.index(name), read) if name in table.header else 0 * state
+        return _coded(table, memory[name], read) if name in memory else 0 * state
 
-    if ("phase" in table.header) != ("next_phase" in table.header):
+    if ("phase" in memory) != ("next_phase" in memory):
         raise ModelError("the columns phase and next_phase go together. Add the other one.")
     given = table.find("probability")
     rules = Rules(

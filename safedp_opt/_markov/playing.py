@@ -213,6 +213,21 @@ class Play:
             return float(self.uses(until=until).finite @ self.mdp.charged_cost) + self.mdp.cost_at_start
         return float(self.uses(until=until).finite @ amounts) + 0.0
 
+    def contributions(self, term: Term) -> Floats:
+        """By state: what accrues there of a total or an average, or the chance to enter a set from there."""
+        if term.within is not None:
+            return Play(self.rules, term.within).contributions(term._replace(within=None))
+        mdp, until = self.mdp, None if term.deciding is None else set_named(self.mdp, term.deciding)
+        if term.criterion == "reach":
+            parts = self.uses(until=until).finite * (
+                mdp.transitions @ set_named(mdp, term.name).astype(float)
+            )
+        elif term.criterion == "average":
+            parts = self.plain.lasting * amounts_named(mdp, term.name)
+        else:
+            parts = self.uses(mdp.discount, until).finite * amounts_named(mdp, term.name)
+        return np.bincount(mdp.pair_state, parts, len(mdp.states)).astype(float)
+
 
 def _entered(uses: Floats, mdp: Indexed, states: Mask) -> float:
     chances = mdp.transitions @ states.astype(float)

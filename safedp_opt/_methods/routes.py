@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.gap import Status
+from safedp_opt._methods.criteria.certainty import offer_certainty
 from safedp_opt._methods.criteria.solving import price_any, solve_any
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
@@ -52,6 +53,7 @@ def answer(question: Question, settings: Settings) -> Search:
     search = Search.of(question, settings)
     if question.is_convex:
         search = solve_any(search)
+        offer_certainty(search.ledger)
         if settings.fallbacks or settings.method == "lagrangian":
             price_any(search)
     is_open = not search.ledger.settled and search.clock.remaining and settings.fallbacks

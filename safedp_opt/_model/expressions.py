@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from functools import reduce
 from typing import Any
 
@@ -30,7 +31,7 @@ _LEVELS: list[dict[str, tuple[str, np.ufunc]]] = [
         ">=": (_NUMBER, np.greater_equal),
     },
     {"+": (_NUMBER, np.add), "-": (_NUMBER, np.subtract)},
-    {"*": (_NUMBER, np.multiply), "/": (_NUMBER, np.divide), "%": (_NUMBER, np.fmod)},
+    {"*": (_NUMBER, np.multiply), "/": (_NUMBER, np.divide), "%": (_NUMBER, np.mod)},
     {"^": (_NUMBER, np.power)},
 ]
 _LEVEL = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators}
@@ -46,6 +47,8 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "mod": (2, np.mod),
     "log": (2, lambda x, base: np.log2(x) / np.log2(base)),
 }
+_FRACTION = re.compile(r'"[^"]*"|(?<![\w.])(\d+/[1-9]\d*)')
+_MODULO = re.compile(r"\(\((.+?) >= 0\) \? \(\1 % (.+?)\) : \(\(\1 % \2\) \+ \2\)\)")
 _LARGEST_WHOLE = 2**53  # doubles hold every integer up to here
 
 
@@ -56,6 +59,14 @@ def looks_like_expression(name: object, origin: Origin) -> bool:
     if name in origin.variables or name in _definitions(origin):
         return True
     return bool(re.search('[=<>!&|"(]' if origin.variables else r'[!&|"]|^\((true|false)\)$', name))
+
+
+def from_storm(text: str) -> str:
+    """Storm prints 0.1 as 1/10, without brackets, and mod(a, b) by C's remainder. This undoes both."""
+    text = _FRACTION.sub(lambda found: repr(float(Fraction(found[1]))) if found[1] else found[0], text)
+    while " % " in text and (shorter := _MODULO.sub(r"(\1 % \2)", text)) != text:
+        text = shorter
+    return text
 
 
 def states_where(text: str, origin: Origin, labels: Mapping[str, Mask], size: int) -> Mask:
@@ -189,7 +200,7 @@ class _Reader:
                 raise ModelError(f"{quoted(name)} has values too large to compare exactly. Use a label.")
             return values if values.dtype == bool else values.astype(float)
         if (text := _definitions(self.origin).get(name)) is not None:
-            return _Reader(text, self.origin, self.labels, self.known).whole()
+            return _Reader(from_storm(text), self.origin, self.labels, self.known).whole()
         if (label := name.strip('"')) in self.labels:
             return self.labels[label]
         if label == name:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED, LIMIT_TOLERANCE
@@ -189,6 +190,8 @@ class Question:
     origin: int | None = None
     """A state that takes the place of the model's start."""
     goal: Goal = COST
+    terms: tuple[Term, ...] = ()
+    """The measures as the user named them, for reports; none for the least cost under a risk bound."""
     memory: Memory | None = None
     """If `mdp` is the user's model paired with memory."""
     horizon: int | None = None

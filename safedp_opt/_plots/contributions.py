@@ -1,44 +1,51 @@
-"""The states in which a large policy spends its cost and takes its risk."""
+"""The states in which a large policy spends its cost, takes its risk, or adds to another measure."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from safedp_opt._model.types import Floats
-from safedp_opt._plots.canvas import AS_TEXT, BLUE, ORANGE, legend_below
+from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, ORANGE, legend_below
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.words import state_names
+from safedp_opt._plots.words import name, state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEADERS = 8  # by cost, and as many by risk
+_COLOURS = (BLUE, ORANGE, GREEN)
+MOST_MEASURES = len(_COLOURS)
+_LEADERS = 16  # shared among the measures
 
 
-def draw_contributions(behaviour: Behaviour, ax: Axes) -> None:
-    """A state's contribution is its visits times the cost, or the risk, of one step from it."""
+def draw_contributions(behaviour: Behaviour, measures: Mapping[str, Floats], ax: Axes) -> None:
+    """`measures` holds the question's own, by state. The risk is added, and without any, the cost."""
     mdp = behaviour.mdp
     visits = np.where(behaviour.visited & np.isfinite(behaviour.visits), behaviour.visits, 0)
-    amounts = visits * (behaviour.shares @ np.column_stack([mdp.cost, mdp.step_risk])).T
-    totals = np.abs(amounts).sum(axis=1, keepdims=True)
-    cost, risk = 100 * amounts / np.where(totals > 0, totals, 1)
-    states = np.array(list(dict.fromkeys([*_leaders(cost), *_leaders(risk)])), dtype=int)
-    rows = np.arange(len(states))
-    for share, offset, colour, what in ((cost, -0.2, BLUE, "cost"), (risk, 0.2, ORANGE, "risk")):
-        if share.any():
-            label = f"{what} (these states: {np.abs(share[states]).sum():.3g}%)"
-            bars = ax.barh(rows + offset, share[states], 0.4, color=colour, label=label)
-            ax.bar_label(bars, [f"{x:.3g}" if x else "" for x in share[states]], padding=2, size="x-small")
+    cost, risk = visits * (behaviour.shares @ np.column_stack([mdp.cost, mdp.step_risk])).T
+    amounts = {**(measures or {"cost": cost}), **({} if "reach(forbidden)" in measures else {"risk": risk})}
+    shares = {what: 100 * x / np.abs(x).sum() for what, x in amounts.items() if x.any()}
+    shares = dict(list(shares.items())[:MOST_MEASURES])
+    if not shares and visits.any():
+        shares = {"visits": 100 * visits / visits.sum()}
+    count = max(len(shares), 2)
+    states = np.array([*dict.fromkeys(s for x in shares.values() for s in _leaders(x, count))], dtype=int)
+    rows, height = np.arange(len(states)), 0.8 / count
+    for k, (what, share) in enumerate(shares.items()):
+        label = f"{name(what, 24)} (these states: {np.abs(share[states]).sum():.3g}%)".replace("$", r"\$")
+        offset = (k - (len(shares) - 1) / 2) * height
+        bars = ax.barh(rows + offset, share[states], height, color=_COLOURS[k], label=label)
+        ax.bar_label(bars, [f"{x:.3g}" if x else "" for x in share[states]], padding=2, size="x-small")
     ax.set_yticks(rows, state_names(mdp, states.tolist(), 22, 26), size="small", **AS_TEXT)
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.1, y=0.02)
     ax.set(xlabel="share of the total that arises in the state (%)", title=behaviour.title)
     ax.set_ylabel(f"leading states, of {np.count_nonzero(behaviour.visited):,} visited")
-    legend_below(ax, 2)
+    legend_below(ax, 1 if measures else 2)
 
 
-def _leaders(shares: Floats) -> list[int]:
-    first = np.argsort(-np.abs(shares), kind="stable")[:_LEADERS]
+def _leaders(shares: Floats, measures: int) -> list[int]:
+    first = np.argsort(-np.abs(shares), kind="stable")[: _LEADERS // measures]
     return [int(state) for state in first if shares[state]]

@@ -1,5 +1,6 @@
 """The picture of a policy: a map if there is one, a graph if it is small, else the states that matter."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,9 +9,10 @@ import numpy as np
 from safedp_opt._markov import longrun
 from safedp_opt._markov.process import mask_of
 from safedp_opt._model.mdp import indexed
-from safedp_opt._model.request import COST
+from safedp_opt._model.measures import Term
+from safedp_opt._model.request import COST, NOTHING, Request
 from safedp_opt._plots.canvas import Panel, notice
-from safedp_opt._plots.contributions import draw_contributions
+from safedp_opt._plots.contributions import MOST_MEASURES, draw_contributions
 from safedp_opt._plots.graph import draw_graph, fits_graph
 from safedp_opt._plots.maps import draw_policy_map, has_map
 from safedp_opt._plots.policy import Behaviour
@@ -25,22 +27,20 @@ def solution_panels(best: Solution) -> list[Panel]:
         return [notice(f"No policy: {best.status}", best.message)]
     goal = best._question.goal
     figures = _figures(best, None if goal.is_cost else goal.name)
-    title = f"{best.status.capitalize()} policy: {figures}"
-    return [_panel(Behaviour(indexed(best.mdp), best._probabilities, best._visits, title), best._has_memory)]
+    title = f"{best.status.capitalize()} policy" + f": {figures}" * (not goal.is_open)
+    behaviour = Behaviour(indexed(best.mdp), best._probabilities, best._visits, title)
+    return [_panel(behaviour, best._has_memory, best, best._question.terms)]
 
 
 def evaluation_panels(evaluation: Evaluation) -> list[Panel]:
     objective = evaluation._request.objective
     figures = _figures(evaluation, None if objective == COST else str(objective))
-    title = f"Policy: {figures}"
+    title = "Policy" if objective == NOTHING else f"Policy: {figures}"
     is_plain = evaluation._is_chain and not evaluation._goes_on
-    visits = evaluation._chain.visits if is_plain else shown_visits(evaluation._play)
-    return [
-        _panel(
-            Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title),
-            evaluation._rules.has_memory,
-        )
-    ]
+    terms = () if evaluation._request == Request() else evaluation._request.terms
+    visits = evaluation._chain.visits if is_plain else shown_visits(evaluation._play, terms)
+    behaviour = Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title)
+    return [_panel(behaviour, evaluation._rules.has_memory, evaluation, terms)]
 
 
 def _figures(result: Solution | Evaluation, objective: str | None) -> str:
@@ -53,7 +53,9 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
     return spent.replace("$", r"\$") + risk * bool(result.mdp.forbidden)
 
 
-def _panel(behaviour: Behaviour, has_memory: bool) -> Panel:
+def _panel(
+    behaviour: Behaviour, has_memory: bool, result: Solution | Evaluation, terms: Sequence[Term]
+) -> Panel:
     if has_memory:
         shown = (
             "each state's commonest action"
@@ -70,4 +72,7 @@ def _panel(behaviour: Behaviour, has_memory: bool) -> Panel:
         return partial(draw_policy_map, behaviour)
     if fits_graph(behaviour):
         return partial(draw_graph, behaviour)
-    return partial(draw_contributions, behaviour)
+    named = [term for term in dict.fromkeys(terms) if term != NOTHING][:MOST_MEASURES]
+    return partial(
+        draw_contributions, behaviour, {str(term): result._play.contributions(term) for term in named}
+    )

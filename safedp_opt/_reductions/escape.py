@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from safedp_opt._markov import graph
+from safedp_opt._markov import graph, loops
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Goal, Kind, Measure, Question
@@ -18,6 +18,7 @@ _EARNS = (
 
 def with_escape(before: Question, lasting: Mask, question: Question, request: Request) -> Question:
     """`question` is `before` with the choice to settle among the pairs that are `lasting`."""
+    _check_signs(before)
     earns = [bool(measure.amounts[lasting].any()) for measure in before.measures]
     if any(earns[1:]):
         question = replace(question, mdp=replace(question.mdp, notes=(*question.mdp.notes, _EARNS)))
@@ -28,6 +29,20 @@ def with_escape(before: Question, lasting: Mask, question: Question, request: Re
             "Leave it out, or bound the steps."
         )
     return replace(question, escape=escape)
+
+
+def _check_signs(question: Question) -> None:
+    """On a loop with amounts of both signs, a total may tend to either infinity, or to no limit."""
+    mixed = [m.amounts for m in question.measures if m.amounts.min(initial=0) < 0 < m.amounts.max(initial=0)]
+    if not mixed:
+        return
+    process = whole_process(question.mdp)
+    lasting = loops.end_components(process, np.ones(process.pairs, dtype=bool))[0]
+    if (pairs := np.flatnonzero(lasting & (np.min(mixed, axis=0) < 0))).size:
+        raise ModelError(
+            f"a reward of both signs can be collected for ever ({question.mdp.pair_name(int(pairs[0]))}), "
+            "so its total need not exist. Use R [S], bound the steps, or ask by --minimize or --maximize."
+        )
 
 
 def _has_limits(question: Question | None) -> bool:

@@ -44,6 +44,7 @@ def pose(model: MDP, request: Request, **bounds: Any) -> Question:
             request.objective == NOTHING,
             request.objective.criterion == "reach",
         ),
+        terms=tuple(request.terms),
         memory=layout.memory,
         horizon=request.horizon,
         discount=plain.mdp.discount if layout.counts_steps else 1.0,

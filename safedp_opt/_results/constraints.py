@@ -28,6 +28,7 @@ def constraint_rows(
     """`holds` is the policy's verdict on the whole question. The two halves of an equation share a row."""
     position = {(c.kind, c.key): j for j, c in enumerate(question.averaged)}
     rows: list[ConstraintRow] = []
+    chances = {str(term) for term in question.terms if term.criterion == "reach"}
     for c in question.constraints:
         j = position.get((c.kind, c.key), -1)
         price = None if prices is None else tables.finite(prices[j])
@@ -37,6 +38,8 @@ def constraint_rows(
             continue
         sense = ">=" if c.negated else "==" if c.two_sided else "<="
         value = None if policy is None else c.figure(_value(question, c, policy, j))
+        if value is not None and c.title in chances:
+            value = min(value, 1.0)
         holds = None if policy is None else policy.holds
         rows.append(ConstraintRow(c.title, sense, value, c.asked + 0.0, price, holds))
     return rows

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import whole_process
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.measures import Term
 from safedp_opt._model.rules import PHASES, Rules
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._results import tables
@@ -54,11 +56,14 @@ def mean_visits(play: Play, lasting: bool = False) -> Floats:
     return np.bincount(play.mdp.pair_state, uses, len(play.mdp.states)).astype(float)
 
 
-def shown_visits(play: Play) -> Floats:
-    """For a picture.
+def has_average(terms: Iterable[Term]) -> bool:
+    return any(term.criterion == "average" for term in terms)
 
-    If the policy goes on for ever, the long-run shares count, and the way there only faintly.
-    """
+
+def shown_visits(play: Play, terms: Iterable[Term]) -> Floats:
+    """For a picture. Beside an average the long-run shares count, and the way there only faintly."""
+    if not has_average(terms):
+        return np.where(mean_visits(play, lasting=True) * (not play.stops) > 0, np.inf, mean_visits(play))
     lasting, passing = mean_visits(play, lasting=True), mean_visits(play)
     return np.where(lasting > 0, lasting, np.minimum(passing, SMALLEST_TOTAL)) if lasting.any() else passing
 

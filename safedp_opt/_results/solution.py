@@ -91,9 +91,13 @@ class Solution(Summarised):
 
     @cached_property
     def _visits(self) -> Floats:
-        """By state of the user's model. Where the policy stays for ever, the long-run shares of the steps."""
+        """By state of the user's model. Beside an average, the long-run shares of the steps."""
         assert self._checked is not None
-        return played.shown_visits(self._play) if self._question.is_lifted else self._checked.visits
+        return (
+            played.shown_visits(self._play, self._question.terms)
+            if self._question.is_lifted
+            else self._checked.visits
+        )
 
     @cached_property
     def cost(self) -> float | None:

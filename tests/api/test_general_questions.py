@@ -313,3 +313,14 @@ def test_a_pure_answer_says_how_it_may_settle():
 def test_terminal_costs_that_cancel_meet_a_limit_of_zero():
     mdp = model({"s": {"go": (0.1 + 0.2, {"E": 1})}}, terminal_cost={"E": -0.3})
     assert sd.evaluate(mdp, {"s": "go"}, subject_to="cost <= 0").constraints.holds.tolist() == [True]
+
+
+def test_the_headings_of_rules_may_have_capitals():
+    table = pd.read_csv(STORED / "policy-rules.csv").rename(columns=str.upper)
+    assert sd.evaluate(case("ford"), table, minimize="reach(wet)").objective == close(0.6)
+
+
+def test_a_large_policy_is_drawn_by_the_measures_of_its_question():
+    pytest.importorskip("matplotlib").use("agg")
+    legend = sd.solve(QUEUE, **DELAY).plot().get_legend_handles_labels()[1]
+    assert [label.split()[0] for label in legend] == ["average(cost)", "average(power)"]

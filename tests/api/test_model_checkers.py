@@ -40,6 +40,7 @@ def source(name):
         ("lift.prism", "Tmin=? [F level<=1]", "optimal", 1.25),
         ("lift.prism", "Pmax=? [F<3 level=0]", "optimal", 0.8),
         ("lift.prism", "Pmin=? [G<=2 level/2>0.5]", "optimal", 0),
+        ("lift.umb", "Tmin=? [F level/0.5=2 | mod(level-4, 2)=0]", "optimal", 1),
         ("lift.umb", "Pmin=? [level!=1 U<=5 level=0]", "optimal", 0),
         ("lift.prism", 'multi(R{"moves"}max=? [C], P>=0.5 [G level!=2])', "optimal", 2.625),
         ("lift.prism", "multi(Rmin=? [C<=2], P<=1/2 [F<=1 level=2], P<=0 [F<=0 level=0])", "optimal", 2),
@@ -70,6 +71,7 @@ def test_answers(model, text, status, objective):
         ("Pmax=? [F[1,3] level=0]", "a lower bound on the steps"),
         ("multi(Pmax=? [F level=1], Pmax=? [F level=2])", "Use front"),
         ("R{2}min=? [C]", "no reward structure number 2"),
+        ("const level = 2; Pmax=? [F level=0]", "both define 'level'"),
         ("quickest", "only a JANI model"),
     ],
 )
@@ -83,6 +85,7 @@ def test_a_file_gives_one_property_with_its_definitions_written_out(tmp_path):
     assert choose(path, 2, {"p": 0.5}).text == 'multi(R{"k"}min=? [C], P>=(0.5) [F ( ( level < ( 1)))])'
     assert "'soon', '2', '3'" in refusal(choose, path)
     assert "--const p=" in refusal(choose, path, "2")
+    assert choose("Pmax=? [F a]\n / 2; Pmin=? [F a]", 1).text == "Pmax=? [F a] / 2"
     assert "without end" in refusal(choose, "formula a = a & a; Pmax=? [F a]")
 
 
@@ -110,6 +113,7 @@ def test_a_label_called_target_stops_no_property(tmp_path):
         (CASES / "lift.prism").read_text() + 'label "target" = level=1;'
     )
     assert "target=[]" in refusal(sd.solve, sd.read(path), property="Rmax=? [C]")
+    assert "after them is lost" in sd.write(sd.read(path), tmp_path / "copy.umb")[-1]
     asked = "--property 'multi(Rmin=? [C], P>=1 [F \"target\"])'"
     assert safedp(f"solve {asked} --json", path).json["objective"] == close(2.25)
 

@@ -121,3 +121,20 @@ def test_bounds_that_differ():
     limits = [Requirement(Term("reach", "E", within=k), ">=", p) for k, p in ((1, 0.25), (3, 0.8))]
     # Each success takes two tries, and only those of the first two steps count: 0.6 by then, 0.8 after.
     assert solved(mdp, Term("total", "cost", within=2), False, *limits).objective == close(1.2)
+
+
+def test_a_reward_of_both_signs_on_a_loop_is_refused():
+    states = {"s": {"quit": (0, {"E": 1}), "enter": (0, {"a": 1})}}
+    states |= {"a": {"up": (5, {"b": 1})}, "b": {"down": (-1, {"a": 1})}}
+    assert "both signs" in refusal(solved, model(states), Term("total", "cost"), True)
+
+
+@pytest.mark.parametrize("maximises", [True, False])
+def test_a_set_that_is_certain_but_far_off(maximises):
+    """A queue fills in the end, if only after some 1e200 steps."""
+    size, moves = 450, np.zeros((450, 2, 450))
+    for state, (action, up) in itertools.product(range(size), enumerate((0.27, 0.3))):
+        moves[state, action, [min(state + 1, size - 1), max(state - 1, 0)]] = up, 1 - up
+    mdp = sd.MDP.from_arrays(moves, np.ones((size, 2)), start=0, sets={"full": size - 1})
+    found = solved(mdp, Term("reach", "full"), maximises)
+    assert (found.status, found.objective) == ("optimal", close(1))

@@ -11,9 +11,10 @@ from support.command_line import safedp
 from support.model_files import refusal
 from support.solving import CASES, close
 
+STORMS = {"tenfold": "(x / 1/10)", "thirds": "(((x >= 0) ? (x % 3) : ((x % 3) + 3)) = 0)"}
 ORIGIN = Origin(
     {"x": np.array([-3, 0, 1, 100], dtype=np.int8), "on": np.array([True, False, True, False])},
-    Source("prism", "", definitions={"N": "(4 - 3)", "big": "(x > N)", "loop": "loop"}),
+    Source("prism", "", definitions={"N": "(4 - 3)", "big": "(x > N)", "loop": "loop", **STORMS}),
 )
 LABELS = {"on": np.array([False, True, False, False]), "safe zone": np.array([True, True, False, False])}
 
@@ -31,7 +32,8 @@ def where(text):
         ("x-1-1 = -1", [2]),
         ("-x^2 = 9", [0]),
         ("mod(x, 2) = 1", [0, 2]),
-        ("x % 2 = -1", [0]),
+        ("x % 2 = 1", [0, 2]),
+        ("tenfold = 10 | thirds", [0, 1, 2]),
         ("on => x<0 => false", [1, 2, 3]),
         ("on <=> x<1", [0, 3]),
         ("(on ? x : 1-x) = 1", [1, 2]),

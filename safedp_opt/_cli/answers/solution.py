@@ -17,7 +17,7 @@ from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.solution import solution_panels
 from safedp_opt._plots.words import counted, name, number
 from safedp_opt._results.constraints import ConstraintRow
-from safedp_opt._results.played import bare_rules_table, memory_words
+from safedp_opt._results.played import bare_rules_table, has_average, memory_words
 from safedp_opt._results.solution import Solution
 
 _SMALL_POLICY = 12  # rows
@@ -168,8 +168,10 @@ def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
 
 def _policy_rows(best: Solution, pairs: Ints) -> Rows:
     mdp, shares = best._question.model, best._probabilities
-    lasts = best._question.is_lifted and bool(best._play.plain.lasting.any())
-    uses = best._play.plain.lasting if lasts else best._visits[mdp.pair_state] * shares
+    lasts = has_average(best._question.terms) and bool(best._play.plain.lasting.any())
+    uses = (
+        best._play.plain.lasting if lasts else np.where(shares > 0, best._visits[mdp.pair_state], 0) * shares
+    )
 
     def row(k: int) -> list[str]:
         pair = int(pairs[k])

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from safedp_opt._files.text import check_readable, read_text, user_path
+from safedp_opt._files.text import check_readable, read_text, user_path, with_plain_newlines
 from safedp_opt._model.errors import ModelError, listed, located, quoted, unknown
 
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
@@ -23,17 +23,21 @@ class Chosen(NamedTuple):
     """In PRISM's syntax, or the name of a JANI property."""
     constants: frozenset[str] = frozenset()
     """Those that the file leaves open."""
+    defined: frozenset[str] = frozenset()
+    """All its constants and formulas, and its labels in their quotes."""
 
 
 def choose(given: object, name: object = None, constants: Mapping[str, object] | None = None) -> Chosen:
     """`name` may also be a position, from 1. `constants` give values to those that the file leaves open."""
+    if isinstance(given, Chosen):
+        return given
     if not isinstance(given, str | os.PathLike) or not str(given).strip():
         raise ModelError(f"the property is {quoted(given)}. Write it like 'Pmax=? [F x=1]', or name a file.")
     if isinstance(given, str) and (is_formula(given) or not _is_file(given)):
         return _from_text(given, name, constants or {})
     with located(given):
         check_readable(path := user_path(given))
-        return _from_text(read_text(path)[0], name, constants or {})
+        return _from_text(with_plain_newlines(read_text(path)[0]), name, constants or {})
 
 
 def is_formula(text: str) -> bool:
@@ -61,6 +65,8 @@ def _statements(text: str) -> list[str]:
     for piece in split(_COMMENT.sub(lambda found: found[1] or " ", text), ";"):
         held = ""
         for line in split(piece, "\n"):
+            if not held and line[0] in "+-*/&|=<>?" and statements:  # it goes on from the line before
+                held = statements.pop()
             if (held := f"{held} {line}".strip()).endswith(("]", ")")) and not _DEFINITION.fullmatch(held):
                 statements.append(held)
                 held = ""
@@ -79,7 +85,11 @@ def _from_text(text: str, name: object, constants: Mapping[str, object]) -> Chos
             properties.append((named[1], named[2]) if named else (str(len(properties) + 1), statement))
     left_open = frozenset(word for word, body in definitions.items() if body is None)
     definitions |= {word: str(constants[word]).lower() for word in left_open & constants.keys()}
-    return Chosen(" ".join(_written_out(_pick(properties, name), definitions).split()), left_open)
+    return Chosen(
+        " ".join(_written_out(_pick(properties, name), definitions).split()),
+        left_open,
+        frozenset(definitions),
+    )
 
 
 def _pick(properties: list[tuple[str, str]], name: object) -> str:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable
-from fractions import Fraction
 from typing import NamedTuple
 
 from safedp_opt._files.properties.parsing import unsupported
@@ -63,7 +62,7 @@ def operator_of(mdp: Indexed, formula: str, written: str | None) -> Operator:
     )
     title = f'{letter}{{"{reward}"}}' if reward else letter
     term = term._replace(text=f"{title} [{shown[1:-1].strip()}]")
-    return Operator(term, direction, comparison, _number(mdp, threshold) if threshold else 0.0)
+    return Operator(term, direction, comparison, constant_value(threshold, mdp.origin) if threshold else 0.0)
 
 
 def _probability(mdp: Indexed, path: str) -> Term:
@@ -92,19 +91,12 @@ def _reward(mdp: Indexed, amounts: Hashable, path: str) -> Term:
 def _bounded(mdp: Indexed, term: Term, comparison: str | None, text: str) -> Term:
     if not comparison:
         return term
-    steps = _number(mdp, text) - (comparison == "<")
+    steps = constant_value(text, mdp.origin) - (comparison == "<")
     if not (0 <= steps <= LONGEST_HORIZON and steps % 1 == 0):
         raise ModelError(
             f"the bound comes to {steps:g} steps. It must be a whole number from 0 to {LONGEST_HORIZON:,}."
         )
     return term._replace(within=int(steps)) if steps else term._replace(until=AT_ONCE)
-
-
-def _number(mdp: Indexed, text: str) -> float:
-    """Storm prints a decimal as a fraction, whose parts may be too long for doubles."""
-    return (
-        float(Fraction(text)) if re.fullmatch(r"-?\d+/[1-9]\d*", text) else constant_value(text, mdp.origin)
-    )
 
 
 def _amounts(mdp: Indexed, reward: str | None, accumulated: list[str] | None) -> Hashable:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from safedp_opt._files.storm_process import require_storm, run_storm
 from safedp_opt._model.errors import ModelError, quoted, unknown
-from safedp_opt._model.expressions import FUNCTIONS, type_of, unknown_variable
+from safedp_opt._model.expressions import FUNCTIONS, from_storm, type_of, unknown_variable
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.origin import Source
 from safedp_opt._model.request import labels_of
@@ -74,4 +74,4 @@ def _parsed(described: str, formula: str) -> Parsed:
     kind, states = found.groups() if (found := _FILTER.search(described)) else ("this kind", "")
     if states != '"init"' or kind[:3] not in ("val", "min", "max"):
         raise unsupported(f"a filter of {quoted(kind)} over {quoted(states)}, in place of the initial state,")
-    return Parsed(formula, kind != "values")
+    return Parsed(from_storm(formula), kind != "values")

@@ -8,7 +8,7 @@ import numpy as np
 from safedp_opt._files.properties import parsing
 from safedp_opt._files.properties.choosing import choose, is_formula, split
 from safedp_opt._files.properties.operators import Operator, operator_of
-from safedp_opt._model.errors import ModelError, located, quoted
+from safedp_opt._model.errors import ModelError, listed, located, quoted
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Requirement, Sense, Term
 from safedp_opt._model.request import NOTHING, Request, checked_requirement, set_named
@@ -23,7 +23,10 @@ class Query(NamedTuple):
 
 
 def query_of(mdp: Indexed, given: object, name: object = None) -> Query:
-    text = choose(given, name).text
+    text, _, defined = choose(given, name)
+    source, labels = mdp.origin.source, (f'"{label}"' for label in mdp.sets)
+    if twice := sorted(defined & {*mdp.origin.variables, *(source.definitions if source else ()), *labels}):
+        raise ModelError(f"the model and the properties both define {listed(twice)}. Rename one of each.")
     with located(f"the property {quoted(text)}"):
         if mdp.discount < 1:
             raise ModelError("a model checker's rewards are not discounted. Leave the discount out.")

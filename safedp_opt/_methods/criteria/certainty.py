@@ -1,0 +1,23 @@
+"""A probability of one, bounded from the graph where the set is too far off for an iteration to prove it."""
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._markov import graph
+from safedp_opt._tolerances import ROUNDING, SIGNIFICANT
+
+
+def offer_certainty(ledger: Ledger) -> None:
+    """A level potential: no policy has more than one, and none has less where no policy can miss the set."""
+    question = ledger.question
+    if ledger.settled or not question.goal.is_chance or not question.is_total:
+        return
+    process, chance = ledger.scope.process.select(ledger.scope.usable), question.objective.amounts
+    chance = np.abs(chance[ledger.scope.usable])
+    level = graph.reaching(process, process.owner[chance > 0])
+    if question.goal.sign > 0:
+        misses = process.exit + process.moves @ ~level > chance * (1 + ROUNDING)
+        level = level & ~graph.reaching(process, process.owner[misses])
+    potential = level * (question.goal.sign - SIGNIFICANT)
+    ledger.offer_dual(Dual(np.eye(len(question.measures))[0], (potential,)))
