@@ -48,7 +48,7 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
 
 def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
     uniform = "No start was given, so it is uniform over the states that are neither target nor forbidden."
-    goes_on |= question.is_lifted
+    goes_on |= question.is_lifted or any(term.text for term in question.terms)
     notes = [note for note in question.mdp.notes if not (goes_on and note.startswith(NO_STOP))]
     return (*notes, *[uniform] * (not question.mdp.start_given), *bound_notes(question))
 

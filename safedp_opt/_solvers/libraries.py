@@ -40,7 +40,31 @@ class Gurobi(Dialect):
         return int(results.extra_info.IterCount + results.extra_info.BarIterCount)
 
 
+class _Unlocked:
+    """A SCIP model that lets other threads run while it solves.
+
+    Pyomo reads its log from a pipe, in a thread. Otherwise a long log fills the pipe, and both wait for ever.
+    """
+
+    def __init__(self, native: Any) -> None:
+        self._native, self.optimize = native, native.optimizeNogil
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._native, name)
+
+
 class Scip(Dialect):
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        create = self.interface._create_solver_model
+
+        def unlocked(*arguments: Any) -> Any:
+            native, *rest = create(*arguments)
+            return _Unlocked(native), *rest
+
+        with _replacing(self.interface, "_create_solver_model", unlocked):
+            yield
+
     def stop(self, results: Any) -> Stop:
         said, reason = super().stop(results), results.solution_loader._solver_model.getStatus()
         termination = said.termination if reason == "gaplimit" else limit_or(said.termination, reason)

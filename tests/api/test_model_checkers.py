@@ -91,7 +91,7 @@ def test_a_file_gives_one_property_with_its_definitions_written_out(tmp_path):
 
 def test_the_commands(tmp_path):
     source("lift.prism")
-    (path := tmp_path / "a.props").write_text(PROPS.replace('"k"', '"moves"'))
+    (path := tmp_path / "a.props").write_text(PROPS.replace('"k"', '"moves"').replace("ground", "down"))
     assert safedp("solve lift.umb --property-name 2 --const p=1 --json --property", path).json["cost"] == 2.25
     asked = "lift.umb --property 'multi(Rmax=? [F level=0], P<=0.5 [level=3 U level=2])'"
     assert safedp(f"solve {asked} --json --out", tmp_path).json["constraints"][0]["price"] == close(0.75)

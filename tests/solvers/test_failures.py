@@ -9,7 +9,9 @@ from safedp_opt._solvers import highs
 from safedp_opt._solvers.settings import Solver, Termination
 from safedp_opt._solvers.solve import check_solver, solve_linear
 
+from support.command_line import process
 from support.model_files import refusal
+from support.solving import solver_named
 
 OUT_OF_RANGE = [
     on("gurobi", "Method", 99, "maximum is"),
@@ -56,3 +58,14 @@ def test_highs_recovers_from_a_solve_error():
 def test_the_recovery_keeps_to_the_users_options():
     options = {"presolve": "on", "simplex_scale_strategy": 2, "solver": "simplex"}
     assert highs.attempts(options) == [options, {**options, "simplex_strategy": 4}]
+
+
+@pytest.mark.parametrize("solver", solver_named("scip"))
+def test_a_long_log_does_not_block_the_solver(solver):
+    """In a process of its own, since nothing could interrupt it otherwise."""
+    loud = "--solver-option display/lpinfo=1 --solver-option lp/iterlim=1 --solver-option limits/nodes=300"
+    with process(f"solve instance:grid,width=6 --max-risk 0.3 --deterministic --solver {solver} {loud}") as child:
+        try:
+            assert child.communicate(timeout=60)[0].startswith(("optimal", "feasible"))
+        finally:
+            child.kill()
