@@ -64,7 +64,9 @@ def test_the_recovery_keeps_to_the_users_options():
 def test_a_long_log_does_not_block_the_solver(solver):
     """In a process of its own, since nothing could interrupt it otherwise."""
     loud = "--solver-option display/lpinfo=1 --solver-option lp/iterlim=1 --solver-option limits/nodes=300"
-    with process(f"solve instance:grid,width=6 --max-risk 0.3 --deterministic --solver {solver} {loud}") as child:
+    with process(
+        f"solve instance:grid,width=6 --max-risk 0.3 --deterministic --solver {solver} {loud}"
+    ) as child:
         try:
             assert child.communicate(timeout=60)[0].startswith(("optimal", "feasible"))
         finally:

@@ -18,6 +18,6 @@ def offer_certainty(ledger: Ledger) -> None:
     level = graph.reaching(process, process.owner[chance > 0])
     if question.goal.sign > 0:
         misses = process.exit + process.moves @ ~level > chance * (1 + ROUNDING)
-        level = level & ~graph.reaching(process, process.owner[misses])
+        level = level & ~graph.reaching(process, process.owner[misses & level[process.owner]])
     potential = level * (question.goal.sign - SIGNIFICANT)
     ledger.offer_dual(Dual(np.eye(len(question.measures))[0], (potential,)))
