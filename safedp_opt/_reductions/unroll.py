@@ -75,7 +75,7 @@ def _steps_to_fade(question: Question) -> int:
     steps, discount = 1, question.discount
     for measure, limit in [(question.objective, 0.0), *((c.measure, c.limit) for c in question.constraints)]:
         if discount and measure.discounted is not None and (sizes := np.abs(measure.discounted)).any():
-            scale = abs(limit) or sizes[sizes > 0].min()
+            scale = min(abs(limit) or math.inf, sizes[sizes > 0].min())
             share = math.log(NOISE / 2 * (1 - discount)) + math.log(scale) - math.log(sizes.max())
             steps = max(steps, math.ceil(share / math.log(discount)))
     return steps
