@@ -16,7 +16,7 @@ from safedp_opt._api.requests import finite, request_from
 from safedp_opt._api.rows import Fields, entries
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Clock, OutOfTime
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp import diagnostics
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._methods.settings import start_clock

@@ -11,7 +11,7 @@ from safedp_opt._api.explain import model_notes
 from safedp_opt._api.requests import query_from
 from safedp_opt._files.policies import read_policy
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import Process

@@ -17,7 +17,7 @@ from safedp_opt._api.explain import solution_of
 from safedp_opt._api.requests import finite, request_from
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd

@@ -20,7 +20,7 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime, Progress
 from safedp_opt._dp.value_iteration import TooSlow
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
 from safedp_opt._methods.lp.subproblem import Totals

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.milp.enumeration import admissible_policies
 from safedp_opt._model.asking import ask

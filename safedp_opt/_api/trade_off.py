@@ -14,7 +14,7 @@ from safedp_opt._api.explain import model_notes, solution_of
 from safedp_opt._api.requests import finite
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.criteria.solving import written_out_if_small
 from safedp_opt._methods.parametric.along import TradeOff

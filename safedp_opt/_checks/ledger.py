@@ -22,7 +22,7 @@ from safedp_opt._checks.rays import is_paying_ray
 from safedp_opt._checks.scope import Scope, barred_pairs
 from safedp_opt._checks.stages import Stages, least_values
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import mask_of
 from safedp_opt._markov.rational import Vector
 from safedp_opt._model.question import Question

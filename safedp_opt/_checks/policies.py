@@ -11,7 +11,7 @@ from safedp_opt._checks import stages
 from safedp_opt._checks.exact import exact_total
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov import graph, longrun
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedp_opt._checks.policies import check_policy
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd

@@ -16,7 +16,7 @@ from safedp_opt._dp.merging import Merged, merge
 from safedp_opt._dp.pricing import Column, Pricing, Ray, untrapped
 from safedp_opt._markov import loops
 from safedp_opt._markov.arrays import ratio
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW

@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safedp_opt._markov.deadline import Inaccurate, require_time
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
 
 _MOST_WORK = 300_000_000  # entries handled; about half a minute
-
-
-class Inaccurate(ArithmeticError):
-    """Floating point cannot evaluate this policy to the accuracy that an answer needs."""
+_SECONDS_PER_ENTRY = 1e-7
 
 
 class _Round(NamedTuple):
@@ -37,6 +35,7 @@ class Elimination:
         ties = np.random.default_rng(0).random(chain.size)
         work = 0
         while exits.size:
+            require_time(_SECONDS_PER_ENTRY * moves.nnz)
             leave = exits + moves @ np.ones(exits.size)
             work += moves.nnz + exits.size
             if work > _MOST_WORK or leave.min() < UNDERFLOW:

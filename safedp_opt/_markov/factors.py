@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from safedp_opt._markov.process import Process
+from safedp_opt._markov.substitution import Sweeps
 from safedp_opt._model.types import Floats, Ints, sp
 
 Solve = Callable[[Floats, bool], Floats]
@@ -40,51 +41,49 @@ def by_components(chain: Process, label: Ints) -> Factors | None:
     With LU for the moves within and N for the rest, Ly − Nx = b and Ux − y = 0 are one triangular system.
     A state on no cycle needs no y. None unless `label` numbers the components downstream first.
     """
-    size, counts = chain.size, np.diff(chain.moves.indptr)
-    here, there = np.repeat(np.arange(size), counts), chain.moves.indices
-    if ((descent := label[here] - label[there]) < 0).any():
+    size, moves = chain.size, chain.moves
+    if (descent := np.repeat(label, np.diff(moves.indptr)) - label[moves.indices]).min(initial=0) < 0:
         return None
-    jumps, within = chain.moves.data / np.repeat(chain.leave, counts), descent == 0
-    x, y, fill = label.astype(np.int32), label.astype(np.int32), 0
-    if within.any():
-        cyclic = np.flatnonzero(on_cycle := np.bincount(label)[label] > 1)
-        place, each = np.cumsum(on_cycle) - 1, np.arange(len(cyclic))
-        lu = _superlu(
-            place[here[within]], place[there[within]], jumps[within], each, np.ones(len(each)), True
-        )
-        cyclic[lu.perm_c], fill = cyclic.copy(), lu.nnz
-        # In each component come the y in the order of elimination, then the x in reverse.
-        states = np.concatenate([cyclic, cyclic[::-1], np.flatnonzero(~on_cycle)])
-        position = np.empty(len(states), dtype=np.int32)
-        position[np.argsort(label[states], kind="stable")] = np.arange(len(states))
-        x[states[len(cyclic) :]] = position[len(cyclic) :]
-        y = x.copy()
-        y[cyclic] = position[: len(cyclic)]
-        lower, upper, pivots = lu.L.tocoo(), lu.U.tocoo(), lu.U.diagonal()
-        ys, xs, alone = y[cyclic], x[cyclic], x[~on_cycle]
-        parts = [
-            (y[here[~within]], x[there[~within]], -jumps[~within]),
-            (ys[lower.row], ys[lower.col], lower.data),
-            (xs[upper.row], xs[upper.col], upper.data / pivots[upper.row]),
-            (xs, ys, -1 / pivots),
-        ]
-    else:
-        alone, parts = x, [(y[here], x[there], -jumps)]
-    rows, columns, entries = map(
-        np.concatenate, zip(*parts, (alone, alone, np.ones(len(alone))), strict=True)
+    if not (within := np.flatnonzero(descent == 0)).size:
+        order = np.empty(size, dtype=np.int32)
+        order[label] = np.arange(size)
+        return Factors(Sweeps(chain.laplacian, order).solve, 0)
+    members = np.bincount(label)
+    cyclic = np.flatnonzero(on_cycle := members[label] > 1)
+    place, each = np.cumsum(on_cycle) - 1, np.arange(len(cyclic))
+    here = np.searchsorted(moves.indptr, within, "right") - 1
+    lu = _superlu(
+        place[here], place[moves.indices[within]], moves.data[within], each, chain.leave[cyclic], True
     )
-    system = sp.csc_array((entries, (rows, columns)))
+
+    # Each y keeps the number of its state, and the x of those states come after all others.
+    ys, xs, x = np.empty_like(cyclic), size + each, np.arange(size, dtype=np.int32)
+    ys[lu.perm_c] = cyclic
+    x[ys] = xs
+    lower, upper, alone = lu.L.tocoo(), lu.U.tocoo(), np.flatnonzero(~on_cycle)
+    parts = [
+        (alone, alone, chain.leave[alone]),
+        (ys[lower.row], ys[lower.col], lower.data),
+        (xs[upper.row], xs[upper.col], upper.data),
+        (xs, ys, np.full(len(xs), -1.0)),
+    ]
+    rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
+    factors = sp.csr_array((entries, (rows.astype(np.int32), columns.astype(np.int32))))
+    between = (moves.data * (descent > 0), x[moves.indices], np.pad(moves.indptr, (0, len(xs)), "edge"))
+
+    # In each component come the y in the order of elimination, then the x in reverse.
+    order, on_cycles = np.full(size + len(xs), -1, dtype=np.int32), np.append(ys, xs[::-1])
+    order[np.cumsum(members * (1 + (members > 1)))[label[alone]] - 1] = alone
+    order[order < 0] = on_cycles[np.argsort(label[np.append(ys, ys[::-1])], kind="stable")]
+    sweeps = Sweeps(sp.csr_array(factors - sp.csr_array(between, factors.shape)), order)
 
     def solve(rhs: Floats, transposed: bool) -> Floats:
-        ordered = np.zeros(system.shape[0])
-        ordered[x if transposed else y] = rhs if transposed else rhs / chain.leave
-        matrix: Any = system.T if transposed else system
-        found = linalg.spsolve_triangular(
-            matrix, ordered, not transposed, overwrite_A=True, unit_diagonal=True
-        )
-        return np.asarray(found[y] / chain.leave if transposed else found[x])
+        padded = np.zeros(len(order))
+        padded[x if transposed else slice(size)] = rhs
+        found = sweeps.solve(padded, transposed)
+        return found[:size] if transposed else found[x]
 
-    return Factors(solve, fill)
+    return Factors(solve, lu.nnz)
 
 
 def _superlu(rows: Ints, columns: Ints, moves: Floats, states: Ints, leave: Floats, reorder: bool) -> Any:

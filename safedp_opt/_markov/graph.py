@@ -1,10 +1,14 @@
 """Questions settled on the graph alone: reachability, components and certain stopping."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy.sparse import csgraph
 
 from safedp_opt._markov.process import Process, mask_of, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+
+_COMPONENTS: WeakKeyDictionary[Process, Ints] = WeakKeyDictionary()
 
 
 def digraph(indices: Ints, indptr: Ints, lengths: Floats | None = None) -> Sparse:
@@ -51,11 +55,15 @@ def can_exit(process: Process) -> Mask:
 
 
 def components(process: Process) -> Ints:
-    """A label for each state's strongly connected component."""
-    graph = digraph(process.moves.indices.copy(), process.moves.indptr[process.first])
-    if process.pairs != process.size or not np.array_equal(process.owner, np.arange(process.size)):
-        graph.sum_duplicates()  # SciPy's search assumes that no edge repeats
-    return csgraph.connected_components(graph, connection="strong")[1]
+    """A label for each state's strongly connected component. It is worked out once: do not write to it."""
+    if process not in _COMPONENTS:
+        graph = digraph(process.moves.indices, process.moves.indptr[process.first])
+        if process.pairs != process.size or not np.array_equal(process.owner, np.arange(process.size)):
+            graph.indices = graph.indices.copy()
+            graph.sum_duplicates()  # SciPy's search assumes that no edge repeats
+        _COMPONENTS[process] = csgraph.connected_components(graph, connection="strong")[1]
+        _COMPONENTS[process].flags.writeable = False
+    return _COMPONENTS[process]
 
 
 def crossing(process: Process, label: Ints) -> Mask:

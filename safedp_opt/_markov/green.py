@@ -5,40 +5,35 @@ elimination without subtraction where those lose too many digits. The test is S 
 exit probabilities, G must give one everywhere.
 """
 
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._markov import factors, graph, paths
-from safedp_opt._markov.elimination import Elimination, Inaccurate
+from safedp_opt._markov import factors, graph
+from safedp_opt._markov.deadline import Inaccurate, require_time
+from safedp_opt._markov.elimination import Elimination
 from safedp_opt._markov.factors import Solve
+from safedp_opt._markov.fill import Shape, shape_of
 from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, net_inflow
-from safedp_opt._model.types import Floats, Ints, sp
-from safedp_opt._tolerances import CANCELLED, ROUNDING
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import CANCELLED, NOISE, ROUNDING, SMALLEST_TOTAL
 from safedp_opt._tuning import CORRECTION_TOLERANCE, KRYLOV_TOLERANCE, REFINABLE, ROUGH, TEN_DIGITS
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
+_MOST_PASSES = 30  # each gains ten digits at the states whose values are far below the others'
 
 
-def _fills_in(chain: Process, label: Ints) -> bool:
-    """Whether iterating is cheaper than factorising, judged from the shape of the largest component.
-
-    A search from one state has few, wide layers in a well-mixed chain. The widest layer is about the
-    size of the dense block in its factors, and the number of layers sets the number of iterations.
-    """
+def _shape(chain: Process, label: Ints) -> Shape:
+    """Of the largest component."""
     sizes = np.bincount(label)
     if sizes.max() <= _ALWAYS_DIRECT:
-        return False
-    core = (
-        chain
-        if sizes.max() > 0.9 * chain.size
-        else chain.restrict(np.flatnonzero(label == sizes.argmax()))[0]
-    )
-    count, widest = paths.depth(core, int(np.argmax(label == sizes.argmax())) if core is chain else 0)
-    return widest**3 > 100 * (30 + 3 * count) * core.moves.nnz
+        return Shape(0, 0, 0)
+    members = np.flatnonzero(label == sizes.argmax())
+    return shape_of(chain if len(members) == chain.size else chain.restrict(members)[0])
 
 
 def _stages(chain: Process, label: Ints) -> list[Ints]:
@@ -74,6 +69,8 @@ class Strategy:
     position: Ints | None = None
     """Each state's place in an elimination order that kept the factors sparse."""
     fill: int = 0
+    seconds: float = 0.0
+    """What the last factorisation took."""
 
 
 class Green:
@@ -83,11 +80,11 @@ class Green:
         self.chain = chain
         self._strategy = strategy = strategy or Strategy()
         self._stages: list[Ints] = []
-        if not strategy.iterative and chain.size > _ALWAYS_DIRECT:
-            ordered = strategy.position is not None and not self._is_scattered
-            if not ordered and _fills_in(chain, self._label):
-                self._stages = _stages(chain, self._label)
-                strategy.iterative = not self._stages
+        self._krylov = Krylov(chain)
+        is_large = chain.size > _ALWAYS_DIRECT and not strategy.iterative
+        if is_large and (strategy.position is None or self._is_scattered) and self._shape.fills_in:
+            self._stages = _stages(chain, self._label)
+            strategy.iterative = not self._stages
         self.iterative = strategy.iterative
 
     @property
@@ -99,17 +96,21 @@ class Green:
         """G·amounts: the expected total from each state."""
         return self._solve(amounts, False)
 
-    def improve(self, amounts: Floats, guess: Floats) -> Floats:
-        """G·amounts to about ten digits, which from a good `guess` takes fewer iterations."""
-        if self.iterative and amounts.any():
-            rhs = amounts / self.chain.leave
-            residual = rhs - guess + self._forward.jumps @ guess
-            goal = TEN_DIGITS * np.linalg.norm(rhs) + CANCELLED * np.linalg.norm(guess)
+    def improve(
+        self, rhs: Floats, guess: Floats, transposed: bool = False, tolerance: float = TEN_DIGITS
+    ) -> Floats:
+        """G·rhs or rhs·G to a `tolerance` overall, which from a good `guess` takes fewer iterations."""
+        if self.iterative and rhs.any():
+            system, leave = self.chain.laplacian, self.chain.leave
+            residual = rhs - (guess @ system if transposed else system @ guess)
+            goal = tolerance * np.linalg.norm(rhs / leave) + CANCELLED * np.linalg.norm(guess)
             with np.errstate(all="ignore"):
-                step = self._forward.solve(residual, float(goal / np.linalg.norm(residual)))
+                step = self._krylov.solve(
+                    residual, transposed, float(goal / np.linalg.norm(residual / leave))
+                )
             if step is not None:
-                return np.maximum(guess + step, 0) if amounts.min() >= 0 else guess + step
-        return self.apply(amounts)
+                return np.maximum(guess + step, 0) if rhs.min() >= 0 else guess + step
+        return self._solve(rhs, transposed)
 
     def visits(self, start: Floats) -> Floats:
         """start·G: the expected number of visits to each state."""
@@ -146,17 +147,24 @@ class Green:
             return Elimination(self.chain).solve, 0
         return solve, 0 if error <= 2 * ROUNDING else 1 if error <= ROUGH else 3
 
-    @cached_property
+    @property
     def _label(self) -> Ints:
         return graph.components(self.chain)
 
-    @property
+    @cached_property
+    def _shape(self) -> Shape:
+        return _shape(self.chain, self._label)
+
+    @cached_property
     def _is_scattered(self) -> bool:
         return self.chain.size > 2 * int(np.bincount(self._label).max())
 
     def _factorise(self) -> Solve:
         """Where one component is most of the chain, one ordering serves chain after chain."""
         chain, strategy, found = self.chain, self._strategy, None
+        if chain.size > _ALWAYS_DIRECT:
+            require_time(self._shape.seconds if strategy.position is None else strategy.seconds)
+        began = time.perf_counter()
         if chain.size > _ALWAYS_DIRECT and self._is_scattered:
             found = factors.by_components(chain, self._label)
         found = found or factors.whole(chain, strategy.position)
@@ -164,6 +172,7 @@ class Green:
             strategy.position, strategy.fill = found.position, found.fill
         elif found.fill > 2 * strategy.fill:
             strategy.position = None
+        strategy.seconds = time.perf_counter() - began
         return found.solve
 
     def _residual(self, rhs: Floats, solution: Floats, transposed: bool) -> Floats:
@@ -171,31 +180,23 @@ class Green:
             return net_inflow(self.chain, solution) + rhs
         return rhs + self.chain.drift(solution)[0]
 
-    @cached_property
-    def _forward(self) -> Krylov:
-        moves = self.chain.moves
-        data = moves.data / np.repeat(self.chain.leave, np.diff(moves.indptr))
-        return Krylov(sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape), backwards=False)
-
     def _iterate(self, rhs: Floats, transposed: bool) -> Floats | None:
-        """Refine until the correction is negligible at every state; None if that fails."""
-        krylov = Krylov(self._forward.jumps.T.tocsr(), backwards=True) if transposed else self._forward
-        before, after = (1.0, 1 / self.chain.leave) if transposed else (1 / self.chain.leave, 1.0)
-        solution = krylov.solve(rhs * before, KRYLOV_TOLERANCE)
-        for _ in range(6):
-            if solution is None:
-                break
+        """Refine until what is left is negligible at every state; None if that fails."""
+        leave, moves = self.chain.leave, self.chain.moves.T if transposed else self.chain.moves
+        if (solution := self._krylov.solve(rhs, transposed, KRYLOV_TOLERANCE)) is None:
+            return None
+        for _ in range(_MOST_PASSES):
             # Scaling by the solution makes the small entries count as much as the large ones.
-            size = np.abs(solution) + np.abs(rhs * before) + krylov.jumps @ np.abs(solution)
-            size[size == 0] = size[size > 0].min()
-            step = krylov.solve(
-                self._residual(rhs, solution * after, transposed) * before, CORRECTION_TOLERANCE, size
-            )
-            if step is None:
+            size = np.abs(solution) + (np.abs(rhs) + moves @ np.abs(solution)) / leave
+            size = np.maximum(size, max(size.min(where=size > 0, initial=1), SMALLEST_TOTAL))
+            residual = self._residual(rhs, solution, transposed)
+            wanted = ROUNDING / 4 / np.abs(residual / (leave * size)).max()
+            tolerance = float(np.clip(wanted, KRYLOV_TOLERANCE, CORRECTION_TOLERANCE))
+            if (step := self._krylov.solve(residual, transposed, tolerance, size)) is None:
                 break
             solution += step
-            if (np.abs(step) <= TEN_DIGITS * size).all():
-                return solution * after
+            if np.abs(step / size).max() * tolerance <= NOISE / 2:
+                return solution
         return None
 
 

@@ -1,57 +1,60 @@
-"""Iterative solves of x = b + Jx, for chains whose factors would fill in."""
+"""Iterative solves with I − Q, for chains whose factors would fill in."""
 
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import linalg
 
-from safedp_opt._markov.arrays import row_block
-from safedp_opt._model.types import Floats, Sparse
+from safedp_opt._markov.deadline import require_time
+from safedp_opt._markov.process import Process
+from safedp_opt._markov.substitution import Sweeps
+from safedp_opt._model.types import Floats
 
-_BLOCKS = 8
-_SMALLEST_BLOCK = 2000  # rows
-_MOST_STEPS = 700
+_SWEEPS = 2  # for each step: as good as two steps, at half the vector work
+_STEPS_PER_RUN, _MOST_RUNS = 150, 20
 
 
 class Krylov:
-    """BiCGSTAB on the fixed point of two block Gauss-Seidel sweeps.
+    """BiCGSTAB on the fixed point of Gauss-Seidel sweeps, which run against the drift of the chain."""
 
-    A sweep costs one product with J and gains more. Taking two per step halves the vector work.
-    """
+    def __init__(self, chain: Process) -> None:
+        self.chain = chain
 
-    def __init__(self, jumps: Sparse, backwards: bool) -> None:
-        self.jumps = jumps
-        size = jumps.shape[0]
-        count = min(max(size // _SMALLEST_BLOCK, 1), _BLOCKS)
-        edges = np.linspace(0, size, count + 1).astype(int).tolist()
-        self._blocks = [(slice(low, high), row_block(jumps, low, high)) for low, high in pairwise(edges)]
-        if backwards:
-            self._blocks.reverse()
+    @cached_property
+    def _sweeps(self) -> Sweeps:
+        moves = self.chain.moves
+        rises = moves.indices > np.repeat(np.arange(self.chain.size, dtype=np.int32), np.diff(moves.indptr))
+        return Sweeps(self.chain.laplacian, backwards=2 * (moves.data @ rises) > moves.data.sum())
 
-    def _sweep_twice(self, x: Floats, rhs: Floats | None = None) -> Floats:
-        """In place."""
-        for rows, block in self._blocks * 2:
-            x[rows] = block @ x if rhs is None else block @ x + rhs[rows]
-        return x
-
-    def solve(self, rhs: Floats, tolerance: float, scale: Floats | float = 1.0) -> Floats | None:
+    def solve(
+        self, rhs: Floats, transposed: bool, tolerance: float, scale: Floats | None = None
+    ) -> Floats | None:
         """To a relative `tolerance`, with each entry measured against `scale`; None if that fails."""
-        size = len(rhs)
+        size, sweeps = len(rhs), self._sweeps.transposed if transposed else self._sweeps
+        zero, weights = np.zeros(size), self.chain.leave if scale is None else self.chain.leave * scale
         if tolerance >= 1 or not rhs.any():
-            return np.zeros(size)
-        unit = np.abs(rhs / scale).max()
+            return zero
 
         def product(x: Floats) -> Floats:
-            swept = self._sweep_twice(x * scale)
-            swept /= scale
+            require_time()
+            swept = sweeps.run(x.copy() if scale is None else x * scale, zero, _SWEEPS)
+            if scale is not None:
+                swept /= scale
             return np.subtract(x, swept, out=swept)
 
+        unit = np.abs(rhs / weights).max()
+        goal = tolerance * float(np.linalg.norm(rhs / weights / unit))
         operator = linalg.LinearOperator((size, size), matvec=product, dtype=float)
-        goal = tolerance * float(np.linalg.norm(rhs / scale / unit))
-        swept = self._sweep_twice(np.zeros(size), rhs / unit) / scale
-        found = None
-        for _ in range(3):  # a sparse right-hand side often breaks the first attempt down
-            found, failure = linalg.bicgstab(operator, swept, found, rtol=0, atol=goal, maxiter=_MOST_STEPS)
-            if failure >= 0 or not np.isfinite(found).all():
+        swept = sweeps.run(np.zeros(size), rhs / unit, _SWEEPS) / (1 if scale is None else scale)
+        found, left, stalls = None, float(np.linalg.norm(swept)), 0
+        for _ in range(_MOST_RUNS):  # a sparse right-hand side often breaks the first run down
+            found, failure = linalg.bicgstab(
+                operator, swept, found, rtol=0, atol=goal, maxiter=_STEPS_PER_RUN
+            )
+            if not failure:
+                return found * (unit if scale is None else unit * scale)
+            before, left = left, float(np.linalg.norm(swept - product(found)))
+            stalls += not left < before / 2
+            if stalls > 2 or not np.isfinite(left):
                 break
-        return None if failure or found is None else found * (unit * scale)
+        return None

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from safedp_opt._markov import loops, wide
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.verified import LinearSolver

@@ -7,7 +7,6 @@ from safedp_opt._markov.graph import (
     backward,
     components,
     digraph,
-    forward,
 )
 from safedp_opt._markov.process import Process, mask_of, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, sp
@@ -17,11 +16,11 @@ _LONGEST_EDGE = 1e30
 _FEW_LAYERS = 30  # so many sweeps cost less than a search for components
 
 
-def _layer_ends(order: Ints, parent: Ints) -> Ints:
+def layer_ends(order: Ints, parent: Ints) -> Ints:
     """Where each layer of a breadth-first order ends."""
-    position = np.full(len(parent), -1)
+    position = np.full(len(parent) + 1, -1)
     position[order] = np.arange(len(order))
-    parents = position[parent[order]]  # never decreases along the order
+    parents = position[np.maximum(parent[order], -1)]  # never decreases along the order
     ends, following = [0], np.cumsum(np.bincount(parents + 1, minlength=len(order))).data
     while ends[-1] < len(order):
         ends.append(following[ends[-1]])
@@ -31,12 +30,6 @@ def _layer_ends(order: Ints, parent: Ints) -> Ints:
 def exit_order(process: Process) -> Ints:
     """The states that can exit, nearest to an exit first."""
     return backward(process, np.unique(process.owner[process.exit > 0]))[0]
-
-
-def depth(process: Process, source: int) -> tuple[int, int]:
-    """How many layers a search from `source` has, and how many states the widest holds."""
-    ends = _layer_ends(*forward(process, np.array([source])))
-    return len(ends) - 1, int(np.diff(ends).max())
 
 
 def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
@@ -49,13 +42,13 @@ def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
     if near[process.owner].all():
         return np.flatnonzero(near), np.array([0, near.sum()])
     order, parent = backward(process, np.flatnonzero(near))
-    ends = _layer_ends(order, parent)
+    ends = layer_ends(order, parent)
     rest = np.flatnonzero(~mask_of(order, process.size) & (np.diff(process.first) > 0))
     if not rest.size:
         return order, ends
     lost = process.restrict(rest)[0]
     lost_order, lost_parent = backward(lost, np.unique(lost.owner[lost.exit > 0]))
-    lost_ends = _layer_ends(lost_order, lost_parent)
+    lost_ends = layer_ends(lost_order, lost_parent)
     return np.concatenate([rest[lost_order], order]), np.concatenate([lost_ends, ends[1:] + len(rest)])
 
 

@@ -71,7 +71,9 @@ class Process:
     @cached_property
     def laplacian(self) -> Sparse:
         """(pairs, states): the rows of Δ = I − Q."""
-        own = sp.csr_array((self.leave, self.owner, np.arange(self.pairs + 1)), shape=self.moves.shape)
+        kind = self.moves.indices.dtype
+        parts = (self.leave, self.owner.astype(kind), np.arange(self.pairs + 1, dtype=kind))
+        own = sp.csr_array(parts, shape=self.moves.shape)
         return sp.csr_array(own - self.moves)
 
     def select(self, pairs: Ints | Mask) -> Process:

@@ -11,7 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from safedp_opt._markov.elimination import Elimination, Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.elimination import Elimination
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats

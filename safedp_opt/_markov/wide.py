@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedp_opt._markov.elimination import Inaccurate, independent_states
+from safedp_opt._markov.deadline import Inaccurate, require_time
+from safedp_opt._markov.elimination import independent_states
 from safedp_opt._markov.process import Process, ranges
 from safedp_opt._model.types import Floats, Ints, Mask
 
@@ -67,6 +68,7 @@ def balance(chain: Process, group: Ints) -> Wide:
     here, there = np.repeat(np.arange(size), np.diff(chain.moves.indptr)), chain.moves.indices.astype(np.intp)
     ties, rounds, work = np.random.default_rng(0).random(size), [], 0
     while here.size:
+        require_time()
         if (work := work + here.size + size) > _MOST_WORK:
             raise Inaccurate("the policy takes too many steps to evaluate in floating point")
         first = np.append(0, np.cumsum(np.bincount(here, minlength=size)))

@@ -18,7 +18,7 @@ from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.potential import shrunk
 from safedp_opt._dp.pricing import Pricing
 from safedp_opt._dp.value_iteration import ValueIteration
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.question import Goal, Question
 from safedp_opt._model.types import Floats, Ints, Mask

@@ -13,7 +13,7 @@ import numpy as np
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import Player

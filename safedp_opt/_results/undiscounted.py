@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats

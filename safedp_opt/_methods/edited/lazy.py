@@ -9,7 +9,7 @@ import numpy as np
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import check_policy
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Constraint, Kind, Question
 from safedp_opt._model.types import Floats

@@ -11,7 +11,7 @@ from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.pricing import Column
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held

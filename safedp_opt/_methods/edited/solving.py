@@ -11,7 +11,7 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._checks.scope import barred_pairs
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.edited.edits import Edits, variables_in
 from safedp_opt._methods.edited.held import Held
 from safedp_opt._methods.edited.lazy import binding, lazily

@@ -14,7 +14,7 @@ import numpy as np
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column, Ray
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.subproblem import Subproblem
 from safedp_opt._model.types import Floats, Ints

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._clock import OutOfTime
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
 from safedp_opt._methods.lp.rounding import roundings

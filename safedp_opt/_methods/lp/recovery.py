@@ -11,7 +11,7 @@ from safedp_opt._dp import mixing
 from safedp_opt._dp.pricing import Column, Pricing, Ray
 from safedp_opt._dp.thinning import thinned
 from safedp_opt._markov import graph, paths
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay

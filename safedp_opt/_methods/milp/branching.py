@@ -16,7 +16,7 @@ from safedp_opt._checks.cases import Cases
 from safedp_opt._checks.gap import Status, closes
 from safedp_opt._checks.ledger import Ledger, support
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.lp.rounding import pure_neighbours
 from safedp_opt._methods.multistate.guarded import Guard

@@ -14,7 +14,7 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.pricing import Column, Ray, untrapped
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Strategy
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints, Mask, sp

@@ -14,7 +14,7 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.pricing import Column
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.milp.knapsack import lowest, packings, penalised
 from safedp_opt._methods.multistate.guarded import Guard

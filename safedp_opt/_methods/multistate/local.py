@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.multistate.guarded import Guard

@@ -17,7 +17,7 @@ from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.potential import corrected, shrunk
 from safedp_opt._dp.pricing import Column, Pricing
 from safedp_opt._markov import graph
-from safedp_opt._markov.elimination import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Renumbered
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.convex import price_zero_limits, solve_convex
