@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import gc
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from safedp_opt._model.types import Floats
 
@@ -57,6 +58,17 @@ def one_index(rule: Callable[[Any, Any], Any]) -> Callable[..., Any]:
         return rule(m, index if len(index) > 1 else index[0])
 
     return whole
+
+
+def weighted_sum(amounts: Mapping[Any, float], variable: Any) -> Any:
+    """Σ amounts[k] · variable[k], in a third of the time that Pyomo takes to add it up."""
+    return LinearExpression(
+        list(
+            map(
+                MonomialTermExpression, zip(amounts.values(), map(variable.__getitem__, amounts), strict=True)
+            )
+        )
+    )
 
 
 def values_of(variables: Iterable[Any]) -> Floats:

@@ -24,6 +24,7 @@ from safedp_opt.formulations._algebra import (
     one_index,
     paired,
     values_of,
+    weighted_sum,
 )
 from safedp_opt.formulations._data import Data, new_model
 
@@ -48,11 +49,11 @@ def build(lp: Data, name: str = "primal") -> Any:
 
         @m.Constraint(doc="The probability of the forbidden set is within its bound")
         def risk(m: Any) -> Any:
-            return quicksum(chance * m.x[k] for k, chance in bound.amounts.items()) <= bound.room(m)
+            return weighted_sum(bound.amounts, m.x) <= bound.room(m)
 
     @m.Constraint(m.budgets if lp.budget else [], doc="The expected use of a resource is within its limit")
     def budget(m: Any, b: Any) -> Any:
-        return quicksum(amount * m.x[k] for k, amount in lp.budget[b].amounts.items()) <= lp.budget[b].room(m)
+        return weighted_sum(lp.budget[b].amounts, m.x) <= lp.budget[b].room(m)
 
     @m.Constraint(m.tempted if lp.tempted else [], doc="Failure is at most q times as likely as success")
     @one_index

@@ -32,8 +32,14 @@ class Clock:
         """As a time limit for a further call."""
         return max(self.remaining, 0.01) if math.isfinite(self.limit) else None
 
-    def check(self) -> None:
-        if not self.remaining:
+    @property
+    def grace(self) -> float:
+        """How long the checks may go on past the limit. A run is to end within 1.25 times it, plus 1 s."""
+        return 0.15 * self.limit + 0.5
+
+    def check(self, needed: float = 0.0) -> None:
+        """Raises unless there is time left, and more than the next step has `needed`."""
+        if self.remaining <= needed:
             raise OutOfTime
 
     def within(self, seconds: float) -> "Clock":

@@ -7,6 +7,8 @@ CORRECTION_TOLERANCE = 3e-4
 """Each later pass solves for a correction, so a few digits suffice."""
 TEN_DIGITS = 2e-10
 """An iterative solution that moves less than this is done, for the choice of a policy and well beyond."""
+FIRST_DIGITS = 1e-6
+"""Enough of an iterative solve while the prices are far off."""
 REFINABLE = 1e-5
 """With a larger error in S + T = 1, refinement would not rescue a factorisation."""
 
@@ -35,6 +37,8 @@ NUDGE = 1e-11
 """A step that is clear of rounding and far inside any gap."""
 TOO_CLOSE_TO_CALL = 4e-10
 """Limits that can be neither met nor refuted are loosened by up to half of what the check allows."""
+SETTLED_PRICES = 1e-3
+"""Once new prices can gain no more of the cost, the policy is worth correcting."""
 AMPLE_ROOM = 1e-3
 """With this much room inside the limits, a detour can be paid for."""
 LEAST_RISK_GAP = 1e-11
@@ -71,6 +75,12 @@ AGREEMENT = 1e-6
 """Between two routes to one number: ten default gaps."""
 GLPK_PRUNING = 1e-7
 """GLPK drops a node this close to the incumbent, in relative terms, and `glpsol` has no option for it."""
+
+# Steps that cannot be interrupted
+SECONDS_PER_CUBED_WIDTH = 4e-9
+"""To factorise a chain. SuperLU takes about 7e-9 on lattices, and far less on random graphs."""
+SECONDS_PER_TERM = 3e-6
+"""To build a Pyomo model and turn it into arrays."""
 
 # Sweeps
 THINNEST_LAYER = 50

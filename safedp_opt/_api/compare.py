@@ -18,6 +18,7 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp import diagnostics
+from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.errors import ModelError, unknown
@@ -110,7 +111,8 @@ def compare(
         try:
             options = solver_options if entry.solver else None
             settings = start_clock(entry.method, entry.solver, options, time_limit, gap, warm_start)
-            fields, search = entry.compute(mdp, question, replace(settings, fallbacks=False))
+            with running(settings.clock):
+                fields, search = entry.compute(mdp, question, replace(settings, fallbacks=False))
             row |= fields
             warnings += row.pop("warnings")
             if any(part is not None for part in search.record.reading):

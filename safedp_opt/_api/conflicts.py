@@ -8,6 +8,8 @@ from functools import cache
 import numpy as np
 
 from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._methods.criteria.solving import solve_any
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
@@ -17,10 +19,22 @@ from safedp_opt._tuning import LEAST_RISK_GAP
 _MOST_NAMED = 4
 
 
-def conflict(question: Question, settings: Settings) -> str | None:
+def suspects(ledger: Ledger) -> list[Constraint] | None:
+    """Those in the proof, the weightiest first, if there are too many constraints to try one by one."""
+    question, weights = ledger.question, ledger.conflict
+    if weights is None or len(question.constraints) <= _MOST_NAMED:
+        return None
+    if question.relative is not None or barred_pairs(question).any():  # the weights leave those out
+        return None
+    order = np.argsort(-weights * question.rooms[1], kind="stable")
+    return [question.averaged[i] for i in order if weights[i]]
+
+
+def conflict(question: Question, settings: Settings, proven: list[Constraint] | None = None) -> str | None:
     """None if only the demand for a pure policy, or a bound at several states, is in the way."""
     relaxed = question.relaxed()
-    constraints = relaxed.constraints
+    constraints = tuple(proven or relaxed.constraints)
+    is_long = proven is not None and len(proven) > _MOST_NAMED
 
     @cache
     def solved(least: int | None, kept: tuple[int, ...]) -> tuple[bool, float]:
@@ -28,19 +42,21 @@ def conflict(question: Question, settings: Settings) -> str | None:
         nothing = Measure(np.zeros(len(question.mdp.cost)))
         side = relaxed.minimising(nothing if least is None else constraints[least].measure)
         side = replace(side, constraints=tuple(constraints[i] for i in kept if i != least))
-        ledger = solve_any(Search.of(side, settings.aside(gap=LEAST_RISK_GAP * 100))).ledger
+        ledger = solve_any(
+            Search.of(side, replace(settings.aside(gap=LEAST_RISK_GAP * 100), may_use_lp=True))
+        ).ledger
         return ledger.status is Status.INFEASIBLE, ledger.upper if ledger.ray is None else math.inf
 
     culprits = tuple(range(len(constraints)))
-    if not question.is_convex and not solved(None, culprits)[0]:
+    if not question.is_convex and not proven and not solved(None, culprits)[0]:
         return None
-    for i in reversed(culprits):
+    for i in () if is_long else reversed(culprits):
         if solved(i, culprits)[0]:
             culprits = tuple(other for other in culprits if other != i)
     if not culprits:
         return None
     nearest = []
-    for i in culprits[:_MOST_NAMED]:
+    for i in culprits[: 1 if is_long else _MOST_NAMED]:
         c, least = constraints[i], solved(i, culprits)[1]
         if math.isfinite(least):
             initial = 0.0 if c.measure.initial is None else float(question.start @ c.measure.initial)
@@ -50,7 +66,8 @@ def conflict(question: Question, settings: Settings) -> str | None:
         advice = f" The nearest limit that can be met is {nearest[0]}." if nearest else " Loosen it."
         return f"No policy meets {names[0]}.{advice}"
     more = [f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
-    advice = f" Keeping the rest of these, the nearest limits are {' or '.join(nearest)}." if nearest else ""
+    advice = f" Keeping the rest of these, the nearest {'limits are' if nearest[1:] else 'limit is'} "
+    advice = f"{advice}{' or '.join(nearest)}." if nearest else " Loosen several of them." * is_long
     return f"No policy meets {' and '.join(names[:_MOST_NAMED] + more)} together.{advice}"
 
 

@@ -23,7 +23,7 @@ _PURE = (
 def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
     ledger, record, solver = search.ledger, search.record, search.settings.solver.name
     if ledger.status is Status.INFEASIBLE:
-        message, least_risk = why_infeasible(search.question, search.settings)
+        message, least_risk = why_infeasible(ledger, search.settings)
     else:
         message = _MESSAGES[ledger.status](ledger)
     notes = model_notes(search.question)

@@ -18,6 +18,7 @@ from safedp_opt._api.requests import finite, request_from
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
@@ -129,7 +130,8 @@ class Formulation:
 
         settings = start_clock("auto", solver, solver_options, time_limit, gap)
         edits = self._edits()
-        solution = solution_of(self._mdp, solve_held(self._held, edits, settings))
+        with running(settings.clock):
+            solution = solution_of(self._mdp, solve_held(self._held, edits, settings))
         return _with_released_limits(solution, edits.stated)
 
     def write(self, path: str | os.PathLike[str]) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
 from safedp_opt._methods.lp.subproblem import Totals
 from safedp_opt._methods.parametric.frontier import Frontier
+from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import start_clock, start_iteration
 from safedp_opt._model.asking import ask, checked_risk, risk_bound
@@ -88,14 +89,17 @@ def front(
             "max_risk is held only `along` another measure. For the policy at a bound, use `at`."
         )
     if axis is not None or budgets or request != Request():
-        return trade_off(mdp, request, {"max_risk": max_risk, "budgets": budgets}, axis, settings, allowed)
+        with running(settings.clock):
+            return trade_off(
+                mdp, request, {"max_risk": max_risk, "budgets": budgets}, axis, settings, allowed
+            )
     question = ask(mdp)
     ledger = FrontLedger(question, Measure.risk(question.mdp))
     problem = presolve.apply(ledger.scope)
     if allowed is None:
         allowed = 0.0 if problem.process.size <= _EVERY_CORNER else FRONT_TOLERANCE
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), running(settings.clock):
             policies = [] if ledger.scope.is_empty else Frontier(ledger, problem, settings, allowed).trace()
         policies = [policy for policy in policies if ledger.offer_policy(problem.invert_pure(policy))]
         error, cut_short = (
@@ -158,9 +162,10 @@ def _solve_between(
     question = replace(problem.question, constraints=(risk_bound(problem.mdp, checked_risk(max_risk)),))
     settings = start_clock("lagrangian", time_limit=time_limit)
     search = Search(Ledger(question, settings.gap), settings, problem.asking(question))
-    if not settle_trivially(search):
-        with search.attempt():
-            decompose(Totals(search), WarmStart([policy.astype(np.intp) for policy in corners]))
-        repair(search, WarmStart())
-        price_zero_limits(search)
-    return solution_of(mdp, search)
+    with running(settings.clock):
+        if not settle_trivially(search):
+            with search.attempt():
+                decompose(Totals(search), WarmStart([policy.astype(np.intp) for policy in corners]))
+            repair(search, WarmStart())
+            price_zero_limits(search)
+        return solution_of(mdp, search)

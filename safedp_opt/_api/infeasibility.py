@@ -6,8 +6,9 @@ from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
-from safedp_opt._api.conflicts import conflict
+from safedp_opt._api.conflicts import conflict, suspects
 from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import Scope
 from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.parametric.safest import least_risk, least_risks, safest_search
@@ -19,9 +20,9 @@ from safedp_opt._model.question import Kind, Measure, Question
 from safedp_opt._tolerances import NOISE
 
 
-def why_infeasible(question: Question, settings: Settings) -> tuple[str, float | None]:
+def why_infeasible(ledger: Ledger, settings: Settings) -> tuple[str, float | None]:
     """The reason, and the least risk from the start."""
-    mdp, settings = question.mdp, settings.aside()
+    question, mdp, settings = ledger.question, ledger.question.mdp, settings.aside()
     least = None if question.is_lifted else least_risk(safest_search(question, settings))
     plain = Scope(replace(question, constraints=(), relative=None))
     if plain.hopeless.size:
@@ -30,7 +31,9 @@ def why_infeasible(question: Question, settings: Settings) -> tuple[str, float |
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
     reason = _relative_reason(question, plain) or _per_state_reason(question, settings)
     if question.is_lifted or any(c.kind is Kind.ASKED for c in question.constraints):
-        reason = reason or conflict(question, settings)
+        reason = reason or conflict(question, settings, suspects(ledger))
+    elif proven := suspects(ledger):
+        reason = reason or _risk_reason(question, settings, least) or conflict(question, settings, proven)
     else:
         reason = reason or _risk_reason(question, settings, least) or _budget_reason(question, settings)
     return reason or f"No {kind} meets all the bounds together. {remedy}", least

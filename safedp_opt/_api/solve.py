@@ -11,10 +11,12 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
 from safedp_opt._methods.parametric.safest import at_risk_of, least_risk, safest_search
 from safedp_opt._methods.routes import answer, choose_method, require_cold_applies
+from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import Settings, start_clock
 from safedp_opt._model.asking import ask
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.question import Question
 from safedp_opt._reductions.posing import pose
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -83,7 +85,8 @@ def solve(
         everywhere=everywhere,
     )
     require_cold_applies(question, settings)
-    return solution_of(mdp, answer(question, settings))
+    with running(settings.clock):
+        return solution_of(mdp, answer(question, settings))
 
 
 def safest(
@@ -102,6 +105,11 @@ def safest(
     question = ask(mdp)
     require_cold_applies(question, settings)
     settings = replace(settings, method=choose_method(question, settings))
+    with running(settings.clock):
+        return _safest(mdp, question, settings)
+
+
+def _safest(mdp: MDP, question: Question, settings: Settings) -> Solution:
     first = safest_search(question, settings)
     least, safest = least_risk(first), first.ledger.best
     question = question if safest is None else at_risk_of(question, safest)

@@ -19,6 +19,7 @@ from safedp_opt._markov.playing import Play
 from safedp_opt._methods.criteria.solving import written_out_if_small
 from safedp_opt._methods.parametric.along import TradeOff
 from safedp_opt._methods.routes import answer
+from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import Settings, start_clock
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
@@ -136,4 +137,6 @@ def _solve_at(
     mdp: MDP, request: Request, bounds: dict[str, Any], along: Along, limit: float | str, time_limit: Any
 ) -> Solution:
     request, bounds = _limited(request, bounds, along, limit)
-    return solution_of(mdp, answer(pose(mdp, request, **bounds), start_clock(time_limit=time_limit)))
+    settings = start_clock(time_limit=time_limit)
+    with running(settings.clock):
+        return solution_of(mdp, answer(pose(mdp, request, **bounds), settings))

@@ -8,6 +8,7 @@ from safedp_opt._api.explain import bound_notes, discount_notes
 from safedp_opt._clock import Progress
 from safedp_opt._methods.parametric.safest import least_risks
 from safedp_opt._methods.parametric.starts import from_every_start
+from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import start_iteration
 from safedp_opt._model.asking import ask, risk_bound
 from safedp_opt._model.mdp import MDP
@@ -36,7 +37,9 @@ def values(
     transient = np.flatnonzero(model.is_transient)
     each = risk_bound(model, bound.limit if bound else 1, per_state=True)
     question = replace(asked, constraints=(each,), guarded=transient)
-    ledger = from_every_start(question, transient, settings)
+    with running(settings.clock):
+        ledger = from_every_start(question, transient, settings)
+        least = least_risks(question, transient, settings.aside())
     value, lower = ledger.reported
     notes = model.notes + bound_notes(replace(asked, guarded=transient))
     notes += discount_notes(question) if bound else ()
@@ -46,7 +49,7 @@ def values(
         model,
         value=value,
         price=np.where(np.isfinite(value) & ledger.settled, ledger.prices, np.nan),
-        least_risk=least_risks(question, transient, settings.aside()),
+        least_risk=least,
         lower_bound=lower,
         status=np.array(list(map(str, ledger.statuses)), dtype=object),
     )

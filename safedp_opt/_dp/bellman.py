@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._markov.arrays import ratio, row_block
+from safedp_opt._markov.arrays import Runs, ratio, row_block
 from safedp_opt._markov.process import Process, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import NOISE
@@ -38,11 +38,11 @@ class Bellman:
 
     def step(self, jump_costs: Floats, value: Floats) -> Floats:
         """One synchronous step of value iteration."""
-        return np.minimum.reduceat(self.scores(jump_costs, value), self.process.first[:-1])
+        return self.process.least(self.scores(jump_costs, value))
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, slice, Sparse, Ints]]:
-        """Whole layers of states with their pairs, their rows, and where each state's rows begin."""
+    def blocks(self) -> list[tuple[slice, slice, Sparse, Runs]]:
+        """Whole layers of states with their pairs, their rows, and each state's run of rows."""
         first, jumps = self.process.first, self._jumps
         offsets = jumps.indptr[first[self._layers]]
         downhill = jumps.indices < np.repeat(self._layers[:-1].astype(np.int32), np.diff(offsets))
@@ -53,27 +53,25 @@ class Bellman:
         for low, high in pairwise([*self._layers[keep].tolist(), self.process.size]):
             pairs = slice(first[low], first[high])
             rows = row_block(jumps, pairs.start, pairs.stop)
-            blocks.append((slice(low, high), pairs, rows, first[low:high] - first[low]))
+            blocks.append((slice(low, high), pairs, rows, Runs(first[low : high + 1] - first[low])))
         return blocks
 
     def sweep(self, jump_costs: Floats, value: Floats, count: int) -> Floats:
         """Up to `count` Gauss-Seidel sweeps, outwards from the target."""
         value = value.copy()
-        work = [
-            (rows, jump_costs[pairs], offsets, value[states]) for states, pairs, rows, offsets in self.blocks
-        ]
+        work = [(rows, jump_costs[pairs], runs, value[states]) for states, pairs, rows, runs in self.blocks]
         for _ in range(count):
             before = value.copy()
-            for rows, costs, offsets, out in work:
+            for rows, costs, runs, out in work:
                 scores = rows @ value
                 scores += costs
-                np.minimum.reduceat(scores, offsets, out=out)
+                runs.least(scores, out)
             if (before - value <= NOISE * np.abs(value)).all():
                 break
         return value
 
     def beaten(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Mask, Floats, Floats]:
-        best = np.minimum.reduceat(scores, self.process.first[:-1])
+        best = self.process.least(scores)
         noise = NOISE * np.abs(best)  # a smaller gain may be rounding, and could lead round a free loop
         if min(value.min(), best.min()) < 0 < max(value.max(), best.max()):  # terms may have cancelled
             noise += NOISE * (self._jumps[policy] @ np.abs(value))
@@ -89,5 +87,5 @@ class Bellman:
         return policy, noise
 
     def near_best(self, scores: Floats, noise: Floats) -> Mask:
-        best = np.minimum.reduceat(scores, self.process.first[:-1])
+        best = self.process.least(scores)
         return scores <= (best + noise)[self.process.owner]

@@ -44,11 +44,6 @@ class Gains(ABC):
         scores: Floats = cost - self.process.laplacian @ bias
         return scores
 
-    def _least(self, scores: Floats) -> Floats:
-        least = scores[self.process.first[:-1]]
-        np.minimum.at(least, self.process.owner, scores)  # twice as fast as reduceat on short runs
-        return least
-
     @abstractmethod
     def optimum(self, cost: Floats) -> Optimum:
         """Each call starts from where the last one ended."""
@@ -166,7 +161,7 @@ class GainIteration(Gains):
     def _look_ahead(self, cost: Floats, bias: Floats, held: Ints) -> Ints:
         """The greedy policy after steps of value iteration that take about as long as an evaluation."""
         for _ in range(_SWEEPS):
-            bias = bias + self._stride * self._least(self._scores(cost, bias))
+            bias = bias + self._stride * self.process.least(self._scores(cost, bias))
         return self._greedy(cost, bias, held, ROUGH)
 
     def _connected(self, policy: Ints) -> Ints:
@@ -207,7 +202,7 @@ class RelativeValueIteration(Gains):
         stride = self._stride / 2
         while True:
             self.iterations += 1
-            gains = self._least(scores := self._scores(cost, bias))
+            gains = self.process.least(scores := self._scores(cost, bias))
             level = gains[self.anchors][self.component]
             tolerance = SIGNIFICANT * np.abs(level) + ROUNDING * (
                 np.abs(bias).max() / stride + np.abs(cost).min()

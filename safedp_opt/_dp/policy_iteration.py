@@ -4,6 +4,7 @@ It descends from the value of a policy that stops. From above, a free loop canno
 optimum, and a loop of negative cost shows itself as a greedy policy that no longer stops.
 """
 
+import copy
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +18,7 @@ from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import ACCURACY
-from safedp_opt._tuning import DWARFED
+from safedp_opt._tuning import DWARFED, TEN_DIGITS
 
 _KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those columns may be asked for
 _FEW_SWITCHES = 16
@@ -32,21 +33,45 @@ class PolicyIteration(Pricing):
     ) -> None:
         super().__init__(process, amounts, start, clock)
         self.bellman = Bellman(process, layers)
-        self.strategy = Strategy()
+        self.strategy, self.tolerance = Strategy(), TEN_DIGITS
         self._factorised: deque[Column] = deque()
+        self._latest: tuple[Ints, Process] | None = None
+
+    def with_amounts(self, amounts: Floats, tolerance: float = TEN_DIGITS) -> "PolicyIteration":
+        """On the same process, sharing what has been learnt of it. Iterative solves stop at `tolerance`."""
+        other = copy.copy(self)
+        other.amounts, other.tolerance, other.iterations, other._factorised = amounts, tolerance, 0, deque()
+        return other
+
+    def priced(self, multipliers: Floats, tolerance: float = TEN_DIGITS) -> "PolicyIteration":
+        """For the one weighted cost."""
+        return self.with_amounts((multipliers @ self.amounts)[None], tolerance)
+
+    def reweighed(self, column: Column) -> Column:
+        """The column of the same policy for these amounts, from the factors that it has."""
+        return self._column(column.policy, column.green or self.green(column.policy), column)
 
     def green(self, policy: Ints) -> Green:
-        return Green(self.process.select(policy), self.strategy)
+        return Green(self._chain(policy), self.strategy)
+
+    def _chain(self, policy: Ints) -> Process:
+        """The latest is kept, since a policy is tested for loops just before it is evaluated."""
+        if self._latest is None or not np.array_equal(self._latest[0], policy):
+            self._latest = (policy.copy(), self.process.select(policy))
+        return self._latest[1]
 
     def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
         each = max(self.strategy.fill, 20 * self.process.size)
         while len(self._factorised) > min(_KEPT_ENTRIES // each, 3):
             self._factorised.popleft().green = None
-        green = self.green(policy)
+        return self._column(policy, self.green(policy), near)
+
+    def _column(self, policy: Ints, green: Green, near: Column | None) -> Column:
         amounts = self.amounts.take(policy, axis=1)
-        values = np.array(
-            list(map(green.apply, amounts) if near is None else map(green.improve, amounts, near.values))
-        )
+        if near is None:
+            values = np.array(list(map(green.apply, amounts)))
+        else:
+            values = green.improve_each(amounts, near.values, self.tolerance)
         column = Column(policy, values, values @ self.start, green.iterative and near is not None, green)
         self._factorised.append(column)
         return column
@@ -57,6 +82,7 @@ class PolicyIteration(Pricing):
         return column.visits
 
     def release(self) -> None:
+        self._latest = None
         while self._factorised:
             self._factorised.pop().green = None
 
@@ -122,7 +148,7 @@ class PolicyIteration(Pricing):
         policy, noise = self.bellman.greedy(scores, value, held)
         if (multipliers @ self.amounts.take(policy, axis=1)).min() > DWARFED * np.abs(value).max():
             return policy  # from above, a policy that loops at such costs cannot be greedy
-        label = loops.closed_classes(self.process.select(policy))
+        label = loops.closed_classes(self._chain(policy))
         if label.max() < 0:
             return policy
         if loop := self.negative_class(policy, label, multipliers):

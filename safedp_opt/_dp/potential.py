@@ -13,7 +13,7 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, slacks
 from safedp_opt._dp.merging import merge
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column, Pricing, Ray, untrapped
+from safedp_opt._dp.pricing import Pricing, Ray, untrapped
 from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
@@ -33,6 +33,12 @@ class Costs(Protocol):
     def amounts(self) -> Floats: ...
     @property
     def gross(self) -> Floats: ...
+
+
+class PlainCosts(NamedTuple):
+    process: Process
+    amounts: Floats
+    gross: Floats
 
 
 class Corrected(NamedTuple):
@@ -58,34 +64,35 @@ def shrunk(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
 
 
 def corrected(
-    problem: Costs, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
+    problem: Costs, pricing: Pricing, multipliers: Floats, policy: Ints, value: Floats, lenient: float
 ) -> Corrected | None:
-    """Refine the values of a `column` that looks optimal. None if a loop leaves no room for rounding.
+    """Refine the `value` of a `policy` that looks optimal. None if a loop leaves no room for rounding.
 
     The core's leniency on loops is used only if nothing else will do.
     """
     found = None
     for allowance in dict.fromkeys((0, lenient)):
-        found, holds = _corrected(problem, pricing, multipliers, column, allowance)
+        found, holds = _corrected(problem, pricing, multipliers, policy, value, allowance)
         if holds:
             break
     return found
 
 
 def _corrected(
-    problem: Costs, pricing: Pricing, multipliers: Floats, column: Column, lenient: float
+    problem: Costs, pricing: Pricing, multipliers: Floats, policy: Ints, value: Floats, lenient: float
 ) -> tuple[Corrected | None, bool]:
-    process, policy = problem.process, column.policy
+    process = problem.process
     cost, gross = multipliers @ problem.amounts, multipliers @ problem.gross
     merged = merge(process, gross == 0)
-    coarse = merged.least(multipliers @ column.values)[merged.label]
+    coarse = merged.least(value)[merged.label]
     slack, margin = slacks(process, cost, gross, (coarse,), lenient)
     residual = (slack - margin - (_TO_SPARE - 1) * np.abs(margin))[merged.pairs]
 
     inner = merged.process
-    finer = PolicyIteration(inner, residual[None], np.zeros(inner.size), pricing.clock)
-    if inner is process and isinstance(pricing, PolicyIteration):
-        finer.bellman, finer.strategy = pricing.bellman, pricing.strategy
+    if inner is pricing.process and isinstance(pricing, PolicyIteration):
+        finer = pricing.with_amounts(residual[None])
+    else:
+        finer = PolicyIteration(inner, residual[None], np.zeros(inner.size), pricing.clock)
     first = merged.policy(policy)
     column = finer.evaluate(first)
     for _ in range(_ROUNDS):

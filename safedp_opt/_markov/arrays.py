@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from safedp_opt._model.types import Floats, Sparse, sp
+from safedp_opt._model.types import Floats, Ints, Sparse, sp
+
+_MANY_RUNS, _WIDEST = 200, 12
 
 
 def row_block(matrix: Sparse, low: int, high: int) -> Sparse:
@@ -18,3 +20,26 @@ def ratio(total: Floats | float, each: Floats) -> Floats:
     with np.errstate(over="ignore"):
         np.divide(total, each, out=result, where=each > 0)
     return result
+
+
+class Runs:
+    """Consecutive runs of an array, none of them empty. Run i is `offsets[i]:offsets[i + 1]`."""
+
+    def __init__(self, offsets: Ints) -> None:
+        self._starts, lengths = offsets[:-1], np.diff(offsets)
+        self._reduces = len(lengths) < _MANY_RUNS or offsets[-1] > _WIDEST * len(lengths)
+        self._width = 0 if self._reduces or np.ptp(lengths) else int(lengths[0])
+        self._run = None if self._reduces or self._width else np.repeat(np.arange(len(lengths)), lengths)
+
+    def least(self, scores: Floats, out: Floats | None = None) -> Floats:
+        """On many short runs, `reduceat` takes several times as long as either other way."""
+        if self._reduces:
+            return np.asarray(np.minimum.reduceat(scores, self._starts, out=out))
+        if self._run is not None:
+            least = np.asarray(scores.take(self._starts, out=out, mode="clip"))
+            np.minimum.at(least, self._run, scores)
+            return least
+        least = np.minimum(scores[:: self._width], scores[self._width - 1 :: self._width], out=out)
+        for position in range(1, self._width - 1):
+            np.minimum(least, scores[position :: self._width], out=least)
+        return least

@@ -22,11 +22,11 @@ def ending_in(seconds: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
-def has_time(seconds: float = 0.0) -> bool:
-    return time.perf_counter() + seconds < _DEADLINE.get()
+def postpone(seconds: float) -> None:
+    _DEADLINE.set(_DEADLINE.get() + seconds)
 
 
 def require_time(seconds: float = 0.0) -> None:
     """Start no step that cannot finish."""
-    if not has_time(seconds):
+    if time.perf_counter() + seconds >= _DEADLINE.get():
         raise Inaccurate("the time limit was reached")

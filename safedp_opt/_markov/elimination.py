@@ -15,7 +15,6 @@ from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
 
 _MOST_WORK = 300_000_000  # entries handled; about half a minute
-_SECONDS_PER_ENTRY = 1e-7
 
 
 class _Round(NamedTuple):
@@ -35,7 +34,7 @@ class Elimination:
         ties = np.random.default_rng(0).random(chain.size)
         work = 0
         while exits.size:
-            require_time(_SECONDS_PER_ENTRY * moves.nnz)
+            require_time()
             leave = exits + moves @ np.ones(exits.size)
             work += moves.nnz + exits.size
             if work > _MOST_WORK or leave.min() < UNDERFLOW:

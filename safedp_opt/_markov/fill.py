@@ -8,9 +8,9 @@ from scipy.sparse import csgraph
 from safedp_opt._markov.graph import digraph
 from safedp_opt._markov.paths import layer_ends
 from safedp_opt._markov.process import Process
+from safedp_opt._tuning import SECONDS_PER_CUBED_WIDTH
 
 _HUB = 20  # times the mean number of neighbours
-_SECONDS_PER_CUBED_WIDTH = 3e-9  # SuperLU takes about 7e-9 on lattices, and far less on random graphs
 _ITERATING_WINS = 4  # planes stay below 2, and lattices in three dimensions pass it at about 3,000 states
 
 
@@ -33,7 +33,7 @@ class Shape(NamedTuple):
     @property
     def seconds(self) -> float:
         """To factorise."""
-        return _SECONDS_PER_CUBED_WIDTH * self.width**3
+        return SECONDS_PER_CUBED_WIDTH * self.width**3
 
 
 def shape_of(chain: Process) -> Shape:

@@ -36,6 +36,10 @@ def _shape(chain: Process, label: Ints) -> Shape:
     return shape_of(chain if len(members) == chain.size else chain.restrict(members)[0])
 
 
+def factorising_seconds(chain: Process) -> float:
+    return _shape(chain, graph.components(chain)).seconds
+
+
 def _stages(chain: Process, label: Ints) -> list[Ints]:
     """The states downstream of the large components, among them and upstream; none if most are among them."""
     sizes = np.bincount(label)
@@ -110,13 +114,18 @@ class Green:
                 )
             if step is not None:
                 return np.maximum(guess + step, 0) if rhs.min() >= 0 else guess + step
-        return self._solve(rhs, transposed)
+        return self._solve(rhs, transposed, refines=tolerance < REFINABLE / 100)
+
+    def improve_each(self, rows: Floats, guesses: Floats, tolerance: float = TEN_DIGITS) -> Floats:
+        return np.array(
+            [self.improve(*each, tolerance=tolerance) for each in zip(rows, guesses, strict=True)]
+        )
 
     def visits(self, start: Floats) -> Floats:
         """start·G: the expected number of visits to each state."""
         return self._solve(start, True)
 
-    def _solve(self, rhs: Floats, transposed: bool) -> Floats:
+    def _solve(self, rhs: Floats, transposed: bool, refines: bool = True) -> Floats:
         if not rhs.any():
             return np.zeros(len(rhs))
         with np.errstate(all="ignore"):
@@ -125,7 +134,7 @@ class Green:
                 self.iterative = self._strategy.iterative = False
                 solve, refinements = self._factors
                 solution = solve(rhs, transposed)
-                for _ in range(refinements):
+                for _ in range(refinements if refines else refinements // 2):
                     solution += solve(self._residual(rhs, solution, transposed), transposed)
         if not np.isfinite(solution).all():
             raise Inaccurate("the policy's totals are too large for floating point")

@@ -52,7 +52,7 @@ class Krylov:
                 operator, swept, found, rtol=0, atol=goal, maxiter=_STEPS_PER_RUN
             )
             if not failure:
-                return found * (unit if scale is None else unit * scale)
+                return np.asarray(found * (unit if scale is None else unit * scale))
             before, left = left, float(np.linalg.norm(swept - product(found)))
             stalls += not left < before / 2
             if stalls > 2 or not np.isfinite(left):

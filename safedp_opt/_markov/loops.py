@@ -3,7 +3,6 @@
 import numpy as np
 
 from safedp_opt._markov.graph import (
-    can_exit,
     components,
     crossing,
     drop_stranding,
@@ -14,7 +13,7 @@ from safedp_opt._model.types import Ints, Mask
 
 def closed_classes(chain: Process) -> Ints:
     """For each state of a chain, the label of the class that it never leaves, or −1."""
-    if can_exit(chain).all():
+    if chain.exit.all():
         return np.full(chain.size, -1)
     label = components(chain)
     leaky = mask_of(label[(chain.exit > 0) | crossing(chain, label)], chain.size)
@@ -34,6 +33,9 @@ def end_components(process: Process, allowed: Mask) -> tuple[Mask, Ints]:
         leaving = crossing(inner, label)
         if not leaving.any():
             return kept, label
-        kept[pairs[leaving]] = False
-        drop_stranding(process, kept)
+        # Only on a cycle can a pair that stays lead to a state that is left without one.
+        on_cycle = np.flatnonzero((np.bincount(label)[label] > 1)[inner.owner])
+        staying = ~leaving[on_cycle]
+        drop_stranding(inner.select(on_cycle), staying)
+        kept[pairs[leaving]] = kept[pairs[on_cycle[~staying]]] = False
     return kept, np.arange(process.size)

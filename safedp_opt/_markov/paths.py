@@ -13,7 +13,7 @@ from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._tuning import THINNEST_LAYER, TIE_BREAK
 
 _LONGEST_EDGE = 1e30
-_FEW_LAYERS = 30  # so many sweeps cost less than a search for components
+_FEW_LAYERS, _FEW_TRIES = 30, 10
 
 
 def layer_ends(order: Ints, parent: Ints) -> Ints:
@@ -52,34 +52,38 @@ def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
     return np.concatenate([rest[lost_order], order]), np.concatenate([lost_ends, ends[1:] + len(rest)])
 
 
-def by_components(process: Process, states: Ints, ends: Ints) -> tuple[Ints, Ints]:
-    """The same states in layers that put each component after all that it leads to, where that helps.
+def heights(process: Process) -> Ints | None:
+    """By state: equal within a component, and lower in each that it leads to. None if one is most of them."""
+    label = components(process)
+    if 2 * np.bincount(label).max(initial=0) > np.count_nonzero(np.diff(process.first)):
+        return None
+    here = np.repeat(label[process.owner], np.diff(process.moves.indptr))
+    there = label[process.moves.indices]
+    if (there > here).any():  # SciPy numbers components downstream first, but does not promise to
+        return None
+    longest = _longest_ways(here[here != there], there[here != there], int(label.max()) + 1)
+    return label if longest is None else longest[label]
+
+
+def by_heights(height: Ints, label: Ints, states: Ints, ends: Ints) -> tuple[Ints, Ints]:
+    """The same states in layers that put each component after all that it leads to.
 
     One sweep then settles everything between the components. Within each, the order stays.
     """
-    if len(ends) <= _FEW_LAYERS:
-        return states, ends
-    label = components(process)
-    if np.bincount(label[states]).max() > len(states) / 2 or (height := _heights(process, label)) is None:
-        return states, ends
     distance = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
-    nearest = np.full(len(height), len(ends))
+    nearest = np.full(len(label), len(ends))
     np.minimum.at(nearest, label[states], distance)
-    keys = height[label[states]] * len(ends) + distance - nearest[label[states]]
+    keys = height[states].astype(np.intp) * len(ends) + distance - nearest[label[states]]
     order = np.argsort(keys, kind="stable")
     return states[order], np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
 
 
-def _heights(process: Process, label: Ints) -> Ints | None:
-    """By component, the longest way to one that leads to no other; None if the layers would be too thin."""
-    count = int(label.max()) + 1
-    here = np.repeat(label[process.owner], np.diff(process.moves.indptr))
-    there = label[process.moves.indices]
-    apart = here != there
-    into = sp.csr_array((np.ones(apart.sum(), dtype=bool), (there[apart], here[apart])), shape=(count, count))
+def _longest_ways(here: Ints, there: Ints, count: int) -> Ints | None:
+    """From each node of an acyclic graph; None if the layers would be too thin."""
+    into = sp.csr_array((np.ones(len(here), dtype=bool), (there, here)), shape=(count, count))
     waiting, height = np.bincount(into.indices, minlength=count), np.zeros(count, dtype=np.intp)
     ready = np.flatnonzero(waiting == 0)
-    for level in range(1, _FEW_LAYERS + process.moves.nnz // THINNEST_LAYER):
+    for level in range(1, _FEW_LAYERS + len(here) // THINNEST_LAYER):
         before = into.indices[ranges(into.indptr, ready)]
         if not before.size:
             return height
@@ -151,3 +155,17 @@ def stopping_policy(process: Process, length: Floats, goal: Floats | None = None
         if direct[best].max() < 1e6:  # every state has a likely exit of its own
             return best
     return heading(process, exit_length, length)
+
+
+def downhill_policy(process: Process, height: Ints, length: Floats) -> Ints:
+    """A pure policy that leaves each component soon. Only where no pair does so at once is a path needed."""
+    moves = process.moves
+    falls = np.repeat(height[process.owner], np.diff(moves.indptr)) > height[moves.indices]
+    chance = process.exit + sp.csr_array(
+        (moves.data * falls, moves.indices, moves.indptr), moves.shape
+    ) @ np.ones(process.size)
+    policy = process.argmin(tries := tries_to(process, chance) + length)
+    if (slow := np.flatnonzero(tries[policy] > _FEW_TRIES)).size:
+        inner, pairs = process.restrict(slow)
+        policy[slow] = pairs[heading(inner, tries_to(inner, inner.exit), length[pairs])]
+    return policy

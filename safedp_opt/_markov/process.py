@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from safedp_opt._markov.arrays import Runs
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
@@ -114,9 +115,17 @@ class Process:
     def per_state(self, amounts: Floats) -> Floats:
         return np.bincount(self.owner, amounts, minlength=self.size).astype(float, copy=False)
 
+    def least(self, scores: Floats) -> Floats:
+        """By state. Every state must have a pair."""
+        return self._runs.least(scores)
+
+    @cached_property
+    def _runs(self) -> Runs:
+        return Runs(self.first)
+
     def argmin(self, scores: Floats) -> Ints:
-        """The first pair of least score at each state. Every state must have a pair."""
-        best = np.flatnonzero(~(scores > np.minimum.reduceat(scores, self.first[:-1])[self.owner]))
+        """The first pair of least score at each state."""
+        best = np.flatnonzero(~(scores > self.least(scores)[self.owner]))
         return best[np.flatnonzero(np.diff(self.owner[best], prepend=-1))]
 
     def drift(self, *parts: Floats) -> tuple[Floats, Floats]:

@@ -42,13 +42,16 @@ def require_cold_applies(question: Question, settings: Settings) -> None:
 
 def answer(question: Question, settings: Settings) -> Search:
     """Run the method to its end. The search's question may have its steps written out."""
-    settings = replace(settings, method=choose_method(question, settings))
+    method = choose_method(question, settings)
+    settings = replace(
+        settings, method=method, may_use_lp=(settings.method, method) == ("auto", "lagrangian")
+    )
     if (infinite := unless_finite(question, settings)) is not None:
         return infinite
     question = replace(question, escape=None) if question.escape else question
     if question.horizon is not None and settings.method not in ("lagrangian", "vi"):
         question = unroll.apply(question)
-    if settings.method not in ("lagrangian", "vi") or len(question.constraints) > 1:
+    if settings.method not in ("lagrangian", "vi"):
         settings = settings.with_pyomo()
     search = Search.of(question, settings)
     if question.is_convex:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from safedp_opt._clock import Clock, Progress
+from safedp_opt._markov.deadline import postpone
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._solvers.settings import DEFAULT_SOLVER, Solver
@@ -31,19 +32,22 @@ class Settings:
     """Whether the user chose the solver or its options, and so expects it to run."""
     fallbacks: bool = True
     """Whether another method may answer where the chosen one fails."""
+    may_use_lp: bool = False
+    """Whether decomposition was nobody's choice, and so gives way where the LP is quicker."""
 
     def with_pyomo(self) -> Settings:
         """Import Pyomo with the clock stopped: that takes about a second, and is no part of the solve."""
         before = self.clock.elapsed
         importlib.import_module("safedp_opt._solvers.solve")
-        return replace(
-            self, clock=replace(self.clock, started=self.clock.started + self.clock.elapsed - before)
-        )
+        postpone(pause := self.clock.elapsed - before)
+        return replace(self, clock=replace(self.clock, started=self.clock.started + pause))
 
     def aside(self, method: str = "lagrangian", gap: float | None = None, brief: bool = False) -> Settings:
         """For a side question, under the same time limit. A `brief` one may not dwarf the main question."""
         clock = self.clock.within(5 + 3 * self.clock.elapsed) if brief else self.clock
-        return replace(self, method=method, clock=clock.silent(), gap=gap or self.gap, fallbacks=True)
+        return replace(
+            self, method=method, clock=clock.silent(), gap=gap or self.gap, fallbacks=True, may_use_lp=False
+        )
 
 
 def start_clock(

@@ -19,6 +19,9 @@ from safedp_opt._model.question import Constraint, Question
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._reductions.relative import corners
 
+_FEW_STATES = 300  # any order will do for these
+_THINNEST = 10  # states at each height, on average, for a sweep to gain by their order
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -35,6 +38,8 @@ class Problem:
     layers: Ints
     origin: Sparse
     """(pairs, the model's pairs): what each pair stands for. Under relative safety, some are mixtures."""
+    heights: Ints | None = None
+    """By state, if they lie in many components: no move leads to a higher one."""
 
     @property
     def mdp(self) -> Indexed:
@@ -107,6 +112,8 @@ class Problem:
     def stopping_policy(self) -> Ints:
         """Some sensible pure policy that stops from every state."""
         goal, length = self.origin @ self.mdp.step_success, _lengths(self.cost, self.risk)
+        if self.heights is not None:
+            return paths.downhill_policy(self.process, self.heights, length)
         descent = (
             paths.steady_descent(self.process, self.layers, length, goal) if len(self.layers) > 2 else None
         )
@@ -194,10 +201,13 @@ def apply(scope: Scope) -> Problem:
     success = mdp.step_success[scope.usable] > 0
     goals = success | (mdp.discount < 1 and not success.any())
     usable = scope.process.select(scope.usable)
-    states, layers = paths.by_components(usable, *paths.layers(usable, goals))
+    states, layers = paths.layers(usable, goals)
+    heights = paths.heights(usable) if len(states) > _FEW_STATES else None
+    if heights is not None and _THINNEST * heights[states].max() < len(states):
+        states, layers = paths.by_heights(heights, graph.components(usable), states, layers)
     process, pairs = scope.process.restrict(states, scope.usable)
     origin = _selection(pairs, len(mdp.cost))
     if question.relative is not None and (question.excess[pairs] > 0).any():
         owner, mixtures = corners(process, question.excess[pairs])
         process, origin = Process(owner, mixtures @ process.moves, mixtures @ process.exit), mixtures @ origin
-    return Problem(question, process, states, layers, origin)
+    return Problem(question, process, states, layers, origin, None if heights is None else heights[states])

@@ -72,11 +72,16 @@ def attempts(options: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def solve(
-    linear: Linear, options: Mapping[str, Any], clock: Clock, gap: float, basis: tuple[Mask, Mask] | None
+    linear: Linear,
+    options: Mapping[str, Any],
+    clock: Clock,
+    gap: float,
+    basis: tuple[Mask, Mask] | None,
+    persists: bool = True,
 ) -> Point:
     """`basis` marks the basic columns and rows to start from."""
     clock, iterations = clock.within(float(options.get("time_limit", np.inf))), 0
-    for attempt in attempts(options):
+    for attempt in attempts(options)[: None if persists else 1]:
         point = _run(linear, options_for(attempt, clock, gap), clock, basis)
         iterations += point.iterations or 0
         if point.termination is not Termination.FAILED:
@@ -86,6 +91,11 @@ def solve(
             break
         basis = None  # it may be the cause
     return point._replace(iterations=iterations)
+
+
+def solve_plainly(linear: Linear, clock: Clock, basis: tuple[Mask, Mask] | None = None) -> Point:
+    """A small, scaled LP that serves a search. Presolve would take longer than the solve."""
+    return solve(linear, {"presolve": "off"}, clock.silent(), 0, basis)
 
 
 def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[Mask, Mask] | None) -> Point:

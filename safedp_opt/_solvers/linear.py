@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.types import Floats, Mask, Sparse, sp
@@ -34,6 +33,13 @@ class Linear:
     integer: Mask
     guess: Floats
     """The variables' values before the solve; NaN where there is none."""
+
+    @classmethod
+    def continuous(
+        cls, matrix: Sparse, cost: Floats, rows: tuple[Floats, Floats], bounds: tuple[Floats, Floats]
+    ) -> "Linear":
+        """An LP, with the lower and upper limits of its rows and of its variables."""
+        return cls(matrix, cost, *rows, *bounds, np.zeros(len(cost), dtype=bool), np.full(len(cost), np.nan))
 
 
 class Point(NamedTuple):
@@ -65,6 +71,9 @@ class Scaling(NamedTuple):
 
 
 def compile_model(model: Any) -> Compiled:
+    # Imported here, since the LPs that are stated as arrays need no Pyomo.
+    from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
+
     form = LinearStandardFormCompiler().write(
         model, format=StandardFormFormat.EXTENDED_MIXED_STANDARD_FORM, set_sense=None
     )
@@ -104,7 +113,7 @@ def _typical(numbers: Floats) -> float:
 
 def _extreme(matrix: Sparse, axis: int, reducer: np.ufunc, empty: float) -> Floats:
     entries = matrix.tocoo()
-    result = np.full(matrix.shape[1 - axis], empty)
+    result = np.full(matrix.shape[1 - axis], empty, dtype=float)
     reducer.at(result, entries.coords[1 - axis], np.abs(entries.data))
     return result
 

@@ -12,6 +12,8 @@ DEFAULT_SOLVER = "highs"
 class Solver:
     name: str = DEFAULT_SOLVER
     options: Mapping[str, Any] = field(default_factory=dict)
+    persists: bool = True
+    """Whether HiGHS tries its other algorithms where one fails."""
 
 
 class Termination(StrEnum):

@@ -94,7 +94,9 @@ def _solve_scaled(
                     for part in (compiled.variables, compiled.constraints)
                 )
                 basis = (columns, rows)
-            point = highs.solve(linear, solver.options, clock.converting(unscaled), gap, basis)
+            point = highs.solve(
+                linear, solver.options, clock.converting(unscaled), gap, basis, solver.persists
+            )
         else:
             point = _through_pyomo(linear, solver, clock, gap)
 

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, leniency, proven_gains
 from safedp_opt._dp.gain import GainIteration, Optimum, RelativeValueIteration
+from safedp_opt._dp.linearisation import AverageLineariser, Linearisation, Lineariser
 from safedp_opt._dp.merging import merge
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.potential import corrected
+from safedp_opt._dp.potential import PlainCosts, corrected
 from safedp_opt._dp.pricing import Column, Pricing, Ray
 from safedp_opt._dp.value_iteration import ValueIteration
-from safedp_opt._markov import longrun, paths
-from safedp_opt._markov.process import Process
+from safedp_opt._markov import longrun, loops, paths
+from safedp_opt._markov.green import Strategy
+from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.wide import Wide, balance
-from safedp_opt._methods.criteria.settling import offer_settled
+from safedp_opt._methods.criteria.settling import offer_heading, offer_settled
 from safedp_opt._methods.lp.master import Generator, Mixture, UnboundedRay
-from safedp_opt._methods.lp.subproblem import Roomiest, Subproblem
+from safedp_opt._methods.lp.subproblem import Linearised, Roomiest
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._tolerances import NOISE, ROUNDING, UNDERFLOW
@@ -37,13 +38,7 @@ class Settled(Column):
     """For each of those, the chance to settle in its class."""
 
 
-class _Costs(NamedTuple):
-    process: Process
-    amounts: Floats
-    gross: Floats
-
-
-class Averages(Subproblem):
+class Averages(Linearised):
     """Moving within an end component of quiet pairs is free, so each is one state of the problem of
     totals.
     """
@@ -73,6 +68,9 @@ class Averages(Subproblem):
         self.process = Process(
             owner[order], sp.csr_array(moves)[order], np.append(merged.process.exit, homes * 0 + 1.0)[order]
         )
+        self._pairs = np.append(pairs[merged.pairs], np.full(len(homes), -1))[order]
+        """The model's, or −1 for one that stays."""
+        self._free = pairs[merged.inside]
         self.stay = np.argsort(order)[merged.process.pairs :]
         """The pair that stays in each component."""
         self.amounts = np.pad(amounts[:, merged.pairs], ((0, 0), (0, len(homes))))[:, order]
@@ -137,6 +135,28 @@ class Averages(Subproblem):
         if isinstance(found, Ray) or not np.array_equal(found.policy, column.policy):
             yield found
 
+    @property
+    def _has_one_end(self) -> bool:
+        """Whether every run ends up in one component, and nothing counts on the way there."""
+        return (
+            len(self.stay) == 1
+            and not np.delete(self.process.exit, self.stay).any()
+            and not self.amounts.any()
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        return self._has_one_end and bool(self.rates[0].any())
+
+    def lineariser(self) -> Lineariser:
+        return AverageLineariser(self.gains.process, self.rates, Strategy())
+
+    def offer_point(self, point: Linearisation) -> None:
+        recurs = loops.closed_classes(point.process.chain(point.probabilities)) >= 0
+        policy = np.zeros(self.ledger.scope.process.pairs)
+        policy[self.lasting] = point.probabilities * recurs[point.process.owner]
+        offer_heading(self.search, policy)
+
     def refinements(
         self, multipliers: Floats, column: Column, proven: Callable[[], bool]
     ) -> Iterator[Column]:
@@ -170,7 +190,12 @@ class Averages(Subproblem):
         if np.delete(cost, self.stay).min(initial=0) == 0 and best.cost - level <= NOISE * abs(level):
             levels: tuple[Floats, ...] = (np.full(self.process.size, level - 2 * ROUNDING * abs(level)),)
         elif finer := corrected(
-            _Costs(self.process, cost[None], gross[None]), pricing, one, best, leniency(scope, multipliers)
+            PlainCosts(self.process, cost[None], gross[None]),
+            pricing,
+            one,
+            best.policy,
+            best.values[0],
+            leniency(scope, multipliers),
         ):
             levels = finer.dual.parts
         else:
@@ -220,7 +245,16 @@ class Averages(Subproblem):
         chances = np.maximum(frequencies.shares(process.owner[pairs]).floats, UNDERFLOW)
         policy = np.bincount(pairs, chances, process.pairs).astype(float)
         policy[latest.recurring[self._unused(policy)[process.owner[latest.recurring]]]] = 1
-        offer_settled(self.search, policy)
+        if self._has_one_end:
+            offer_heading(self.search, policy.copy())
+        if not self.ledger.settled and self.ledger.best is None:
+            # The columns' own ways to their components suffice, but for rounding.
+            taken = self._pairs[np.concatenate([column.leads for _, column in mixed])]
+            offer_settled(
+                self.search, policy.copy(), mask_of(np.append(taken[taken >= 0], self._free), len(policy))
+            )
+        if not self.ledger.settled:
+            offer_settled(self.search, policy)
 
     def _unused(self, policy: Floats) -> Mask:
         """The states of the components in which nothing settles."""

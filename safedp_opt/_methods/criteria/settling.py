@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._markov import longrun
-from safedp_opt._markov.process import mask_of
+from safedp_opt._markov import graph, longrun, paths
+from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Measure, Question
@@ -14,10 +14,44 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SIGNIFICANT
 
 
-def offer_settled(search: Search, policy: Floats) -> None:
-    """`policy` is by pair of the model: what to do in some closed classes of settled states, else zero."""
+def offer_heading(search: Search, policy: Floats) -> None:
+    """Where there is one closed class to settle in and nothing else counts, any way there will do."""
+    process = search.ledger.scope.process
+    recurring = process.per_state(policy) > 0
+    used = process.restrict(np.flatnonzero(recurring), policy > 0)[0]
+    if not graph.components(used).any():
+        ways = _ways(search, recurring)
+        inner, pairs = process.restrict(np.unique(process.owner[ways]), ways)
+        policy[pairs[paths.stopping_policy(inner, np.ones(inner.pairs))]] = 1
+        search.ledger.offer_policy(_completed(process, policy))
+
+
+def _completed(process: Process, policy: Floats) -> Floats:
+    """With the first pair at each state that it leaves open."""
+    policy[(process.per_state(policy) == 0)[process.owner] & (np.diff(process.owner, prepend=-1) > 0)] = 1
+    return policy
+
+
+def _ways(search: Search, recurring: Mask) -> Mask:
+    """The pairs by which to get to the recurring states."""
+    scope, lasting = search.ledger.scope, search.question.lasting
+    assert lasting is not None
+    kept = scope.usable & ~recurring[scope.process.owner]
+    if (
+        scope.allowed.all()
+    ):  # it can walk to those states before it settles, and need not remember that it has
+        astray = lasting & ~recurring
+        kept &= ~astray[scope.process.owner] & (search.question.mdp.transitions @ astray == 0)
+    return kept
+
+
+def offer_settled(search: Search, policy: Floats, among: Mask | None = None) -> None:
+    """`policy` is by pair of the model: what to do in some closed classes of settled states, else zero.
+
+    Before it settles it keeps to the pairs `among`, if given.
+    """
     ledger, process = search.ledger, search.ledger.scope.process
-    totals, pairs = _as_totals(search, policy, process.per_state(policy) > 0)
+    totals, pairs = _as_totals(search, policy, process.per_state(policy) > 0, among)
     settings = replace(search.settings.aside(gap=ledger.gap / 4), clock=search.clock.extended().silent())
     found = solve_convex(Search.of(totals, settings)).ledger
     if found.status is Status.INFEASIBLE:  # the frequencies meet their limits only to rounding
@@ -27,7 +61,7 @@ def offer_settled(search: Search, policy: Floats) -> None:
         ledger.remark(*found.remarks)
         return
     policy[pairs] = found.best.probabilities
-    policy[(process.per_state(policy) == 0)[process.owner] & (np.diff(process.owner, prepend=-1) > 0)] = 1
+    policy = _completed(process, policy)
     if found.ray is None:
         ledger.offer_policy(policy)
         return
@@ -39,17 +73,13 @@ def offer_settled(search: Search, policy: Floats) -> None:
     ledger.offer_ray(policy, ray)
 
 
-def _as_totals(search: Search, policy: Floats, recurring: Mask) -> tuple[Question, Ints]:
+def _as_totals(search: Search, policy: Floats, recurring: Mask, among: Mask | None) -> tuple[Question, Ints]:
     """The question in which a run ends in a recurring state, at the cost of its gain; and its pairs."""
-    question, scope = search.question, search.ledger.scope
-    mdp, process, lasting = question.mdp, scope.process, question.lasting
-    assert lasting is not None
-    kept = scope.usable & ~recurring[process.owner]
-    if (
-        scope.allowed.all()
-    ):  # it can walk to those states before it settles, and so need not remember that it has
-        astray = lasting & ~recurring
-        kept &= ~astray[process.owner] & (mdp.transitions @ astray == 0)
+    question, process, kept = search.question, search.ledger.scope.process, _ways(search, recurring)
+    mdp = question.mdp
+    if among is not None:
+        kept &= among | (question.memory is not None and question.memory.pair < 0)  # it may settle anywhere
+        kept &= graph.reachable(process.select(kept), question.sources)[process.owner]
     pairs, states = np.flatnonzero(kept), np.flatnonzero(recurring)
     used, inner = process.restrict(states, policy > 0)
     label, shares = longrun.stationary(used.chain(policy[inner]))

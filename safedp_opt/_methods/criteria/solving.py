@@ -10,10 +10,12 @@ from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._methods.criteria.average import Averages
 from safedp_opt._methods.criteria.horizon import Horizon
+from safedp_opt._methods.lp.choice import lp_beats_columns, lp_beats_newton, on_lp
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.mending import confirm, mend, verdict
+from safedp_opt._methods.lp.priced import totals_for
 from safedp_opt._methods.lp.subproblem import Subproblem
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Question
@@ -27,6 +29,8 @@ _MOST_UNROLLED = 20_000  # pairs
 
 def solve_any(search: Search) -> Search:
     """Returns the search that holds the answer: as a rule the same one."""
+    if search.settings.may_use_lp and lp_beats_columns(search):
+        search = _quickest(search)
     if search.question.is_total and search.settings.fallbacks:
         return solve_convex(search)
     if search.question.is_total:
@@ -38,6 +42,14 @@ def solve_any(search: Search) -> Search:
             return repair_any(search, prices)
         _mend(search, prices)
     return search
+
+
+def _quickest(search: Search) -> Search:
+    """The search that is to go on, if Newton's method leaves anything to do."""
+    if not lp_beats_newton(search) and not settle_trivially(search):
+        with search.attempt():
+            decompose(_subproblem(search), only_newton=True)
+    return search if search.ledger.settled or not search.clock.remaining else on_lp(search)
 
 
 def price_any(search: Search) -> Search:
@@ -54,6 +66,8 @@ def price_any(search: Search) -> Search:
 
 
 def _subproblem(search: Search) -> Subproblem:
+    if search.question.is_total:
+        return totals_for(search)
     return Averages(search) if search.question.horizon is None else Horizon(search)
 
 

@@ -16,15 +16,14 @@ from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
-from safedp_opt._methods.lp.subproblem import Subproblem
+from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tolerances import SMALLEST_GAP
 from safedp_opt._tuning import AMPLE_ROOM, NEAR, NUDGE, ROUGH, TIE, TOO_CLOSE_TO_CALL
 
 _PENALTIES = (4, 4, 40, 40, 1e3, 1e5)  # the safest policy can be absurdly slow, so try cautious ones first
-_ALWAYS_TO_THE_VERTEX = 300  # states
 _MOST_COLUMNS = 2000
 _MANY_SWITCHES = 20
+_INERTIA = 0.8  # the weight of the best prices so far, beside the master's
 
 
 class WarmStart(NamedTuple):
@@ -44,20 +43,26 @@ class ColumnGeneration:
         self.mix: Mixture | None = None
         self.flow: Floats | None = None
         """The occupation measure of the policy that was offered."""
+        self.prices: Floats | None = None
+        """Those that belong to it."""
         usable, parts = self.ledger.scope.usable, self.search.question.objective.parts
         self._penalties = iter(_PENALTIES if any(part[usable].any() for part in parts) else ())
         self._secants = 12
         self._loosened = False
         self._found_at: dict[Column, float] = {}
         self._support: list[Column] = []
+        self._centre: tuple[float, Floats] | None = None
+        """The highest value of the dual function so far, and where."""
         self._best_estimate: tuple[float, Floats, Column] | None = None
 
-    def solve(self, warm: WarmStart) -> None:
-        """Offer the ledger an answer."""
+    def solve(self, warm: WarmStart, only_newton: bool = False) -> None:
+        """Offer the ledger an answer. With `only_newton`, the caller has a better way on if that fails."""
         seeds, prices = warm
         for column in self.subproblem.first(seeds):
             self._add(column)
         try:
+            if self._by_newton(prices) or only_newton:
+                return
             if prices is not None:
                 self._price(np.append(1, prices), -math.inf)
             self._generate()
@@ -71,10 +76,36 @@ class ColumnGeneration:
             self.search.count(self.subproblem.iterations)
         self.finish()
 
+    def _by_newton(self, prices: Floats | None) -> bool:
+        """Whether it settles the question. If not, its policies are among the columns."""
+        if not isinstance(self.subproblem, Linearised) or not self.subproblem.is_smooth:
+            return False
+        if len(self.master.limits) < 2 or (
+            self.search.settings.names_solver and self.search.record.method == "lagrangian"
+        ):
+            return False  # with one limit the master is as quick; and a named solver is there to solve it
+        from safedp_opt._methods.lp.newton import Newton
+
+        def keep(multipliers: Floats, column: Column) -> None:
+            self.columns.append(column)
+            self.latest = column
+            if self._watched and multipliers[0]:
+                self._estimate(multipliers, column)
+
+        newton = Newton(self.subproblem, self.latest, keep)
+        newton.run(prices)
+        self.flow, self.prices = newton.flow, newton.multipliers[1:]
+        self._note_centre(newton.multipliers, newton.best)
+        if self.ledger.settled and self.search.record.method == "lagrangian" and self.ledger.best:
+            self.search.record.objective = self.ledger.upper
+        self.search.record.used_solver |= not self.search.settings.names_solver
+        return self.ledger.settled
+
     def finish(self) -> None:
         if self.mix is not None:
             if self.search.record.method == "lagrangian":
                 self.search.record.objective = self.mix.cost
+            self.prices = self.mix.prices
             self.flow = self.subproblem.offer(self.mix, self.columns, self.latest, self._roomiest)
 
     def _generate(self) -> None:
@@ -128,6 +159,7 @@ class ColumnGeneration:
             if isinstance(found, Ray):
                 return self._add_ray(found)
             self._add(found)
+            self._note_centre(multipliers, found)
             if multipliers[0] and len(multipliers) == 2:
                 self._found_at[self.latest] = multipliers[1]
             beats = found.totals @ multipliers < level or count >= rounds
@@ -159,8 +191,7 @@ class ColumnGeneration:
 
     def _cheapen(self, mix: Mixture) -> bool:
         """Look for a policy that makes the mixture cheaper; prove it optimal if there is none."""
-        gap = self.ledger.gap / 4
-        step = min(gap, SMALLEST_GAP) if len(self.ledger.scope.states) <= _ALWAYS_TO_THE_VERTEX else gap
+        gap, step = self.ledger.gap / 4, self.subproblem.precision
         enough = mix.cost - 2 * step * abs(mix.cost)
 
         def proven() -> bool:
@@ -176,6 +207,8 @@ class ColumnGeneration:
             return not proven()
         multipliers = np.append(1, mix.prices)
         level = self._level(multipliers, step, mix.cost)
+        if self._stabilised(multipliers, level):
+            return True
         if self._price(multipliers, level, enough) or self._prove(multipliers, level, proven):
             return True
         if any(isinstance(column, Ray) for column in self.columns):
@@ -183,6 +216,22 @@ class ColumnGeneration:
             for nudge in (1 + NUDGE, 1 - NUDGE):
                 self._prove(np.append(1, nudge * mix.prices), -math.inf, proven)
         return False
+
+    def _stabilised(self, multipliers: Floats, level: float) -> bool:
+        """The master's prices swing wildly, so price nearer to the best. True if that beats `level` too."""
+        if len(multipliers) <= 3 or self._centre is None:
+            return False
+        known = len(self.columns)
+        self._price(_INERTIA * self._centre[1] + (1 - _INERTIA) * multipliers, -math.inf)
+        return any(
+            column.totals @ multipliers < level * isinstance(column, Column)
+            for column in self.columns[known:]
+        )
+
+    def _note_centre(self, multipliers: Floats, column: Column) -> None:
+        height = float(column.totals @ multipliers - self.master.limits @ multipliers[1:])
+        if multipliers[0] and (self._centre is None or height > self._centre[0]):
+            self._centre = (height, multipliers)
 
     def _secant(self, mix: Mixture) -> float | None:
         """A better price than the master's, where the curve has so many corners that it looks smooth.
@@ -252,11 +301,13 @@ class ColumnGeneration:
                 return room._replace(shares=np.pad(room.shares, (0, len(self.columns) - len(room.shares))))
 
 
-def decompose(subproblem: Subproblem, warm: WarmStart | None = None) -> ColumnGeneration:
+def decompose(
+    subproblem: Subproblem, warm: WarmStart | None = None, only_newton: bool = False
+) -> ColumnGeneration:
     """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
     decomposition = ColumnGeneration(subproblem)
     try:
-        decomposition.solve(warm or WarmStart())
+        decomposition.solve(warm or WarmStart(), only_newton)
     except (OutOfTime, Inaccurate):
         with contextlib.suppress(OutOfTime, Inaccurate):
             decomposition.finish()

@@ -11,7 +11,8 @@ from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.exact import solve_in_fractions
-from safedp_opt._methods.lp.subproblem import IteratedTotals, Totals
+from safedp_opt._methods.lp.priced import totals_for
+from safedp_opt._methods.lp.subproblem import IteratedTotals
 from safedp_opt._methods.search import Search
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
 from safedp_opt._tuning import ROUGH
@@ -37,7 +38,7 @@ def own_answer(search: Search) -> WarmStart:
         if search.settings.method == "vi":
             CuttingPlanes(IteratedTotals(search)).run()
         else:
-            decompose(Totals(search))
+            decompose(totals_for(search))
     return WarmStart()
 
 
@@ -45,7 +46,8 @@ def settle_trivially(search: Search) -> bool:
     """Settle what needs no optimisation. True if there is nothing left to solve."""
     ledger, question = search.ledger, search.question
     for row in np.flatnonzero(question.rooms[0] < 0):
-        ledger.offer_dual(Dual(np.eye(len(question.measures))[1 + row], (np.zeros(len(question.start)),)))
+        if ledger.scope.least(question.measures[1 + row]) == 0 or question.relative is not None:
+            ledger.offer_dual(Dual(np.eye(len(question.measures))[1 + row], (np.zeros(len(question.start)),)))
     if not ledger.settled and not ledger.scope.states.size:
         search.offer_pure(search.problem.stopping_policy)
     return ledger.settled or not ledger.scope.states.size
@@ -58,7 +60,7 @@ def repair(search: Search, warm: WarmStart) -> None:
         with search.attempt():
             search.clock.check()
             search.record.repairs.append("policy iteration")
-            decompose(Totals(search), warm)
+            decompose(totals_for(search), warm)
     if ledger.settled or not search.clock.remaining:
         return
     if ledger.scope.is_small:
@@ -110,5 +112,5 @@ def price_zero_limits(search: Search) -> None:
         fit = problem.fitting(ledger.best.probabilities)
         seed = untrapped(problem.process, problem.process.argmin(-fit), fit > 0, problem.stopping_policy)
         with full.attempt():
-            decompose(Totals(full), WarmStart([seed]))
+            decompose(totals_for(full), WarmStart([seed]))
     ledger.adopt(full.ledger)

@@ -9,14 +9,18 @@ import numpy as np
 
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.green import factorising_seconds
 from safedp_opt._markov.process import Process
+from safedp_opt._methods.lp.choice import lp_beats_columns, lp_beats_newton
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
+from safedp_opt._methods.lp.priced import totals_for
 from safedp_opt._methods.lp.rounding import roundings
-from safedp_opt._methods.lp.subproblem import Totals
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._model.types import Floats
+from safedp_opt._reductions.presolve import Problem
 from safedp_opt._solvers.settings import Termination
 from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
+from safedp_opt._tuning import SECONDS_PER_TERM
 from safedp_opt.formulations import LINEAR, statewise
 from safedp_opt.formulations._data import Data
 
@@ -30,10 +34,14 @@ def solve_lp(search: Search) -> WarmStart:
     """Solve the chosen formulation and offer its answer. Returns where a repair could start."""
     problem, settings = search.problem, search.settings
     formulation, scout = FORMULATIONS[settings.method], None
-    if settings.warm_start and settings.solver.name == "highs" and problem.process.size > _COLD_IS_QUICK:
+    is_slow = problem.process.size > _COLD_IS_QUICK and not lp_beats_newton(search)
+    if settings.warm_start and settings.solver.name == "highs" and is_slow:
         with contextlib.suppress(Inaccurate):
             scout = _scout(search)
-    search.clock.check()
+    if search.clock.remaining <= _least_seconds(problem, scout):
+        if scout and settings.fallbacks:
+            search.adopt(scout.search)
+        raise OutOfTime
     model = formulation.build(lp := Data(problem))
     outcome = search.solve_formulation(model, _basis(formulation, model, lp, scout) if scout else None)
     if outcome.termination is not Termination.OPTIMAL:
@@ -82,11 +90,19 @@ def _scout(search: Search) -> ColumnGeneration:
     """A good policy to start from. It has a ledger of its own, so that the LP must earn its answer."""
     side = search.aside(search.question)
     try:
-        return decompose(Totals(side))
+        return decompose(totals_for(side), only_newton=lp_beats_columns(search))
     except OutOfTime:
         if search.settings.fallbacks:
             search.adopt(side)
         raise
+
+
+def _least_seconds(problem: Problem, scout: ColumnGeneration | None) -> float:
+    """To build the model, and to factorise a first basis. Neither can be interrupted."""
+    building = SECONDS_PER_TERM * (problem.process.moves.nnz + np.count_nonzero(problem.amounts))
+    if scout is None:
+        return building
+    return building + factorising_seconds(problem.process.select(scout.latest.policy))
 
 
 def _basis(formulation: ModuleType, model: Any, lp: Data, scout: ColumnGeneration) -> list[Any]:
@@ -96,6 +112,6 @@ def _basis(formulation: ModuleType, model: Any, lp: Data, scout: ColumnGeneratio
     mixing = problem.process.per_state(probabilities * (np.diff(problem.origin.indptr) > 1)) > 0
     extra = int(used.sum() - pure.process.size - mixing.sum())
     binding = np.zeros(len(problem.limits), dtype=bool)
-    if scout.mix is not None:
-        binding[np.argsort(-scout.mix.prices * (problem.limit_sizes + UNDERFLOW))[:extra]] = True
+    if scout.prices is not None:
+        binding[np.argsort(-scout.prices * (problem.limit_sizes + UNDERFLOW))[:extra]] = True
     return list(formulation.basis(model, lp, used, binding, mixing[pure.tempted]))

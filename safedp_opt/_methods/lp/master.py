@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,16 @@ from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.rational import Vector
 from safedp_opt._methods.lp.simplex import Simplex, StandardForm
 from safedp_opt._methods.search import Search
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Mask
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import NEAR, NUDGE, TIE
 
+if TYPE_CHECKING:
+    from safedp_opt._methods.lp.warm_master import WarmMaster
+
 Generator = Column | Ray
+
+_MOST_EXACT_LIMITS = 3  # with more, pivots in fractions take longer than the pricing
 
 
 class Mixture(NamedTuple):
@@ -47,11 +53,37 @@ class Master:
             [any(p[usable].any() for p in m.parts) for m in search.question.measures[1:]], bool
         )
 
+    @cached_property
+    def _solver(self) -> "WarmMaster":
+        return self._warm_master()
+
+    def _warm_master(self) -> "WarmMaster":
+        """Imported here, since one limit needs no solver."""
+        from safedp_opt._methods.lp.warm_master import WarmMaster
+
+        self.search.record.used_solver |= not self.search.settings.names_solver
+        return WarmMaster()
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether pivots in fractions remove the solver's tolerances."""
+        return len(self.limits) <= _MOST_EXACT_LIMITS
+
     def solve(self, columns: Sequence[Generator]) -> Mixture | Shortfall | UnboundedRay:
         totals = np.array([column.totals for column in columns]).T
         if len(self.limits) <= 1 and all(isinstance(column, Column) for column in columns):
             return self._along_hull(totals)
-        return self._by_lp(columns, self.limits + NOISE * self.sizes, self._solver_basis(columns, totals))
+        limits = self.limits + NOISE * self.sizes
+        found: Mixture | Shortfall | None = None
+        if len(limits):
+            found = self._by_named_solver(columns) if self.search.settings.names_solver else None
+            found = found or self._by_highs(columns, limits, self._solver)
+        if found is None or not self._is_exact:
+            return found or self._by_fractions(columns, limits)
+        slack = limits - totals[1:] @ found.shares > NEAR * self._scales(columns)
+        return self._by_fractions(
+            columns, limits, np.flatnonzero(np.append(found.shares > 0, slack)).tolist()
+        )
 
     def final_shares(self, columns: Sequence[Generator]) -> Floats:
         """The shares of the columns of a mixture, aimed at the limits themselves."""
@@ -59,7 +91,8 @@ class Master:
         # Amounts of both signs cancel with rounding, so a limit of zero is approached from inside.
         inside = self.limits - np.where(self.limits == 0, NOISE * np.abs(totals[1:].min(axis=1)), 0)
         for limits in (inside, self.limits, self.limits + NOISE * self.sizes):
-            found = self._by_lp(columns, limits)
+            rough = None if self._is_exact else self._by_highs(columns, limits, self._warm_master())
+            found = rough or self._by_fractions(columns, limits)
             if isinstance(found, Mixture):
                 break
         effect = np.abs(totals) * found.shares
@@ -68,7 +101,9 @@ class Master:
 
     def roomiest(self, columns: Sequence[Generator]) -> Shortfall:
         """The mixture that stays furthest inside the limits that any pair can move."""
-        return self._closest(self._simplex(columns, np.where(self._moved, self.limits, 1)), columns, floor=-1)
+        limits = np.where(self._moved, self.limits, 1)
+        found = None if self._is_exact else self._closest_by_highs(columns, limits, self._warm_master(), -1)
+        return found or self._closest(self._simplex(columns, limits), columns, floor=-1)
 
     def _along_hull(self, totals: Floats) -> Mixture | Shortfall:
         """With one limit: walk the lower hull of (usage, cost) from the cheapest point to the limit."""
@@ -93,19 +128,39 @@ class Master:
                 return Mixture(shares, np.array([max(slopes.min(), 0)]), float(cost @ shares))
             here = there
 
-    def _solver_basis(self, columns: Sequence[Generator], totals: Floats) -> list[int]:
-        """The columns and slacks in the solver's optimum. Exact pivots then remove its tolerances."""
-        if not len(self.limits):
-            return []
+    def _by_named_solver(self, columns: Sequence[Generator]) -> Mixture | None:
+        """None unless it finds a mixture within the limits, with its prices."""
         from safedp_opt.formulations import master
 
-        is_policy = np.array([isinstance(column, Column) for column in columns])
+        totals, is_policy = _arrays(columns)
         model = master.build(totals, is_policy, self.limits, self._scales(columns))
-        if self.search.call_solver(model).objective is None:
-            return []
-        shares = np.array([share.value or 0.0 for share in model.share.values()])
-        slack = self.limits - totals[1:] @ shares > NEAR * self._scales(columns)
-        return np.flatnonzero(np.append(shares > 0, slack)).tolist()
+        outcome = self.search.call_solver(model)
+        if outcome.objective is None or outcome.duals is None or model.shortfall.value:
+            return None
+        shares = np.maximum([share.value or 0.0 for share in model.share.values()], 0)
+        prices = np.abs([outcome.duals.get(row, 0.0) for row in model.limit.values()])
+        return Mixture(shares, prices, float(totals[0] @ shares))
+
+    def _by_highs(
+        self, columns: Sequence[Generator], limits: Floats, solver: "WarmMaster"
+    ) -> Mixture | Shortfall | None:
+        """None if floating point cannot tell, or the cost has no bound."""
+        if not solver.has_met_limits:
+            shortfall = self._closest_by_highs(columns, limits, solver, 0)
+            if shortfall is None or (shortfall.violation > NOISE and shortfall.direction.any()):
+                return shortfall
+        totals, is_policy = _arrays(columns)
+        found = solver.cheapest(totals, is_policy, limits, self._scales(columns))
+        return found and Mixture(*found, float(totals[0] @ found[0]))
+
+    def _closest_by_highs(
+        self, columns: Sequence[Generator], limits: Floats, solver: "WarmMaster", floor: int
+    ) -> Shortfall | None:
+        (totals, is_policy), sizes = _arrays(columns), self._scales(columns)
+        found = solver.closest(totals, is_policy, limits, sizes, floor)
+        return found and Shortfall(
+            *found, float(((totals[1:] @ found[0] - limits) / sizes).max(initial=floor))
+        )
 
     def _scales(self, columns: Sequence[Generator]) -> Floats:
         spread = np.abs([column.usage for column in columns]).max(axis=0)
@@ -123,7 +178,8 @@ class Master:
         ]
         cost = {j: Fraction(column.cost) for j, column in enumerate(columns)}
         program = StandardForm(1, vectors, cost, [Fraction(x) for x in (1, *limits.tolist())])
-        return Simplex(program, [next(j for j, vector in enumerate(vectors) if 0 in vector)], Clock())
+        clock = Clock() if self._is_exact else self.search.clock.extended()
+        return Simplex(program, [next(j for j, vector in enumerate(vectors) if 0 in vector)], clock)
 
     def _closest(self, simplex: Simplex, columns: Sequence[Generator], floor: int = 0) -> Shortfall:
         violation, vertex = simplex.least_violation(
@@ -131,7 +187,7 @@ class Master:
         )
         return Shortfall(_dense(vertex.flow, len(columns)), self._prices(vertex.duals), float(violation))
 
-    def _by_lp(
+    def _by_fractions(
         self, columns: Sequence[Generator], limits: Floats, basis: list[int] | None = None
     ) -> Mixture | Shortfall | UnboundedRay:
         simplex = self._simplex(columns, limits)
@@ -149,6 +205,11 @@ class Master:
 
     def _prices(self, duals: Vector) -> Floats:
         return np.abs(_dense(duals, 1 + len(self.limits))[1:])
+
+
+def _arrays(columns: Sequence[Generator]) -> tuple[Floats, Mask]:
+    """The totals of each, and which are policies."""
+    return np.array([c.totals for c in columns]).T, np.array([isinstance(c, Column) for c in columns])
 
 
 def _dense(vector: Vector, size: int) -> Floats:

@@ -88,5 +88,7 @@ def _level_potential(search: Search, warm: WarmStart, prices: Floats, ceiling: f
     column = pricing.optimum(multipliers, pricing.evaluate(warm.seeds[-1]))
     if isinstance(column, Column) and column.totals @ multipliers - problem.limits @ prices <= ceiling:
         lenient = leniency(search.ledger.scope, multipliers)
-        if finer := corrected(problem, pricing, multipliers, column, lenient):
+        if finer := corrected(
+            problem, pricing, multipliers, column.policy, multipliers @ column.values, lenient
+        ):
             search.ledger.offer_dual(problem.invert_dual(finer.dual))

@@ -35,7 +35,11 @@ class PrimalRecovery:
         """Offer the mixture as a policy that randomises as little as possible; returns its flow."""
         used = [self.columns[j] for j in np.flatnonzero(mix.shares)]
         policies = [column for column in used if isinstance(column, Column)]
-        if len(policies) == len(used) == 2 and len(mix.prices) == 1:
+        if (
+            len(policies) == len(used) == 2
+            and len(mix.prices) == 1
+            and all(len(c.values) == 2 for c in policies)
+        ):
             with contextlib.suppress(OutOfTime, Inaccurate):
                 safe, risky = sorted(policies, key=lambda column: column.usage.item())
                 limit = (self.master.limits + NOISE * self.master.sizes).item()

@@ -6,13 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, leniency
+from safedp_opt._dp.linearisation import Linearisation, Lineariser
 from safedp_opt._dp.potential import corrected, shrunk
 from safedp_opt._dp.pricing import Column, Pricing, Ray
+from safedp_opt._dp.staircase import stepped
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.recovery import PrimalRecovery
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import SMALLEST_GAP
+
+_ALWAYS_TO_THE_VERTEX = 300  # states
 
 Roomiest = Callable[[], Shortfall]
 """Gives the mixture furthest inside the limits, and may add columns to find it."""
@@ -21,6 +26,12 @@ Roomiest = Callable[[], Shortfall]
 class Subproblem(ABC):
     def __init__(self, search: Search) -> None:
         self.search, self.ledger, self.master = search, search.ledger, Master(search)
+
+    @property
+    def precision(self) -> float:
+        """The relative gain that is still worth a step. Small models go all the way to the vertex."""
+        gap = self.ledger.gap / 4
+        return min(gap, SMALLEST_GAP) if len(self.ledger.scope.states) <= _ALWAYS_TO_THE_VERTEX else gap
 
     @property
     @abstractmethod
@@ -70,6 +81,30 @@ class Subproblem(ABC):
         return found
 
 
+class Linearised(Subproblem):
+    """One whose policies have a linear model, so that Newton's method can search the prices."""
+
+    @property
+    @abstractmethod
+    def is_smooth(self) -> bool:
+        """Whether that model says anything of the objective."""
+
+    @abstractmethod
+    def lineariser(self) -> Lineariser: ...
+
+    def optimum(self, multipliers: Floats, column: Column, precision: float = 0.0) -> Column | Ray:
+        """With a `precision`, it may stop at a round that gains less."""
+        return [column, *self.improvements(multipliers, column, ())][-1]
+
+    def column_at(self, point: Linearisation, multipliers: Floats, near: Column) -> Column:
+        """One from which to find the optimum, if `point` is optimal at these multipliers."""
+        return near
+
+    @abstractmethod
+    def offer_point(self, point: Linearisation) -> None:
+        """Offer its policy."""
+
+
 class Totals(Subproblem):
     """Totals until the process stops, by policy iteration."""
 
@@ -92,31 +127,55 @@ class Totals(Subproblem):
     def precise(self, column: Column) -> Column:
         return self.pricing.evaluate(column.policy)
 
+    def value(self, multipliers: Floats, column: Column) -> Floats:
+        """The weighted total from each state."""
+        return multipliers @ column.values
+
+    def evaluate(self, policy: Ints, multipliers: Floats, near: Column) -> Column:
+        """A column whose `value` at these multipliers is at hand."""
+        return self.pricing.evaluate(policy, near)
+
     def bounding(self, multipliers: Floats, column: Column) -> Floats | None:
         if (multipliers @ self.problem.amounts).min() <= 0:
             return None
-        dual = shrunk(self.problem, multipliers, multipliers @ column.values)
+        dual = shrunk(self.problem, multipliers, self.value(multipliers, column))
         return None if dual is None else dual.multipliers
 
     def offer_potential(self, multipliers: Floats, column: Column) -> None:
-        self.search.offer_potential(multipliers, multipliers @ column.values)
+        self.search.offer_potential(multipliers, self.value(multipliers, column))
 
     def refinements(
         self, multipliers: Floats, column: Column, proven: Callable[[], bool]
     ) -> Iterator[Column]:
         if (multipliers @ self.problem.amounts).min(initial=1) > 0:
             self.offer_potential(multipliers, column)
+        if self.problem.heights is not None and not proven():
+            value = self.value(multipliers, column)
+            if dual := stepped(
+                self.problem, self.problem.heights, self.pricing, multipliers, column.policy, value
+            ):
+                self.ledger.offer_dual(self.problem.invert_dual(dual))
         lenient = leniency(self.ledger.scope, multipliers)
         for _ in range(3):
             if (
                 proven()
-                or (finer := corrected(self.problem, self.pricing, multipliers, column, lenient)) is None
+                or (
+                    finer := corrected(
+                        self.problem,
+                        self.pricing,
+                        multipliers,
+                        column.policy,
+                        self.value(multipliers, column),
+                        lenient,
+                    )
+                )
+                is None
             ):
                 return
             self.ledger.offer_dual(self.problem.invert_dual(finer.dual))
             if proven() or finer.policy is column.policy:
                 return
-            yield (column := self.pricing.evaluate(finer.policy, column))
+            yield (column := self.evaluate(finer.policy, multipliers, column))
 
     def offer(
         self, found: Mixture | UnboundedRay, columns: list[Generator], latest: Column, roomiest: Roomiest

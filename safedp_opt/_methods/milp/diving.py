@@ -172,17 +172,13 @@ class Dive:
         """The cheapest mixture. It is stated as arrays, since Pyomo would take longer than all the rest."""
         totals = np.array([vertex.totals for vertex in vertices]).T / self.sizes[:, None]
         rows, count = len(totals) - 1, len(vertices) + 1
-        linear = Linear(
-            matrix=sp.csr_array(np.block([[totals[1:], -np.ones((rows, 1))], [np.ones(count - 1), 0]])),
-            cost=np.append(totals[0], _SHORTFALL_COST),
-            row_lower=np.append(np.full(rows, -np.inf), 1),
-            row_upper=np.append(self.problem.limits / self.sizes[1:], 1),
-            lower=np.append(np.zeros(count - 1), floor),
-            upper=np.full(count, np.inf),
-            integer=np.zeros(count, dtype=bool),
-            guess=np.full(count, np.nan),
+        linear = Linear.continuous(
+            sp.csr_array(np.block([[totals[1:], -np.ones((rows, 1))], [np.ones(count - 1), 0]])),
+            np.append(totals[0], _SHORTFALL_COST),
+            (np.append(np.full(rows, -np.inf), 1), np.append(self.problem.limits / self.sizes[1:], 1)),
+            (np.append(np.zeros(count - 1), floor), np.full(count, np.inf)),
         )
-        point = highs.solve(linear, {"presolve": "off"}, self.clock.silent(), 0, None)
+        point = highs.solve_plainly(linear, self.clock)
         if point.values is None or point.duals is None:
             return None
         prices = np.maximum(-point.duals[:-1], 0) * self.sizes[0] / self.sizes[1:]

@@ -63,7 +63,7 @@ def least_column(problem: Problem, measure: Measure, settings: Settings) -> tupl
     for _ in range(3):
         found = pricing.optimum(one, column)
         assert isinstance(found, Column)  # no loop is negative
-        finer = corrected(problem, pricing, one, found, 0)
+        finer = corrected(problem, pricing, one, found.policy, found.values[0], 0)
         column = found if finer is None or finer.policy is found.policy else pricing.evaluate(finer.policy)
         if (column.values >= found.values * (1 - SIGNIFICANT)).all():
             column = found

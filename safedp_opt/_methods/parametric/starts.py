@@ -44,7 +44,16 @@ def dual_of(
     value = multipliers @ column.values
     careful = careful or (multipliers @ problem.amounts).min() <= DWARFED * np.abs(value).max()
     finer = (
-        corrected(problem, pricing, multipliers, column, leniency(scope, multipliers)) if careful else None
+        corrected(
+            problem,
+            pricing,
+            multipliers,
+            column.policy,
+            multipliers @ column.values,
+            leniency(scope, multipliers),
+        )
+        if careful
+        else None
     )
     return problem.invert_dual(
         finer.dual if finer else shrunk(problem, multipliers, value) or Dual(multipliers, (value,))

@@ -1,0 +1,126 @@
+"""Totals under many limits: policy iteration on the one priced cost, and every total from the visits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safedp_opt._dp.linearisation import Linearisation, Lineariser, TotalLineariser
+from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._dp.pricing import Column, Ray, untrapped
+from safedp_opt._methods.lp.subproblem import Linearised, Totals
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats, Ints
+from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import FIRST_DIGITS, TEN_DIGITS
+
+_ONE = np.ones(1)
+
+
+@dataclass(eq=False, kw_only=True)
+class Priced(Column):
+    """Its `values` have one row, for the amounts weighted by these multipliers."""
+
+    multipliers: Floats
+
+
+class PricedTotals(Totals, Linearised):
+    """A column costs two solves, however many limits there are."""
+
+    pricing: PolicyIteration
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self._latest: Priced | None = None
+
+    def first(self, seeds: Sequence[Ints] = ()) -> list[Column]:
+        cost = np.eye(len(self.problem.amounts))[0]
+        zero = np.zeros(self.problem.process.size)
+        return [self.column(policy, cost, zero, zero) for policy in seeds or [self.problem.stopping_policy]]
+
+    def column(
+        self, policy: Ints, multipliers: Floats, value: Floats | None = None, visits: Floats | None = None
+    ) -> Priced:
+        """From guesses at its value and its visits, if any are known."""
+        near = None if value is None else Column(policy, value[None], value[:0])
+        return self._with_totals(self.pricing.priced(multipliers).evaluate(policy, near), multipliers, visits)
+
+    def _with_totals(self, column: Column, multipliers: Floats, visits: Floats | None) -> Priced:
+        green, start = column.green or self.pricing.green(column.policy), self.problem.start
+        rough = green.iterative and visits is not None
+        visits = green.visits(start) if visits is None else green.improve(start, visits, True, NOISE)
+        totals = self.problem.amounts.take(column.policy, axis=1) @ visits
+        if self._latest is not None:
+            self._latest.green = None  # factors are large
+        self._latest = Priced(
+            column.policy, column.values, totals, rough, green, visits, multipliers=multipliers
+        )
+        return self._latest
+
+    def optimum(self, multipliers: Floats, column: Column, precision: float = 0.0) -> Priced | Ray:
+        assert isinstance(column, Priced)
+        pricing = self.pricing.priced(multipliers, FIRST_DIGITS if precision else TEN_DIGITS)
+        best = first = pricing.reweighed(column)
+        for found in pricing.improvements(_ONE, best):
+            if isinstance(found, Ray):
+                pairs = np.flatnonzero(found.flow)
+                if loop := self.pricing.negative_loop(pairs, found.flow[pairs], multipliers):
+                    return loop
+                break
+            gain, best = max(best.cost - found.cost, (best.values - found.values).mean()), found
+            if precision and gain < precision:
+                break
+        self.pricing.iterations += pricing.iterations
+        if best is first:
+            return Priced(
+                column.policy,
+                best.values,
+                column.totals,
+                column.rough,
+                best.green,
+                column.visits,
+                multipliers=multipliers,
+            )
+        return self._with_totals(best, multipliers, column.visits)
+
+    def improvements(
+        self, multipliers: Floats, column: Column, others: Sequence[Column]
+    ) -> Iterator[Column | Ray]:
+        found = self.optimum(multipliers, column)
+        if isinstance(found, Ray) or found.policy is not column.policy:
+            yield found
+
+    def value(self, multipliers: Floats, column: Column) -> Floats:
+        assert isinstance(column, Priced)
+        if not np.array_equal(multipliers, column.multipliers):
+            column = self.pricing.priced(multipliers).reweighed(column)
+        return np.asarray(column.values[0])
+
+    def evaluate(self, policy: Ints, multipliers: Floats, near: Column | None = None) -> Column:
+        return self.column(policy, multipliers, None if near is None else near.values[0])
+
+    def precise(self, column: Column) -> Column:
+        assert isinstance(column, Priced)
+        return self.column(column.policy, column.multipliers)
+
+    @property
+    def is_smooth(self) -> bool:
+        return bool(self.problem.cost.any())
+
+    def lineariser(self) -> Lineariser:
+        return TotalLineariser(
+            self.problem.process, self.problem.amounts, self.pricing.strategy, self.problem.start
+        )
+
+    def column_at(self, point: Linearisation, multipliers: Floats, near: Column) -> Column:
+        likeliest = point.process.argmin(-point.probabilities)
+        policy = untrapped(point.process, likeliest, point.probabilities > 0, near.policy)
+        return self.column(policy, multipliers, multipliers @ point.values, point.visits)
+
+    def offer_point(self, point: Linearisation) -> None:
+        self.ledger.offer_policy(self.problem.invert(point.probabilities))
+
+
+def totals_for(search: Search) -> Totals:
+    """Under one limit, a column's two values cost no more than its one value and its visits."""
+    return PricedTotals(search) if len(search.problem.limits) > 1 else Totals(search)
