@@ -74,7 +74,7 @@ class Bellman:
         best = self.process.least(scores)
         noise = NOISE * np.abs(best)  # a smaller gain may be rounding, and could lead round a free loop
         if min(value.min(), best.min()) < 0 < max(value.max(), best.max()):  # terms may have cancelled
-            noise += NOISE * (self._jumps[policy] @ np.abs(value))
+            noise += NOISE * (self._jumps @ np.abs(value))[policy]
         return scores[policy] > best + noise, best, noise
 
     def greedy(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Ints, Floats]:

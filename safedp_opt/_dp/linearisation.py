@@ -110,9 +110,9 @@ class TotalLineariser(Lineariser):
         return column.policy
 
     def _solve_column(self, column: Column, near: Linearisation | None) -> _Solved | None:
-        if column.green is None or column.visits is None:
+        if column.green is None or column.rough_visits is None:
             return super()._solve_column(column, near)
-        return _Solved(column.green.chain, column.green, column.visits)
+        return _Solved(column.green.chain, column.green, column.rough_visits)
 
     def _solve(self, chain: Process, near: Linearisation | None) -> _Solved | None:
         if loops.closed_classes(chain).max() >= 0:

@@ -31,7 +31,12 @@ def neighbours(pricing: Pricing, safe: Column, risky: Column, limit: float) -> t
     risky_policy = np.where(graph.reachable(process.select(risky.policy), sources), risky.policy, safe.policy)
     safe_policy = np.where(graph.reachable(process.select(safe.policy), sources), safe.policy, risky_policy)
     # Only states that the start does not visit have changed, so the totals and visits still hold.
-    risky = replace(risky, policy=risky_policy, green=None, visits=pricing.visits(risky))
+    risky = replace(
+        risky,
+        policy=risky_policy,
+        green=None,
+        visits=risky.visits if pricing.is_iterative else pricing.visits(risky),
+    )
     safe = replace(safe, policy=safe_policy)
     order = paths.exit_order(process.select(safe_policy))
     order = order[risky_policy[order] != safe_policy[order]]
@@ -40,13 +45,13 @@ def neighbours(pricing: Pricing, safe: Column, risky: Column, limit: float) -> t
         pricing.clock.check()
         pairs = risky.policy[order]
         advantage = usage[pairs] + process.select(pairs).drift(safe.values[-1])[0]
-        crossed = np.cumsum(pricing.visits(risky)[order] * advantage) >= risky.usage.item() - limit
+        crossed = np.cumsum(pricing.rough_visits(risky)[order] * advantage) >= risky.usage.item() - limit
         guess = int(np.argmax(crossed)) if crossed.any() else len(order)
         split = len(order) // 2 if poor_guesses > 2 else guess + (2 * guess < len(order))
         split = min(max(split, 1), len(order) - 1)
         policy = risky.policy.copy()
         policy[order[:split]] = safe.policy[order[:split]]
-        column, before = pricing.evaluate(policy, safe), len(order)
+        column, before = pricing.probe(policy, safe), len(order)
         if column.usage.item() <= limit:
             safe, order = column, order[:split]
         else:

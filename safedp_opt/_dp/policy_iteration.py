@@ -17,10 +17,11 @@ from safedp_opt._markov import loops
 from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tolerances import ACCURACY
-from safedp_opt._tuning import DWARFED, TEN_DIGITS
+from safedp_opt._tolerances import ACCURACY, CANCELLED
+from safedp_opt._tuning import DWARFED, FIRST_DIGITS, KRYLOV_TOLERANCE, TEN_DIGITS
 
 _KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those columns may be asked for
+_EVEN = 20  # the largest amount, against the mean of a step
 _FEW_SWITCHES = 16
 _MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
 
@@ -33,7 +34,7 @@ class PolicyIteration(Pricing):
     ) -> None:
         super().__init__(process, amounts, start, clock)
         self.bellman = Bellman(process, layers)
-        self.strategy, self.tolerance = Strategy(), TEN_DIGITS
+        self.strategy = Strategy()
         self._factorised: deque[Column] = deque()
         self._latest: tuple[Ints, Process] | None = None
 
@@ -72,14 +73,46 @@ class PolicyIteration(Pricing):
             values = np.array(list(map(green.apply, amounts)))
         else:
             values = green.improve_each(amounts, near.values, self.tolerance)
-        column = Column(policy, values, values @ self.start, green.iterative and near is not None, green)
+        error = self.tolerance if green.iterative and near is not None else 0.0
+        column = Column(policy, values, values @ self.start, error, green)
         self._factorised.append(column)
         return column
 
     def visits(self, column: Column) -> Floats:
         if column.visits is None:
-            column.visits = (column.green or self.green(column.policy)).visits(self.start)
+            green, guess = column.green or self.green(column.policy), column.rough_visits
+            if guess is None and self.strategy.mixed and self.is_iterative:
+                guess = self.rough_visits(column)
+            if guess is not None and self._is_even(column.policy, guess):
+                column.visits = green.improve(self.start, guess, True, CANCELLED)
+            else:
+                column.visits = green.visits(self.start, guess)
         return column.visits
+
+    def _is_even(self, policy: Ints, visits: Floats) -> bool:
+        """Whether no total rests on rare states, whose visits would need digits of their own."""
+        sizes = np.abs(self.amounts.take(policy, axis=1))
+        return bool((sizes.max(axis=1) * visits.sum() <= _EVEN * (sizes @ visits)).all())
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.strategy.iterative
+
+    def rough_visits(self, column: Column) -> Floats:
+        if column.visits is not None or not self.is_iterative:
+            return self.visits(column)
+        if column.rough_visits is None:
+            green = column.green or self.green(column.policy)
+            column.rough_visits = green.improve(self.start, 0 * self.start, True, FIRST_DIGITS)
+        return column.rough_visits
+
+    def probe(self, policy: Ints, near: Column) -> Column:
+        if not self.is_iterative:
+            return self.evaluate(policy, near)
+        green, guess = self.green(policy), 0 * self.start if near.rough_visits is None else near.rough_visits
+        visits = green.improve(self.start, guess, True, KRYLOV_TOLERANCE)
+        totals = self.amounts.take(policy, axis=1) @ visits
+        return Column(policy, near.values, totals, KRYLOV_TOLERANCE, green, rough_visits=visits)
 
     def release(self) -> None:
         self._latest = None
@@ -131,9 +164,8 @@ class PolicyIteration(Pricing):
             return value
         size, entries = self.process.size, self.process.moves.nnz
         sweep = 10 * len(self.bellman.blocks) + entries / 500 + size / 50
-        evaluation = 800 + (
-            0.8 * size if self.strategy.iterative else 0.09 * max(self.strategy.fill, 2 * size)
-        )
+        iterating = (0.5 if self.strategy.mixed else 0.8) * size
+        evaluation = 800 + (iterating if self.is_iterative else 0.09 * max(self.strategy.fill, 2 * size))
         return self.bellman.sweep(jump_costs, value, int(np.clip(evaluation / sweep / 2, 2, 200)))
 
     def _evaluate_new(self, policy: Ints, near: Column, seen: set[int]) -> Column | None:

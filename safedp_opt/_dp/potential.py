@@ -48,7 +48,10 @@ class Corrected(NamedTuple):
 
 
 def shrunk(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
-    """A nearly feasible potential, made feasible by a little more weight on the costs, if that can do it."""
+    """A nearly feasible potential, made feasible by a little more weight on the costs, or by lowering it.
+
+    None if neither can do it.
+    """
     process, cost = problem.process, multipliers @ problem.amounts
     slack: Floats
     if cost.min(initial=1) > DWARFED * (largest := np.abs(value).max(initial=0)):  # a plain product will do
@@ -60,7 +63,10 @@ def shrunk(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
     if not (short := slack < 0).any():
         return Dual(multipliers, (value,))
     needed = ratio(-slack[short], cost[short]).max() if cost.min() >= 0 else np.inf
-    return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,)) if np.isfinite(needed) else None
+    if np.isfinite(needed):
+        return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,))
+    lower = ratio(-slack[short], process.exit[short]).max() * (1 + ROUGH)
+    return Dual(multipliers, (value, np.full(len(value), -lower))) if np.isfinite(lower) else None
 
 
 def corrected(

@@ -12,6 +12,7 @@ from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED, SIGNIFICANT
+from safedp_opt._tuning import TEN_DIGITS
 
 
 class _Totals:
@@ -36,10 +37,11 @@ class Column(_Totals):
     """(amounts, states)"""
     totals: Floats
     """The values from the start."""
-    rough: bool = False
-    """Whether the values come from an iterative solve that was stopped at about ten digits."""
+    error: float = 0.0
+    """The tolerance at which an iterative solve was stopped, if the values come from one."""
     green: Green | None = None
     visits: Floats | None = None
+    rough_visits: Floats | None = None
 
 
 @dataclass(eq=False)
@@ -56,6 +58,8 @@ class Pricing(ABC):
     def __init__(self, process: Process, amounts: Floats, start: Floats, clock: Clock) -> None:
         self.process, self.amounts, self.start, self.clock = process, amounts, start, clock
         self.iterations = 0
+        self.tolerance = TEN_DIGITS
+        """Of an iterative solve from the values of a column nearby."""
 
     @abstractmethod
     def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
@@ -64,6 +68,19 @@ class Pricing(ABC):
     @abstractmethod
     def visits(self, column: Column) -> Floats:
         """By state, from the start."""
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether a solve costs less for fewer digits, and has no factors to reuse."""
+        return False
+
+    def rough_visits(self, column: Column) -> Floats:
+        """The same, to steer by."""
+        return self.visits(column)
+
+    def probe(self, policy: Ints, near: Column) -> Column:
+        """For its totals and visits alone. Where that saves solves, its values are those of `near`."""
+        return self.evaluate(policy, near)
 
     @abstractmethod
     def improvements(

@@ -8,9 +8,11 @@ from scipy.sparse import csgraph
 from safedp_opt._markov.graph import digraph
 from safedp_opt._markov.paths import layer_ends
 from safedp_opt._markov.process import Process
-from safedp_opt._tuning import SECONDS_PER_CUBED_WIDTH
+from safedp_opt._model.types import Ints
+from safedp_opt._tuning import SECONDS_PER_CUBED_WIDTH, SECONDS_PER_ENTRY
 
 _HUB = 20  # times the mean number of neighbours
+_FEW_LAYERS = 25
 _ITERATING_WINS = 4  # planes stay below 2, and lattices in three dimensions pass it at about 3,000 states
 
 
@@ -31,21 +33,31 @@ class Shape(NamedTuple):
         return self.width**3 > _ITERATING_WINS * (30 + self.depth) * self.entries
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether a few moves lead nearly anywhere."""
+        return self.depth <= _FEW_LAYERS
+
+    @property
     def seconds(self) -> float:
         """To factorise."""
-        return SECONDS_PER_CUBED_WIDTH * self.width**3
+        return SECONDS_PER_CUBED_WIDTH * self.width**3 + SECONDS_PER_ENTRY * self.entries
 
 
-def shape_of(chain: Process) -> Shape:
-    """Hubs, such as a state of repair, are left out: eliminated last, each fills only its own row."""
-    moves = chain.moves
+def shape_of(chain: Process, members: Ints) -> Shape:
+    """Of the strong component with these `members`, which is nearly all of the chain.
+
+    Hubs, such as a state of repair, are left out: eliminated last, each fills only its own row.
+    """
+    moves, source = chain.moves, int(members[0])
     neighbours = np.diff(moves.indptr) + np.bincount(moves.indices, minlength=chain.size)
-    if (hubs := neighbours > _HUB * neighbours.mean()).any():
+    if (hubs := neighbours > _HUB * neighbours.mean()).any():  # the rest may fall apart
         moves = chain.restrict(np.flatnonzero(~hubs))[0].moves
-    graph = digraph(moves.indices, moves.indptr)
-    source = 0
-    if hubs.any():  # the rest may have fallen apart
-        label = csgraph.connected_components(graph, directed=False)[1]
+        label = csgraph.connected_components(digraph(moves.indices, moves.indptr), directed=False)[1]
         source = int(np.argmax(label == np.bincount(label).argmax()))
-    ends = layer_ends(*csgraph.breadth_first_order(graph, source, directed=False))
-    return Shape(len(ends) - 1, int(np.diff(ends).max()), chain.moves.nnz)
+    for directed in (True, False):  # the first is quicker, and tells a well-mixed chain
+        found = csgraph.breadth_first_order(digraph(moves.indices, moves.indptr), source, directed)
+        ends = layer_ends(*found)
+        shape = Shape(len(ends) - 1, int(np.diff(ends).max()), chain.moves.nnz)
+        if shape.fills_in and shape.is_mixed:
+            break
+    return shape

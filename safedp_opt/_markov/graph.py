@@ -68,8 +68,9 @@ def components(process: Process) -> Ints:
 
 def crossing(process: Process, label: Ints) -> Mask:
     """The pairs that can move to a state with another label."""
-    row = np.repeat(np.arange(process.pairs), np.diff(process.moves.indptr))
-    return mask_of(row[label[process.moves.indices] != label[process.owner][row]], process.pairs)
+    moves = process.moves
+    apart = label[moves.indices] != np.repeat(label[process.owner], np.diff(moves.indptr))
+    return np.diff(np.cumsum(np.append(False, apart))[moves.indptr]) > 0
 
 
 def drop_stranding(process: Process, kept: Mask) -> None:

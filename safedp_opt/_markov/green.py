@@ -24,6 +24,7 @@ from safedp_opt._tolerances import CANCELLED, NOISE, ROUNDING, SMALLEST_TOTAL
 from safedp_opt._tuning import CORRECTION_TOLERANCE, KRYLOV_TOLERANCE, REFINABLE, ROUGH, TEN_DIGITS
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
+_NEARLY_ALL = 0.9
 _MOST_PASSES = 30  # each gains ten digits at the states whose values are far below the others'
 
 
@@ -33,7 +34,9 @@ def _shape(chain: Process, label: Ints) -> Shape:
     if sizes.max() <= _ALWAYS_DIRECT:
         return Shape(0, 0, 0)
     members = np.flatnonzero(label == sizes.argmax())
-    return shape_of(chain if len(members) == chain.size else chain.restrict(members)[0])
+    if len(members) > _NEARLY_ALL * chain.size:
+        return shape_of(chain, members)
+    return shape_of(chain.restrict(members)[0], np.arange(len(members)))
 
 
 def factorising_seconds(chain: Process) -> float:
@@ -70,6 +73,7 @@ class Strategy:
     """What the solves on one process have learnt, for the next policy's chain."""
 
     iterative: bool = False
+    mixed: bool = False
     position: Ints | None = None
     """Each state's place in an elimination order that kept the factors sparse."""
     fill: int = 0
@@ -84,11 +88,13 @@ class Green:
         self.chain = chain
         self._strategy = strategy = strategy or Strategy()
         self._stages: list[Ints] = []
-        self._krylov = Krylov(chain)
         is_large = chain.size > _ALWAYS_DIRECT and not strategy.iterative
+        if is_large:
+            require_time()
         if is_large and (strategy.position is None or self._is_scattered) and self._shape.fills_in:
             self._stages = _stages(chain, self._label)
-            strategy.iterative = not self._stages
+            strategy.iterative, strategy.mixed = not self._stages, self._shape.is_mixed
+        self._krylov = Krylov(chain, strategy.mixed)
         self.iterative = strategy.iterative
 
     @property
@@ -104,37 +110,47 @@ class Green:
         self, rhs: Floats, guess: Floats, transposed: bool = False, tolerance: float = TEN_DIGITS
     ) -> Floats:
         """G·rhs or rhs·G to a `tolerance` overall, which from a good `guess` takes fewer iterations."""
-        if self.iterative and rhs.any():
-            system, leave = self.chain.laplacian, self.chain.leave
-            residual = rhs - (guess @ system if transposed else system @ guess)
-            goal = tolerance * np.linalg.norm(rhs / leave) + CANCELLED * np.linalg.norm(guess)
-            with np.errstate(all="ignore"):
-                step = self._krylov.solve(
-                    residual, transposed, float(goal / np.linalg.norm(residual / leave))
-                )
-            if step is not None:
-                return np.maximum(guess + step, 0) if rhs.min() >= 0 else guess + step
-        return self._solve(rhs, transposed, refines=tolerance < REFINABLE / 100)
+        if (
+            self.iterative
+            and rhs.any()
+            and (found := self._improved(rhs, guess, transposed, tolerance)) is not None
+        ):
+            return np.maximum(found, 0) if rhs.min() >= 0 else found
+        return self._solve(rhs, transposed)
+
+    def _improved(
+        self, rhs: Floats, guess: Floats | None, transposed: bool, tolerance: float
+    ) -> Floats | None:
+        if guess is None:
+            return self._krylov.solve(rhs, transposed, tolerance)
+        moves, leave = self.chain.moves, self.chain.leave
+        residual = rhs - leave * guess + (guess @ moves if transposed else moves @ guess)
+        goal = tolerance * np.linalg.norm(rhs / leave) + CANCELLED * np.linalg.norm(guess)
+        with np.errstate(all="ignore"):
+            step = self._krylov.solve(residual, transposed, float(goal / np.linalg.norm(residual / leave)))
+        return None if step is None else guess + step
 
     def improve_each(self, rows: Floats, guesses: Floats, tolerance: float = TEN_DIGITS) -> Floats:
         return np.array(
             [self.improve(*each, tolerance=tolerance) for each in zip(rows, guesses, strict=True)]
         )
 
-    def visits(self, start: Floats) -> Floats:
-        """start·G: the expected number of visits to each state."""
-        return self._solve(start, True)
+    def visits(self, start: Floats, guess: Floats | None = None) -> Floats:
+        """start·G: the expected number of visits to each state. A `guess` saves iterations."""
+        return self._solve(start, True, guess=guess)
 
-    def _solve(self, rhs: Floats, transposed: bool, refines: bool = True) -> Floats:
+    def _solve(self, rhs: Floats, transposed: bool, guess: Floats | None = None) -> Floats:
         if not rhs.any():
             return np.zeros(len(rhs))
+        if len(rhs) > _ALWAYS_DIRECT:
+            require_time()
         with np.errstate(all="ignore"):
-            solution = self._iterate(rhs, transposed) if self.iterative else None
+            solution = self._iterate(rhs, transposed, guess) if self.iterative else None
             if solution is None:
                 self.iterative = self._strategy.iterative = False
                 solve, refinements = self._factors
                 solution = solve(rhs, transposed)
-                for _ in range(refinements if refines else refinements // 2):
+                for _ in range(refinements):
                     solution += solve(self._residual(rhs, solution, transposed), transposed)
         if not np.isfinite(solution).all():
             raise Inaccurate("the policy's totals are too large for floating point")
@@ -189,11 +205,13 @@ class Green:
             return net_inflow(self.chain, solution) + rhs
         return rhs + self.chain.drift(solution)[0]
 
-    def _iterate(self, rhs: Floats, transposed: bool) -> Floats | None:
+    def _iterate(self, rhs: Floats, transposed: bool, guess: Floats | None) -> Floats | None:
         """Refine until what is left is negligible at every state; None if that fails."""
         leave, moves = self.chain.leave, self.chain.moves.T if transposed else self.chain.moves
-        if (solution := self._krylov.solve(rhs, transposed, KRYLOV_TOLERANCE)) is None:
+        if (solution := self._improved(rhs, guess, transposed, KRYLOV_TOLERANCE)) is None:
             return None
+        if guess is not None:  # it may visit states that this chain never does
+            solution *= graph.reachable(self.chain, np.flatnonzero(rhs))
         for _ in range(_MOST_PASSES):
             # Scaling by the solution makes the small entries count as much as the large ones.
             size = np.abs(solution) + (np.abs(rhs) + moves @ np.abs(solution)) / leave

@@ -7,7 +7,7 @@ from scipy.sparse import linalg
 
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._markov.process import Process
-from safedp_opt._markov.substitution import Sweeps
+from safedp_opt._markov.substitution import BlockSweeps, Sweeps
 from safedp_opt._model.types import Floats
 
 _SWEEPS = 2  # for each step: as good as two steps, at half the vector work
@@ -17,12 +17,15 @@ _STEPS_PER_RUN, _MOST_RUNS = 150, 20
 class Krylov:
     """BiCGSTAB on the fixed point of Gauss-Seidel sweeps, which run against the drift of the chain."""
 
-    def __init__(self, chain: Process) -> None:
-        self.chain = chain
+    def __init__(self, chain: Process, mixed: bool) -> None:
+        """A chain that is well `mixed` has no drift."""
+        self.chain, self._mixed = chain, mixed
 
     @cached_property
-    def _sweeps(self) -> Sweeps:
+    def _sweeps(self) -> Sweeps | BlockSweeps:
         moves = self.chain.moves
+        if self._mixed:
+            return BlockSweeps(moves, self.chain.leave)
         rises = moves.indices > np.repeat(np.arange(self.chain.size, dtype=np.int32), np.diff(moves.indptr))
         return Sweeps(self.chain.laplacian, backwards=2 * (moves.data @ rises) > moves.data.sum())
 
@@ -31,13 +34,13 @@ class Krylov:
     ) -> Floats | None:
         """To a relative `tolerance`, with each entry measured against `scale`; None if that fails."""
         size, sweeps = len(rhs), self._sweeps.transposed if transposed else self._sweeps
-        zero, weights = np.zeros(size), self.chain.leave if scale is None else self.chain.leave * scale
+        weights = self.chain.leave if scale is None else self.chain.leave * scale
         if tolerance >= 1 or not rhs.any():
-            return zero
+            return np.zeros(size)
 
         def product(x: Floats) -> Floats:
             require_time()
-            swept = sweeps.run(x.copy() if scale is None else x * scale, zero, _SWEEPS)
+            swept = sweeps.run(x.copy() if scale is None else x * scale, None, _SWEEPS)
             if scale is not None:
                 swept /= scale
             return np.subtract(x, swept, out=swept)

@@ -16,6 +16,8 @@ def closed_classes(chain: Process) -> Ints:
     if chain.exit.all():
         return np.full(chain.size, -1)
     label = components(chain)
+    if label.max() == chain.size - 1:  # without cycles, only a state that never leaves is closed
+        return np.where(chain.leave > 0, -1, label)
     leaky = mask_of(label[(chain.exit > 0) | crossing(chain, label)], chain.size)
     return np.where(leaky[label], -1, label)
 

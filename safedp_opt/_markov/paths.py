@@ -54,9 +54,10 @@ def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
 
 def heights(process: Process) -> Ints | None:
     """By state: equal within a component, and lower in each that it leads to. None if one is most of them."""
-    label = components(process)
-    if 2 * np.bincount(label).max(initial=0) > np.count_nonzero(np.diff(process.first)):
-        return None
+    firsts = process.first[:-1][np.diff(process.first) > 0]
+    for part in (process.select(firsts), process):  # one policy's chain may tell, and far sooner
+        if 2 * np.bincount(label := components(part)).max(initial=0) > len(firsts):
+            return None
     here = np.repeat(label[process.owner], np.diff(process.moves.indptr))
     there = label[process.moves.indices]
     if (there > here).any():  # SciPy numbers components downstream first, but does not promise to

@@ -1,14 +1,18 @@
-"""Gauss-Seidel sweeps, compiled. On a triangular system, one sweep is the solution."""
+"""Gauss-Seidel sweeps. On a triangular system, one sweep is the solution."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._model.types import Floats, Ints, Sparse
+from safedp_opt._markov.arrays import row_block
+from safedp_opt._model.types import Floats, Ints, Sparse, sp
+
+_BLOCKS, _SMALLEST_BLOCK = 8, 2000
 
 
 class Sweeps:
-    """For a square `system` with its diagonal stored. Rows are taken in `order`, by default their own."""
+    """Row by row, compiled. For a square `system` with its diagonal stored, in its own or another `order`."""
 
     def __init__(self, system: Sparse, order: Ints | None = None, backwards: bool = False) -> None:
         from pyamg.relaxation import relaxation  # small models never need it
@@ -21,9 +25,10 @@ class Sweeps:
     def transposed(self) -> "Sweeps":
         return Sweeps(self.system.T.tocsr(), self._order, not self._backwards)
 
-    def run(self, x: Floats, rhs: Floats, count: int = 1) -> Floats:
-        """In place."""
-        direction, rhs = "backward" if self._backwards else "forward", np.ascontiguousarray(rhs, dtype=float)
+    def run(self, x: Floats, rhs: Floats | None, count: int = 1) -> Floats:
+        """In place. None stands for zeros."""
+        direction = "backward" if self._backwards else "forward"
+        rhs = np.zeros(len(x)) if rhs is None else np.ascontiguousarray(rhs, dtype=float)
         if self._order is None:
             self._relaxation.gauss_seidel(self.system, x, rhs, count, direction)
         else:
@@ -33,3 +38,28 @@ class Sweeps:
     def solve(self, rhs: Floats, transposed: bool) -> Floats:
         """Exact if each row refers only to those before it."""
         return (self.transposed if transposed else self).run(np.zeros(len(rhs)), rhs)
+
+
+class BlockSweeps:
+    """A few blocks of rows at a time, for `leave`·x = rhs + `moves`·x.
+
+    Where moves lead anywhere, that gains nearly as much as row by row, in two thirds of the time.
+    """
+
+    def __init__(self, moves: Sparse, leave: Floats) -> None:
+        self._moves, self._leave = moves, leave
+        data = moves.data / np.repeat(leave, np.diff(moves.indptr))
+        jumps = sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape)
+        count = min(max(len(leave) // _SMALLEST_BLOCK, 1), _BLOCKS)
+        edges = np.linspace(0, len(leave), count + 1).astype(int).tolist()
+        self._blocks = [(slice(low, high), row_block(jumps, low, high)) for low, high in pairwise(edges)]
+
+    @cached_property
+    def transposed(self) -> "BlockSweeps":
+        return BlockSweeps(self._moves.T.tocsr(), self._leave)
+
+    def run(self, x: Floats, rhs: Floats | None, count: int = 1) -> Floats:
+        """In place. None stands for zeros."""
+        for rows, block in self._blocks * count:
+            x[rows] = block @ x if rhs is None else block @ x + rhs[rows] / self._leave[rows]
+        return x

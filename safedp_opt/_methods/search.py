@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,12 +20,16 @@ from safedp_opt._dp.potential import shrunk
 from safedp_opt._dp.pricing import Pricing
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.green import factorising_seconds
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.question import Goal, Question
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._reductions import presolve
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt._solvers.settings import Outcome
+from safedp_opt._tuning import SECONDS_PER_TERM
+
+_TERMS_PER_ROW = 6  # that take as long to build as one more row
 
 
 class Reading(NamedTuple):
@@ -118,6 +123,18 @@ class Search:
 
     def count(self, iterations: int = 1) -> None:
         self.record.iterations += iterations
+
+    def check_time_for_model(self, basis: Ints | None = None, rows_per_pair: int = 0) -> None:
+        """Nothing interrupts the building of a Pyomo model, or the factorising of a policy's `basis`."""
+        if math.isfinite(self.clock.limit):
+            process = self.problem.process
+            terms = (
+                process.moves.nnz
+                + np.count_nonzero(self.problem.amounts)
+                + _TERMS_PER_ROW * rows_per_pair * process.pairs
+            )
+            factorising = 0 if basis is None else factorising_seconds(process.select(basis))
+            self.clock.check(SECONDS_PER_TERM * float(terms) + factorising)
 
     def call_solver(self, model: Any, basic: Iterable[Any] | None = None) -> Outcome:
         """Solve an LP that serves the search, such as a master problem."""

@@ -12,7 +12,7 @@ from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
 from safedp_opt._solvers.settings import Outcome, Termination
 from safedp_opt._tolerances import SIGNIFICANT
-from safedp_opt._tuning import NUDGE
+from safedp_opt._tuning import NUDGE, SECONDS_PER_TERM
 from safedp_opt.formulations import LONG_RUN
 from safedp_opt.formulations._long_run import LongRunData
 
@@ -20,6 +20,7 @@ from safedp_opt.formulations._long_run import LongRunData
 def solve_multichain(search: Search) -> Floats | None:
     """Offer the chosen formulation's answer. Returns its prices."""
     formulation = importlib.import_module(f"safedp_opt.formulations.{LONG_RUN[search.settings.method]}")
+    search.clock.check(2 * SECONDS_PER_TERM * search.ledger.scope.process.moves.nnz)
     model = formulation.build(lp := LongRunData(search.ledger.scope))
     outcome = search.solve_formulation(model)
     return offer_solution(search, lp, outcome, *_read(formulation, model, lp, outcome))

@@ -6,7 +6,8 @@ R + λK answers with a better policy, or with the potential that proves there is
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,16 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tuning import AMPLE_ROOM, NEAR, NUDGE, ROUGH, TIE, TOO_CLOSE_TO_CALL
+from safedp_opt._tuning import (
+    AMPLE_ROOM,
+    FIRST_DIGITS,
+    NEAR,
+    NUDGE,
+    ROUGH,
+    TEN_DIGITS,
+    TIE,
+    TOO_CLOSE_TO_CALL,
+)
 
 _PENALTIES = (4, 4, 40, 40, 1e3, 1e5)  # the safest policy can be absurdly slow, so try cautious ones first
 _MOST_COLUMNS = 2000
@@ -48,7 +58,7 @@ class ColumnGeneration:
         usable, parts = self.ledger.scope.usable, self.search.question.objective.parts
         self._penalties = iter(_PENALTIES if any(part[usable].any() for part in parts) else ())
         self._secants = 12
-        self._loosened = False
+        self._loosened, self._tolerance = False, 10 * FIRST_DIGITS
         self._found_at: dict[Column, float] = {}
         self._support: list[Column] = []
         self._centre: tuple[float, Floats] | None = None
@@ -58,7 +68,9 @@ class ColumnGeneration:
     def solve(self, warm: WarmStart, only_newton: bool = False) -> None:
         """Offer the ledger an answer. With `only_newton`, the caller has a better way on if that fails."""
         seeds, prices = warm
-        for column in self.subproblem.first(seeds):
+        with self.subproblem.loosened(self._tolerance):
+            firsts = self.subproblem.first(seeds)
+        for column in firsts:
             self._add(column)
         try:
             if self._by_newton(prices) or only_newton:
@@ -67,14 +79,22 @@ class ColumnGeneration:
                 self._price(np.append(1, prices), -math.inf)
             self._generate()
         except (OutOfTime, Inaccurate):
-            if self._best_estimate:
-                self.subproblem.offer_potential(*self._best_estimate[1:])
-            found = self.master.solve(self.columns)
-            self.mix = found if isinstance(found, Mixture) else None
+            with contextlib.suppress(OutOfTime, Inaccurate):
+                self._salvage()
             raise
         finally:
             self.search.count(self.subproblem.iterations)
         self.finish()
+
+    def _salvage(self) -> None:
+        """Cut short, offer the best mixture so far, and then the best bound."""
+        try:
+            found = self.master.solve(self.columns)
+            self.mix = found if isinstance(found, Mixture) else None
+            self.finish()
+        finally:
+            if self._best_estimate:
+                self.subproblem.offer_potential(*self._best_estimate[1:])
 
     def _by_newton(self, prices: Floats | None) -> bool:
         """Whether it settles the question. If not, its policies are among the columns."""
@@ -92,13 +112,13 @@ class ColumnGeneration:
             if self._watched and multipliers[0]:
                 self._estimate(multipliers, column)
 
+        self.search.record.used_solver |= not self.search.settings.names_solver
         newton = Newton(self.subproblem, self.latest, keep)
         newton.run(prices)
         self.flow, self.prices = newton.flow, newton.multipliers[1:]
         self._note_centre(newton.multipliers, newton.best)
         if self.ledger.settled and self.search.record.method == "lagrangian" and self.ledger.best:
             self.search.record.objective = self.ledger.upper
-        self.search.record.used_solver |= not self.search.settings.names_solver
         return self.ledger.settled
 
     def finish(self) -> None:
@@ -109,6 +129,7 @@ class ColumnGeneration:
             self.flow = self.subproblem.offer(self.mix, self.columns, self.latest, self._roomiest)
 
     def _generate(self) -> None:
+        self.subproblem.begin_round()
         for _ in range(_MOST_COLUMNS):
             found = self.master.solve(self.columns)
             self._support = [
@@ -122,11 +143,12 @@ class ColumnGeneration:
                 return
             if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
                 return
+            self.subproblem.begin_round()
         self.mix = None
 
     def _add(self, column: Column) -> None:
         at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
-        if column.rough and at_limit.any():
+        if column.error and at_limit.any():
             column = self.subproblem.precise(column)  # which side it is on takes every digit
         self.columns.append(column)
         self.latest = column
@@ -155,13 +177,17 @@ class ColumnGeneration:
         ):
             first = self.latest  # it has been improved in the states that the start does not visit, too
         self.latest = first
-        for count, found in enumerate(self.subproblem.improvements(multipliers, first, known), 1):
+        for count, found in enumerate(self._improvements(multipliers, first, known), 1):
             if isinstance(found, Ray):
                 return self._add_ray(found)
             self._add(found)
             self._note_centre(multipliers, found)
             if multipliers[0] and len(multipliers) == 2:
                 self._found_at[self.latest] = multipliers[1]
+            gain = np.divide((first.totals - found.totals) @ multipliers, np.abs(found.totals) @ multipliers)
+            self._tolerance = float(
+                np.clip(np.nan_to_num(gain) * FIRST_DIGITS * 100, TEN_DIGITS, 10 * FIRST_DIGITS)
+            )
             beats = found.totals @ multipliers < level or count >= rounds
             if (
                 multipliers[0]
@@ -173,6 +199,19 @@ class ColumnGeneration:
                 return True
         return False
 
+    def _improvements(self, multipliers: Floats, first: Column, known: list[Column]) -> Iterator[Generator]:
+        """The first is evaluated only to a small part of the last gain, since it is soon replaced."""
+        rounds = self.subproblem.improvements(multipliers, first, known)
+        with self.subproblem.loosened(self._tolerance):
+            return chain(list(islice(rounds, 1)), rounds)
+
+    def _sharpen(self) -> bool:
+        """Give the columns that matter their missing digits. False if they lack none."""
+        coarse = [c for c in dict.fromkeys([*self._support, self.latest]) if c.error > TEN_DIGITS]
+        for column in coarse:
+            vars(column).update(vars(self.subproblem.sharpened(column)))
+        return bool(coarse)
+
     @property
     def _watched(self) -> bool:
         return self.search.clock.progress is not None or math.isfinite(self.search.clock.limit)
@@ -183,7 +222,7 @@ class ColumnGeneration:
         if (bounding := self.subproblem.bounding(multipliers, column)) is not None:
             scale, *prices = bounding
             bound = float(column.totals @ multipliers - self.master.limits @ prices) / scale
-        if self._best_estimate is None or bound > self._best_estimate[0]:
+        if self._best_estimate is None or bound >= self._best_estimate[0]:
             self._best_estimate = (bound, multipliers, column)
         lower = max(self._best_estimate[0], self.ledger.checked.value)
         self.search.clock.report(len(self.columns), lower, self.mix.cost if self.mix else math.inf)
@@ -200,6 +239,8 @@ class ColumnGeneration:
         if (guess := self._secant(mix)) is not None:
             multipliers, level = np.array([1, guess]), enough + guess * self.master.limits.item()
             if self._price(multipliers, level, enough):
+                return True
+            if self._sharpen():
                 return True
             self._secants = 0
             if self.latest.totals @ multipliers >= level:
@@ -286,6 +327,8 @@ class ColumnGeneration:
 
     def _prove(self, multipliers: Floats, level: float, proven: Callable[[], bool]) -> bool:
         """Offer the latest column's potential. True if refining it turns up one that beats `level`."""
+        if self._sharpen():  # then the master has to look again
+            return True
         for column in self.subproblem.refinements(multipliers, self.latest, proven):
             self._add(column)
             if self.latest.totals @ multipliers < level:
@@ -295,7 +338,7 @@ class ColumnGeneration:
     def _roomiest(self) -> Shortfall:
         """Extend the columns until some mixture stays clear of every limit, or none can."""
         while True:
-            room = self.master.roomiest(self.columns)
+            room, self._tolerance = self.master.roomiest(self.columns), TEN_DIGITS
             multipliers = np.append(0, room.direction)
             if room.violation < -AMPLE_ROOM or not self._price(multipliers, self._level(multipliers)):
                 return room._replace(shares=np.pad(room.shares, (0, len(self.columns) - len(room.shares))))
@@ -306,10 +349,5 @@ def decompose(
 ) -> ColumnGeneration:
     """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
     decomposition = ColumnGeneration(subproblem)
-    try:
-        decomposition.solve(warm or WarmStart(), only_newton)
-    except (OutOfTime, Inaccurate):
-        with contextlib.suppress(OutOfTime, Inaccurate):
-            decomposition.finish()
-        raise
+    decomposition.solve(warm or WarmStart(), only_newton)
     return decomposition

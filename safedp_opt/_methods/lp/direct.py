@@ -9,7 +9,6 @@ import numpy as np
 
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._markov.green import factorising_seconds
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.lp.choice import lp_beats_columns, lp_beats_newton
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
@@ -17,10 +16,8 @@ from safedp_opt._methods.lp.priced import totals_for
 from safedp_opt._methods.lp.rounding import roundings
 from safedp_opt._methods.search import Reading, Search
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions.presolve import Problem
 from safedp_opt._solvers.settings import Termination
 from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
-from safedp_opt._tuning import SECONDS_PER_TERM
 from safedp_opt.formulations import LINEAR, statewise
 from safedp_opt.formulations._data import Data
 
@@ -38,17 +35,20 @@ def solve_lp(search: Search) -> WarmStart:
     if settings.warm_start and settings.solver.name == "highs" and is_slow:
         with contextlib.suppress(Inaccurate):
             scout = _scout(search)
-    if search.clock.remaining <= _least_seconds(problem, scout):
-        if scout and settings.fallbacks:
-            search.adopt(scout.search)
-        raise OutOfTime
+    try:
+        search.check_time_for_model(
+            scout.latest.policy if scout else None, rows_per_pair=settings.method == "dual"
+        )
+    except OutOfTime:
+        _take_over(search, scout.search if scout else None)
+        raise
     model = formulation.build(lp := Data(problem))
     outcome = search.solve_formulation(model, _basis(formulation, model, lp, scout) if scout else None)
     if outcome.termination is not Termination.OPTIMAL:
         search.remark_on(outcome)
     if outcome.objective is None:
-        if scout and outcome.termination is Termination.TIME_LIMIT and settings.fallbacks:
-            search.adopt(scout.search)
+        if scout and outcome.termination is Termination.TIME_LIMIT:
+            _take_over(search, scout.search)
         return WarmStart([scout.latest.policy] if scout else [])
     return offer_reading(search, Reading(*formulation.read(model, lp, outcome.duals)))
 
@@ -92,17 +92,15 @@ def _scout(search: Search) -> ColumnGeneration:
     try:
         return decompose(totals_for(side), only_newton=lp_beats_columns(search))
     except OutOfTime:
-        if search.settings.fallbacks:
-            search.adopt(side)
+        _take_over(search, side)
         raise
 
 
-def _least_seconds(problem: Problem, scout: ColumnGeneration | None) -> float:
-    """To build the model, and to factorise a first basis. Neither can be interrupted."""
-    building = SECONDS_PER_TERM * (problem.process.moves.nnz + np.count_nonzero(problem.amounts))
-    if scout is None:
-        return building
-    return building + factorising_seconds(problem.process.select(scout.latest.policy))
+def _take_over(search: Search, side: Search | None) -> None:
+    """Out of time, the answer of the warm start is better than none."""
+    if side is not None and search.settings.fallbacks:
+        search.adopt(side)
+        search.record.repairs += ["policy iteration"] * (side.ledger.best is not None)
 
 
 def _basis(formulation: ModuleType, model: Any, lp: Data, scout: ColumnGeneration) -> list[Any]:

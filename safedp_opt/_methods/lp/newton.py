@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.linearisation import Linearisation
 from safedp_opt._dp.pricing import Column
 from safedp_opt._markov.deadline import Inaccurate
@@ -18,9 +17,10 @@ from safedp_opt._methods.lp.subproblem import Linearised
 from safedp_opt._methods.lp.switches import Box, Switched, Switches
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
-from safedp_opt._tuning import DWARFED, NEAR, ROUGH, SETTLED_PRICES
+from safedp_opt._tuning import DWARFED, NEAR, ROUGH, SETTLED_PRICES, SMALL_STEP
 
 _MOST_PRICES, _MOST_CORRECTIONS, _MOST_FINISHES, _MOST_STRAYS = 80, 20, 4, 3
+_CAUTION = 10
 _FIRST_RADIUS = 0.5  # at a price of one, using up a limit costs as much as the objective
 
 
@@ -50,18 +50,14 @@ class Newton:
         """Of the policy that was offered."""
         self._radius = self._widest = np.full(len(self.limits), _FIRST_RADIUS)
         self._point: Linearisation | None = None
-        self._hasty = True
+        self._hasty, self._is_insured = True, False
 
     def run(self, prices: Floats | None = None) -> None:
         """Offer the ledger what comes of it. `prices`, in the model's units, are tried first."""
         if prices is not None:
             self.prices = prices * self.units[1:] / self.units[0]
         with contextlib.suppress(_NoModel, Inaccurate, np.linalg.LinAlgError):
-            try:
-                self._ascend()
-            except OutOfTime:
-                self._retreat()
-                raise
+            self._ascend()
 
     @property
     def multipliers(self) -> Floats:
@@ -102,6 +98,8 @@ class Newton:
             self.units[0], self.prices = abs(first.cost), self.prices / share
         point, settled, finishes = self._centre_on(first, self.prices), SETTLED_PRICES, 0
         for _ in range(_MOST_PRICES):
+            self._insure()
+            self.subproblem.begin_round()
             box = Box.around(self.prices, self._radius)
             if (step := self._switches(point).solve(point.probabilities, self.prices, box)) is None:
                 return
@@ -185,16 +183,10 @@ class Newton:
         for finer in self.subproblem.refinements(multipliers, found, lambda: self.ledger.settled):
             self.keep(multipliers, finer)
 
-    def _retreat(self) -> None:
-        """Out of time: aim inside the limits, by more each time that the linear model is off."""
-        point, margin, self.clock = self._point, 0.0, self.clock.extended()
-        while point is not None and self.ledger.best is None:
-            self.clock.check()
-            box = Box.around(self.prices, 10 * self._widest)
-            step = self._switches(point, margin).solve(point.probabilities, self.prices, box)
-            if step is None or (point := self.lineariser.at_shares(step.shares, point)) is None:
-                return
-            if (excess := float((point.totals[1:] - self.limits).max())) <= 0:
-                self.subproblem.offer_point(point)
-                return
-            margin += excess
+    def _insure(self) -> None:
+        """Prices rise from below, so all policies so far may break a limit. Find one to fall back on."""
+        if not self._is_insured and self.clock.elapsed > self.clock.limit / 4:
+            self._is_insured = True
+            self._price(
+                self._multipliers(_CAUTION * (self.prices + self._widest)), self.best, SMALL_STEP * _CAUTION
+            )

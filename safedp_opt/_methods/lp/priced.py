@@ -8,10 +8,10 @@ import numpy as np
 from safedp_opt._dp.linearisation import Linearisation, Lineariser, TotalLineariser
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.pricing import Column, Ray, untrapped
+from safedp_opt._markov.deadline import require_time
 from safedp_opt._methods.lp.subproblem import Linearised, Totals
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import FIRST_DIGITS, TEN_DIGITS
 
 _ONE = np.ones(1)
@@ -29,8 +29,8 @@ class PricedTotals(Totals, Linearised):
 
     pricing: PolicyIteration
 
-    def __init__(self, search: Search) -> None:
-        super().__init__(search)
+    def __init__(self, search: Search, pricing: PolicyIteration) -> None:
+        super().__init__(search, pricing)
         self._latest: Priced | None = None
 
     def first(self, seeds: Sequence[Ints] = ()) -> list[Column]:
@@ -43,17 +43,27 @@ class PricedTotals(Totals, Linearised):
     ) -> Priced:
         """From guesses at its value and its visits, if any are known."""
         near = None if value is None else Column(policy, value[None], value[:0])
-        return self._with_totals(self.pricing.priced(multipliers).evaluate(policy, near), multipliers, visits)
+        column = self.pricing.priced(multipliers, tolerance := self.pricing.tolerance).evaluate(policy, near)
+        return self._with_totals(column, multipliers, visits, tolerance)
 
-    def _with_totals(self, column: Column, multipliers: Floats, visits: Floats | None) -> Priced:
+    def _with_totals(
+        self, column: Column, multipliers: Floats, visits: Floats | None, tolerance: float
+    ) -> Priced:
         green, start = column.green or self.pricing.green(column.policy), self.problem.start
-        rough = green.iterative and visits is not None
-        visits = green.visits(start) if visits is None else green.improve(start, visits, True, NOISE)
+        error = tolerance if green.iterative and visits is not None else 0.0
+        visits = green.visits(start) if visits is None else green.improve(start, visits, True, tolerance)
         totals = self.problem.amounts.take(column.policy, axis=1) @ visits
         if self._latest is not None:
             self._latest.green = None  # factors are large
         self._latest = Priced(
-            column.policy, column.values, totals, rough, green, visits, multipliers=multipliers
+            column.policy,
+            column.values,
+            totals,
+            error,
+            green,
+            None if error else visits,
+            visits,
+            multipliers=multipliers,
         )
         return self._latest
 
@@ -76,12 +86,13 @@ class PricedTotals(Totals, Linearised):
                 column.policy,
                 best.values,
                 column.totals,
-                column.rough,
+                column.error,
                 best.green,
                 column.visits,
+                column.rough_visits,
                 multipliers=multipliers,
             )
-        return self._with_totals(best, multipliers, column.visits)
+        return self._with_totals(best, multipliers, column.rough_visits, pricing.tolerance)
 
     def improvements(
         self, multipliers: Floats, column: Column, others: Sequence[Column]
@@ -98,6 +109,10 @@ class PricedTotals(Totals, Linearised):
 
     def evaluate(self, policy: Ints, multipliers: Floats, near: Column | None = None) -> Column:
         return self.column(policy, multipliers, None if near is None else near.values[0])
+
+    def sharpened(self, column: Column) -> Column:
+        assert isinstance(column, Priced)
+        return self.column(column.policy, column.multipliers, column.values[0], column.rough_visits)
 
     def precise(self, column: Column) -> Column:
         assert isinstance(column, Priced)
@@ -123,4 +138,5 @@ class PricedTotals(Totals, Linearised):
 
 def totals_for(search: Search) -> Totals:
     """Under one limit, a column's two values cost no more than its one value and its visits."""
-    return PricedTotals(search) if len(search.problem.limits) > 1 else Totals(search)
+    require_time()
+    return (PricedTotals if len(search.problem.limits) > 1 else Totals)(search, search.pricing())

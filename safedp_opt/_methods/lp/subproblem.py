@@ -1,7 +1,10 @@
 """What a search over prices needs of one kind of question: columns, proofs, and a policy from a mixture."""
 
+import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +14,13 @@ from safedp_opt._dp.potential import corrected, shrunk
 from safedp_opt._dp.pricing import Column, Pricing, Ray
 from safedp_opt._dp.staircase import stepped
 from safedp_opt._dp.value_iteration import ValueIteration
+from safedp_opt._markov.deadline import require_time
 from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.recovery import PrimalRecovery
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import SMALLEST_GAP
+from safedp_opt._tuning import TEN_DIGITS
 
 _ALWAYS_TO_THE_VERTEX = 300  # states
 
@@ -26,6 +31,21 @@ Roomiest = Callable[[], Shortfall]
 class Subproblem(ABC):
     def __init__(self, search: Search) -> None:
         self.search, self.ledger, self.master = search, search.ledger, Master(search)
+        self._rounds: list[float] = []
+
+    def begin_round(self) -> None:
+        """Raises `OutOfTime` unless a further round would leave the time to make and check a policy."""
+        self._rounds.append(self.search.clock.elapsed)
+        self.search.clock.check(max(0.0, self.reserve - self.search.clock.grace))
+
+    @property
+    def reserve(self) -> float:
+        """About the seconds that this takes."""
+        return self._rounds_to_finish * float(np.median(np.diff(self._rounds))) if self._rounds[1:] else 0.0
+
+    @property
+    def _rounds_to_finish(self) -> int:
+        return 3
 
     @property
     def precision(self) -> float:
@@ -58,6 +78,15 @@ class Subproblem(ABC):
         """Offer the policy or the ray that the master found. May return its flow."""
 
     def precise(self, column: Column) -> Column:
+        return column
+
+    @contextlib.contextmanager
+    def loosened(self, tolerance: float) -> Iterator[None]:
+        """Meanwhile, iterative solves may stop at this tolerance."""
+        yield
+
+    def sharpened(self, column: Column) -> Column:
+        """With the digits that were left out while `loosened`."""
         return column
 
     def bounding(self, multipliers: Floats, column: Column) -> Floats | None:
@@ -116,8 +145,16 @@ class Totals(Subproblem):
     def iterations(self) -> int:
         return self.pricing.iterations
 
+    @property
+    def _rounds_to_finish(self) -> int:
+        """A round solves inexactly, and the check to the last digit."""
+        return 8 if self.pricing.is_iterative and len(self.problem.limits) < 2 else 3
+
     def first(self, seeds: Sequence[Ints] = ()) -> list[Column]:
-        return [self.pricing.evaluate(policy) for policy in seeds or [self.problem.stopping_policy]]
+        require_time()
+        policies = seeds or [self.problem.stopping_policy]
+        zero = np.zeros((len(self.problem.amounts), self.problem.process.size))
+        return [self.pricing.evaluate(policy, Column(policy, zero, zero[:, 0])) for policy in policies]
 
     def improvements(
         self, multipliers: Floats, column: Column, others: Sequence[Column]
@@ -126,6 +163,17 @@ class Totals(Subproblem):
 
     def precise(self, column: Column) -> Column:
         return self.pricing.evaluate(column.policy)
+
+    @contextlib.contextmanager
+    def loosened(self, tolerance: float) -> Iterator[None]:
+        self.pricing.tolerance = tolerance
+        try:
+            yield
+        finally:
+            self.pricing.tolerance = TEN_DIGITS
+
+    def sharpened(self, column: Column) -> Column:
+        return self.pricing.evaluate(column.policy, column)
 
     def value(self, multipliers: Floats, column: Column) -> Floats:
         """The weighted total from each state."""
@@ -147,7 +195,7 @@ class Totals(Subproblem):
     def refinements(
         self, multipliers: Floats, column: Column, proven: Callable[[], bool]
     ) -> Iterator[Column]:
-        if (multipliers @ self.problem.amounts).min(initial=1) > 0:
+        if (multipliers @ self.problem.amounts).min(initial=1) > 0 or self.problem.process.exit.all():
             self.offer_potential(multipliers, column)
         if self.problem.heights is not None and not proven():
             value = self.value(multipliers, column)
@@ -180,8 +228,13 @@ class Totals(Subproblem):
     def offer(
         self, found: Mixture | UnboundedRay, columns: list[Generator], latest: Column, roomiest: Roomiest
     ) -> Floats | None:
-        # What was found is worth the few solves that make one policy of it, even out of time.
-        self.pricing.clock = self.search.clock.extended()
+        # Even out of time, it is worth a few solves to randomise less, if they leave time for the check.
+        clock = self.search.clock
+        self.pricing.clock = (
+            replace(clock, limit=clock.limit + clock.grace - 1.5 * self.reserve)
+            if math.isfinite(clock.limit)
+            else clock
+        )
         recovery = PrimalRecovery(self.search, self.pricing, self.master, columns, latest, roomiest)
         if isinstance(found, Mixture):
             return recovery.offer_mix(found)

@@ -90,7 +90,7 @@ def _milp(search: Search, relaxed: Bound, guard: Guard | None, started: bool) ->
     """The model, perhaps `started` from the incumbent; and whether it is sure to contain the best policy."""
     problem, best = search.problem, search.ledger.best
     bounds = most_visits(search, search.ledger.upper, relaxed)
-    search.clock.check()
+    search.check_time_for_model(problem.stopping_policy, rows_per_pair=2)
     model = selection.build(Data(problem), bounds.clip(SMALLEST_M, LARGEST_M), guard.floor if guard else None)
     for pair in np.flatnonzero(bounds < 0).tolist():
         model.z[pair].setub(0)

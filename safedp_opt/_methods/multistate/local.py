@@ -157,6 +157,7 @@ class LocalSearch:
         tangent = linearised.Tangent(
             point.probabilities, slopes[0], advantages[1], room, slopes[2:], aim, self.penalties
         )
+        self.search.check_time_for_model(process.argmin(-point.probabilities), rows_per_pair=1)
         model = linearised.build(process, tangent, radius)
         basic = [
             *model.t.values(),
