@@ -1,5 +1,6 @@
 """Shared by the benchmarks: the models, and one measurement in a process of its own."""
 
+import importlib
 import math
 import multiprocessing
 import os
@@ -13,6 +14,7 @@ import safedp_opt as sd
 
 LOADING_SECONDS = 600
 SLOW_SECONDS = 7
+START_UP = ("pyamg", "highspy")  # imported on first use, and no part of a solve
 
 
 class Measured(NamedTuple):
@@ -50,6 +52,8 @@ def from_arrays_to_answer(name, question):
 
 def _child(pipe, prepare, arguments):
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Storm logs to standard output
+    for module in START_UP:
+        importlib.import_module(module)
     call = prepare(*arguments)
     pipe.send("ready")
     began = time.perf_counter()

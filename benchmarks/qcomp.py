@@ -16,18 +16,17 @@ from pathlib import Path
 from measuring import header, measure, row
 
 import safedp_opt as sd
-from safedp_opt._methods.settings import start_clock
 
 OUR_SECONDS = 300
+QUICK = 0.3  # seconds, of which Storm spends a good part on starting
 PRECISION = 1e-7  # Storm's is absolute, and ours relative
 
 
 def ours(path, constants, text):
     mdp = sd.read(path, constants=dict(pair.split("=") for pair in constants.split(",") if pair))
-    start_clock().with_pyomo()  # imports are start-up
 
     def call():
-        best = sd.solve(mdp, property=text)
+        best = sd.solve(mdp, property=text)  # its `seconds` leave the parsing out
         return str(best.status), best.objective, best.seconds
 
     return call
@@ -84,7 +83,7 @@ def main():
             measure(storm, *model, query["numerical"], limit=options.limit),
             runs["numerical"].result,
         )
-        ratios += [rival.seconds / seconds] if rival else []
+        ratios += [rival.seconds / seconds] if rival and rival.seconds > QUICK else []
         row(
             query["name"],
             f"{query['states']:,}",
@@ -97,7 +96,8 @@ def main():
     if ratios:
         mean = math.exp(sum(map(math.log, ratios)) / len(ratios))
         print(
-            f"\nOn the {len(ratios)} that Storm finishes, it takes {mean:.2f} times as long (geometric mean)."
+            f"\nOn the {len(ratios)} that take Storm from {QUICK} to {options.limit:g} s, it takes {mean:.2f} times as long "
+            f"(geometric mean), and {min(ratios):.2f} times at the least."
         )
     print("\n".join(faults) or "Every verdict and optimum is the published or the reference one.")
     return bool(faults)

@@ -73,7 +73,9 @@ def test_a_faulty_linear_solver_changes_no_verified_result(monkeypatch, instance
     chain, rng = first_policy(instance), np.random.default_rng(0)
     dense, rhs = np.linalg.inv(chain.laplacian.toarray()), rng.random(chain.size)
     honest = Green._solve
-    monkeypatch.setattr(Green, "_solve", lambda *args: honest(*args) * (1 + error * rng.random(chain.size)))
+    monkeypatch.setattr(
+        Green, "_solve", lambda *args, **_: honest(*args) * (1 + error * rng.random(chain.size))
+    )
     if error < 1e-6:  # corrections alone must do
         monkeypatch.setattr(Elimination, "solve", None)
     assert VerifiedGreen(chain).apply(rhs) == pytest.approx(dense @ rhs, rel=2e-11)

@@ -1,0 +1,137 @@
+"""The routes for large models, each with its fallback off, and the deadline. Nothing here is timed."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import linprog
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import safedp_opt as sd
+from safedp_opt._markov import factors, fill, green
+from safedp_opt._markov.deadline import Inaccurate, ending_in
+from safedp_opt._markov.elimination import Elimination
+from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import Process, whole_process
+from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._methods import search
+from safedp_opt._methods.lp import subproblem
+from safedp_opt._model.mdp import indexed
+from safedp_opt._solvers.linear import Linear, scaled
+
+from support.families import cube, many, plain_lp, question, tandem
+
+
+def last_actions(mdp):
+    process = whole_process(indexed(mdp))
+    return process.select(process.first[1:] - 1)
+
+
+def test_a_lattice_is_iterated_on_in_three_dimensions_and_factorised_in_two():
+    assert Green(last_actions(tandem(18, 3))).iterative
+    assert not Green(last_actions(tandem(70))).iterative
+
+
+def test_a_hub_is_no_reason_to_iterate():
+    size, each = 5000, np.arange(5000)
+    wear = sp.csr_array((np.full(size - 1, 0.5), (each[:-1], each[1:])), shape=(size, size))
+    repair = sp.csr_array((np.full(size - 1, 0.4), (each[1:], 0 * each[1:])), shape=(size, size))
+    assert not Green(Process(each, wear + repair, np.full(size, 0.1))).iterative
+
+
+def test_iteration_gets_every_digit_of_rare_visits(monkeypatch):
+    chain = last_actions(tandem(16, 3, discount=0.5))
+    start = np.eye(1, chain.size)[0]
+    exact = factors.whole(chain, None).solve(start, True)
+    assert 0 < exact.min() < 1e-50
+    monkeypatch.setattr(factors, "whole", None)
+    monkeypatch.setattr(Elimination, "solve", None)
+    assert VerifiedGreen(chain).visits(start) == pytest.approx(exact, rel=2e-11, abs=0)
+
+
+def test_inexact_solves_reach_the_optimum_of_exact_ones(monkeypatch):
+    mdp = cube(18)
+    with monkeypatch.context() as patch:
+        patch.setattr(fill, "_ITERATING_WINS", 0)
+        iterated = sd.solve(mdp, 0.2)
+    monkeypatch.setattr(fill, "_ITERATING_WINS", np.inf)
+    factorised = sd.solve(mdp, 0.2)
+    assert iterated.status == factorised.status == "optimal"
+    assert iterated.cost == pytest.approx(factorised.cost, rel=1e-7)
+    assert iterated.risk == pytest.approx(0.2, rel=1e-12)
+
+
+def layered(levels, width, cycles):
+    """Moves go down a level, or round it if it is to have `cycles`. Most are free; the exits cost."""
+    rng, size = np.random.default_rng(0), levels * width
+    owner = np.arange(size).repeat(3)
+    level, is_round = owner // width, cycles & (np.arange(3 * size) % 3 == 0)
+    down = np.minimum((level + 1)[:, None] * width + rng.integers(width, size=(3 * size, 2)), size + 1)
+    down[level == levels - 1] = size, size + 1
+    successors = np.where(is_round[:, None], (owner // 4 * 4 + (owner + 1) % 4)[:, None], down)
+    chances = rng.dirichlet(np.ones(2), 3 * size)
+    parts = (chances.ravel(), (np.arange(3 * size).repeat(2), successors.ravel()))
+    cost = rng.random(3 * size) * ((level == levels - 1) | (rng.random(3 * size) < 0.3))
+    return sd.MDP.from_arrays(
+        sp.csr_array(parts), cost, pair_state=owner, target=[size], forbidden=[size + 1], start=0
+    )
+
+
+@pytest.mark.parametrize("cycles", [False, True])
+def test_heights_prove_the_optimum_of_a_nearly_acyclic_model(monkeypatch, cycles):
+    mdp = layered(20, 40, cycles)
+    limit = (sd.safest(mdp).risk + sd.solve(mdp).risk) / 2
+    monkeypatch.setattr(subproblem, "corrected", None)
+    best = sd.solve(mdp, limit)
+    assert best.status == "optimal"
+    assert best.cost == pytest.approx(linprog(**plain_lp(mdp, limit)).fun, rel=1e-6)
+
+
+def test_a_discount_gives_a_bound_without_correction_where_some_step_is_free(monkeypatch):
+    monkeypatch.setattr(subproblem, "corrected", None)
+    mdp = tandem(20)
+    assert sd.solve(mdp, **question(mdp, 360)).status == "optimal"
+
+
+@pytest.mark.parametrize("queues", [2, 3])
+def test_no_solve_starts_past_the_deadline(queues):
+    chain = last_actions(tandem(40 if queues == 2 else 16, queues))
+    verified = VerifiedGreen(chain)
+    with ending_in(0), pytest.raises(Inaccurate, match="time limit"):
+        verified.apply(chain.exit)
+    assert verified.apply(chain.exit) == pytest.approx(1)
+
+
+def test_no_factorisation_starts_that_would_outlast_the_limit(monkeypatch):
+    monkeypatch.setattr(fill, "SECONDS_PER_ENTRY", 1e3)
+    monkeypatch.setattr(green.factors, "whole", None)
+    mdp = tandem(30)
+    best = sd.solve(mdp, **question(mdp, 360), time_limit=1000)
+    assert best.status == "unknown"
+    assert "time limit" in best.message
+
+
+def test_the_warm_start_answers_if_the_lp_could_not_be_built_in_time(monkeypatch):
+    monkeypatch.setattr(search, "SECONDS_PER_TERM", 1e3)
+    mdp = tandem(25)
+    best = sd.solve(mdp, **question(mdp, 360), method="primal", time_limit=1000)
+    assert (best.status, best.solver) == ("optimal", None)
+    assert "The answer was refined by policy iteration." in best.notes
+
+
+def test_blas_has_one_thread_during_a_solve_and_its_own_afterwards():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        mdp = many(20, 1)
+        sd.solve(mdp, **question(mdp, 47), progress=lambda *_: seen.append(threads()))
+        assert threads() == before
+    assert seen[0] <= {1}
+
+
+def test_a_row_of_small_entries_is_scaled_up():
+    matrix, ones = sp.csr_array([[1.0, 1.0], [1e-6, 3e-6]]), np.ones(2)
+    linear, _ = scaled(Linear.continuous(matrix, ones, (ones, ones), (0 * ones, 9 * ones)))
+    assert 0.5 <= linear.matrix[[1]].max() <= 2

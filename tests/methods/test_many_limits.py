@@ -1,0 +1,90 @@
+"""Each route for many limits on its own, against SciPy's LP."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import safedp_opt as sd
+from safedp_opt._methods.lp.column_generation import ColumnGeneration
+from safedp_opt._methods.lp.master import Master
+from safedp_opt._methods.lp.newton import Newton
+
+from support.families import many, plain_lp, question, tandem
+
+CASES = {
+    "random": (lambda: many(80, 10), 47, False),
+    "iterative": (lambda: many(650, 3), 47, False),
+    "queues": (lambda: tandem(6, 3), 360, False),
+    "random averages": (lambda: many(60, 5, discount=1), 0.47, True),
+    "queue averages": (lambda: tandem(8, discount=1), 0.36, True),
+}
+
+
+def agrees_with_the_lp(mdp, limit, average=False, **options):
+    best = sd.solve(mdp, **question(mdp, limit, average), **options)
+    lp = linprog(**plain_lp(mdp, limit, average), method="highs-ipm")
+    assert best.status == "optimal"
+    assert best.objective == pytest.approx(lp.fun, rel=2e-7)
+    assert list(best.constraints.price.abs()) == pytest.approx(-lp.ineqlin.marginals, rel=1e-3, abs=1e-5)
+    assert not any("refined" in note for note in best.notes)
+    return best
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_newtons_method_alone(monkeypatch, name):
+    monkeypatch.setattr(ColumnGeneration, "_generate", None)
+    build, limit, average = CASES[name]
+    best = agrees_with_the_lp(mdp := build(), limit, average)
+    assert best.method == "lagrangian"
+    assert best.policy.state.duplicated().sum() <= len(mdp.resources)
+
+
+@pytest.mark.parametrize("name", ["random", "iterative", "random averages"])
+def test_the_warm_master_alone(monkeypatch, name):
+    monkeypatch.setattr(Newton, "run", lambda *_: None)
+    build, limit, average = CASES[name]
+    if len((mdp := build()).resources) > 3:
+        monkeypatch.setattr(Master, "_by_fractions", None)
+    agrees_with_the_lp(mdp, limit, average, method="lagrangian")
+
+
+def test_auto_takes_the_lp_for_nearly_as_many_limits_as_states(monkeypatch):
+    monkeypatch.setattr(ColumnGeneration, "solve", None)
+    best = agrees_with_the_lp(many(30, 20), 52)
+    assert (best.method, best.solver) == ("primal", "highs")
+
+
+def test_auto_takes_the_lp_where_newtons_method_fails(monkeypatch):
+    monkeypatch.setattr(Newton, "run", lambda *_: None)
+    monkeypatch.setattr(ColumnGeneration, "_generate", None)
+    assert agrees_with_the_lp(many(80, 10), 47).method == "primal"
+
+
+def test_equations_and_lower_limits(monkeypatch):
+    monkeypatch.setattr(ColumnGeneration, "_generate", None)
+    mdp = many(80, 3)
+    best = sd.solve(mdp, subject_to=["r0 == 45", "r1 >= 56", "r2 == 52"])
+    lp = plain_lp(mdp, 0)
+    rows = lp["A_ub"].toarray()
+    lp |= {"A_ub": np.vstack([rows[[0, 2]], -rows]), "b_ub": [45, 52, -45, -56, -52]}
+    assert best.status == "optimal"
+    assert best.objective == pytest.approx(linprog(**lp).fun, rel=2e-7)
+
+
+def test_prices_alone_refute_many_limits(monkeypatch):
+    monkeypatch.setattr(ColumnGeneration, "_approach", None)
+    mdp = many(80, 8)
+    assert linprog(**plain_lp(mdp, 38)).status == 2
+    best = sd.solve(mdp, **question(mdp, 38))
+    assert (best.status, best.method) == ("infeasible", "lagrangian")
+    assert re.match(r"No policy meets r\d <= 38 and .* and \d more together", best.message)
+
+
+def test_one_budget_of_many_is_named_with_its_nearest_limit():
+    mdp = many(80, 8)
+    best = sd.solve(mdp, budgets=dict.fromkeys(mdp.resources, 90) | {"r5": 5})
+    least = linprog(**plain_lp(mdp, 100) | {"c": mdp.resources["r5"]}).fun
+    nearest = re.fullmatch(r"No policy meets r5 <= 5\. The nearest .* is r5 <= (.*)\.", best.message)[1]
+    assert float(nearest) == pytest.approx(least, rel=1e-7)
