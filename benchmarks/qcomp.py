@@ -96,8 +96,8 @@ def main():
     if ratios:
         mean = math.exp(sum(map(math.log, ratios)) / len(ratios))
         print(
-            f"\nOn the {len(ratios)} that take Storm from {QUICK} to {options.limit:g} s, it takes {mean:.2f} times as long "
-            f"(geometric mean), and {min(ratios):.2f} times at the least."
+            f"\nOn the {len(ratios)} that take Storm from {QUICK} to {options.limit:g} s, "
+            f"it takes {mean:.2f} times as long (geometric mean) and at least {min(ratios):.2f} times."
         )
     print("\n".join(faults) or "Every verdict and optimum is the published or the reference one.")
     return bool(faults)

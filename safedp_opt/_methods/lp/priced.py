@@ -1,7 +1,7 @@
 """Totals under many limits: policy iteration on the one priced cost, and every total from the visits."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,19 +53,17 @@ class PricedTotals(Totals, Linearised):
         error = tolerance if green.iterative and visits is not None else 0.0
         visits = green.visits(start) if visits is None else green.improve(start, visits, True, tolerance)
         totals = self.problem.amounts.take(column.policy, axis=1) @ visits
-        if self._latest is not None:
-            self._latest.green = None  # factors are large
-        self._latest = Priced(
-            column.policy,
-            column.values,
-            totals,
-            error,
-            green,
-            None if error else visits,
-            visits,
-            multipliers=multipliers,
+        exact = None if error else visits
+        return self._newest(
+            Priced(column.policy, column.values, totals, error, green, exact, visits, multipliers=multipliers)
         )
-        return self._latest
+
+    def _newest(self, column: Priced) -> Priced:
+        """Factors are large, so only this column keeps its own."""
+        if self._latest is not None:
+            self._latest.green = None
+        self._latest = column
+        return column
 
     def optimum(self, multipliers: Floats, column: Column, precision: float = 0.0) -> Priced | Ray:
         assert isinstance(column, Priced)
@@ -82,15 +80,8 @@ class PricedTotals(Totals, Linearised):
                 break
         self.pricing.iterations += pricing.iterations
         if best is first:
-            return Priced(
-                column.policy,
-                best.values,
-                column.totals,
-                column.error,
-                best.green,
-                column.visits,
-                column.rough_visits,
-                multipliers=multipliers,
+            return self._newest(
+                replace(column, values=best.values, green=best.green, multipliers=multipliers)
             )
         return self._with_totals(best, multipliers, column.rough_visits, pricing.tolerance)
 
