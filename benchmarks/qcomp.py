@@ -12,6 +12,7 @@ import math
 import os
 import sys
 from pathlib import Path
+from statistics import geometric_mean
 
 from measuring import header, measure, row
 
@@ -66,7 +67,7 @@ def main():
     if not (folder / "index.json").exists():
         return print("Skipped: SAFEDP_PUBLIC_MODELS does not name a folder with qcomp23/index.json.")
     header("Query", "States", "Verdict: seconds", "Optimum", "Seconds", "Storm", "Peak MB")
-    faults, ratios = [], []
+    faults, ratios, cut_short = [], [], []
     for query in sorted(json.loads((folder / "index.json").read_text()), key=lambda query: query["states"]):
         if query["states"] > options.most_states or not any(
             n in query["name"] for n in options.names or [""]
@@ -84,6 +85,7 @@ def main():
             runs["numerical"].result,
         )
         ratios += [rival.seconds / seconds] if rival and rival.seconds > QUICK else []
+        cut_short += [] if rival else [options.limit / seconds]
         row(
             query["name"],
             f"{query['states']:,}",
@@ -93,12 +95,12 @@ def main():
             f"{rival.seconds:.2f}" if rival else f"> {options.limit:g}",
             f"{max(run.megabytes for run in runs.values()):,.0f}",
         )
-    if ratios:
-        mean = math.exp(sum(map(math.log, ratios)) / len(ratios))
-        print(
-            f"\nOn the {len(ratios)} that take Storm from {QUICK} to {options.limit:g} s, "
-            f"it takes {mean:.2f} times as long (geometric mean) and at least {min(ratios):.2f} times."
-        )
+    for counted, how in ((ratios, "and finish"), (ratios + cut_short, "with the unfinished at the limit")):
+        if counted:
+            print(
+                f"\nOn the {len(counted)} that take Storm over {QUICK} s, {how}, it takes "
+                f"{geometric_mean(counted):.2f} times as long (geometric mean; least {min(counted):.2f})."
+            )
     print("\n".join(faults) or "Every verdict and optimum is the published or the reference one.")
     return bool(faults)
 
