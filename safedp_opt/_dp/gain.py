@@ -64,6 +64,7 @@ class GainIteration(Gains):
         super().__init__(process, component, clock)
         self.policy: Ints | None = None
         self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in LEAKS]
+        self._guesses = np.zeros((2, process.size))
 
     def optimum(self, cost: Floats) -> Optimum:
         if (policy := self.policy) is None:
@@ -83,7 +84,7 @@ class GainIteration(Gains):
             self.clock.check()
             self.iterations += 1
             green = Green(until_return(process.select(policy), self.anchors, leak), self._strategy)
-            visits = green.visits(mask_of(self.anchors, process.size) * 1.0)
+            visits = self._solve(green, mask_of(self.anchors, process.size) * 1.0, True, leak)
             common = leaders(visits, self.component)
             if moves < _MOST_MOVES and (rare := visits[common] > _RARE * visits[self.anchors]).any():
                 self.anchors, moves = np.where(rare, common, self.anchors), moves + 1
@@ -91,7 +92,7 @@ class GainIteration(Gains):
                 continue
             cycles = np.bincount(self.component, visits)
             gain = (np.bincount(self.component, visits * cost[policy]) / cycles)[self.component]
-            bias = green.apply(cost[policy] - gain)
+            bias = self._solve(green, cost[policy] - gain, False, leak)
             bias[self.anchors] = 0
             found = Optimum(policy, bias)
             lost, pits = self._held(green, leak, bias, np.abs(gain) + np.abs(cost[policy]))
@@ -115,6 +116,15 @@ class GainIteration(Gains):
                 continue
             ahead = self._look_ahead(cost - gain[process.owner], bias, better)
             policy = self._joined(cost, better if self._key(ahead) in seen else ahead, (better, gain))
+        return found
+
+    def _solve(self, green: Green, rhs: Floats, transposed: bool, leak: float) -> Floats:
+        """Only the last pass needs every digit. The others start from the solution for the policy before."""
+        if leak == self._leaks[-1]:
+            return green.visits(rhs) if transposed else green.apply(rhs)
+        found = self._guesses[int(transposed)] = green.improve(
+            rhs, self._guesses[int(transposed)], transposed
+        )
         return found
 
     def _joined(self, cost: Floats, policy: Ints, plain: tuple[Ints, Floats] | None = None) -> Ints:

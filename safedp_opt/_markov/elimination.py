@@ -2,12 +2,14 @@
 
 Gaussian elimination cancels digits only where it updates the diagonal. Here the diagonal is summed
 afresh from the moves and the exit, so a chain that takes 1e30 steps is solved as accurately as one
-that takes ten. States that are not neighbours are eliminated together, by sparse products.
+that takes ten. States that are not neighbours are eliminated together, by sparse products,
+until a small core is left in which most states are neighbours.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from safedp_opt._markov.deadline import Inaccurate, require_time
 from safedp_opt._markov.process import Process
@@ -15,6 +17,9 @@ from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
 
 _MOST_WORK = 300_000_000  # entries handled; about half a minute
+_LARGEST_CORE = 1000  # states; 8 MB
+_SPARSE_ROUND = 20_000  # dense entries that take as long to update as SciPy takes to set up a round
+_TOO_SLOW = "the policy takes too many steps to evaluate in floating point"
 
 
 class _Round(NamedTuple):
@@ -33,12 +38,12 @@ class Elimination:
         moves, exits = chain.moves, chain.exit
         ties = np.random.default_rng(0).random(chain.size)
         work = 0
-        while exits.size:
+        while not _is_core(moves):
             require_time()
             leave = exits + moves @ np.ones(exits.size)
             work += moves.nnz + exits.size
             if work > _MOST_WORK or leave.min() < UNDERFLOW:
-                raise Inaccurate("the policy takes too many steps to evaluate in floating point")
+                raise Inaccurate(_TOO_SLOW)
             here, there = moves.tocoo().coords
             chosen = independent_states(here, there, ties[: exits.size])
             gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
@@ -48,6 +53,7 @@ class Elimination:
             onward = sp.diags_array(1 / step.leave) @ step.out_of
             moves = _off_diagonal(rest[:, kept] + step.into @ onward)
             exits = exits[kept] + step.into @ (exits[gone] / step.leave)
+        self._core = _dense_factors(moves, exits)
 
     def solve(self, rhs: Floats, transposed: bool) -> Floats:
         own = []
@@ -55,11 +61,39 @@ class Elimination:
             own.append(rhs[step.gone])
             rhs = rhs[step.kept] + (step.out_of.T if transposed else step.into) @ (own[-1] / step.leave)
         solution = rhs
+        for lower in (False, True) if transposed else (True, False):
+            solution = solve_triangular(
+                self._core,
+                solution,
+                "T" if transposed else "N",
+                lower,
+                unit_diagonal=not lower,
+                check_finite=False,
+            )
         for step, part in zip(reversed(self._rounds), reversed(own), strict=True):
             known, solution = solution, np.empty(len(step.gone) + len(step.kept))
             solution[step.kept] = known
             solution[step.gone] = (part + (step.into.T if transposed else step.out_of) @ known) / step.leave
         return solution
+
+
+def _is_core(moves: Sparse) -> bool:
+    size = moves.shape[0]
+    return bool(size <= _LARGEST_CORE and size**2 <= 10 * moves.nnz + _SPARSE_ROUND)
+
+
+def _dense_factors(moves: Sparse, exits: Floats) -> Floats:
+    """L, and above it U without its diagonal of ones. All else is negative, so a solve only adds."""
+    rows = np.column_stack([moves.toarray(), exits])
+    for k in range(len(exits)):
+        require_time()
+        onward = rows[k, k + 1 :]
+        if (leave := onward.sum()) < UNDERFLOW:
+            raise Inaccurate(_TOO_SLOW)
+        onward /= leave
+        rows[k + 1 :, k + 1 :] += np.outer(rows[k + 1 :, k], onward)
+        rows[k, k] = -leave
+    return np.asfortranarray(-rows[:, :-1])
 
 
 def independent_states(here: Ints, there: Ints, ties: Floats) -> Mask:
