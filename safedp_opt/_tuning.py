@@ -39,6 +39,8 @@ TOO_CLOSE_TO_CALL = 4e-10
 """Limits that can be neither met nor refuted are loosened by up to half of what the check allows."""
 SETTLED_PRICES = 1e-3
 """Once new prices can gain no more of the cost, the policy is worth correcting."""
+TIES_BY_CHANCE = 1e-3
+"""A share of the pairs, far above what is tied to six digits in a generic model."""
 AMPLE_ROOM = 1e-3
 """With this much room inside the limits, a detour can be paid for."""
 LEAST_RISK_GAP = 1e-11

@@ -130,9 +130,16 @@ class AverageLineariser(Lineariser):
     def _relative(self, totals: Floats) -> Floats:
         return np.asarray(self.amounts - totals[:, None])
 
+    def _solve_column(self, column: Column, near: Linearisation | None) -> _Solved | None:
+        """Its own shares name the anchor, since it may dwell far from the policy before."""
+        return self._around(self.process.select(self.policy(column)), column.rough_visits)
+
     def _solve(self, chain: Process, near: Linearisation | None) -> _Solved | None:
-        """By the cycles between two returns to a common state."""
-        anchor = None if near is None else near.visits.argmax(axis=0, keepdims=True)
+        return self._around(chain, None if near is None else near.visits)
+
+    def _around(self, chain: Process, shares: Floats | None) -> _Solved | None:
+        """By the cycles between two returns to a state that is common by these `shares`."""
+        anchor = None if shares is None else shares.argmax(axis=0, keepdims=True)
         if anchor is None or not graph.reaching(chain, anchor).all():
             anchor = longrun.stationary(chain)[1].argmax(axis=0, keepdims=True)
         if not graph.reaching(chain, anchor).all() or not chain.leave.all():

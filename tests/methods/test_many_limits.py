@@ -7,9 +7,12 @@ import pytest
 from scipy.optimize import linprog
 
 import safedp_opt as sd
+from safedp_opt._clock import OutOfTime
+from safedp_opt._methods.lp import recovery
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
 from safedp_opt._methods.lp.master import Master
 from safedp_opt._methods.lp.newton import Newton
+from safedp_opt._methods.search import Search
 
 from support.families import many, plain_lp, question, tandem
 
@@ -71,6 +74,66 @@ def test_equations_and_lower_limits(monkeypatch):
     lp |= {"A_ub": np.vstack([rows[[0, 2]], -rows]), "b_ub": [45, 52, -45, -56, -52]}
     assert best.status == "optimal"
     assert best.objective == pytest.approx(linprog(**lp).fun, rel=2e-7)
+
+
+def zones(size, count):
+    """The first action is free, but uses the budget of its state's zone. The others cost one."""
+    mdp = many(size, 1)
+    free = np.diff(mdp.pair_state, prepend=-1) > 0
+    return sd.MDP.from_arrays(
+        mdp.transitions,
+        1.0 - free,
+        pair_state=mdp.pair_state,
+        resources={f"r{i}": 1.0 * free * (mdp.pair_state % count == i) for i in range(count)},
+        discount=0.99,
+        start=0,
+    )
+
+
+def test_newtons_method_where_every_action_ties(monkeypatch):
+    monkeypatch.setattr(ColumnGeneration, "_generate", None)
+    best = sd.solve(mdp := zones(4000, 10), **question(mdp, 2))
+    assert (best.status, best.method) == ("optimal", "lagrangian")
+    assert best.objective == pytest.approx(100 - 10 * 2)  # each step costs one, or a unit of a budget
+    assert best.policy.state.duplicated().sum() <= 10
+
+
+def test_a_mixture_is_kept_if_time_runs_out_while_it_is_thinned(monkeypatch):
+    def too_slow(*_):
+        raise OutOfTime
+
+    monkeypatch.setattr(Newton, "run", lambda *_: None)
+    monkeypatch.setattr(recovery, "thinned", too_slow)
+    best = sd.solve(mdp := zones(400, 3), **question(mdp, 5), time_limit=600)
+    assert (best.status, best.objective) == ("optimal", pytest.approx(100 - 3 * 5))
+
+
+@pytest.mark.parametrize("average", [False, True])
+def test_a_solvers_flow_is_corrected_where_it_stands(monkeypatch, average):
+    solve = Search.solve_formulation
+
+    def sloppy(search, model, *arguments):
+        outcome = solve(search, model, *arguments)
+        for i, x in enumerate(model.x.values()):
+            x.set_value(x.value * (1 + 1e-5 * np.sin(i)), skip_validation=True)
+        return outcome
+
+    monkeypatch.setattr(Search, "solve_formulation", sloppy)
+    monkeypatch.setattr(Newton, "_ascend", None)
+    monkeypatch.setattr(ColumnGeneration, "_generate", None)
+    mdp, limit = (many(40, 10, discount=1), 0.47) if average else (many(40, 10), 47)
+    best = sd.solve(mdp, **question(mdp, limit, average), method="primal")
+    assert best.status == "optimal"
+    assert best.objective == pytest.approx(linprog(**plain_lp(mdp, limit, average)).fun, rel=2e-7)
+    assert any("refined" in note for note in best.notes)
+
+
+def test_the_master_takes_over_at_a_ridge():
+    """Too little power for the load: the optimum mixes a nearly empty queue with a full one."""
+    mdp = tandem(25, discount=1)
+    best = sd.solve(mdp, **question(mdp, 0.3, True))
+    assert best.status == "optimal"
+    assert best.objective == pytest.approx(linprog(**plain_lp(mdp, 0.3, True)).fun, rel=1e-5)
 
 
 def test_prices_alone_refute_many_limits(monkeypatch):

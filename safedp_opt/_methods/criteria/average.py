@@ -19,6 +19,7 @@ from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.wide import Wide, balance
 from safedp_opt._methods.criteria.settling import offer_heading, offer_settled
 from safedp_opt._methods.lp.master import Generator, Mixture, UnboundedRay
+from safedp_opt._methods.lp.rounding import significant
 from safedp_opt._methods.lp.subproblem import Linearised, Roomiest
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints, Mask, sp
@@ -115,6 +116,7 @@ class Averages(Linearised):
             np.append(found.policy, policy),
             found.values,
             found.totals,
+            rough_visits=np.bincount(states, shares, chain.size).astype(float),
             leads=found.policy,
             recurring=self.lasting[policy[states]],
             shares=shares,
@@ -150,6 +152,9 @@ class Averages(Linearised):
 
     def lineariser(self) -> Lineariser:
         return AverageLineariser(self.gains.process, self.rates, Strategy())
+
+    def own_pairs(self, flow: Floats) -> Floats:
+        return significant(self.gains.process, flow[self.lasting])
 
     def offer_point(self, point: Linearisation) -> None:
         recurs = loops.closed_classes(point.process.chain(point.probabilities)) >= 0

@@ -8,10 +8,10 @@ import numpy as np
 
 from safedp_opt._markov import graph, paths
 from safedp_opt._methods.criteria.average import Averages
+from safedp_opt._methods.lp.rounding import significant
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
 from safedp_opt._solvers.settings import Outcome, Termination
-from safedp_opt._tolerances import SIGNIFICANT
 from safedp_opt._tuning import NUDGE, SECONDS_PER_TERM
 from safedp_opt.formulations import LONG_RUN
 from safedp_opt.formulations._long_run import LongRunData
@@ -69,7 +69,7 @@ def policy_of(search: Search, flow: Floats, eager: bool) -> Floats:
     scope, mdp, lasting = search.ledger.scope, search.question.mdp, search.question.lasting
     process, owner = scope.process, scope.process.owner
     assert lasting is not None
-    flow = np.where(scope.usable & (flow > SIGNIFICANT * process.per_state(np.abs(flow))[owner]), flow, 0)
+    flow = significant(process, flow) * scope.usable
     recurring = lasting & (process.per_state(flow) > 0)
     if eager:
         settles = scope.usable & ~lasting[owner] & (mdp.transitions @ recurring > 0)

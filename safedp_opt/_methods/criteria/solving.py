@@ -100,7 +100,9 @@ def repair_any(search: Search, prices: Floats | None) -> Search:
         with search.attempt():
             search.clock.check()
             search.record.repairs.append("policy iteration" if question.horizon is None else "decomposition")
-            decompose(_subproblem(search.with_method("lagrangian")), WarmStart((), prices))
+            decompose(
+                _subproblem(search.with_method("lagrangian")), WarmStart((), prices, search.record.flow)
+            )
     if ledger.settled or question.horizon is None or not search.clock.remaining:
         return search
     if (written := written_out_if_small(question)) is question:

@@ -14,6 +14,7 @@ from safedp_opt._solvers.settings import Solver
 _MANY_LIMITS = 4  # from here on, the master needs hundreds of columns
 _STATES_PER_LIMIT = 6
 _MOST_STATES = 3000  # a well-mixed model of this size takes HiGHS about a minute
+_STATES_PER_STEP = 50  # the LP takes about one of Newton's steps for so many
 _SIMPLEX_STATES = 150  # beyond, the dense rows of many limits favour the interior-point method
 
 
@@ -34,6 +35,11 @@ def lp_beats_columns(search: Search) -> bool:
 
 def lp_beats_newton(search: Search) -> bool:
     return lp_beats_columns(search) and _states(search) <= _STATES_PER_LIMIT * len(search.question.averaged)
+
+
+def newtons_patience(search: Search, lp_is_next: bool) -> int:
+    """How many of its steps may gain nothing. The slower the method that would take over, the more."""
+    return 3 + (_states(search) // _STATES_PER_STEP if lp_is_next else len(search.question.averaged) ** 2)
 
 
 def on_lp(search: Search) -> Search:

@@ -16,6 +16,7 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._methods.lp.choice import newtons_patience
 from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
 from safedp_opt._model.types import Floats, Ints
@@ -41,6 +42,8 @@ class WarmStart(NamedTuple):
 
     seeds: Sequence[Ints] = ()
     prices: Floats | None = None
+    flow: Floats | None = None
+    """A solver's at those prices, by pair of the model."""
 
 
 class ColumnGeneration:
@@ -67,16 +70,15 @@ class ColumnGeneration:
 
     def solve(self, warm: WarmStart, only_newton: bool = False) -> None:
         """Offer the ledger an answer. With `only_newton`, the caller has a better way on if that fails."""
-        seeds, prices = warm
         with self.subproblem.loosened(self._tolerance):
-            firsts = self.subproblem.first(seeds)
+            firsts = self.subproblem.first(warm.seeds)
         for column in firsts:
             self._add(column)
         try:
-            if self._by_newton(prices) or only_newton:
+            if self._by_newton(warm, only_newton) or only_newton:
                 return
-            if prices is not None:
-                self._price(np.append(1, prices), -math.inf)
+            if warm.prices is not None:
+                self._price(np.append(1, warm.prices), -math.inf)
             self._generate()
         except (OutOfTime, Inaccurate):
             with contextlib.suppress(OutOfTime, Inaccurate):
@@ -96,7 +98,7 @@ class ColumnGeneration:
             if self._best_estimate:
                 self.subproblem.offer_potential(*self._best_estimate[1:])
 
-    def _by_newton(self, prices: Floats | None) -> bool:
+    def _by_newton(self, warm: WarmStart, lp_is_next: bool) -> bool:
         """Whether it settles the question. If not, its policies are among the columns."""
         if not isinstance(self.subproblem, Linearised) or not self.subproblem.is_smooth:
             return False
@@ -114,7 +116,8 @@ class ColumnGeneration:
 
         self.search.record.used_solver |= not self.search.settings.names_solver
         newton = Newton(self.subproblem, self.latest, keep)
-        newton.run(prices)
+        patience = newtons_patience(self.search, lp_is_next)
+        newton.run(warm.prices, None if warm.prices is None else warm.flow, patience)
         self.flow, self.prices = newton.flow, newton.multipliers[1:]
         self._note_centre(newton.multipliers, newton.best)
         if self.ledger.settled and self.search.record.method == "lagrangian" and self.ledger.best:

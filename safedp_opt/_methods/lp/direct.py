@@ -9,15 +9,13 @@ import numpy as np
 
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._markov.process import Process
 from safedp_opt._methods.lp.choice import lp_beats_columns, lp_beats_newton
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
 from safedp_opt._methods.lp.priced import totals_for
-from safedp_opt._methods.lp.rounding import roundings
+from safedp_opt._methods.lp.rounding import roundings, significant
 from safedp_opt._methods.search import Reading, Search
-from safedp_opt._model.types import Floats
 from safedp_opt._solvers.settings import Termination
-from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
+from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt.formulations import LINEAR, statewise
 from safedp_opt.formulations._data import Data
 
@@ -78,12 +76,7 @@ def offer_reading(search: Search, reading: Reading) -> WarmStart:
         return WarmStart([fallback], prices)
     flow = significant(problem.pure.process, flow) @ problem.pure.origin
     search.ledger.offer_policy(problem.invert_flow(flow, fallback))
-    return WarmStart(roundings(problem, flow, fallback), prices)
-
-
-def significant(process: Process, flow: Floats) -> Floats:
-    """Without what a solver leaves on unused pairs, by rounding."""
-    return np.where(flow > SIGNIFICANT * process.per_state(np.abs(flow))[process.owner], flow, 0)
+    return WarmStart(roundings(problem, flow, fallback), prices, flow)
 
 
 def _scout(search: Search) -> ColumnGeneration:

@@ -17,10 +17,11 @@ from safedp_opt._methods.lp.subproblem import Linearised
 from safedp_opt._methods.lp.switches import Box, Switched, Switches
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
-from safedp_opt._tuning import DWARFED, NEAR, ROUGH, SETTLED_PRICES, SMALL_STEP
+from safedp_opt._tuning import DWARFED, NEAR, ROUGH, SETTLED_PRICES, SMALL_STEP, TEN_DIGITS
 
 _MOST_PRICES, _MOST_CORRECTIONS, _MOST_FINISHES, _MOST_STRAYS = 80, 20, 4, 3
 _CAUTION = 10
+_SAME_SIDE = 0.05  # on a smooth dual function, the jump would shrink with the step
 _FIRST_RADIUS = 0.5  # at a price of one, using up a limit costs as much as the objective
 
 
@@ -51,13 +52,28 @@ class Newton:
         self._radius = self._widest = np.full(len(self.limits), _FIRST_RADIUS)
         self._point: Linearisation | None = None
         self._hasty, self._is_insured = True, False
+        self._blocking: list[Floats] = []
+        """For each step that gained nothing, how the totals differed at its end."""
 
-    def run(self, prices: Floats | None = None) -> None:
-        """Offer the ledger what comes of it. `prices`, in the model's units, are tried first."""
+    def run(self, prices: Floats | None, flow: Floats | None, patience: int) -> None:
+        """Offer the ledger what comes of it, unless more steps than `patience` gain nothing.
+
+        A solver's `prices`, and its `flow` on the model's pairs, are tried first.
+        """
         if prices is not None:
             self.prices = prices * self.units[1:] / self.units[0]
         with contextlib.suppress(_NoModel, Inaccurate, np.linalg.LinAlgError):
-            self._ascend()
+            first = self._price(self.multipliers, self.best, SETTLED_PRICES * (flow is None))
+            if 0 < (share := abs(first.cost) / self.units[0]) < SETTLED_PRICES:  # it began absurdly slowly
+                self.units[0], self.prices = abs(first.cost), self.prices / share
+            point = self._centre_on(first, self.prices)
+            if flow is None or not self._finish(point, Switched(self._shares(flow, point), self.prices)):
+                self._ascend(point, patience)
+
+    def _shares(self, flow: Floats, elsewhere: Linearisation) -> Floats:
+        departures = self.subproblem.own_pairs(flow) * self.process.leave
+        sums = self.process.per_state(departures)[self.process.owner]
+        return np.asarray(np.divide(departures, sums, out=elsewhere.probabilities.copy(), where=sums > 0))
 
     @property
     def multipliers(self) -> Floats:
@@ -91,12 +107,9 @@ class Newton:
             )
         return Switches(self.process, point.effects, room, self.clock)
 
-    def _ascend(self) -> None:
+    def _ascend(self, point: Linearisation, patience: int) -> None:
         """Raise the dual function, and try to finish each time that it has nearly stopped rising."""
-        first = self._price(self.multipliers, self.best, SETTLED_PRICES)
-        if 0 < (share := abs(first.cost) / self.units[0]) < SETTLED_PRICES:  # it began absurdly slowly
-            self.units[0], self.prices = abs(first.cost), self.prices / share
-        point, settled, finishes = self._centre_on(first, self.prices), SETTLED_PRICES, 0
+        settled, finishes = SETTLED_PRICES, 0
         for _ in range(_MOST_PRICES):
             self._insure()
             self.subproblem.begin_round()
@@ -115,8 +128,17 @@ class Newton:
             if gain <= NEAR * np.abs(step.prices - self.prices).max():  # the limits are too close to call
                 return
             point = self._try(point, step.prices, gain, box)
-            if self.ledger.settled or not ROUGH * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT:
+            is_adrift = not ROUGH * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT
+            if self.ledger.settled or self._is_stuck(patience) or is_adrift:
                 return
+
+    def _is_stuck(self, patience: int) -> bool:
+        """Where a shorter step meets the same jump there is a ridge, which only the master's planes model."""
+        if len(self._blocking) < 2:
+            return False
+        before, last = self._blocking[-2:]
+        is_ridge = np.abs(last - before).max() <= _SAME_SIDE * np.abs(last).max()
+        return bool(is_ridge) or len(self._blocking) > patience
 
     def _try(self, point: Linearisation, prices: Floats, gain: float, box: Box) -> Linearisation:
         """Move to these prices if the dual function is higher there, and fit the trust region to that."""
@@ -136,6 +158,8 @@ class Newton:
             point = self._centre_on(found, prices)
             if box.binds(prices).any():
                 self._refute(point)
+        else:
+            self._blocking.append(totals - point.totals)
         return point
 
     def _refute(self, point: Linearisation) -> None:
@@ -148,8 +172,10 @@ class Newton:
 
     def _finish(self, point: Linearisation, step: Switched) -> bool:
         """Follow the LP's policies until one meets the limits and is optimal. False if they stray."""
-        aim, last, strays = self.subproblem.precision / 8, np.inf, 0
+        aim = min(max(self.subproblem.precision / 8, TEN_DIGITS), self.ledger.gap / 32)  # HiGHS gives no more
+        last, strays = np.inf, 0
         for _ in range(_MOST_CORRECTIONS):
+            self._insure()
             self.clock.check()
             reached = self.lineariser.at_shares(step.shares, point)
             if reached is None or not np.isfinite(reached.effects).all():
@@ -162,6 +188,7 @@ class Newton:
             error = float(max(excess, slackness, regret))
             strays, last = strays + (error > last / 2), error
             found = switches.corrected(step) if regret <= aim else None
+            found = found or (switches.among_ties(step) if regret <= max(aim, excess, slackness) else None)
             found = found or switches.solve(
                 step.shares, step.prices, Box.around(step.prices, self._widest), True
             )

@@ -118,6 +118,9 @@ class PricedTotals(Totals, Linearised):
             self.problem.process, self.problem.amounts, self.pricing.strategy, self.problem.start
         )
 
+    def own_pairs(self, flow: Floats) -> Floats:
+        return self.problem.fitting(flow)
+
     def column_at(self, point: Linearisation, multipliers: Floats, near: Column) -> Column:
         likeliest = point.process.argmin(-point.probabilities)
         policy = untrapped(point.process, likeliest, point.probabilities > 0, near.policy)

@@ -1,6 +1,7 @@
 """Primal recovery: from the master's mixture to one stationary policy for the trusted core."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,8 @@ from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import ROUGH
+
+_SLOW_TO_THIN = 100  # extra pairs; under a time limit, a mixture with more is first offered as it is
 
 
 @dataclass
@@ -49,11 +52,15 @@ class PrimalRecovery:
         flow = self._blend(used)
         if len(policies) < len(used):
             flow = self._fed(flow, self.search.ledger.gap * abs(mix.cost) / 100)
-        with contextlib.suppress(Inaccurate):
+        extra = np.count_nonzero(flow) - np.count_nonzero(self.pricing.process.per_state(flow))
+        if is_offered := extra > _SLOW_TO_THIN and math.isfinite(self.search.clock.limit):
+            self._offer(flow, mix)
+        with contextlib.suppress(OutOfTime, Inaccurate):
             fewer = thinned(self.pricing, flow, self.search.ledger.gap * abs(mix.cost) / 8)
-            if fewer is not flow and self._offer(fewer, mix):
+            if fewer is not flow and (self._prefer(fewer) or self._offer(fewer, mix)):
                 return fewer
-        self._offer(flow, mix)
+        if not is_offered:
+            self._offer(flow, mix)
         return flow
 
     def offer_ray(self, ray: UnboundedRay) -> None:
@@ -64,6 +71,9 @@ class PrimalRecovery:
     def _policy(self, flow: Floats) -> Floats:
         problem = self.search.problem
         return problem.invert(problem.probabilities(self.latest.policy, flow))
+
+    def _prefer(self, flow: Floats) -> bool:
+        return self.search.ledger.settled and self.search.ledger.prefer(self._policy(flow))
 
     def _offer(self, flow: Floats, mix: Mixture) -> bool:
         """Whether the policy passes, and the mixture itself could do no better."""

@@ -5,10 +5,17 @@ import itertools
 import numpy as np
 
 from safedp_opt._dp.pricing import untrapped
+from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.presolve import Problem
+from safedp_opt._tolerances import SIGNIFICANT
 
 _MOST_MIXING_STATES, _MOST_ROUNDINGS = 16, 32
+
+
+def significant(process: Process, flow: Floats) -> Floats:
+    """Without what a solver leaves on unused pairs, by rounding."""
+    return np.where(flow > SIGNIFICANT * process.per_state(np.abs(flow))[process.owner], flow, 0)
 
 
 def roundings(problem: Problem, flow: Floats, fallback: Ints) -> list[Ints]:

@@ -121,6 +121,10 @@ class Linearised(Subproblem):
     @abstractmethod
     def lineariser(self) -> Lineariser: ...
 
+    @abstractmethod
+    def own_pairs(self, flow: Floats) -> Floats:
+        """A flow on the model's pairs, by pair of the lineariser."""
+
     def optimum(self, multipliers: Floats, column: Column, precision: float = 0.0) -> Column | Ray:
         """With a `precision`, it may stop at a round that gains less."""
         return [column, *self.improvements(multipliers, column, ())][-1]

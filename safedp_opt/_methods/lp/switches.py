@@ -18,7 +18,7 @@ from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Linear
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import NUDGE, ROUGH, TIE
+from safedp_opt._tuning import DWARFED, NUDGE, ROUGH, TIE, TIE_BREAK, TIES_BY_CHANCE
 
 _MOST_SIFTS = 8
 _TEMPERATURES = 0.25 ** np.arange(1, 16)
@@ -111,6 +111,27 @@ class Switches:
         left = self.room - changes @ shifts
         off = max(-left.min(), np.abs(left[step.prices > 0]).max(initial=0))
         return Switched(shares, step.prices) if shares.min() >= 0 and off <= NOISE else None
+
+    def among_ties(self, step: Switched) -> Switched | None:
+        """The prices that fit the ties best, and the fewest switches among those; None unless ties abound.
+
+        Then any of a host of vertices solves the LP, and most are too far away for its model to hold.
+        """
+        held, multipliers = self.process.argmin(-step.shares), np.append(1, step.prices)
+        changes = self.effects - self.effects.take(held[self.process.owner], axis=1)
+        scores, sizes = multipliers @ changes, multipliers @ np.abs(changes)
+        tied = (np.abs(scores) <= DWARFED * sizes) & (sizes > NUDGE)
+        if np.count_nonzero(tied) <= 2 * len(multipliers) + TIES_BY_CHANCE * len(sizes):
+            return None
+        prices, priced = step.prices.copy(), step.prices > 0
+        prices[priced] -= np.linalg.lstsq(changes[1:, tied][priced].T, scores[tied], rcond=TIE_BREAK)[0]
+        tolls = TIE_BREAK * np.random.default_rng(0).uniform(1, 2, len(sizes))  # they must not tie again
+        changes[0] += np.where(tied, tolls, np.sign(scores)) * sizes
+        box = Box.around(step.prices, 10 * TIE_BREAK * (step.prices + step.prices.max() + ROUGH))
+        tolled = Switches(self.process, changes, self._room(held), self.clock)
+        if (found := tolled.solve(step.shares, step.prices, box)) is None or box.binds(found.prices).any():
+            return None
+        return Switched(found.shares, np.maximum(prices, 0))
 
     def _room(self, held: Ints) -> Floats:
         return np.asarray(self.room - self.effects[1:] @ mask_of(held, self.process.pairs))
