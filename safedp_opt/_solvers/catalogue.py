@@ -67,6 +67,10 @@ KNOWN = {
         "pyscipopt",
         "scip_direct",
         duals=False,
-        options={"numerics/feastol": SOLVER_TOLERANCE, "numerics/dualfeastol": SOLVER_TOLERANCE},
+        options={
+            "numerics/feastol": SOLVER_TOLERANCE,
+            "numerics/dualfeastol": SOLVER_TOLERANCE,
+            "misc/usesymmetry": 0,  # the search ignores time limits, and takes minutes on many like states
+        },
     ),
 }
