@@ -5,7 +5,7 @@ from hard_models import EVERY_SOLVER, covering_lp, on
 
 import safedp_opt as sd
 from safedp_opt._clock import Clock
-from safedp_opt._solvers import highs
+from safedp_opt._solvers import highs, libraries
 from safedp_opt._solvers.settings import Solver, Termination
 from safedp_opt._solvers.solve import check_solver, solve_linear
 
@@ -71,3 +71,18 @@ def test_a_long_log_does_not_block_the_solver(solver):
             assert child.communicate(timeout=60)[0].startswith(("optimal", "feasible"))
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize("solver", solver_named("scip"))
+@pytest.mark.parametrize(("options", "searched"), [({}, False), ({"misc/usesymmetry": 7}, True)])
+def test_scip_looks_for_symmetries_only_if_asked(solver, options, searched, monkeypatch):
+    """That search ignores the time limit."""
+    natives, stop = [], libraries.Scip.stop
+
+    def watched(dialect, results):
+        natives.append(results.solution_loader._solver_model)
+        return stop(dialect, results)
+
+    monkeypatch.setattr(libraries.Scip, "stop", watched)
+    assert solve_linear(covering_lp(), Solver(solver, options), Clock()).termination is Termination.OPTIMAL
+    assert [bool(native.getParam("misc/usesymmetry")) for native in natives] == [searched]
