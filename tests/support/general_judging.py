@@ -12,6 +12,7 @@ PROMISE = Fraction(1, 10**9)
 GAP = Fraction(11, 10**8)
 CANCELLED = Fraction(1, 10**12)
 LAST_DIGITS = Fraction(1, 10**14)  # a limit reaches the product as a float
+TAIL_SHARE = Fraction(5, 10**14)
 EXACT_UP_TO = 10  # states; a larger model's chain is solved to 60 digits
 MEMORY = ("step", "seen", "phase")
 
@@ -26,6 +27,13 @@ def largest_amount(model, measure):
     actions = (a for row in model["states"].values() for u, a in row.items() if u != "dominated")
     ends = [abs(terminal(model, i, measure)) for i in model.get("terminal_cost", ())]
     return max(ends + [abs(amount(model, action, measure)) for action in actions])
+
+
+def _tail(model, measure):
+    """What a reported figure may count for a discounted tail. The manual's share of the smallest amount
+    is the larger only where the policy has nothing to pay, and a dominated action has."""
+    sizes = (abs(amount(model, a, measure)) for row in model["states"].values() for a in row.values())
+    return max(CANCELLED * largest_amount(model, measure), TAIL_SHARE * min(filter(None, sizes), default=0))
 
 
 def _choices(rules, keys):
@@ -86,10 +94,8 @@ def _judge_number(play, question, measure, reported, what):
             f"{what} {reported}, truly {figure and float(figure.value)}"
         )
         return
-    cut = largest_amount(play.model, measure) * (
-        question.fades(play.model) and measure[0] in ("total", "risk")
-    )
-    allowed = PROMISE * abs(figure.value) + CANCELLED * (figure.cancelled + cut) + Fraction(1, 10**300)
+    cut = _tail(play.model, measure) if question.fades(play.model) and measure[0] in ("total", "risk") else 0
+    allowed = PROMISE * abs(figure.value) + CANCELLED * figure.cancelled + cut + Fraction(1, 10**300)
     assert abs(reported - figure.value) <= allowed, f"{what} {reported}, truly {float(figure.value)}"
 
 
