@@ -19,8 +19,8 @@ from safedp_opt._model.errors import ModelError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from safedp_opt._cli.page import Page
     from safedp_opt._plots.canvas import Panel
+    from safedp_opt._reports.page import Page
 
 Tables = Iterator[tuple[str, "pd.DataFrame | None"]]
 
@@ -78,4 +78,4 @@ def show(answer: Answer, as_json: bool) -> None:
     else:
         page = answer.page()
         page.notes(answer.notes)
-        terminal.write(page.text())
+        terminal.write_page(page)

@@ -2,38 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.errors import ModelError
-from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import indexed
-from safedp_opt._model.types import Ints
 from safedp_opt._results.evaluation import Evaluation
+from safedp_opt._results.examination import Examination
 from safedp_opt._results.undiscounted import Undiscounted, undiscounted
 from safedp_opt._tolerances import LIMIT_TOLERANCE
-
-
-@dataclass(frozen=True, eq=False)
-class Examination:
-    evaluation: Evaluation
-    guarded: Ints
-    """The states over which the worst risk is wanted; empty for the average over the start."""
-    max_risk: float | None
-    risk: float
-    """The figure that the bound applies to."""
-    stops: bool
-    """From the start and from each guarded state."""
-    tables: dict[str, pd.DataFrame]
-    holds: bool
-    """Whether the trusted core accepts the policy at `max_risk`. Waiting for ever is not safe."""
-    undiscounted: str
-    """What to say if the discount hides a probability above the bound."""
-    notes: tuple[str, ...]
 
 
 def examine(

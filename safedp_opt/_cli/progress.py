@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import TextIO
 
 from safedp_opt._cli.terminal import is_terminal
-from safedp_opt._plots.words import number
+from safedp_opt._reports.words import number
 
 DELAY = 1.0  # seconds
 

@@ -3,10 +3,12 @@
 import contextlib
 import errno
 import os
+import shutil
 import sys
 from typing import TextIO
 
-from safedp_opt._plots.words import visible
+from safedp_opt._reports.page import COLUMNS, Page
+from safedp_opt._reports.words import visible
 
 
 def is_terminal(stream: TextIO | None) -> bool:
@@ -23,6 +25,17 @@ def write(text: str) -> None:
         raise BrokenPipeError(errno.EPIPE, "standard output is closed")
     sys.stdout.write(encodable(text, sys.stdout))
     sys.stdout.flush()
+
+
+def write_page(page: Page) -> None:
+    from safedp_opt._reports.text import Screen
+
+    styled = is_terminal(sys.stdout)
+    width = min(max(shutil.get_terminal_size().columns, 60), 120) if styled else COLUMNS
+    screen = Screen(
+        in_python=False, width=width, styled=styled, encodable=lambda text: encodable(text, sys.stdout)
+    )
+    write(screen.text(page) + "\n")
 
 
 def complain(*lines: str) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, ORANGE, PALE, Panel, legend_below
-from safedp_opt._plots.words import name, number
+from safedp_opt._reports.words import name, number
 from safedp_opt._results.comparison import EXACT, Comparison
 from safedp_opt._results.tables import records
 

@@ -10,7 +10,7 @@ import numpy as np
 from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, ORANGE, legend_below
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.words import name, state_names
+from safedp_opt._reports.words import name, state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

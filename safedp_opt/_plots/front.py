@@ -10,7 +10,7 @@ import numpy as np
 from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, ORANGE, PALE, Panel, legend_below, notice
 from safedp_opt._plots.solution import solution_panels
-from safedp_opt._plots.words import counted, name, number
+from safedp_opt._reports.words import counted, name, number
 from safedp_opt._results.front import Axis, Front
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import SIGNIFICANT

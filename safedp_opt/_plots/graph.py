@@ -11,7 +11,7 @@ from safedp_opt._model.naming import valuations
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, GREY, ORANGE, VERMILION, legend_below
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.words import name, number
+from safedp_opt._reports.words import name, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,7 +16,7 @@ from safedp_opt._plots.contributions import MOST_MEASURES, draw_contributions
 from safedp_opt._plots.graph import draw_graph, fits_graph
 from safedp_opt._plots.maps import draw_policy_map, has_map
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.words import name, number
+from safedp_opt._reports.words import name, number
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.played import shown_visits
 from safedp_opt._results.solution import Solution

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from safedp_opt._plots import canvas
-from safedp_opt._plots.words import name, number
+from safedp_opt._reports.words import name, number
 from safedp_opt._sweep.plan import Plan
 from safedp_opt._sweep.rows import Row
 

@@ -10,7 +10,7 @@ import numpy as np
 from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, Panel, legend_below, notice
 from safedp_opt._plots.maps import Map, has_map
-from safedp_opt._plots.words import counted, number, state_names
+from safedp_opt._reports.words import counted, number, state_names
 from safedp_opt._results.values import Values
 
 if TYPE_CHECKING:

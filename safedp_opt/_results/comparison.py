@@ -55,6 +55,3 @@ class Comparison(Summarised):
     def _facts(self) -> dict[str, object]:
         names = ("agree", "duality_gap", "slackness", "value_difference", "locality_cost")
         return {"rows": len(self.rows)} | {name: getattr(self, name) for name in names}
-
-    def _table(self) -> pd.DataFrame:
-        return self.rows.drop(columns="message")

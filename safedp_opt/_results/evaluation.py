@@ -234,9 +234,6 @@ class Evaluation(Summarised):
             name: getattr(self, name) for name in ("stops", *own, "cost", *risks, "success", "least_relative")
         }
 
-    def _table(self) -> pd.DataFrame:
-        return self.states
-
 
 def _require_count(count: int, what: str) -> None:
     if not isinstance(count, int | np.integer) or not 1 <= count <= 10**8:

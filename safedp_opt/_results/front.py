@@ -101,6 +101,3 @@ class Front(Summarised):
 
     def _facts(self) -> dict[str, object]:
         return {"corners": len(self.points), "error": self.error}
-
-    def _table(self) -> pd.DataFrame:
-        return self.points

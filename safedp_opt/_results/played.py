@@ -99,17 +99,20 @@ def rules_table(rules: Rules) -> pd.DataFrame:
     return with_variables(bare_rules_table(rules), rules.mdp, rules.mdp.pair_state[rules.pair])
 
 
-def bare_rules_table(rules: Rules) -> pd.DataFrame:
+def bare_rules_table(rules: Rules, rows: slice = slice(None)) -> pd.DataFrame:
     """Columns: state, the memory that is used, action, probability, and next_phase if there are phases."""
-    table, phases = tables.pair_labels(rules.mdp, rules.pair), np.array(PHASES, dtype=object)
-    memory: dict[str, Any] = {"step": rules.step.astype(np.int64)} if rules.last_step else {}
+    table, phases = tables.pair_labels(rules.mdp, rules.pair[rows]), np.array(PHASES, dtype=object)
+    memory: dict[str, Any] = {"step": rules.step[rows].astype(np.int64)} if rules.last_step else {}
     if rules.sets:
-        names = {seen: rules.names_seen(seen) for seen in np.unique(rules.seen).tolist()}
-        memory["seen"] = pd.Series([names[seen] for seen in rules.seen.tolist()], dtype=object)
+        names = {seen: rules.names_seen(seen) for seen in np.unique(rules.seen[rows]).tolist()}
+        memory["seen"] = pd.Series([names[seen] for seen in rules.seen[rows].tolist()], dtype=object)
     if rules.has_phases:
-        memory["phase"] = phases[rules.phase.astype(np.intp)]
-    table = table.assign(**memory, probability=rules.probability)[["state", *memory, "action", "probability"]]
-    return table.assign(next_phase=phases[rules.next_phase.astype(np.intp)]) if rules.has_phases else table
+        memory["phase"] = phases[rules.phase[rows].astype(np.intp)]
+    table = table.assign(**memory, probability=rules.probability[rows])
+    table = table[["state", *memory, "action", "probability"]]
+    if rules.has_phases:
+        return table.assign(next_phase=phases[rules.next_phase[rows].astype(np.intp)])
+    return table
 
 
 def rules_json(rules: Rules) -> list[dict[str, Any]] | None:

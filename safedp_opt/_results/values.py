@@ -48,6 +48,3 @@ class Values(Summarised):
     def _facts(self) -> dict[str, object]:
         counts = {str(status): int(count) for status, count in self.states["status"].value_counts().items()}
         return {"max_risk": self.max_risk, "relative": self.relative, **counts}
-
-    def _table(self) -> pd.DataFrame:
-        return self.states

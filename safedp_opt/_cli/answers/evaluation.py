@@ -2,35 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from safedp_opt._cli.answers import facts
-from safedp_opt._cli.answers.variables import beside_states
 from safedp_opt._cli.delivery import Answer, Tables
-from safedp_opt._cli.examination import Examination
-from safedp_opt._cli.page import Page, Rows
 from safedp_opt._files.rules import with_seen_as_text
-from safedp_opt._model.imports import pd
-from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import indexed
-from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._plots.solution import evaluation_panels
-from safedp_opt._plots.words import name, number, state_names
-from safedp_opt._results.evaluation import Evaluation
-from safedp_opt._results.played import memory_words
+from safedp_opt._reports.evaluation import evaluation_page
+from safedp_opt._results.examination import Examination
 from safedp_opt._results.tables import records
 from safedp_opt._results.variables import with_variables, without_variables
-
-_MOST_ITEMS, _MOST_COLUMNS = 4, 5
-_SHARE = "long-run share"
 
 
 def evaluation_answer(examined: Examination) -> Answer:
     return Answer(
-        lambda: _page(examined),
+        lambda: evaluation_page(examined),
         lambda: _content(examined),
         examined.notes,
         lambda: _tables(examined),
@@ -65,145 +53,3 @@ def _tables(examined: Examination) -> Tables:
         if key == "cone_weights":
             table = with_variables(table, mdp, np.flatnonzero(mdp.is_transient))
         yield key.replace("_", "-"), table
-
-
-def _page(examined: Examination) -> Page:
-    evaluation, mdp = examined.evaluation, indexed(examined.evaluation.mdp)
-    objective, goes_on = evaluation._request.objective, evaluation._goes_on
-    figure = "never ends" if evaluation.objective is None else number(evaluation.objective)
-    if not goes_on:
-        page = Page("stops" if evaluation.stops else "may never stop", evaluation.message)
-        if objective not in (COST, NOTHING):
-            page.fact(name(objective, 22), figure)
-    elif objective == NOTHING or (
-        objective == COST and evaluation.cost is None
-    ):  # the cost is only a default
-        page = Page("goes on", evaluation.message)
-    else:
-        page = Page(f"{name(objective, 40)} {figure}", evaluation.message)
-    for row in evaluation._constraints:
-        page.fact(
-            name(row.constraint, 22), f"{facts.constraint(row)} {'holds' if row.holds else 'does not hold'}"
-        )
-    if not goes_on or (objective != COST and evaluation.cost is not None):
-        page.fact(facts.cost_name(mdp), "undefined" if evaluation.cost is None else number(evaluation.cost))
-    if not goes_on or mdp.is_forbidden.any():
-        facts.add_risk(page, mdp, number(evaluation.risk), evaluation.plain_risk)
-    if examined.guarded.size:
-        page.fact("worst risk", facts.worst(mdp, evaluation._chain.risk, examined.guarded))
-    if examined.max_risk is not None:
-        page.fact("bound", f"{number(examined.max_risk)} {_verdict(examined)}")
-    if evaluation._rules.has_memory:
-        page.fact("remembers", memory_words(evaluation._rules))
-    (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
-
-    extras, transient = examined.tables, np.flatnonzero(mdp.is_transient)
-    if not extras.keys() - {"cone_weights"}:
-        page.table(_state_rows(evaluation, mdp, extras.get("cone_weights")))
-    elif "cone_weights" in extras:
-        order = np.argsort(extras["cone_weights"]["weight"].to_numpy(), kind="stable")
-        rows = _rows(extras["cone_weights"].iloc[order], "Cone weights, least first:")
-        page.table(beside_states(rows, mdp, transient[order]))
-    if "simulation" in extras:
-        page.table(_rows(extras["simulation"], "Simulation, with 95% confidence intervals:"))
-    if "iterates" in extras:
-        rows = _iterate_rows(without_variables(extras["iterates"], mdp))
-        page.table(beside_states(rows, mdp, np.resize(transient, rows.count)))
-    if "green" in extras:
-        title = "Green operator, the expected visits to the column from the row:"
-        page.table(beside_states(_rows(extras["green"], title), mdp, transient))
-        if len(extras["green"]) > _MOST_COLUMNS:
-            page.notes(
-                [f"Only {_MOST_COLUMNS} columns of the Green operator are shown; --out DIR writes all."]
-            )
-    return page
-
-
-def _add_totals(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
-    if evaluation.least_relative is not None:
-        page.fact("relative safety", f"the least q is {number(evaluation.least_relative)}")
-    elif evaluation._is_chain:
-        page.fact("relative safety", "for no q: some step can fail and cannot succeed")
-    _add_amounts(page, "resources", evaluation.resources)
-    _add_ends(page, evaluation, mdp)
-    if evaluation.residual is not None:
-        page.fact("residual", f"{number(evaluation.residual, 2)} in the evolution equation")
-
-
-def _add_long_run(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
-    """An amount that accrues for ever has an average in place of a total."""
-    totals = {**({} if mdp.cost_fault else {"cost": evaluation.cost}), **evaluation.resources}
-    amounts, shares = {"cost": mdp.cost, **mdp.resources}, evaluation._play.plain.lasting
-    averages = {key: float(shares @ amounts[key]) for key, total in totals.items() if total is None}
-    _add_amounts(page, "per step", averages)
-    _add_amounts(page, "resources", {key: x for key, x in evaluation.resources.items() if x is not None})
-    _add_ends(page, evaluation, mdp)
-
-
-def _add_amounts(page: Page, label: str, amounts: Mapping[str, float | None]) -> None:
-    if amounts:
-        page.fact(label, _some([(name(key, 16), x) for key, x in amounts.items()], len(amounts)))
-
-
-def _add_ends(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
-    hits = evaluation.hits.to_numpy()
-    if count := np.count_nonzero(hits > 0):
-        first = np.argsort(-hits, kind="stable")[: min(count, _MOST_ITEMS)]
-        names = state_names(mdp, np.flatnonzero(~mdp.is_transient)[first].tolist(), 16, 24)
-        page.fact("ends in", _some(list(zip(names, hits[first], strict=True)), int(count)))
-
-
-def _verdict(examined: Examination) -> str:
-    if examined.holds:
-        return "holds" + (
-            f" for the discounted risk; {examined.undiscounted}" if examined.undiscounted else ""
-        )
-    if not examined.stops:
-        return "does not hold: the policy may never stop"
-    assert examined.max_risk is not None
-    return f"does not hold: it is exceeded by {number(max(examined.risk - examined.max_risk, 0), 3)}"
-
-
-def _some(items: list[tuple[str, Any]], count: int) -> str:
-    text = ", ".join(f"{label} ({number(amount, 6)})" for label, amount in items[:_MOST_ITEMS])
-    return text + (f" and {count - _MOST_ITEMS:,} more" if count > _MOST_ITEMS else "")
-
-
-def _rows(table: pd.DataFrame, title: str = "", width: int = 11) -> Rows:
-    table = table.iloc[:, :_MOST_COLUMNS]
-    figures = table.to_numpy()
-    return Rows(
-        [str(table.index.name), *(name(column, width) for column in table.columns)],
-        len(table),
-        lambda k: [name(table.index[k], 16), *(number(figure, 6) for figure in figures[k])],
-        title=title,
-    )
-
-
-def _state_rows(evaluation: Evaluation, mdp: Indexed, cone: pd.DataFrame | None) -> Rows:
-    table, column = without_variables(evaluation.states, mdp).drop(columns="relative"), "visits"
-    if table["risk"].isna().any():
-        table = table.drop(columns=["value", "risk", "success"])
-    if evaluation._goes_on:
-        passing = table["visits"].where(np.isfinite(table["visits"]))
-        table, column = table[["frequency"]].set_axis([_SHARE], axis=1), _SHARE
-        if (passing > 0).any():
-            table = table.assign(**{"visits before": passing})
-    if cone is not None:
-        table, column = table.assign(**{"cone weight": cone["weight"].to_numpy()}), "risk"
-    order, title = np.arange(len(table)), ""
-    if len(table) > 10:
-        order = np.lexsort((-evaluation.states["visits"].to_numpy(), -table[column].to_numpy()))
-        title = f"The states by falling {column}:"
-    rows = _rows(table.iloc[order], title, width=len(_SHARE))
-    return beside_states(rows, mdp, np.flatnonzero(mdp.is_transient)[order])
-
-
-def _iterate_rows(iterates: pd.DataFrame) -> Rows:
-    def row(k: int) -> list[str]:
-        step, state, value, risk = (iterates[column].iloc[k] for column in iterates.columns)
-        return [str(step), name(state), number(value, 6), number(risk, 6)]
-
-    return Rows(
-        ["step", "state", "value", "risk"], len(iterates), row, names=2, title="Iterates from zero:", fewest=9
-    )

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from safedp_opt._cli.answers import facts
-from safedp_opt._cli.answers.solution import add_behaviour, add_figures, solution_tables
+from safedp_opt._cli.answers.solution import solution_tables
 from safedp_opt._cli.delivery import Answer, Tables
-from safedp_opt._cli.page import Page, Rows
 from safedp_opt._files.rules import with_seen_as_text
-from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.front import front_panels
-from safedp_opt._plots.words import counted, name, number
+from safedp_opt._reports.front import front_page
 from safedp_opt._results.front import Front
 from safedp_opt._results.solution import Solution
 
@@ -23,7 +20,7 @@ def front_answer(front: Front, chosen: Solution | None) -> Answer:
         return {**front.to_dict(), "notes": list(notes), **({"solution": chosen.to_dict()} if chosen else {})}
 
     return Answer(
-        lambda: _page(front, chosen),
+        lambda: front_page(front, chosen),
         content,
         notes,
         lambda: _tables(front, chosen),
@@ -37,31 +34,3 @@ def _tables(front: Front, chosen: Solution | None) -> Tables:
         yield f"corner-{corner}", with_seen_as_text(front.policy(corner))
     if chosen:
         yield from solution_tables(chosen)
-
-
-def _page(front: Front, chosen: Solution | None) -> Page:
-    mdp, axis = indexed(front.mdp), front._axis
-    points = front.points[
-        ["risk", "cost", "price"] if axis is None else ["limit", "objective", "price"]
-    ].to_numpy()
-    page = Page(counted(len(points), "corner"), front.message)
-    if chosen:
-        solved = chosen._checked is not None
-        page.fact("at the bound", f"{chosen.status}{'' if solved else ': ' + chosen.message}")
-        if solved:
-            add_figures(page, chosen)
-            add_behaviour(page, chosen)
-    page.fact("run", facts.run_summary(mdp, front.seconds))
-
-    def row(k: int) -> list[str]:
-        risk, cost, price = points[k]
-        return [str(k), number(risk), number(cost), number(price, 6)]
-
-    header = ["corner", facts.risk_name(mdp), facts.cost_name(mdp), "price up to the next"]
-    if axis is not None:
-        header[1:3] = (
-            f"{name(axis.name, 18)} {'>=' if axis.is_lower_limit else '<='}",
-            name(axis.goal.words, 28),
-        )
-    page.table(Rows(header, len(points), row, spread=True))
-    return page

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._api.explain import model_notes
-from safedp_opt._cli.answers.facts import cost_name, risk_name
 from safedp_opt._cli.delivery import Answer, Tables
-from safedp_opt._cli.page import Page, Rows
 from safedp_opt._model.asking import ask
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import valuations
-from safedp_opt._plots.words import counted, name, number
+from safedp_opt._reports.facts import cost_name, risk_name
+from safedp_opt._reports.page import Page, Rows
+from safedp_opt._reports.words import counted, name, number
 from safedp_opt._results.tables import records
 from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt.instances.catalogue import INSTANCES

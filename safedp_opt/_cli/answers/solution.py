@@ -1,32 +1,17 @@
-"""The answer of `solve` and `safest`. The report reads arrays, so it is quick at any size."""
+"""The answer of `solve` and `safest`."""
 
 from __future__ import annotations
 
-from decimal import ROUND_CEILING, Context
-
-import numpy as np
-
-from safedp_opt._cli.answers import facts
-from safedp_opt._cli.answers.variables import beside_states
 from safedp_opt._cli.delivery import Answer, Tables
-from safedp_opt._cli.page import Page, Rows
 from safedp_opt._files.rules import with_seen_as_text
-from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.question import Kind
-from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.solution import solution_panels
-from safedp_opt._plots.words import counted, name, number
-from safedp_opt._results.constraints import ConstraintRow
-from safedp_opt._results.played import bare_rules_table, has_average, memory_words
+from safedp_opt._reports.solution import asked_rows, solution_page
 from safedp_opt._results.solution import Solution
-
-_SMALL_POLICY = 12  # rows
-_MOST_MIXTURES, _MOST_ACTIONS = 2, 4
 
 
 def solution_answer(best: Solution, *, safest: bool = False) -> Answer:
     return Answer(
-        lambda: _page(best, safest),
+        lambda: solution_page(best, safest),
         best.to_dict,
         best.notes,
         lambda: solution_tables(best),
@@ -39,158 +24,4 @@ def solution_tables(best: Solution) -> Tables:
     yield "policy", with_seen_as_text(best.policy) if solved else None
     yield "states", best.states if solved else None
     yield "budgets", best.budgets if best._budgets else None
-    yield "constraints", best.constraints if _asked(best) else None
-
-
-def _asked(best: Solution) -> list[ConstraintRow]:
-    """Those of --subject-to, which come first."""
-    names = {c.name for c in best._question.constraints if c.kind is Kind.ASKED}
-    return list(best._constraints[: len(names)])
-
-
-def _page(best: Solution, safest: bool) -> Page:
-    mdp, checked = best._question.model, best._checked
-    page = Page(str(best.status), best.message)
-    if checked is None:
-        if best.least_risk is not None:
-            page.fact(f"least {facts.risk_name(mdp)}", f"{number(best.least_risk)} from the start")
-        if best.bound is not None:
-            page.fact("lower bound" if best._question.goal.sign > 0 else "upper bound", number(best.bound))
-    else:
-        add_figures(page, best, safest=safest)
-        add_behaviour(page, best)
-        pairs = best._play.rules.pair if best._has_memory else np.flatnonzero(best._probabilities)
-        if len(pairs) <= _SMALL_POLICY:
-            page.table(_rule_rows(best) if best._has_memory else _policy_rows(best, pairs))
-        else:
-            page.fact(
-                "policy", f"{counted(len(pairs), 'row')}; --out DIR writes them, --plot FILE draws them"
-            )
-    solver = f"on {best.solver}" if best.solver else "with no solver"
-    page.fact("method", f"{best.method} {solver}; {facts.run_summary(mdp, best.seconds)}")
-    return page
-
-
-def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
-    mdp, question, goal = best._question.model, best._question, best._question.goal
-    side = "lower bound" if goal.sign > 0 else "upper bound"
-    evidence = f"no {side}"
-    if best.bound is not None:
-        source = side if best.bound_is_checked else "the solver's bound"
-        evidence = f"{source} {number(best.bound)}, gap {number(best.gap, 2)}"
-    if goal.is_cost:
-        page.fact(facts.cost_name(mdp), f"{number(best.cost)} ({evidence})")
-    elif not goal.is_open:
-        page.fact(
-            name(goal.name, 22), f"{number(best.objective)}, {goal.words.rpartition(' ')[2]} ({evidence})"
-        )
-    for row in (asked := _asked(best)):
-        page.fact(name(row.constraint, 22), facts.constraint(row))
-    named = {goal.name, *(row.constraint for row in asked)}
-    if "cost" not in named and best.cost is not None:
-        page.fact(facts.cost_name(mdp), number(best.cost))
-    if question.run_length is not None:
-        page.fact("horizon", counted(question.run_length, "step"))
-
-    bound = "" if best.max_risk is None else f" (bound {number(best.max_risk)})"
-    if safest:
-        against = " (the least there is)" if best.least_risk is not None else " (the least found)"
-    elif question.guarded.size:
-        against = " from the start"
-    else:
-        against = bound or " (no bound given)" * (question.relative is None)
-    is_general = bool(asked) or not goal.is_cost or question.is_lifted
-    if bound or not is_general or (mdp.is_forbidden.any() and "reach(forbidden)" not in named):
-        facts.add_risk(page, mdp, number(best.risk) + against, best.plain_risk)
-    if question.guarded.size:
-        page.fact("worst risk", facts.worst(mdp, best._risk_by_state, question.guarded) + bound)
-    if question.relative is not None:
-        facts.add_guarantee(page, mdp, question.relative)
-
-    if best.max_risk is not None and best.price is not None:
-        saving = f"at most {_rounded_up(best.price / 100)}" if best.price else "nothing"
-        page.fact(
-            "price",
-            f"{number(best.price, 6)}: one more percentage point of risk "
-            f"{'saves' if goal.sign > 0 else 'gains'} {saving}",
-        )
-    for resource, budget in best._budgets.items():
-        price = "" if budget["price"] is None else f", price {number(budget['price'], 6)} at the margin"
-        page.fact(
-            f"budget {name(resource, 14)}", f"{number(budget['used'])} of {number(budget['limit'])}{price}"
-        )
-
-
-def _rounded_up(saving: float) -> str:
-    """To four digits, so that "at most" stays true."""
-    return number(float(Context(prec=4, rounding=ROUND_CEILING).create_decimal(f"{saving:.9g}")))
-
-
-def add_behaviour(page: Page, best: Solution) -> None:
-    """Where the policy randomises, and the riskiest state that it visits."""
-    if best._has_memory:
-        rules = best._play.rules
-        mixing = np.unique(rules.keys[rules.probability < 1])
-        page.fact("remembers", memory_words(rules))
-        more = f"; and in {len(mixing) - 1:,} more" * (len(mixing) > 1)
-        page.fact("randomises", f"in {rules.situation(int(mixing[0]))}{more}" if mixing.size else "nowhere")
-        return
-    mdp, probabilities = best._question.model, best._probabilities
-    choices = np.bincount(mdp.pair_state[probabilities > 0], minlength=len(mdp.states))
-    mixed = np.flatnonzero(choices > 1)
-    mixed = mixed[np.argsort(-best._visits[mixed], kind="stable")]
-    lines = [_mixture(mdp, probabilities, state) for state in mixed[:_MOST_MIXTURES].tolist()]
-    if len(mixed) > _MOST_MIXTURES:
-        lines[-1] += f"; and in {len(mixed) - _MOST_MIXTURES:,} more"
-    for k, line in enumerate(lines or ["nowhere"]):
-        page.fact("" if k else "randomises", line)
-
-    visited = np.flatnonzero(mdp.is_transient & (best._visits > 0))
-    if visited.size and best.risk and not best._question.is_lifted:
-        state = int(visited[np.argmax(best._risk_by_state[visited])])
-        risk, visits = number(best._risk_by_state[state], 4), number(best._visits[state], 3)
-        page.fact(
-            "riskiest state",
-            f"{facts.state_name(mdp, state)}: risk {risk} from there, expected visits {visits}",
-        )
-
-
-def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
-    low, high = np.searchsorted(mdp.pair_state, [state, state + 1])
-    pairs = (low + np.flatnonzero(probabilities[low:high])).tolist()
-    digits = 4 if probabilities[pairs].max() < 0.999 else 12  # or a share would be shown as 1
-    shares = [
-        f"{name(mdp.action(k), 16)} ({number(probabilities[k], digits)})" for k in pairs[:_MOST_ACTIONS]
-    ]
-    more = " or ..." * (len(pairs) > _MOST_ACTIONS)
-    return f"in state {facts.state_name(mdp, state)}: {' or '.join(shares)}{more}"
-
-
-def _policy_rows(best: Solution, pairs: Ints) -> Rows:
-    mdp, shares = best._question.model, best._probabilities
-    lasts = has_average(best._question.terms) and bool(best._play.plain.lasting.any())
-    uses = (
-        best._play.plain.lasting if lasts else np.where(shares > 0, best._visits[mdp.pair_state], 0) * shares
-    )
-
-    def row(k: int) -> list[str]:
-        pair = int(pairs[k])
-        labels = [name(mdp.states[int(mdp.pair_state[pair])]), name(mdp.action(pair))]
-        return [*labels, number(shares[pair], 6), number(uses[pair], 6)]
-
-    header = ["state", "action", "probability", "long-run share" if lasts else "expected uses"]
-    return beside_states(Rows(header, len(pairs), row, names=2), mdp, mdp.pair_state[pairs])
-
-
-def _rule_rows(best: Solution) -> Rows:
-    rules = best._play.rules
-    table = bare_rules_table(rules)
-    columns = [*table.columns.drop("probability"), "probability"]
-
-    def row(k: int) -> list[str]:
-        *labels, share = (table[column].iloc[k] for column in columns)
-        texts = ((", ".join(label) or "-") if isinstance(label, list) else label for label in labels)
-        return [*(name(text, 16) for text in texts), number(share, 6)]
-
-    rows = Rows(columns, len(table), row, names=len(columns) - 1)
-    return beside_states(rows, rules.mdp, rules.mdp.pair_state[rules.pair])
+    yield "constraints", best.constraints if asked_rows(best) else None

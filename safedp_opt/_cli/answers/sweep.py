@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from safedp_opt._cli.delivery import Answer
-from safedp_opt._cli.page import Page, Rows
 from safedp_opt._model.measures import Requirement
 from safedp_opt._plots.canvas import Panel
-from safedp_opt._plots.words import counted, name, number
+from safedp_opt._reports.page import Page, Rows
+from safedp_opt._reports.words import counted, name, number
 from safedp_opt._sweep.grid import Grid
 from safedp_opt._sweep.plan import Plan
 from safedp_opt._sweep.rows import ERROR, Job, Row, columns_of

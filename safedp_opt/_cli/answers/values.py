@@ -1,50 +1,16 @@
 """The answer of `values`."""
 
-import numpy as np
-
-from safedp_opt._cli.answers import facts
-from safedp_opt._cli.answers.variables import beside_states
 from safedp_opt._cli.delivery import Answer
-from safedp_opt._cli.page import Page, Rows
-from safedp_opt._model.mdp import indexed
 from safedp_opt._plots.values import values_panels
-from safedp_opt._plots.words import name, number
+from safedp_opt._reports.values import values_page
 from safedp_opt._results.values import Values
 
 
 def values_answer(values: Values) -> Answer:
     return Answer(
-        lambda: _page(values),
+        lambda: values_page(values),
         values.to_dict,
         values.notes,
         lambda: [("states", values.states)],
         lambda: values_panels(values),
     )
-
-
-def _page(values: Values) -> Page:
-    mdp, table = indexed(values.mdp), values.states
-    page = Page("values", "the optimum with each state as the start, each by its own policy.")
-    if values.max_risk is not None:
-        page.fact(facts.risk_name(mdp), f"at most {number(values.max_risk)}")
-    if values.relative is not None:
-        facts.add_guarantee(page, mdp, values.relative)
-    counts = table["status"].value_counts()
-    page.fact(
-        "states", ", ".join(f"{count:,} {status}" for status, count in counts.items()) or "all stop at once"
-    )
-    if table["value"].count() > 1:
-        page.fact(
-            facts.cost_name(mdp), f"from {number(table['value'].min())} to {number(table['value'].max())}"
-        )
-    page.fact("run", facts.run_summary(mdp, values.seconds))
-    starts_first = np.argsort(-mdp.start[mdp.is_transient], kind="stable")
-
-    def row(k: int) -> list[str]:
-        state = table.iloc[int(starts_first[k])]
-        figures = number(state["value"]), number(state["price"], 6), number(state["least_risk"], 6)
-        return [name(state.name), state["status"], *figures]
-
-    rows = Rows(["state", "status", "value", "price", "least risk"], len(table), row, names=2)
-    page.table(beside_states(rows, mdp, np.flatnonzero(mdp.is_transient)[starts_first]))
-    return page

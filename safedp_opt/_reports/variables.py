@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from safedp_opt._cli.page import COLUMNS, LINES, Rows
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.naming import fitting, telling
 from safedp_opt._model.types import Ints
-from safedp_opt._plots.words import name
+from safedp_opt._reports.page import COLUMNS, LINES, Rows
+from safedp_opt._reports.words import name
 from safedp_opt._results.variables import headings
 
 _GAP = 2  # between columns
@@ -22,13 +22,12 @@ def beside_states(rows: Rows, mdp: Indexed, states: Ints) -> Rows:
     titles = {variable: name(heading, 20) for variable, heading in headings(mdp).items()}
     shown = fitting(mdp, {variable: _width([titles[variable], *x]) for variable, x in texts.items()}, room)
     place = rows.header.index("state") + 1
-    cut = f"({len(shown)} of {len(texts)} variables; --out DIR writes all)" * (len(shown) < len(texts))
     return replace(
         rows,
         header=[*rows.header[:place], *(titles[variable] for variable in shown), *rows.header[place:]],
         row=lambda k: [*own[k][:place], *(texts[variable][k] for variable in shown), *own[k][place:]],
         names=rows.names + len(shown),
-        title=f"{rows.title} {cut}".strip(),
+        some_columns=f"{len(shown)} of {len(texts)} variables" * (len(shown) < len(texts)),
     )
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from safedp_opt._cli.page import Page
 from safedp_opt._model.asking import risk_from_relative
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._plots.words import counted, number, state_names
+from safedp_opt._reports.page import Page
+from safedp_opt._reports.words import counted, number, state_names
 from safedp_opt._results.constraints import ConstraintRow
 
 

@@ -1,0 +1,29 @@
+"""An evaluation, with what the options of the command `evaluate` add to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from safedp_opt._model.imports import pd
+from safedp_opt._model.types import Ints
+from safedp_opt._results.evaluation import Evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class Examination:
+    evaluation: Evaluation
+    guarded: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    """The states over which the worst risk is wanted; empty for the average over the start."""
+    max_risk: float | None = None
+    risk: float = field(kw_only=True)
+    """The figure that the bound applies to."""
+    stops: bool = field(kw_only=True)
+    """From the start and from each guarded state."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    holds: bool = False
+    """Whether the trusted core accepts the policy at `max_risk`. Waiting for ever is not safe."""
+    undiscounted: str = ""
+    """What to say if the discount hides a probability above the bound."""
+    notes: tuple[str, ...] = ()
