@@ -49,6 +49,7 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file.
 
+    By position, it may be an action for each of `mdp.states`, or a (states, actions) matrix.
     The other arguments are those of `solve`, and name the measures to report. A Solution brings the
     last two.
     """

@@ -39,7 +39,8 @@ class ModelOptions:
         list[str] | None, option(MODEL, "--start", "S", "Where to start: S or S=WEIGHT. Repeatable.")
     ] = None
     cost: Annotated[
-        str | None, option(MODEL, "--cost", "NAME", "The column or reward model to minimise.")
+        str | None,
+        option(MODEL, "--cost", "NAME", "The column or reward model to minimise; -NAME for minus it."),
     ] = None
     discount: Annotated[str | None, option(MODEL, "--discount", "G", "From 0 to 1; 1 means none.")] = None
     normalize: Annotated[bool, option(MODEL, "--normalize", None, "Accept rounded probabilities.")] = False

@@ -16,14 +16,16 @@ from safedp_opt._files import sheet, writing
 from safedp_opt._files.options import Options
 from safedp_opt._files.spreadsheet_safe import write_cells
 from safedp_opt._files.text import read_text
+from safedp_opt._model.builders.amounts import may_be_resource
 from safedp_opt._model.builders.cells import looks_numeric
-from safedp_opt._model.builders.frames import may_be_resource
-from safedp_opt._model.builders.table import Table, heading_key, role_of
+from safedp_opt._model.builders.headings import heading_key, possible_role, role_of
+from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_CELLS, MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.spelling import twins
 
 _SEPARATORS = ",;\t|"
 _COLUMNS = ("state", "action", "next_state", "probability", "cost")
@@ -109,6 +111,8 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     if not len(mdp.cost):
         raise ModelError("the model has no transitions, so its table would be empty. Write it as JSON.")
     states, actions, notes = writing.names_as_text(mdp)
+    if alike := twins(states) or twins(actions.names) or twins(mdp.resources):
+        raise ModelError(f"{alike} would be read back as one name. Rename one, or write JSON.")
     pair = np.repeat(np.arange(len(mdp.cost)), np.diff(mdp.transitions.indptr))
     state_names = pd.Index(states, dtype=object)
     cells = (
@@ -125,7 +129,8 @@ def write(mdp: Indexed, path: Path) -> list[str]:
             notes.append("The model has no cost, but reading this table may supply one; JSON keeps it so.")
     for name, amounts in mdp.resources.items():
         heading = name
-        if not may_be_resource(name) or heading_key(name) in map(heading_key, _COLUMNS):
+        is_mark = possible_role(name)[0] in ("done", "truncated", "outcome")
+        if is_mark or not may_be_resource(name) or heading_key(name) in map(heading_key, _COLUMNS):
             heading = f"resource {name}".strip()
             while heading in columns or heading in mdp.resources:
                 heading += "_"

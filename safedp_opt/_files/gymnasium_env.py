@@ -5,18 +5,19 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from safedp_opt._files.gymnasium_layers import Layers, is_a
 from safedp_opt._model.builders.transitions import Transitions
+from safedp_opt._model.coordinates import coordinates_of
 from safedp_opt._model.errors import ModelError, listed, unknown
-from safedp_opt._model.imports import require
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.sets import by_name, members_mask
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._model.validation import start_weights
 
-"""Of state, action, next state and reward."""
-
 _FALL_REWARD = -100
+_END = -1
+"""The successor of a step that ends the episode in no state."""
 
 
 class _Outcomes(NamedTuple):
@@ -39,6 +40,7 @@ def from_gymnasium(
     discount: float | str = 1.0,
     sets: Mapping[str, Any] | None = None,
     terminal_cost: Any = None,
+    coordinates: Any = None,
 ) -> MDP:
     """A model of an environment with a transition table `P`, such as FrozenLake, CliffWalking or Taxi.
 
@@ -46,33 +48,35 @@ def from_gymnasium(
     without a forbidden event has reached the target.
 
     Args:
+        env: The environment, or its table alone. Of several tables, the outermost wrapper's counts.
         forbidden: States, or a predicate `(state, action, next_state, reward)` whose transitions lead to
             an added state "forbidden". By default, FrozenLake's holes and CliffWalking's falls.
         cost: "reward" for minus the reward, or "steps" for 1 a step. Either way the reward is
             also the resource "reward".
-        start: By default, the environment's own start distribution.
+        start: By default, the environment's own `initial_state_distrib` or `isd`.
         sets: {name: observations} for `reach`: one, a list, a mask, or a predicate on observations.
         terminal_cost: {state or set: amount}, added to the cost of a run that ends there.
+        coordinates: For plots, as in `read`, by observation. By default, the map's rows and columns.
     """
     if cost not in ("reward", "steps"):
         raise unknown("cost", cost, ("reward", "steps"))
-    core, notes = _unwrapped(env)
-    size = len(core.P)
-    outcomes = _outcomes(core.P)
-    observations = StateIndex(range(size))
-    if start is None:
-        start = getattr(core, "initial_state_distrib", None)
-        start = None if start is None else np.asarray(start, dtype=float)
+    layers = Layers.of(env)
+    size, outcomes = _outcomes(layers.table)
+    notes, observations = layers.notes(), StateIndex(range(size))
+    start = layers.start(size, notes) if start is None else start
     weights = start_weights(start, observations, np.ones(size, dtype=bool))
+    # A map says nothing of a wrapper's table with other states.
+    core = layers.core if size == len(getattr(layers.core, "P", ())) else None
 
-    is_forbidden, is_event = _forbidden(core, outcomes, observations, forbidden)
+    is_forbidden, is_event = _forbidden(core, outcomes, observations, forbidden, notes)
     is_target = _terminal_states(outcomes, weights if start is not None else None, size) & ~is_forbidden
     stops = is_target | is_forbidden
-    goes_on = ~stops[outcomes.state]
+    goes_on, in_state = ~stops[outcomes.state], outcomes.successor != _END
     # An episode can also end on a move into a state in which other episodes go on.
-    added = {"done": outcomes.terminated & ~stops[outcomes.successor] & ~is_event, "forbidden": is_event}
+    is_done = outcomes.terminated & ~(in_state & stops[outcomes.successor]) & ~is_event
+    added = {"done": is_done, "forbidden": is_event}
     states: list[Hashable] = list(range(size))
-    successor = outcomes.successor.copy()
+    successor = np.maximum(outcomes.successor, 0)  # no pair that is kept is left with _END
     for name, ending in added.items():
         if (ending & goes_on).any():
             successor[ending] = len(states)
@@ -82,10 +86,13 @@ def from_gymnasium(
     moves = Transitions(pair.ravel(), successor, outcomes.probability, len(keys))
     if cost == "reward":
         notes.append("The cost is minus the environment's reward.")
-    if not (is_forbidden[outcomes.successor] | is_event)[goes_on].any():
-        notes.append(
-            "No transition is forbidden, so every policy has risk 0. Pass forbidden= to say which are."
-        )
+    if not ((in_state & is_forbidden[outcomes.successor]) | is_event)[goes_on].any():
+        advice = "Pass forbidden= to say which are." if forbidden is None else "None matches what was given."
+        notes.append(f"No transition is forbidden, so every policy has risk 0. {advice}")
+    entered = np.bincount(successor[goes_on], minlength=size)[:size] > 0
+    if (holes := np.flatnonzero(_holes(core) & is_target & entered)).size:
+        notes.append(f"The holes {listed(holes)} are not forbidden, so ending in one counts as a success.")
+    points = _map(core) if coordinates is None else coordinates_of(coordinates, observations)
     extra = states[size:]
     rewards = moves.expected(outcomes.reward)
     return MDP(
@@ -101,9 +108,13 @@ def from_gymnasium(
         forbidden=np.append(is_forbidden, np.array([name == "forbidden" for name in extra], dtype=bool)),
         start=None if start is None else np.pad(weights, (0, len(extra))),
         discount=discount,
-        description=getattr(getattr(env, "spec", None), "id", type(core).__name__),
+        description=getattr(
+            getattr(env, "spec", None), "id", type(layers.core).__name__ * bool(layers.layers)
+        ),
         notes=notes,
-        coordinates=_coordinates(core, len(states)),
+        coordinates=None
+        if points is None
+        else np.pad(points, ((0, len(extra)), (0, 0)), constant_values=np.nan),
     )
 
 
@@ -117,34 +128,14 @@ def _in_model(members: Any, observations: StateIndex) -> Any:
     return np.flatnonzero(members_mask(members, observations)) if callable(members) or is_mask else members
 
 
-def _unwrapped(env: Any) -> tuple[Any, list[str]]:
-    gymnasium = require("gymnasium", "gym", "from_gymnasium")
-    core = getattr(env, "unwrapped", env)
-    if not hasattr(core, "P"):
-        raise ModelError(
-            f"{type(core).__name__} has no transition table P. Pass an environment that has one, such as "
-            "gymnasium.make('FrozenLake-v1'), or describe the model with MDP.from_function."
-        )
-    if getattr(core, "fickle_passenger", False):
-        raise ModelError("a fickle passenger is not in Taxi's transition table. Use fickle_passenger=False.")
-    wrappers = []
-    while isinstance(env, gymnasium.Wrapper):
-        wrappers.append(env)
-        env = env.env
-    changing = (gymnasium.ObservationWrapper, gymnasium.ActionWrapper, gymnasium.RewardWrapper)
-    notes = []
-    if names := [type(wrapper).__name__ for wrapper in wrappers if isinstance(wrapper, changing)]:
-        notes.append(f"The model is of the bare environment, without the wrappers {listed(names)}.")
-    if any(isinstance(wrapper, gymnasium.wrappers.TimeLimit) for wrapper in wrappers):
-        notes.append("The environment's step limit is not part of the model.")
-    return core, notes
-
-
-def _outcomes(table: Any) -> _Outcomes:
+def _outcomes(table: Any) -> tuple[int, _Outcomes]:
+    """The number of states, and what can happen in them. An entry for the end itself is no state."""
+    lists_end = isinstance(table, Mapping) and _END in table
     try:
+        size = len(table) - lists_end
         rows = [
-            (state, action, successor, probability, reward, terminated)
-            for state in range(len(table))
+            (state, action, _END if successor is None else successor, probability, reward, terminated)
+            for state in range(size)
             for action, outcomes in (
                 table[state].items() if hasattr(table[state], "items") else enumerate(table[state])
             )
@@ -153,21 +144,29 @@ def _outcomes(table: Any) -> _Outcomes:
         ]
         kinds = (np.intp, np.intp, np.intp, float, float, bool)
         found = _Outcomes(*map(np.array, zip(*rows, strict=True), kinds))
-    except (TypeError, ValueError, LookupError) as error:
+    except (TypeError, ValueError, LookupError, OverflowError) as error:
         raise ModelError(
             "P[state][action] must list (probability, next_state, reward, terminated), "
             "for the states 0, 1, 2, ... and whole-number actions."
         ) from error
-    if not 0 <= found.successor.min() <= found.successor.max() < len(table):
-        raise ModelError(f"P leads to a state outside 0 to {len(table) - 1}. List every state in P.")
-    return found
+    ends = found.successor == _END
+    lost = (found.successor < _END) | (found.successor >= size) | (ends & ~found.terminated)
+    if lost.any():
+        k = int(np.argmax(lost))
+        raise ModelError(
+            f"P[{found.state[k]}][{found.action[k]}] leads to {found.successor[k]}, a state outside 0 to "
+            f"{size - 1}. List every state in P; only a step that is terminated may lead to -1."
+        )
+    return size, found
 
 
-def _is(core: Any, name: str) -> bool:
-    return any(kind.__name__ == name for kind in type(core).__mro__)
+def _holes(core: Any) -> Mask:
+    return np.asarray(core.desc.ravel() == b"H" if is_a(core, "FrozenLakeEnv") else False)
 
 
-def _forbidden(core: Any, outcomes: _Outcomes, observations: StateIndex, given: Any) -> tuple[Mask, Mask]:
+def _forbidden(
+    core: Any, outcomes: _Outcomes, observations: StateIndex, given: Any, notes: list[str]
+) -> tuple[Mask, Mask]:
     """The forbidden states, and the forbidden outcomes."""
     states = np.zeros(len(observations.labels), dtype=bool)
     events = np.zeros(len(outcomes.state), dtype=bool)
@@ -175,11 +174,18 @@ def _forbidden(core: Any, outcomes: _Outcomes, observations: StateIndex, given: 
         columns = (outcomes.state, outcomes.action, outcomes.successor, outcomes.reward)
         events[:] = [bool(holds) for holds in map(given, *(column.tolist() for column in columns))]
     elif given is not None:
+        names = [given] if isinstance(given, int | np.integer) else given
+        if isinstance(names, list | tuple | set) and _END in names and _END in outcomes.successor:
+            events[:], given = outcomes.successor == _END, [name for name in names if name != _END]
         states[observations.indices(given, "forbidden state")] = True
-    elif _is(core, "FrozenLakeEnv"):
-        states[:] = core.desc.ravel() == b"H"
-    elif _is(core, "CliffWalkingEnv"):
-        events[:] = outcomes.reward == _FALL_REWARD
+    elif is_a(core, "CliffWalkingEnv"):
+        own = _outcomes(core.P)[1]  # a wrapper's table may have other rewards
+        if not all(map(np.array_equal, own[:3], outcomes[:3])):
+            own = outcomes
+            notes.append(f"A fall is taken to be any step with the reward {_FALL_REWARD}.")
+        events[:] = own.reward == _FALL_REWARD
+    else:
+        states[:] = _holes(core)
     return states, events
 
 
@@ -187,8 +193,10 @@ def _terminal_states(outcomes: _Outcomes, start: Floats | None, size: int) -> Ma
     """The states in which episodes end, and in which none from the start goes on."""
     going = ~outcomes.terminated
     terminal = np.zeros(size, dtype=bool)
-    terminal[outcomes.successor[outcomes.terminated]] = True
+    terminal[outcomes.successor[outcomes.terminated & (outcomes.successor != _END)]] = True
     sources = np.flatnonzero(~terminal if start is None else start)
+    if not sources.size:  # an episode must begin somewhere: wherever a step does something
+        sources = np.unique(outcomes.state[(outcomes.successor != outcomes.state) | (outcomes.reward != 0)])
     tails = np.append(outcomes.state[going], np.full(len(sources), size))  # one root before the start
     heads = np.append(outcomes.successor[going], sources)
     graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1, size + 1))
@@ -196,10 +204,8 @@ def _terminal_states(outcomes: _Outcomes, start: Floats | None, size: int) -> Ma
     return terminal
 
 
-def _coordinates(core: Any, count: int) -> Floats | None:
-    if not (_is(core, "FrozenLakeEnv") or _is(core, "CliffWalkingEnv")):
+def _map(core: Any) -> Floats | None:
+    if not (is_a(core, "FrozenLakeEnv") or is_a(core, "CliffWalkingEnv")):
         return None
-    rows, columns = core.desc.shape if _is(core, "FrozenLakeEnv") else core.shape
-    coordinates = np.full((count, 2), np.nan)
-    coordinates[: rows * columns] = np.column_stack(np.divmod(np.arange(rows * columns), columns))
-    return coordinates
+    rows, columns = core.desc.shape if is_a(core, "FrozenLakeEnv") else core.shape
+    return np.column_stack(np.divmod(np.arange(rows * columns), columns)).astype(float)

@@ -11,21 +11,23 @@ import numpy as np
 from safedp_opt._files import writing
 from safedp_opt._files.json_text import Where, as_number, as_object, as_text, load, place, wrong_kind
 from safedp_opt._files.options import Options
+from safedp_opt._model.builders.explore import ACTION_KEYS, AMOUNT_KEYS
+from safedp_opt._model.costs import with_reward
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_numbers
+from safedp_opt._model.spelling import FirstSpellings, are_ascii, spelling_key, twins
 from safedp_opt._model.types import Floats, sp
 
 FORMATS = (1, 2)
-"""Format 2 adds sets, terminal costs, and models without a cost."""
+"""Format 2 adds sets, terminal costs, models without a cost, and other than two coordinates."""
 _MODEL_KEYS = (
     *("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates"),
     *("sets", "terminal_cost"),
 )
-_ACTION_KEYS = ("cost", "next", "resources")
 
 
 def read(path: Path, options: Options) -> MDP:
@@ -45,23 +47,23 @@ def read(path: Path, options: Options) -> MDP:
     if document.get("description") is not None:
         parts["description"] = as_text(document["description"], ("description",))
     if document.get("coordinates") is not None:
-        parts["coordinates"] = _coordinates(document["coordinates"], parts["states"])
+        parts["coordinates"] = _coordinates(document["coordinates"])
     if document.get("sets") is not None:
         sets = as_object(document["sets"], ("sets",))
         parts["sets"] = {name: _names(members, ("sets", name)) for name, members in sets.items()}
     if document.get("terminal_cost") is not None:
         parts["terminal_cost"] = _amounts(document["terminal_cost"], "terminal_cost")
     in_force = [name for key, names in stops.items() if getattr(options, key) is None for name in names]
-    notes += _unmentioned(in_force, document["states"], parts)
+    notes += (*parts["notes"], *_unmentioned(in_force, document["states"], parts))
     return options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
 
 
 def _unmentioned(stopping: list[str], states: dict[str, Any], parts: dict[str, Any]) -> tuple[str, ...]:
     """A misspelt forbidden state would hide the risk."""
-    entered = {parts["states"][k] for k in np.unique(parts["transitions"].indices)}
-    unused = [name for name in stopping if name not in states and name not in entered]
-    named = set(stopping)
-    going_on = [name for name in parts["states"] if name not in named]
+    entered = (parts["states"][k] for k in np.unique(parts["transitions"].indices))
+    mentioned, named = (set(map(spelling_key, names)) for names in ([*states, *entered], stopping))
+    unused = [name for name in stopping if spelling_key(name) not in mentioned]
+    going_on = [name for name in parts["states"] if spelling_key(name) not in named]
     for name in unused[:5]:
         if hint := nearest(name, going_on):
             raise ModelError(
@@ -77,7 +79,7 @@ def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
     for state, choices in states.items():
         for name, action in as_object(choices, ("states", state)).items():
             where = ("states", state, name)
-            as_object(action, where, _ACTION_KEYS)
+            as_object(action, where, ACTION_KEYS)
             if "next" not in action:
                 raise ModelError(f'{place(where)} has no "next". Each action needs one.')
             as_object(action["next"], (*where, "next"))
@@ -86,31 +88,46 @@ def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
     outcomes = [action["next"] for action in actions]
     successors = list(itertools.chain.from_iterable(outcomes))
     ends = np.cumsum([0, *map(len, outcomes)])
-    codes, labels = Coded.of(itertools.chain(states, successors, stopping))
+    codes, labels = _as_listed(Coded.of(itertools.chain(states, successors, stopping)), states)
     probabilities = _numbers(
         list(itertools.chain.from_iterable(map(dict.values, outcomes))),
         lambda k: (*places[int(np.searchsorted(ends, k, "right")) - 1], "next", successors[k]),
     )
     columns = codes[len(states) : len(states) + len(successors)]
+    cost, reward = (_amounts_by_pair(actions, places, key) for key in AMOUNT_KEYS)
+    parts = with_reward(cost if actions else np.zeros(0), reward, _resources(actions, places))
+    if alike := twins(states):
+        parts["notes"].append(f"{alike} spell one name, but are two states, since each has its own entry.")
+    owner = np.repeat(np.arange(len(states)), [len(choices) for choices in states.values()])
+    amounts = [values != 0 for values in (cost, *parts["resources"].values()) if values is not None]
     return {
+        **parts,
         "transitions": sp.csr_array(
             (probabilities, columns, ends), shape=(len(actions), max(len(labels), 1))
         ),
-        "pair_state": np.repeat(np.arange(len(states)), [len(choices) for choices in states.values()]),
-        "cost": _costs(actions, places),
+        "pair_state": owner,
         "states": labels,
-        "actions": [where[2] for where in places],
-        "resources": _resources(actions, places),
+        "actions": Coded.of(where[2] for where in places).respelt(),
+        "charged": owner[np.logical_or.reduce(amounts)] if amounts else (),
     }
 
 
-def _costs(actions: list[dict[str, Any]], places: list[Where]) -> Floats | None:
-    lacking = [where for where, action in zip(places, actions, strict=True) if "cost" not in action]
-    if lacking and len(lacking) == len(actions):
+def _as_listed(names: Coded, states: dict[str, Any]) -> Coded:
+    """Any other spelling of a state is the one under "states". Two entries there stay two states."""
+    if are_ascii(names.names):
+        return names
+    first = FirstSpellings(states)
+    merged = Coded.of(name if name in states else first(name) for name in names.names)
+    return Coded(merged.codes[names.codes], merged.names)
+
+
+def _amounts_by_pair(actions: list[dict[str, Any]], places: list[Where], key: str) -> Floats | None:
+    lacking = [where for where, action in zip(places, actions, strict=True) if key not in action]
+    if len(lacking) == len(actions):
         return None
     if lacking:
-        raise ModelError(f'{place(lacking[0])} has no "cost". Give a cost to every action, or to none.')
-    return _numbers([action["cost"] for action in actions], lambda k: (*places[k], "cost"))
+        raise ModelError(f'{place(lacking[0])} has no "{key}". Give a {key} to every action, or to none.')
+    return _numbers([action[key] for action in actions], lambda k: (*places[k], key))
 
 
 def _numbers(values: list[Any], where: Callable[[int], Where]) -> Floats:
@@ -123,15 +140,16 @@ def _numbers(values: list[Any], where: Callable[[int], Where]) -> Floats:
 def _resources(actions: list[dict[str, Any]], places: list[Where]) -> dict[str, Floats]:
     """An action that does not name a resource uses none of it."""
     resources: dict[str, Floats] = {}
+    first = FirstSpellings()
     for pair, action in enumerate(actions):
         if action.get("resources") is None:
             continue
         where = (*places[pair], "resources")
         for name, amount in as_object(action["resources"], where).items():
-            if name not in resources:
+            if (name := first(name)) not in resources:
                 check_columns(len(resources) + 1, len(actions), "resources")
                 resources[name] = np.zeros(len(actions))
-            resources[name][pair] = as_number(amount, (*where, name))
+            resources[name][pair] += as_number(amount, (*where, name))
     return resources
 
 
@@ -153,20 +171,17 @@ def _start(value: Any) -> dict[str, float] | list[str] | None:
     return None if value is None else _names(value, ("start",))
 
 
-def _coordinates(value: Any, states: tuple[str, ...]) -> Floats:
-    index = StateIndex(states)
-    coordinates = np.full((len(states), 2), np.nan)
-    for name, point in as_object(value, ("coordinates",)).items():
-        where = ("coordinates", name)
-        if not isinstance(point, list) or len(point) != 2:
-            raise wrong_kind(point, where, "two numbers, [row, column]")
-        coordinates[index.index(name, "state in coordinates")] = [as_number(x, where) for x in point]
-    return coordinates
+def _coordinates(value: Any) -> dict[str, list[float]]:
+    return {
+        name: [as_number(x, ("coordinates", name)) for x in (point if isinstance(point, list) else [point])]
+        for name, point in as_object(value, ("coordinates",)).items()
+    }
 
 
 def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     is_plain = not (mdp.sets or mdp.terminal_cost.any() or mdp.cost_fault)
+    is_plain &= mdp.coordinates is None or mdp.coordinates.shape[1] == 2
     head: dict[str, Any] = {"format": 1 if is_plain else 2}  # earlier releases read only format 1
     if mdp.description:
         head["description"] = mdp.description

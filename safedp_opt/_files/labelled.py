@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._files.options import Options
-from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
+from safedp_opt._model.costs import NamedCost, NoCost, displaced_cost, signed, taken_as_cost
 from safedp_opt._model.errors import ModelError, listed, located, nearest, quoted, unknown
 from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.labels import Coded, StateIndex
@@ -16,6 +16,7 @@ from safedp_opt._model.mdp import MDP, with_origin
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.sets import STOPPING, by_name
+from safedp_opt._model.spelling import as_spelt
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 NO_STOP = "No state stops the process"
@@ -144,6 +145,7 @@ def _given_sets(model: LabelledModel, states: StateIndex, options: Options) -> d
 
 def _members(model: LabelledModel, states: StateIndex, name: object, role: str) -> Sequence[int] | Ints:
     found = states.find(name)
+    name = as_spelt(name, model.labels) if found is None else name
     if isinstance(name, str) and name in model.labels and (found is None or "states" not in model.stated):
         return model.labels[name]
     if found is not None:
@@ -250,18 +252,14 @@ def _cost(
         notes.append("The file has no reward model, so each step costs 1.")
         return NamedCost("", np.ones(len(model.pair_state))), {}
     if name is None and len(resources) > 1 and not model.stated:
-        fault = (
-            f"there are several reward models: {listed(resources, 20)}. Choose the cost with --cost (cost=), "
-            "or name one with --minimize or --maximize."
-        )
-        return NoCost(fault), resources
-    name = next(iter(resources)) if name is None else name
+        return NoCost.among(resources, "there are several reward models"), resources
+    chosen = next(iter(resources)) if name is None else name
+    name, negated = signed(chosen, resources)
     if name not in resources:
-        raise unknown("reward model", name, resources)
-    if name != "cost" and "cost" in resources:
-        notes.append(displaced_cost(name))
-    amounts = resources.pop(name)
-    return NamedCost(name, amounts), resources
+        raise unknown("reward model", chosen, resources)
+    if chosen != "cost" and "cost" in resources:
+        notes.append(displaced_cost(chosen))
+    return taken_as_cost(name, negated, resources, notes), resources
 
 
 def _with_self_loops(parts: dict[str, Any], stuck: Ints) -> dict[str, Any]:

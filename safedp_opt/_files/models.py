@@ -65,6 +65,7 @@ def read(
     constants: Mapping[str, object] | None = None,
     sets: Mapping[str, Any] | None = None,
     terminal_cost: Any = None,
+    coordinates: Any = None,
 ) -> MDP:
     """Read a model from a file, or from a built-in instance such as "instance:grid,width=30".
 
@@ -73,7 +74,7 @@ def read(
     Args:
         target, forbidden: One name or a list. In a model checker's file, a label or a state number.
         start: The same, or {name: weight}.
-        cost: The column, reward model or resource to minimise.
+        cost: The column, reward model or resource to minimise; "-profit" for minus one.
         discount: From 0 to 1; 1 means none.
         normalize: Scale each action's probabilities to sum to 1.
         constants: Values for the open constants of a PRISM or JANI source.
@@ -81,13 +82,17 @@ def read(
             added to the file's own, and replace those of the same name.
         terminal_cost: {state or set: amount}, added to the cost of a run that ends there. These override
             the file's, state by state.
+        coordinates: For plots, a number or a point for each state: {state: point}, a function of the
+            state, or an array in the order of `states`.
     """
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"the source is a {type(source).__name__}, not a path. "
             "For data in memory, use MDP.from_frame or MDP.from_arrays."
         )
-    options = Options(target, forbidden, start, cost, discount, normalize, constants, sets, terminal_cost)
+    options = Options(
+        target, forbidden, start, cost, discount, normalize, constants, sets, terminal_cost, coordinates
+    )
     with located(source):
         if cost is not None and not isinstance(cost, str):
             raise ModelError("cost must be the name of a column, a reward model or a resource.")

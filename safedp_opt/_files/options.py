@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
+from safedp_opt._model.costs import NoCost, displaced_cost, signed, taken_as_cost
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.labels import StateIndex
-from safedp_opt._model.mdp import MDP, extended
+from safedp_opt._model.mdp import MDP, extended, noting_unpaid
 from safedp_opt._model.sets import STOPPING
+from safedp_opt._model.spelling import as_spelt
 
 
 @dataclass(frozen=True)
@@ -24,43 +25,49 @@ class Options:
     constants: Mapping[str, object] | None = None
     sets: Mapping[str, Any] | None = None
     terminal_cost: Any = None
+    coordinates: Any = None
 
     def build(self, parts: Mapping[str, Any]) -> MDP:
         """The model from a file's arguments for `MDP`, with these options in place of the file's own."""
-        given = {name: getattr(self, name) for name in ("target", "forbidden", "start", "discount")}
+        given = {
+            name: getattr(self, name) for name in ("target", "forbidden", "start", "discount", "coordinates")
+        }
         given.update({role: _with_sets_spelt_out(given[role], parts, role) for role in STOPPING})
         merged = {**parts, **{name: value for name, value in given.items() if value is not None}}
         if self.cost is not None:
             merged.update(_with_resource_as_cost(merged, self.cost))
-        return extended(MDP(**merged, normalize=self.normalize), self.sets, self.terminal_cost)
+        charged = np.asarray(merged.pop("charged", ()), dtype=np.intp)
+        mdp = extended(MDP(**merged, normalize=self.normalize), self.sets, self.terminal_cost)
+        return noting_unpaid(mdp, charged)
 
 
 def _with_sets_spelt_out(names: Any, parts: Mapping[str, Any], role: str) -> Any:
     """The name of one of the file's sets stands for its states, as a model checker's label does."""
     sets, listing = parts.get("sets") or {}, names if isinstance(names, list) else [names]
-    if not any(isinstance(name, str) and name in sets for name in listing):
+    if not any(isinstance(name, str) and as_spelt(name, sets) in sets for name in listing):
         return names
     states = StateIndex(parts.get("states") or range(parts["transitions"].shape[1]))
     mask = np.zeros(len(states.labels), dtype=bool)
     for name in listing:
-        is_set = isinstance(name, str) and name in sets and states.find(name) is None
-        mask[states.indices(sets[name] if is_set else [name], f"{role} state")] = True
+        is_set = isinstance(name, str) and as_spelt(name, sets) in sets and states.find(name) is None
+        mask[states.indices(sets[as_spelt(name, sets)] if is_set else [name], f"{role} state")] = True
     return mask
 
 
-def _with_resource_as_cost(parts: Mapping[str, Any], name: str) -> dict[str, Any]:
-    resources = dict(parts.get("resources", {}))
-    has_cost = not isinstance(parts["cost"], NoCost | None)
-    if name not in resources:
-        if name == "cost":
-            return {}
-        raise unknown("cost", name, [*["cost"] * has_cost, *resources])
-    cost = NamedCost(name, resources.pop(name))
-    if not has_cost:
-        return {"cost": cost, "resources": resources}
-    if "cost" in resources:
-        raise ModelError(f"rename the resource 'cost' before making {quoted(name)} the cost.")
-    notes = [*parts.get("notes", ()), *[displaced_cost(name)] * (name != "cost")]
-    if parts.get("terminal_cost"):
-        notes.append(f"The file's terminal costs are added to {quoted(name)}, which is now the cost.")
-    return {"cost": cost, "resources": {"cost": parts["cost"], **resources}, "notes": notes}
+def _with_resource_as_cost(parts: Mapping[str, Any], chosen: str) -> dict[str, Any]:
+    resources, notes = dict(parts.get("resources", {})), list(parts.get("notes", ()))
+    own = {} if isinstance(parts["cost"], NoCost | None) else {"cost": parts["cost"]}
+    name, negated = signed(chosen, [*own, *resources])
+    if chosen == "cost" and name not in resources:
+        return {}
+    if name not in own | resources:
+        raise unknown("cost", chosen, [*own, *resources])
+    if own and name != "cost" and "cost" in resources:
+        raise ModelError(f"rename the resource 'cost' before making {quoted(chosen)} the cost.")
+    amounts = own | resources
+    cost = taken_as_cost(name, negated, amounts, notes)
+    if own and chosen != "cost":
+        notes.append(displaced_cost(chosen))
+    if own and parts.get("terminal_cost"):
+        notes.append(f"The file's terminal costs are added to {quoted(chosen)}, which is now the cost.")
+    return {"cost": cost, "resources": own | amounts, "notes": notes}

@@ -1,13 +1,13 @@
 """Reading a policy: from a dict, a DataFrame, or a JSON, CSV or xlsx file."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from safedp_opt._files import csv_format, json_text, xlsx_format
+from safedp_opt._files import csv_format, json_text, policy_arrays, xlsx_format
 from safedp_opt._files.models import suffix_of
 from safedp_opt._files.rules import has_memory, read_rules, with_seen_as_text
 from safedp_opt._files.text import user_path
@@ -15,7 +15,7 @@ from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, located, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.labels import Coded
+from safedp_opt._model.labels import Coded, position_of
 from safedp_opt._model.naming import listed_states, quoted_pair, quoted_state
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.rules import Rules
@@ -33,7 +33,8 @@ def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
     """The probability of each pair of `mdp`; or the rules, for a policy with memory.
 
     `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" or "rules"
-    key, a list of rules, or a table with the columns state, action and probability.
+    key, a list of rules, a table with the columns state, action and probability, a sequence of actions, or a
+    (states, actions) matrix.
     """
     if not isinstance(source, str | os.PathLike):
         return _policy(mdp, source)
@@ -48,11 +49,34 @@ def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
         raise ModelError(_TOO_MANY_RULES if solved else _NO_POLICY)
     if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
         source = pd.DataFrame(list(map(dict, source)), dtype=object)
+    elif _is_positional(source):
+        source = policy_arrays.by_label(mdp, source)
+    elif hasattr(source, "columns") and not isinstance(source, Table) and _is_wide(mdp, source):
+        rows = zip(source.index, source.fillna(0).to_dict("records"), strict=True)
+        source = {state: {name: share for name, share in row.items() if share != 0} for state, row in rows}
     if hasattr(source, "columns") and not isinstance(source, Table):
         source = Table.from_frame(with_seen_as_text(source))
     if isinstance(source, Table) and has_memory(source):
         return read_rules(mdp, source)
     return _probabilities(mdp, _entries(mdp, source))
+
+
+def _is_positional(source: Any) -> bool:
+    if isinstance(source, np.ndarray):
+        return source.ndim > 0
+    return hasattr(source, "toarray") or (isinstance(source, Sequence) and not isinstance(source, bytes))
+
+
+def _is_wide(mdp: Indexed, frame: Any) -> bool:
+    """Has it a row for each state, and a column for each action?"""
+    are_actions = all(position_of(name, mdp.actions.names) is not None for name in frame.columns)
+    is_plain = isinstance(frame, pd.DataFrame) and frame.index.is_unique and frame.columns.is_unique
+    return (
+        is_plain
+        and are_actions
+        and all(kind.kind in "biuf" for kind in frame.dtypes)
+        and "action" not in frame
+    )
 
 
 def _load(path: Path) -> Any:
@@ -68,8 +92,8 @@ def _entries(mdp: Indexed, source: Any) -> Iterator[Entry]:
         return _table_entries(mdp, source)
     if not hasattr(source, "items"):
         raise ModelError(
-            f"the policy is a {type(source).__name__}. Give a path, a DataFrame, {{state: action}} "
-            "or {state: {action: probability}}."
+            f"the policy is a {type(source).__name__}. Give a path, a DataFrame, {{state: action}}, "
+            "{state: {action: probability}}, an action for each state, or a (states, actions) matrix."
         )
     if isinstance(source, Mapping) and _is_answer(mdp, source):
         source = source["policy"]
@@ -111,13 +135,18 @@ def _table_entries(mdp: Indexed, table: Table) -> Iterator[Entry]:
     )
     table, states = table.rows(~stops[codes]), Coded(codes[~stops[codes]], names)
     actions = table.filled_names(action_column)
-    if table.find("next_state") is not None:
+    if table.find("next_state") is not None or _ends_are_borrowed(table):
         raise ModelError("this table has a next_state column, so it is a model and not a policy.")
-    column = table.find("probability")
+    column = table.likeliest("probability")
     shares = np.ones(len(states.codes)) if column is None else table.probabilities(column)
     rows = zip(states.codes.tolist(), actions.codes.tolist(), shares.tolist(), strict=True)
     for k, (state, action, share) in enumerate(rows):
         yield states.names[state], actions.names[action], share, f"{table.row(k)}: "
+
+
+def _ends_are_borrowed(table: Table) -> bool:
+    """Beside a plain `state`, a column such as `end` is only one of the state's variables."""
+    return table.find("state") is None and table.likeliest("next_state") is not None
 
 
 def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
@@ -142,14 +171,10 @@ def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
     return _completed(mdp, np.nan_to_num(policy), given)
 
 
-def _position(action: object, choices: tuple[Hashable, ...], mdp: Indexed, state: int) -> int:
-    action = action.item() if isinstance(action, np.generic) else action
-    if isinstance(action, Hashable) and action in choices:
-        return choices.index(action)
-    texts = list(map(str, choices))
-    if str(action) in texts:
-        return texts.index(str(action))
-    raise ModelError(f"state {quoted_state(mdp, state)}: {unknown('action', action, choices)}")
+def _position(action: object, choices: Sequence[Any], mdp: Indexed, state: int) -> int:
+    if (position := position_of(action, choices)) is None:
+        raise ModelError(f"state {quoted_state(mdp, state)}: {unknown('action', action, choices)}")
+    return position
 
 
 def _share(value: object, mdp: Indexed, pair: int) -> float:

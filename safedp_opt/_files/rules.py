@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.builders.table import Table, heading_key
+from safedp_opt._model.builders.headings import heading_key
+from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
@@ -16,6 +17,7 @@ from safedp_opt._model.naming import quoted_state
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import MOST_SETS, PHASES, Rules
+from safedp_opt._model.spelling import FirstSpellings, as_spelt
 from safedp_opt._model.types import Ints
 from safedp_opt._tolerances import SUM_TOLERANCE
 
@@ -42,9 +44,9 @@ def _memory_columns(table: Table) -> dict[str, int]:
 
 def has_memory(table: Table) -> bool:
     """A column of such a name is memory only if some state has more than one distribution."""
-    if not _memory_columns(table) or (state := table.find("state")) is None:
+    if not _memory_columns(table) or (state := table.likeliest("state")) is None:
         return False
-    codes, column = table.filled_names(state).codes, table.find("probability")
+    codes, column = table.filled_names(state).codes, table.likeliest("probability")
     shares = np.ones(len(codes)) if column is None else table.probabilities(column)
     return bool(np.bincount(codes, shares).max(initial=0) > 1.5)
 
@@ -53,10 +55,10 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
     state = _coded(table, table.require("state"), mdp.index.index)
     table, state = table.rows(mdp.is_transient[state]), state[mdp.is_transient[state]]
     sets: dict[str, int] = {}
-    memory = _memory_columns(table)
+    memory, first = _memory_columns(table), FirstSpellings()
 
     def bits(cell: Any) -> int:
-        names = _names_seen(cell)
+        names = list(map(first, _names_seen(cell)))
         for name in names:
             set_named(mdp, name)
             if sets.setdefault(name, len(sets)) >= MOST_SETS:
@@ -68,7 +70,7 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
 
     if ("phase" in memory) != ("next_phase" in memory):
         raise ModelError("the columns phase and next_phase go together. Add the other one.")
-    given = table.find("probability")
+    given = table.likeliest("probability")
     rules = Rules(
         mdp,
         _pairs(mdp, table, state),
@@ -110,7 +112,7 @@ def _pairs(mdp: Indexed, table: Table, state: Ints) -> Ints:
         mdp.actions.codes
     ]
     column = table.require("action")
-    action = _coded(table, column, lambda name: texts.get(str(name), len(texts)))
+    action = _coded(table, column, lambda name: texts.get(as_spelt(str(name), texts), len(texts)))
     known, wanted = mdp.pair_state * (len(texts) + 1) + codes, state * (len(texts) + 1) + action
     order = np.argsort(known, kind="stable")
     pairs = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]

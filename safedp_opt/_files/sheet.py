@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from safedp_opt._files.options import Options
 from safedp_opt._files.spreadsheet_safe import unescape
 from safedp_opt._model.builders.frames import table_parts
-from safedp_opt._model.builders.table import Table, role_of
+from safedp_opt._model.builders.headings import possible_role
+from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 
@@ -19,9 +20,13 @@ HEADER_ROWS = 100
 """The header must be among this many first rows."""
 
 
+def roles_in(row: Sequence[object]) -> set[str]:
+    return {role for role, _ in map(possible_role, row) if role}
+
+
 def find_header(rows: Iterable[Sequence[object]]) -> tuple[int, int]:
     """How many known headings the likeliest header has, and its position."""
-    scores = [len({role_of(cell) for cell in row} - {None}) for row in itertools.islice(rows, HEADER_ROWS)]
+    scores = [len(roles_in(row)) for row in itertools.islice(rows, HEADER_ROWS)]
     best = max(scores, default=0)
     # Of two full headers, the first counts: data may look like headings too.
     return best, next((k for k, score in enumerate(scores) if score >= min(best, 4)), 0)
@@ -44,7 +49,7 @@ def table_below(columns: Sequence[NDArray[Any]], header_row: int) -> Table:
         empty = empty[~np.fromiter(map(bool, map(str.strip, map(str, column[empty]))), dtype=bool)]
     keep = np.ones(len(rows), dtype=bool)
     keep[empty] = [str(cell).strip()[:1] not in ("", "#") for cell in table.columns[0][empty]]
-    if known := [k for k, heading in enumerate(header) if role_of(heading)]:
+    if known := [k for k, heading in enumerate(header) if possible_role(heading)[0]]:
         # Joined files repeat the header.
         keep &= ~np.all([table.columns[k] == columns[k][0] for k in known], axis=0) | (len(known) < 4)
     return table.rows(keep)

@@ -14,7 +14,7 @@ import numpy as np
 from safedp_opt._files import sheet
 from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_expansion, read_bytes
-from safedp_opt._model.builders.table import Table, role_of
+from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import require
 from safedp_opt._model.limits import MOST_COLUMNS, check_count
@@ -61,7 +61,7 @@ def _choose_sheet(pages: list[Any], policy: bool) -> tuple[Any, int, tuple[str, 
         top = list(itertools.islice(_rows(page), sheet.HEADER_ROWS))
         score, position = sheet.find_header(top)
         if score >= 2:
-            is_model = "next_state" in map(role_of, top[position])
+            is_model = "next_state" in sheet.roles_in(top[position])
             found.append(((is_model != policy, min(score, 4), page.sheet_state == "visible"), page, position))
     if not found:
         raise sheet.no_header()

@@ -1,43 +1,13 @@
 """The arguments of a model, brought into the types and shapes that it stores."""
 
-from collections.abc import Collection, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, listed, quoted
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
-
-ORIGINAL_COST = "original_cost"
-"""What a measure calls the resource `cost`, which exists when --cost chose another."""
-
-
-class NoCost(NamedTuple):
-    """Stands for a cost that is missing or ambiguous."""
-
-    fault: str
-    """The error for a question that needs the cost."""
-
-    @classmethod
-    def among(cls, resources: Collection[str]) -> "NoCost":
-        choice = f", or name one of {listed(resources)} with --minimize or --maximize" if resources else ""
-        return cls(f"the model has no cost. Give each action one{choice}.")
-
-
-class NamedCost(NamedTuple):
-    """A cost that its source has a name for: a column, a reward model or a resource."""
-
-    name: str
-    amounts: Any
-
-
-def displaced_cost(chosen: str) -> str:
-    """The note for a source that has its own `cost`, when another was chosen."""
-    return (
-        f"The cost is now {quoted(chosen)}. The original 'cost' is a resource: --budget calls it 'cost', "
-        f"and a measure calls it {ORIGINAL_COST!r}."
-    )
 
 
 def float_array(values: Any, what: str) -> Floats:
@@ -124,15 +94,6 @@ def action_labels(actions: Any, owner: Ints) -> Coded:
             f"there are {len(labels.codes)} action labels for {len(owner)} pairs. Give one each."
         )
     return labels
-
-
-def coordinates(points: Any, size: int) -> Floats | None:
-    if points is None:
-        return None
-    array = float_array(points, "coordinates").copy()
-    if array.shape != (size, 2):
-        raise ModelError(f"coordinates has shape {array.shape}; it needs a (row, column) for each state.")
-    return array
 
 
 def compact(matrix: Sparse) -> Sparse:

@@ -11,6 +11,7 @@ from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 from safedp_opt._model.request import spelt_out
+from safedp_opt._model.spelling import as_spelt
 
 
 def ask(
@@ -66,7 +67,7 @@ def _checked_ratio(relative: float | str) -> float:
 
 
 def _budget(mdp: Indexed, name: str, limit: float | str) -> Constraint:
-    if name not in mdp.resources:
+    if (name := as_spelt(name, mdp.resources)) not in mdp.resources:
         raise unknown("resource", name, mdp.resources)
     return Constraint(
         name, Measure(mdp.resources[name]), parse_number(limit, f"the budget for {quoted(name)}")

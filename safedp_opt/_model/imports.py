@@ -1,6 +1,7 @@
 """Imports that wait until they are used: pandas, and the optional extras."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from safedp_opt._model.errors import ModelError
@@ -32,4 +33,9 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        if extra == "storm" and sys.platform == "win32":
+            raise ModelError(
+                f"{purpose} needs stormpy, which has no build for Windows. Run safedp under WSL, or export "
+                "the model as DRN or UMB."
+            ) from error
         raise ModelError(f"{purpose} needs {package}: run {install_command(extra)}.") from error

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._model.arguments import ORIGINAL_COST
-from safedp_opt._model.builders.table import role_of
+from safedp_opt._model.builders.headings import role_of
+from safedp_opt._model.costs import ORIGINAL_COST
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.origin import Origin

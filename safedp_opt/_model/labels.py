@@ -12,6 +12,7 @@ from unicodedata import normalize
 import numpy as np
 
 from safedp_opt._model.errors import ModelError, quoted, unknown
+from safedp_opt._model.spelling import FirstSpellings, are_ascii, as_spelt, spelling_key
 from safedp_opt._model.types import Ints
 
 _NUMERAL = re.compile(r"0|[1-9][0-9]{0,17}")
@@ -28,6 +29,13 @@ class Coded(NamedTuple):
         index: dict[Hashable, int] = defaultdict(itertools.count().__next__)
         codes = np.fromiter(map(index.__getitem__, labels), dtype=np.int32)
         return cls(codes, tuple(index))
+
+    def respelt(self) -> "Coded":
+        """With one name for all the Unicode spellings of each."""
+        if are_ascii(self.names):
+            return self
+        merged = Coded.of(map(FirstSpellings(), self.names))
+        return Coded(merged.codes[self.codes], merged.names)
 
 
 class StateIndex:
@@ -52,13 +60,13 @@ class StateIndex:
         return {str(label): i for i, label in enumerate(self.labels)}
 
     @cached_property
-    def _by_composed_text(self) -> dict[str, int]:
+    def _by_spelling(self) -> dict[str, int]:
         """An ö may be typed as one character and stored as two."""
-        return {normalize("NFC", text): i for text, i in self._by_text.items() if not text.isascii()}
+        return {spelling_key(text): i for text, i in self._by_text.items() if not text.isascii()}
 
     def find(self, label: object) -> int | None:
         if self._numbered and isinstance(label, str):
-            return self.find(int(label)) if _NUMERAL.fullmatch(label) else None
+            return self.find(int(text)) if _NUMERAL.fullmatch(text := spelling_key(label)) else None
         if self._numbered and isinstance(label, Integral):
             return int(label) if 0 <= int(label) < len(self.labels) else None
         if not isinstance(label, Hashable):
@@ -69,8 +77,8 @@ class StateIndex:
             return None
         if found is None and isinstance(label, str | Integral):
             found = self._by_text.get(str(label))
-        if found is None and isinstance(label, str) and not label.isascii():
-            found = self._by_composed_text.get(normalize("NFC", label))
+        if found is None and isinstance(label, str):
+            found = self._by_text.get(key := spelling_key(label), self._by_spelling.get(key))
         return found
 
     def index(self, label: object, role: str = "state") -> int:
@@ -102,6 +110,15 @@ class StateIndex:
                     f"the {role}s look like a mask of 0 and 1. List the states, or use Booleans."
                 )
         return np.unique(np.fromiter((self.index(label, role) for label in names), dtype=np.intp))
+
+
+def position_of(action: object, choices: Sequence[Hashable]) -> int | None:
+    """Finds an action by its label, or by its text in any spelling."""
+    action = action.item() if isinstance(action, np.generic) else action
+    if isinstance(action, Hashable) and action in choices:
+        return choices.index(action)
+    texts = list(map(str, choices))
+    return texts.index(text) if (text := as_spelt(str(action), texts)) in texts else None
 
 
 def look_alike(label: Hashable, others: Iterable[Hashable]) -> str:

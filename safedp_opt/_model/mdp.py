@@ -14,6 +14,8 @@ from safedp_opt._model.builders.arrays import array_parts
 from safedp_opt._model.builders.explore import MAX_STATES, Successors, explored_parts
 from safedp_opt._model.builders.frames import table_parts
 from safedp_opt._model.builders.table import Table
+from safedp_opt._model.coordinates import coordinates_of
+from safedp_opt._model.costs import NamedCost, NoCost
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
@@ -47,7 +49,7 @@ class MDP:
     notes: tuple[str, ...]
     """What was assumed while reading the model; reports repeat these."""
     coordinates: Floats | None
-    """(states, 2) map positions as (row, column); NaN for a state that is not on the map."""
+    """(states, axes) positions for plots, such as (row, column) on a map; NaN for a state that has none."""
 
     _index: StateIndex
     _actions: Coded
@@ -99,9 +101,9 @@ class MDP:
             name: arguments.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
             for name, amounts in arguments.named_amounts(resources).items()
         }
-        cost_name, cost = cost if isinstance(cost, arguments.NamedCost) else ("", cost)
-        cost = arguments.NoCost.among(resources) if cost is None else cost
-        fault = cost.fault if isinstance(cost, arguments.NoCost) else ""
+        cost_name, cost = cost if isinstance(cost, NamedCost) else ("", cost)
+        cost = NoCost.among(resources) if cost is None else cost
+        fault = cost.fault if isinstance(cost, NoCost) else ""
         vars(self).update(
             states=index.labels,
             transitions=arguments.compact(matrix)[kept],
@@ -111,7 +113,7 @@ class MDP:
             discount=validation.checked_discount(discount),
             description=str(description),
             notes=tuple(notes),
-            coordinates=arguments.coordinates(coordinates, size),
+            coordinates=coordinates_of(coordinates, index),
             _index=index,
             _actions=Coded(codes[kept], names),
             _is_target=is_target,
@@ -130,7 +132,7 @@ class MDP:
 
     def _add(self, sets: Any, terminal_cost: Any) -> None:
         stopping = {"target": self._is_target, "forbidden": self._is_forbidden}
-        masks = {**self._sets, **named_sets(sets, self._index, stopping)}
+        masks = named_sets(sets, self._index, stopping, self._sets)
         costs = terminal_costs(terminal_cost, self._index, {**masks, **stopping}, self._terminal_cost)
         vars(self).update(_sets=masks, _terminal_cost=costs)
         self._freeze()
@@ -221,15 +223,16 @@ class MDP:
         discount: float | None = None,
         sets: Mapping[str, Any] | None = None,
         terminal_cost: Any = None,
+        coordinates: Any = None,
     ) -> MDP:
         """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
-        cost, own = arguments.NamedCost(self._cost_name, self.cost), indexed(self)
+        cost, own = NamedCost(self._cost_name, self.cost), indexed(self)
         target, forbidden, start = (spelt_out(own, names) for names in (target, forbidden, start))
         sets = {name: spelt_out(own, members) for name, members in by_name(sets).items()}
         changed = MDP(
             transitions=self.transitions,
             pair_state=self.pair_state,
-            cost=arguments.NoCost(self._cost_fault) if self._cost_fault else cost,
+            cost=NoCost(self._cost_fault) if self._cost_fault else cost,
             states=self.states,
             actions=self._actions,
             resources=self.resources,
@@ -239,13 +242,13 @@ class MDP:
             discount=self.discount if discount is None else discount,
             description=self.description,
             notes=self.notes,
-            coordinates=self.coordinates,
+            coordinates=self.coordinates if coordinates is None else coordinates,
             sets=self._sets,
             terminal_cost=self._terminal_cost,
         )
         vars(changed)["_origin"] = self._origin
         changed._add(sets, terminal_cost)
-        return changed
+        return noting_unpaid(changed, self.pair_state[self.cost != 0])
 
     @classmethod
     def from_frame(
@@ -260,20 +263,22 @@ class MDP:
         normalize: bool = False,
         sets: Mapping[str, Any] | None = None,
         terminal_cost: Any = None,
+        coordinates: Any = None,
     ) -> MDP:
         """A model from a table with the columns state, action, next_state, probability and cost.
 
         Further numeric columns are resources, and `cost` may name another column to minimise.
-        `sets` and `terminal_cost` are as in `read`.
+        `sets`, `terminal_cost` and `coordinates` are as in `read`.
         """
         parts = table_parts(Table.from_frame(frame), target=target, forbidden=forbidden, cost=cost)
-        return cls(
+        return cls._assembled(
             **parts,
             start=start,
             discount=discount,
             normalize=normalize,
             sets=sets,
             terminal_cost=terminal_cost,
+            coordinates=coordinates,
         )
 
     @classmethod
@@ -283,7 +288,7 @@ class MDP:
         cost: Any = None,
         *,
         reward: Any = None,
-        layout: Literal["quantecon", "pymdptoolbox"] | None = None,
+        layout: Literal["quantecon", "pymdptoolbox", "action-last"] | None = None,
         pair_state: Any = None,
         actions: Any = None,
         resources: Mapping[str, Any] | None = None,
@@ -293,14 +298,15 @@ class MDP:
 
         Args:
             transitions: Dense (states, actions, states), or (pairs, states) with `pair_state`.
-            cost: (states, actions), or one for each pair. It is minimised, in every layout.
+            cost: (states, actions), (states,), one for each pair, or shaped like the transitions. It is
+                minimised, in every layout.
             reward: The resource "reward". Without `cost`, the cost is minus the reward.
             layout: "quantecon" also takes a reward of −inf for a missing action. "pymdptoolbox" takes
-                one (states, states) matrix for each action.
+                one (states, states) matrix for each action, and "action-last" (states, states, actions).
             actions: A label for each action, or for each pair if `pair_state` is given.
             resources: Further amounts by name, each shaped like the cost.
             **options: `target`, `forbidden`, `start`, `discount`, `normalize`, `states` (the labels),
-                `description`, `coordinates`, and `sets` and `terminal_cost` as in `read`.
+                `description`, and `sets`, `terminal_cost` and `coordinates` as in `read`.
         """
         parts = array_parts(
             transitions,
@@ -312,7 +318,7 @@ class MDP:
             resources=resources,
         )
         parts["notes"] += options.pop("notes", ())
-        return cls(**parts, **options)
+        return cls._assembled(**parts, **options)
 
     @classmethod
     def from_function(
@@ -327,17 +333,20 @@ class MDP:
         max_states: int = MAX_STATES,
         sets: Mapping[str, Any] | None = None,
         terminal_cost: Any = None,
+        coordinates: Any = None,
     ) -> MDP:
         """A model of the states that `start` can reach.
 
         Args:
             start: A state, a list of states, or {state: weight}.
             successors: From a state to {action: {"cost": ..., "next": ..., "resources": ...}}, as in a
-                JSON model. "next" may also be a list of (state, probability), in which repeats add up.
+                JSON model, with "reward" beside "cost" or in its place. "next" may also be a list of
+                (state, probability), in which repeats add up.
             target, forbidden: A state, a list or set of states, or a predicate on states.
             max_states: Exploring more states than this is an error.
             sets: {name: states}, each given like `target`.
             terminal_cost: {state or set: amount}, added to the cost of a run that ends there.
+            coordinates: For plots: a function from a state to its point or None, or {state: point}.
         """
         parts = explored_parts(
             start,
@@ -347,8 +356,13 @@ class MDP:
             max_states=max_states,
             sets=sets,
             terminal_cost=terminal_cost,
+            coordinates=coordinates,
         )
         return cls(**parts, discount=discount, normalize=normalize)
+
+    @classmethod
+    def _assembled(cls, *, charged: Ints, **parts: Any) -> MDP:
+        return noting_unpaid(cls(**parts), charged)
 
     def _twin(self, pair: int) -> str:
         siblings = np.flatnonzero(self.pair_state == self.pair_state[pair]).tolist()
@@ -392,6 +406,20 @@ def extended(mdp: MDP, sets: Any, terminal_cost: Any) -> MDP:
         return mdp
     changed = copy.copy(mdp)
     changed._add(sets, terminal_cost)
+    return changed
+
+
+def noting_unpaid(mdp: MDP, charged: Ints) -> MDP:
+    """`charged` are the states to which the source gives amounts. Those that stop never pay them."""
+    unpaid = np.unique(charged[~mdp._is_transient[charged] & (mdp._terminal_cost[charged] == 0)])
+    if not unpaid.size:
+        return mdp
+    changed = copy.copy(mdp)
+    vars(changed)["notes"] = (
+        *mdp.notes,
+        f"The amounts on {listed_states(indexed(mdp), unpaid)} are left out, since the run stops on entering "
+        "there. To count one once, give it as a terminal_cost (--terminal-cost), a reward with a minus sign.",
+    )
     return changed
 
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.costs import signed
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import LONGEST_HORIZON
 from safedp_opt._model.measures import Requirement, Term, Unit, criterion_hint, requirements_of, term_of
+from safedp_opt._model.spelling import as_spelt
 from safedp_opt._model.types import Floats, Mask
 
 COST = Term("total", "cost")
@@ -122,12 +124,14 @@ def amounts_named(mdp: Indexed, name: object) -> Floats:
         if mdp.cost_fault:
             raise ModelError(mdp.cost_fault)
         return mdp.cost
-    if name in mdp.amounts:
+    if (name := as_spelt(name, mdp.amounts)) in mdp.amounts:
         return mdp.amounts[str(name)]
     known = [*["cost"] * (not mdp.cost_fault), *mdp.amounts]
     set_name = "forbidden" if name == "risk" else name
     is_set = set_name in ("target", "forbidden", *mdp.sets)
     hint = f" Did you mean reach({set_name})?" if is_set else criterion_hint(name) or nearest(name, known)
+    if (negated := signed(str(name), known))[1] and negated[0] in known:
+        hint = f" A measure has no sign: to make {quoted(negated[0])} high, use --maximize or >=."
     raise ModelError(f"unknown measure {quoted(name)}.{hint} The model has {listed(known) or 'no amounts'}.")
 
 
@@ -143,7 +147,7 @@ def spelt_out(mdp: Indexed, names: Any) -> Any:
     if not any(
         isinstance(name, str)
         and mdp.index.find(name) is None
-        and (name in mdp.sets or looks_like_expression(name, mdp.origin))
+        and (as_spelt(name, mdp.sets) in mdp.sets or looks_like_expression(name, mdp.origin))
         for name in listing
     ):
         return names
@@ -153,7 +157,7 @@ def spelt_out(mdp: Indexed, names: Any) -> Any:
 def set_named(mdp: Indexed, name: object) -> Mask:
     """`target`, `forbidden`, a named set, one state or an expression."""
     sets = {**mdp.sets, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
-    if isinstance(name, str) and name in sets:
+    if isinstance(name, str) and (name := as_spelt(name, sets)) in sets:
         return sets[name]
     if (state := mdp.index.find(name)) is not None and (
         str(name) in sets or mdp.index.find(str(name)) not in (None, state)

@@ -11,6 +11,7 @@ from safedp_opt._model.errors import ModelError, located, quoted, unknown
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.limits import MOST_CELLS, check_count
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.spelling import FirstSpellings, as_spelt
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._model.validation import LARGEST_AMOUNT
 
@@ -30,14 +31,19 @@ def by_name(sets: Any) -> dict[str, Any]:
     return dict(sets.items())
 
 
-def named_sets(sets: Any, states: StateIndex, stopping: Mapping[str, Mask]) -> dict[str, Mask]:
-    """A mask for each set. One called target or forbidden may only repeat the model's own."""
+def named_sets(
+    sets: Any, states: StateIndex, stopping: Mapping[str, Mask], before: Mapping[str, Mask]
+) -> dict[str, Mask]:
+    """`before`, and a mask for each set. One called target or forbidden may only repeat the model's own."""
     given = by_name(sets)
     check_count(len(given) * len(states.labels), MOST_CELLS, "entries of named sets")
-    masks = {}
+    masks: dict[str, Mask] = {}
+    first = FirstSpellings(before)
     for name, members in given.items():
         with located(f"set {quoted(name)}"):
-            masks[name] = members_mask(members, states)
+            mask = members_mask(members, states)
+        name = first(name)
+        masks[name] = masks.get(name, mask) | mask
     for role, own in stopping.items():
         differ = np.flatnonzero(masks.pop(role, own) != own)
         if differ.size:
@@ -45,7 +51,7 @@ def named_sets(sets: Any, states: StateIndex, stopping: Mapping[str, Mask]) -> d
                 f"the set {role!r} differs from the model's own {role} set in state "
                 f"{quoted(states.labels[differ[0]])}. Rename the set, or give it with --{role} ({role}=)."
             )
-    return masks
+    return {**before, **masks}
 
 
 def members_mask(members: Any, states: StateIndex) -> Mask:
@@ -93,7 +99,7 @@ def _from_names(given: Any, states: StateIndex, sets: Mapping[str, Mask], before
         if (state := states.find(name)) is not None:
             if of_state.setdefault(state, amount) != amount:
                 raise ModelError(f"state {quoted(name)} is given two terminal costs. Keep one.")
-        elif name in sets:
+        elif (name := as_spelt(name, sets)) in sets:
             of_set[name] = amount
         else:
             with located("terminal cost"):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.builders.table import heading_key, role_of
+from safedp_opt._model.builders.headings import heading_key, role_of
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Ints

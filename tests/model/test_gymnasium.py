@@ -97,3 +97,58 @@ def test_the_reward_is_a_resource_and_sets_speak_of_observations():
 def test_an_environment_that_never_ends():
     mdp = sd.from_gymnasium(SimpleNamespace(P={0: {0: [(1, 0, 3, False)]}}))
     assert (mdp.target, mdp.cost.tolist(), mdp.resources["reward"].tolist()) == ((), [-3], [3])
+
+
+def with_rewards(table, scale):
+    return {s: {a: [(p, j, scale(r), end) for p, j, r, end in table[s][a]] for a in table[s]} for s in table}
+
+
+def test_the_outermost_table_and_start_count():
+    inner = gym.Wrapper(gym.make("FrozenLake-v1", desc=["SFFG"], is_slippery=False))
+    outer = gym.Wrapper(gym.Wrapper(inner))
+    inner.P = with_rewards(inner.unwrapped.P, lambda _: -1)
+    outer.P, inner.isd = with_rewards(inner.P, lambda _: -5), [0, 1, 0, 0]
+    mdp = sd.from_gymnasium(gym.wrappers.RecordEpisodeStatistics(outer))
+    assert sd.solve(mdp).cost == pytest.approx(10)
+    assert "table P of the wrapper" in mdp.notes[0] and not any("may change" in note for note in mdp.notes)
+
+
+def test_falls_are_found_whatever_a_wrapper_pays_for_them():
+    env = gym.Wrapper(gym.make("CliffWalking-v1"))
+    env.P = with_rewards(env.unwrapped.P, lambda reward: reward / 100)
+    assert dynamics(sd.from_gymnasium(env))[36, 1] == (1, {"forbidden": 1})
+
+
+def test_whatever_has_its_own_step_or_reset_is_reported():
+    class Windy(gym.Wrapper):
+        def step(self, action):
+            return self.env.step(0)
+
+    class Thawed(type(gym.make("FrozenLake-v1").unwrapped)):
+        def reset(self, **options):
+            return 1, {}
+
+    notes = sd.from_gymnasium(gym.wrappers.OrderEnforcing(Windy(gym.wrappers.Autoreset(Thawed())))).notes
+    assert "wrappers 'Windy', 'Autoreset' may" in notes[0] and "'Thawed'" in notes[1]
+
+
+@pytest.mark.parametrize("end", [-1, None])
+def test_a_bare_table_that_ends_in_no_state(end):
+    table = [[[(0.5, 1, 1, False), (0.5, end, 3, True)]], [[(1, 1, 4, True)]]]
+    mdp = sd.from_gymnasium(table, start=0, coordinates=lambda state: 2 * state)
+    assert dynamics(mdp) == {(0, 0): (-2, {1: 0.5, "done": 0.5}), (1, 0): (-4, {"done": 1})}
+    assert mdp.coordinates[:2].tolist() == [[0], [2]]
+    assert sd.solve(sd.from_gymnasium(table, forbidden=-1, start=0)).risk == pytest.approx(0.5)
+    assert "terminated may lead to -1" in refusal(sd.from_gymnasium, [[[(1, end, 0, False)]]])
+
+
+def test_without_a_start_an_episode_still_begins():
+    assert sd.solve(sd.from_gymnasium({0: {0: [(1, 0, 4, True)]}})).cost == pytest.approx(-4)
+
+
+def test_notes_on_what_is_forbidden():
+    def notes(forbidden):
+        return " ".join(sd.from_gymnasium(gym.make("FrozenLake-v1").unwrapped.P, forbidden).notes)
+
+    assert "forbidden=" in notes(None) and "forbidden=" not in notes([]) + notes(lambda *_: False)
+    assert "holes '7', '11', '12'" in sd.from_gymnasium(gym.make("FrozenLake-v1"), 5).notes[-1]

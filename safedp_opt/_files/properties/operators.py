@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from safedp_opt._files.properties.parsing import unsupported
-from safedp_opt._model.arguments import ORIGINAL_COST
+from safedp_opt._model.costs import ORIGINAL_COST
 from safedp_opt._model.errors import ModelError, listed, quoted, unknown
 from safedp_opt._model.expressions import constant_value
 from safedp_opt._model.indexed import Indexed

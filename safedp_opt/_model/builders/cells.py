@@ -31,6 +31,10 @@ def looks_numeric(cell: object) -> bool:
     return True
 
 
+def is_nonzero(text: str) -> bool:
+    return looks_numeric(text) and bool(re.match(r"[^eE/]*[1-9]", _bare(text)))
+
+
 def currencies(cells: Iterable[object]) -> list[str]:
     return sorted(set(_CURRENCY.findall("".join(map(str, cells)))))
 

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model import arguments
+from safedp_opt._model.costs import with_reward
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
-from safedp_opt._model.labels import StateIndex
+from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_TRANSITIONS, check_count
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.sets import STOPPING, by_name
+from safedp_opt._model.spelling import FirstSpellings, spelling_key
 from safedp_opt._model.types import sp
 
 Successors = Callable[[Any], Mapping[Any, Mapping[str, Any]]]
 """From a state to {action: {"cost": ..., "next": ..., "resources": ...}}."""
 
 MAX_STATES = 1_000_000
-_ACTION_KEYS = ("cost", "next", "resources")
+AMOUNT_KEYS = ("cost", "reward")
+ACTION_KEYS = (*AMOUNT_KEYS, "next", "resources")
 
 
 def explored_parts(
@@ -30,6 +33,7 @@ def explored_parts(
     max_states: int = MAX_STATES,
     sets: Any = None,
     terminal_cost: Any = None,
+    coordinates: Any = None,
 ) -> dict[str, Any]:
     """The arguments of `MDP` that the exploration gives."""
     if not isinstance(start, Mapping):
@@ -56,13 +60,17 @@ def explored_parts(
         for name, members in named.items()
         if (missed := members.missed(found.numbers))
     ]
+    parts = found.parts()
+    if isinstance(coordinates, Mapping):  # it may cover more than this start can reach
+        coordinates = {s: point for s, point in coordinates.items() if spelling_key(s) in found.numbers}
     return {
-        **found.parts(),
+        **parts,
+        "coordinates": coordinates,
         "sets": {name: np.array(list(map(members.holds, found.states))) for name, members in named.items()},
         "terminal_cost": _reached_only(terminal_cost, found.states, [*named, *STOPPING], notes),
         **{role: np.array(mask, dtype=bool) for role, mask in masks.items()},
         "start": start,
-        "notes": notes,
+        "notes": [*parts["notes"], *notes],
     }
 
 
@@ -70,8 +78,8 @@ def _reached_only(terminal_cost: Any, states: list[Hashable], sets: list[str], n
     """A state that this start cannot reach is no mistake, so it gets a note in place of an error."""
     if not hasattr(terminal_cost, "items"):
         return terminal_cost
-    index = StateIndex(states)
-    kept = {name: x for name, x in terminal_cost.items() if name in sets or index.find(name) is not None}
+    index, keys = StateIndex(states), list(map(spelling_key, sets))
+    kept = {k: x for k, x in terminal_cost.items() if spelling_key(k) in keys or index.find(k) is not None}
     if missed := [name for name, _ in terminal_cost.items() if name not in kept]:
         hint = nearest(missed[0], [*sets, *states])
         notes.append(f"The start cannot reach {listed(missed)}, given a terminal cost.{hint}")
@@ -85,12 +93,12 @@ class _Membership:
         self._predicate = given if callable(given) else None
         self._named: Collection[Hashable] = ()
         if isinstance(given, list | set | frozenset | range):
-            self._named = dict.fromkeys(map(_hashable, given))
+            self._named = dict.fromkeys(map(_key, given))
         elif given is not None and not callable(given):
-            self._named = (_hashable(given),)
+            self._named = (_key(given),)
 
     def holds(self, state: Hashable) -> bool:
-        return bool(self._predicate(state)) if self._predicate else state in self._named
+        return bool(self._predicate(state)) if self._predicate else spelling_key(state) in self._named
 
     def missed(self, reached: Collection[Hashable]) -> list[Hashable]:
         return [state for state in self._named if state not in reached]
@@ -103,12 +111,13 @@ class _Found:
         self.numbers: dict[Hashable, int] = {}
         self.actions: list[Hashable] = []
         self.pair_state, self.successors, self.ends = array("i"), array("i"), array("i", [0])
-        self.cost, self.probabilities = array("d"), array("d")
+        self.probabilities = array("d")
+        self.amounts: dict[str, array[float]] = {}
         self.resources: dict[str, dict[int, float]] = {}
-        self.has_cost = True
+        self._resource_name = FirstSpellings()
 
     def number(self, state: Any) -> int:
-        number = self.numbers.setdefault(_hashable(state), len(self.states))
+        number = self.numbers.setdefault(_key(state), len(self.states))
         if number == len(self.states):
             if number >= self.max_states:
                 raise ModelError(
@@ -138,18 +147,21 @@ class _Found:
         if not isinstance(action, Mapping) or "next" not in action:
             raise ModelError('it must be like {"cost": 1, "next": {state: probability}}.')
         for key in action:
-            if key not in _ACTION_KEYS:
-                raise unknown("key", key, _ACTION_KEYS)
-        if not self.cost:
-            self.has_cost = "cost" in action
-        elif self.has_cost != ("cost" in action):
-            raise ModelError(
-                f'it has {"no" if self.has_cost else "a"} "cost", unlike the actions before it. '
-                "Give a cost to every action, or to none."
-            )
+            if key not in ACTION_KEYS:
+                raise unknown("key", key, ACTION_KEYS)
+        if not self.actions:
+            self.amounts = {key: array("d") for key in AMOUNT_KEYS if key in action}
+        for key in AMOUNT_KEYS:
+            if (key in action) != (key in self.amounts):
+                raise ModelError(
+                    f'it has {"a" if key in action else "no"} "{key}", unlike the actions before it. '
+                    f"Give a {key} to every action, or to none."
+                )
+            if key in action:
+                self.amounts[key].append(parse_number(action[key], f"the {key}"))
         for name, amount in arguments.named_amounts(action.get("resources")).items():
-            self.resources.setdefault(name, {})[len(self.cost)] = parse_number(amount, f"resource {name!r}")
-        self.cost.append(parse_number(action.get("cost", 0.0), "the cost"))
+            amounts = self.resources.setdefault(self._resource_name(name), {})
+            amounts[len(self.actions)] = parse_number(amount, f"resource {name!r}")
         outcomes = action["next"].items() if isinstance(action["next"], Mapping) else action["next"]
         for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
             if not isinstance(outcome, tuple | list) or len(outcome) != 2:
@@ -163,18 +175,22 @@ class _Found:
     def parts(self) -> dict[str, Any]:
         if not self.states:
             raise ModelError("the start is empty. Give at least one state.")
-        resources = {name: np.zeros(len(self.cost)) for name in self.resources}
+        resources = {name: np.zeros(len(self.actions)) for name in self.resources}
         for name, amounts in self.resources.items():
             resources[name][list(amounts)] = list(amounts.values())
         entries = (np.asarray(self.probabilities), np.asarray(self.successors), np.asarray(self.ends))
+        cost, reward = (np.asarray(self.amounts[key]) if key in self.amounts else None for key in AMOUNT_KEYS)
         return {
-            "transitions": sp.csr_array(entries, shape=(len(self.cost), len(self.states))),
+            **with_reward(cost if self.actions else np.zeros(0), reward, resources),
+            "transitions": sp.csr_array(entries, shape=(len(self.actions), len(self.states))),
             "pair_state": np.asarray(self.pair_state),
-            "cost": np.asarray(self.cost) if self.has_cost else None,
             "states": self.states,
-            "actions": self.actions,
-            "resources": resources,
+            "actions": Coded.of(self.actions).respelt(),
         }
+
+
+def _key(state: Any) -> Hashable:
+    return _hashable(spelling_key(state))
 
 
 def _hashable(state: Any) -> Hashable:

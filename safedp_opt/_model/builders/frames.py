@@ -4,144 +4,268 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.arguments import NamedCost, NoCost, displaced_cost
-from safedp_opt._model.builders.table import Table, heading_key, role_of
+from safedp_opt._model.builders.amounts import amounts_of, charged_rows, cost_column
+from safedp_opt._model.builders.headings import heading_key, possible_role, suggestion
+from safedp_opt._model.builders.table import BLANK, Table
 from safedp_opt._model.builders.transitions import Transitions
-from safedp_opt._model.errors import ModelError, listed, quoted, unknown
+from safedp_opt._model.costs import NamedCost, NoCost
+from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.spelling import loose_key, twins
 from safedp_opt._model.types import Floats, Ints, Mask
 
-_NEVER_RESOURCES = {
-    "",
-    "index",
-    "id",
-    "note",
-    "notes",
-    "comment",
-    "comments",
-    "remark",
-    "remarks",
-    "description",
-}
+_NO_STATE = ("-1", "-1.0", "None", "NA", "nan", "null")
+"""What programs write as the successor of a step that ends the run."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A table, with the two ends and the action of each row as numbers."""
+
+    table: Table
+    states: tuple[Hashable, ...]
+    sources: Ints
+    successors: Ints
+    actions: Coded
+
+    def only(self, keep: Mask) -> _Rows:
+        actions = Coded(self.actions.codes[keep], self.actions.names)
+        return _Rows(self.table.rows(keep), self.states, self.sources[keep], self.successors[keep], actions)
+
+    def pairs(self) -> tuple[Ints, Ints]:
+        """Each row's pair, and each pair's first row."""
+        pairs = pd.factorize(self.sources.astype(np.int64) * len(self.actions.names) + self.actions.codes)[0]
+        return pairs, np.flatnonzero(np.diff(np.maximum.accumulate(pairs), prepend=-1))
+
+    def pair_name(self, row: int) -> str:
+        action = self.actions.names[self.actions.codes[row]]
+        return f"state {quoted(self.states[self.sources[row]])}, action {quoted(action)}"
 
 
 def table_parts(table: Table, *, target: Any, forbidden: Any, cost: str | None) -> dict[str, Any]:
-    """The arguments of `MDP` that a transition table gives."""
-    state, action, successor, probability = map(
-        table.require, ("state", "action", "next_state", "probability")
-    )
+    """The arguments of `MDP` that a transition table gives, and the stopping states that are `charged`."""
+    state, action, successor = map(table.require, ("state", "action", "next_state"))
+    weight = _weight_column(table)
     if not len(table.row_labels):
         raise ModelError("the table is empty below its header. Add one row for each transition.")
-    table, states, stops, (sources, successors) = _rows_in_use(table, state, successor, target, forbidden)
-    actions = table.filled_names(action)
-    pairs, keys = pd.factorize(sources.astype(np.int64) * len(actions.names) + actions.codes)
-    pair_state, pair_action = np.divmod(keys, max(len(actions.names), 1))
-    probabilities = table.probabilities(probability)
-    if (probabilities < 0).any():
-        row = int(np.argmax(probabilities < 0))
-        raise ModelError(
-            f"{table.row(row)} (state {quoted(states[sources[row]])}, action "
-            f"{quoted(actions.names[actions.codes[row]])}): the probability is {probabilities[row]:g}. "
-            "It must be from 0 to 1."
-        )
-    transitions = Transitions(pairs, successors, probabilities, len(keys))
-    costs, resources, notes = _amounts(table, {state, action, successor, probability}, cost)
+    others = [k for k in range(len(table.header)) if k not in (state, action, successor, weight)]
+    chosen = None if cost is None else cost_column(table, others, cost)[0]
+    marks = {k: role for k in others if (role := possible_role(table.header[k])[0]) and k != chosen}
+
+    codes, states = table.names(state, successor)
+    sources, successors = codes.reshape(2, -1)
+    table.check_filled(state, sources)
+    if "done" in marks.values():
+        states = (*states, _unused_name("done", states))
+    index = StateIndex(states)
+    is_target, is_forbidden = np.zeros((2, len(states)), dtype=bool)
+    is_target[index.indices(target, "target state")] = True
+    is_forbidden[index.indices(forbidden, "forbidden state")] = True
+    stops = is_target | is_forbidden
+    used = ~stops[sources]
+    dropped, table = table.rows(~used), table.rows(used)
+    _check_no_wildcards(table, state, action, successor)
+    rows = _Rows(table, tuple(states), sources[used], successors[used], table.filled_names(action))
+
+    notes = list(table.notes)
+    rows, probabilities = _probabilities(rows, weight, notes)
+    done, spent = _read_marks(rows, marks, notes)
+    others = [k for k in others if k not in spent]
+    costs, resources, read = amounts_of(rows.table, others, cost, notes)
+    if done is not None:
+        rows, finals = _ended(rows, done, stops, read, notes)
+        is_target |= finals
+    rows.table.check_filled(successor, rows.successors)
+
+    mentioned = is_target | is_forbidden
+    mentioned[rows.sources] = mentioned[rows.successors] = True
+    renumbered = np.cumsum(mentioned, dtype=np.int32) - 1
+    pairs, firsts = rows.pairs()
+    transitions = Transitions(pairs, renumbered[rows.successors], probabilities, len(firsts))
     return {
-        "transitions": transitions.matrix(len(states)),
-        "pair_state": pair_state,
+        "transitions": transitions.matrix(int(mentioned.sum())),
+        "pair_state": renumbered[rows.sources[firsts]],
         "cost": costs
         if isinstance(costs, NoCost)
         else NamedCost(costs.name, transitions.expected(costs.amounts)),
-        "states": states,
-        "actions": Coded(pair_action.astype(np.int32), actions.names),
+        "states": tuple(itertools.compress(states, mentioned)),
+        "actions": Coded(rows.actions.codes[firsts], rows.actions.names),
         "resources": {name: transitions.expected(amounts) for name, amounts in resources.items()},
-        "target": stops[0],
-        "forbidden": stops[1],
-        "notes": (*table.notes, *notes),
+        "target": is_target[mentioned],
+        "forbidden": is_forbidden[mentioned],
+        "charged": renumbered[sources[~used][charged_rows(dropped, read)]],
+        "notes": notes,
     }
 
 
-def _rows_in_use(
-    table: Table, state: int, successor: int, target: Any, forbidden: Any
-) -> tuple[Table, tuple[Hashable, ...], Mask, Ints]:
-    """The rows that leave no target or forbidden state, the states, those two sets, and each row's ends."""
-    codes, states = table.names(state, successor)
-    ends = codes.reshape(2, -1)
-    table.check_filled(state, ends[0])
-    index = StateIndex(states)
-    stops = np.zeros((2, len(states)), dtype=bool)
-    stops[0, index.indices(target, "target state")] = True
-    stops[1, index.indices(forbidden, "forbidden state")] = True
-    mentioned = stops[0] | stops[1]
-    used = ~mentioned[ends[0]]
-    table, ends = table.rows(used), ends[:, used]
-    table.check_filled(successor, ends[1])
-    mentioned[ends] = True
-    renumbered = np.cumsum(mentioned, dtype=np.int32) - 1
-    return table, tuple(itertools.compress(states, mentioned)), stops[:, mentioned], renumbered[ends]
+def _unused_name(name: str, states: Any) -> str:
+    while name in states:
+        name += "_"
+    return name
 
 
-def _amounts(
-    table: Table, taken: set[int], cost: str | None
-) -> tuple[NamedCost | NoCost, dict[str, Floats], list[str]]:
-    """The cost of each row, the resources of each row, and what was assumed."""
-    others = [k for k in range(len(table.header)) if k not in taken]
-    chosen, doubt = None, ""
-    try:
-        chosen = _cost_column(table, others, cost)
-    except ModelError as error:
-        if cost is not None:
-            raise
-        doubt = f"{str(error).removesuffix('.')}, or choose with --cost (cost=)."
-    numeric = [k for k in others if k != chosen and may_be_resource(table.header[k]) and table.is_numeric(k)]
-    names = [table.header[k] for k in numeric]
-    if len(set(names)) < len(names):
-        raise ModelError(f"two columns are headed {quoted(max(names, key=names.count))}. Rename one.")
-    notes = []
-    costs: NamedCost | NoCost
-    reward = {}
-    if chosen is None and (numeric or doubt):
-        costs = NoCost(
-            doubt
-            or f"there is no 'cost' column. Add one, or choose from {listed(names)} with --cost (cost=), "
-            "--minimize or --maximize."
+def _weight_column(table: Table) -> int:
+    """Counts stand in only if no heading looks like a slip for the probability."""
+    found = table.likeliest("probability")
+    if found is None and not suggestion("probability", table.header):
+        found = table.likeliest("count")
+        if found is None:
+            raise ModelError(
+                f"there is no 'probability' column; the columns are {listed(table.header)}. Add one; or, "
+                "for observed transitions, a column 'count' that says how often each was seen."
+            )
+    return table.require("probability") if found is None else found
+
+
+def _check_no_wildcards(table: Table, *columns: int) -> None:
+    """Under the headings of R's pomdp and markovDP, * and NA stand for every state or action."""
+    if [heading_key(table.header[k]) for k in columns] != ["startstate", "action", "endstate"]:
+        return
+    for column in columns:
+        codes, names = table.names(column)
+        wild = np.isin(codes, [code for code, name in enumerate(names) if name in ("*", "NA", "<NA>")])
+        if wild.any():
+            row = int(np.argmax(wild))
+            raise ModelError(
+                f"{table.row(row)}: the {quoted(table.header[column])} cell is {quoted(names[codes[row]])}, "
+                "which R reads as a wildcard. Write a row for each state or action that it stands for; or, "
+                "if it is a name, head the columns state, action and next_state."
+            )
+
+
+def _probabilities(rows: _Rows, column: int, notes: list[str]) -> tuple[_Rows, Floats]:
+    """Those of the column; or, from counts, each row's share of its pair, without the rows never seen."""
+    table, heading = rows.table, quoted(rows.table.header[column])
+    counted = possible_role(table.header[column])[0] == "count"
+    weights = table.numbers(column) if counted else table.probabilities(column)
+    if (weights < 0).any():
+        row = int(np.argmax(weights < 0))
+        what, allowed = ("count", "0 or more") if counted else ("probability", "from 0 to 1")
+        raise ModelError(
+            f"{table.row(row)} ({rows.pair_name(row)}): the {what} is {weights[row]:g}. It must be {allowed}."
         )
-    elif chosen is None:
-        costs = NamedCost("", np.ones(len(table.row_labels)))
-        notes.append("The table has no cost column, so each step costs 1.")
-    else:
-        costs = NamedCost(table.header[chosen], table.numbers(chosen))
-        if role_of(table.header[chosen]) == "reward":
-            reward = {} if "reward" in names else {"reward": costs.amounts}
-            costs = NamedCost("", 0.0 - costs.amounts)
-            notes.append(f"Column {quoted(table.header[chosen])} is a reward: the cost is minus the reward.")
-        elif cost is None and "reward" in map(role_of, names):
-            notes.append("The table has a cost and a reward: the cost is minimised, the reward a resource.")
-        if "cost" in names:
-            notes.append(displaced_cost(table.header[chosen]))
-    try:
-        return costs, {table.header[k]: table.numbers(k) for k in numeric} | reward, notes
-    except ModelError as error:
-        raise ModelError(f"{error} If the column is not a resource, head it 'note'.") from None
+    if not counted or not len(weights):
+        return rows, weights
+    pairs, firsts = rows.pairs()
+    totals, seen = np.bincount(pairs, weights), weights > 0
+    if not seen.any():
+        raise ModelError(f"column {heading} holds only zeros. Say how often each transition was seen.")
+    _check_no_slips(rows, firsts)
+    rarest = int(np.argmin(np.where(totals > 0, totals, np.inf)))
+    notes.append(
+        f"The probabilities are estimated from the counts in column {heading}. A bound holds only for this "
+        "estimate, in which what was never seen cannot happen; the true risk may be higher. The fewest "
+        f"observations are {totals[rarest]:,.10g}, at {rows.pair_name(firsts[rarest])}."
+    )
+    if (unseen := firsts[totals == 0]).size:
+        notes.append(
+            f"Actions never seen are left out: {unseen.size:,}, such as {rows.pair_name(unseen[0])}."
+        )
+    return rows.only(seen), weights[seen] / totals[pairs[seen]]
 
 
-def _cost_column(table: Table, others: list[int], cost: str | None) -> int | None:
-    if cost is None:
-        found = table.find("cost")
-        return table.find("reward") if found is None else found
-    named = [k for k in others if table.header[k] == cost]
-    named = named or [k for k in others if heading_key(table.header[k]) == heading_key(cost)]
-    if not named:
-        raise unknown("cost column", cost, (table.header[k] for k in others))
-    if len(named) > 1:
-        raise ModelError(f"two columns are headed {quoted(cost)}. Rename one.")
-    return named[0]
+def _check_no_slips(rows: _Rows, firsts: Ints) -> None:
+    """Counts have no sum to betray a slip in a name, which would split its observations in two."""
+    why = "Counts are split between the two. Spell them alike, or make them differ more."
+    if both := twins(rows.states, loose_key):
+        raise ModelError(f"the states {both} are nearly one name. {why}")
+    names, codes = rows.actions.names, rows.actions.codes[firsts]
+    alike = Coded.of(map(loose_key, names)).codes[codes]
+    keys = rows.sources[firsts].astype(np.int64) * len(names) + alike
+    if (again := np.flatnonzero(pd.Index(keys).duplicated())).size:
+        both = twins([names[code] for code in codes[keys == keys[again[0]]]], loose_key)
+        raise ModelError(f"{rows.table.row(firsts[again[0]])}: the actions {both} are nearly one name. {why}")
 
 
-def may_be_resource(heading: str) -> bool:
-    return heading.strip().casefold() not in _NEVER_RESOURCES and not heading.startswith("Unnamed: ")
+def _read_marks(
+    rows: _Rows, marks: dict[int, str], notes: list[str]
+) -> tuple[tuple[str, Mask] | None, set[int]]:
+    """The heading and rows of the column that ends the run; and the columns that hold no amounts."""
+    table, spent = rows.table, set()
+    endings: list[tuple[int, int, Mask]] = []
+    for k, role in marks.items():
+        heading = quoted(table.header[k])
+        if role == "outcome":
+            _check_one_outcome(rows, k)
+            spent.add(k)
+        elif role in ("done", "truncated") and (flags := table.flags(k)) is not None:
+            spent.add(k)
+            if role == "done":
+                endings.append((possible_role(table.header[k])[1], k, flags))
+            elif flags.any():
+                notes.append(
+                    f"Column {heading} ends no run: a step limit is no part of a model. See --horizon."
+                )
+        elif role == "done":
+            notes.append(f"Column {heading} ends no run, since it holds more than true and false.")
+    if not endings:
+        return None, spent
+    # Beside `terminated`, `done` also counts the runs that a step limit cut short.
+    (rank, column, ends), *rest = sorted(endings, key=lambda ending: ending[0])
+    for other_rank, other, flags in rest:
+        if (flags != ends).any():
+            both = f"{quoted(table.header[column])} and {quoted(table.header[other])} differ"
+            if other_rank == rank:
+                raise ModelError(
+                    f"{table.row(int(np.argmax(flags != ends)))}: the columns {both}, and each could end "
+                    "the run. Rename or remove one."
+                )
+            notes.append(f"The columns {both}; only the first ends the run.")
+    return (table.header[column], ends), spent
+
+
+def _check_one_outcome(rows: _Rows, column: int) -> None:
+    """craam numbers the distributions among which nature may choose."""
+    outcomes, (pairs, firsts) = rows.table.names(column).codes, rows.pairs()
+    if (several := np.flatnonzero(outcomes != outcomes[firsts][pairs])).size:
+        raise ModelError(
+            f"{rows.table.row(several[0])} ({rows.pair_name(several[0])}): the action has a second "
+            f"{quoted(rows.table.header[column])}, so this is a robust MDP. Keep one outcome for each "
+            "action; or remove the column, and weight the probabilities."
+        )
+
+
+def _ended(
+    rows: _Rows, done: tuple[str, Mask], stops: Mask, amounts: list[int], notes: list[str]
+) -> tuple[_Rows, Mask]:
+    """The rows, with each that ends the run leading to a state that stops; and the new targets.
+
+    A state in which nothing more can happen is a target itself. Other endings lead to the last state.
+    """
+    (heading, ends), sources, successors = done, rows.sources, rows.successors
+    added = len(rows.states) - 1
+    acts = sources != successors
+    acts[~acts] = charged_rows(rows.table.rows(~acts), amounts)
+    goes_on = np.zeros(len(rows.states), dtype=bool)
+    goes_on[sources[acts]] = goes_on[successors[acts & ~ends & (successors != BLANK)]] = True
+    nowhere = [k for k, name in enumerate(rows.states) if str(name) in _NO_STATE and not stops[k]]
+    unnamed = (successors == BLANK) | (np.isin(successors, nowhere) & ~goes_on[successors])
+    moved = ends & (unnamed | (goes_on & ~stops)[successors])
+    finals = np.zeros(len(rows.states), dtype=bool)
+    finals[successors[ends & ~moved]] = True
+    finals &= ~stops
+    known = {loose_key(name): name for name in itertools.compress(rows.states, stops | goes_on)}
+    for name in itertools.compress(rows.states, finals):
+        if loose_key(name) in known:  # a slip in a forbidden state's name must not make it a target
+            raise ModelError(
+                f"runs end in {quoted(name)}, which is nearly the state {quoted(known[loose_key(name)])}. "
+                "Spell them alike, or name it with --target or --forbidden."
+            )
+    note = f"Column {quoted(heading)} ends the run where it is true."
+    if finals.any():
+        note += f" That makes a target of {listed(itertools.compress(rows.states, finals))}."
+    if moved.any():
+        finals[added] = not stops[added]
+        note += f" The state {quoted(rows.states[added])} is added to end in"
+        passed = listed(rows.states[k] for k in np.unique(successors[moved & ~unnamed])[:9])
+        note += (
+            f", as other runs go on from {passed}, whose sets and terminal costs it lacks." if passed else "."
+        )
+    notes += [note] * bool(ends.any())
+    return replace(rows, successors=np.where(moved, added, successors)), finals

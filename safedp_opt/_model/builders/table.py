@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,41 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safedp_opt._model.builders import cells
-from safedp_opt._model.errors import ModelError, listed, nearest, quoted
+from safedp_opt._model.builders.flags import truth_of
+from safedp_opt._model.builders.headings import possible_role, role_of, suggestion
+from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.numbers import plain_floats
 from safedp_opt._model.types import Floats, Ints, Mask
 
-HEADINGS = {
-    "state": (
-        *("state", "from", "from state", "state from", "current state", "source", "source state"),
-        *("src", "s"),
-    ),
-    "action": ("action", "choice", "decision", "control", "act", "a", "u"),
-    "next_state": (
-        *("next state", "to", "to state", "state to", "next", "successor", "new state", "destination"),
-        *("dest", "dst", "target", "target state", "s'", "next s", "s next", "state next", "s prime"),
-    ),
-    "probability": ("probability", "prob", "transition probability", "probabilities", "chance", "pr", "p"),
-    "cost": ("cost", "costs"),
-    "reward": ("reward", "rewards"),
-}
 BLANK = -1
+_NAME_ROLES = ("state", "action", "next_state")
 _SAMPLE_ROWS = 2_000  # decide the decimal mark; any later cell in doubt is still refused
-
-
-def heading_key(heading: object) -> str:
-    """A heading without its letter case, spacing and punctuation."""
-    return re.sub(r"[^\w']|_", "", unicodedata.normalize("NFKC", str(heading)).casefold())
-
-
-_ROLES = {heading_key(name): role for role, names in HEADINGS.items() for name in names}
-
-
-def role_of(heading: object) -> str | None:
-    """What a column holds, going by its heading; a unit in brackets is passed over."""
-    return _ROLES.get(heading_key(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", str(heading)[:200])))
+_WITH_A_UNIT = re.compile(r"(?:[A-Z]{3} )?[+-]?[0-9][0-9.,]* ?[^\W\d]{0,12}\.?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +43,7 @@ class Table:
         if not isinstance(frame, pd.DataFrame):
             raise ModelError(f"the table is a {type(frame).__name__}. It must be a pandas DataFrame.")
         labels = frame.index.to_numpy()
-        if any(role_of(name) and name not in frame.columns for name in frame.index.names):
+        if any(possible_role(name)[0] and name not in frame.columns for name in frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
         frame_columns = (column for _, column in frame.items())
         columns = [c.to_numpy(dtype=None if c.dtype.kind in "iuf" else object) for c in frame_columns]
@@ -83,21 +59,27 @@ class Table:
         return f"row {self.row_labels[position]}"
 
     def find(self, role: str) -> int | None:
-        found = [k for k, heading in enumerate(self.header) if role_of(heading) == role]
-        exact = [k for k in found if heading_key(self.header[k]) == heading_key(role)]
-        found = exact or found
+        """The column that has one of the role's usual headings."""
+        return self.likeliest(role) if role in map(role_of, self.header) else None
+
+    def likeliest(self, role: str) -> int | None:
+        """As `find`; failing that, the column that another program would head so."""
+        found = self._candidates(role)
         if len(found) > 1:
             names = listed(self.header[k] for k in found)
             raise ModelError(f"the columns {names} could each be the {role}. Rename or remove all but one.")
         return found[0] if found else None
 
+    def _candidates(self, role: str) -> list[int]:
+        ranks = {k: rank for k, (has, rank) in enumerate(map(possible_role, self.header)) if has == role}
+        return [k for k in ranks if ranks[k] == min(ranks.values())]
+
     def require(self, role: str) -> int:
-        found = self.find(role)
+        found = self.likeliest(role)
         if found is None:
-            hint = nearest(role, (heading for heading in self.header if not role_of(heading)))
             raise ModelError(
-                f"there is no {role!r} column; the columns are {listed(self.header)}.{hint} "
-                f"Add one, or rename one to {role!r}."
+                f"there is no {role!r} column; the columns are {listed(self.header)}."
+                f"{suggestion(role, self.header)} Add one, or rename one to {role!r}."
             )
         return found
 
@@ -113,7 +95,7 @@ class Table:
         if not alike and parts[0].dtype.kind in "iu":  # pandas reads 1 as "1" in a column with "home"
             as_text = {str(label): label for label in labels if isinstance(label, int)}
             labels = [as_text.get(label, label) if isinstance(label, str) else label for label in labels]
-        named = Coded.of(label for label in labels if label is not None)
+        named = Coded.of(label for label in labels if label is not None).respelt()
         codes = np.full(len(labels) + 1, BLANK, dtype=np.int32)
         codes[np.flatnonzero([label is not None for label in labels])] = named.codes
         return Coded(codes[raw], named.names)
@@ -160,14 +142,48 @@ class Table:
         in_percent = "%" in self.header[column] and numbers.max(initial=0) > 1
         return numbers / 100 if in_percent else numbers
 
+    def flags(self, column: int) -> Mask | None:
+        """None if it holds amounts or text. A blank is false only where no cell says so."""
+        codes, distinct = self._distinct(column)
+        truths, blanks = list(map(truth_of, distinct)), list(map(is_blank, distinct))
+        odd = [k for k, truth in enumerate(truths) if truth is None and not blanks[k]]
+        if odd and (set(truths) == {None} or all(map(cells.looks_numeric, self._sample(column)))):
+            return None
+        if odd := odd or [k for k, blank in enumerate(blanks) if blank and False in truths]:
+            cell = "blank" if blanks[odd[0]] else quoted(distinct[odd[0]])
+            raise ModelError(
+                f"{self.row(int(np.argmax(codes == odd[0])))}: the {quoted(self.header[column])} cell is "
+                f"{cell}. Write true or false; if the column ends no run, head it 'note'."
+            )
+        return np.array(list(map(bool, truths)), dtype=bool)[codes]
+
+    def nonzero(self, column: int) -> Mask:
+        """The cells that hold a number other than zero. No cell is an error."""
+        values = self.columns[column]
+        if values.dtype.kind in "iuf":
+            return np.asarray(np.abs(values) > 0)
+        codes, distinct = pd.factorize(np.array(list(map(str, values)), dtype=object))
+        return np.array(list(map(cells.is_nonzero, distinct)), dtype=bool)[codes]
+
     def is_numeric(self, column: int) -> bool:
         """Are at least half of the first filled cells numbers? A slip in one must not hide a column."""
-        try:
-            distinct = self._distinct(column)[1][:_SAMPLE_ROWS]
-        except ModelError:
-            return False
-        filled = [cell for cell in distinct if not is_blank(cell)]
+        filled = self._sample(column)
         return bool(filled) and 2 * sum(map(cells.looks_numeric, filled)) >= len(filled)
+
+    def may_hold_amounts(self, column: int) -> bool:
+        """Though it is not numeric: some numbers, numbers with units, or truth values."""
+        filled = self._sample(column)
+        return bool(filled) and (
+            any(map(cells.looks_numeric, filled))
+            or all(truth_of(cell) is not None or _WITH_A_UNIT.fullmatch(str(cell).strip()) for cell in filled)
+        )
+
+    def _sample(self, column: int) -> list[Any]:
+        """The first distinct cells that are filled."""
+        try:
+            return [cell for cell in self._distinct(column)[1][:_SAMPLE_ROWS] if not is_blank(cell)]
+        except ModelError:
+            return []
 
     def _distinct(self, column: int) -> tuple[NDArray[np.intp], list[Any]]:
         try:
@@ -182,11 +198,11 @@ class Table:
 
     @cached_property
     def _style(self) -> cells.NumberStyle:
-        name_roles = ("state", "action", "next_state")
+        names = {k for role in _NAME_ROLES for k in self._candidates(role)}
         marks = cells.decimal_marks(
             cell
-            for heading, column in zip(self.header, self.columns, strict=True)
-            if role_of(heading) not in name_roles
+            for k, column in enumerate(self.columns)
+            if k not in names and role_of(self.header[k]) not in _NAME_ROLES
             for cell in column[:: 1 + len(column) // _SAMPLE_ROWS].tolist()
         )
         if len(marks) == 1:

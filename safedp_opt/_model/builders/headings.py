@@ -1,0 +1,88 @@
+"""What a column holds, going by its heading."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from safedp_opt._model.costs import MINUS
+from safedp_opt._model.errors import nearest
+
+_USUAL = {
+    "state": "state, from, from state, state from, current state, source, source state, src, s",
+    "action": "action, choice, decision, control, act, a, u",
+    "next_state": "next state, to, to state, state to, next, successor, new state, destination, dest, dst, "
+    "target, target state, s', next s, s next, state next, s prime",
+    "probability": "probability, prob, transition probability, probabilities, chance, pr, p",
+    "cost": "cost, costs",
+    "reward": "reward, rewards",
+}
+_BORROWED = {
+    "state": "start state, state start, starting state, origin state, old state, previous state, prev state, "
+    "state before, cur state, curr state, states, t0, s_t",
+    "action": "actions",
+    "next_state": "end state, state end, ending state, destination state, dest state, successor state, "
+    "state new, state after, state prime, state', next states, resulting state, sp, t1, s_t+1",
+    "probability": "probs, proba, trans prob, transition prob, trans probability, transition probabilities",
+    "count": "count, counts, freq, frequency, occurrences, transition count",
+    "done": "terminated, terminateds, is terminated, termination, terminations, terminates",
+    "truncated": "truncated, truncateds, is truncated, truncation, truncations, timeout, timeouts",
+    "outcome": "idoutcome",
+}
+_VAGUE = {
+    "state": "start, origin, obs, observation, observations",
+    "action": "strategy, treatment, intervention, option",
+    "next_state": "end, next obs, new obs, next observation, next observations",
+    "count": "n, n obs, num obs",
+    "done": "done, dones, is done, episode done, terminal, terminals, is terminal, absorbing, is absorbing, "
+    "end of episode, episode end, ended, game over",
+}
+_IDENTIFIER = re.compile(r"^(?:id|idx)|(?:id|idx|index|names?|label)$")
+_LATER = re.compile(r"next|nxt|new|end|dest|succ|prime|after|result|final|target|^to|to$|'|[1-9]$")
+_EARLIER = re.compile(r"from|start|prev|old|cur|source|origin|before|init")
+
+
+def heading_key(heading: object) -> str:
+    """A heading without its letter case, spacing and punctuation. A minus sign in front is kept."""
+    text = unicodedata.normalize("NFKC", str(heading)).casefold().replace("’", "'").replace("′", "'")
+    return "-" * bool(MINUS.match(text)) + re.sub(r"[^\w']|_", "", text)
+
+
+_RANKED = {
+    heading_key(name): (role, rank)
+    for rank, headings in enumerate((_USUAL, _BORROWED, _VAGUE), 1)
+    for role, names in headings.items()
+    for name in names.split(", ")
+}
+
+
+def _bare_key(heading: object) -> str:
+    """A unit in brackets is passed over."""
+    return heading_key(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", str(heading)[:200]))
+
+
+def role_of(heading: object) -> str | None:
+    """For the usual headings, which mean the same in any table."""
+    role, rank = _RANKED.get(_bare_key(heading), (None, 0))
+    return role if rank == 1 else None
+
+
+def possible_role(heading: object) -> tuple[str | None, int]:
+    """Also for other programs' headings, with a rank: of two columns, the lower takes the role."""
+    key = _bare_key(heading)
+    if key in _RANKED:
+        role, rank = _RANKED[key]
+        return role, rank * (rank > 1 or heading_key(heading) != heading_key(role))
+    role, rank = _RANKED.get(_IDENTIFIER.sub("", key), ("", 0))  # idstatefrom, action_name
+    return (role, rank + 1) if role in ("state", "action", "next_state") else (None, 0)
+
+
+def suggestion(role: str, header: Sequence[str]) -> str:
+    """For a missing column. To take one end of a transition for the other would turn the model round."""
+    roles = [possible_role(heading)[0] for heading in header]
+    free = {heading: heading_key(heading) for heading, has in zip(header, roles, strict=True) if not has}
+    if role == "state":
+        longest = 200 if "next_state" in roles else len("state")  # else only a slip of the keys is safe
+        free = {name: key for name, key in free.items() if len(key) <= longest and not _LATER.search(key)}
+    elif role == "next_state":
+        free = {name: key for name, key in free.items() if not _EARLIER.search(key)}
+    return nearest(role, free)
