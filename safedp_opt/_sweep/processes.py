@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping, Sequence
@@ -17,10 +18,12 @@ from safedp_opt._sweep.executors import WORKER_DIED, Answers, Depot, answer_of, 
 from safedp_opt._sweep.rows import Answer, Job
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_MOST_ON_WINDOWS = 61  # a pool waits on at most 63 handles there, two of them its own
 
 
 def on_processes(count: int, jobs: Sequence[Job], models: Mapping[str, MDP]) -> Answers:
     waiting = deque(jobs)
+    count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
     with closing(Depot(models)) as depot:
         while waiting:
             # One death fails every job of a pool. Only a job that also dies alone is to blame.
