@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from safedp_opt._api.certificates import verify
 from safedp_opt._api.compare import compare
 from safedp_opt._api.evaluate import evaluate
 from safedp_opt._api.formulate import Formulation, formulate
@@ -22,6 +23,7 @@ from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.front import Front
 from safedp_opt._results.solution import Solution
 from safedp_opt._results.values import Values
+from safedp_opt._results.verification import Verification
 from safedp_opt._sweep.study import sweep
 
 __all__ = [
@@ -34,6 +36,7 @@ __all__ = [
     "Solution",
     "Status",
     "Values",
+    "Verification",
     "average",
     "bellman_iterates",
     "compare",
@@ -52,5 +55,6 @@ __all__ = [
     "sweep",
     "total",
     "values",
+    "verify",
     "write",
 ]

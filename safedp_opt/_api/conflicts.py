@@ -21,7 +21,7 @@ _MOST_NAMED = 4
 
 def suspects(ledger: Ledger) -> list[Constraint] | None:
     """Those in the proof, the weightiest first, if there are too many constraints to try one by one."""
-    question, weights = ledger.question, ledger.conflict
+    question, weights = ledger.question, ledger.refutation and ledger.refutation.multipliers[1:]
     if weights is None or len(question.constraints) <= _MOST_NAMED:
         return None
     if question.relative is not None or barred_pairs(question).any():  # the weights leave those out

@@ -132,7 +132,11 @@ class Formulation:
         edits = self._edits()
         with running(settings.clock):
             solution = solution_of(self._mdp, solve_held(self._held, edits, settings))
-        return _with_released_limits(solution, edits.stated)
+        is_edited = not edits.is_plain or any(
+            getattr(edits.question, part) != getattr(edits.stated, part)
+            for part in ("objective", "goal", "constraints", "relative")
+        )
+        return _with_released_limits(replace(solution, _is_edited=is_edited), edits.stated)
 
     def write(self, path: str | os.PathLike[str]) -> tuple[str, ...]:
         """Write an LP or MPS file of the model as it stands. Returns what its reader should know."""

@@ -54,8 +54,8 @@ class Ledger:
         """The best bound that rests on no solver."""
         self.ray: Floats | Vector | None = None
         """The flow round the loops that prove the objective unbounded, by pair of the model."""
-        self.conflict: Floats | None = None
-        """The weights on the `averaged` constraints with which a dual refuted them, for the message."""
+        self.refutation: Dual | None = None
+        """The dual, if any, that showed the `averaged` constraints to conflict."""
         self.remarks: list[str] = []
         """What went wrong on the way, for the message of an unsettled answer."""
         self._claimed = Bound(checked=False)
@@ -207,7 +207,7 @@ class Ledger:
         if math.isfinite(value) and scale > 0:
             self._accept(Bound(value / scale, np.array(prices) / scale, dual))
         elif 0 < value < math.inf:
-            self.conflict = dual.multipliers[1:]
+            self.refutation = dual
             self._accept(Bound(math.inf))
 
     def _is_blocked(self) -> bool:

@@ -34,17 +34,24 @@ def solve(
     *,
     cold: Cold = False,
     output: OutputOptions,
+    certificate: Annotated[
+        str | None, option(OUTPUT, "--certificate", "FILE", "Write a proof that `verify` checks exactly.")
+    ] = None,
 ) -> int:
     """The best policy within the limits; by default, the cheapest."""
     from safedp_opt._cli.answers.solution import solution_answer
+    from safedp_opt._cli.certificates import check_place, with_certificate
 
     keywords = measures.keywords() | question.keywords() | how.keywords()
     with delivery(output, source) as deliver:
+        if certificate is not None:
+            check_place(certificate, source)
         with progress("solving") as report:
             mdp, asked = query.read(model, source)
             best = sd.solve(mdp, **keywords, **asked, warm_start=not cold, progress=report)
-        deliver(solution_answer(best))
-    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE))
+        answer, is_certified = with_certificate(solution_answer(best), best, certificate)
+        deliver(answer)
+    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE) or not is_certified)
 
 
 def safest(

@@ -16,6 +16,7 @@ import numpy as np
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory
+from safedp_opt._model.request import Request
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED, LIMIT_TOLERANCE
 
@@ -110,6 +111,8 @@ class Constraint:
     negated: bool = False
     """Whether the user asked for a lower limit, on `offset` minus the measure."""
     offset: float = 0.0
+    term: Term | None = field(default=None, compare=False)
+    """The measure as the user named it, if it was asked for by `subject_to`."""
 
     @property
     def asked(self) -> float:
@@ -190,8 +193,8 @@ class Question:
     origin: int | None = None
     """A state that takes the place of the model's start."""
     goal: Goal = COST
-    terms: tuple[Term, ...] = ()
-    """The measures as the user named them, for reports; none for the least cost under a risk bound."""
+    request: Request | None = None
+    """What the user asked for by name; None for the least cost under a risk bound and budgets."""
     memory: Memory | None = None
     """If `mdp` is the user's model paired with memory."""
     horizon: int | None = None
@@ -208,6 +211,11 @@ class Question:
     def model(self) -> Indexed:
         """The user's own."""
         return self.memory.base if self.memory else self.mdp
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The measures of the `request`, for reports."""
+        return tuple(self.request.terms) if self.request else ()
 
     @property
     def is_lifted(self) -> bool:

@@ -44,7 +44,7 @@ def pose(model: MDP, request: Request, **bounds: Any) -> Question:
             request.objective == NOTHING,
             request.objective.criterion == "reach",
         ),
-        terms=tuple(request.terms),
+        request=request,
         memory=layout.memory,
         horizon=request.horizon,
         discount=plain.mdp.discount if layout.counts_steps else 1.0,
@@ -156,7 +156,7 @@ class _Layout:
 
     def constraints(self, name: str, requirement: Requirement) -> list[Constraint]:
         term, sense, limit = requirement
-        upper = Constraint(name, self.measure(term), limit, Kind.ASKED, two_sided=sense == "==")
+        upper = Constraint(name, self.measure(term), limit, Kind.ASKED, two_sided=sense == "==", term=term)
         if sense == "<=":
             return [upper]
         # The tolerance is relative, so the smaller of a probability and its complement is limited.

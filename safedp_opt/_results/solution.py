@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy
@@ -29,9 +30,14 @@ from safedp_opt._results.constraints import ConstraintRow, constraint_rows, cons
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.undiscounted import Undiscounted, undiscounted
 from safedp_opt._results.variables import variables_json
+from safedp_opt._tolerances import DEFAULT_GAP
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     from matplotlib.axes import Axes
+
+    from safedp_opt._results.verification import Verification
 
 FORMAT, FORMAT_WITH_RULES = 1, 2
 
@@ -67,6 +73,11 @@ class Solution(Summarised):
     _constraints: tuple[ConstraintRow, ...]
     _stationary: Floats | None = None
     """By pair of the user's model: the checked policy, if it is known to need no memory."""
+    _dual: Dual | None = None
+    """The evidence for `bound`, or for infeasibility, if that is a dual in floating point."""
+    _gap: float = DEFAULT_GAP
+    _is_edited: bool = False
+    """Whether it answers a Pyomo model that says more than a question can."""
 
     @cached_property
     def _play(self) -> Play:
@@ -247,6 +258,15 @@ class Solution(Summarised):
 
         return show(solution_panels(self), ax)
 
+    def certificate(self, path: str | PathLike[str]) -> Verification:
+        """Write evidence that `verify` checks in exact arithmetic. Returns what it proves.
+
+        Raises `ModelError`, and writes nothing, if no certificate can be made.
+        """
+        from safedp_opt._api.certificates import certify
+
+        return certify(self, path)
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         rules = played.rules_json(self._play.rules) if self._has_memory else None
@@ -344,5 +364,7 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         _checked=checked,
         _budgets={c.key: row for c, row in rows if c.kind in (Kind.BUDGET, Kind.ADDED)},
         _constraints=tuple(constraint_rows(question, checked, prices)),
+        _dual=ledger.refutation if status is Status.INFEASIBLE else ledger.checked.dual,
+        _gap=ledger.gap,
         **report,
     )

@@ -45,7 +45,7 @@ def _solve(search: Search, clock: Clock, shifts: Vector) -> Vector | None:
         flow, duals, ray = simplex.minimise(program.cost)
         if {program.owner[k] for k in (*flow, *(ray or ()))} <= program.reached(flow):
             break
-        visitor, exclusion = _explore(program, simplex, columns, flow)
+        visitor, exclusion = explore(program, simplex, columns, flow)
         region = program.reached(visitor)
         kept = {k for k in columns if program.owner[k] in region and program.successors(k) <= region}
         if kept == columns:
@@ -87,7 +87,7 @@ def _feasible_start(
             return None
 
 
-def _explore(program: Program, simplex: Simplex, columns: set[int], flow: Vector) -> tuple[Vector, Vector]:
+def explore(program: Program, simplex: Simplex, columns: set[int], flow: Vector) -> tuple[Vector, Vector]:
     """A feasible flow that visits every state that one can, and the proof that none goes further."""
     while True:
         region = program.reached(flow)

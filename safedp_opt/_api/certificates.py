@@ -1,0 +1,159 @@
+"""`verify`, and the writing of a certificate."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from safedp_opt._certificates import verifier
+from safedp_opt._certificates.bounds import Task
+from safedp_opt._certificates.making import Answer, NoCertificate, certificate_of
+from safedp_opt._certificates.statement import Names, model_file, question_file
+from safedp_opt._checks.gap import Status
+from safedp_opt._files.atomic import atomic_path
+from safedp_opt._files.text import user_path
+from safedp_opt._files.writing import names_as_text
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.request import set_named
+from safedp_opt._results.solution import Solution
+from safedp_opt._results.verification import Verification
+
+
+def verify(mdp: MDP, certificate: str | os.PathLike[str]) -> Verification:
+    """Check a certificate's claim on the model, in exact arithmetic. The result is true if it is proven.
+
+    Raises `ModelError` if the file is no certificate.
+    """
+    return verify_content(mdp, read_certificate(certificate), certificate)
+
+
+def verify_content(mdp: MDP, content: Any, path: str | os.PathLike[str]) -> Verification:
+    model = indexed(mdp)
+    with _malformed(path):
+        return _verdict(_as_file(model, _names(model), content["question"]), content)
+
+
+def read_certificate(path: str | os.PathLike[str]) -> Any:
+    with _malformed(path):
+        content = verifier.load(user_path(path))
+        if (version := content["format"]) != "1":
+            raise ValueError(f"its format is {str(version)[:20]}, and this version reads format 1")
+        if not isinstance(content["question"], dict):
+            raise ValueError("its question is no JSON object")
+        return content
+
+
+def is_of_property(content: Any) -> bool:
+    """Then the model is meant as a model checker reads it."""
+    return "property" in content["question"]
+
+
+@contextlib.contextmanager
+def _malformed(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except ModelError:
+        raise
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror or error}. Check the name.") from None
+    except verifier.MALFORMED as error:
+        fault = f"it lacks {str(error)[:60]}" if isinstance(error, KeyError) else str(error)[:200]
+        raise ModelError(
+            f"{path} is no certificate that can be read: {fault}. Write one with solve --certificate."
+        ) from None
+
+
+def _verdict(model: dict[str, Any], content: Any) -> Verification:
+    try:
+        facts = verifier.verify(model, content)
+    except verifier.Refuted as fault:
+        return Verification(proven=False, message=f"Not proven: {fault}.")
+    claim = content["claim"]
+    has_figures = claim["status"] != "infeasible"
+    objective, bound = (
+        float(verifier.number(x)) if x and has_figures else None for x in (claim["objective"], claim["bound"])
+    )
+    return Verification(
+        proven=True, message="\n".join(facts), status=claim["status"], objective=objective, bound=bound
+    )
+
+
+def _names(mdp: Indexed) -> Names:
+    states, actions, _ = names_as_text(mdp)
+    return Names(states, [str(actions.names[code]) for code in actions.codes.tolist()])
+
+
+def _as_file(mdp: Indexed, names: Names, asked: Any) -> dict[str, Any]:
+    """The verifier reports a name that the model lacks."""
+    sets, amounts, states = {}, [], set(names.states)
+    for part in (asked["objective"], *asked["constraints"]):
+        of, is_set = verifier.listed(part.get("of")), part["criterion"] == "reach"
+        amounts += [] if is_set else of
+        for name in (*verifier.listed(part.get("until")), *of * is_set):
+            if name in mdp.sets or name not in states:
+                with contextlib.suppress(ModelError):
+                    sets[name] = set_named(mdp, name)
+    return model_file(mdp, names, sets, amounts)
+
+
+def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
+    """The file appears only once the verifier has accepted it, as read back from the disk."""
+    try:
+        _require_claim(solution)
+        question = solution._question
+        names = _names(question.model)
+        asked = question_file(question, names, solution._gap)
+        model = _as_file(question.model, names, asked)
+        with atomic_path(path) as temporary:
+            _write(temporary, _made(solution, model, asked, names))
+            if not (verdict := _verdict(model, verifier.load(temporary))):
+                raise verifier.Refuted(verdict.message)
+    except ModelError:
+        raise
+    except NoCertificate as reason:
+        raise ModelError(f"no certificate was written: {reason}.") from None
+    except (verifier.Refuted, ValueError) as fault:
+        raise ModelError(
+            f"no certificate was written: the verifier refuses the evidence ({fault})."
+        ) from None
+    return verdict
+
+
+def _require_claim(solution: Solution) -> None:
+    question = solution._question
+    if solution.status in (Status.UNKNOWN, Status.UNBOUNDED):
+        raise NoCertificate(f"the status is {solution.status}; optimal, feasible and infeasible have one")
+    if solution._is_edited:
+        raise NoCertificate("the Pyomo model was edited. State the edits by subject_to= or minimize=")
+    if (moves := len(question.mdp.cost) * (question.horizon or 1)) > verifier.MOST_MOVES:
+        raise NoCertificate(
+            f"with its memory the question has {moves:,} state-action pairs, and the verifier takes "
+            f"{verifier.MOST_MOVES:,}. Use a shorter horizon or a smaller model"
+        )
+
+
+def _made(solution: Solution, model: dict[str, Any], asked: dict[str, Any], names: Names) -> dict[str, Any]:
+    rules = None if solution._checked is None else solution._complete_rules
+    task = Task(solution._question, names, solution._gap, solution._dual, None)
+    answer = Answer(solution.status, solution.objective, solution.bound, rules)
+    return certificate_of(verifier.Question(verifier.Model(model), asked), asked, task, answer)
+
+
+def _write(path: Path, content: dict[str, Any]) -> None:
+    """A line for each node."""
+
+    def lines(part: Any, indent: str) -> str:
+        inner = indent + " "
+        if isinstance(part, dict) and part:
+            entries = (f"{inner}{dump(key)}: {lines(value, inner)}" for key, value in part.items())
+            return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
+        if isinstance(part, list) and part and isinstance(part[0], dict):
+            return "[" + ", ".join(lines(value, indent) for value in part) + "]"
+        return dump(part)
+
+    dump = json.JSONEncoder(ensure_ascii=False).encode
+    path.write_text(lines(content, "") + "\n", encoding="utf-8", newline="\n")

@@ -1,0 +1,1 @@
+"""Certificates: the evidence for an answer, made to hold in exact arithmetic."""

@@ -1,0 +1,105 @@
+"""From an answer to a certificate: the question, the evidence, and the strongest claim that it proves."""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from safedp_opt._certificates import verifier
+from safedp_opt._certificates.bounds import Task, best_proof
+from safedp_opt._certificates.numbers import rounded, text
+from safedp_opt._certificates.policy import Chain, choices_of
+from safedp_opt._checks.gap import Status
+from safedp_opt._clock import OutOfTime
+from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._model.rules import Rules
+
+FORMAT = 1
+_CLAIM_DIGITS = 15
+_NEGLIGIBLE = Fraction(1, 10**12)  # of the smallest amount: so near to zero, a relative gap has no meaning
+_CLOSE = Fraction(1, 10**4)  # the share of the gap that padding may take from either side
+
+
+class NoCertificate(Exception):
+    """With the reason."""
+
+
+class Answer(NamedTuple):
+    status: Status
+    objective: float | None
+    bound: float | None
+    rules: Rules | None
+
+
+def certificate_of(q: verifier.Question, asked: dict[str, Any], task: Task, answer: Answer) -> dict[str, Any]:
+    """An optimum whose gap does not close in exact arithmetic is claimed as feasible, with its bound."""
+    head: dict[str, Any] = {"format": FORMAT, "question": asked}
+    if answer.rules is None:
+        if (proof := best_proof(q, task)) is None:
+            raise NoCertificate(_why_not_refuted(task))
+        return head | {"claim": {"status": "infeasible", "objective": None, "bound": None}} | proof.parts
+    sign, gap = q.measures[0].sign, Fraction(asked["gap"])
+    policy, upper = _policy(q, task, answer, gap)
+    if task.question.goal.is_open:
+        return head | {"claim": {"status": "feasible", "objective": None, "bound": None}, "policy": policy}
+    upper = _claimed(upper, +1)
+    zero = rounded(_NEGLIGIBLE * _finest(q), 1, -1)
+    slack = gap * abs(upper) if abs(upper) > zero else 2 * zero
+    aim = upper - (1 - _CLOSE) * slack
+    if answer.status is not Status.OPTIMAL and answer.bound is not None and task.question.is_convex:
+        aim = min(aim, sign * Fraction(answer.bound) - gap * abs(Fraction(answer.bound)))
+    proof = best_proof(q, task._replace(aim=aim))
+    lower = None if proof is None else min(_claimed(Fraction(proof.bound), -1), upper)
+    closes = lower is not None and upper - lower <= slack
+    if lower is not None and closes and upper - lower > gap * abs(upper):
+        head["question"] = asked | {"zero": text(slack)}
+    claim = {
+        "status": "optimal" if closes and answer.status is Status.OPTIMAL else "feasible",
+        "objective": text(sign * upper),
+        "bound": None if lower is None else text(sign * lower),
+    }
+    return head | {"claim": claim, "policy": policy} | (proof.parts if proof else {})
+
+
+def _finest(q: verifier.Question) -> Fraction:
+    """The smallest amount of the objective, among the moves that the policy takes."""
+    return min((abs(move.amounts[0]) for move in q.moves.values() if move.amounts[0]), default=Fraction(0))
+
+
+def _claimed(x: Fraction, direction: int) -> Fraction:
+    """Rounded outwards. Unless it is a short decimal, with room for a start that was scaled in doubles."""
+    is_short = x == rounded(x, _CLAIM_DIGITS)
+    return x if is_short else rounded(x + direction * abs(x) / 10**_CLAIM_DIGITS, _CLAIM_DIGITS, direction)
+
+
+def _policy(
+    q: verifier.Question, task: Task, answer: Answer, gap: Fraction
+) -> tuple[dict[str, Any], Fraction]:
+    """The evidence, and the objective that it shows."""
+    assert answer.rules is not None
+    reported = q.measures[0].sign * Fraction(answer.objective or 0)
+    aims = [reported + _CLOSE * gap * abs(reported), *(m.allowed for m in q.measures[1:])]
+    try:
+        policy = Chain(q, choices_of(q, answer.rules, task.names)).evidence(aims)
+    except (OutOfTime, Inaccurate):
+        raise NoCertificate(
+            "doubles are too coarse for the policy's values, and fractions took too long"
+        ) from None
+    values = verifier.check_policy(q, policy)
+    for m, value in zip(q.measures[1:], values[1:], strict=True):
+        if value > m.allowed:
+            raise NoCertificate(
+                f"with each number of the model taken as its exact double, the policy is over its limit on "
+                f"{m.words} by {verifier.shown(value - m.limit)}. Loosen that limit by a hair"
+            )
+    return policy, values[0]
+
+
+def _why_not_refuted(task: Task) -> str:
+    if not task.question.is_convex:
+        return (
+            "only a search over cases shows that no such policy exists, and a certificate holds the proof "
+            "of an LP. Randomised policies, or a bound on the start alone, may meet the limits"
+        )
+    return (
+        "no dual refutes the limits exactly. They may be missed only by the rounding of the model's numbers "
+        "to doubles; tighten one by a hair"
+    )

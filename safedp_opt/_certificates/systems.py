@@ -1,0 +1,141 @@
+"""The equations x = c + γQx of a policy's chain, solved to any precision, and padded into inequalities.
+
+Doubles give each correction, and the residual is exact. Where that does not converge, fractions take over.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from safedp_opt._certificates.numbers import Values, rounded
+from safedp_opt._certificates.verifier import ZERO, Move, Vector
+from safedp_opt._clock import Clock
+from safedp_opt._markov import graph
+from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.gauss import solve_exactly
+from safedp_opt._markov.process import Process
+from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._model.types import sp
+
+Mix = list[tuple[Fraction, Move]]
+
+_DIGITS = range(15, 400, 15)  # kept after each correction
+_LEAST_GAIN = 16  # a correction that shrinks the residual by less has stalled
+_EXACT_SECONDS = 20
+_LAST_DIGIT = Fraction(1, 10**15)  # room for a reader that scales a row of probabilities in doubles
+
+
+def exactly(values: Values) -> Vector:
+    return Vector(values, lambda x: x)
+
+
+def expected(mix: Mix, x: Vector) -> Fraction:
+    return x.after(mix[0][1]) if len(mix) == 1 else sum((p * x.after(move) for p, move in mix), ZERO)
+
+
+def as_process(nodes: Sequence[str], mixes: Sequence[tuple[str, Mix]], discount: Fraction) -> Process:
+    """In doubles, with a pair for each of the `mixes`. To leave the nodes is to exit."""
+    position, gamma = {node: i for i, node in enumerate(nodes)}, float(discount)
+    rows, columns, chances, exits = [], [], [], np.zeros(len(mixes))
+    for k, (node, mix) in enumerate(mixes):
+        for p, move in mix:
+            share, inside = float(p), 0
+            for later, weight in move.weights.items():
+                if later in position:
+                    inside += weight
+                    if later != node:
+                        rows.append(k)
+                        columns.append(position[later])
+                        chances.append(max(gamma * share * (weight / move.whole), 5e-324))
+            if gamma < 1 or inside < move.whole:
+                leaves = (move.whole - inside) / move.whole + (1 - gamma) * (inside / move.whole)
+                exits[k] += max(share * leaves, 5e-324)
+    entries = (np.array(rows, dtype=np.int32), np.array(columns, dtype=np.int32))
+    moves = sp.csr_array((np.array(chances), entries), shape=(len(mixes), len(nodes)))
+    return Process(np.array([position[node] for node, _ in mixes], dtype=np.intp), moves, exits)
+
+
+class System:
+    """On nodes that the chain leaves for certain, or that are discounted. Elsewhere x is zero."""
+
+    def __init__(self, mixes: Mapping[str, Mix], discount: Fraction) -> None:
+        self.mixes, self.discount, self.nodes = mixes, discount, list(mixes)
+        self._process = as_process(self.nodes, list(mixes.items()), discount)
+
+    @cached_property
+    def _green(self) -> VerifiedGreen:
+        return VerifiedGreen(self._process)
+
+    def _support(self, c: Values) -> list[bool]:
+        """Where x can differ from zero."""
+        accrues = np.array([i for i, node in enumerate(self.nodes) if c.get(node)], dtype=np.intp)
+        return list(graph.reaching(self._process, accrues).tolist())
+
+    def residual(self, c: Values, x: Values) -> Values:
+        vector, is_discounted = exactly(x), self.discount < 1
+        ahead = ((node, expected(mix, vector)) for node, mix in self.mixes.items())
+        return {
+            node: c.get(node, 0) + (self.discount * later if is_discounted else later) - vector[node]
+            for node, later in ahead
+        }
+
+    def solutions(self, c: Values) -> Iterator[tuple[Values, Values]]:
+        """Ever closer ones, each with its residual. Raises `OutOfTime` if fractions take too long."""
+        support, x, residual = self._support(c), Values(), {node: c.get(node, ZERO) for node in self.nodes}
+        size = max(map(abs, residual.values()), default=ZERO)
+        if not size:
+            yield x, residual
+            return
+        for digits in _DIGITS:
+            scale, step = Fraction(2) ** (size.numerator.bit_length() - size.denominator.bit_length()), None
+            with contextlib.suppress(Inaccurate):
+                step = self._green.apply(np.array([float(r / scale) for r in residual.values()])).tolist()
+            if step is None:
+                break
+            x = {
+                node: rounded(x.get(node, ZERO) + scale * Fraction(change), digits)
+                for node, change, counts in zip(self.nodes, step, support, strict=True)
+                if counts
+            }
+            yield x, (residual := self.residual(c, x))
+            size, before = max(map(abs, residual.values())), size
+            if not size:
+                return
+            if size * _LEAST_GAIN > before and digits > _DIGITS[0]:
+                break
+        yield (x := self._in_fractions(c, support)), self.residual(c, x)
+
+    def _in_fractions(self, c: Values, support: list[bool]) -> Values:
+        nodes = [node for node, counts in zip(self.nodes, support, strict=True) if counts]
+        position, equations = {node: i for i, node in enumerate(nodes)}, []
+        for i, node in enumerate(nodes):
+            row = {i: Fraction(1)}
+            for p, move in self.mixes[node]:
+                for later, weight in move.weights.items():
+                    if (j := position.get(later)) is not None:
+                        row[j] = row.get(j, ZERO) - self.discount * p * weight / move.whole
+            equations.append(row)
+        solution = solve_exactly(equations, [c.get(node, ZERO) for node in nodes], Clock(_EXACT_SECONDS))
+        return {nodes[i]: x for i, x in solution.items()}
+
+    @cached_property
+    def steps(self) -> Values:
+        """N, with 1 + γQN ≤ N."""
+        solutions = self.solutions(dict.fromkeys(self.nodes, Fraction(1)))
+        x, residual = next(found for found in solutions if all(4 * r <= 1 for r in found[1].values()))
+        digits = max(len(str(int(max(x.values(), default=0)))) + 2, 3)
+        if not any(residual.values()) and all(n == rounded(n, digits) for n in x.values()):
+            return x
+        return {node: rounded(2 * n, digits) for node, n in x.items()}
+
+    def upper_bounds(self, c: Values) -> Iterator[Values]:
+        """Ever closer vectors B with c + γQB ≤ B: a solution, plus its worst residual times N."""
+        for corrections, (x, residual) in enumerate(self.solutions(c)):
+            if any(residual.values()):
+                room = 0 if corrections else _LAST_DIGIT * max(map(abs, (*x.values(), *c.values())))
+                pad = rounded(max(ZERO, *residual.values()) + room, 1, +1)
+                x = {node: value + pad * self.steps[node] for node, value in x.items()}
+            yield x

@@ -1,0 +1,72 @@
+"""The command `verify`, and `solve --certificate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import safedp_opt as sd
+from safedp_opt._cli import terminal
+from safedp_opt._cli.delivery import Answer, show
+from safedp_opt._cli.options import Json, ModelOptions, Source
+from safedp_opt._cli.progress import progress
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.mdp import indexed
+from safedp_opt._reports.page import Page
+from safedp_opt._reports.words import visible
+
+
+def verify(
+    source: Source,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A certificate from solve --certificate.")],
+    model: ModelOptions,
+    json: Json = False,
+) -> int:
+    """Check a certificate on a model, in exact arithmetic."""
+    from safedp_opt._api.certificates import is_of_property, read_certificate, verify_content
+    from safedp_opt._certificates import verifier
+
+    with progress("verifying"):
+        content = read_certificate(file)
+        mdp = model.read(source)
+        if is_of_property(content) and indexed(mdp).origin.cut is not None:
+            mdp = model.read(source, whole=True)
+        verdict = verify_content(mdp, content, file)
+    advice = "Give the model options, such as --start or --discount, that solve was given."
+    last = f"Checked by {verifier.__file__}, which also runs alone." if verdict else advice
+    if json:
+        show(Answer(lambda: Page(""), verdict.to_dict), as_json=True)
+    else:
+        terminal.write("".join(f"{line}\n" for line in (*map(visible, verdict.message.split("\n")), last)))
+    return int(not verdict)
+
+
+def check_place(path: str, source: str) -> None:
+    from safedp_opt._cli.folder import check_writable
+
+    check_writable(path)
+    if Path(path).exists() and Path(source).exists() and Path(path).samefile(source):
+        raise ModelError(f"the certificate would overwrite the model, {source}. Choose another name.")
+
+
+def with_certificate(answer: Answer, best: sd.Solution, path: str | None) -> tuple[Answer, bool]:
+    """The answer, with a note on its certificate; and whether all was written that was asked for."""
+    if path is None:
+        return answer, True
+    try:
+        with progress("certifying"):
+            verdict = best.certificate(path)
+    except ModelError as error:
+        note, written = f"Warning: {error}" + f" {path} is an older file." * Path(path).exists(), None
+    else:
+        note, written = f"The certificate is in {path}. Check it with safedp verify.", path
+        if verdict.status != best.status:
+            bound = "no bound" if verdict.bound is None else f"a bound of {verdict.bound:.10g}"
+            note += f" It proves the policy and {bound}, but not that the policy is optimal."
+    content = answer.json
+
+    def json() -> dict[str, object]:
+        return (own := content()) | {"certificate": written, "notes": [*own["notes"], note]}
+
+    return replace(answer, json=json, notes=(*answer.notes, note)), written is not None
