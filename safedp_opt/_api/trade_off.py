@@ -110,7 +110,7 @@ def trade_off(
         seconds=settings.clock.elapsed,
         notes=model_notes(whole) + (hint,) * (len(points) == 1 and by_option and not limit.negated),
         mdp=mdp,
-        _axis=Axis(limit.title, limit.negated, question.goal),
+        _axis=Axis(limit.title, limit.negated, question.goal, along is None or along[0].criterion == "reach"),
         _corners=[play.rules for play in plays],
         _solve=partial(_solve_at, mdp, request, bounds, along),
     )

@@ -1,5 +1,6 @@
 """A policy with memory, played exactly on the user's own model: step by step, then as a chain."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -98,19 +99,33 @@ class Play:
         """Up to the first entry into the set `until`, if one is given."""
         finite, lasting = np.zeros((2, len(self.mdp.cost)))
         last: Floats = lasting
-        here, until = self._start, np.zeros(len(self.mdp.states), dtype=bool) if until is None else until
+        until = np.zeros(len(self.mdp.states), dtype=bool) if until is None else until
+        for layer, visits, shares in self._walk(discount, until):
+            finite += (last := _carried(visits, layer.shares))
+            if shares is not None:
+                return Uses(finite, _carried(shares, layer.shares), 0 * last)
+        return Uses(finite, lasting, last)
+
+    def situations(self) -> Iterator[tuple[Ints, Floats, Floats | None]]:
+        """For each step: the keys of its situations, and the undiscounted visits to each.
+
+        Without a horizon the last stands for all later steps, and has their long-run shares too.
+        """
+        for step, (_, visits, shares) in enumerate(self._walk(1.0, np.zeros(len(self.mdp.states), bool))):
+            yield self._keys(step), visits, shares
+
+    def _walk(self, discount: float, until: Mask) -> Iterator[tuple[_Layer, Floats, Floats | None]]:
+        here = self._start
         for step in range(self.rules.last_step if self.horizon is None else self.horizon):
             layer = self._layers[min(step, self.rules.last_step)]
             here = here * ~until[layer.states]
-            finite += (last := _carried(here, layer.shares))
+            yield layer, here, None
             if step + 1 != self.horizon:
                 self._require_rules(layer, here > 0)
             here = _carried(here, layer.moves, discount)
         if self.horizon is None:
             layer = self._layers[-1]
-            visits, shares = self._for_ever(layer, here * ~until[layer.states], discount, until)
-            return Uses(finite + _carried(visits, layer.shares), _carried(shares, layer.shares), 0 * last)
-        return Uses(finite, lasting, last)
+            yield layer, *self._for_ever(layer, here * ~until[layer.states], discount, until)
 
     def _require_rules(self, layer: _Layer, occurs: Mask) -> None:
         if (keys := layer.unruled[occurs & (layer.unruled >= 0)]).size:

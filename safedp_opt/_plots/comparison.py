@@ -40,7 +40,8 @@ def _draw_times(comparison: Comparison, ax: Axes) -> None:
     ax.locator_params(axis="x", nbins=5)
     ax.set_xlim(left=0)
     ax.set(xlabel="seconds", ylabel="formulation, solver", title="Time to a checked answer")
-    legend_below(ax)
+    if set(kinds) != {"exact"}:
+        legend_below(ax)
 
 
 def _draw_convergence(comparison: Comparison, ax: Axes) -> None:

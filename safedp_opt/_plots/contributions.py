@@ -1,4 +1,4 @@
-"""The states in which a large policy spends its cost, takes its risk, or adds to another measure."""
+"""The states in which a large policy spends its cost or adds to another measure, and its actions there."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safedp_opt._model.types import Floats
-from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, ORANGE, legend_below
+from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, ORANGE, legend_below, literal
 from safedp_opt._plots.policy import Behaviour
 from safedp_opt._reports.words import name, state_names
 
@@ -34,16 +34,30 @@ def draw_contributions(behaviour: Behaviour, measures: Mapping[str, Floats], ax:
     states = np.array([*dict.fromkeys(s for x in shares.values() for s in _leaders(x, count))], dtype=int)
     rows, height = np.arange(len(states)), 0.8 / count
     for k, (what, share) in enumerate(shares.items()):
-        label = f"{name(what, 24)} (these states: {np.abs(share[states]).sum():.3g}%)".replace("$", r"\$")
+        label = f"{name(what, 24)} (these states: {np.abs(share[states]).sum():.3g}%)"
         offset = (k - (len(shares) - 1) / 2) * height
-        bars = ax.barh(rows + offset, share[states], height, color=_COLOURS[k], label=label)
+        bars = ax.barh(rows + offset, share[states], height, color=_COLOURS[k], label=literal(label))
         ax.bar_label(bars, [f"{x:.3g}" if x else "" for x in share[states]], padding=2, size="x-small")
-    ax.set_yticks(rows, state_names(mdp, states.tolist(), 22, 26), size="small", **AS_TEXT)
+    names = zip(state_names(mdp, states.tolist(), 20, 22), states.tolist(), strict=True)
+    ax.set_yticks(
+        rows, [f"{text} ▸ {_actions(behaviour, state)}" for text, state in names], size="small", **AS_TEXT
+    )
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.1, y=0.02)
-    ax.set(xlabel="share of the total that arises in the state (%)", title=behaviour.title)
-    ax.set_ylabel(f"leading states, of {np.count_nonzero(behaviour.visited):,} visited")
+    ax.set_xlabel("share of the total that arises in the state (%)")
+    ax.set_title(behaviour.title, **AS_TEXT)
+    ax.set_ylabel(f"state ▸ action ({len(states)} of {np.count_nonzero(behaviour.visited):,} visited)")
     legend_below(ax, 1 if measures else 2)
+
+
+def _actions(behaviour: Behaviour, state: int) -> str:
+    row = behaviour.shares[[state]]
+    first = np.argsort(-row.data, kind="stable")[:2].tolist()
+    texts = [
+        name(behaviour.mdp.action(row.indices[k]), 14) + f" ({row.data[k]:.2g})" * (row.nnz > 1)
+        for k in first
+    ]
+    return ", ".join(texts + ["..."] * (row.nnz > 2))
 
 
 def _leaders(shares: Floats, measures: int) -> list[int]:

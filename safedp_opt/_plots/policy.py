@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.measures import Term
 from safedp_opt._model.types import Floats, Mask, Sparse, sp
+from safedp_opt._results.played import has_average
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +19,12 @@ class Behaviour:
     visits: Floats
     """By state; infinite where the policy stays for ever."""
     title: str
+    terms: tuple[Term, ...]
+    """The measures that the question names."""
+
+    @property
+    def visits_name(self) -> str:
+        return "long-run share" if has_average(self.terms) else "expected visits"
 
     @cached_property
     def shares(self) -> Sparse:

@@ -1,25 +1,31 @@
-"""The picture of a policy: a map if there is one, a graph if it is small, else the states that matter."""
+"""The pictures of a policy, and the choice among them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from safedp_opt._markov import longrun
-from safedp_opt._markov.process import mask_of
+from safedp_opt._markov.playing import Play
 from safedp_opt._model.mdp import indexed
-from safedp_opt._model.measures import Term
 from safedp_opt._model.request import COST, NOTHING, Request
+from safedp_opt._plots.action_map import draw_action_map, listing
+from safedp_opt._plots.arrows import draw_arrow_map, has_arrow_map
 from safedp_opt._plots.canvas import Panel, notice
+from safedp_opt._plots.choices import Choices
 from safedp_opt._plots.contributions import MOST_MEASURES, draw_contributions
-from safedp_opt._plots.graph import draw_graph, fits_graph
-from safedp_opt._plots.maps import draw_policy_map, has_map
+from safedp_opt._plots.graph import graph_panels
+from safedp_opt._plots.lattice import Lattice, needed
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._reports.words import name, number
+from safedp_opt._plots.profile import draw_profile, has_profile, is_scale
+from safedp_opt._plots.state_variables import state_variables
+from safedp_opt._plots.variable import Variable, combined
+from safedp_opt._reports.words import name, number, state_names
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.played import shown_visits
 from safedp_opt._results.solution import Solution
+
+_GRAPH_ALONE = 4  # running states, which are too few for a chart to show a pattern
+_MOST_CONSTRAINTS = 2  # in a title
 
 
 def solution_panels(best: Solution) -> list[Panel]:
@@ -27,20 +33,20 @@ def solution_panels(best: Solution) -> list[Panel]:
         return [notice(f"No policy: {best.status}", best.message)]
     goal = best._question.goal
     figures = _figures(best, None if goal.is_cost else goal.name)
-    title = f"{best.status.capitalize()} policy" + f": {figures}" * (not goal.is_open)
-    behaviour = Behaviour(indexed(best.mdp), best._probabilities, best._visits, title)
-    return [_panel(behaviour, best._has_memory, best, best._question.terms)]
+    title = f"{best.status.capitalize()} policy" + f": {figures}" * (not goal.is_open) + _limited(best)
+    behaviour = Behaviour(indexed(best.mdp), best._probabilities, best._visits, title, best._question.terms)
+    return _panels(behaviour, best)
 
 
 def evaluation_panels(evaluation: Evaluation) -> list[Panel]:
     objective = evaluation._request.objective
     figures = _figures(evaluation, None if objective == COST else str(objective))
-    title = "Policy" if objective == NOTHING else f"Policy: {figures}"
+    title = ("Policy" if objective == NOTHING else f"Policy: {figures}") + _limited(evaluation)
     is_plain = evaluation._is_chain and not evaluation._goes_on
-    terms = () if evaluation._request == Request() else evaluation._request.terms
+    terms = () if evaluation._request == Request() else tuple(evaluation._request.terms)
     visits = evaluation._chain.visits if is_plain else shown_visits(evaluation._play, terms)
-    behaviour = Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title)
-    return [_panel(behaviour, evaluation._rules.has_memory, evaluation, terms)]
+    behaviour = Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title, terms)
+    return _panels(behaviour, evaluation)
 
 
 def _figures(result: Solution | Evaluation, objective: str | None) -> str:
@@ -50,29 +56,68 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
         else f"{name(objective or 'cost')} {number(result.objective, 5)}"
     )
     risk = f", {'discounted ' * (result.mdp.discount < 1)}risk {number(result.risk, 4)}"
-    return spent.replace("$", r"\$") + risk * bool(result.mdp.forbidden)
+    return spent + risk * bool(result.mdp.forbidden)
 
 
-def _panel(
-    behaviour: Behaviour, has_memory: bool, result: Solution | Evaluation, terms: Sequence[Term]
-) -> Panel:
-    if has_memory:
-        shown = (
-            "each state's commonest action"
-            if has_map(behaviour.mdp)
-            else "its actions averaged over the visits"
-        )
-        behaviour = replace(behaviour, title=f"{behaviour.title}\n(it has memory; shown: {shown})")
-    if has_map(behaviour.mdp):
-        if has_memory:
-            commonest = longrun.leaders(
-                behaviour.policy, np.unique(behaviour.mdp.pair_state, return_inverse=True)[1]
-            )
-            behaviour = replace(behaviour, policy=mask_of(commonest, len(behaviour.policy)) * 1.0)
-        return partial(draw_policy_map, behaviour)
-    if fits_graph(behaviour):
-        return partial(draw_graph, behaviour)
-    named = [term for term in dict.fromkeys(terms) if term != NOTHING][:MOST_MEASURES]
-    return partial(
-        draw_contributions, behaviour, {str(term): result._play.contributions(term) for term in named}
-    )
+def _limited(result: Solution | Evaluation) -> str:
+    """A second line for the title."""
+    values = {row.constraint: row.value for row in result._constraints if row.constraint != "risk"}
+    texts = [f"{name(measure, 18)} {number(value, 4)}" for measure, value in values.items()]
+    more = ["..."] * (len(texts) > _MOST_CONSTRAINTS)
+    return "\n" * bool(texts) + ", ".join(texts[:_MOST_CONSTRAINTS] + more)
+
+
+def _panels(behaviour: Behaviour, result: Solution | Evaluation) -> list[Panel]:
+    mdp = behaviour.mdp
+    if not behaviour.visited.any():
+        return graph_panels(behaviour) or [notice(behaviour.title, "The run stops at once.")]
+    choices = Choices.by_state(behaviour) if result._is_chain else Choices.by_memory(result._play)
+    if has_arrow_map(mdp):
+        over_time = any(variable.is_time for variable in choices.memory)
+        timeline = _listing(choices, [], "The action at each step") if over_time else []
+        return [partial(draw_arrow_map, behaviour, choices), *timeline]
+    graph = [] if choices.memory else graph_panels(behaviour)
+    if graph and np.count_nonzero(mdp.is_transient) <= _GRAPH_ALONE:
+        return graph
+    return [*_charts(behaviour, choices), *graph] or [_contributions(behaviour, result._play)]
+
+
+def _charts(behaviour: Behaviour, choices: Choices) -> list[Panel]:
+    """The action against the variables of the states and the memory."""
+    by_state = state_variables(choices.mdp)
+    own = [variable.at(choices.state) for variable in by_state]
+    if (len(own) == 1 and not is_scale(choices, own[0])) or (not own and np.ptp(choices.state)):
+        return _listing(choices, [], behaviour.title)
+    variables = needed([*own, *choices.memory])
+    if len(variables) == 1 and has_profile(choices, variables[0]):
+        visits = "expected visits" if choices.memory else behaviour.visits_name
+        return [partial(draw_profile, choices, variables[0], behaviour.title, visits)]
+    if len(variables) == 1 and not choices.memory:
+        return []
+    if len(own) == 2 and not choices.memory:  # the states that stop have their places too
+        states = np.append(choices.state, np.flatnonzero(~choices.mdp.is_transient))
+        variables = [variable.at(states) for variable in by_state]
+    if (lattice := Lattice.of(variables)) is None:
+        return _listing(choices, own, behaviour.title)
+    is_sliced = lattice.band is not None and lattice.band.is_time
+    timeline = _listing(choices, own, "The action at each step") if is_sliced else []
+    return [partial(draw_action_map, choices, lattice, behaviour.title), *timeline]
+
+
+def _listing(choices: Choices, own: Sequence[Variable], title: str) -> list[Panel]:
+    """States in rows, against the time or else the memory. Nothing if there is neither."""
+    mdp, memory = choices.mdp, choices.memory
+    state = Variable("state", choices.state, len(mdp.states), lambda k: state_names(mdp, [k], 24, 20)[0])
+    if time := next((variable for variable in (*memory, *own) if variable.is_time), None):
+        rows = [*([state] if time in memory else own), *memory]
+        lattice = listing(choices, time, [variable for variable in rows if variable is not time] or [state])
+    elif memory:
+        lattice = listing(choices, combined(memory), [state])
+    else:
+        return []
+    return [partial(draw_action_map, choices, lattice, title)]
+
+
+def _contributions(behaviour: Behaviour, play: Play) -> Panel:
+    named = [term for term in dict.fromkeys(behaviour.terms) if term != NOTHING][:MOST_MEASURES]
+    return partial(draw_contributions, behaviour, {str(term): play.contributions(term) for term in named})

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 _COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.VERMILION, canvas.PURPLE, canvas.SKY)
 _MARKERS = "os^Dv"  # five against six colours: thirty different pairs
 _MOST_NAMED = 12
-_WIDEST_IN_TWO_COLUMNS = 42  # characters
 _SIDES = {"<=": "upper limit on", ">=": "lower limit on", "==": "required value of"}
 
 Curves = dict[tuple[str, tuple[float | None, ...]], dict[float, tuple[float, bool]]]
@@ -33,6 +32,8 @@ class _Words(NamedTuple):
     up: str
     others: list[str]
     """What each of a curve's other limits is on."""
+    chances: tuple[bool, bool]
+    """Whether there are probabilities across, and up."""
 
 
 def sweep_panels(plan: Plan, rows: Sequence[Row]) -> list[canvas.Panel]:
@@ -57,12 +58,14 @@ def sweep_panels(plan: Plan, rows: Sequence[Row]) -> list[canvas.Panel]:
 
 def _words(plan: Plan, across: int, others: list[int]) -> _Words:
     if plan.grid is None:
-        return _Words("Cost against the bound", "bound on the risk", "expected cost", [])
+        return _Words("Cost against the bound", "bound on the risk", "expected cost", [], (True, False))
     asked, goal = plan.grid.request.requirements, plan.grid.goal
     limited = [*(f"{name(term)} {sense}" for term, sense, _ in asked), "risk <="]
     axes = [*(f"{_SIDES[sense]} {name(term, 40)}" for term, sense, _ in asked), "bound on the risk"]
     up = replace(goal, name=name(goal.name, 36)).words
-    return _Words("The objective against the limit", axes[across], up, [limited[k] for k in others])
+    is_chance = across == len(asked) or asked[across].term.criterion == "reach"
+    chances = is_chance, plan.grid.request.objective.criterion == "reach"
+    return _Words("The objective against the limit", axes[across], up, [limited[k] for k in others], chances)
 
 
 def _draw(curves: Curves, words: _Words, ax: Axes) -> None:
@@ -70,8 +73,7 @@ def _draw(curves: Curves, words: _Words, ax: Axes) -> None:
 
     def label_of(model: str, limits: tuple[float | None, ...]) -> str:
         held = [f"{on} {number(x, 6)}" for on, x in zip(words.others, limits, strict=True) if x is not None]
-        # A label that starts with _ would be left out.
-        return "\u200b" + ", ".join(held if held and one_model else [name(model, 36), *held])
+        return canvas.literal(", ".join(held if held and one_model else [name(model, 36), *held]))
 
     labels = [label_of(*key) for key in itertools.islice(curves, _MOST_NAMED)]
     styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
@@ -89,7 +91,10 @@ def _draw(curves: Curves, words: _Words, ax: Axes) -> None:
     ax.set_xlabel(words.across, **canvas.AS_TEXT)
     ax.set_ylabel(words.up, **canvas.AS_TEXT)
     ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
-    canvas.legend_below(ax, columns=2 if max(map(len, labels)) <= _WIDEST_IN_TWO_COLUMNS else 1)
-    legend = ax.get_legend()
-    for text in legend.get_texts() if legend else ():
-        text.set(text=text.get_text().removeprefix("\u200b"), **canvas.AS_TEXT)
+    if words.chances[0]:
+        ax.set_xlim(canvas.within_unit(ax.get_xlim()))
+    if words.chances[1]:
+        ax.set_ylim(canvas.within_unit(ax.get_ylim()))
+    for line in ax.lines:
+        line.set_clip_on(False)
+    canvas.legend_below(ax, columns=2)

@@ -8,23 +8,36 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safedp_opt._model.mdp import indexed
-from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, Panel, legend_below, notice
-from safedp_opt._plots.maps import Map, has_map
+from safedp_opt._plots.arrows import has_arrow_map
+from safedp_opt._plots.canvas import AS_TEXT, BLUE, Panel, add_scale, legend_below, notice, within_unit
+from safedp_opt._plots.lattice import Lattice, needed
+from safedp_opt._plots.maps import Map
+from safedp_opt._plots.state_variables import state_variables
+from safedp_opt._plots.variable import Variable
 from safedp_opt._reports.words import counted, number, state_names
 from safedp_opt._results.values import Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 25
+_FEW, _MOST_BARS = 8, 25  # states
+_LEAST_RISK = "least risk from the start"
+_SCALE, _NO_POLICY = "GnBu", "#B0B0B0"
 
 
 def values_panels(values: Values) -> list[Panel]:
     if not values.states["value"].count():
         return [notice("No values", "No state has a cheapest policy within the bounds.")]
-    if has_map(indexed(values.mdp)):
+    mdp = indexed(values.mdp)
+    if has_arrow_map(mdp):
         return [partial(_draw_map, values)]
-    return [partial(_draw_bars if len(values.states) <= _MOST_BARS else _draw_cloud, values)]
+    variables = needed([variable.at(np.flatnonzero(mdp.is_transient)) for variable in state_variables(mdp)])
+    if len(values.states) > _FEW and (lattice := Lattice.of(variables)):
+        return [partial(_draw_lattice, values, lattice)]
+    if len(values.states) <= _MOST_BARS:
+        return [partial(_draw_bars, values)]
+    is_ordered = len(variables) == 1 and variables[0].numbers is not None
+    return [partial(_draw_cloud, values, variables[0] if is_ordered else None)]
 
 
 def _title(values: Values) -> str:
@@ -42,9 +55,29 @@ def _draw_map(values: Values, ax: Axes) -> None:
     chart = Map(mdp, ax)
     value = np.full(len(mdp.states), np.nan)
     value[mdp.is_transient] = values.states["value"]
-    chart.add_scale(chart.paint(np.isfinite(value), value, cmap="Blues"), _cost_label(values))
-    chart.fill(mdp.is_transient & np.isnan(value), GREY, "no policy")
+    add_scale(ax, chart.paint(np.isfinite(value), value, cmap=_SCALE), _cost_label(values))
+    chart.fill(mdp.is_transient & np.isnan(value), _NO_POLICY, "no policy")
     chart.add_ends()
+    ax.set_title(_title(values))
+    legend_below(ax, 4)
+
+
+def _draw_lattice(values: Values, lattice: Lattice, ax: Axes) -> None:
+    from matplotlib import colormaps
+    from matplotlib.colors import Normalize
+
+    value = values.states["value"].to_numpy(dtype=float)
+    shown = lattice.leaders(np.arange(len(value)), np.nan_to_num(value, nan=np.inf))
+    # A cell without a policy is painted as too high, since one without a state is NaN already.
+    low, high = np.nanmin(value), np.nanmax(value)
+    scale = {
+        "cmap": colormaps["viridis"].with_extremes(over=_NO_POLICY),
+        "norm": Normalize(low, high + (low == high)),
+    }
+    painted = lattice.paint(ax, shown, np.nan_to_num(value[shown], nan=2 * high - low + 2), **scale)
+    add_scale(ax, painted, _cost_label(values))
+    if np.isnan(value[shown]).any():
+        ax.plot([], [], "s", color=_NO_POLICY, label="no policy")
     ax.set_title(_title(values))
     legend_below(ax)
 
@@ -66,16 +99,33 @@ def _draw_bars(values: Values, ax: Axes) -> None:
     ax.set(xlabel=_cost_label(values), ylabel="start", title=_title(values))
 
 
-def _draw_cloud(values: Values, ax: Axes) -> None:
+def _draw_cloud(values: Values, variable: Variable | None, ax: Axes) -> None:
+    """Against the states' one variable, or else the least risk, or else in order."""
     solved = values.states.dropna(subset="value")
     label = counted(len(solved), "start")
     if missing := len(values.states) - len(solved):
         label += f" ({missing:,} more have no policy)"
     crowded = len(solved) > 1000
-    points = solved["least_risk"], solved["value"]
+    if variable is not None and variable.numbers is not None and _follows(values, variable):
+        across, numbers = variable.name, np.append(variable.numbers, np.nan)
+        points = numbers[variable.codes], values.states["value"].to_numpy()
+    elif solved["least_risk"].nunique() > 1:
+        across, points = _LEAST_RISK, (solved["least_risk"].to_numpy(), solved["value"].to_numpy())
+    else:
+        across, points = "starts, cheapest first", (np.arange(len(solved)) + 1, np.sort(solved["value"]))
     ax.plot(
         *points, "o", color=BLUE, ms=3 if crowded else 5, mew=0, alpha=0.6, label=label, rasterized=crowded
     )
     ax.locator_params(axis="x", nbins=6)
-    ax.set(xlabel="least risk from the start", ylabel=_cost_label(values), title=_title(values))
+    if across is _LEAST_RISK:
+        ax.set_xlim(within_unit(ax.get_xlim()))
+        ax.lines[-1].set_clip_on(False)
+    ax.set_xlabel(across, **AS_TEXT)
+    ax.set(ylabel=_cost_label(values), title=_title(values))
     legend_below(ax)
+
+
+def _follows(values: Values, variable: Variable) -> bool:
+    """Whether neighbours have like values, as they do not where the numbers are mere names."""
+    value = values.states["value"].iloc[np.argsort(variable.codes)].dropna()
+    return len(value) > 2 and bool(value.diff().std() <= value.std())

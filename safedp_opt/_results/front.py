@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
-from safedp_opt._model.question import Goal
+from safedp_opt._model.question import COST, Goal
 from safedp_opt._model.rules import Rules
 from safedp_opt._results import played, tables
 from safedp_opt._results.solution import Solution
@@ -24,11 +24,12 @@ _MOST_JSON_ENTRIES = 200_000
 
 
 class Axis(NamedTuple):
-    """What a front other than that of cost and risk is drawn along, and what it optimises."""
+    """What a front is drawn along, and what it optimises."""
 
-    name: str
-    is_lower_limit: bool
-    goal: Goal
+    name: str = "risk"
+    is_lower_limit: bool = False
+    goal: Goal = COST
+    is_chance: bool = True
 
 
 def claim(error: float, cut_short: bool) -> str:

@@ -58,6 +58,47 @@ def test_the_front_shows_corners_bound_and_price(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("bound on the risk", "expected cost")
 
 
+def test_probabilities_stay_within_their_range(ax):
+    moves = [[0.0, 1, 0], [0, 0, 1]]
+    mdp = sd.MDP.from_arrays(np.array(moves), [1, 0], pair_state=[0, 0], target=1, forbidden=2, start=0)
+    other = ax.figure.add_subplot()
+    sd.front(mdp).plot(ax)
+    sd.front(mdp, maximize="reach(target)", along="cost").plot(other, max_risk=0.25)
+    assert ax.get_xlim() == other.get_ylim() == (0, 1)
+    assert lines(other)["reach(target) 0.25"] == approx(np.array([[0.25, 0.25]]))
+    run, rise = np.diff(lines(other)["price 1 (the slope)"], axis=0)[0]
+    assert rise / run == approx(1)
+
+
+def test_an_extreme_corner_moves_to_an_inset(ax):
+    risks, costs = np.array([0, 0.1, 0.2, 0.4]), [1000, 4, 2, 1]
+    moves = np.column_stack([0 * risks, 1 - risks, risks])
+    sd.front(sd.MDP.from_arrays(moves, costs, pair_state=[0] * 4, target=1, forbidden=2, start=0)).plot(ax)
+    (inset,) = ax.child_axes
+    assert 4 < ax.get_ylim()[1] < 5
+    assert lines(ax)["3 of 4 pure corners"][:, 1] == approx(costs[1:])
+    assert lines(inset)["4 pure corners"][:, 1] == approx(costs)
+
+
+def test_no_edge_crosses_a_label():
+    """As it is rendered, and on axes far smaller than those that it was laid out for."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    names, ax = ["mild", "severe", "critical", "in remission"], Figure((3.5, 3.5)).subplots()
+    onward = dict.fromkeys([*names, "cured", "dead"], 1 / 6)
+    mdp = sd.MDP.from_function(
+        "mild", lambda _: {"treat": {"cost": 1, "next": onward}}, target=["cured", "dead"]
+    )
+    sd.solve(mdp).plot(ax)
+    FigureCanvasAgg(ax.figure).draw()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    edges = [line.get_path().transformed(ax.transData) for line in ax.lines if len(line.get_xydata())]
+    assert (len(edges), len(boxes)) == (20, 26)
+    assert not any(edge.intersects_bbox(box, filled=False) for edge in edges for box in boxes)
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 26
+
+
 def test_a_small_policy_is_a_graph(ax):
     sd.solve(case("two-roads"), 0.1).plot(ax)
     texts = {text.get_text() for text in ax.texts}
@@ -70,7 +111,18 @@ def test_a_grid_policy_is_a_map(ax):
     best.plot(ax)
     mixed = best.policy["state"][best.policy["probability"] < 1].unique()
     assert lines(ax)["randomises"].tolist() == [[state % 8, state // 8] for state in mixed]
-    assert np.flatnonzero(~ax.images[1].get_array().mask).tolist() == list(mdp.forbidden)
+    assert np.flatnonzero(~ax.images[-1].get_array().mask).tolist() == list(mdp.forbidden)
+
+
+def test_walls_differ_from_cells_that_are_never_visited(ax, tmp_path):
+    (tmp_path / "map.txt").write_text("S...G\n.#H..\n.....\n")
+    sd.solve(
+        sd.read(f"instance:robot,slip=0,map={tmp_path / 'map.txt'}"), subject_to="reach(hazard) <= 0"
+    ).plot(ax)
+    floor, visited = (~image.get_array().mask for image in ax.images)
+    assert (np.argwhere(~floor).tolist(), np.argwhere(visited)[:, 0].tolist()) == ([[1, 1]], [0] * 4)
+    assert ax.get_facecolor() != ax.images[0].cmap(0)
+    assert {"wall", "never visited", "hazard"} <= {text.get_text() for text in ax.get_legend().get_texts()}
 
 
 def test_arrows_show_where_an_action_aims_beside_a_wall(ax):
@@ -92,11 +144,13 @@ def test_scattered_coordinates_are_dots(ax):
 
 
 def test_a_large_policy_shows_the_leading_states(ax, tmp_path):
-    names = [f"s{k}" for k in range(20)]
+    names = [f"s{k}" for k in range(20)]  # each has actions of its own, too many for a chart
     mdp = sd.read(chain_model(tmp_path, names))
     # One risky step, from s4: the four steps before it cost 1 each, and the 15 after it 0.9 each.
     sd.evaluate(mdp, {name: name for name in names} | {"s4": "s4 fast"}).plot(ax)
     states = [label.get_text() for label in ax.get_yticklabels()]
+    states = dict(text.split(" ▸ ") for text in states)
+    assert (states["s0"], states["s4"]) == ("s0", "s4 fast")
     cost, risk = (dict(zip(states, bars.datavalues, strict=True)) for bars in ax.containers)
     assert (cost["s0"], cost["s5"], cost["s4"], risk["s4"]) == approx((100 / 17.5, 90 / 17.5, 0, 100))
 

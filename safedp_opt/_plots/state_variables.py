@@ -1,0 +1,116 @@
+"""The variables of a model's states: its source's, its coordinates, or the parts of its labels."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.labels import Coded
+from safedp_opt._model.types import Ints
+from safedp_opt._plots.variable import Variable, combined
+from safedp_opt._reports.words import name
+
+_NUMBER = re.compile(r"((?:(?<![\w.])-)?[0-9]{1,15}(?:\.[0-9]{1,17})?)")
+_WORD = re.compile(r"[^\W\d]+")
+_MOST_WORDINGS = 40
+_FITTING = 0.8  # the share of the running states whose labels must have one form
+_SAMPLED_PAIRS = 5001
+
+
+def state_variables(mdp: Indexed) -> list[Variable]:
+    """By state. None at all if they would not tell the running states apart."""
+    running = np.flatnonzero(mdp.is_transient)
+    for source in (_from_coordinates, _from_source, _from_labels) if running.size else ():
+        if variables := [v for v in source(mdp) if len(v.at(running).occurring) > 1]:
+            together = combined([variable.at(running) for variable in variables])
+            if together.size == np.count_nonzero(together.codes >= 0) >= _FITTING * len(running):
+                return [replace(variable, is_time=is_clock(mdp, variable)) for variable in variables]
+    return []
+
+
+def sampled_pairs(mdp: Indexed) -> Ints:
+    return np.unique(np.linspace(0, len(mdp.cost) - 1, min(_SAMPLED_PAIRS, len(mdp.cost))).astype(int))
+
+
+def is_clock(mdp: Indexed, variable: Variable) -> bool:
+    """Whether every step moves it on, whatever the action."""
+    pairs = sampled_pairs(mdp)
+    row, there = mdp.transitions[pairs].tocoo().coords
+    before, after = variable.codes[mdp.pair_state[pairs[row]]], variable.codes[there]
+    changes = (after - before)[mdp.is_transient[there] & (before >= 0) & (after >= 0)]
+    return variable.numbers is not None and np.unique(changes).tolist() in ([1], [-1])
+
+
+def _from_coordinates(mdp: Indexed) -> list[Variable]:
+    if mdp.coordinates is None:
+        return []
+    row, column = mdp.coordinates.T
+    return [Variable.of_numbers("column", column), Variable.of_numbers("row", row, downwards=True)]
+
+
+def _from_source(mdp: Indexed) -> list[Variable]:
+    return [
+        Variable.of_names(name(title), values.astype(np.intp), ("false", "true"))
+        if values.dtype == bool
+        else Variable.of_numbers(name(title), values)
+        for title, values in mdp.origin.variables.items()
+    ]
+
+
+def _from_labels(mdp: Indexed) -> list[Variable]:
+    """States whose labels are not of the commonest form, such as "broken" among numbers, get no value."""
+    if isinstance(mdp.states, range):
+        return [Variable.of_numbers("state", np.arange(mdp.states.start, mdp.states.stop, mdp.states.step))]
+    parts = list(map(_parts, mdp.states))
+    forms = Coded.of(zip(map(type, parts), map(len, parts), strict=True)).codes
+    fits = forms == np.bincount(forms[mdp.is_transient]).argmax()
+    fitting = [parts[state] for state in np.flatnonzero(fits).tolist()]
+    columns = list(zip(*fitting, strict=True))
+    if isinstance(fitting[0], list):
+        variables = _from_texts(columns[::2], columns[1::2])
+    else:
+        fields = getattr(mdp.states[int(np.argmax(fits))], "_fields", ())
+        titles = fields if len(fields) == len(columns) else _unnamed(len(columns))
+        variables = [Variable.of_values(name(title), x) for title, x in zip(titles, columns, strict=True)]
+    if len(variables) > 1 and variables[0].name in ("r", "row"):
+        variables[:2] = variables[1], replace(variables[0], downwards=True)
+    return [variable.at(np.where(fits, np.cumsum(fits) - 1, -1)) for variable in variables]
+
+
+def _parts(label: Hashable) -> tuple[Any, ...] | list[str]:
+    """A tuple's items; or else texts and numbers by turns."""
+    return tuple(_flattened(label)) if isinstance(label, tuple) else _NUMBER.split(str(label))
+
+
+def _flattened(items: tuple[Any, ...]) -> Iterator[Any]:
+    for item in items:
+        yield from _flattened(item) if isinstance(item, tuple) else [item]
+
+
+def _unnamed(count: int) -> list[str]:
+    return ["state"] if count == 1 else [f"state[{k}]" for k in range(count)]
+
+
+def _from_texts(texts: Sequence[Sequence[str]], numbers: Sequence[Sequence[str]]) -> list[Variable]:
+    """In "km 3 charge 5 calm", each number goes by the word before it, and the rest is one more variable."""
+    codes, wordings = Coded.of(zip(*texts, strict=True))
+    if not numbers or len(wordings) > _MOST_WORDINGS:
+        return []
+    words = [[_WORD.findall(text) for text in wording] for wording in wordings]  # type: ignore[attr-defined]
+    variables = []
+    for k, (title, column) in enumerate(zip(_unnamed(len(numbers)), numbers, strict=True)):
+        if len(before := Counter(tuple(own[k][-1:]) for own in words)) == 1 and () not in before:
+            title, *_ = [own[k].pop() for own in words]
+        variables.append(Variable.of_numbers(name(title), np.array(column, dtype=float)))
+    rests = [[word for part in own for word in part] for own in words]
+    # "low after stroke" goes beside "high after stroke"
+    heads, tails = (
+        Coded.of(tuple(rest[part]) for rest in rests).codes for part in (slice(1), slice(1, None))
+    )
+    order = np.lexsort((heads, tails))
+    merged, names = Coded.of(" ".join(rests[k]) or "-" for k in order.tolist())
+    return [*variables, Variable.of_names("", merged[np.argsort(order)][codes], names)]
