@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from safedp_opt._model.arguments import float_array
 from safedp_opt._model.errors import ModelError, listed
 from safedp_opt._model.types import Floats
@@ -28,7 +30,7 @@ class Layers:
 
     @classmethod
     def of(cls, env: Any) -> "Layers":
-        if isinstance(env, Mapping | list | tuple) and not hasattr(env, "P"):
+        if isinstance(env, Mapping | list | tuple | np.ndarray) and not hasattr(env, "P"):
             return cls([], None, env)
         layers = [env]
         while (inner := _inner(layers[-1])) is not None and not any(inner is layer for layer in layers):

@@ -47,7 +47,7 @@ def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
     solved = is_rules and source["status"] in ("optimal", "feasible")
     if is_rules and not (source := source.get("rules")):
         raise ModelError(_TOO_MANY_RULES if solved else _NO_POLICY)
-    if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
+    if _is_rows(mdp, source):
         source = pd.DataFrame(list(map(dict, source)), dtype=object)
     elif _is_positional(source):
         source = policy_arrays.by_label(mdp, source)
@@ -59,6 +59,14 @@ def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
     if isinstance(source, Table) and has_memory(source):
         return read_rules(mdp, source)
     return _probabilities(mdp, _entries(mdp, source))
+
+
+def _is_rows(mdp: Indexed, source: Any) -> bool:
+    """A list of a table's rows, and not of each state's {action: probability}."""
+    if not (isinstance(source, list) and all(isinstance(row, Mapping) for row in source)):
+        return False
+    keys = {key for row in source for key in row}
+    return {"state", "action"} <= keys or any(position_of(key, mdp.actions.names) is None for key in keys)
 
 
 def _is_positional(source: Any) -> bool:

@@ -14,14 +14,15 @@ from safedp_opt._model.labels import position_of
 def by_label(mdp: Indexed, policy: Any) -> dict[Hashable, Any]:
     """As {state: action} or {state: {action: probability}}."""
     array = policy.toarray() if hasattr(policy, "toarray") else policy
-    entries = array.tolist() if hasattr(array, "tolist") else list(array)
+    array = np.asarray(array) if isinstance(array, np.matrix) else array
+    entries = [x.tolist() if isinstance(x, np.ndarray | np.generic) else x for x in array]
     states, actions = _states(mdp, len(entries)), mdp.actions.names
     given = {mdp.states[i]: entry for i, entry in zip(states, entries, strict=True) if mdp.is_transient[i]}
     are_numbered = any(number is not None for number in map(_number, actions))
     columns: dict[int, Sequence[Hashable]] = {}
 
     def choice(entry: Any) -> Any:
-        if isinstance(entry, list | np.ndarray) or (isinstance(entry, tuple) and entry not in actions):
+        if isinstance(entry, list) or (isinstance(entry, tuple) and entry not in actions):
             if len(entry) not in columns:
                 columns[len(entry)] = _columns(actions, len(entry))
             return {

@@ -27,13 +27,12 @@ class NoCost(NamedTuple):
         if not resources:
             return cls(f"{lack}. Give each action one.")
         if len(resources) > 1:
-            what, name = f"which of {listed(resources, 20)}", "NAME"
+            what, name = f"Choose one of {listed(resources, 20)}", "NAME"
         else:
-            what, name = f"how {listed(resources)} is", _typed(next(iter(resources)))
+            what, name = f"Say which way to optimise {listed(resources)}", _typed(next(iter(resources)))
         return cls(
-            f"{lack}. Say {what} to optimise: --maximize {name} if more is better, or --minimize {name} if "
-            f"less is (maximize=, minimize=). As the model's cost (cost=), these are --cost=-{name} and "
-            f"--cost={name}."
+            f"{lack}. {what}: --maximize {name} if more is better, or --minimize {name} if less is "
+            f"(maximize=, minimize=). To make it the cost (cost=), write --cost=-{name} or --cost={name}."
         )
 
 

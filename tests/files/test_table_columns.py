@@ -101,6 +101,10 @@ def test_where_an_ending_leads(read):
     assert read(text, forbidden=["hole", "done_"]).target == ("goal",)
 
 
+def test_a_last_step_is_still_taken(read):
+    assert dynamics(read(f"{PLAIN},done\na,go,a,1,True")) == {("a", "go"): (1, {"done": 1})}
+
+
 def test_flags_in_a_frame():
     frame = pd.read_csv(io.StringIO(f"{PLAIN},cost,done\n0,0,0,.5,1,False\n0,0,0,.5,1,True"))
     assert sd.solve(sd.MDP.from_frame(frame)).cost == pytest.approx(2)

@@ -110,7 +110,8 @@ def test_a_policy_by_position(actions):
         assert read_policy(mdp, pure).tolist() == [0, 1]
     matrix = [[0.25, 0.75], [0, 0], [np.nan, 0]]
     frame = pd.DataFrame(matrix, columns=pd.Index(mdp.actions, tupleize_cols=False))
-    for mixed in [matrix, np.array(matrix), sp.csr_array(np.array(matrix)), frame]:
+    by_state = [dict(zip(mdp.actions, matrix[0], strict=True)), {}, {}]
+    for mixed in [by_state, matrix, np.array(matrix), sp.csr_array(np.array(matrix)), frame]:
         assert read_policy(mdp, mixed).tolist() == [0.25, 0.75]
 
 

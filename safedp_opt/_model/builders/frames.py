@@ -241,8 +241,9 @@ def _ended(
     (heading, ends), sources, successors = done, rows.sources, rows.successors
     added = len(rows.states) - 1
     acts = sources != successors
+    goes_on = np.ones(len(rows.states), dtype=bool)
+    goes_on[successors[acts & (successors != BLANK)]] = False  # a state that is never entered is a start
     acts[~acts] = charged_rows(rows.table.rows(~acts), amounts)
-    goes_on = np.zeros(len(rows.states), dtype=bool)
     goes_on[sources[acts]] = goes_on[successors[acts & ~ends & (successors != BLANK)]] = True
     nowhere = [k for k, name in enumerate(rows.states) if str(name) in _NO_STATE and not stops[k]]
     unnamed = (successors == BLANK) | (np.isin(successors, nowhere) & ~goes_on[successors])
