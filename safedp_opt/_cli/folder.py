@@ -17,7 +17,7 @@ from safedp_opt._model.imports import pd
 
 ANSWER = "answer.json"
 _TABLE = re.compile(
-    r"(policy|states|budgets|points|corner-[0-9]+|rows|convergence|hits|occupation|"
+    r"(policy|states|action-values|budgets|points|corner-[0-9]+|rows|convergence|hits|occupation|"
     r"constraints|cone-weights|simulation|iterates|green|policies|choices)\.csv"
 )
 _LIST_OF_TABLES = re.compile(rb'\{\s*"tables":\s*(\[[^]]*\])')

@@ -32,7 +32,7 @@ def constraint_rows(
     for c in question.constraints:
         j = position.get((c.kind, c.key), -1)
         price = None if prices is None else tables.finite(prices[j])
-        if c.two_sided and c.negated and (c.kind, c.name) in position and rows:
+        if is_second_half(question, c):
             upper = rows[-1].price
             rows[-1] = rows[-1]._replace(price=None if upper is None or price is None else upper - price)
             continue
@@ -43,6 +43,11 @@ def constraint_rows(
         holds = None if policy is None else policy.holds
         rows.append(ConstraintRow(c.title, sense, value, c.asked + 0.0, price, holds))
     return rows
+
+
+def is_second_half(question: Question, c: Constraint) -> bool:
+    """Of an equation, whose first half has the row."""
+    return c.two_sided and c.negated and any((o.kind, o.key) == (c.kind, c.name) for o in question.averaged)
 
 
 def _value(question: Question, c: Constraint, policy: CheckedPolicy, row: int) -> float:

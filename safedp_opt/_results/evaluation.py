@@ -203,7 +203,7 @@ class Evaluation(Summarised):
         return self._chain
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the policy: as a map, as a graph, or by the states that add most to cost and risk."""
+        """Draw the policy: on a map, against the states' variables and the step, or as a graph."""
         from safedp_opt._plots.canvas import show
         from safedp_opt._plots.solution import evaluation_panels
 

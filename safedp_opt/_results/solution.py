@@ -219,6 +219,20 @@ class Solution(Summarised):
         visits = played.visit_columns(self._play) if self._question.is_lifted else {"visits": checked.visits}
         return tables.state_table(mdp, value=value, risk=risk, **visits)
 
+    @cached_property
+    def action_values(self) -> pd.DataFrame:
+        """By state and action: probability, visits, each measure from there on, priced, regret.
+
+        `priced` charges each measure at its constraint's price, and an optimal policy makes it least (for a
+        maximum, greatest). Raises `ModelError` for the few kinds of question that have no such values.
+        """
+        from safedp_opt._results.action_values import Solved, action_table
+
+        is_optimal = self.status is Status.OPTIMAL
+        return action_table(
+            Solved(self._question, self._checked, self._constraints, is_optimal, lambda: self._play)
+        )
+
     @property
     def budgets(self) -> pd.DataFrame:
         """By resource: used, limit, price."""
@@ -252,7 +266,7 @@ class Solution(Summarised):
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the policy: as a map, as a graph, or by the states that add most to cost and risk."""
+        """Draw the policy: on a map, against the states' variables and the step, or as a graph."""
         from safedp_opt._plots.canvas import show
         from safedp_opt._plots.solution import solution_panels
 

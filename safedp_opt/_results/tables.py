@@ -35,8 +35,12 @@ def state_table(mdp: Indexed, **columns: Any) -> pd.DataFrame:
     return with_variables(table, mdp, states)
 
 
+def action_index(mdp: Indexed, pairs: Ints) -> pd.Index[Any]:
+    return _labels(mdp.actions.names, mdp.actions.codes[pairs])
+
+
 def pair_labels(mdp: Indexed, pairs: Ints) -> pd.DataFrame:
-    actions = _labels(mdp.actions.names, mdp.actions.codes[pairs])
+    actions = action_index(mdp, pairs)
     return pd.DataFrame({"state": _labels(mdp.states, mdp.pair_state[pairs]), "action": actions})
 
 

@@ -37,7 +37,7 @@ def test_no_cell_is_a_formula(tmp_path):
     policy = tmp_path / "solve" / "policy.csv"
     safedp("evaluate --green --iterates 2", model, "--policy", policy, "--out", tmp_path / "evaluate")
     tables = list(tmp_path.glob("*/*.csv"))
-    assert len(tables) == 10
+    assert len(tables) == 11
     for table in tables:
         with table.open(encoding="utf-8-sig", newline="") as file:
             for cell in (cell for row in csv.reader(file) for cell in row):
@@ -47,11 +47,11 @@ def test_no_cell_is_a_formula(tmp_path):
 @pytest.mark.parametrize(
     ("line", "tables"),
     [
-        ("solve three-roads.json --budget fuel=3", "policy states budgets"),
+        ("solve three-roads.json --budget fuel=3", "policy states action-values budgets"),
         ("solve two-roads.json --max-risk 0.01", ""),
-        ("safest two-roads.json", "policy states"),
+        ("safest two-roads.json", "policy states action-values"),
         ("values two-roads.json", "states"),
-        ("front two-roads.json --max-risk 0.1", "points corner-0 corner-1 policy states"),
+        ("front two-roads.json --max-risk 0.1", "points corner-0 corner-1 policy states action-values"),
         ("compare two-roads.json --max-risk 0.1", "rows convergence"),
         ("policies two-roads.json --max-risk 0.1", "policies choices"),
         (

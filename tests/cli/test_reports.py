@@ -1,10 +1,14 @@
 """The reports say what a reader needs, on one screen, in the user's own words."""
 
 import json
+import re
+from html import unescape
 
 import pytest
 
-from support.command_line import AWKWARD_NAMES, chain_model, safedp
+import safedp_opt as sd
+
+from support.command_line import AWKWARD_NAMES, CASES, chain_model, safedp
 
 
 @pytest.mark.parametrize(
@@ -147,3 +151,30 @@ def test_a_run_that_may_go_on_for_ever_is_reported_by_its_averages(tmp_path):
     answer = safedp("evaluate --minimize average(cost) --json --policy", policy, model).json
     assert [row["frequency"] for row in answer["states"].values()] == pytest.approx([0, 2 / 3, 1 / 3])
     assert safedp("evaluate --policy", policy, model).words.startswith("may never stop")
+
+
+@pytest.mark.parametrize(
+    ("line", "ask"),
+    [
+        ("solve --max-risk 0.2 --budget fuel=5", lambda mdp: sd.solve(mdp, 0.2, budgets={"fuel": 5})),
+        ("safest", sd.safest),
+        ("values --max-risk 0.2", lambda mdp: sd.values(mdp, 0.2)),
+        ("front", sd.front),
+    ],
+)
+def test_python_shows_the_commands_report(line, ask):
+    def words(text):
+        return re.sub(r"\d\.\d\d s|\s", "", text)
+
+    result, report = ask(sd.read(CASES / "three-roads.json")), words(safedp(f"{line} three-roads.json").out)
+    assert words(str(result)) == words(unescape(re.sub("<[^>]*>", "", result._repr_html_()))) == report
+
+
+def test_a_long_policy_is_shown_in_part_and_as_text(tmp_path):
+    names = ["[red]<i>\x1b", *(f"s{k}" for k in range(40))]
+    best = sd.solve(sd.read(chain_model(tmp_path, names)), 0)
+    text, page = str(best), best._repr_html_()
+    assert len(text.splitlines()) <= 24
+    assert all("of 41 rows; .policy has them all" in view and "\x1b" not in view for view in (text, page))
+    assert "[red]<i>\\x1b" in text
+    assert "[red]&lt;i&gt;\\x1b" in page

@@ -1,0 +1,184 @@
+"""The table of action values, in the user's measures, signs and labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._markov import graph
+from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.playing import Play
+from safedp_opt._markov.process import whole_process
+from safedp_opt._model.errors import ModelError
+from safedp_opt._model.imports import pd
+from safedp_opt._model.measures import Term
+from safedp_opt._model.memory import Memory
+from safedp_opt._model.question import Kind, Measure, Question
+from safedp_opt._model.request import amounts_named, set_named
+from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._results import played, tables
+from safedp_opt._results.action_worth import Worth, in_the_long_run, until_stopping, within_horizon
+from safedp_opt._results.constraints import ConstraintRow, is_second_half
+from safedp_opt._results.variables import headings, with_variables
+from safedp_opt._tuning import ROUGH
+
+_OWN_COLUMNS = ("state", "step", "seen", "action", "probability", "visits", "frequency", "priced", "regret")
+
+
+class Solved(NamedTuple):
+    """The parts of a solution that the table is made from."""
+
+    question: Question
+    policy: CheckedPolicy | None
+    constraints: Sequence[ConstraintRow]
+    is_optimal: bool
+    play: Callable[[], Play]
+
+
+class _Column(NamedTuple):
+    """The user's figure is `offset` plus `sign` times the total of `measure`."""
+
+    name: str
+    term: Term | None
+    measure: Measure
+    sign: int
+    offset: float
+    weight: float | None
+    """Of `measure` in the priced total that is minimised."""
+
+
+def action_table(best: Solved) -> pd.DataFrame:
+    question, columns = best.question, _columns(best)
+    weights = np.array([column.weight for column in columns], dtype=float)
+    # A relative bound has a price of its own in each state, which no answer keeps.
+    is_priced = best.is_optimal and question.relative is None and np.isfinite(weights).all()
+    is_average = question.lasting is not None and best.policy is not None
+    try:
+        worth = (_averages if is_average else _totals)(best, columns, weights if is_priced else None)
+    except Inaccurate as error:
+        raise ModelError(f"there are no action values: {error}.") from error
+    mdp = question.model if is_average else question.mdp
+    memory = Memory.none(question.model) if is_average or question.memory is None else question.memory
+    situations = mdp.pair_state[worth.pairs]
+    steps = worth.steps if memory.step is None else memory.step[situations]
+
+    figures = np.zeros_like(worth.totals)
+    for figure, column, total in zip(figures, columns, worth.totals, strict=True):
+        figure += column.sign * total
+        if column.offset:
+            figure += column.offset * _is_open(column.term, memory, situations, steps)
+    priced = regret = np.full(len(situations), np.nan)
+    if is_priced:
+        priced = question.goal.sign * (weights * [column.sign for column in columns]) @ figures
+        regret = _regret(weights, worth.totals, situations, steps)
+
+    states = memory.state[situations]
+    table = {
+        "state": tables.state_index(question.model, states),
+        **_memory_columns(memory, situations, steps),
+        "action": tables.action_index(mdp, worth.pairs),
+        "probability": worth.probabilities,
+        "frequency" if is_average else "visits": worth.visits,
+        **_named(question, columns, figures),
+        "priced": priced + 0.0,
+        "regret": regret,
+    }
+    return with_variables(pd.DataFrame(table), question.model, states)
+
+
+def _columns(best: Solved) -> list[_Column]:
+    question, goal = best.question, best.question.goal
+    terms = {str(term): term for term in question.terms}
+    columns = (
+        []
+        if goal.is_open
+        else [_Column(goal.name, terms.get(goal.name), question.objective, goal.sign, 0, 1)]
+    )
+    stated = [c for c in question.constraints if not is_second_half(question, c)]
+    for c, row in zip(stated, best.constraints, strict=True):
+        term = terms.get(c.title) if c.kind is Kind.ASKED else None
+        columns.append(_Column(c.title, term, c.measure, -1 if c.negated else 1, c.offset, row.price))
+    return columns
+
+
+def _totals(best: Solved, columns: list[_Column], weights: Floats | None) -> Worth:
+    question, checked, mdp = best.question, best.policy, best.question.mdp
+    measures = [column.measure for column in columns]
+    if checked is None or not mdp.is_transient.any():
+        return Worth(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros((len(columns), 0)))
+    if any(measure.doubt is not None for measure in measures):
+        raise ModelError(
+            "there are no action values for a discount beside reach(...), which is solved only to the gap. "
+            "Give a horizon, or bound the discounted risk by max_risk."
+        )
+    if question.horizon is not None:
+        return within_horizon(question, checked.probabilities, measures, weights)
+    policy = checked.probabilities
+    occurs = graph.reachable(whole_process(mdp).select(policy > 0), question.sources)
+    amounts = np.array([measure.amounts for measure in measures]).reshape(-1, len(policy))
+    totals = until_stopping(mdp, policy, amounts, weights, occurs).reshape(amounts.shape)
+    # With memory, the policy has rules only for what can occur.
+    pairs = np.flatnonzero(occurs[mdp.pair_state] | (not question.is_lifted))
+    return Worth(pairs, policy[pairs], checked.visits[mdp.pair_state[pairs]], totals[:, pairs])
+
+
+def _averages(best: Solved, columns: list[_Column], weights: Floats | None) -> Worth:
+    mdp, play = best.question.model, best.play()
+    shares, policy = play.plain.lasting, played.mean_probabilities(play)
+    terms = [column.term for column in columns if column.term and column.term.criterion == "average"]
+    if len(terms) < len(columns):
+        raise ModelError("there are no action values for an average beside a total or reach(...).")
+    if not play.rules.has_memory and shares.sum() >= 1 - ROUGH:
+        rates = np.array([c.sign * amounts_named(mdp, t.name) for c, t in zip(columns, terms, strict=True)])
+        totals = in_the_long_run(mdp, policy, rates, weights, shares)
+        if np.isfinite(totals[:, shares > 0]).all():
+            time = np.bincount(mdp.pair_state, shares).astype(float)[mdp.pair_state]
+            return Worth(np.arange(len(shares)), policy, time, totals)
+    raise ModelError(
+        "there are no action values for this policy: beside an average, they need one without memory "
+        "whose runs all end up going round the same states."
+    )
+
+
+def _is_open(term: Term | None, memory: Memory, situations: Ints, steps: Ints | None) -> Mask:
+    """Whether a `reach` is still undecided. Like a total, it counts only what is to come."""
+    assert term is not None
+    if (name := str(term.deciding)) in memory.sets and memory.seen is not None:
+        is_open = memory.seen[situations] >> memory.sets.index(name) & 1 == 0
+    else:
+        is_open = ~set_named(memory.base, term.deciding)[memory.state[situations]]
+    return np.asarray(is_open if term.within is None or steps is None else is_open & (steps < term.within))
+
+
+def _regret(weights: Floats, totals: Floats, situations: Ints, steps: Ints | None) -> Floats:
+    if not situations.size:
+        return np.zeros(0)
+    is_first = np.diff(situations, prepend=-1) != 0
+    if steps is not None:
+        is_first |= np.diff(steps, prepend=-1) != 0
+    priced = weights @ totals
+    regret = priced - np.fmin.reduceat(priced, np.flatnonzero(is_first))[np.cumsum(is_first) - 1]
+    return np.where(regret <= ROUGH * (np.abs(weights) @ np.abs(totals)), 0.0, regret)
+
+
+def _memory_columns(memory: Memory, situations: Ints, steps: Ints | None) -> dict[str, Any]:
+    columns: dict[str, Any] = {} if steps is None else {"step": steps.astype(np.int64)}
+    if memory.sets and memory.seen is not None:
+        _, examples, pattern = np.unique(memory.seen[situations], return_index=True, return_inverse=True)
+        names = [memory.names_seen(state) for state in situations[examples].tolist()]
+        columns["seen"] = pd.Series([names[k] for k in pattern.tolist()], dtype=object)
+    return columns
+
+
+def _named(question: Question, columns: list[_Column], figures: Floats) -> dict[str, Floats]:
+    """A measure that is asked about twice has one column. One whose name is taken is spelt total(name)."""
+    taken, named = {*_OWN_COLUMNS, *headings(question.model).values()}, dict[str, Floats]()
+    for column, figure in zip(columns, figures, strict=True):
+        name = column.name
+        while name in taken or not np.allclose(named.get(name, figure), figure, ROUGH, ROUGH, equal_nan=True):
+            name = f"total({name})"
+        named.setdefault(name, figure)
+    return named
