@@ -127,7 +127,8 @@ def look_alike(label: Hashable, others: Iterable[Hashable]) -> str:
     def key(name: Hashable) -> str:
         return "".join(filter(str.isalnum, normalize("NFKC", str(name)).casefold()))
 
-    twins = [other for other in others if other != label and key(other) == key(label) != ""]
+    wanted = key(label) if isinstance(label, str) else ""  # (1, 12) is no slip for (11, 2)
+    twins = [other for other in others if other != label and key(other) == wanted] if wanted else []
     if not twins:
         return ""
     return f" Are {str(label)[:80]!a} and {str(twins[0])[:80]!a} meant to be one name?"

@@ -367,7 +367,8 @@ class MDP:
     def _twin(self, pair: int) -> str:
         siblings = np.flatnonzero(self.pair_state == self.pair_state[pair]).tolist()
         action = indexed(self).action
-        return look_alike(action(pair), map(action, siblings))
+        state = self.states[self.pair_state[pair]]
+        return look_alike(action(pair), map(action, siblings)) or look_alike(state, self.states)
 
     def __repr__(self) -> str:
         return (

@@ -101,6 +101,7 @@ def test_spellings_of_a_number(tmp_path, text, separator, probability, cost):
         (HEADER + "a,go,b,0.5,1\n,go,b,0.5,1\n", ["row 3", "'state'", "blank"]),
         (HEADER + "a,go,b,1.5,1\na,go,b,-0.5,1\n", ["row 3", "'go'", "-0.5"]),
         (HEADER + "a,go,b,0.5,1\na,Go,b,0.5,1\n", ["'go' and 'Go'"]),
+        (HEADER + "A,go,b,0.5,1\na,go,b,0.5,1\n", ["'A' and 'a'"]),
         (HEADER + "a,go,b,0.5,$1\na,go,b,0.5,€1\n", ["currency"]),
         (HEADER.replace("\n", ",fuel\n") + "a,go,b,1,1,2\na,run,b,1,1,\n", ["row 3", "'fuel'", "blank"]),
         (HEADER.replace("\n", ",fuel\n") + "a,go,b,1,1,2\na,run,b,1,1,2O\n", ["row 3", "2O"]),
