@@ -48,7 +48,7 @@ def is_clock(mdp: Indexed, variable: Variable) -> bool:
 def _from_coordinates(mdp: Indexed) -> list[Variable]:
     if mdp.coordinates is None:
         return []
-    row, column = mdp.coordinates.T
+    row, column = np.pad(mdp.coordinates, ((0, 0), (1, 0)))[:, -2:].T  # one alone is a column
     return [Variable.of_numbers("column", column), Variable.of_numbers("row", row, downwards=True)]
 
 
