@@ -22,6 +22,7 @@ from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
+from safedp_opt._model.labels import position_of
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Kind, Question
@@ -76,9 +77,9 @@ class Formulation:
         own = np.arange(*np.searchsorted(mdp.pair_state, [index, index + 1])).tolist()
         if action is not None:
             names = [mdp.action(pair) for pair in own]
-            own = [pair for pair, name in zip(own, names, strict=True) if action in (name, str(name))][:1]
-            if not own:
+            if (position := position_of(action, names)) is None:
                 raise unknown(f"action of state {quoted(state)}:", action, names)
+            own = [own[position]]
         x, (pairs, offsets) = self._visit_variables
         terms = [x[k] for pair in own for k in pairs[offsets[pair] : offsets[pair + 1]].tolist()]
         return sum(terms[1:], terms[0]) if terms else 0 * x[0]
