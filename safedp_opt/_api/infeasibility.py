@@ -7,6 +7,7 @@ from decimal import ROUND_CEILING, Context
 import numpy as np
 
 from safedp_opt._api.conflicts import conflict, suspects
+from safedp_opt._api.staying import only_by_staying
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import Scope
@@ -36,7 +37,9 @@ def why_infeasible(ledger: Ledger, settings: Settings) -> tuple[str, float | Non
         reason = reason or _risk_reason(question, settings, least) or conflict(question, settings, proven)
     else:
         reason = reason or _risk_reason(question, settings, least) or _budget_reason(question, settings)
-    return reason or f"No {kind} meets all the bounds together. {remedy}", least
+    if reason is None:
+        return f"No {kind} meets all the bounds together. {remedy}", least
+    return reason + only_by_staying(question, settings), least
 
 
 def _never_ends(question: Question, names: str) -> str:

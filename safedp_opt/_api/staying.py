@@ -1,0 +1,64 @@
+"""Whether the limits of an infeasible question could be met by a policy that never stops."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._markov import graph
+from safedp_opt._markov.process import whole_process
+from safedp_opt._methods.criteria.solving import solve_any
+from safedp_opt._methods.parametric.safest import least_risks
+from safedp_opt._methods.search import Search
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.naming import listed_states
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.types import Ints
+from safedp_opt._reductions import settle
+from safedp_opt._tolerances import NOISE
+
+
+def only_by_staying(question: Question, settings: Settings) -> str:
+    """A sentence to that effect, with a leading space; or nothing. No policy that stops may meet them."""
+    if not _can_tell(question):
+        return ""
+    free = replace(question, objective=Measure(np.zeros(len(question.mdp.cost))), escape=None)
+    lasting = settle.lasting_pairs(free, may_earn=False)
+    stays = _places_to_stay(settle.apply(free, lasting), settings) if lasting.any() else None
+    if stays is None:
+        return ""
+    where = f", staying for ever in {listed_states(question.model, stays)}" if stays.size else ""
+    remedy = "ask for a --discount or a --horizon"
+    if question.relative is not None or question.per_state:
+        remedy = "ask for a --discount"
+    elif (settle.lasting_pairs(question, may_earn=False) == lasting).all():
+        remedy = "pass --may-run-forever"
+    limits = "bounds" if len(question.constraints) > 1 else "bound"
+    counted = "whose totals end" if question.request and question.request.may_run_forever else "that stop"
+    return (
+        f" That counts only the policies {counted}. One that may never stop does meet the {limits}{where}; "
+        f"to allow it, {remedy}."
+    )
+
+
+def _can_tell(question: Question) -> bool:
+    """Elsewhere every policy ends, or what staying adds to a measure is no longer on record."""
+    if question.run_length or question.model.discount < 1:
+        return False
+    if any(term.text or term.criterion == "average" for term in question.terms):
+        return False
+    if any(c.offset and c.measure.staying is None for c in question.constraints):
+        return False
+    return question.is_convex or (len(question.constraints) == 1 and question.relative is None)
+
+
+def _places_to_stay(settled: Question, settings: Settings) -> Ints | None:
+    """States of the user's model in which a policy within the limits stays; None if there is no policy."""
+    if bound := settled.per_state:
+        risks = least_risks(settled, settled.guarded, settings)[settled.guarded]
+        return settled.guarded[:0] if (risks <= bound.limit * (1 + NOISE)).all() else None
+    best = solve_any(Search.of(settled.relaxed(), replace(settings, may_use_lp=True))).ledger.best
+    if best is None or settled.memory is None:
+        return None
+    used, owner = best.probabilities > 0, settled.mdp.pair_state
+    visited = graph.reachable(whole_process(settled.mdp).select(used), settled.sources)
+    return np.unique(settled.memory.state[owner[used & visited[owner] & (settled.memory.pair < 0)]])
