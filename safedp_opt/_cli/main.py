@@ -3,11 +3,13 @@
 import logging
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
 
-from safedp_opt._cli import commands, sweep, terminal, utilities
+from safedp_opt._cli import certificates, commands, sweep, terminal, utilities
 from safedp_opt._cli.command import register
 from safedp_opt._model.errors import ModelError
 
@@ -22,6 +24,7 @@ register(app, commands.front)
 register(app, commands.evaluate)
 register(app, commands.compare)
 register(app, commands.policies)
+register(app, certificates.verify)
 register(app, sweep.sweep)
 register(app, utilities.export)
 register(app, utilities.convert)
@@ -55,7 +58,8 @@ def _safedp(
 def main() -> int:
     """Run the command in `sys.argv`, and return its exit status."""
     try:
-        return _run(sys.argv[1:] or ["--help"])
+        with _interruptible():
+            return _run(sys.argv[1:] or ["--help"])
     except ModelError as error:
         return _fail(str(error))
     except _UsageError as error:
@@ -79,6 +83,20 @@ def main() -> int:
             *traceback.format_exc().splitlines(), "This is a fault in safedp. Please report it."
         )
         return FAULT
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Pandas, Pyomo and the solvers load on first use, and an import may wrap Ctrl-C in another error."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__context__ or cause.__cause__
+        if cause is None:
+            raise
+        raise KeyboardInterrupt from None
 
 
 def _run(arguments: list[str]) -> int:
