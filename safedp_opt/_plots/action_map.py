@@ -48,8 +48,8 @@ def listing(choices: Choices, across: Variable, others: Sequence[Variable]) -> L
     ]
     kept = np.array([*dict.fromkeys(np.concatenate(picks).tolist())][:MOST_NAMES])
     when = np.bincount(codes, weights * across.codes[known], rows.size)[kept] / busy[kept]
-    title = f"{rows.name} ({len(kept)} of {rows.size:,})"
-    return Lattice.listing(across, replace(rows.only(kept[np.argsort(when, kind="stable")]), name=title))
+    remark = f"{len(kept)} of {rows.size:,}"
+    return Lattice.listing(across, replace(rows.only(kept[np.argsort(when, kind="stable")]), remark=remark))
 
 
 def _greatest(amounts: Floats, count: int) -> Ints:

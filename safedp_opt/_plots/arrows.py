@@ -92,9 +92,11 @@ def _add_arrows(behaviour: Behaviour, chart: Map, randomises: Mask, remembers: b
     length = np.hypot(*step.T)
     moving = length > ROUGH * chart.spacing
     colours = np.where(is_usual[states], "#000000", "#999999" if block == 1 else "#CCCCCC")
+    if remembers:
+        _add_key(chart, "black", "commonest action")
     if (otherwise := ~leads & ~randomises[states]).any():
         colours[otherwise] = _OTHERWISE
-        chart.ax.plot([], [], marker=r"$\rightarrow$", ls="", ms=10, color=_OTHERWISE, label="at other times")
+        _add_key(chart, _OTHERWISE, "at other times")
     if not moving.all():
         row, column = chart.points[states[~moving]].T
         chart.ax.plot(column, row, ".", color="black", ms=min(chart.cell_size / 3, 8), label="stays")
@@ -119,6 +121,10 @@ def _add_arrows(behaviour: Behaviour, chart: Map, randomises: Mask, remembers: b
         headaxislength=4,
         zorder=3,
     )
+
+
+def _add_key(chart: Map, colour: str, label: str) -> None:
+    chart.ax.plot([], [], marker=r"$\rightarrow$", ls="", ms=10, color=colour, label=label)
 
 
 def _headings(mdp: Indexed, pairs: Ints) -> Floats:

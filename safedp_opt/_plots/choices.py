@@ -65,9 +65,9 @@ class Choices:
             np.append(0, np.cumsum(np.diff(offsets)[situations])),
         )
         seen, codes = np.unique(rules.seen[first], return_inverse=True)
-        clock = "step" if play.horizon else "step (the last stands for all later ones)"
+        remark = "" if play.horizon else "the last stands for all later ones"
         memory = (
-            Variable.of_numbers(clock, when, is_time=True),
+            Variable.of_numbers("step", when, is_time=True, remark=remark),
             Variable.of_names(
                 "seen", codes, ["+".join(rules.names_seen(x)) or "none" for x in seen.tolist()]
             ),

@@ -134,6 +134,7 @@ def _trace(curve: _Curve, view: tuple[Span, Span], dot: float, ax: Axes) -> None
         outline = [tight, tight, limit[0], *line[0], loose], [better, worse, worse, *line[1], better]
         ax.fill(*outline, color=PALE, lw=0, zorder=0, label="infeasible")
     ax.set(xlim=view[0], ylim=view[1])
+    ax.locator_params(axis="x", nbins=7)
     ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
 
 

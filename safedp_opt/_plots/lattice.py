@@ -157,4 +157,4 @@ def _ticks(variable: Variable, most: int) -> tuple[Floats, list[str]]:
 def _label(axis: Axis, variable: Variable, places: Floats, texts: list[str]) -> None:
     size = "medium" if variable.numbers is not None else "small" if len(texts) <= 16 else "x-small"
     axis.set_ticks(places, texts, size=size, **AS_TEXT)
-    axis.set_label_text(variable.name, **AS_TEXT)
+    axis.set_label_text(variable.caption, **AS_TEXT)

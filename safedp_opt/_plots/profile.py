@@ -76,7 +76,7 @@ def draw_profile(choices: Choices, variable: Variable, title: str, visits: str, 
         ax.set_xscale("symlog", linthresh=10 * (x[1] - x[0]) + x[0])
         ax.set_xlim(x[0] - (x[1] - x[0]), 1.2 * x[-1])
         ax.xaxis.set_major_formatter("{x:,.8g}")
-    ax.set_xlabel(variable.name, **AS_TEXT)
+    ax.set_xlabel(variable.caption, **AS_TEXT)
     ax.set_ylabel("action")
     ax.set_title(title, **AS_TEXT)
     legend_below(ax, 4)

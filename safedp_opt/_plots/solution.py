@@ -8,6 +8,7 @@ import numpy as np
 from safedp_opt._markov.playing import Play
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.request import COST, NOTHING, Request
+from safedp_opt._model.types import Mask
 from safedp_opt._plots.action_map import draw_action_map, listing
 from safedp_opt._plots.arrows import draw_arrow_map, has_arrow_map
 from safedp_opt._plots.canvas import Panel, notice
@@ -19,7 +20,7 @@ from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.profile import draw_profile, has_profile, is_scale
 from safedp_opt._plots.state_variables import state_variables
 from safedp_opt._plots.variable import Variable, combined
-from safedp_opt._reports.words import name, number, state_names
+from safedp_opt._reports.words import counted, name, number, state_names
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.played import shown_visits
 from safedp_opt._results.solution import Solution
@@ -73,9 +74,7 @@ def _panels(behaviour: Behaviour, result: Solution | Evaluation) -> list[Panel]:
         return graph_panels(behaviour) or [notice(behaviour.title, "The run stops at once.")]
     choices = Choices.by_state(behaviour) if result._is_chain else Choices.by_memory(result._play)
     if has_arrow_map(mdp):
-        over_time = any(variable.is_time for variable in choices.memory)
-        timeline = _listing(choices, [], "The action at each step") if over_time else []
-        return [partial(draw_arrow_map, behaviour, choices), *timeline]
+        return [partial(draw_arrow_map, behaviour, choices), *_listing(choices, [])]
     graph = [] if choices.memory else graph_panels(behaviour)
     if graph and np.count_nonzero(mdp.is_transient) <= _GRAPH_ALONE:
         return graph
@@ -86,25 +85,43 @@ def _charts(behaviour: Behaviour, choices: Choices) -> list[Panel]:
     """The action against the variables of the states and the memory."""
     by_state = state_variables(choices.mdp)
     own = [variable.at(choices.state) for variable in by_state]
-    if (len(own) == 1 and not is_scale(choices, own[0])) or (not own and np.ptp(choices.state)):
+    placed = np.logical_and.reduce([np.ones(len(choices.state), dtype=bool), *(v.codes >= 0 for v in own)])
+    if (
+        not placed.any()
+        or (len(own) == 1 and not is_scale(choices, own[0]))
+        or (not own and np.ptp(choices.state))
+    ):
         return _listing(choices, [], behaviour.title)
-    variables = needed([*own, *choices.memory])
+    variables, title = needed([*own, *choices.memory]), behaviour.title + _left_out(choices, ~placed)
     if len(variables) == 1 and has_profile(choices, variables[0]):
         visits = "expected visits" if choices.memory else behaviour.visits_name
-        return [partial(draw_profile, choices, variables[0], behaviour.title, visits)]
+        return [partial(draw_profile, choices, variables[0], title, visits)]
     if len(variables) == 1 and not choices.memory:
         return []
     if len(own) == 2 and not choices.memory:  # the states that stop have their places too
         states = np.append(choices.state, np.flatnonzero(~choices.mdp.is_transient))
         variables = [variable.at(states) for variable in by_state]
     if (lattice := Lattice.of(variables)) is None:
-        return _listing(choices, own, behaviour.title)
+        return _listing(choices, own, title)
     is_sliced = lattice.band is not None and lattice.band.is_time
-    timeline = _listing(choices, own, "The action at each step") if is_sliced else []
-    return [partial(draw_action_map, choices, lattice, behaviour.title), *timeline]
+    return [partial(draw_action_map, choices, lattice, title), *(_listing(choices, own) if is_sliced else [])]
 
 
-def _listing(choices: Choices, own: Sequence[Variable], title: str) -> list[Panel]:
+def _left_out(choices: Choices, which: Mask) -> str:
+    """A line for the title, on the states that have no place in a chart."""
+    if not which.any():
+        return ""
+    states, first = (
+        np.unique(choices.state[which]),
+        int(np.flatnonzero(which)[choices.weights[which].argmax()]),
+    )
+    actions = np.unique(choices.shares[choices.state == choices.state[first]].indices).tolist()
+    choice = f"{name(choices.mdp.states[choices.state[first]], 16)} ▸ {choices.text(actions[0])}"
+    others = f" and {counted(len(states) - 1, 'more state')}" * (len(states) > 1)
+    return f"\nnot drawn: {choice}{' or ...' * (len(actions) > 1)}{others}"
+
+
+def _listing(choices: Choices, own: Sequence[Variable], title: str = "") -> list[Panel]:
     """States in rows, against the time or else the memory. Nothing if there is neither."""
     mdp, memory = choices.mdp, choices.memory
     state = Variable("state", choices.state, len(mdp.states), lambda k: state_names(mdp, [k], 24, 20)[0])
@@ -115,6 +132,7 @@ def _listing(choices: Choices, own: Sequence[Variable], title: str) -> list[Pane
         lattice = listing(choices, combined(memory), [state])
     else:
         return []
+    title = title or ("The action at each step" if time else "The action with each memory")
     return [partial(draw_action_map, choices, lattice, title)]
 
 

@@ -27,9 +27,11 @@ class Variable:
     """By code, rising; None if the values are names."""
     is_time: bool = False
     downwards: bool = False
+    remark: str = ""
+    """For its axis."""
 
     @classmethod
-    def of_numbers(cls, title: str, values: NDArray[Any], **kind: bool) -> Variable:
+    def of_numbers(cls, title: str, values: NDArray[Any], **kind: Any) -> Variable:
         known = np.isfinite(values)
         numbers = np.unique(values[known]).astype(float)
         if len(numbers) > 1 and (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53:
@@ -76,6 +78,10 @@ class Variable:
     @property
     def occurring(self) -> Ints:
         return np.flatnonzero(np.bincount(self.codes + 1, minlength=self.size + 1)[1:])
+
+    @property
+    def caption(self) -> str:
+        return f"{self.name} ({self.remark})" if self.remark else self.name
 
     def valuation(self, code: int) -> str:
         return f"{self.name} = {self.text(code)}" if self.name else self.text(code)

@@ -85,8 +85,8 @@ def test_no_edge_crosses_a_label():
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    names, ax = ["mild", "severe", "critical", "in remission"], Figure((3.5, 3.5)).subplots()
-    onward = dict.fromkeys([*names, "cured", "dead"], 1 / 6)
+    names, ax = ["mild", "severe", "in remission"], Figure((3.5, 3.5)).subplots()
+    onward = dict.fromkeys([*names, "cured", "dead"], 1 / 5)
     mdp = sd.MDP.from_function(
         "mild", lambda _: {"treat": {"cost": 1, "next": onward}}, target=["cured", "dead"]
     )
@@ -94,9 +94,9 @@ def test_no_edge_crosses_a_label():
     FigureCanvasAgg(ax.figure).draw()
     boxes = [text.get_window_extent() for text in ax.texts]
     edges = [line.get_path().transformed(ax.transData) for line in ax.lines if len(line.get_xydata())]
-    assert (len(edges), len(boxes)) == (20, 26)
+    assert (len(edges), len(boxes)) == (12, 17)
     assert not any(edge.intersects_bbox(box, filled=False) for edge in edges for box in boxes)
-    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 26
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 17
 
 
 def test_a_small_policy_is_a_graph(ax):

@@ -111,6 +111,16 @@ def test_one_variable_is_a_profile():
     assert shares[0] * 0.4 == approx(shares[1] * 0.6 * (0.25 * 0.35 + 0.75 * 0.85))
 
 
+def test_a_state_without_a_number_is_named_in_the_title():
+    def actions(wear):
+        if wear == "broken":
+            return {"mend": {"cost": 9, "next": {0: 1}}}
+        return {"run": {"cost": 1, "next": {wear + 1 if wear < 13 else "broken": 1}}}
+
+    ax = drawn(sd.solve(sd.MDP.from_function(0, actions, discount=0.9)))
+    assert ax.get_title().endswith("\nnot drawn: broken ▸ mend")
+
+
 def test_a_horizon_gets_a_time_axis():
     """The dear way pays only at the last step, where missing the target costs 10."""
     mdp = sd.read(CASES / "deadline.json", terminal_cost={"s": 10})
