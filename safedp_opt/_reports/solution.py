@@ -148,7 +148,7 @@ def _policy_rows(best: Solution) -> Rows:
     pairs, title = np.flatnonzero(shares), ""
     if (count := len(pairs)) > _SMALL_POLICY:
         by_state = np.bincount(mdp.pair_state, uses)[mdp.pair_state[pairs]]
-        pairs, title = pairs[np.argsort(-by_state, kind="stable")], "The policy, where it is most often:"
+        pairs, title = pairs[np.argsort(-by_state, kind="stable")], "The policy in its busiest states:"
 
     def row(k: int) -> list[str]:
         pair = int(pairs[k])
