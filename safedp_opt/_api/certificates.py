@@ -1,6 +1,7 @@
 """`verify`, and the writing of a certificate."""
 
 import contextlib
+import gc
 import json
 import os
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ def verify(mdp: MDP, certificate: str | os.PathLike[str]) -> Verification:
 
 def verify_content(mdp: MDP, content: Any, path: str | os.PathLike[str]) -> Verification:
     model = indexed(mdp)
-    with _malformed(path):
+    with _malformed(path), _without_collector():
         return _verdict(_as_file(model, _names(model), content["question"]), content)
 
 
@@ -65,6 +66,18 @@ def _malformed(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ModelError(
             f"{path} is no certificate that can be read: {fault}. Write one with solve --certificate."
         ) from None
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Millions of small objects, none of them garbage, would be searched for cycles over and over."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _verdict(model: dict[str, Any], content: Any) -> Verification:
@@ -108,7 +121,7 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
         names = _names(question.model)
         asked = question_file(question, names, solution._gap)
         model = _as_file(question.model, names, asked)
-        with atomic_path(path) as temporary:
+        with atomic_path(path) as temporary, _without_collector():
             _write(temporary, _made(solution, model, asked, names))
             if not (verdict := _verdict(model, verifier.load(temporary))):
                 raise verifier.Refuted(verdict.message)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safedp_opt._certificates import verifier
+from safedp_opt._certificates.digits import Values, rounded
 from safedp_opt._certificates.narrowing import Dual, Narrowing
-from safedp_opt._certificates.numbers import Values, rounded
 from safedp_opt._certificates.policy import is_open
 from safedp_opt._certificates.program import exact_duals
 from safedp_opt._certificates.statement import Names
@@ -177,7 +177,7 @@ def _with_useful_bias(narrowing: Narrowing, dual: Dual) -> Dual:
     rates = [(c, x) for c, x in enumerate(dual.prices) if x and measures[c].kind == "average"]
     for k in np.flatnonzero(lasting).tolist():
         node, _, move = left.pairs[k]
-        if sum(price * move.amounts[c] for c, price in rates) + h.after(move) < h[node] + dual.l.get(node, 0):
+        if sum(price * move.amounts[c] for c, price in rates) + h.drift(node, move) < dual.l.get(node, 0):
             failing.add(label[left.process.owner[k]])
     return dual._replace(h={n: h[n] for n, own in zip(left.nodes, label, strict=True) if own not in failing})
 
@@ -187,7 +187,7 @@ def _with_relative_prices(narrowing: Narrowing, dual: Dual) -> Dual:
     q, left, l, nu = narrowing.q, narrowing.left, exactly(dual.l), Values()
     for node, _, move in left.pairs if q.relative is not None else ():
         if (excess := move.stopping[0] - move.stopping[1]) > 0:
-            lacking = l[node] - left.cost(dual.prices, node, move) - q.gamma * l.after(move)
+            lacking = -left.cost(dual.prices, node, move) - l.drift(node, move, q.gamma)
             nu[node] = max(nu.get(node, ZERO), rounded(lacking / excess, _DIGITS, +1))
     return dual._replace(nu=nu)
 
@@ -202,7 +202,7 @@ def _by_induction(narrowing: Narrowing, prices: list[Fraction]) -> Values:
     for step in sorted(layers, reverse=True):
         layer = {}
         for node in layers[step]:
-            scores = (left.cost(prices, node, k) + q.gamma * later.after(k) for _, k in left.moves[node])
+            scores = (left.cost(prices, node, k) + later.drift(node, k, q.gamma) for _, k in left.moves[node])
             layer[node] = rounded(min(scores), _DIGITS + 20, -1)
         l |= layer
         later = exactly(layer)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from safedp_opt._certificates import verifier
 from safedp_opt._certificates.bounds import Task, best_proof
-from safedp_opt._certificates.numbers import rounded, text
+from safedp_opt._certificates.digits import rounded, text
 from safedp_opt._certificates.policy import Chain, choices_of
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime

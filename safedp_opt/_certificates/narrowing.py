@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._certificates.numbers import Values, rounded, table, text
+from safedp_opt._certificates.digits import Values, rounded, table, text
 from safedp_opt._certificates.policy import is_open
 from safedp_opt._certificates.systems import as_process, exactly
 from safedp_opt._certificates.verifier import ONE, UNIT, ZERO, Move, Options, Question, Refuted, Vector

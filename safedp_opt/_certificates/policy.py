@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._certificates.numbers import Values, rounded, table, text
+from safedp_opt._certificates.digits import Values, rounded, table, text
 from safedp_opt._certificates.statement import Names
-from safedp_opt._certificates.systems import Mix, System, as_process, exactly, expected
-from safedp_opt._certificates.verifier import ONE, ZERO, Measure, Move, Question
+from safedp_opt._certificates.systems import Mix, System, as_process, drift, exactly
+from safedp_opt._certificates.verifier import ONE, ZERO, Measure, Move, Question, mean
 from safedp_opt._markov import longrun, loops
 from safedp_opt._model.rules import Rules
 
@@ -88,7 +88,7 @@ class Chain:
 
     def _closest(self, c: int, aim: Fraction) -> Candidate:
         q, m, before = self.q, self.q.measures[c], None
-        amounts = {node: _step(mix, c) for node, mix in self.mixes.items()}
+        amounts = {node: mean(mix, [move.amounts[c] for _, move in mix]) for node, mix in self.mixes.items()}
         for candidate in self._gains(amounts) if m.kind == "average" else self._totals(m, amounts, aim):
             vector = exactly(candidate[0])
             value = max(q.value(start, vector, m) for start in m.starts)
@@ -123,21 +123,17 @@ class Chain:
             digits, bias, gains = 15 * rounds + 3, Values(), Values()
             for anchor, *others in self.classes:
                 mix = self.mixes[anchor]
-                gain = (amounts[anchor] + expected(mix, total)) / (1 + expected(mix, time))
+                gain = (amounts[anchor] + drift(anchor, mix, total)) / (1 + drift(anchor, mix, time))
                 gain = gain if is_exact else rounded(gain, digits)
                 bias |= {node: total[node] - gain * time[node] for node in others}
             h = exactly(bias)
             for members in self.classes:
-                gain = max(amounts[node] + expected(self.mixes[node], h) - h[node] for node in members)
+                gain = max(amounts[node] + drift(node, self.mixes[node], h) for node in members)
                 gains |= dict.fromkeys(members, rounded(gain, digits + 100 * is_exact, +1))
             bounds = self._from(gains, {})
             yield from (
                 (b, bias) for b in (bounds if is_exact else list(itertools.islice(bounds, rounds))[-1:])
             )
-
-
-def _step(mix: Mix, c: int) -> Fraction:
-    return mix[0][1].amounts[c] if len(mix) == 1 else sum((p * move.amounts[c] for p, move in mix), ZERO)
 
 
 def is_open(q: Question, m: Measure, node: str) -> bool:

@@ -4,14 +4,15 @@ Doubles give each correction, and the residual is exact. Where that does not con
 """
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._certificates.numbers import Values, rounded
-from safedp_opt._certificates.verifier import ZERO, Move, Vector
+from safedp_opt._certificates.digits import Values, rounded
+from safedp_opt._certificates.verifier import ONE, ZERO, Move, Vector, mean
 from safedp_opt._clock import Clock
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
@@ -32,8 +33,9 @@ def exactly(values: Values) -> Vector:
     return Vector(values, lambda x: x)
 
 
-def expected(mix: Mix, x: Vector) -> Fraction:
-    return x.after(mix[0][1]) if len(mix) == 1 else sum((p * x.after(move) for p, move in mix), ZERO)
+def drift(node: str, mix: Mix, x: Vector, discount: Fraction = ONE) -> Fraction:
+    """γQx − x"""
+    return mean(mix, [x.drift(node, move, discount) for _, move in mix])
 
 
 def as_process(nodes: Sequence[str], mixes: Sequence[tuple[str, Mix]], discount: Fraction) -> Process:
@@ -49,10 +51,10 @@ def as_process(nodes: Sequence[str], mixes: Sequence[tuple[str, Mix]], discount:
                     if later != node:
                         rows.append(k)
                         columns.append(position[later])
-                        chances.append(max(gamma * share * (weight / move.whole), 5e-324))
+                        chances.append(max(gamma * share * (weight / move.whole), math.ulp(0)))
             if gamma < 1 or inside < move.whole:
                 leaves = (move.whole - inside) / move.whole + (1 - gamma) * (inside / move.whole)
-                exits[k] += max(share * leaves, 5e-324)
+                exits[k] += max(share * leaves, math.ulp(0))
     entries = (np.array(rows, dtype=np.int32), np.array(columns, dtype=np.int32))
     moves = sp.csr_array((np.array(chances), entries), shape=(len(mixes), len(nodes)))
     return Process(np.array([position[node] for node, _ in mixes], dtype=np.intp), moves, exits)
@@ -75,12 +77,8 @@ class System:
         return list(graph.reaching(self._process, accrues).tolist())
 
     def residual(self, c: Values, x: Values) -> Values:
-        vector, is_discounted = exactly(x), self.discount < 1
-        ahead = ((node, expected(mix, vector)) for node, mix in self.mixes.items())
-        return {
-            node: c.get(node, 0) + (self.discount * later if is_discounted else later) - vector[node]
-            for node, later in ahead
-        }
+        vector, mixes = exactly(x), self.mixes.items()
+        return {node: c.get(node, ZERO) + drift(node, mix, vector, self.discount) for node, mix in mixes}
 
     def solutions(self, c: Values) -> Iterator[tuple[Values, Values]]:
         """Ever closer ones, each with its residual. Raises `OutOfTime` if fractions take too long."""
@@ -100,12 +98,13 @@ class System:
                 for node, change, counts in zip(self.nodes, step, support, strict=True)
                 if counts
             }
-            yield x, (residual := self.residual(c, x))
+            residual = self.residual(c, x)
             size, before = max(map(abs, residual.values())), size
-            if not size:
-                return
             if size * _LEAST_GAIN > before and digits > _DIGITS[0]:
                 break
+            yield x, residual
+            if not size:
+                return
         yield (x := self._in_fractions(c, support)), self.residual(c, x)
 
     def _in_fractions(self, c: Values, support: list[bool]) -> Values:

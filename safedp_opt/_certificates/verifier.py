@@ -4,6 +4,7 @@ It exits 0 if the claim is proven, 1 if not, and 2 if a file is malformed. docs/
 format, and why these inequalities suffice. A maximum is checked as the minimum of its negative.
 """
 
+import gc
 import json
 import math
 import re
@@ -31,7 +32,7 @@ def require(holds: object, fault: str, error: type[Exception] = Refuted) -> None
 
 
 def at_most(left: Fraction | int, right: Fraction | int, inequality: str, *place: str) -> None:
-    if left > right:
+    if left.numerator * right.denominator > right.numerator * left.denominator:
         where = " at " * bool(place) + ", action ".join(map(repr, place))
         raise Refuted(f"{inequality} fails{where}, by {shown(left - right)}")
 
@@ -47,8 +48,8 @@ def number(text: str) -> Fraction:
 
 def double(value: str | float) -> float:
     """A number of the model is the double that is nearest to its text."""
-    if isinstance(value, float):
-        return value
+    if isinstance(value, float) or ("/" not in value and NUMBER.fullmatch(value)):
+        return float(value)
     above, _, below = value.replace("%", "/100").partition("/")
     return float(number(above.strip()) / number(below.strip()) if below else number(above.strip()))
 
@@ -151,9 +152,12 @@ class Vector:
     def __getitem__(self, node: str) -> Fraction:
         return self.values.get(node, ZERO)
 
-    def after(self, move: Move) -> Fraction:
-        total = self.scaled and sum([w * self.scaled.get(node, 0) for node, w in move.weights.items()])
-        return Fraction(total, move.whole * self.scale) if total else ZERO
+    def drift(self, node: str, move: Move, discount: Fraction = ONE) -> Fraction:
+        """Its discounted mean after the move, less its value before: Q x - x."""
+        x, (above, below) = self.scaled, discount.as_integer_ratio()
+        total = above * sum([w * x.get(j, 0) for j, w in move.weights.items()]) if x else 0
+        total -= (below := below * move.whole) * x.get(node, 0)
+        return Fraction(total, below * self.scale) if total else ZERO
 
 
 class Question:
@@ -197,12 +201,14 @@ class Question:
         paid, is_quiet = [], self.runs != "stop"
         for m, bit in zip(self.measures, self.bits, strict=True):
             parts = [Fraction(own.get(name, 0)) for name in m.of if m.kind in ("total", "average")]
-            for s in row.keys() & m.arrival.keys():
+            for s in filter(m.arrival.__contains__, row):
                 if m.kind != "total" or s not in running or step + 1 == m.within:  # where a total ends
-                    parts.append((m.discount if m.kind == "total" else 1) * m.arrival[s] * row[s] / whole)
+                    share = Fraction(row[s], whole)
+                    parts.append(m.discount * m.arrival[s] * share if m.kind == "total" else share)
             x = ZERO if not parts or seen & bit or 0 < m.within <= step else sum(parts[1:], parts[0])
             paid.append(x := x if (m.sign > 0) != m.missed else -x)
-            is_quiet &= not x or m.kind == "average" or m.discount < 1 or ("earn" in self.runs and x < 0)
+            if is_quiet and x and m.kind != "average" and m.discount == 1:
+                is_quiet = x < 0 and self.runs == "may earn forever"
         ends = [] if self.relative is None else [(ONE, "forbidden"), (self.relative, "target")]
         stopping = [q * sum(row[s] for s in row if s in model.sets[end]) / whole for q, end in ends]
         onward = [s for s in row if s in running] if self.gamma and step + 1 != self.horizon else []
@@ -227,6 +233,10 @@ class Question:
             found.update(fresh)
 
 
+def mean(mix: list[tuple[Fraction, Move]], values: list[Fraction]) -> Fraction:
+    return values[0] if len(mix) == 1 else sum((p * x for (p, _), x in zip(mix, values, strict=True)), ZERO)
+
+
 def check_policy(q: Question, policy: Any) -> list[Fraction]:
     """For each measure, a number that the policy's value does not exceed."""
 
@@ -241,19 +251,20 @@ def check_policy(q: Question, policy: Any) -> list[Fraction]:
         require(len(mix) == 1 or not q.is_pure, f"the policy is not pure at {node!r}")
         rests = not steps[node] and all(move.is_quiet for _, move in mix)
         at_most(0, steps[node], "0 <= N", node)
-        ahead = q.gamma * sum(p * steps.after(move) for p, move in mix)
-        at_most(ahead + (not rests), steps[node], "Q N <= N" if rests else "1 + Q N <= N", node)
+        drift = mean(mix, [steps.drift(node, move, q.gamma) for _, move in mix])
+        at_most(drift, 0 if rests else -1, "Q N <= N" if rests else "1 + Q N <= N", node)
         for c, (m, b, h) in enumerate(zip(q.measures, values, biases, strict=True)):
-            now, ahead = sum(p * k.amounts[c] for p, k in mix), sum(p * b.after(k) for p, k in mix)
+            now = mean(mix, [move.amounts[c] for _, move in mix])
+            drift = mean(mix, [b.drift(node, move, m.discount) for _, move in mix])
             if m.kind == "average":
-                at_most(ahead, b[node], f"Q B <= B for {m.words}", node)
-                now += sum(p * h.after(move) for p, move in mix) - h[node] - b[node]
-                at_most(now if rests else 0, 0, f"a + Q h <= B + h for {m.words}", node)
+                at_most(drift, 0, f"Q B <= B for {m.words}", node)
+                now += mean(mix, [h.drift(node, move) for _, move in mix])
+                at_most(now if rests else b[node], b[node], f"a + Q h <= B + h for {m.words}", node)
             else:
-                at_most(now + m.discount * ahead, b[node], f"c + Q B <= B for {m.words}", node)
+                at_most(now, -drift, f"c + Q B <= B for {m.words}", node)
                 at_most(0, b[node] if rests and m.discount == 1 else 0, f"0 <= B for {m.words}", node)
         if q.relative is not None:
-            risk, most = (sum(p * move.stopping[k] for p, move in mix) for k in (0, 1))
+            risk, most = (mean(mix, [move.stopping[k] for _, move in mix]) for k in (0, 1))
             at_most(risk, most * (1 + TOLERANCE), "K <= q L", node)
     return [max(q.value(s, b, m) for s in m.starts) for m, b in zip(q.measures, values, strict=True)]
 
@@ -284,16 +295,15 @@ class Options:
 
     def may_last(self, node: str, action: str, move: Move, level: Vector) -> bool:
         """A move that can end the run, or descend a level, lies in no end component."""
-        if not move.is_quiet or sum(move.weights.values()) < move.whole or (node, action) in self.not_forever:
-            return False
-        return all(level[j] >= level[node] for j in move.weights)
+        stays = move.is_quiet and sum(move.weights.values()) == move.whole
+        stays = stays and all(level[j] >= level[node] for j in move.weights)
+        return stays and (node, action) not in self.not_forever
 
     def check_dual(self, dual: Any) -> tuple[Fraction, Fraction]:
         """(w, v): within the limits, w times the objective is at least v. If both are 0, moves drop out."""
         q, prices, floor = self.q, list(map(number, dual["prices"])), number(dual.get("floor", "0"))
         l, h, nu, level, rank = (Vector(dual.get(key, {})) for key in ("l", "h", "nu", "level", "rank"))
-        least = min([*prices, *nu.values.values(), *rank.values.values(), -floor])
-        at_most(0, least, "0 <= prices, nu, rank and -floor")
+        at_most(0, min([*prices, *nu.values.values(), *rank.values.values(), -floor]), "0 <= prices")
         for node, moves in self if rank.values else ():  # from a ranked node, no policy is sure to end well
             for action, move in moves:
                 ranks = {rank[j] for j in move.weights}
@@ -309,7 +319,7 @@ class Options:
         for node, moves in self:
             step = q.nodes[node][1]
             for action, move in moves:
-                slack, rate, fading = q.gamma * l.after(move) - l[node], ZERO, ZERO
+                slack, rate, fading = l.drift(node, move, q.gamma), ZERO, ZERO
                 for c, price, m in priced:
                     if (x := move.amounts[c]) and m.kind == "average":
                         rate += price * x
@@ -328,7 +338,7 @@ class Options:
                 if excludes and (slack or (step == q.last and fading > 0 and q.model.discount)):
                     self.never.add((node, action))
                 if self.may_last(node, action, move, level):
-                    slack = rate + h.after(move) - h[node] - l[node]
+                    slack = rate + h.drift(node, move) - l[node]
                     at_most(0, slack, "l + h <= a + Q h", node, action)
                     self.not_forever.update([(node, action)] * bool(excludes and slack))
         return prices[0], value
@@ -339,8 +349,7 @@ def verify(model: Any, certificate: Any) -> list[str]:
     choice(certificate["format"], "1")
     q, claim = Question(Model(model), asked := certificate["question"]), certificate["claim"]
     status, goal = choice(claim["status"], "optimal", "feasible", "infeasible"), q.measures[0]
-    figures = (claim["objective"], claim["bound"])
-    upper, lower = (None if figure is None else goal.sign * number(figure) for figure in figures)
+    upper, lower = (x and goal.sign * number(x) for x in (claim["objective"], claim["bound"]))
     ending = "stops" if q.runs == "stop" else f"stops or settles ({q.runs})"
     ending += f" within {q.horizon} steps" * bool(q.horizon) + ", from safe_from too" * bool(q.guarded)
     model = f"{len(q.model.states)} states and a discount of {float(q.model.discount)}"
@@ -367,7 +376,7 @@ def verify(model: Any, certificate: Any) -> list[str]:
             raise Refuted("an optimum needs an objective and a bound")
         most = max(number(asked["gap"]) * abs(upper), number(asked.get("zero", "0")))
         at_most(upper - lower, most, "objective - bound <= gap")
-        facts.append(f"So it is optimal to within {shown(most)}.")
+        facts.append(f"So it is optimal, to within {shown(max(upper - lower, 0))}.")
     return facts
 
 
@@ -380,6 +389,7 @@ def load(path: Path) -> Any:
 
 
 if __name__ == "__main__":
+    gc.disable()  # it would search millions of objects for cycles, over and over
     try:
         require(len(sys.argv) == 3, "give MODEL.json and CERTIFICATE.json", ValueError)
         print(*verify(load(Path(sys.argv[1])), load(Path(sys.argv[2]))), sep="\n")

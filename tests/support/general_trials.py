@@ -6,6 +6,7 @@ from functools import partial
 
 import safedp_opt as sd
 
+from support.certifying import judge_if_recording
 from support.general_judging import judge_figures, judge_front, judge_solution
 from support.general_models import SIZES, general_mdp, general_model, padded, random_question
 from support.general_oracle import attainable, best_pure
@@ -114,6 +115,7 @@ def ask_solve(case, rng, solvers, extreme, size, pure=False):
         enumerated = pure and answer.status != "unbounded"
         best = partial(best_pure, pure_figures(model, question)) if enumerated else partial(attainable, model)
         play = judge_solution(model, large, question, answer, best, pure)
+        judge_if_recording(answer)
     if play and rng.random() < 0.3:
         _read_back(mdp, rng.choice([answer, answer.policy]), play, _long_forms(question), options)
     return str(answer.status)

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 
 import safedp_opt as sd
 
+from support.certifying import judge_if_recording
 from support.hostile import RESOURCES, as_mdp, edgy_limit, hostile_model
 from support.oracle import INFEASIBLE, UNBOUNDED, Oracle
 from support.padding import SIZES, is_padding, padded, stands_for
@@ -131,6 +132,7 @@ def _judged(oracle, answer, limits, relative, guarded, optimum, options):
         if answer.cost is not None:
             judge_policy(oracle, answer, limits, relative, guarded, options.get("deterministic", False))
         judge_claim(answer.status, answer.cost, answer.lower_bound, optimum, limits)
+        judge_if_recording(answer)
     except AssertionError as error:
         raise AssertionError(f"{error}; {options} gave {answer}") from None
     return str(answer.status)
@@ -197,6 +199,7 @@ def ask_nonconvex(rng, oracle, mdp, solvers):
         assert oracle.optimum({key: limits[key] for key in limits if key != "risk"}) == UNBOUNDED
     else:
         judge_claim(answer.status, answer.cost, answer.lower_bound, optimum, limits)
+    judge_if_recording(answer)
     return str(answer.status)
 
 

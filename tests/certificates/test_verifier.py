@@ -1,0 +1,270 @@
+"""The verifier accepts a proof worked out by hand, and no forgery."""
+
+import ast
+import copy
+import functools
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+
+import safedp_opt as sd
+from safedp_opt._certificates import verifier
+
+from support.command_line import safedp
+from support.model_files import CASES, STORED, refusal, saved
+from support.solving import case
+
+GONE = object()
+
+
+def load(name):
+    return verifier.load(CASES / f"{name}.json")
+
+
+def changed(content, changes):
+    """Each key is a path, such as policy/B/0/town."""
+    content = copy.deepcopy(content)
+    for path, value in changes.items():
+        *parents, last = (int(key) if key.isdigit() else key for key in path.split("/"))
+        place = functools.reduce(lambda part, key: part[key], parents, content)
+        if value is GONE:
+            del place[last]
+        else:
+            place[last] = value
+    return content
+
+
+def fault(model, certificate):
+    with pytest.raises(verifier.Refuted) as refuted:
+        verifier.verify(model, certificate)
+    return str(refuted.value)
+
+
+@functools.cache
+def made(name, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        sd.solve(case(name), **options).certificate(path := Path(folder, "proof.json"))
+        return verifier.load(path)
+
+
+def test_it_is_short_and_needs_only_the_standard_library():
+    source = Path(verifier.__file__).read_text("utf-8")
+    imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Import | ast.ImportFrom)]
+    modules = {getattr(node, "module", node.names[0].name).partition(".")[0] for node in imports}
+    assert modules <= sys.stdlib_module_names
+    assert len(source.splitlines()) <= 400
+
+
+def test_a_copy_runs_alone(tmp_path):
+    forged = saved(tmp_path, "forged.json", json.dumps(changed(load("ferry-proof"), {"claim/bound": "3"})))
+    command = [sys.executable, "-I", "-S", shutil.copy(verifier.__file__, tmp_path), CASES / "ferry.json"]
+    proofs = (CASES / "ferry-proof.json", forged, CASES / "ferry.json")
+    runs = [subprocess.run([*command, proof], capture_output=True, text=True) for proof in proofs]
+    assert [run.returncode for run in runs] == [0, 1, 2]
+    assert runs[0].stdout.splitlines() == [
+        "Proven on a model of 3 states and a discount of 1.0: optimal.",
+        "A policy counts if it stops.",
+        "Limit: risk('forbidden') <= 0.125.",
+        "The policy has total('cost') <= 2.5.",
+        "The policy has risk('forbidden') <= 0.125.",
+        "It counts, and meets each limit to a relative 1e-9.",
+        "None within the limits has a better total('cost') than 2.5.",
+        "So it is optimal, to within 0.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "status"),
+    [
+        (STORED / "model.json", "certificate", "optimal"),
+        (CASES / "settle.json", "certificate-rules", "optimal"),
+    ],
+)
+def test_stored_certificates_stay_valid(model, name, status):
+    assert sd.verify(sd.read(model), STORED / f"{name}.json").status == status
+    assert verifier.verify(verifier.load(model), verifier.load(STORED / f"{name}.json"))[0].endswith(
+        f"{status}."
+    )
+
+
+HAIR = Fraction(1, 10**40)
+FERRY_FORGERIES = [
+    ({"claim/objective": str(Fraction(5, 2) - HAIR)}, "total('cost') <= 2.5 fails, by 1e-40"),
+    ({"claim/bound": str(Fraction(5, 2) + HAIR)}, "bound <= l(start)"),
+    ({"claim/bound": "2.4"}, "objective - bound <= gap fails, by 0.1"),
+    ({"claim/bound": None}, "needs an objective and a bound"),
+    ({"claim/status": "infeasible"}, "0 < l(start)"),
+    ({"claim/status": "infeasible", "duals/0/prices/0": "0"}, "l <= c + Q l fails at 'town'"),
+    ({"question/constraints/0/limit": "0.1249999"}, "risk('forbidden') <= 0.1249999 fails"),
+    ({"question/constraints/0/limit": "0.13"}, "bound <= l(start)"),
+    ({"question/objective/sense": "maximize"}, "total('cost') >= 2.5 fails"),
+    ({"question/objective/of": "fuel"}, "no amounts named 'fuel'"),
+    ({"question/deterministic": True}, "not pure at 'town'"),
+    ({"question/relative": "0.14"}, "K <= q L fails at 'town'"),
+    ({"question/safe_from": ["swept"]}, "risk('forbidden') <= 0.125 fails, by 0.87"),
+    ({"question/horizon": "3"}, "no distribution at 'town | step 0'"),
+    ({"policy/choices/town/0/1": "1/4"}, "no distribution at 'town'"),
+    ({"policy/choices/town": [["ford", "-1"], ["ferry", "2"]]}, "no distribution"),
+    (
+        {"policy/choices/town": [["ford", "1"]]},
+        "c + Q B <= B for risk('forbidden') fails at 'town', by 0.125",
+    ),
+    ({"policy/choices/town/0/0": "fly"}, "no action 'fly'"),
+    ({"policy/N/town": str(Fraction(3, 2) - HAIR)}, "1 + Q N <= N fails"),
+    ({"policy/N/town": "0"}, "1 + Q N <= N fails"),
+    ({"policy/N/town": "-3"}, "0 <= N fails"),
+    ({"policy/B/0/town": str(Fraction(5, 2) - HAIR)}, "c + Q B <= B for total('cost') fails"),
+    ({"policy/B/1/town": GONE}, "c + Q B <= B for risk('forbidden') fails"),
+    ({"duals/0/l/town": str(4 + HAIR)}, "l <= c + Q l fails at 'town', action 'ford'"),
+    ({"duals/0/prices/1": "11"}, "l <= c + Q l fails at 'town', action 'ford', by 0.25"),
+    ({"duals/0/prices/1": "13"}, "bound <= l(start)"),
+    ({"duals/0/prices/1": "-1"}, "0 <= prices fails"),
+    ({"duals/0/prices/0": "0", "duals/0/l": {}}, "no price on the objective"),
+    ({"duals/0/nu": {"town": "-1"}}, "0 <= prices fails"),
+    ({"duals/0/rank": {"town": "1"}}, "rank fails at 'town', action 'ford'"),
+    ({"from": "town"}, "no state of safe_from"),
+]
+
+
+@pytest.mark.parametrize(("changes", "words"), FERRY_FORGERIES)
+def test_each_part_is_forged(changes, words):
+    assert words in fault(load("ferry"), changed(load("ferry-proof"), changes))
+
+
+def test_a_dual_drops_moves_only_if_its_limits_leave_no_room():
+    """With room for some risk, pricing it alone does not rule the ford out."""
+    duals = [{"prices": ["0", "1"]}, {"prices": ["1", "0"], "l": {"town": "4"}}]
+    forged = changed(load("ferry-proof"), {"duals": duals, "claim/bound": "4"})
+    assert "action 'ford'" in fault(load("ferry"), forged)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"states/town/ford/cost": "0.9999999999999999"}, "l <= c + Q l"),
+        ({"states/town/ferry/cost": "2.0000000000000004"}, "c + Q B <= B"),
+        ({"states/town/ford/next/swept": "0.2500001"}, "c + Q B <= B for risk"),
+        ({"states/town/walk": {"cost": "3", "next": {"home": "1"}}}, "action 'walk'"),
+        ({"start": {"town": "9", "swept": "1"}}, "risk('forbidden') <= 0.125 fails"),
+        ({"terminal_cost": {"target": "1"}}, "c + Q B <= B"),
+        ({"discount": "0.5"}, "l <= c + Q l"),
+    ],
+)
+def test_a_model_for_which_the_claim_is_false(changes, words):
+    assert words in fault(changed(load("ferry"), changes), load("ferry-proof"))
+
+
+def test_a_model_for_which_it_stays_true():
+    same = {
+        "states/town/walk": {"cost": "5", "next": {"home": "100%"}},
+        "states/town/ford/next": {"home": "3/8", "swept": "1/8"},
+        "states/elsewhere": {"dig": {"cost": "-1", "next": {"elsewhere": "1"}}},
+    }
+    assert "optimal" in verifier.verify(changed(load("ferry"), same), load("ferry-proof"))[0]
+
+
+AVERAGES = {"maximize": "average(pay)", "subject_to": "average(rest) >= 0.25"}
+PARKING = {"max_risk": 0.1, "may_run_forever": True}
+WORK, HOME, BAY = "work | transient", "home | transient", "bay | transient"
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "changes", "words"),
+    [
+        ("settle", AVERAGES, {f"policy/B/0/{HOME}": "-1"}, "Q B <= B for average('pay')"),
+        ("settle", AVERAGES, {"policy/B/0/home | settled": "-1"}, "a + Q h <= B + h"),
+        ("settle", AVERAGES, {f"duals/0/l/{WORK}": "5"}, "l + h <= a + Q h"),
+        ("settle", AVERAGES, {f"duals/0/l/{WORK}": "5", "duals/0/level": {WORK: "9"}}, "l + h <= a + Q h"),
+        ("settle", AVERAGES, {"duals/0/rank": {WORK: "1"}}, "rank fails"),
+        ("park", PARKING, {f"duals/0/l/{BAY}": "1"}, "l + h <= a + Q h"),
+        ("park", PARKING, {f"policy/B/0/{BAY}": "-1"}, "0 <= B for total('cost')"),
+        (
+            "park",
+            PARKING,
+            {"policy/choices/s | transient": [["circle", "1"]], "policy/N": {}},
+            "1 + Q N <= N",
+        ),
+        ("trap", {"max_risk": 0.2}, {"duals/0/rank": GONE}, "action 'tempting'"),
+        ("trap", {"max_risk": 0.2}, {"duals/0/rank/s": "2"}, "rank fails at 's', action 'plain'"),
+        (
+            "trap",
+            {"max_risk": 0.2},
+            {"policy/choices": {"s": [["tempting", "1"]]}},
+            "no distribution at 'pit'",
+        ),
+        ("ferry", {"relative": 1 / 7}, {"duals/0/nu": {}}, "l <= c + Q l"),
+        ("two-roads", {"max_risk": 0.01, "everywhere": True}, {"question/safe_from": ["E"]}, "no state of"),
+        ("two-roads", {"max_risk": 0.01, "safe_from": "s"}, {"question/safe_from": ["E"]}, "no state of"),
+    ],
+)
+def test_the_parts_of_other_questions_are_forged(name, options, changes, words):
+    genuine = made(name, **options)
+    if "question/safe_from" in changes:
+        genuine = genuine | {"from": "s"}
+    assert verifier.verify(load(name), genuine)
+    assert words in fault(load(name), changed(genuine, changes))
+
+
+def test_a_limit_at_other_states_has_no_price_from_the_start():
+    forged = changed(load("ferry-proof"), {"question/safe_from": ["home"]})
+    assert "has no price" in fault(load("ferry"), forged)
+
+
+def test_a_discounted_tail_is_forged(tmp_path):
+    mdp, path = case("ferry", discount=0.25), tmp_path / "proof.json"
+    sd.solve(mdp, maximize="cost", subject_to="reach(forbidden) <= 0.1").certificate(path)
+    model, genuine = changed(load("ferry"), {"discount": "0.25"}), verifier.load(path)
+    assert "floor <= c" in fault(model, changed(genuine, {"duals/0/floor": "0"}))
+    assert "l <= c + Q l" in fault(model, changed(genuine, {"duals/0/floor": "-1e9"}))
+
+
+def test_the_memory_is_built_from_the_model():
+    """After the water, wading adds nothing to reach(wet). A policy cannot claim that it has been there."""
+    genuine = made("ford", subject_to="reach(wet) <= 0.5")
+    dry, wet = (f"island | seen {seen}" for seen in (0, 1))
+    assert [genuine["policy"]["choices"][node] for node in (dry, wet)] == [[["ferry", "1"]], [["wade", "1"]]]
+    forged = changed(
+        genuine,
+        {f"policy/choices/{dry}": [["wade", "1"]], f"policy/N/{dry}": "2", "policy/N/bank | seen 0": "9"},
+    )
+    assert re.search(f"fails at '{re.escape(dry)}'", fault(load("ford"), forged))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy/N/town": "9" * 10**6},
+        {"policy/N/town": "1e999999999"},
+        {"policy/N/town": "1/0"},
+        {"policy/N/town": "nan"},
+        {"policy/N": {str(k): f"1/{10**100 + k}" for k in range(99)}},
+        {"question/horizon": "1e12"},
+        {"question/horizon": "1000000000000"},
+        {"question/runs": "fly"},
+        {"question/objective": GONE},
+        {"question": []},
+        {"policy/B": [{"town": "9"}]},
+        {"duals/0/prices": ["1"]},
+        {"duals": []},
+        {"claim/status": "unbounded"},
+        {"format": 2},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_a_malformed_certificate(changes, tmp_path):
+    path = saved(tmp_path, "proof.json", json.dumps(changed(load("ferry-proof"), changes)))
+    message = refusal(sd.verify, case("ferry"), path)
+    assert ("proof.json" in message, len(message) < 500) == (True, True)
+
+
+@pytest.mark.parametrize("text", ["", "[1]", '{"format": 1, "format": 1}', "[" * 10**5], ids=len)
+def test_a_file_that_is_no_certificate(text, tmp_path):
+    ran = safedp("verify ferry.json", saved(tmp_path, "proof.json", text))
+    assert (ran.status, ran.out, "no certificate" in ran.err) == (2, "", True)
