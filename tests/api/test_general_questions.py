@@ -322,5 +322,6 @@ def test_the_headings_of_rules_may_have_capitals():
 
 def test_a_large_policy_is_drawn_by_the_measures_of_its_question():
     pytest.importorskip("matplotlib").use("agg")
-    legend = sd.solve(QUEUE, **DELAY).plot().get_legend_handles_labels()[1]
-    assert [label.split()[0] for label in legend] == ["average(cost)", "average(power)"]
+    best = sd.solve(sd.read("instance:garnet"), subject_to="reach(forbidden) <= 0.06")
+    legend = best.plot().get_legend_handles_labels()[1]
+    assert [label.split()[0] for label in legend] == ["cost", "reach(forbidden)"]
