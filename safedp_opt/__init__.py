@@ -3,58 +3,22 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
-from safedp_opt._api.certificates import verify
-from safedp_opt._api.compare import compare
-from safedp_opt._api.evaluate import evaluate
-from safedp_opt._api.formulate import Formulation, formulate
-from safedp_opt._api.front import front
-from safedp_opt._api.listings import bellman_iterates, safe_policies, solvers
-from safedp_opt._api.solve import safest, solve
-from safedp_opt._api.values import values
-from safedp_opt._checks.gap import Status
-from safedp_opt._files.gymnasium_env import from_gymnasium
-from safedp_opt._files.models import read, write
-from safedp_opt._model.asking import relative_from_risk, risk_from_relative
-from safedp_opt._model.errors import ModelError
-from safedp_opt._model.mdp import MDP
-from safedp_opt._model.measures import average, reach, total
-from safedp_opt._results.comparison import Comparison
-from safedp_opt._results.evaluation import Evaluation
-from safedp_opt._results.front import Front
-from safedp_opt._results.solution import Solution
-from safedp_opt._results.values import Values
-from safedp_opt._results.verification import Verification
-from safedp_opt._sweep.study import sweep
+import typing as _typing
 
-__all__ = [
-    "MDP",
-    "Comparison",
-    "Evaluation",
-    "Formulation",
-    "Front",
-    "ModelError",
-    "Solution",
-    "Status",
-    "Values",
-    "Verification",
-    "average",
-    "bellman_iterates",
-    "compare",
-    "evaluate",
-    "formulate",
-    "from_gymnasium",
-    "front",
-    "reach",
-    "read",
-    "relative_from_risk",
-    "risk_from_relative",
-    "safe_policies",
-    "safest",
-    "solve",
-    "solvers",
-    "sweep",
-    "total",
-    "values",
-    "verify",
-    "write",
-]
+if _typing.TYPE_CHECKING:
+    from safedp_opt._public import *  # noqa: F403
+else:
+    # Python runs this file before the command line, which must be ready for Ctrl-C before NumPy loads.
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not (name.startswith("_") or name in ("formulations", "instances")):
+            from safedp_opt import _public
+
+            for key in ("__all__", *_public.__all__):
+                globals().setdefault(key, getattr(_public, key))
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

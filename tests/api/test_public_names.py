@@ -60,7 +60,7 @@ def test_the_interface_is_the_promised_one():
 
 
 def test_nothing_else_looks_public():
-    assert {name for name in vars(sd) if not name.startswith("_")} - {"formulations", "instances"} == set(
+    assert {name for name in dir(sd) if not name.startswith("_")} - {"formulations", "instances"} == set(
         sd.__all__
     )
 
