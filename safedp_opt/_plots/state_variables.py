@@ -48,7 +48,9 @@ def is_clock(mdp: Indexed, variable: Variable) -> bool:
 def _from_coordinates(mdp: Indexed) -> list[Variable]:
     if mdp.coordinates is None:
         return []
-    row, column = np.pad(mdp.coordinates, ((0, 0), (1, 0)))[:, -2:].T  # one alone is a column
+    if mdp.coordinates.shape[1] != 2:
+        return [Variable.of_numbers(f"coordinate {k + 1}", axis) for k, axis in enumerate(mdp.coordinates.T)]
+    row, column = mdp.coordinates.T
     return [Variable.of_numbers("column", column), Variable.of_numbers("row", row, downwards=True)]
 
 

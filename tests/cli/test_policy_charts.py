@@ -99,6 +99,13 @@ def test_a_third_variable_makes_bands():
     assert np.count_nonzero(ax.images[0].get_array()[..., 3]) == len(mdp.transient)
 
 
+def test_every_coordinate_is_a_variable():
+    points = [(a, b, c) for a in range(2) for b in range(3) for c in range(4)]
+    parts = {"transitions": np.eye(25)[[24] * 24], "pair_state": range(24), "cost": np.ones(24)}
+    ax = drawn(sd.solve(sd.MDP(**parts, target=24, coordinates=[*points, [np.nan] * 3])))
+    assert [text.get_text() for text in ax.texts[:2]] == ["coordinate 1 =\n0", "coordinate 1 =\n1"]
+
+
 def test_one_variable_is_a_profile():
     mdp = sd.read("instance:queue,size=14")
     policy = {0: "off", 1: {"slow": 0.25, "fast": 0.75}} | dict.fromkeys(range(2, 15), "fast")
