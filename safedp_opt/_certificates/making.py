@@ -4,6 +4,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from safedp_opt._certificates import verifier
+from safedp_opt._certificates.balancing import balanced
 from safedp_opt._certificates.bounds import Task, best_proof
 from safedp_opt._certificates.digits import rounded, text
 from safedp_opt._certificates.policy import Chain, choices_of
@@ -78,19 +79,25 @@ def _policy(
     reported = q.measures[0].sign * Fraction(answer.objective or 0)
     aims = [reported + _CLOSE * gap * abs(reported), *(m.allowed for m in q.measures[1:])]
     try:
-        policy = Chain(q, choices_of(q, answer.rules, task.names)).evidence(aims)
+        chain = Chain(q, choices_of(q, answer.rules, task.names))
+        values = verifier.check_policy(q, policy := chain.evidence(aims))
+        if (c := _broken(q, values)) is None:
+            return policy, values[0]
+        for exact in balanced(chain, c) if q.measures[c].limit == 0 else ():
+            if _broken(q, found := verifier.check_policy(q, policy := exact.evidence(aims))) is None:
+                return policy, found[0]
     except (OutOfTime, Inaccurate):
         raise NoCertificate(
             "doubles are too coarse for the policy's values, and fractions took too long"
         ) from None
-    values = verifier.check_policy(q, policy)
-    for m, value in zip(q.measures[1:], values[1:], strict=True):
-        if value > m.allowed:
-            raise NoCertificate(
-                f"with each number of the model taken as its exact double, the policy is over its limit on "
-                f"{m.words} by {verifier.shown(value - m.limit)}. Loosen that limit by a hair"
-            )
-    return policy, values[0]
+    raise NoCertificate(
+        "with each number of the model taken as its exact double, the policy is over its limit on "
+        f"{q.measures[c].words} by {verifier.shown(values[c] - q.measures[c].limit)}. Loosen that limit"
+    )
+
+
+def _broken(q: verifier.Question, values: list[Fraction]) -> int | None:
+    return next((c for c, m in enumerate(q.measures) if c and values[c] > m.allowed), None)
 
 
 def _why_not_refuted(task: Task) -> str:

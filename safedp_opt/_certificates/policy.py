@@ -53,7 +53,7 @@ class Chain:
     """A policy on the nodes that it can visit."""
 
     def __init__(self, q: Question, choose: Callable[[str], list[Row]]) -> None:
-        self.q, self.choices = q, dict[str, list[list[str]]]()
+        self.q, self.choose, self.choices = q, choose, dict[str, list[list[str]]]()
 
         def options(node: str) -> list[tuple[Fraction, Move]]:
             rows, settled = choose(node), _is_settled(q, node)
@@ -86,12 +86,23 @@ class Chain:
         found = {"choices": self.choices, "N": table(self._before.steps), "B": [table(b) for b, _ in best]}
         return found | ({"h": [table(h) for _, h in best]} if any(h for _, h in best) else {})
 
-    def _closest(self, c: int, aim: Fraction) -> Candidate:
-        q, m, before = self.q, self.q.measures[c], None
+    def exact_value(self, c: int) -> Fraction:
+        *_, closest = self._candidates(c, ZERO)
+        return self._value(c, closest)
+
+    def _candidates(self, c: int, aim: Fraction) -> Iterator[Candidate]:
+        m = self.q.measures[c]
         amounts = {node: mean(mix, [move.amounts[c] for _, move in mix]) for node, mix in self.mixes.items()}
-        for candidate in self._gains(amounts) if m.kind == "average" else self._totals(m, amounts, aim):
-            vector = exactly(candidate[0])
-            value = max(q.value(start, vector, m) for start in m.starts)
+        return self._gains(amounts) if m.kind == "average" else self._totals(m, amounts, aim)
+
+    def _value(self, c: int, candidate: Candidate) -> Fraction:
+        m, vector = self.q.measures[c], exactly(candidate[0])
+        return max(self.q.value(start, vector, m) for start in m.starts)
+
+    def _closest(self, c: int, aim: Fraction) -> Candidate:
+        before = None
+        for candidate in self._candidates(c, aim):
+            value = self._value(c, candidate)
             if value <= aim or (before is not None and _HOPELESS * abs(before - value) < value - aim):
                 break
             before = value

@@ -148,6 +148,13 @@ def test_without_a_proof_the_reason_is_given_and_nothing_written(line, reason, p
     assert reason in ran.err
 
 
+def test_a_mixture_is_made_to_meet_a_limit_of_zero_exactly(path):
+    """Fuel 1 with probability p, or −2 and half of the time another go: p − 2(1 − p) = 0."""
+    states = {"s": {"burn": (1, {"E": 1}, {"fuel": 1}), "save": (2, {"s": 0.5, "E": 0.5}, {"fuel": -2})}}
+    assert sd.solve(model(states), subject_to="fuel == 0").certificate(path).status == "optimal"
+    assert json.loads(path.read_text())["policy"]["choices"] == {"s": [["burn", "2/3"], ["save", "1/3"]]}
+
+
 def test_a_limit_of_zero_that_only_decimals_meet(path):
     """As doubles, 0.1 + 0.2 − 0.3 is above zero."""
     states = {"a": {"u": (0.1, {"b": 1})}, "b": {"u": (0.2, {"c": 1})}, "c": {"u": (-0.3, {"E": 1})}}
