@@ -32,10 +32,17 @@ def verify(mdp: MDP, certificate: str | os.PathLike[str]) -> Verification:
     return verify_content(mdp, read_certificate(certificate), certificate)
 
 
-def verify_content(mdp: MDP, content: Any, path: str | os.PathLike[str]) -> Verification:
+def verify_content(
+    mdp: MDP, content: Any, path: str | os.PathLike[str], copy: str | None = None
+) -> Verification:
+    """`copy` is a file for the model as the verifier gets it."""
     model = indexed(mdp)
     with _malformed(path), _without_collector():
-        return _verdict(_as_file(model, _names(model), content["question"]), content)
+        file = _as_file(model, _names(model), content["question"])
+        if copy is not None:
+            with atomic_path(copy) as temporary:
+                temporary.write_text(json.dumps({"format": 2, **file}) + "\n", encoding="utf-8")
+        return _verdict(file, content)
 
 
 def read_certificate(path: str | os.PathLike[str]) -> Any:
@@ -49,8 +56,11 @@ def read_certificate(path: str | os.PathLike[str]) -> Any:
 
 
 def is_of_property(content: Any) -> bool:
-    """Then the model is meant as a model checker reads it."""
-    return "property" in content["question"]
+    """Then the model is meant as a model checker reads it. That must not empty a set of the question."""
+    asked = content["question"]
+    return asked.get("property") is True and not any(
+        json.dumps(word) in json.dumps(asked) for word in ("risk", "relative", "target", "forbidden")
+    )
 
 
 @contextlib.contextmanager
@@ -62,9 +72,17 @@ def _malformed(path: str | os.PathLike[str]) -> Iterator[None]:
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror or error}. Check the name.") from None
     except verifier.MALFORMED as error:
-        fault = f"it lacks {str(error)[:60]}" if isinstance(error, KeyError) else str(error)[:200]
+        if isinstance(error, KeyError):
+            fault = f"it lacks {str(error)[:60]}"
+        elif isinstance(error, ValueError) and "zip()" not in str(error):
+            fault = str(error)[:200]
+        else:
+            fault = (
+                "a table, a list or a number is not where the format has one, or a list has the wrong length"
+            )
         raise ModelError(
-            f"{path} is no certificate that can be read: {fault}. Write one with solve --certificate."
+            f"{path} is no certificate that can be read: {fault}. Name the model first, and then a file "
+            "from solve --certificate."
         ) from None
 
 
@@ -142,7 +160,9 @@ def _require_claim(solution: Solution) -> None:
         raise NoCertificate(f"the status is {solution.status}; optimal, feasible and infeasible have one")
     if solution._is_edited:
         raise NoCertificate("the Pyomo model was edited. State the edits by subject_to= or minimize=")
-    if (moves := len(question.mdp.cost) * (question.horizon or 1)) > verifier.MOST_MOVES:
+    steps = question.memory.step.max() if question.memory and question.memory.step is not None else 1
+    moves = max(len(question.mdp.cost) * (question.horizon or 1), len(question.model.cost) * int(steps))
+    if moves > verifier.MOST_MOVES:
         raise NoCertificate(
             f"with its memory the question has {moves:,} state-action pairs, and the verifier takes "
             f"{verifier.MOST_MOVES:,}. Use a shorter horizon or a smaller model"

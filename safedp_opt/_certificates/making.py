@@ -12,10 +12,10 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.rules import Rules
+from safedp_opt._tolerances import SMALLEST_TOTAL
 
 FORMAT = 1
 _CLAIM_DIGITS = 15
-_NEGLIGIBLE = Fraction(1, 10**12)  # of the smallest amount: so near to zero, a relative gap has no meaning
 _CLOSE = Fraction(1, 10**4)  # the share of the gap that padding may take from either side
 
 
@@ -42,16 +42,13 @@ def certificate_of(q: verifier.Question, asked: dict[str, Any], task: Task, answ
     if task.question.goal.is_open:
         return head | {"claim": {"status": "feasible", "objective": None, "bound": None}, "policy": policy}
     upper = _claimed(upper, +1)
-    zero = rounded(_NEGLIGIBLE * _finest(q), 1, -1)
-    slack = gap * abs(upper) if abs(upper) > zero else 2 * zero
-    aim = upper - (1 - _CLOSE) * slack
+    zero = verifier.NEGLIGIBLE * _finest(q)  # so near to zero, a relative gap has no meaning
+    aim = upper - (1 - _CLOSE) * (gap * abs(upper) if abs(upper) > zero else zero)
     if answer.status is not Status.OPTIMAL and answer.bound is not None and task.question.is_convex:
         aim = min(aim, sign * Fraction(answer.bound) - gap * abs(Fraction(answer.bound)))
     proof = best_proof(q, task._replace(aim=aim))
     lower = None if proof is None else min(_claimed(Fraction(proof.bound), -1), upper)
-    closes = lower is not None and upper - lower <= slack
-    if lower is not None and closes and upper - lower > gap * abs(upper):
-        head["question"] = asked | {"zero": text(slack)}
+    closes = lower is not None and upper - lower <= max(gap * abs(upper), verifier.NEGLIGIBLE * _finest(q))
     claim = {
         "status": "optimal" if closes and answer.status is Status.OPTIMAL else "feasible",
         "objective": text(sign * upper),
@@ -61,7 +58,7 @@ def certificate_of(q: verifier.Question, asked: dict[str, Any], task: Task, answ
 
 
 def _finest(q: verifier.Question) -> Fraction:
-    """The smallest amount of the objective, among the moves that the policy takes."""
+    """The smallest amount of the objective, among the moves that have been looked at."""
     return min((abs(move.amounts[0]) for move in q.moves.values() if move.amounts[0]), default=Fraction(0))
 
 
@@ -77,9 +74,10 @@ def _policy(
     """The evidence, and the objective that it shows."""
     assert answer.rules is not None
     reported = q.measures[0].sign * Fraction(answer.objective or 0)
-    aims = [reported + _CLOSE * gap * abs(reported), *(m.allowed for m in q.measures[1:])]
     try:
         chain = Chain(q, choices_of(q, answer.rules, task.names))
+        room = gap * abs(reported) if abs(reported) > SMALLEST_TOTAL else verifier.NEGLIGIBLE * _finest(q)
+        aims = [reported + _CLOSE * room, *(m.allowed for m in q.measures[1:])]
         values = verifier.check_policy(q, policy := chain.evidence(aims))
         if (c := _broken(q, values)) is None:
             return policy, values[0]
@@ -88,7 +86,7 @@ def _policy(
                 return policy, found[0]
     except (OutOfTime, Inaccurate):
         raise NoCertificate(
-            "doubles are too coarse for the policy's values, and fractions took too long"
+            "doubles are too coarse for the policy's values, and longer numbers took too long"
         ) from None
     raise NoCertificate(
         "with each number of the model taken as its exact double, the policy is over its limit on "

@@ -98,13 +98,14 @@ def _constraint(question: Question, c: Constraint) -> dict[str, Any]:
 
 
 def _measure(mdp: Indexed, term: Term) -> dict[str, Any]:
+    of: Sequence[str | None]
     of = [_set(mdp, term.name)] if term.criterion == "reach" else _amounts(mdp, term.name)
     parts = {
         "until": term.until and _set(mdp, term.until),
         "within": term.within and str(term.within),
         "missed": term.missed,
     }
-    return {"criterion": term.criterion, "of": of[0] if len(of) == 1 else of} | {
+    return {"criterion": term.criterion, "of": of[0] if len(of) == 1 and of[0] is not None else of} | {
         key: part for key, part in parts.items() if part
     }
 
@@ -115,10 +116,10 @@ def _set(mdp: Indexed, name: Hashable) -> str:
     return str(name if state is None else mdp.states[state])
 
 
-def _amounts(mdp: Indexed, name: Hashable) -> list[str]:
-    """By the names that they have in a JSON model."""
+def _amounts(mdp: Indexed, name: Hashable) -> list[str | None]:
+    """By the names that they have in a JSON model. None is one a step."""
     if isinstance(name, Unit):
-        return ["(step)"] * name.value
+        return [None] * name.value
     if isinstance(name, tuple):
         return [own for part in name for own in _amounts(mdp, part)]
     values = mdp.amounts.get(str(name))

@@ -1,22 +1,23 @@
 """The equations x = c + γQx of a policy's chain, solved to any precision, and padded into inequalities.
 
-Doubles give each correction, and the residual is exact. Where that does not converge, fractions take over.
+Doubles give each correction, and the residual is exact. Where that does not converge, elimination does.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal, localcontext
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from safedp_opt._certificates.digits import Values, rounded
-from safedp_opt._certificates.verifier import ONE, ZERO, Move, Vector, mean
+from safedp_opt._certificates.elimination import eliminated
+from safedp_opt._certificates.verifier import MOST_BITS, ONE, ZERO, Move, Vector, mean
 from safedp_opt._clock import Clock
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._markov.gauss import solve_exactly
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._model.types import sp
@@ -25,7 +26,8 @@ Mix = list[tuple[Fraction, Move]]
 
 _DIGITS = range(15, 400, 15)  # kept after each correction
 _LEAST_GAIN = 16  # a correction that shrinks the residual by less has stalled
-_EXACT_SECONDS = 20
+_LONG_DIGITS = (30, 60, 120, 240, 480)
+_ELIMINATION_SECONDS, _MOST_EXACT_NODES = 20, 400
 _LAST_DIGIT = Fraction(1, 10**15)  # room for a reader that scales a row of probabilities in doubles
 
 
@@ -81,7 +83,7 @@ class System:
         return {node: c.get(node, ZERO) + drift(node, mix, vector, self.discount) for node, mix in mixes}
 
     def solutions(self, c: Values) -> Iterator[tuple[Values, Values]]:
-        """Ever closer ones, each with its residual. Raises `OutOfTime` if fractions take too long."""
+        """Ever closer ones, each with its residual. Raises `OutOfTime` if elimination takes too long."""
         support, x, residual = self._support(c), Values(), {node: c.get(node, ZERO) for node in self.nodes}
         size = max(map(abs, residual.values()), default=ZERO)
         if not size:
@@ -105,26 +107,33 @@ class System:
             yield x, residual
             if not size:
                 return
-        yield (x := self._in_fractions(c, support)), self.residual(c, x)
+        yield from ((x, self.residual(c, x)) for x in self._beyond_doubles(c, support))
 
-    def _in_fractions(self, c: Values, support: list[bool]) -> Values:
+    def _beyond_doubles(self, c: Values, support: list[bool]) -> Iterator[Values]:
         nodes = [node for node, counts in zip(self.nodes, support, strict=True) if counts]
-        position, equations = {node: i for i, node in enumerate(nodes)}, []
-        for i, node in enumerate(nodes):
-            row = {i: Fraction(1)}
+        position, moves = {node: i for i, node in enumerate(nodes)}, [dict[int, Fraction]() for _ in nodes]
+        for node, row in zip(nodes, moves, strict=True):
             for p, move in self.mixes[node]:
                 for later, weight in move.weights.items():
                     if (j := position.get(later)) is not None:
-                        row[j] = row.get(j, ZERO) - self.discount * p * weight / move.whole
-            equations.append(row)
-        solution = solve_exactly(equations, [c.get(node, ZERO) for node in nodes], Clock(_EXACT_SECONDS))
-        return {nodes[i]: x for i, x in solution.items()}
+                        row[j] = row.get(j, ZERO) + self.discount * p * weight / move.whole
+        amounts, clock = [c.get(node, ZERO) for node in nodes], Clock(_ELIMINATION_SECONDS)
+        with localcontext(prec=_LONG_DIGITS[-1]):
+            x = eliminated(moves, amounts, lambda x: Decimal(x.numerator) / x.denominator, clock)
+        for digits in _LONG_DIGITS:
+            yield {node: rounded(value, digits) for node, value in zip(nodes, x, strict=True)}
+        if len(nodes) <= _MOST_EXACT_NODES:  # where amounts cancel to a limit of zero, no digit may be lost
+            x = eliminated(moves, amounts, Fraction, clock)
+            if 3 * math.lcm(*(value.denominator for value in x)).bit_length() <= MOST_BITS:
+                yield dict(zip(nodes, x, strict=True))
 
     @cached_property
     def steps(self) -> Values:
         """N, with 1 + γQN ≤ N."""
         solutions = self.solutions(dict.fromkeys(self.nodes, Fraction(1)))
-        x, residual = next(found for found in solutions if all(4 * r <= 1 for r in found[1].values()))
+        if (found := next((f for f in solutions if all(4 * r <= 1 for r in f[1].values())), None)) is None:
+            raise Inaccurate("the policy takes too many steps")
+        x, residual = found
         digits = max(len(str(int(max(x.values(), default=0)))) + 2, 3)
         if not any(residual.values()) and all(n == rounded(n, digits) for n in x.values()):
             return x

@@ -15,9 +15,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
-TOLERANCE = Fraction(1, 10**9)  # on a limit, as a share of it
+TOLERANCE, NEGLIGIBLE = Fraction(1, 10**9), Fraction(1, 10**12)  # of a limit; of the smallest amount
 MOST_STEPS, MOST_MOVES, MOST_BITS = 10**6, 5 * 10**6, 13_000  # past these, a file is refused
-NUMBER = re.compile(r"[+-]?(\d{1,4000}/\d{1,4000}|(\d{1,999}\.?|\d{0,999}\.\d{1,999})([eE][+-]?\d{1,3})?)")
+NUMBER = re.compile(r"[+-]?(\d{1,4000}/[1-9]\d{0,3999}|(?=\.?\d)\d{0,999}(\.\d{0,999})?([eE][+-]?\d{1,3})?)")
 ZERO, ONE, UNIT = Fraction(0), Fraction(1), 1 << 400  # a power of the discount lies between two n / UNIT
 MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError, OSError)
 
@@ -38,7 +38,8 @@ def at_most(left: Fraction | int, right: Fraction | int, inequality: str, *place
 
 
 def shown(x: Fraction | int, sign: int = 1) -> str:
-    return f"{sign * Context(13, ROUND_CEILING).divide(*x.as_integer_ratio()).normalize() + 0:g}"
+    rounded = (sign * Context(13, ROUND_CEILING).divide(*x.as_integer_ratio()) + 0).normalize()
+    return f"{rounded:{'f' if -7 < rounded.adjusted() < 15 else 'e'}}"
 
 
 def number(text: str) -> Fraction:
@@ -96,11 +97,11 @@ class Model:
         return frozenset(state for name in names for state in self.sets.get(name, [name]))
 
 
-def amounts(action: Any) -> dict[str, float]:
-    own = {name: double(x) for name, x in (action.get("resources") or {}).items() if name != "cost"}
-    if "reward" in action:
-        own |= {"reward": double(action["reward"]), "cost": -double(action["reward"])}
-    return {"(step)": 1.0, **own} | ({"cost": double(action["cost"])} if "cost" in action else {})
+def amounts(action: Any) -> dict[str | None, float]:
+    resources = action.get("resources") or {}
+    own = {"original_cost" if name == "cost" else name: double(x) for name, x in resources.items()}
+    own |= {"cost": -double(action["reward"])} if "reward" in action else {}
+    return {None: 1.0, **own, **{key: double(action[key]) for key in ("reward", "cost") if key in action}}
 
 
 class Measure:
@@ -124,11 +125,9 @@ class Measure:
         require(self.kind != "average" or not (self.ends or self.within), "an average has no end", ValueError)
         self.words = "1 - " * self.missed + f"{self.kind}({' + '.join(map(repr, self.of))})"
         self.words += "".join(f" {key} {part[key]!r}" for key in ("until", "within") if key in part)
+        self.is_at = f"{self.words}{' from safe_from' * self.is_guarded} {'<=' if self.sign > 0 else '>='}"
         size = min(abs(self.limit), abs(self.limit + 1)) if self.kind == "reach" else abs(self.limit)
         self.allowed = self.limit + TOLERANCE * size  # so a limit of 0, or a certainty, is met exactly
-
-    def no_worse_than(self, x: Fraction) -> str:
-        return f"{self.words} {'<=' if self.sign > 0 else '>='} {shown(x, self.sign)}"
 
 
 class Move(NamedTuple):
@@ -168,7 +167,7 @@ class Question:
         self.measures = [Measure(model, asked, asked["objective"], "minimize", "maximize")]
         self.measures += [Measure(model, asked, part, "<=", ">=") for part in asked["constraints"]]
         self.runs = choice(asked["runs"], "stop", "may run forever", "may earn forever")
-        self.is_pure = choice(asked.get("deterministic", False), False, True)
+        self.is_pure, self.pairs = bool(asked.get("deterministic")), sum(map(len, model.actions.values()))
         self.relative = number(asked["relative"]) if "relative" in asked else None
         self.guarded = dict.fromkeys(listed(asked.get("safe_from")))
         require(self.guarded.keys() <= model.states, "the model lacks a state of safe_from")
@@ -195,7 +194,7 @@ class Question:
         if (node, action, settled) in self.moves:
             return self.moves[node, action, settled]
         model, running, (state, step, seen) = self.model, self.model.actions, self.nodes[node]
-        require(len(self.moves) <= MOST_MOVES, f"the question has over {MOST_MOVES} moves", ValueError)
+        require(max(len(self.moves), self.last * self.pairs) <= MOST_MOVES, "too many moves", ValueError)
         require(action in running[state], f"state {state!r} has no action {action!r}")
         (row, whole), own = model.shares(running[state][action]["next"]), amounts(running[state][action])
         paid, is_quiet = [], self.runs != "stop"
@@ -294,10 +293,12 @@ class Options:
         return m.limit * sum(start.values()) - q.value(start, Vector({}), m)
 
     def may_last(self, node: str, action: str, move: Move, level: Vector) -> bool:
-        """A move that can end the run, or descend a level, lies in no end component."""
-        stays = move.is_quiet and sum(move.weights.values()) == move.whole
-        stays = stays and all(level[j] >= level[node] for j in move.weights)
-        return stays and (node, action) not in self.not_forever
+        """No move may climb unless it can also descend. So an end component lies within one level."""
+        if not move.is_quiet or sum(move.weights.values()) < move.whole or (node, action) in self.not_forever:
+            return False
+        here, levels = level[node], [level[j] for j in move.weights]
+        require(min(levels) < here or max(levels) == here, f"level fails at {node!r}, action {action!r}")
+        return min(levels) == here
 
     def check_dual(self, dual: Any) -> tuple[Fraction, Fraction]:
         """(w, v): within the limits, w times the objective is at least v. If both are 0, moves drop out."""
@@ -319,14 +320,10 @@ class Options:
         for node, moves in self:
             step = q.nodes[node][1]
             for action, move in moves:
-                slack, rate, fading = l.drift(node, move, q.gamma), ZERO, ZERO
-                for c, price, m in priced:
-                    if (x := move.amounts[c]) and m.kind == "average":
-                        rate += price * x
-                    elif x and m.discount < q.gamma:
-                        fading += price * x
-                    elif x:
-                        slack += price * x
+                sums = [l.drift(node, move, q.gamma), ZERO, ZERO]
+                for c, price, m in (part for part in priced if move.amounts[part[0]]):
+                    sums[1 if m.kind == "average" else 2 * (m.discount < q.gamma)] += price * move.amounts[c]
+                slack, rate, fading = sums  # of the plain totals, the averages, and the discounted totals
                 if q.fades and step == q.last:  # the tail was charged at its least, one step earlier
                     at_most(floor, fading, "floor <= c", node, action)
                 elif q.fades:
@@ -344,39 +341,41 @@ class Options:
         return prices[0], value
 
 
-def verify(model: Any, certificate: Any) -> list[str]:
+def verify(file: Any, certificate: Any) -> list[str]:
     """What is proven, a fact to a line. Raises `Refuted`, or one of `MALFORMED`."""
     choice(certificate["format"], "1")
-    q, claim = Question(Model(model), asked := certificate["question"]), certificate["claim"]
+    q, claim = Question(model := Model(file), asked := certificate["question"]), certificate["claim"]
     status, goal = choice(claim["status"], "optimal", "feasible", "infeasible"), q.measures[0]
     upper, lower = (x and goal.sign * number(x) for x in (claim["objective"], claim["bound"]))
-    ending = "stops" if q.runs == "stop" else f"stops or settles ({q.runs})"
-    ending += f" within {q.horizon} steps" * bool(q.horizon) + ", from safe_from too" * bool(q.guarded)
-    model = f"{len(q.model.states)} states and a discount of {float(q.model.discount)}"
-    facts = [f"Proven on a model of {model}: {status}.", f"A policy counts if it {ending}."]
-    facts += [f"Limit: {m.no_worse_than(m.limit)}{' at safe_from' * m.is_guarded}." for m in q.measures[1:]]
-    facts += [] if q.relative is None else [f"Limit: K <= {shown(q.relative)} L at each state visited."]
+    sizes = "".join(f", {len(model.sets[role])} {role}" for role in ("target", "forbidden"))
+    facts = [f"Proven: {status}.", f"States: {len(model.states)}{sizes}. Discount: {float(model.discount)}."]
+    ending = "stops" if q.runs == "stop" else f"stops or settles (it {q.runs})"
+    ending = "Every policy counts." if q.horizon or q.gamma < 1 else f"A policy counts if it {ending}."
+    facts += [f"Horizon: {q.horizon}. " * bool(q.horizon) + ending]
+    facts += [f"States of safe_from: {len(q.guarded)}, the first {list(q.guarded)[:9]}."] * bool(q.guarded)
+    facts += [f"Limit: {q.measures[c].is_at} {x['limit']}." for c, x in enumerate(asked["constraints"], 1)]
+    facts += [] if q.relative is None else [f"Limit: K <= {asked['relative']} L at each state visited."]
     if status != "infeasible":
         for m, value in zip(q.measures, check_policy(q, certificate["policy"]), strict=True):
             most = m.allowed if m is not goal else value if upper is None else upper
-            at_most(value, most, m.no_worse_than(m.limit if m is not goal else most))
-            facts.append(f"The policy has {m.no_worse_than(value)}.")
+            at_most(value, most, f"{m.is_at} {shown(most if m is goal else m.limit, m.sign)}")
+            facts += [f"The policy has {m.is_at} {shown(value, m.sign)}."] * bool(m.of)
         facts.append(f"It counts{', is pure' * q.is_pure}, and meets each limit to a relative 1e-9.")
     if status == "infeasible" or lower is not None:
         options = Options(q, certificate.get("from"))
         weight, value = [options.check_dual(dual) for dual in certificate["duals"]][-1]
-        if lower is None or status == "infeasible":
+        if status == "infeasible":
             require(value > 0 and not weight, "0 < l(start) - prices x limits fails, with no objective")
             return [*facts, "No policy that counts meets the limits."]
         require(weight, "the last dual has no price on the objective")
         at_most(lower, value / weight, "bound <= l(start) - prices x limits")
         facts.append(f"None within the limits has a better {goal.words} than {shown(-lower, -goal.sign)}.")
     if status == "optimal":
-        if upper is None or lower is None:
-            raise Refuted("an optimum needs an objective and a bound")
-        most = max(number(asked["gap"]) * abs(upper), number(asked.get("zero", "0")))
-        at_most(upper - lower, most, "objective - bound <= gap")
-        facts.append(f"So it is optimal, to within {shown(max(upper - lower, 0))}.")
+        require(upper is not None and lower is not None, "an optimum needs an objective and a bound")
+        if (gap := max(upper - lower, 0)) > min(number(asked["gap"]), ONE) * abs(upper):
+            finest = min((abs(k.amounts[0]) for k in q.moves.values() if k.amounts[0]), default=ZERO)
+            at_most(gap, NEGLIGIBLE * finest, "objective - bound <= gap")
+        facts[0] = f"Proven: optimal, to within {shown(gap)}."
     return facts
 
 

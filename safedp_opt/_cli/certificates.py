@@ -9,7 +9,7 @@ import typer
 import safedp_opt as sd
 from safedp_opt._cli import terminal
 from safedp_opt._cli.delivery import Answer, show
-from safedp_opt._cli.options import Json, ModelOptions, Source
+from safedp_opt._cli.options import OUTPUT, Json, ModelOptions, Source, option
 from safedp_opt._cli.progress import progress
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import indexed
@@ -21,18 +21,23 @@ def verify(
     source: Source,
     file: Annotated[str, typer.Argument(metavar="FILE", help="A certificate from solve --certificate.")],
     model: ModelOptions,
+    copy: Annotated[
+        str | None, option(OUTPUT, "--output", "FILE", "Also write the model as JSON for the verifier.", "-o")
+    ] = None,
     json: Json = False,
 ) -> int:
     """Check a certificate on a model, in exact arithmetic."""
     from safedp_opt._api.certificates import is_of_property, read_certificate, verify_content
     from safedp_opt._certificates import verifier
 
+    if copy is not None:
+        check_place(copy, source, file)
     with progress("verifying"):
         content = read_certificate(file)
         mdp = model.read(source)
         if is_of_property(content) and indexed(mdp).origin.cut is not None:
             mdp = model.read(source, whole=True)
-        verdict = verify_content(mdp, content, file)
+        verdict = verify_content(mdp, content, file, copy)
     advice = "Give the model options, such as --start or --discount, that solve was given."
     last = f"Checked by {verifier.__file__}, which also runs alone." if verdict else advice
     if json:
@@ -42,12 +47,13 @@ def verify(
     return int(not verdict)
 
 
-def check_place(path: str, source: str) -> None:
+def check_place(path: str, *inputs: str) -> None:
     from safedp_opt._cli.folder import check_writable
 
     check_writable(path)
-    if Path(path).exists() and Path(source).exists() and Path(path).samefile(source):
-        raise ModelError(f"the certificate would overwrite the model, {source}. Choose another name.")
+    for source in inputs:
+        if Path(path).exists() and Path(source).exists() and Path(path).samefile(source):
+            raise ModelError(f"writing {path} would overwrite an input. Choose another name.")
 
 
 def with_certificate(answer: Answer, best: sd.Solution, path: str | None) -> tuple[Answer, bool]:

@@ -103,6 +103,14 @@ def test_a_chain_that_doubles_cannot_resolve(path):
     assert (verdict.status, verdict.objective) == ("optimal", close(2**61 - 2))
 
 
+def test_two_wells_that_doubles_cannot_join(path):
+    """A walk that drifts towards the nearer end spends half of its time in each half."""
+    toward = {k: (max(k - 1, 0), k + 1) if k < 40 else (min(k + 1, 79), k - 1) for k in range(80)}
+    states = {k: {"u": (k >= 40, {end: 0.875, middle: 0.125})} for k, (end, middle) in toward.items()}
+    verdict = sd.solve(model(states, start=0), minimize="average(cost)").certificate(path)
+    assert verdict.objective == close(0.5)
+
+
 def test_costs_that_cancel(path):
     states = {"s": {"buy": (1, {"t": 1})}, "t": {"sell": (-1, {"s": 0.3, "E": 0.7})}}
     verdict = sd.solve(model(states, start="s")).certificate(path)
@@ -131,7 +139,8 @@ def test_a_property_is_verified_on_its_source(path):
     pytest.importorskip("stormpy")
     for query in ("Pmax=? [ G<=2 level!=1 ]", "Rmin=? [ F level=0 ]", "Pmin=? [ level!=2 U level=1 ]"):
         answer = safedp("solve lift.prism --json --certificate", path, "--property", query).json
-        verdict = safedp("verify lift.prism --json", path).json
+        verdict = safedp("verify lift.prism --json", path, "-o", copy := path.with_name("model.json")).json
+        assert "optimal" in verifier.verify(verifier.load(copy), verifier.load(path))[0]
         assert (verdict["status"], verdict["objective"]) == ("optimal", close(answer["objective"]))
 
 
@@ -175,7 +184,7 @@ def test_the_command(tmp_path, path):
     assert safedp("verify --discount 0.9", source, path).status == 0
     refuted = safedp("verify", source, path)
     assert (refuted.status, "model options" in refuted.out, "\x1b" in refuted.out) == (1, True, False)
-    assert "overwrite the model" in safedp("solve --certificate", source, source).err
+    assert "overwrite an input" in safedp("solve --certificate", source, source).err
 
 
 def test_labels_that_are_not_text(path):

@@ -1,9 +1,12 @@
 """The verifier accepts a proof worked out by hand, and no forgery."""
 
 import ast
+import contextlib
 import copy
 import functools
+import itertools
 import json
+import random
 import re
 import shutil
 import subprocess
@@ -69,14 +72,14 @@ def test_a_copy_runs_alone(tmp_path):
     runs = [subprocess.run([*command, proof], capture_output=True, text=True) for proof in proofs]
     assert [run.returncode for run in runs] == [0, 1, 2]
     assert runs[0].stdout.splitlines() == [
-        "Proven on a model of 3 states and a discount of 1.0: optimal.",
+        "Proven: optimal, to within 0.",
+        "States: 3, 1 target, 1 forbidden. Discount: 1.0.",
         "A policy counts if it stops.",
-        "Limit: risk('forbidden') <= 0.125.",
+        "Limit: risk('forbidden') <= 1/8.",
         "The policy has total('cost') <= 2.5.",
         "The policy has risk('forbidden') <= 0.125.",
         "It counts, and meets each limit to a relative 1e-9.",
         "None within the limits has a better total('cost') than 2.5.",
-        "So it is optimal, to within 0.",
     ]
 
 
@@ -89,16 +92,14 @@ def test_a_copy_runs_alone(tmp_path):
 )
 def test_stored_certificates_stay_valid(model, name, status):
     assert sd.verify(sd.read(model), STORED / f"{name}.json").status == status
-    assert verifier.verify(verifier.load(model), verifier.load(STORED / f"{name}.json"))[0].endswith(
-        f"{status}."
-    )
+    assert status in verifier.verify(verifier.load(model), verifier.load(STORED / f"{name}.json"))[0]
 
 
 HAIR = Fraction(1, 10**40)
 FERRY_FORGERIES = [
     ({"claim/objective": str(Fraction(5, 2) - HAIR)}, "total('cost') <= 2.5 fails, by 1e-40"),
     ({"claim/bound": str(Fraction(5, 2) + HAIR)}, "bound <= l(start)"),
-    ({"claim/bound": "2.4"}, "objective - bound <= gap fails, by 0.1"),
+    ({"claim/bound": "2.4"}, "objective - bound <= gap fails"),
     ({"claim/bound": None}, "needs an objective and a bound"),
     ({"claim/status": "infeasible"}, "0 < l(start)"),
     ({"claim/status": "infeasible", "duals/0/prices/0": "0"}, "l <= c + Q l fails at 'town'"),
@@ -108,7 +109,7 @@ FERRY_FORGERIES = [
     ({"question/objective/of": "fuel"}, "no amounts named 'fuel'"),
     ({"question/deterministic": True}, "not pure at 'town'"),
     ({"question/relative": "0.14"}, "K <= q L fails at 'town'"),
-    ({"question/safe_from": ["swept"]}, "risk('forbidden') <= 0.125 fails, by 0.87"),
+    ({"question/safe_from": ["swept"]}, "risk('forbidden') from safe_from <= 0.125 fails, by 0.87"),
     ({"question/horizon": "3"}, "no distribution at 'town | step 0'"),
     ({"policy/choices/town/0/1": "1/4"}, "no distribution at 'town'"),
     ({"policy/choices/town": [["ford", "-1"], ["ferry", "2"]]}, "no distribution"),
@@ -181,7 +182,7 @@ WORK, HOME, BAY = "work | transient", "home | transient", "bay | transient"
         ("settle", AVERAGES, {f"policy/B/0/{HOME}": "-1"}, "Q B <= B for average('pay')"),
         ("settle", AVERAGES, {"policy/B/0/home | settled": "-1"}, "a + Q h <= B + h"),
         ("settle", AVERAGES, {f"duals/0/l/{WORK}": "5"}, "l + h <= a + Q h"),
-        ("settle", AVERAGES, {f"duals/0/l/{WORK}": "5", "duals/0/level": {WORK: "9"}}, "l + h <= a + Q h"),
+        ("settle", AVERAGES, {f"duals/0/l/{WORK}": "5", "duals/0/level": {HOME: "9"}}, "l + h <= a + Q h"),
         ("settle", AVERAGES, {"duals/0/rank": {WORK: "1"}}, "rank fails"),
         ("park", PARKING, {f"duals/0/l/{BAY}": "1"}, "l + h <= a + Q h"),
         ("park", PARKING, {f"policy/B/0/{BAY}": "-1"}, "0 <= B for total('cost')"),
@@ -210,6 +211,64 @@ def test_the_parts_of_other_questions_are_forged(name, options, changes, words):
         genuine = genuine | {"from": "s"}
     assert verifier.verify(load(name), genuine)
     assert words in fault(load(name), changed(genuine, changes))
+
+
+def test_levels_cannot_hide_a_loop():
+    """Going round for ever is free. With the way back exempt, a bias could pay for the way there."""
+    loop = {"states/town/stroll": {"cost": "0", "next": {"park": "1"}}}
+    model = changed(load("ferry"), loop | {"states/park": {"back": {"cost": "0", "next": {"town": "1"}}}})
+    town, park = "town | transient", "park | transient"
+    dual = {"prices": ["0", "1"], "l": {town: "1", park: "1"}, "h": {park: "1"}, "level": {park: "1"}}
+    limit = {"criterion": "total", "of": "cost", "sense": "<=", "limit": "0.5"}
+    changes = {"question/runs": "may run forever", "question/constraints/0": limit, "duals/0": dual}
+    forged = changed(load("ferry-proof"), changes | {"claim/status": "infeasible"})
+    assert "level fails at 'town | transient', action 'stroll'" in fault(model, forged)
+
+
+def onward(successors, state):
+    found = set(successors[state])
+    for _ in successors:
+        found |= {k for j in found for k in successors.get(j, ())}
+    return found
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_levels_hide_a_loop_and_no_ranks_a_way_out(seed):
+    """Tables of levels and ranks, against every pure policy of random graphs."""
+    rng, states = random.Random(seed), "abc"
+    for _ in range(8):
+        rows = {(s, a): rng.sample([*states, *states, "E"], rng.choice([1, 2])) for s in states for a in "uv"}
+        costs = {pair: rng.choice("001") for pair in rows}
+        file = {"target": "E", "states": {s: {} for s in states}}
+        for (s, a), row in rows.items():
+            file["states"][s][a] = {"cost": costs[s, a], "next": dict.fromkeys(row, "1")}
+        lasting, hopeful = set(), set()
+        for choice in itertools.product("uv", repeat=3):
+            policy = dict(zip(states, choice, strict=True))
+            ahead = {s: onward({t: rows[t, a] for t, a in policy.items()}, s) for s in states}
+            recurs = {s for s in states if all(s in ahead.get(t, ()) for t in ahead[s])}
+            free = {s for s in recurs if all(costs[t, policy[t]] == "0" for t in ahead[s])}
+            lasting |= {(s, policy[s]) for s in free}
+            hopeful |= {s for s in states if ahead[s] & recurs <= free}
+        asked = load("ferry-proof")["question"] | {"runs": "may run forever"}
+        q = verifier.Question(verifier.Model(file), asked)
+        tables = [dict(zip(map(q.node, states), x, strict=True)) for x in itertools.product("012", repeat=3)]
+        for level, rank in zip(tables * 2, [*[{}] * 27, *rng.sample(tables, 27)], strict=True):
+            options = verifier.Options(q, None)
+            with contextlib.suppress(verifier.Refuted):
+                options.check_dual({"prices": ["0", "0"], "level": level, "rank": rank})
+                assert all(rank.get(q.node(s), "0") == "0" for s in hopeful)
+                moves = ((q.node(s), a, q.move(q.node(s), a)) for s, a in lasting)
+                assert all(options.may_last(*move, verifier.Vector(level)) for move in moves)
+
+
+def test_a_certificate_cannot_lift_the_forbidden_label(tmp_path):
+    """Read as for a property, the model would have no forbidden state, and so no risk."""
+    sd.write(case("ferry"), source := tmp_path / "ferry.drn")
+    best = sd.solve(sd.read(source, target=[], forbidden=[]), max_risk=0, may_run_forever=True)
+    best.certificate(path := tmp_path / "proof.json")
+    path.write_text(json.dumps(changed(verifier.load(path), {"question/property": True})))
+    assert safedp("verify", source, path).status == 1
 
 
 def test_a_limit_at_other_states_has_no_price_from_the_start():
@@ -262,6 +321,13 @@ def test_a_malformed_certificate(changes, tmp_path):
     path = saved(tmp_path, "proof.json", json.dumps(changed(load("ferry-proof"), changes)))
     message = refusal(sd.verify, case("ferry"), path)
     assert ("proof.json" in message, len(message) < 500) == (True, True)
+
+
+def test_too_many_steps_for_the_model_are_refused_before_any_is_taken():
+    wide = {f"states/town/{k}x": {"cost": "9", "next": {"town": "1"}} for k in range(9)}
+    forged = changed(load("ferry-proof"), {"question/horizon": "1000000", "claim/status": "infeasible"})
+    with pytest.raises(ValueError, match="too many moves"):
+        verifier.verify(changed(load("ferry"), wide), forged)
 
 
 @pytest.mark.parametrize("text", ["", "[1]", '{"format": 1, "format": 1}', "[" * 10**5], ids=len)
