@@ -20,15 +20,22 @@ from safedp_opt._methods.lp.subproblem import Subproblem
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions import unroll
+from safedp_opt._reductions import lump, unroll
 from safedp_opt._tuning import AGREEMENT
 from safedp_opt.formulations import LINEAR
 
 _MOST_UNROLLED = 20_000  # pairs
+_FEWEST_LUMPED = 2000  # states; below, the calls take longer than their sums
 
 
 def solve_any(search: Search) -> Search:
     """Returns the search that holds the answer: as a rule the same one."""
+    if _may_gain_by_lumping(search) and _solve_lumped(search):
+        return search
+    return _solve_whole(search)
+
+
+def _solve_whole(search: Search) -> Search:
     if search.settings.may_use_lp and lp_beats_columns(search):
         search = _quickest(search)
     if search.question.is_total and search.settings.fallbacks:
@@ -42,6 +49,33 @@ def solve_any(search: Search) -> Search:
             return repair_any(search, prices)
         _mend(search, prices)
     return search
+
+
+def _may_gain_by_lumping(search: Search) -> bool:
+    """With one limit on a total, finding the blocks takes about as long as the search over prices."""
+    question, scope, settings = search.question, search.ledger.scope, search.settings
+    is_plain = question.horizon is None and question.relative is None and not question.guarded.size
+    is_ours = settings.method == "lagrangian" and settings.fallbacks and not settings.names_solver
+    is_slow = len(scope.states) > _FEWEST_LUMPED and (
+        question.lasting is not None or len(question.averaged) > 1
+    )
+    return is_plain and is_ours and is_slow and not question.deterministic and bool(scope.allowed.all())
+
+
+def _solve_lumped(search: Search) -> bool:
+    """False if the model has too little symmetry, or if what was found does not hold on the whole."""
+    with search.attempt():
+        if search.ledger.settled or (lumped := lump.apply(search.question)) is None:
+            return False
+        small = Search.of(lumped.question, replace(search.settings, may_use_lp=False))
+        small.record = search.record
+        found = _solve_whole(small).ledger
+        if found.best is not None:
+            search.ledger.offer_policy(lumped.invert_policy(found.best.probabilities))
+        if (dual := found.refutation or found.checked.dual) is not None:
+            search.ledger.offer_dual(lumped.invert_dual(dual))
+        search.ledger.remark(*found.remarks)
+    return search.ledger.settled or not search.clock.remaining
 
 
 def _quickest(search: Search) -> Search:
