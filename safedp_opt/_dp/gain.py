@@ -16,7 +16,7 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
 from safedp_opt._tuning import DWARFED, LEAKS, NEAR, NUDGE, ROUGH
 
-_MOST_ROUNDS, _MOST_MOVES = 1000, 40
+_MOST_ROUNDS, _MOST_MOVES, _CRAWL = 1000, 40, 12
 _SWEEPS, _FEW_SWITCHES = 15, 16
 _RARE = 100  # an anchor is moved to a state that is visited so many times as often
 _TIES = 100  # the restarts shift a score by about so many times their chance
@@ -60,8 +60,10 @@ class GainIteration(Gains):
     So in the end the restarts change nothing.
     """
 
-    def __init__(self, process: Process, component: Ints, clock: Clock) -> None:
+    def __init__(self, process: Process, component: Ints, clock: Clock, room: float = 0.0) -> None:
+        """The bias may prove a gain that is lower by the share `room`."""
         super().__init__(process, component, clock)
+        self._room = room
         self.policy: Ints | None = None
         self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in LEAKS]
         self._guesses = np.zeros((2, process.size))
@@ -80,7 +82,7 @@ class GainIteration(Gains):
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
         """Under `policy`, every state must be able to reach its anchor."""
         process, seen, moves, sent = self.process, set(), 0, False
-        for _ in range(_MOST_ROUNDS):
+        for rounds in range(_MOST_ROUNDS):
             self.clock.check()
             self.iterations += 1
             green = Green(until_return(process.select(policy), self.anchors, leak), self._strategy)
@@ -92,7 +94,10 @@ class GainIteration(Gains):
                 continue
             cycles = np.bincount(self.component, visits)
             gain = (np.bincount(self.component, visits * cost[policy]) / cycles)[self.component]
-            bias = self._solve(green, cost[policy] - gain, False, leak)
+            # Where a distant class ties with this one, its region would grow by a state a round, across the
+            # whole model. Against a gain that is a hair lower, waiting there soon costs more than it saves.
+            lowered = gain - (rounds > _CRAWL) * self._room * np.abs(gain)
+            bias = self._solve(green, cost[policy] - lowered, False, leak)
             bias[self.anchors] = 0
             found = Optimum(policy, bias)
             lost, pits = self._held(green, leak, bias, np.abs(gain) + np.abs(cost[policy]))

@@ -135,3 +135,12 @@ def test_a_row_of_small_entries_is_scaled_up():
     matrix, ones = sp.csr_array([[1.0, 1.0], [1e-6, 3e-6]]), np.ones(2)
     linear, _ = scaled(Linear.continuous(matrix, ones, (ones, ones), (0 * ones, 9 * ones)))
     assert 0.5 <= linear.matrix[[1]].max() <= 2
+
+
+def test_a_tie_between_an_empty_and_a_full_queue_takes_few_rounds():
+    """At the best price both are optimal. Their border moves one state a round, if it is followed."""
+    mdp = tandem(600, 1, discount=1)
+    row = sd.compare(mdp, **question(mdp, 0.3, average=True), formulations="lagrangian").rows.iloc[0]
+    expected = linprog(**plain_lp(mdp, 0.3, average=True)).fun
+    assert (row.status, row.value) == ("optimal", pytest.approx(expected, rel=1e-6))
+    assert row.iterations < 150

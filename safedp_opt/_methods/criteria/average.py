@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, leniency, proven_gains
-from safedp_opt._dp.gain import GainIteration, Optimum, RelativeValueIteration
+from safedp_opt._dp.gain import GainIteration, Gains, Optimum, RelativeValueIteration
 from safedp_opt._dp.linearisation import AverageLineariser, Linearisation, Lineariser
 from safedp_opt._dp.merging import merge
 from safedp_opt._dp.policy_iteration import PolicyIteration
@@ -52,8 +52,10 @@ class Averages(Linearised):
         self.members = np.unique(scope.process.owner[inside])
         within, self.lasting = scope.process.restrict(self.members, inside)
         self.component = np.unique(label[self.members], return_inverse=True)[1]
-        self.gains = (RelativeValueIteration if self.by_values else GainIteration)(
-            within, self.component, search.clock
+        self.gains: Gains = (
+            RelativeValueIteration(within, self.component, search.clock)
+            if self.by_values
+            else GainIteration(within, self.component, search.clock, self.ledger.gap / 100)
         )
         none = np.zeros(len(self.lasting))
         self.rates = np.array([none if m.rates is None else m.rates[self.lasting] for m in measures])
