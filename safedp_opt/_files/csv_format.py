@@ -14,6 +14,7 @@ import numpy as np
 
 from safedp_opt._files import sheet, writing
 from safedp_opt._files.options import Options
+from safedp_opt._files.own_table import COLUMNS, is_own
 from safedp_opt._files.spreadsheet_safe import write_cells
 from safedp_opt._files.text import read_text
 from safedp_opt._model.builders.amounts import may_be_resource
@@ -28,7 +29,6 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.spelling import twins
 
 _SEPARATORS = ",;\t|"
-_COLUMNS = ("state", "action", "next_state", "probability", "cost")
 _SAMPLE = 2**17  # the csv module's limit on one cell
 
 
@@ -51,11 +51,14 @@ def read_cells(path: Path) -> Table:
     # Short rows are padded, so a small file with a wide header could fill the memory.
     if width * max(text.count("\n"), text.count("\r")) > min(MOST_CELLS, 10**7 + 4 * len(text)):
         raise ModelError("the table has too many cells. Delete its empty rows and unused columns.")
+    is_whole = len(text) <= _SAMPLE and len(rows) < 2 * sheet.HEADER_ROWS
+    verbatim = len(rows) > 1 and not position
+    verbatim = verbatim and is_own(text[: rows[1][1]], [row for row, _ in rows[1:]], is_whole)
     data = io.BytesIO(text[offset:].encode())
     del text
     table = sheet.table_below(_columns(data, separator, width, position), position + 1)
     _check_no_spill(table, len(header), separator)
-    return replace(table, comma_likely=separator == ";", notes=notes)
+    return replace(table, comma_likely=separator == ";", verbatim=verbatim, notes=notes)
 
 
 def _first_rows(text: str, separator: str) -> list[tuple[list[str], int]]:
@@ -112,7 +115,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         raise ModelError("the model has no transitions, so its table would be empty. Write it as JSON.")
     states, actions, notes = writing.names_as_text(mdp)
     if alike := twins(states) or twins(actions.names) or twins(mdp.resources):
-        raise ModelError(f"{alike} would be read back as one name. Rename one, or write JSON.")
+        raise ModelError(f"{alike} would be one name once the table is edited. Rename one, or write JSON.")
     pair = np.repeat(np.arange(len(mdp.cost)), np.diff(mdp.transitions.indptr))
     state_names = pd.Index(states, dtype=object)
     cells = (
@@ -122,7 +125,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         mdp.transitions.data,
         mdp.cost[pair],
     )
-    columns = dict(zip(_COLUMNS, cells, strict=True))
+    columns = dict(zip(COLUMNS, cells, strict=True))
     if mdp.cost_fault:
         del columns["cost"]
         if not mdp.resources or {"cost", "reward"} & set(map(role_of, mdp.resources)):
@@ -130,7 +133,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     for name, amounts in mdp.resources.items():
         heading = name
         is_mark = possible_role(name)[0] in ("done", "truncated", "outcome")
-        if is_mark or not may_be_resource(name) or heading_key(name) in map(heading_key, _COLUMNS):
+        if is_mark or not may_be_resource(name) or heading_key(name) in map(heading_key, COLUMNS):
             heading = f"resource {name}".strip()
             while heading in columns or heading in mdp.resources:
                 heading += "_"

@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from safedp_opt._files import writing
 from safedp_opt._files.json_text import Where, as_number, as_object, as_text, load, place, wrong_kind
 from safedp_opt._files.options import Options
+from safedp_opt._model.builders.entries import OWN_ENTRY, actions_and_resources
 from safedp_opt._model.builders.explore import ACTION_KEYS, AMOUNT_KEYS
 from safedp_opt._model.costs import with_reward
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
@@ -19,7 +21,7 @@ from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.numbers import parse_numbers
-from safedp_opt._model.spelling import FirstSpellings, are_ascii, spelling_key, twins
+from safedp_opt._model.spelling import FirstSpellings, are_ascii, kept_apart, spelling_key
 from safedp_opt._model.types import Floats, sp
 
 FORMATS = (1, 2)
@@ -41,7 +43,10 @@ def read(path: Path, options: Options) -> MDP:
             '"states" is missing or empty. It holds {state: {action: {"cost": ..., "next": ...}}}.'
         )
     stops = {key: _names(document.get(key), (key,)) for key in ("target", "forbidden")}
-    parts = _dynamics(as_object(document["states"], ("states",)), [*stops["target"], *stops["forbidden"]])
+    states = as_object(document["states"], ("states",))
+    parts = _dynamics(states, [*stops["target"], *stops["forbidden"]], options.cost not in (None, "cost"))
+    if parts.pop("has_reward") and options.cost == "reward":  # as in a table, more of it is better
+        options = replace(options, cost="-reward")
     if document.get("discount") is not None:
         parts["discount"] = as_number(document["discount"], ("discount",))
     if document.get("description") is not None:
@@ -73,7 +78,7 @@ def _unmentioned(stopping: list[str], states: dict[str, Any], parts: dict[str, A
     return (f"No transition leads to {listed(unused)}, named as target or forbidden.",) if unused else ()
 
 
-def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
+def _dynamics(states: dict[str, Any], stopping: list[str], cost_is_chosen: bool) -> dict[str, Any]:
     places: list[Where] = []
     actions: list[dict[str, Any]] = []
     for state, choices in states.items():
@@ -95,10 +100,12 @@ def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
     )
     columns = codes[len(states) : len(states) + len(successors)]
     cost, reward = (_amounts_by_pair(actions, places, key) for key in AMOUNT_KEYS)
-    parts = with_reward(cost if actions else np.zeros(0), reward, _resources(actions, places))
-    if alike := twins(states):
-        parts["notes"].append(f"{alike} spell one name, but are two states, since each has its own entry.")
     owner = np.repeat(np.arange(len(states)), [len(choices) for choices in states.values()])
+    names, resources, notes = actions_and_resources((at[2] for at in places), owner, _uses(actions, places))
+    parts = with_reward(cost if actions else np.zeros(0), reward, resources)
+    if cost_is_chosen and reward is not None:  # the default does not apply, nor does its note
+        parts |= {"cost": cost, "notes": []}
+    parts["notes"] += kept_apart(OWN_ENTRY, states=states) + notes
     amounts = [values != 0 for values in (cost, *parts["resources"].values()) if values is not None]
     return {
         **parts,
@@ -107,7 +114,8 @@ def _dynamics(states: dict[str, Any], stopping: list[str]) -> dict[str, Any]:
         ),
         "pair_state": owner,
         "states": labels,
-        "actions": Coded.of(where[2] for where in places).respelt(),
+        "actions": names,
+        "has_reward": reward is not None and "reward" not in resources,
         "charged": owner[np.logical_or.reduce(amounts)] if amounts else (),
     }
 
@@ -137,20 +145,18 @@ def _numbers(values: list[Any], where: Callable[[int], Where]) -> Floats:
     return parse_numbers(values, lambda k: place(where(k)))
 
 
-def _resources(actions: list[dict[str, Any]], places: list[Where]) -> dict[str, Floats]:
-    """An action that does not name a resource uses none of it."""
-    resources: dict[str, Floats] = {}
-    first = FirstSpellings()
+def _uses(actions: list[dict[str, Any]], places: list[Where]) -> dict[str, dict[int, float]]:
+    uses: dict[str, dict[int, float]] = {}
     for pair, action in enumerate(actions):
         if action.get("resources") is None:
             continue
         where = (*places[pair], "resources")
         for name, amount in as_object(action["resources"], where).items():
-            if (name := first(name)) not in resources:
-                check_columns(len(resources) + 1, len(actions), "resources")
-                resources[name] = np.zeros(len(actions))
-            resources[name][pair] += as_number(amount, (*where, name))
-    return resources
+            if name not in uses:
+                check_columns(len(uses) + 1, len(actions), "resources")
+                uses[name] = {}
+            uses[name][pair] = as_number(amount, (*where, name))
+    return uses
 
 
 def _names(value: Any, where: Where) -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -136,6 +137,7 @@ def _mapping_entries(source: Any) -> Iterator[Entry]:
 
 
 def _table_entries(mdp: Indexed, table: Table) -> Iterator[Entry]:
+    table = replace(table, verbatim=True)  # the model says which spellings are one name
     state_column, action_column = table.require("state"), table.require("action")
     codes, names = table.filled_names(state_column)
     stops = np.array(

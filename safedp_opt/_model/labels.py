@@ -30,11 +30,20 @@ class Coded(NamedTuple):
         codes = np.fromiter(map(index.__getitem__, labels), dtype=np.int32)
         return cls(codes, tuple(index))
 
-    def respelt(self) -> "Coded":
-        """With one name for all the Unicode spellings of each."""
+    def respelt(self, groups: Ints | None = None) -> "Coded":
+        """With one name for all the Unicode spellings of each.
+
+        `groups` has a number for each item. Spellings that stand side by side in a group are meant to differ.
+        """
         if are_ascii(self.names):
             return self
         merged = Coded.of(map(FirstSpellings(), self.names))
+        if groups is not None and len(merged.names) < len(self.names):
+            kinds = merged.codes[self.codes]
+            keys, counts = np.unique(groups.astype(np.int64) * len(self.names) + kinds, return_counts=True)
+            apart = set((keys[counts > 1] % len(self.names)).tolist())
+            spelt = zip(self.names, merged.codes.tolist(), strict=True)
+            merged = Coded.of([name if kind in apart else merged.names[kind] for name, kind in spelt])
         return Coded(merged.codes[self.codes], merged.names)
 
 

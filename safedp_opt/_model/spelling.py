@@ -55,6 +55,12 @@ def are_ascii(names: Collection[Any]) -> bool:
     return all(name.isascii() for name in names if isinstance(name, str))
 
 
+def kept_apart(why: str, **kinds: Iterable[Any]) -> list[str]:
+    """A note for each kind of name among which two spellings were not merged."""
+    found = {kind: twins(names) for kind, names in kinds.items()}
+    return [f"{two} spell one name, but are two {kind}, since {why}." for kind, two in found.items() if two]
+
+
 def twins(names: Iterable[Any], key: Callable[[Any], Hashable] = spelling_key) -> str:
     """The first two with one key, in escapes that show the difference; or nothing."""
     first: dict[Hashable, str] = {}

@@ -61,7 +61,7 @@ def test_a_slip_for_the_state_is_suggested(read):
 def test_craams_outcomes_and_policies(read, tmp_path):
     table = "idstatefrom,idaction,idoutcome,idstateto,probability,reward\n0,0,0,1,1,2\n0,1,0,1,1,3\n"
     mdp = read(table, target=1)
-    assert list(mdp.resources) == ["reward"]
+    assert list(mdp.resources) == ["idoutcome", "reward"]
     assert sd.evaluate(mdp, saved(tmp_path, "p.csv", "idstate,idaction\n0,1")).cost == -3
     assert "robust" in refusal(read, table + "0,1,1,0,1,3", target=1, normalize=True)
 
@@ -112,7 +112,7 @@ def test_flags_in_a_frame():
 
 def test_a_step_limit_ends_nothing(read):
     mdp = read(f"{PLAIN},cost,done,terminated,truncated\na,go,a,.5,1,1,0,1\na,go,a,.5,1,1,1,0")
-    assert (dynamics(mdp), dict(mdp.resources)) == ({("a", "go"): (1, {"a": 0.5, "done": 0.5})}, {})
+    assert (dynamics(mdp), *mdp.resources) == ({("a", "go"): (1, {"a": 0.5, "done": 0.5})}, "truncated")
     assert "'truncated' ends no run" in said(mdp) and "only the first" in said(mdp)
 
 

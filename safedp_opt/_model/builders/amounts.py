@@ -31,9 +31,9 @@ def may_be_resource(heading: str) -> bool:
 
 
 def amounts_of(
-    table: Table, others: list[int], cost: str | None, notes: list[str]
+    table: Table, others: list[int], incidental: set[int], cost: str | None, notes: list[str]
 ) -> tuple[NamedCost | NoCost, dict[str, Floats], list[int]]:
-    """The cost and the resources of each row, and the columns that they come from."""
+    """The cost and the resources of each row, and the columns that they come from, but the `incidental`."""
     chosen, negated, doubt = None, False, ""
     try:
         chosen, negated = cost_column(table, others, cost)
@@ -44,7 +44,7 @@ def amounts_of(
     headed = [k for k in others if k != chosen and may_be_resource(table.header[k])]
     numeric = [k for k in headed if table.is_numeric(k)]
     names = [table.header[k] for k in numeric]
-    if len(set(keys := list(map(spelling_key, names)))) < len(keys):
+    if len(set(keys := names if table.verbatim else list(map(spelling_key, names)))) < len(keys):
         raise ModelError(f"two columns are headed {quoted(max(keys, key=keys.count))}. Rename one.")
     own = {} if chosen is None else {table.header[chosen]: table.numbers(chosen)}
     try:
@@ -52,14 +52,16 @@ def amounts_of(
     except ModelError as error:
         raise ModelError(f"{error} If the column is not a resource, head it 'note'.") from None
     costs: NamedCost | NoCost
-    if chosen is None and (numeric or doubt):
-        costs = NoCost(doubt) if doubt else NoCost.among(names, "there is no 'cost' column")
+    amounts = [k for k in numeric if k not in incidental]
+    if chosen is None and (amounts or doubt):
+        candidates = [table.header[k] for k in amounts]
+        costs = NoCost(doubt) if doubt else NoCost.among(candidates, "there is no 'cost' column")
     elif chosen is None:
         costs = NamedCost("", np.ones(len(table.row_labels)))
         notes.append("The table has no cost column, so each step costs 1.")
     elif role_of(name := table.header[chosen]) == "reward":
         resources.setdefault("reward", own[name])
-        costs = NamedCost("", 0.0 - own[name])
+        costs, negated = NamedCost("", 0.0 - own[name]), True
         notes.append(f"Column {quoted(name)} is a reward: the cost is minus the reward.")
     else:
         costs = taken_as_cost(name, negated, own, notes)
@@ -69,7 +71,7 @@ def amounts_of(
     if chosen is not None and "cost" in resources:
         notes.append(displaced_cost("-" * negated + table.header[chosen]))
     notes += _unheeded(table, headed, numeric)
-    return costs, resources, numeric if chosen is None else [chosen, *numeric]
+    return costs, resources, amounts if chosen is None else [chosen, *amounts]
 
 
 def _unheeded(table: Table, headed: list[int], numeric: list[int]) -> list[str]:

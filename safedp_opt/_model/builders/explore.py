@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model import arguments
+from safedp_opt._model.builders.entries import actions_and_resources
 from safedp_opt._model.costs import with_reward
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
-from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.limits import MOST_TRANSITIONS, check_count
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.sets import STOPPING, by_name
-from safedp_opt._model.spelling import FirstSpellings, spelling_key
+from safedp_opt._model.spelling import spelling_key
 from safedp_opt._model.types import sp
 
 Successors = Callable[[Any], Mapping[Any, Mapping[str, Any]]]
@@ -114,7 +115,6 @@ class _Found:
         self.probabilities = array("d")
         self.amounts: dict[str, array[float]] = {}
         self.resources: dict[str, dict[int, float]] = {}
-        self._resource_name = FirstSpellings()
 
     def number(self, state: Any) -> int:
         number = self.numbers.setdefault(_key(state), len(self.states))
@@ -160,7 +160,7 @@ class _Found:
             if key in action:
                 self.amounts[key].append(parse_number(action[key], f"the {key}"))
         for name, amount in arguments.named_amounts(action.get("resources")).items():
-            amounts = self.resources.setdefault(self._resource_name(name), {})
+            amounts = self.resources.setdefault(name, {})
             amounts[len(self.actions)] = parse_number(amount, f"resource {name!r}")
         outcomes = action["next"].items() if isinstance(action["next"], Mapping) else action["next"]
         for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
@@ -175,17 +175,19 @@ class _Found:
     def parts(self) -> dict[str, Any]:
         if not self.states:
             raise ModelError("the start is empty. Give at least one state.")
-        resources = {name: np.zeros(len(self.actions)) for name in self.resources}
-        for name, amounts in self.resources.items():
-            resources[name][list(amounts)] = list(amounts.values())
+        actions, resources, notes = actions_and_resources(
+            self.actions, np.asarray(self.pair_state), self.resources
+        )
         entries = (np.asarray(self.probabilities), np.asarray(self.successors), np.asarray(self.ends))
         cost, reward = (np.asarray(self.amounts[key]) if key in self.amounts else None for key in AMOUNT_KEYS)
+        parts = with_reward(cost if self.actions else np.zeros(0), reward, resources)
         return {
-            **with_reward(cost if self.actions else np.zeros(0), reward, resources),
+            **parts,
+            "notes": parts["notes"] + notes,
             "transitions": sp.csr_array(entries, shape=(len(self.actions), len(self.states))),
             "pair_state": np.asarray(self.pair_state),
             "states": self.states,
-            "actions": Coded.of(self.actions).respelt(),
+            "actions": actions,
         }
 
 

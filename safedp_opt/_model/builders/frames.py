@@ -11,13 +11,14 @@ import numpy as np
 
 from safedp_opt._model.builders.amounts import amounts_of, charged_rows, cost_column
 from safedp_opt._model.builders.headings import heading_key, possible_role, suggestion
+from safedp_opt._model.builders.marks import Ending, how_to_keep, read_marks
 from safedp_opt._model.builders.table import BLANK, Table
 from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.costs import NamedCost, NoCost
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded, StateIndex
-from safedp_opt._model.spelling import loose_key, twins
+from safedp_opt._model.spelling import kept_apart, loose_key, twins
 from safedp_opt._model.types import Floats, Ints, Mask
 
 _NO_STATE = ("-1", "-1.0", "None", "NA", "nan", "null")
@@ -75,9 +76,14 @@ def table_parts(table: Table, *, target: Any, forbidden: Any, cost: str | None) 
 
     notes = list(table.notes)
     rows, probabilities = _probabilities(rows, weight, notes)
-    done, spent = _read_marks(rows, marks, notes)
+    for column in (k for k, role in marks.items() if role == "outcome"):
+        _check_one_outcome(rows, column)
+    done, spent, incidental = read_marks(rows.table, [k for k in others if k != chosen], notes)
     others = [k for k in others if k not in spent]
-    costs, resources, read = amounts_of(rows.table, others, cost, notes)
+    costs, resources, read = amounts_of(rows.table, others, incidental, cost, notes)
+    if table.verbatim:
+        why = "the table is just as safedp writes one"
+        notes += kept_apart(why, states=states, actions=rows.actions.names, resources=resources)
     if done is not None:
         rows, finals = _ended(rows, done, stops, read, notes)
         is_target |= finals
@@ -183,43 +189,6 @@ def _check_no_slips(rows: _Rows, firsts: Ints) -> None:
         raise ModelError(f"{rows.table.row(firsts[again[0]])}: the actions {both} are nearly one name. {why}")
 
 
-def _read_marks(
-    rows: _Rows, marks: dict[int, str], notes: list[str]
-) -> tuple[tuple[str, Mask] | None, set[int]]:
-    """The heading and rows of the column that ends the run; and the columns that hold no amounts."""
-    table, spent = rows.table, set()
-    endings: list[tuple[int, int, Mask]] = []
-    for k, role in marks.items():
-        heading = quoted(table.header[k])
-        if role == "outcome":
-            _check_one_outcome(rows, k)
-            spent.add(k)
-        elif role in ("done", "truncated") and (flags := table.flags(k)) is not None:
-            spent.add(k)
-            if role == "done":
-                endings.append((possible_role(table.header[k])[1], k, flags))
-            elif flags.any():
-                notes.append(
-                    f"Column {heading} ends no run: a step limit is no part of a model. See --horizon."
-                )
-        elif role == "done":
-            notes.append(f"Column {heading} ends no run, since it holds more than true and false.")
-    if not endings:
-        return None, spent
-    # Beside `terminated`, `done` also counts the runs that a step limit cut short.
-    (rank, column, ends), *rest = sorted(endings, key=lambda ending: ending[0])
-    for other_rank, other, flags in rest:
-        if (flags != ends).any():
-            both = f"{quoted(table.header[column])} and {quoted(table.header[other])} differ"
-            if other_rank == rank:
-                raise ModelError(
-                    f"{table.row(int(np.argmax(flags != ends)))}: the columns {both}, and each could end "
-                    "the run. Rename or remove one."
-                )
-            notes.append(f"The columns {both}; only the first ends the run.")
-    return (table.header[column], ends), spent
-
-
 def _check_one_outcome(rows: _Rows, column: int) -> None:
     """craam numbers the distributions among which nature may choose."""
     outcomes, (pairs, firsts) = rows.table.names(column).codes, rows.pairs()
@@ -232,13 +201,13 @@ def _check_one_outcome(rows: _Rows, column: int) -> None:
 
 
 def _ended(
-    rows: _Rows, done: tuple[str, Mask], stops: Mask, amounts: list[int], notes: list[str]
+    rows: _Rows, done: Ending, stops: Mask, amounts: list[int], notes: list[str]
 ) -> tuple[_Rows, Mask]:
     """The rows, with each that ends the run leading to a state that stops; and the new targets.
 
     A state in which nothing more can happen is a target itself. Other endings lead to the last state.
     """
-    (heading, ends), sources, successors = done, rows.sources, rows.successors
+    (_, heading, ends), sources, successors = done, rows.sources, rows.successors
     added = len(rows.states) - 1
     acts = sources != successors
     goes_on = np.ones(len(rows.states), dtype=bool)
@@ -258,7 +227,7 @@ def _ended(
                 f"runs end in {quoted(name)}, which is nearly the state {quoted(known[loose_key(name)])}. "
                 "Spell them alike, or name it with --target or --forbidden."
             )
-    note = f"Column {quoted(heading)} ends the run where it is true."
+    note = f"Column {quoted(heading)} ends the run where it is true." + " No row is." * (not ends.any())
     if finals.any():
         note += f" That makes a target of {listed(itertools.compress(rows.states, finals))}."
     if moved.any():
@@ -268,5 +237,5 @@ def _ended(
         note += (
             f", as other runs go on from {passed}, whose sets and terminal costs it lacks." if passed else "."
         )
-    notes += [note] * bool(ends.any())
+    notes.append(f"{note} {how_to_keep(heading)}")
     return replace(rows, successors=np.where(moved, added, successors)), finals

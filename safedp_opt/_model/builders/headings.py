@@ -38,6 +38,12 @@ _VAGUE = {
 }
 _IDENTIFIER = re.compile(r"^(?:id|idx)|(?:id|idx|index|names?|label)$")
 _LATER = re.compile(r"next|nxt|new|end|dest|succ|prime|after|result|final|target|^to|to$|'|[1-9]$")
+_NEGATED = re.compile(r"^\W*[~!¬^]|\b(?:not|non|negat|invers|invert|revers|opposite)")
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_OF_ENDING = re.compile(
+    r"(?:is|has|not|non|un)*(?:dones?|finish(?:ed|es)?|final|termina[a-z]+|absorb[a-z]+|end(?:s|ed|ing)?|over|"
+    r"last|stop(?:s|ped)?|halt(?:s|ed)?|completed?|exit(?:ed)?|dead|alive|continu[a-z]+|ongoing|masks?)"
+)
 _EARLIER = re.compile(r"from|start|prev|old|cur|source|origin|before|init")
 
 
@@ -71,9 +77,19 @@ def possible_role(heading: object) -> tuple[str | None, int]:
     key = _bare_key(heading)
     if key in _RANKED:
         role, rank = _RANKED[key]
+        if role == "done" and _NEGATED.search(unicodedata.normalize("NFKC", str(heading)[:200]).casefold()):
+            return None, 0
         return role, rank * (rank > 1 or heading_key(heading) != heading_key(role))
     role, rank = _RANKED.get(_IDENTIFIER.sub("", key), ("", 0))  # idstatefrom, action_name
     return (role, rank + 1) if role in ("state", "action", "next_state") else (None, 0)
+
+
+def speaks_of_ending(heading: str) -> bool:
+    """Whether a flag under this heading may say that a run ends, or that it does not."""
+    words = [word.lower() for word in _WORDS.findall(heading[:200])]
+    if words[:1] == ["resource"]:
+        return False
+    return words == ["d"] or any(map(_OF_ENDING.fullmatch, words))
 
 
 def suggestion(role: str, header: Sequence[str]) -> str:

@@ -36,6 +36,8 @@ class Table:
     """From a cell to the name it stands for; None if it is blank."""
     comma_likely: bool = False
     """Semicolons between cells are a sign of decimal commas."""
+    verbatim: bool = False
+    """Whether each spelling is a name of its own and no column ends the run, as in a table that we wrote."""
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -95,7 +97,8 @@ class Table:
         if not alike and parts[0].dtype.kind in "iu":  # pandas reads 1 as "1" in a column with "home"
             as_text = {str(label): label for label in labels if isinstance(label, int)}
             labels = [as_text.get(label, label) if isinstance(label, str) else label for label in labels]
-        named = Coded.of(label for label in labels if label is not None).respelt()
+        named = Coded.of(label for label in labels if label is not None)
+        named = named if self.verbatim else named.respelt()
         codes = np.full(len(labels) + 1, BLANK, dtype=np.int32)
         codes[np.flatnonzero([label is not None for label in labels])] = named.codes
         return Coded(codes[raw], named.names)
@@ -156,6 +159,18 @@ class Table:
                 f"{cell}. Write true or false; if the column ends no run, head it 'note'."
             )
         return np.array(list(map(bool, truths)), dtype=bool)[codes]
+
+    def holds_truths(self, column: int) -> bool:
+        filled = self._sample(column)
+        return bool(filled) and None not in map(truth_of, filled)
+
+    def holds_numbers(self, column: int) -> bool:
+        """In every cell."""
+        try:
+            self.numbers(column)
+        except ModelError:
+            return False
+        return True
 
     def nonzero(self, column: int) -> Mask:
         """The cells that hold a number other than zero. No cell is an error."""
