@@ -25,6 +25,7 @@ _MOST_ARROWS = 32  # along one side
 _MOST_HEADINGS = 9  # of the compass, with standing still
 _DECADES = 3  # of visits that the colours tell apart
 _NOTABLE = 0.1  # the share of a state's visits from which another action there gets an arrow
+_MOSTLY = 0.5
 _SET_COLOURS = (VERMILION, GREEN, ORANGE)
 _OTHERWISE = "#A0228C"
 
@@ -35,16 +36,24 @@ def has_arrow_map(mdp: Indexed) -> bool:
         return False
     points = mdp.coordinates[np.isfinite(mdp.coordinates).all(axis=1)]
     rows, columns = (len(np.unique(axis)) for axis in points.T)
-    if len(np.unique(mdp.actions.codes)) > _MOST_HEADINGS and action_amounts(mdp) is None:
-        return True  # each names a place to go to
-    if rows * columns > min(16 * len(points), len(points) ** 2 / 2):
-        return True  # scattered places
+    if rows * columns > len(points) ** 2 / 2:
+        return True  # places that seldom share a row or a column
+    is_many = len(np.unique(mdp.actions.codes)) > _MOST_HEADINGS and action_amounts(mdp) is None
     if any(is_clock(mdp, Variable.of_numbers("", axis)) for axis in mdp.coordinates.T):
-        return False
+        return is_many and _each_has_its_place(mdp)
+    if is_many or rows * columns > 16 * len(points):
+        return True  # each action names a place to go to, or the places are scattered
     usual = np.array(list(_usual_steps(mdp).values())).reshape(-1, 2)
     eighths = np.arctan2(*usual.T) / (np.pi / 4)
     headings = set(np.round(eighths[np.abs(eighths - np.round(eighths)) < 0.25]) % 8)
     return len(headings) >= max(3, len(usual))
+
+
+def _each_has_its_place(mdp: Indexed) -> bool:
+    """As on a journey in stages: an action leads to one place from anywhere, and no other action does."""
+    pairs = sampled_pairs(mdp)
+    codes, places = mdp.actions.codes[pairs].tolist(), mdp.transitions[pairs].argmax(axis=1).ravel().tolist()
+    return len(set(zip(codes, places, strict=True))) == len(set(codes)) == len(set(places))
 
 
 def draw_arrow_map(behaviour: Behaviour, choices: Choices, ax: Axes) -> None:
@@ -67,7 +76,7 @@ def draw_arrow_map(behaviour: Behaviour, choices: Choices, ax: Axes) -> None:
     chart.add_ends()
     measured = dict.fromkeys(str(term.name) for term in behaviour.terms if term.name in mdp.sets)
     for members, colour in zip(measured, _SET_COLOURS, strict=False):
-        chart.outline(mdp.sets[members] & mdp.is_transient, colour, name(members, 20))
+        chart.outline(mdp.sets[members] & mdp.is_transient, colour, name(members, 20, mdp.sets))
     randomises = mask_of(choices.state[choices.randomises], len(mdp.states))
     _add_arrows(behaviour, chart, randomises, bool(choices.memory), behaviour.visits >= least)
     if np.count_nonzero(mdp.start) < 20 and mdp.start_given:
@@ -97,9 +106,7 @@ def _add_arrows(behaviour: Behaviour, chart: Map, randomises: Mask, remembers: b
     if (otherwise := ~leads & ~randomises[states]).any():
         colours[otherwise] = _OTHERWISE
         _add_key(chart, _OTHERWISE, "at other times")
-    if not moving.all():
-        row, column = chart.points[states[~moving]].T
-        chart.ax.plot(column, row, ".", color="black", ms=min(chart.cell_size / 3, 8), label="stays")
+    _add_marks(chart, pairs[~moving])
     if not moving.any():
         return
     # The arrows of a state fan out from its centre; a lone one lies across it.
@@ -121,6 +128,32 @@ def _add_arrows(behaviour: Behaviour, chart: Map, randomises: Mask, remembers: b
         headaxislength=4,
         zorder=3,
     )
+
+
+def _add_marks(chart: Map, pairs: Ints) -> None:
+    """For the actions that have no heading."""
+    states = chart.mdp.pair_state[pairs]
+    rows = chart.mdp.transitions[pairs].tocoo()
+    in_place = (chart.points[rows.col] == chart.points[states[rows.row]]).all(axis=1)
+    stays = np.bincount(rows.row, rows.data * in_place, len(pairs)) >= _MOSTLY
+    leaves = _leaves(chart.mdp, pairs)
+    kinds = (
+        (stays, ".", "stays"),
+        (leaves, "x", "leaves the map"),
+        (~stays & ~leaves, "+", "moves in no one direction"),
+    )
+    for which, marker, label in kinds:
+        if which.any():
+            row, column = chart.points[states[which]].T
+            size = min(chart.cell_size / 3, 8)
+            chart.ax.plot(column, row, marker, color="black", ms=size, zorder=3, label=label)
+
+
+def _leaves(mdp: Indexed, pairs: Ints) -> Mask:
+    """Whether it mostly leads to states without coordinates."""
+    assert mdp.coordinates is not None
+    unplaced = np.asarray(~np.isfinite(mdp.coordinates).all(axis=1))
+    return np.asarray(mdp.transitions[pairs] @ unplaced > _MOSTLY)
 
 
 def _add_key(chart: Map, colour: str, label: str) -> None:
@@ -153,7 +186,8 @@ def _expected_steps(mdp: Indexed, pairs: Ints) -> Floats:
     assert mdp.coordinates is not None
     rows, placed = mdp.transitions[pairs], np.asarray(np.isfinite(mdp.coordinates).all(axis=1))
     arrival = rows @ np.where(placed[:, None], mdp.coordinates, 0)
-    return np.asarray(arrival - (rows @ placed)[:, None] * mdp.coordinates[mdp.pair_state[pairs]])
+    steps = arrival - (rows @ placed)[:, None] * mdp.coordinates[mdp.pair_state[pairs]]
+    return np.asarray(steps * ~_leaves(mdp, pairs)[:, None])  # a slip on the way out is no heading
 
 
 def _arrow_states(behaviour: Behaviour, chart: Map, block: int) -> Ints:

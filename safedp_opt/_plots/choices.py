@@ -15,7 +15,7 @@ from safedp_opt._model.rules import PHASES
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.variable import Variable, is_number
-from safedp_opt._reports.words import name
+from safedp_opt._reports.words import action_label
 from safedp_opt._tolerances import SMALLEST_TOTAL
 
 _MOST_SITUATIONS = 2_000_000
@@ -111,7 +111,9 @@ class Choices:
         return sp.csr_array(members @ self.shares)
 
     def text(self, choice: int) -> str:
-        return name(self.mdp.actions.names[choice // 2], 20) + ", then settle" * (choice % 2)
+        return action_label(self.mdp, self.mdp.actions.names[choice // 2], 20) + ", then settle" * (
+            choice % 2
+        )
 
 
 def action_amounts(mdp: Indexed) -> Floats | None:

@@ -10,7 +10,7 @@ import numpy as np
 from safedp_opt._model.types import Floats
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, ORANGE, legend_below, literal
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._reports.words import name, state_names
+from safedp_opt._reports.words import action_label, name, state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ def draw_contributions(behaviour: Behaviour, measures: Mapping[str, Floats], ax:
     visits = np.where(behaviour.visited & np.isfinite(behaviour.visits), behaviour.visits, 0)
     cost, risk = visits * (behaviour.shares @ np.column_stack([mdp.cost, mdp.step_risk])).T
     amounts = {**(measures or {"cost": cost}), **({} if "reach(forbidden)" in measures else {"risk": risk})}
-    shares = {what: 100 * x / np.abs(x).sum() for what, x in amounts.items() if x.any()}
+    shares = {what: _shares(x) for what, x in amounts.items() if x.any()}
     shares = dict(list(shares.items())[:MOST_MEASURES])
     if not shares and visits.any():
         shares = {"visits": 100 * visits / visits.sum()}
@@ -34,7 +34,7 @@ def draw_contributions(behaviour: Behaviour, measures: Mapping[str, Floats], ax:
     states = np.array([*dict.fromkeys(s for x in shares.values() for s in _leaders(x, count))], dtype=int)
     rows, height = np.arange(len(states)), 0.8 / count
     for k, (what, share) in enumerate(shares.items()):
-        label = f"{name(what, 24)} (these states: {np.abs(share[states]).sum():.3g}%)"
+        label = f"{name(what, 24, shares)} (these states: {np.abs(share[states]).sum():.3g}%)"
         offset = (k - (len(shares) - 1) / 2) * height
         bars = ax.barh(rows + offset, share[states], height, color=_COLOURS[k], label=literal(label))
         ax.bar_label(bars, [f"{x:.3g}" if x else "" for x in share[states]], padding=2, size="x-small")
@@ -44,17 +44,29 @@ def draw_contributions(behaviour: Behaviour, measures: Mapping[str, Floats], ax:
     )
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.1, y=0.02)
-    ax.set_xlabel("share of the total that arises in the state (%)")
+    is_mixed = any((share < 0).any() for share in shares.values())
+    whole = (
+        "gross total (%); negative if against the net total"
+        if is_mixed
+        else "total that arises in the state (%)"
+    )
+    ax.set_xlabel(f"share of the {whole}")
     ax.set_title(behaviour.title, **AS_TEXT)
     ax.set_ylabel(f"state ▸ action ({len(states)} of {np.count_nonzero(behaviour.visited):,} visited)")
     legend_below(ax, 1 if measures else 2)
+
+
+def _shares(amounts: Floats) -> Floats:
+    """In percent, and positive where they have the sign of their total."""
+    return np.asarray(100 * amounts / np.copysign(np.abs(amounts).sum(), amounts.sum()))
 
 
 def _actions(behaviour: Behaviour, state: int) -> str:
     row = behaviour.shares[[state]]
     first = np.argsort(-row.data, kind="stable")[:2].tolist()
     texts = [
-        name(behaviour.mdp.action(row.indices[k]), 14) + f" ({row.data[k]:.2g})" * (row.nnz > 1)
+        action_label(behaviour.mdp, behaviour.mdp.action(row.indices[k]), 14)
+        + f" ({row.data[k]:.2g})" * (row.nnz > 1)
         for k in first
     ]
     return ", ".join(texts + ["..."] * (row.nnz > 2))

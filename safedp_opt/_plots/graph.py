@@ -14,7 +14,7 @@ from safedp_opt._model.types import Floats, Ints
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREEN, GREY, ORANGE, VERMILION, Panel, legend_below
 from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.routing import Drawing, drawing
-from safedp_opt._reports.words import name, number
+from safedp_opt._reports.words import action_label, number, state_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,8 +118,10 @@ def _draw(graph: _Graph, drawn: Drawing, title: str, ax: Axes) -> None:
 def _caption(behaviour: Behaviour, state: int, valuation: str, stays: float) -> str:
     """The state, and under it its variables and the actions taken there."""
     mdp, row = behaviour.mdp, behaviour.shares[[state]]
-    lines = [name(mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])]
+    lines = [
+        state_label(mdp, mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])
+    ]
     lines += textwrap.wrap(valuation.replace("...", "…"), _LINE + 1, break_long_words=False)
     for pair, share in zip(row.indices[:3].tolist(), row.data.tolist(), strict=False):
-        lines.append(f"▸ {name(mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
+        lines.append(f"▸ {action_label(mdp, mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
     return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))

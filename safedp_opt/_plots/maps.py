@@ -50,7 +50,7 @@ class Map:
         if len(np.unique(self._cells(np.flatnonzero(self.placed)) @ [self.shape[1], 1])) < np.prod(
             self.shape
         ):
-            self.ax.plot([], [], "s", color=WALL, label="wall")
+            self.ax.plot([], [], "s", color=WALL, label="wall, or no state")
         self.fill(self.placed, "white")
 
     def _cells(self, states: Ints) -> Ints:

@@ -25,7 +25,12 @@ def has_profile(choices: Choices, variable: Variable) -> bool:
 
 
 def is_scale(choices: Choices, variable: Variable) -> bool:
-    """Not if its numbers are mere names, which shows in a choice that turns at every other one."""
+    """Not if its numbers are mere names, which shows in a choice that turns at every other one.
+
+    Many actions that are numbers are sizes, such as stakes. Where several are as good, those may turn too.
+    """
+    if choices.amounts is not None and len(choices.mdp.actions.names) > _MOST_NAMED_ACTIONS:
+        return True
     heights = _heights(choices)[choices.likeliest[_in_order(choices, variable)]]
     moves = np.diff(heights)
     turns = int(np.count_nonzero(np.diff(np.sign(moves[moves != 0]))))

@@ -20,7 +20,7 @@ from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.profile import draw_profile, has_profile, is_scale
 from safedp_opt._plots.state_variables import state_variables
 from safedp_opt._plots.variable import Variable, combined
-from safedp_opt._reports.words import counted, name, number, state_names
+from safedp_opt._reports.words import counted, name, number, state_label, state_names
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.played import shown_visits
 from safedp_opt._results.solution import Solution
@@ -63,7 +63,7 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
 def _limited(result: Solution | Evaluation) -> str:
     """A second line for the title."""
     values = {row.constraint: row.value for row in result._constraints if row.constraint != "risk"}
-    texts = [f"{name(measure, 18)} {number(value, 4)}" for measure, value in values.items()]
+    texts = [f"{name(measure, 18, values)} {number(value, 4)}" for measure, value in values.items()]
     more = ["..."] * (len(texts) > _MOST_CONSTRAINTS)
     return "\n" * bool(texts) + ", ".join(texts[:_MOST_CONSTRAINTS] + more)
 
@@ -116,7 +116,8 @@ def _left_out(choices: Choices, which: Mask) -> str:
         int(np.flatnonzero(which)[choices.weights[which].argmax()]),
     )
     actions = np.unique(choices.shares[choices.state == choices.state[first]].indices).tolist()
-    choice = f"{name(choices.mdp.states[choices.state[first]], 16)} ▸ {choices.text(actions[0])}"
+    label = state_label(choices.mdp, choices.mdp.states[choices.state[first]], 16)
+    choice = f"{label} ▸ {choices.text(actions[0])}"
     others = f" and {counted(len(states) - 1, 'more state')}" * (len(states) > 1)
     return f"\nnot drawn: {choice}{' or ...' * (len(actions) > 1)}{others}"
 

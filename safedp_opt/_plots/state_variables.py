@@ -15,6 +15,7 @@ from safedp_opt._plots.variable import Variable, combined
 from safedp_opt._reports.words import name
 
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?[0-9]{1,15}(?:\.[0-9]{1,17})?)")
+_GROUPED = re.compile(r"(?<![0-9.])[1-9][0-9]{0,2}([,' \u00a0\u202f\u2019])[0-9]{3}(?:\1[0-9]{3})*(?![0-9])")
 _WORD = re.compile(r"[^\W\d]+")
 _MOST_WORDINGS = 40
 _FITTING = 0.8  # the share of the running states whose labels must have one form
@@ -67,7 +68,7 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
     """States whose labels are not of the commonest form, such as "broken" among numbers, get no value."""
     if isinstance(mdp.states, range):
         return [Variable.of_numbers("state", np.arange(mdp.states.start, mdp.states.stop, mdp.states.step))]
-    parts = list(map(_parts, mdp.states))
+    parts = list(map(_parts, _ungrouped(mdp.states)))
     forms = Coded.of(zip(map(type, parts), map(len, parts), strict=True)).codes
     fits = forms == np.bincount(forms[mdp.is_transient]).argmax()
     fitting = [parts[state] for state in np.flatnonzero(fits).tolist()]
@@ -78,9 +79,42 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
         fields = getattr(mdp.states[int(np.argmax(fits))], "_fields", ())
         titles = fields if len(fields) == len(columns) else _unnamed(len(columns))
         variables = [Variable.of_values(name(title), x) for title, x in zip(titles, columns, strict=True)]
+    variables = _without_echoes(variables)
     if len(variables) > 1 and variables[0].name in ("r", "row"):
         variables[:2] = variables[1], replace(variables[0], downwards=True)
     return [variable.at(np.where(fits, np.cumsum(fits) - 1, -1)) for variable in variables]
+
+
+def _ungrouped(labels: Sequence[Hashable]) -> Sequence[Hashable]:
+    """With "$1,500" as "$1500". Not if the mark also parts numbers, as in "3,100" beside "3,99"."""
+    texts = [label for label in labels if isinstance(label, str)]
+    found = [match for text in texts if (match := _GROUPED.search(text))]
+    if not found:
+        return labels
+    mark = found[0][1]
+
+    def joined(text: str) -> str:
+        return _GROUPED.sub(lambda match: match[0].replace(mark, ""), text)
+
+    parting = re.compile(f"[0-9]{mark}[0-9]")
+    if any(parting.search(joined(text)) for text in texts):
+        return labels
+    # Pairs such as "3,100" and "4,200" have none of these signs of an amount.
+    has_small = any(_NUMBER.search(text) and not parting.search(text) for text in texts)
+    if not (has_small or any(f"{mark}0" in x[0] or re.search("[$€£¥₹]", x.string) for x in found)):
+        return labels
+    return [joined(label) if isinstance(label, str) else label for label in labels]
+
+
+def _without_echoes(variables: list[Variable]) -> list[Variable]:
+    """A number that goes one to one with an earlier one, as in "age 20-24", would only draw a diagonal."""
+
+    def echoes(later: Variable, earlier: Variable) -> bool:
+        alike = len(later.occurring) == len(earlier.occurring)
+        numeric = later.numbers is not None and earlier.numbers is not None
+        return alike and numeric and combined([earlier, later]).size == len(later.occurring) > 2
+
+    return [v for k, v in enumerate(variables) if not any(echoes(v, other) for other in variables[:k])]
 
 
 def _parts(label: Hashable) -> tuple[Any, ...] | list[str]:

@@ -73,7 +73,11 @@ def _draw(curves: Curves, words: _Words, ax: Axes) -> None:
 
     def label_of(model: str, limits: tuple[float | None, ...]) -> str:
         held = [f"{on} {number(x, 6)}" for on, x in zip(words.others, limits, strict=True) if x is not None]
-        return canvas.literal(", ".join(held if held and one_model else [name(model, 36), *held]))
+        return canvas.literal(
+            ", ".join(
+                held if held and one_model else [name(model, 36, (other for other, *_ in curves)), *held]
+            )
+        )
 
     labels = [label_of(*key) for key in itertools.islice(curves, _MOST_NAMED)]
     styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))

@@ -43,7 +43,7 @@ class Variable:
 
     @classmethod
     def of_names(cls, title: str, codes: Ints, names: Sequence[Hashable]) -> Variable:
-        return cls(title, codes, len(names), lambda code: name(names[code], 32), downwards=True)
+        return cls(title, codes, len(names), lambda code: name(names[code], 32, names), downwards=True)
 
     @classmethod
     def of_values(cls, title: str, values: Sequence[Any]) -> Variable:

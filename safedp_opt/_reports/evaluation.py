@@ -14,7 +14,7 @@ from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._reports import facts
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.variables import beside_states
-from safedp_opt._reports.words import name, number, state_names
+from safedp_opt._reports.words import name, namer, number, state_names
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.examination import Examination
 from safedp_opt._results.played import memory_words
@@ -40,7 +40,8 @@ def evaluation_page(examined: Examination) -> Page:
         page = Page(f"{name(objective, 40)} {figure}", evaluation.message)
     for row in evaluation._constraints:
         page.fact(
-            name(row.constraint, 22), f"{facts.constraint(row)} {'holds' if row.holds else 'does not hold'}"
+            name(row.constraint, 22, (other.constraint for other in evaluation._constraints)),
+            f"{facts.constraint(row)} {'holds' if row.holds else 'does not hold'}",
         )
     if not goes_on or (objective != COST and evaluation.cost is not None):
         page.fact(facts.cost_name(mdp), "undefined" if evaluation.cost is None else number(evaluation.cost))
@@ -99,7 +100,7 @@ def _add_long_run(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
 
 def _add_amounts(page: Page, label: str, amounts: Mapping[str, float | None]) -> None:
     if amounts:
-        page.fact(label, _some([(name(key, 16), x) for key, x in amounts.items()], len(amounts)))
+        page.fact(label, _some([(name(key, 16, amounts), x) for key, x in amounts.items()], len(amounts)))
 
 
 def _add_ends(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
@@ -128,11 +129,11 @@ def _some(items: list[tuple[str, Any]], count: int) -> str:
 
 def _rows(table: pd.DataFrame, title: str = "", width: int = 11) -> Rows:
     table = table.iloc[:, :_MOST_COLUMNS]
-    figures = table.to_numpy()
+    figures, label = table.to_numpy(), namer(table.index, 16)
     return Rows(
-        [str(table.index.name), *(name(column, width) for column in table.columns)],
+        [str(table.index.name), *(name(column, width, table.columns) for column in table.columns)],
         len(table),
-        lambda k: [name(table.index[k], 16), *(number(figure, 6) for figure in figures[k])],
+        lambda k: [label(table.index[k]), *(number(figure, 6) for figure in figures[k])],
         title=title,
         attribute="states",
     )
@@ -158,9 +159,11 @@ def _state_rows(evaluation: Evaluation, mdp: Indexed, cone: pd.DataFrame | None)
 
 
 def _iterate_rows(iterates: pd.DataFrame) -> Rows:
+    label = namer(iterates["state"])
+
     def row(k: int) -> list[str]:
         step, state, value, risk = (iterates[column].iloc[k] for column in iterates.columns)
-        return [str(step), name(state), number(value, 6), number(risk, 6)]
+        return [str(step), label(state), number(value, 6), number(risk, 6)]
 
     return Rows(
         ["step", "state", "value", "risk"], len(iterates), row, names=2, title="Iterates from zero:", fewest=9

@@ -12,7 +12,7 @@ from safedp_opt._model.types import Floats
 from safedp_opt._reports import facts
 from safedp_opt._reports.page import LINES, Page, Rows
 from safedp_opt._reports.variables import beside_states
-from safedp_opt._reports.words import counted, name, number
+from safedp_opt._reports.words import action_label, counted, name, number, state_label
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.played import bare_rules_table, has_average, memory_words
 from safedp_opt._results.solution import Solution
@@ -58,7 +58,9 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
             name(goal.name, 22), f"{number(best.objective)}, {goal.words.rpartition(' ')[2]} ({evidence})"
         )
     for row in (asked := asked_rows(best)):
-        page.fact(name(row.constraint, 22), facts.constraint(row))
+        page.fact(
+            name(row.constraint, 22, (other.constraint for other in best._constraints)), facts.constraint(row)
+        )
     named = {goal.name, *(row.constraint for row in asked)}
     if "cost" not in named and best.cost is not None:
         page.fact(facts.cost_name(mdp), number(best.cost))
@@ -90,7 +92,8 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
     for resource, budget in best._budgets.items():
         price = "" if budget["price"] is None else f", price {number(budget['price'], 6)} at the margin"
         page.fact(
-            f"budget {name(resource, 14)}", f"{number(budget['used'])} of {number(budget['limit'])}{price}"
+            f"budget {name(resource, 14, best.mdp.resources)}",
+            f"{number(budget['used'])} of {number(budget['limit'])}{price}",
         )
 
 
@@ -133,7 +136,8 @@ def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
     pairs = (low + np.flatnonzero(probabilities[low:high])).tolist()
     digits = 4 if probabilities[pairs].max() < 0.999 else 12  # or a share would be shown as 1
     shares = [
-        f"{name(mdp.action(k), 16)} ({number(probabilities[k], digits)})" for k in pairs[:_MOST_ACTIONS]
+        f"{action_label(mdp, mdp.action(k), 16)} ({number(probabilities[k], digits)})"
+        for k in pairs[:_MOST_ACTIONS]
     ]
     more = " or ..." * (len(pairs) > _MOST_ACTIONS)
     return f"in state {facts.state_name(mdp, state)}: {' or '.join(shares)}{more}"
@@ -152,7 +156,10 @@ def _policy_rows(best: Solution) -> Rows:
 
     def row(k: int) -> list[str]:
         pair = int(pairs[k])
-        labels = [name(mdp.states[int(mdp.pair_state[pair])]), name(mdp.action(pair))]
+        labels = [
+            state_label(mdp, mdp.states[int(mdp.pair_state[pair])]),
+            action_label(mdp, mdp.action(pair)),
+        ]
         return [*labels, number(shares[pair], 6), number(uses[pair], 6)]
 
     header = ["state", "action", "probability", "long-run share" if lasts else "expected uses"]
@@ -160,15 +167,23 @@ def _policy_rows(best: Solution) -> Rows:
     return beside_states(rows, mdp, mdp.pair_state[pairs])
 
 
+def _joined(label: object) -> object:
+    return (", ".join(label) or "-") if isinstance(label, list) else label
+
+
 def _rule_rows(best: Solution) -> Rows:
     rules = best._play.rules
     table = bare_rules_table(rules, slice(LINES + 1))
     columns = [*table.columns.drop("probability"), "probability"]
 
+    def cell(column: str, label: object) -> str:
+        if column in ("state", "action"):
+            return (state_label if column == "state" else action_label)(rules.mdp, label, 16)
+        return name(_joined(label), 16, map(_joined, table[column]))
+
     def row(k: int) -> list[str]:
         *labels, share = (table[column].iloc[k] for column in columns)
-        texts = ((", ".join(label) or "-") if isinstance(label, list) else label for label in labels)
-        return [*(name(text, 16) for text in texts), number(share, 6)]
+        return [*map(cell, columns, labels), number(share, 6)]
 
     rows = Rows(columns, len(rules.pair), row, names=len(columns) - 1, attribute="policy")
     return beside_states(rows, rules.mdp, rules.mdp.pair_state[rules.pair[: len(table)]])

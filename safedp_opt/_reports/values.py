@@ -6,7 +6,7 @@ from safedp_opt._model.mdp import indexed
 from safedp_opt._reports import facts
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.variables import beside_states
-from safedp_opt._reports.words import name, number
+from safedp_opt._reports.words import number, state_label
 from safedp_opt._results.values import Values
 
 
@@ -31,7 +31,7 @@ def values_page(values: Values) -> Page:
     def row(k: int) -> list[str]:
         state = table.iloc[int(starts_first[k])]
         figures = number(state["value"]), number(state["price"], 6), number(state["least_risk"], 6)
-        return [name(state.name), state["status"], *figures]
+        return [state_label(mdp, state.name), state["status"], *figures]
 
     rows = Rows(
         ["state", "status", "value", "price", "least risk"], len(table), row, names=2, attribute="states"

@@ -19,7 +19,9 @@ def beside_states(rows: Rows, mdp: Indexed, states: Ints) -> Rows:
         return rows
     own = [rows.row(k) for k in range(len(states))]
     room = COLUMNS + _GAP - sum(map(_width, zip(rows.header, *own, strict=True)))
-    titles = {variable: name(heading, 20) for variable, heading in headings(mdp).items()}
+    titles = {
+        variable: name(heading, 20, headings(mdp).values()) for variable, heading in headings(mdp).items()
+    }
     shown = fitting(mdp, {variable: _width([titles[variable], *x]) for variable, x in texts.items()}, room)
     place = rows.header.index("state") + 1
     return replace(

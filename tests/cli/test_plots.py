@@ -122,7 +122,9 @@ def test_walls_differ_from_cells_that_are_never_visited(ax, tmp_path):
     floor, visited = (~image.get_array().mask for image in ax.images)
     assert (np.argwhere(~floor).tolist(), np.argwhere(visited)[:, 0].tolist()) == ([[1, 1]], [0] * 4)
     assert ax.get_facecolor() != ax.images[0].cmap(0)
-    assert {"wall", "never visited", "hazard"} <= {text.get_text() for text in ax.get_legend().get_texts()}
+    assert {"wall, or no state", "never visited", "hazard"} <= {
+        text.get_text() for text in ax.get_legend().get_texts()
+    }
 
 
 def test_arrows_show_where_an_action_aims_beside_a_wall(ax):

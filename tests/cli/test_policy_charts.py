@@ -171,3 +171,62 @@ def test_values_lie_on_the_same_map():
 
     mdp = sd.MDP.from_function([(a, b) for a in range(3) for b in range(3)], actions, target="end")
     assert drawn(sd.values(mdp)).images[0].get_array().tolist() == [[2, 12, 22], [1, 11, 21], [0, 10, 20]]
+
+
+def key(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def test_an_action_that_leaves_the_map_does_not_stay():
+    def actions(cell):
+        steps = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
+        moves = {way: tuple(np.clip(np.add(cell, step), 0, 2).tolist()) for way, step in steps.items()}
+        exit_ = {"cost": 1 if cell == (0, 2) else 9, "next": {"out": 1}}
+        return {"exit": exit_, **{way: {"cost": 1, "next": {there: 1}} for way, there in moves.items()}}
+
+    mdp = sd.MDP.from_function((2, 0), actions, target="out", coordinates=lambda s: None if s == "out" else s)
+    assert key(drawn(sd.solve(mdp))) & {"stays", "leaves the map"} == {"leaves the map"}
+
+
+def test_time_against_wear_has_colours_for_many_long_names():
+    def actions(state):
+        onward = [((state[0] + 1, state[1] + k), 0.5) for k in (0, 1)]
+        plans = (f"follow the usual plan {plan} until next week" for plan in "ABCDEFGHIJ")
+        return {plan: {"cost": abs(k - state[1]), "next": onward} for k, plan in enumerate(plans)}
+
+    mdp = sd.MDP.from_function((0, 0), actions, target=lambda s: s[0] == 4, coordinates=lambda s: s[::-1])
+    assert {text.split("...")[1] for text in key(drawn(sd.solve(mdp))) if "..." in text} == set("ABCD")
+
+
+def chain(labels, actions):
+    onward = dict(zip(labels, [*labels[1:], "end"], strict=True))
+
+    def choices(state):
+        return {
+            a: {"cost": cost, "next": {onward[state]: 1}} for a, cost in actions(labels.index(state)).items()
+        }
+
+    return sd.solve(sd.MDP.from_function(labels[0], choices, target="end"))
+
+
+@pytest.mark.parametrize(
+    ("labels", "last"),
+    [
+        ([f"${k:,}" for k in range(500, 8000, 500)], 7500),
+        ([f"age {k}-{k + 4}" for k in range(20, 95, 5)], 90),
+        ([f"{row},{column}" for row in range(1, 4) for column in range(101, 106)], None),
+    ],
+)
+def test_an_amount_or_a_range_is_one_variable(labels, last):
+    ax = drawn(chain(labels, lambda _: {"go": 1}))
+    assert (None if ax.images else ax.lines[1].get_xdata()[-1]) == last
+
+
+def test_stakes_that_go_up_and_down_are_drawn_against_the_state():
+    best = chain([2**k for k in range(40)][::2] + [2**k for k in range(40)][1::2], lambda k: {k * 7 % 20: 1})
+    assert drawn(best).get_ylabel() == "action"
+
+
+def test_shares_of_a_negative_total_are_positive():
+    ax = drawn(chain(list("abcdefghijklmnop"), lambda _: {"go": -1}))
+    assert [bar.get_width() for bar in ax.patches] == approx([100 / 16] * 8)

@@ -15,7 +15,7 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import valuations
 from safedp_opt._reports.facts import cost_name, risk_name
 from safedp_opt._reports.page import Page, Rows
-from safedp_opt._reports.words import counted, name, number
+from safedp_opt._reports.words import action_label, counted, number, state_label
 from safedp_opt._results.tables import records
 from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt.instances.catalogue import INSTANCES
@@ -35,13 +35,13 @@ def policies_answer(model: MDP, max_risk: float, members: pd.DataFrame) -> Answe
         with_choice = mdp.labels(choosing)
         for label, valuation in zip(with_choice, valuations(mdp, choosing), strict=True):
             if valuation:
-                page.fact(f"state {name(label, 16)}", valuation)
+                page.fact(f"state {state_label(mdp, label, 16)}", valuation)
 
         def row(k: int) -> list[str]:
-            actions = ", ".join(name(policies[k][state], 16) for state in with_choice)
+            actions = ", ".join(action_label(mdp, policies[k][state], 16) for state in with_choice)
             return [actions or "-", *(number(figure, 6) for figure in figures.iloc[k])]
 
-        states = ", ".join(name(state, 16) for state in with_choice)
+        states = ", ".join(state_label(mdp, state, 16) for state in with_choice)
         header = [f"actions in {states}" if states else "actions", cost_name(mdp), "risk", "worst risk"]
         page.table(Rows(header, len(members), row))
         return page

@@ -66,7 +66,12 @@ def _page(plan: Plan, study: Study, file: str | None) -> Page:
     def cells(k: int) -> list[str]:
         row = rows[k]
         numbers = (cell(plan.jobs[k], row) for _, cell in figures)
-        return [name(row.model, width), *(name(getattr(row, axis)) for axis in varying), row.status, *numbers]
+        return [
+            name(row.model, width, (other.model for other in rows)),
+            *(name(getattr(row, axis)) for axis in varying),
+            row.status,
+            *numbers,
+        ]
 
     header = ["model", *varying, "status", *(heading for heading, _ in figures)]
     # Without a file, a row that is not shown would be lost.
