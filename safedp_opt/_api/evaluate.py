@@ -88,7 +88,7 @@ def evaluate(
     return Evaluation(
         **figures,
         objective=objective,
-        notes=model_notes(question, counts and not figures["stops"]),
+        notes=model_notes(question, counts and not figures["stops"], request),
         mdp=mdp,
         _rules=play.rules,
         _request=request,

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from safedp_opt._api.infeasibility import why_infeasible
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
@@ -9,9 +11,13 @@ from safedp_opt._files.labelled import NO_STOP
 from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.search import Search
+from safedp_opt._model.builders.headings import role_of
+from safedp_opt._model.costs import as_typed
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import quoted_pair
 from safedp_opt._model.question import Question
+from safedp_opt._model.request import Request
 from safedp_opt._results.solution import Solution, issue
 
 _PURE = (
@@ -46,11 +52,35 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
     )
 
 
-def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
+def model_notes(question: Question, goes_on: bool = False, request: Request | None = None) -> tuple[str, ...]:
+    """`request` names the measures, where the question itself does not."""
     uniform = "No start was given, so it is uniform over the states that are neither target nor forbidden."
     goes_on |= question.is_lifted or any(term.text for term in question.terms)
     notes = [note for note in question.mdp.notes if not (goes_on and note.startswith(NO_STOP))]
-    return (*notes, *[uniform] * (not question.mdp.start_given), *bound_notes(question))
+    notes += [uniform] * (not question.mdp.start_given)
+    return (*notes, *bound_notes(question), *_terminal_notes(question.model, request or question.request))
+
+
+def _terminal_notes(mdp: Indexed, request: Request | None) -> tuple[str, ...]:
+    if request is None or not mdp.terminal_cost.any():
+        return ()
+    if any(term.criterion == "total" and term.name == "cost" for term in request.terms):
+        return ()
+    return (
+        "Warning: the terminal costs have no effect here, since only the total 'cost' includes them. "
+        f"To count them, {_way_to_cost(mdp, request)}.",
+    )
+
+
+def _way_to_cost(mdp: Indexed, request: Request) -> str:
+    goal, name, gains = request.objective, str(request.objective.name), request.maximises
+    if goal.criterion == "total" and not goal.text and name in mdp.amounts:
+        asked = f"--{'maximize' if gains else 'minimize'} {as_typed(name)}"
+        if not mdp.cost_fault and np.array_equal(-mdp.cost if gains else mdp.cost, mdp.amounts[name]):
+            return f"leave out {asked}: the cost is {'minus ' * gains}that already, and is then minimised"
+        if name in mdp.resources and (gains or role_of(name) != "reward"):
+            return f"minimise the cost: --cost={'-' * gains}{as_typed(name)} (cost=) in place of {asked}"
+    return "minimise or limit 'cost'"
 
 
 def bound_notes(question: Question) -> tuple[str, ...]:

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import graph
-from safedp_opt._markov.process import whole_process
+from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._methods.criteria.solving import solve_any
 from safedp_opt._methods.parametric.safest import least_risks
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import Ints
+from safedp_opt._model.types import Ints, Mask
 from safedp_opt._reductions import settle
 from safedp_opt._tolerances import NOISE
 
@@ -23,10 +23,11 @@ def only_by_staying(question: Question, settings: Settings) -> str:
         return ""
     free = replace(question, objective=Measure(np.zeros(len(question.mdp.cost))), escape=None)
     lasting = settle.lasting_pairs(free, may_earn=False)
-    stays = _places_to_stay(settle.apply(free, lasting), settings) if lasting.any() else None
+    stays = _places_to_stay(free, lasting, settings) if lasting.any() else None
     if stays is None:
         return ""
-    where = f", staying for ever in {listed_states(question.model, stays)}" if stays.size else ""
+    within = "in" if stays.size == 1 else "among"
+    where = f", staying for ever {within} {listed_states(question.model, stays)}" if stays.size else ""
     remedy = "ask for a --discount or a --horizon"
     if question.relative is not None or question.per_state:
         remedy = "ask for a --discount"
@@ -51,8 +52,9 @@ def _can_tell(question: Question) -> bool:
     return question.is_convex or (len(question.constraints) == 1 and question.relative is None)
 
 
-def _places_to_stay(settled: Question, settings: Settings) -> Ints | None:
+def _places_to_stay(free: Question, lasting: Mask, settings: Settings) -> Ints | None:
     """States of the user's model in which a policy within the limits stays; None if there is no policy."""
+    settled = settle.apply(free, lasting)
     if bound := settled.per_state:
         risks = least_risks(settled, settled.guarded, settings)[settled.guarded]
         return settled.guarded[:0] if (risks <= bound.limit * (1 + NOISE)).all() else None
@@ -61,4 +63,12 @@ def _places_to_stay(settled: Question, settings: Settings) -> Ints | None:
         return None
     used, owner = best.probabilities > 0, settled.mdp.pair_state
     visited = graph.reachable(whole_process(settled.mdp).select(used), settled.sources)
-    return np.unique(settled.memory.state[owner[used & visited[owner] & (settled.memory.pair < 0)]])
+    entries = owner[used & visited[owner] & (settled.memory.pair < 0)]
+    return np.unique(settled.memory.state[np.flatnonzero(_loops_from(free, lasting, entries))])
+
+
+def _loops_from(free: Question, lasting: Mask, entries: Ints) -> Mask:
+    """The states that a run goes round once it has settled, by the first lasting action of each."""
+    pairs = np.flatnonzero(lasting)
+    first = pairs[np.unique(free.mdp.pair_state[pairs], return_index=True)[1]]
+    return graph.reachable(whole_process(free.mdp).select(mask_of(first, len(lasting))), entries)

@@ -34,6 +34,8 @@ class Answer:
     notes: Sequence[str] = ()
     tables: Callable[[], Iterable[tuple[str, pd.DataFrame | None]]] = tuple
     panels: Callable[[], Sequence[Panel]] = tuple
+    table_notes: Callable[[], Sequence[str]] = tuple
+    """On the tables that are left out."""
 
 
 @contextlib.contextmanager
@@ -54,7 +56,15 @@ def _deliver(output: OutputOptions, folder: Path | None, answer: Answer) -> None
     """Files come first, so that a closed pipe cannot lose them; a full disk still leaves the report."""
     from safedp_opt._cli.folder import write_folder
 
-    content = functools.cache(answer.json)
+    with progress("writing"):
+        extra = () if folder is None else tuple(answer.table_notes())
+    notes = (*answer.notes, *extra)
+
+    @functools.cache
+    def content() -> dict[str, Any]:
+        own = answer.json()
+        return own | {"notes": [*own["notes"], *extra]} if extra else own
+
     try:
         with progress("writing"):
             if folder is not None:
@@ -65,10 +75,10 @@ def _deliver(output: OutputOptions, folder: Path | None, answer: Answer) -> None
                 save(answer.panels(), output.plot)
     except ModelError:
         with contextlib.suppress(OSError):
-            show(Answer(answer.page, content, answer.notes), output.json)
+            show(Answer(answer.page, content, notes), output.json)
         terminal.abandon(sys.stdout)
         raise
-    show(Answer(answer.page, content, answer.notes), output.json)
+    show(Answer(answer.page, content, notes), output.json)
 
 
 def show(answer: Answer, as_json: bool) -> None:

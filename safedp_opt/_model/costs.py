@@ -29,7 +29,7 @@ class NoCost(NamedTuple):
         if len(resources) > 1:
             what, name = f"Choose one of {listed(resources, 20)}", "NAME"
         else:
-            what, name = f"Say which way to optimise {listed(resources)}", _typed(next(iter(resources)))
+            what, name = f"Say which way to optimise {listed(resources)}", as_typed(next(iter(resources)))
         return cls(
             f"{lack}. {what}: --maximize {name} if more is better, or --minimize {name} if less is "
             f"(maximize=, minimize=). To make it the cost (cost=), write --cost=-{name} or --cost={name}."
@@ -43,7 +43,7 @@ class NamedCost(NamedTuple):
     amounts: Any
 
 
-def _typed(name: str) -> str:
+def as_typed(name: str) -> str:
     return shlex.quote(quoted(name)[1:-1])
 
 
@@ -61,7 +61,7 @@ def taken_as_cost(name: str, negated: bool, resources: dict[str, Floats], notes:
     if _GAIN.search(name.casefold()):
         notes.append(
             f"The cost is {quoted(name)}, so by default it is minimised. If more is better, use "
-            f"--maximize {_typed(name)}."
+            f"--maximize {as_typed(name)}."
         )
     return NamedCost(name, resources.pop(name))
 

@@ -419,7 +419,8 @@ def noting_unpaid(mdp: MDP, charged: Ints) -> MDP:
     vars(changed)["notes"] = (
         *mdp.notes,
         f"The amounts on {listed_states(indexed(mdp), unpaid)} are left out, since the run stops on entering "
-        "there. To count one once, give it as a terminal_cost (--terminal-cost), a reward with a minus sign.",
+        "there. To count one once, give it as a terminal_cost (--terminal-cost), a reward with a minus sign, "
+        "and minimise the cost, which alone counts it: --cost=-NAME in place of --maximize NAME.",
     )
     return changed
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._files.rules import with_seen_as_text
@@ -15,28 +17,49 @@ from safedp_opt._results.solution import Solution
 _MOST_ACTION_VALUES = 200_000  # rows, beyond which they would take longer than the rest of the answer
 
 
+class ActionValues(NamedTuple):
+    table: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+    """Why a policy has no table."""
+
+
 def solution_answer(best: Solution, *, safest: bool = False) -> Answer:
+    worth = action_values_of(best)
     return Answer(
         lambda: solution_page(best, safest),
         best.to_dict,
         best.notes,
-        lambda: solution_tables(best),
+        lambda: solution_tables(best, worth()),
         lambda: solution_panels(best),
+        lambda: worth().notes,
     )
 
 
-def solution_tables(best: Solution) -> Tables:
+def solution_tables(best: Solution, worth: ActionValues) -> Tables:
     solved = best._checked is not None
     yield "policy", with_seen_as_text(best.policy) if solved else None
     yield "states", best.states if solved else None
-    yield "action-values", _action_values(best) if solved else None
+    yield "action-values", worth.table
     yield "budgets", best.budgets if best._budgets else None
     yield "constraints", best.constraints if asked_rows(best) else None
 
 
-def _action_values(best: Solution) -> pd.DataFrame | None:
-    question = best._question
-    if len(question.mdp.cost) * (question.horizon or 1) <= _MOST_ACTION_VALUES:
-        with contextlib.suppress(ModelError):
-            return with_seen_as_text(best.action_values)  # type: ignore[no-any-return]
-    return None
+def action_values_of(best: Solution | None) -> Callable[[], ActionValues]:
+    """Worked out once, and only if they are wanted."""
+    return functools.cache(lambda: _action_values(best))
+
+
+def _action_values(best: Solution | None) -> ActionValues:
+    if best is None or best._checked is None:
+        return ActionValues()
+    rows = len(best._question.mdp.cost) * (best._question.horizon or 1)
+    why = (
+        f"it could have {rows:,} rows, and the limit is {_MOST_ACTION_VALUES:,}. "
+        "In Python, Solution.action_values has no limit."
+    )
+    if rows <= _MOST_ACTION_VALUES:
+        try:
+            return ActionValues(with_seen_as_text(best.action_values))
+        except ModelError as error:
+            why = str(error)
+    return ActionValues(notes=(f"action-values.csv is not written: {why}",))
