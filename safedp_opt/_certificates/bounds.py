@@ -70,7 +70,7 @@ def _checked(narrowing: Narrowing, dual: Dual, aim: Fraction | None, best: Proof
     if (weight or value <= 0) if aim is None else (not weight or (best and value <= weight * best.bound)):
         return None
     try:
-        narrowing.options.check_dual(written := narrowing.left.written(dual))
+        narrowing.check(written := narrowing.left.written(dual))
     except (Refuted, ValueError):
         return None
     origin = {} if narrowing.origin is None else {"from": narrowing.origin}

@@ -1,6 +1,7 @@
 """What the graph alone rules out, as evidence: the moves that no policy within the limits takes."""
 
 import contextlib
+import copy
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -175,12 +176,18 @@ class Narrowing:
         """Whether this dual, which must bound nothing by zero, drops a move."""
         return self._add(self.left.written(dual))
 
+    def check(self, proof: dict[str, Any]) -> Options:
+        """What would be left after it. A proof that fails half-way must not have dropped anything."""
+        after = copy.copy(self.options)
+        after.never, after.not_forever = set(after.never), set(after.not_forever)
+        after.check_dual(proof)
+        return after
+
     def _add(self, proof: dict[str, Any]) -> bool:
-        dropped = len(self.options.never), len(self.options.not_forever)
-        self.options.check_dual(proof)
-        if narrower := dropped != (len(self.options.never), len(self.options.not_forever)):
+        before, after = self.options, self.check(proof)
+        if narrower := (before.never, before.not_forever) != (after.never, after.not_forever):
             self.proofs.append(proof)
-            self.left = Remaining(self.options)
+            self.options, self.left = after, Remaining(after)
         return narrower
 
     def value(self, dual: Dual) -> Fraction:

@@ -77,6 +77,14 @@ def test_infeasibility_is_proven(name, route, path):
     assert (verdict.status, verdict.objective, verdict.bound) == ("infeasible", None, None)
 
 
+def test_a_dual_that_fails_drops_no_move(path):
+    """A price on fuel alone has room at `burn`, and then fails. Without `burn`, one on wear would pass."""
+    burn, grind = ({"fuel": 5, "wear": -2}, {"fuel": -2, "wear": 5})
+    states = {"s": {"burn": (0, {"E": 1}, burn), "grind": (0, {"E": 1}, grind)}}
+    best = sd.solve(model(states), budgets={"fuel": -1, "wear": -1})
+    assert best.certificate(path).status == "infeasible"
+
+
 def test_a_discount_beside_reach_has_its_tail_counted(path):
     """The ferry alone costs 2 / (1 − 1/8), which is also the most."""
     mdp = case("ferry", discount=0.25)

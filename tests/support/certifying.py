@@ -41,7 +41,10 @@ def certified(answer):
             return str(error), None
     if verdict.objective is not None:
         room = AGREEMENT * abs(answer.objective) + 1e-12 * answer._checked.gross + 1e-12
-        assert abs(verdict.objective - answer.objective) <= room, f"{answer!r}, but {verdict}"
+        worse = answer._question.goal.sign * (verdict.objective - answer.objective)
+        # Beside a discounted tail, the reported figure counts the most that any action could add.
+        tail = answer._question.objective.doubt
+        assert -room - (0 if tail is None else tail.max()) <= worse <= room, f"{answer!r}, but {verdict}"
     return "proven" if verdict.status == answer.status else "weaker", verdict
 
 
