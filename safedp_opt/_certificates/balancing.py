@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from fractions import Fraction
 
 from safedp_opt._certificates.policy import Chain
+from safedp_opt._certificates.systems import MOST_EXACT_NODES
 from safedp_opt._certificates.verifier import TOLERANCE
 
-_MOST_NODES, _MOST_TRIES = 400, 8
+_MOST_TRIES = 8
 
 
 def balanced(chain: Chain, c: int) -> Iterator[Chain]:
     """The same policy but for the last digits of one probability, with which measure c is exactly zero."""
     mixing = [node for node, mix in chain.mixes.items() if len(mix) > 1]
-    for node in mixing[:_MOST_TRIES] if len(chain.mixes) <= _MOST_NODES else ():
+    for node in mixing[:_MOST_TRIES] if len(chain.mixes) <= MOST_EXACT_NODES else ():
         room = TOLERANCE * chain.choose(node)[1][1]
         below, here, above = (_shifted(chain, node, k * room).exact_value(c) for k in (-1, 0, 1))
         # A value is a ratio of two linear functions of one probability, so three points fix its root.

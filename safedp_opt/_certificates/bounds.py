@@ -186,7 +186,7 @@ def _with_relative_prices(narrowing: Narrowing, dual: Dual) -> Dual:
     """At each node, the least price on K − qL that its moves above the bound need."""
     q, left, l, nu = narrowing.q, narrowing.left, exactly(dual.l), Values()
     for node, _, move in left.pairs if q.relative is not None else ():
-        if (excess := move.stopping[0] - move.stopping[1]) > 0:
+        if (excess := left.excess(move)) > 0:
             lacking = -left.cost(dual.prices, node, move) - l.drift(node, move, q.gamma)
             nu[node] = max(nu.get(node, ZERO), rounded(lacking / excess, _DIGITS, +1))
     return dual._replace(nu=nu)

@@ -1,5 +1,6 @@
 """From an answer to a certificate: the question, the evidence, and the strongest claim that it proves."""
 
+import contextlib
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -37,11 +38,22 @@ def certificate_of(q: verifier.Question, asked: dict[str, Any], task: Task, answ
         if (proof := best_proof(q, task)) is None:
             raise NoCertificate(_why_not_refuted(task))
         return head | {"claim": {"status": "infeasible", "objective": None, "bound": None}} | proof.parts
-    sign, gap = q.measures[0].sign, Fraction(asked["gap"])
-    policy, upper = _policy(q, task, answer, gap)
+    found = _with_policy(q, task, answer, [m.allowed for m in q.measures[1:]])
+    is_padded = any(m.value > m.limit for m in q.measures[1:])
+    if found["claim"]["status"] != answer.status and is_padded and task.question.is_convex:
+        # The bound is for limits as high as the policy's padded values, which a high price makes dear.
+        with contextlib.suppress(NoCertificate):
+            found = _with_policy(q, task, answer, [m.limit for m in q.measures[1:]])
+    return head | found
+
+
+def _with_policy(q: verifier.Question, task: Task, answer: Answer, limits: list[Fraction]) -> dict[str, Any]:
+    """The policy's vectors are refined until they show these `limits`, if they can."""
+    sign, gap = q.measures[0].sign, Fraction(repr(task.gap))
+    policy = _policy(q, task, answer, limits)
     if task.question.goal.is_open:
-        return head | {"claim": {"status": "feasible", "objective": None, "bound": None}, "policy": policy}
-    upper = _claimed(upper, +1)
+        return {"claim": {"status": "feasible", "objective": None, "bound": None}, "policy": policy}
+    upper = _claimed(q.measures[0].value, +1)
     zero = verifier.NEGLIGIBLE * _finest(q)  # so near to zero, a relative gap has no meaning
     aim = upper - (1 - _CLOSE) * (gap * abs(upper) if abs(upper) > zero else zero)
     if answer.status is not Status.OPTIMAL and answer.bound is not None and task.question.is_convex:
@@ -54,7 +66,7 @@ def certificate_of(q: verifier.Question, asked: dict[str, Any], task: Task, answ
         "objective": text(sign * upper),
         "bound": None if lower is None else text(sign * lower),
     }
-    return head | {"claim": claim, "policy": policy} | (proof.parts if proof else {})
+    return {"claim": claim, "policy": policy} | (proof.parts if proof else {})
 
 
 def _finest(q: verifier.Question) -> Fraction:
@@ -68,34 +80,35 @@ def _claimed(x: Fraction, direction: int) -> Fraction:
     return x if is_short else rounded(x + direction * abs(x) / 10**_CLAIM_DIGITS, _CLAIM_DIGITS, direction)
 
 
-def _policy(
-    q: verifier.Question, task: Task, answer: Answer, gap: Fraction
-) -> tuple[dict[str, Any], Fraction]:
-    """The evidence, and the objective that it shows."""
+def _policy(q: verifier.Question, task: Task, answer: Answer, limits: list[Fraction]) -> dict[str, Any]:
+    """The evidence. Each measure is left with the value that it shows."""
     assert answer.rules is not None
     reported = q.measures[0].sign * Fraction(answer.objective or 0)
     try:
         chain = Chain(q, choices_of(q, answer.rules, task.names))
-        room = gap * abs(reported) if abs(reported) > SMALLEST_TOTAL else verifier.NEGLIGIBLE * _finest(q)
-        aims = [reported + _CLOSE * room, *(m.allowed for m in q.measures[1:])]
-        values = verifier.check_policy(q, policy := chain.evidence(aims))
-        if (c := _broken(q, values)) is None:
-            return policy, values[0]
-        for exact in balanced(chain, c) if q.measures[c].limit == 0 else ():
-            if _broken(q, found := verifier.check_policy(q, policy := exact.evidence(aims))) is None:
-                return policy, found[0]
+        is_tiny = abs(reported) <= SMALLEST_TOTAL
+        room = verifier.NEGLIGIBLE * _finest(q) if is_tiny else Fraction(task.gap) * abs(reported)
+        aims = [reported + _CLOSE * room, *limits]
+        if (m := _broken(q, policy := chain.evidence(aims))) is None:
+            return policy
+        excess = m.value - m.limit
+        for exact in balanced(chain, q.measures.index(m)) if m.limit == 0 else ():
+            if _broken(q, policy := exact.evidence(aims)) is None:
+                return policy
     except (OutOfTime, Inaccurate):
         raise NoCertificate(
             "doubles are too coarse for the policy's values, and longer numbers took too long"
         ) from None
     raise NoCertificate(
         "with each number of the model taken as its exact double, the policy is over its limit on "
-        f"{q.measures[c].words} by {verifier.shown(values[c] - q.measures[c].limit)}. Loosen that limit"
+        f"{m.words} by {verifier.shown(excess)}. Loosen that limit"
     )
 
 
-def _broken(q: verifier.Question, values: list[Fraction]) -> int | None:
-    return next((c for c, m in enumerate(q.measures) if c and values[c] > m.allowed), None)
+def _broken(q: verifier.Question, policy: dict[str, Any]) -> verifier.Measure | None:
+    q.stretch = verifier.ONE
+    verifier.check_policy(q, policy)
+    return next((m for m in q.measures[1:] if m.value > m.allowed), None)
 
 
 def _why_not_refuted(task: Task) -> str:

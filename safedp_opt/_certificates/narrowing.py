@@ -120,6 +120,10 @@ class Remaining:
             x += tail * sum(move.weights.values()) / move.whole
         return rounded(x, _WEIGHTED_DIGITS, -1)
 
+    def excess(self, move: Move) -> Fraction:
+        """K − qL"""
+        return move.stopping[0] - self.q.stretch * move.stopping[1]
+
     def cost(self, prices: list[Fraction], node: str, move: Move) -> Fraction:
         return sum((price * self.amount(c, node, move) for c, price in enumerate(prices) if price), ZERO)
 
@@ -165,9 +169,7 @@ class Narrowing:
                 self._add(self.left.written(Dual(self.unit(None), {})) | {"rank": table(self.left.rank)})
             if self.q.relative is None:
                 return
-            excess = {
-                n: [k.stopping[0] - k.stopping[1] for _, k in own] for n, own in self.left.moves.items()
-            }
+            excess = {n: [self.left.excess(k) for _, k in own] for n, own in self.left.moves.items()}
             if not (alone := {node: ONE for node, own in excess.items() if any(own) and min(own) >= 0}):
                 return
             self.exclude(Dual(self.unit(None), {}, nu=alone))

@@ -10,7 +10,7 @@ import numpy as np
 
 from safedp_opt._certificates.digits import Values, rounded, table, text
 from safedp_opt._certificates.statement import Names
-from safedp_opt._certificates.systems import Mix, System, as_process, drift, exactly
+from safedp_opt._certificates.systems import MOST_EXACT_NODES, Mix, System, as_process, drift, exactly
 from safedp_opt._certificates.verifier import ONE, ZERO, Measure, Move, Question, mean
 from safedp_opt._markov import longrun, loops
 from safedp_opt._model.rules import Rules
@@ -103,7 +103,9 @@ class Chain:
         before = None
         for candidate in self._candidates(c, aim):
             value = self._value(c, candidate)
-            if value <= aim or (before is not None and _HOPELESS * abs(before - value) < value - aim):
+            is_hopeless = before is not None and _HOPELESS * abs(before - value) < value - aim
+            # Even above its limit, a value is the closer the better: rivals are allowed as much.
+            if value <= aim or (is_hopeless and not (c and len(self.mixes) <= MOST_EXACT_NODES)):
                 break
             before = value
         return candidate

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from safedp_opt._certificates.narrowing import Dual, Narrowing
+from safedp_opt._certificates.systems import MOST_EXACT_NODES
 from safedp_opt._certificates.verifier import ONE, ZERO
 from safedp_opt._checks.exact import Program
 from safedp_opt._clock import Clock
@@ -15,7 +16,7 @@ from safedp_opt._markov.rational import Vector, combine
 from safedp_opt._methods.lp.exact import explore
 from safedp_opt._methods.lp.simplex import Simplex, StandardForm
 
-_MOST_NODES, _SECONDS = 400, 20
+_SECONDS = 20
 
 
 class _Multichain(Program):
@@ -54,7 +55,7 @@ class _Multichain(Program):
             ]
             own |= {row: amounts[c] for c, row in self._limit.items()}
             if bounded:
-                own[self._relative[node]] = move.stopping[0] - move.stopping[1]
+                own[self._relative[node]] = left.excess(move)
             self.cost[len(self.columns)] = amounts[0]
             self.owner.append(anchor_of[label[flow_row[node]]] if settles else flow_row[node])
             self.columns.append(combine([(ONE, own | {self.owner[-1]: ONE}), (-q.gamma, onward)]))
@@ -94,7 +95,7 @@ def _heading(process: Process) -> list[int]:
 def exact_duals(narrowing: Narrowing, refuting: bool) -> Iterator[Dual]:
     """The LP's optimal dual; then again without the loops that no policy within the limits can reach."""
     clock = Clock(_SECONDS)
-    while 0 < len(narrowing.left.nodes) <= _MOST_NODES and not narrowing.left.rank:
+    while 0 < len(narrowing.left.nodes) <= MOST_EXACT_NODES and not narrowing.left.rank:
         program = _Multichain(narrowing)
         form = StandardForm(program.states, program.columns, program.cost, program.rhs)
         simplex = Simplex(form, program.basis, clock)

@@ -27,7 +27,7 @@ Mix = list[tuple[Fraction, Move]]
 _DIGITS = range(15, 400, 15)  # kept after each correction
 _LEAST_GAIN = 16  # a correction that shrinks the residual by less has stalled
 _LONG_DIGITS = (30, 60, 120, 240, 480)
-_ELIMINATION_SECONDS, _MOST_EXACT_NODES = 20, 400
+_ELIMINATION_SECONDS, MOST_EXACT_NODES = 20, 400
 _LAST_DIGIT = Fraction(1, 10**15)  # room for a reader that scales a row of probabilities in doubles
 
 
@@ -122,7 +122,7 @@ class System:
             x = eliminated(moves, amounts, lambda x: Decimal(x.numerator) / x.denominator, clock)
         for digits in _LONG_DIGITS:
             yield {node: rounded(value, digits) for node, value in zip(nodes, x, strict=True)}
-        if len(nodes) <= _MOST_EXACT_NODES:  # where amounts cancel to a limit of zero, no digit may be lost
+        if len(nodes) <= MOST_EXACT_NODES:  # where amounts cancel to a limit of zero, no digit may be lost
             x = eliminated(moves, amounts, Fraction, clock)
             if 3 * math.lcm(*(value.denominator for value in x)).bit_length() <= MOST_BITS:
                 yield dict(zip(nodes, x, strict=True))

@@ -1,8 +1,7 @@
 """Checks a certificate of safedp-opt in exact arithmetic:  python verifier.py MODEL.json CERTIFICATE.json
 
 It exits 0 if the claim is proven, 1 if not, and 2 if a file is malformed. docs/certificates.md has the
-format, and why these inequalities suffice. A maximum is checked as the minimum of its negative.
-"""
+format, and why these inequalities suffice. A maximum is checked as the minimum of its negative."""
 
 import gc
 import json
@@ -108,15 +107,15 @@ class Measure:
     def __init__(self, model: Model, asked: Any, part: Any, *senses: str) -> None:
         self.kind = choice(part["criterion"], "total", "average", "reach", "risk")
         self.sign = 1 if choice(part["sense"], *senses) == senses[0] else -1  # so that less is better
-        self.limit = self.sign * number(part["limit"]) if "<=" in senses else ZERO
+        self.limit = self.value = self.sign * number(part["limit"]) if "<=" in senses else ZERO
         self.of = ["forbidden"] if self.kind == "risk" else listed(part["of"])
         self.missed = choice(part.get("missed", False), False, self.kind == "reach")
-        self.within = count(part.get("within", asked.get("horizon")))
+        self.within = min({count(part.get("within")), count(asked.get("horizon"))} - {0}, default=0)
         self.discount = model.discount if self.kind in ("total", "risk") else ONE
         self.is_guarded = self.kind == "risk" and "<=" in senses and bool(asked.get("safe_from"))
         self.starts = [{s: ONE} for s in listed(asked["safe_from"])] if self.is_guarded else [model.start]
         self.ends = model.members(listed(part.get("until")) + self.of * (self.kind == "reach"))
-        self.arrival = model.terminal if self.kind == "total" and self.of == ["cost"] else {}  # by state
+        self.arrival = model.terminal if self.kind == "total" and "cost" in self.of else {}  # by state
         if self.kind in ("reach", "risk"):
             self.arrival = dict.fromkeys(model.members(self.of), ONE)
         for name in self.of if self.kind in ("total", "average") and model.actions else ():
@@ -174,7 +173,7 @@ class Question:
         self.gamma = max(m.discount for m in self.measures)  # the discount, if it falls on every measure
         self.fades = any(m.discount < self.gamma for m in self.measures)  # if not, it needs the step
         self.last = max(self.fades * (count(asked.get("steps")) or 1), *(m.within for m in self.measures))
-        self.last, self.powers = max(self.last, self.horizon), [(UNIT, UNIT)]
+        self.powers, self.stretch = [(UNIT, UNIT)], ONE  # the policy has K <= stretch q L
         for _ in range(self.last * self.fades):
             low, high = (model.discount * power for power in self.powers[-1])
             self.powers.append((math.floor(low), math.ceil(high)))
@@ -236,8 +235,8 @@ def mean(mix: list[tuple[Fraction, Move]], values: list[Fraction]) -> Fraction:
     return values[0] if len(mix) == 1 else sum((p * x for (p, _), x in zip(mix, values, strict=True)), ZERO)
 
 
-def check_policy(q: Question, policy: Any) -> list[Fraction]:
-    """For each measure, a number that the policy's value does not exceed."""
+def check_policy(q: Question, policy: Any) -> None:
+    """Sets each measure's `value` to a number that the policy's does not exceed."""
 
     def options(node: str) -> list[tuple[Fraction, Move]]:
         settled, rows = node.endswith(" | settled"), policy["choices"].get(node, ())
@@ -265,7 +264,9 @@ def check_policy(q: Question, policy: Any) -> list[Fraction]:
         if q.relative is not None:
             risk, most = (mean(mix, [move.stopping[k] for _, move in mix]) for k in (0, 1))
             at_most(risk, most * (1 + TOLERANCE), "K <= q L", node)
-    return [max(q.value(s, b, m) for s in m.starts) for m, b in zip(q.measures, values, strict=True)]
+            q.stretch = max(q.stretch, risk / most if most else ONE)
+    for m, b in zip(q.measures, values, strict=True):
+        m.value = max(q.value(start, b, m) for start in m.starts)
 
 
 class Options:
@@ -284,13 +285,13 @@ class Options:
         return q.walk(self.start, options)
 
     def room(self, m: Measure) -> Fraction:
-        """What a measure may accrue from this start. A limit at each state holds for their mean too."""
-        q, start = self.q, self.start
+        """What may accrue from this start. Rivals get as much of the tolerance as the policy has taken."""
+        q, start, limit = self.q, self.start, ZERO if m is self.q.measures[0] else max(m.limit, m.value)
         if m.is_guarded and all(s in q.guarded or s not in q.model.actions for s in start):
-            start = {s: p for s, p in start.items() if s in q.guarded}
+            start = {s: p for s, p in start.items() if s in q.guarded}  # a limit at each holds for the mean
         else:
             require(m.starts[0] is start, f"{m.words} does not count from this start, and so has no price")
-        return m.limit * sum(start.values()) - q.value(start, Vector({}), m)
+        return limit * sum(start.values()) - q.value(start, Vector({}), m)
 
     def may_last(self, node: str, action: str, move: Move, level: Vector) -> bool:
         """No move may climb unless it can also descend. So an end component lies within one level."""
@@ -330,7 +331,7 @@ class Options:
                     onward = Fraction(sum(move.weights.values()), move.whole) if step + 1 == q.last else 0
                     slack += fading * q.powers[step][fading < 0] / UNIT + onward * tail
                 if q.relative is not None:
-                    slack += nu[node] * (move.stopping[0] - move.stopping[1])
+                    slack += nu[node] * (move.stopping[0] - q.stretch * move.stopping[1])
                 at_most(0, slack, "l <= c + Q l", node, action)
                 if excludes and (slack or (step == q.last and fading > 0 and q.model.discount)):
                     self.never.add((node, action))
@@ -356,17 +357,18 @@ def verify(file: Any, certificate: Any) -> list[str]:
     facts += [f"Limit: {q.measures[c].is_at} {x['limit']}." for c, x in enumerate(asked["constraints"], 1)]
     facts += [] if q.relative is None else [f"Limit: K <= {asked['relative']} L at each state visited."]
     if status != "infeasible":
-        for m, value in zip(q.measures, check_policy(q, certificate["policy"]), strict=True):
-            most = m.allowed if m is not goal else value if upper is None else upper
-            at_most(value, most, f"{m.is_at} {shown(most if m is goal else m.limit, m.sign)}")
-            facts += [f"The policy has {m.is_at} {shown(value, m.sign)}."] * bool(m.of)
-        facts.append(f"It counts{', is pure' * q.is_pure}, and meets each limit to a relative 1e-9.")
+        check_policy(q, certificate["policy"])
+        for m in q.measures:
+            most = m.allowed if m is not goal else m.value if upper is None else upper
+            at_most(m.value, most, f"{m.is_at} {shown(most if m is goal else m.limit, m.sign)}")
+            facts += [f"The policy has {m.is_at} {shown(m.value, m.sign)}."] * bool(m.of)
+        facts.append(f"It counts, and meets each limit to 1e-9 of it{', with no dice' * q.is_pure}.")
     if status == "infeasible" or lower is not None:
         options = Options(q, certificate.get("from"))
         weight, value = [options.check_dual(dual) for dual in certificate["duals"]][-1]
         if status == "infeasible":
             require(value > 0 and not weight, "0 < l(start) - prices x limits fails, with no objective")
-            return [*facts, "No policy that counts meets the limits."]
+            return [*facts, "No policy that counts meets the limits exactly."]
         require(weight, "the last dual has no price on the objective")
         at_most(lower, value / weight, "bound <= l(start) - prices x limits")
         facts.append(f"None within the limits has a better {goal.words} than {shown(-lower, -goal.sign)}.")
@@ -390,10 +392,9 @@ def load(path: Path) -> Any:
 if __name__ == "__main__":
     gc.disable()  # it would search millions of objects for cycles, over and over
     try:
-        require(len(sys.argv) == 3, "give MODEL.json and CERTIFICATE.json", ValueError)
-        print(*verify(load(Path(sys.argv[1])), load(Path(sys.argv[2]))), sep="\n")
+        print(*verify(*(load(Path(name)) for name in sys.argv[1:])), sep="\n")
     except Refuted as fault:
         sys.exit(f"Not proven: {fault}.")
     except MALFORMED as error:
-        print(f"Malformed: {type(error).__name__}: {error}", file=sys.stderr)
+        print(f"Malformed: {error!r:.200}. Give MODEL.json, then CERTIFICATE.json.", file=sys.stderr)
         sys.exit(2)

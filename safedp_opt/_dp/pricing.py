@@ -101,6 +101,7 @@ class Pricing(ABC):
         """A closed class of the policy, as marked by `label`, in which the weighted cost is negative."""
         chain = self.process.select(policy)
         for suspect in np.unique(label[(multipliers @ self.amounts[:, policy] < 0) & (label >= 0)]):
+            self.clock.check()
             members = np.flatnonzero(label == suspect)
             if loop := self.negative_loop(
                 policy[members], longrun.stationary(chain.restrict(members)[0])[1], multipliers

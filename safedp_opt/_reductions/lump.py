@@ -45,8 +45,9 @@ class Lumped(NamedTuple):
         pairs = pairs[np.unique(self.owner[pairs] * len(used) + place[pairs], return_index=True)[1]]
         return np.bincount(pairs, probabilities[used[place[pairs]]], len(self.kind)).astype(float)
 
-    def invert_dual(self, dual: Dual) -> Dual:
+    def invert_dual(self, dual: Dual, lowered: float = 0.0) -> Dual:
         parts, bias = (tuple(part[self.block] for part in parts) for parts in (dual.parts, dual.bias))
+        parts += (np.full(len(self.block), -lowered),) if lowered else ()
         return Dual(dual.multipliers, parts, bias)
 
 

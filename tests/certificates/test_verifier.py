@@ -78,7 +78,7 @@ def test_a_copy_runs_alone(tmp_path):
         "Limit: risk('forbidden') <= 1/8.",
         "The policy has total('cost') <= 2.5.",
         "The policy has risk('forbidden') <= 0.125.",
-        "It counts, and meets each limit to a relative 1e-9.",
+        "It counts, and meets each limit to 1e-9 of it.",
         "None within the limits has a better total('cost') than 2.5.",
     ]
 
@@ -211,6 +211,37 @@ def test_the_parts_of_other_questions_are_forged(name, options, changes, words):
         genuine = genuine | {"from": "s"}
     assert verifier.verify(load(name), genuine)
     assert words in fault(load(name), changed(genuine, changes))
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_a_limit_met_only_by_the_tolerance_makes_no_bound_true(relative):
+    """As doubles, 0.1 / (0.1 + 0.9) is a hair above 1/10. A huge price on that hair would prove anything."""
+    onward = {"home": "0.9", "swept": "0.1"}
+    actions = {"ford": {"cost": "1", "next": onward}, "ferry": {"cost": "1000", "next": onward}}
+    risk = Fraction(0.1) / (Fraction(0.1) + Fraction(0.9))
+    dual = {"prices": ["1", "1e21"], "l": {"town": str(10**20 + 1000)}}
+    question = {"question/constraints/0/limit": "0.1"}
+    if relative:
+        dual = {"prices": ["1", "0"], "l": {"town": "1000"}, "nu": {"town": "1e21"}}
+        question = {"question/constraints/0/limit": "1", "question/relative": "1/9"}
+    policy = {
+        "choices": {"town": [["ferry", "1"]]},
+        "N": {"town": "1"},
+        "B": [{"town": "1000"}, {"town": str(risk)}],
+    }
+    claim = {"claim/objective": "1000", "claim/bound": "1000", "policy": policy, "duals/0": dual}
+    forged = changed(load("ferry-proof"), question | claim)
+    words = "l <= c + Q l" if relative else "bound <= l(start)"
+    assert words in fault(changed(load("ferry"), {"states/town": actions}), forged)
+
+
+@pytest.mark.parametrize("part", [{"within": "2"}, {"within": None}, {"of": ["cost", None]}])
+def test_no_wording_drops_the_terminal_cost(part):
+    model = changed(load("ferry"), {"terminal_cost": {"town": "100"}})
+    start = "town | step 0"
+    policy = {"choices": {start: [["ferry", "1"]]}, "N": {start: "1"}, "B": [{start: "3"}, {}]}
+    changes = {f"question/objective/{key}": x for key, x in part.items()} | {"question/horizon": "1"}
+    assert "c + Q B <= B" in fault(model, changed(load("ferry-proof"), changes | {"policy": policy}))
 
 
 def test_levels_cannot_hide_a_loop():

@@ -67,13 +67,17 @@ def _solve_lumped(search: Search) -> bool:
     with search.attempt():
         if search.ledger.settled or (lumped := lump.apply(search.question)) is None:
             return False
-        small = Search.of(lumped.question, replace(search.settings, may_use_lp=False))
+        small = Search.of(lumped.question, replace(search.settings, may_use_lp=False, fallbacks=False))
         small.record = search.record
         found = _solve_whole(small).ledger
         if found.best is not None:
             search.ledger.offer_policy(lumped.invert_policy(found.best.probabilities))
         if (dual := found.refutation or found.checked.dual) is not None:
             search.ledger.offer_dual(lumped.invert_dual(dual))
+        if found.checked.dual is not None and found.settled and not search.ledger.settled:
+            # The whole model's gains are summed in another order, and may come out a last digit lower.
+            room = found.gap / 4 * abs(found.upper) * found.checked.dual.multipliers[0]
+            search.ledger.offer_dual(lumped.invert_dual(found.checked.dual, room))
         search.ledger.remark(*found.remarks)
     return search.ledger.settled or not search.clock.remaining
 
