@@ -28,11 +28,11 @@ def recording():
 
 def judge_if_recording(answer):
     if _recordings and answer.status in ("optimal", "feasible", "infeasible"):
-        _recordings[-1].append((answer._question.is_convex, certified(answer)[0]))
+        _recordings[-1].append((answer._question.is_convex and not answer._is_edited, certified(answer)[0]))
 
 
 def certified(answer):
-    """ "proven", "weaker" or why there is no certificate; and the verdict on the model, if there is one."""
+    """The outcome (proven, weaker, or why there is no certificate); and the verdict, if there is one."""
     with tempfile.TemporaryDirectory() as folder:
         try:
             verdict = answer.certificate(Path(folder, "certificate.json"))
@@ -44,7 +44,9 @@ def certified(answer):
         worse = answer._question.goal.sign * (verdict.objective - answer.objective)
         # Beside a discounted tail, the reported figure counts the most that any action could add.
         tail = answer._question.objective.doubt
-        assert -room - (0 if tail is None else tail.max()) <= worse <= room, f"{answer!r}, but {verdict}"
+        assert -room - (0 if tail is None else tail.max(initial=0)) <= worse <= room, (
+            f"{answer!r}, but {verdict}"
+        )
     return "proven" if verdict.status == answer.status else "weaker", verdict
 
 
