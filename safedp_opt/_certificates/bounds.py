@@ -66,8 +66,10 @@ def best_proof(q: verifier.Question, task: Task) -> Proof | None:
 
 def _checked(narrowing: Narrowing, dual: Dual, aim: Fraction | None, best: Proof | None) -> Proof | None:
     """None if it fails, or is no better than the best."""
-    weight, value = dual.prices[0], narrowing.value(dual)
-    if (weight or value <= 0) if aim is None else (not weight or (best and value <= weight * best.bound)):
+    if bool(weight := dual.prices[0]) == (aim is None):  # a refutation has no price on the objective
+        return None
+    value = narrowing.value(dual)
+    if value <= 0 if aim is None else best and value <= weight * best.bound:
         return None
     try:
         narrowing.check(written := narrowing.left.written(dual))

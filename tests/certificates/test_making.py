@@ -155,6 +155,7 @@ def test_a_property_is_verified_on_its_source(path):
 @pytest.mark.parametrize(
     ("line", "reason"),
     [
+        ("solve ferry.json --deterministic --max-risk 0.2 --everywhere --subject-to cost<=3", "over cases"),
         ("solve money-pump.json", "the status is unbounded"),
         ("solve ferry.json --deterministic --max-risk 0.2 --subject-to cost<=3", "search over cases"),
     ],
