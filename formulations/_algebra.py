@@ -1,9 +1,7 @@
 """What the formulations share: an empty model, rules that take one index, and values as arrays."""
 
-import contextlib
 import functools
-import gc
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,18 +34,6 @@ class Prices(NamedTuple):
     potential: Floats
     limits: Floats
     relative: Floats
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """The garbage collector would triple the time to build a large model."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def one_index(rule: Callable[[Any, Any], Any]) -> Callable[..., Any]:

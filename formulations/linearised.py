@@ -15,9 +15,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
+from safedp_opt._collector import collector_paused
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats
-from safedp_opt.formulations._algebra import collector_paused, index_set
+from safedp_opt.formulations._algebra import index_set
 from safedp_opt.formulations._data import Transitions
 
 

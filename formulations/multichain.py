@@ -15,15 +15,9 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
+from safedp_opt._collector import collector_paused
 from safedp_opt._model.types import Floats
-from safedp_opt.formulations._algebra import (
-    Duals,
-    collector_paused,
-    duals_of,
-    index_set,
-    one_index,
-    values_of,
-)
+from safedp_opt.formulations._algebra import Duals, duals_of, index_set, one_index, values_of
 from safedp_opt.formulations._data import Limit, new_model
 from safedp_opt.formulations._long_run import LongRunData
 

@@ -12,6 +12,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
+from safedp_opt._collector import collector_paused
 from safedp_opt._model.types import Mask
 from safedp_opt.formulations._algebra import (
     Duals,
@@ -19,7 +20,6 @@ from safedp_opt.formulations._algebra import (
     Primal,
     Reading,
     Values,
-    collector_paused,
     duals_of,
     one_index,
     paired,

@@ -14,10 +14,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
+from safedp_opt._collector import collector_paused
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt.formulations import primal
-from safedp_opt.formulations._algebra import Prices, Primal, Values, collector_paused, one_index, paired
+from safedp_opt.formulations._algebra import Prices, Primal, Values, one_index, paired
 from safedp_opt.formulations._data import Data, risk_variable
 
 

@@ -13,8 +13,9 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
+from safedp_opt._collector import collector_paused
 from safedp_opt._model.question import COST, Question
-from safedp_opt.formulations._algebra import Duals, Reading, collector_paused, duals_of, one_index
+from safedp_opt.formulations._algebra import Duals, Reading, duals_of, one_index
 from safedp_opt.formulations._data import Data, new_model
 
 

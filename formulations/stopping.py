@@ -14,9 +14,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
+from safedp_opt._collector import collector_paused
 from safedp_opt._markov import loops
 from safedp_opt._markov.process import Process
-from safedp_opt.formulations._algebra import collector_paused
 from safedp_opt.formulations._data import Transitions
 
 

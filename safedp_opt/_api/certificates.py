@@ -1,7 +1,6 @@
 """`verify`, and the writing of a certificate."""
 
 import contextlib
-import gc
 import json
 import os
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from safedp_opt._certificates.bounds import Task
 from safedp_opt._certificates.making import Answer, NoCertificate, certificate_of
 from safedp_opt._certificates.statement import Names, model_file, question_file
 from safedp_opt._checks.gap import Status
+from safedp_opt._collector import collector_paused
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.text import user_path
 from safedp_opt._files.writing import names_as_text
@@ -37,7 +37,7 @@ def verify_content(
 ) -> Verification:
     """`copy` is a file for the model as the verifier gets it."""
     model = indexed(mdp)
-    with _malformed(path), _without_collector():
+    with _malformed(path), collector_paused():
         file = _as_file(model, _names(model), content["question"])
         if copy is not None:
             with atomic_path(copy) as temporary:
@@ -86,18 +86,6 @@ def _malformed(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from None
 
 
-@contextlib.contextmanager
-def _without_collector() -> Iterator[None]:
-    """Millions of small objects, none of them garbage, would be searched for cycles over and over."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _verdict(model: dict[str, Any], content: Any) -> Verification:
     try:
         facts = verifier.verify(model, content)
@@ -139,7 +127,7 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
         names = _names(question.model)
         asked = question_file(question, names, solution._gap)
         model = _as_file(question.model, names, asked)
-        with atomic_path(path) as temporary, _without_collector():
+        with atomic_path(path) as temporary, collector_paused():
             _write(temporary, _made(solution, model, asked, names))
             if not (verdict := _verdict(model, verifier.load(temporary))):
                 raise verifier.Refuted(verdict.message)

@@ -11,11 +11,11 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core.expr import LinearExpression
 
 from safedp_opt._clock import Clock
+from safedp_opt._collector import collector_paused
 from safedp_opt._solvers import highs, interfaces, limits
 from safedp_opt._solvers.linear import MILP_OPTIMUM, Linear, Point, compile_model, is_well_scaled, scaled
 from safedp_opt._solvers.settings import Outcome, Solver, Stop, Termination
 from safedp_opt._tuning import PRUNING
-from safedp_opt.formulations._algebra import collector_paused
 
 # Pyomo captures the process's output during a solve; two threads doing so deadlock.
 _ONE_AT_A_TIME = threading.RLock()

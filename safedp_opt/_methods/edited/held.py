@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from safedp_opt._checks.ledger import Bound, Ledger
+from safedp_opt._collector import collector_paused
 from safedp_opt._markov import loops
 from safedp_opt._methods.lp.visit_bounds import most_visits
 from safedp_opt._methods.milp.selection import LARGEST_M, SMALLEST_M, prepare
@@ -28,7 +29,6 @@ from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions import unroll
 from safedp_opt._reductions.presolve import Problem
 from safedp_opt.formulations import LINEAR, LONG_RUN, selection, statewise, stopping
-from safedp_opt.formulations._algebra import collector_paused
 from safedp_opt.formulations._data import Data
 from safedp_opt.formulations._long_run import LongRunData
 
