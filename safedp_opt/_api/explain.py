@@ -1,10 +1,11 @@
 """From a finished search to a `Solution`, with the message and the notes that go with its status."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from safedp_opt._api.infeasibility import why_infeasible
+from safedp_opt._api.infeasibility import explaining
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
 from safedp_opt._files.labelled import NO_STOP
@@ -18,7 +19,7 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import quoted_pair
 from safedp_opt._model.question import Question
 from safedp_opt._model.request import Request
-from safedp_opt._results.solution import Solution, issue
+from safedp_opt._results.solution import Account, Solution, issue
 
 _PURE = (
     "Pure here means one choice for each state and memory, and that the policy settles by an action which "
@@ -29,9 +30,9 @@ _PURE = (
 def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
     ledger, record, solver = search.ledger, search.record, search.settings.solver.name
     if ledger.status is Status.INFEASIBLE:
-        message, least_risk = why_infeasible(ledger, search.settings)
+        explain = explaining(ledger, search.settings)
     else:
-        message = _MESSAGES[ledger.status](ledger)
+        explain = partial(Account, _MESSAGES[ledger.status](ledger), least_risk)
     notes = model_notes(search.question)
     if search.question.deterministic and (memory := search.question.memory) and memory.settled is not None:
         notes += (_PURE,)
@@ -42,11 +43,10 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
     return issue(
         mdp,
         ledger,
-        message=message,
         method=record.method,
         solver=solver if record.used_solver else None,
         seconds=search.clock.elapsed,
-        least_risk=least_risk,
+        _explain=explain,
         _notes=notes,
         _stationary=record.stationary,
     )

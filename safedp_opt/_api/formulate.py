@@ -6,7 +6,7 @@ import contextlib
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +30,7 @@ from safedp_opt._model.types import Ints
 from safedp_opt._reductions.posing import pose
 from safedp_opt._results import tables
 from safedp_opt._results.constraints import constraint_rows
-from safedp_opt._results.solution import Solution
+from safedp_opt._results.solution import Account, Solution
 from safedp_opt._results.variables import with_variables
 from safedp_opt._tolerances import DEFAULT_GAP
 
@@ -189,7 +189,8 @@ def _with_released_limits(solution: Solution, stated: Question) -> Solution:
             rows.append(row._replace(constraint=what))
         sentences.append(f"{what} is not enforced by the edited model, and {verdict}{figures}.")
     message = " ".join([solution.message, *sentences])
-    return replace(solution, message=message, _constraints=(*solution._constraints, *rows))
+    explain = partial(Account, message, solution.least_risk)
+    return replace(solution, _explain=explain, _constraints=(*solution._constraints, *rows))
 
 
 def formulate(

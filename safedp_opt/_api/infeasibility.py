@@ -1,8 +1,10 @@
 """Why no policy meets the limits, and what can be had instead."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
+from functools import partial
 
 import numpy as np
 
@@ -11,19 +13,37 @@ from safedp_opt._api.staying import only_by_staying
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import Scope
+from safedp_opt._clock import Clock
 from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.parametric.safest import least_risk, least_risks, safest_search
+from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.naming import listed_states, quoted_state
-from safedp_opt._model.question import Kind, Measure, Question
+from safedp_opt._model.question import Constraint, Kind, Measure, Question
+from safedp_opt._results.solution import Account
 from safedp_opt._tolerances import NOISE
 
 
-def why_infeasible(ledger: Ledger, settings: Settings) -> tuple[str, float | None]:
+def explaining(ledger: Ledger, settings: Settings) -> Callable[[], Account]:
+    """Whenever it is called, it has the time that the search left. It keeps no working copy alive."""
+    question = replace(ledger.question, mdp=replace(ledger.question.mdp))
+    return partial(_explained, question, suspects(ledger), settings.aside(), settings.clock.remaining)
+
+
+def _explained(
+    question: Question, proven: list[Constraint] | None, settings: Settings, seconds: float
+) -> Account:
+    with running(clock := Clock(seconds)):
+        return Account(*_why_infeasible(question, proven, replace(settings, clock=clock)))
+
+
+def _why_infeasible(
+    question: Question, proven: list[Constraint] | None, settings: Settings
+) -> tuple[str, float | None]:
     """The reason, and the least risk from the start."""
-    question, mdp, settings = ledger.question, ledger.question.mdp, settings.aside()
+    mdp = question.mdp
     least = None if question.is_lifted else least_risk(safest_search(question, settings))
     plain = Scope(replace(question, constraints=(), relative=None))
     if plain.hopeless.size:
@@ -32,8 +52,8 @@ def why_infeasible(ledger: Ledger, settings: Settings) -> tuple[str, float | Non
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
     reason = _relative_reason(question, plain) or _per_state_reason(question, settings)
     if question.is_lifted or any(c.kind is Kind.ASKED for c in question.constraints):
-        reason = reason or conflict(question, settings, suspects(ledger))
-    elif proven := suspects(ledger):
+        reason = reason or conflict(question, settings, proven)
+    elif proven:
         reason = reason or _risk_reason(question, settings, least) or conflict(question, settings, proven)
     else:
         reason = reason or _risk_reason(question, settings, least) or _budget_reason(question, settings)

@@ -17,7 +17,7 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
 from safedp_opt._checks.exact import Program
 from safedp_opt._checks.gap import Status, closes, crossed
-from safedp_opt._checks.policies import CheckedPolicy, Policy, check_policy
+from safedp_opt._checks.policies import CheckedPolicy, Policy, acts_alike, check_policy
 from safedp_opt._checks.rays import is_paying_ray
 from safedp_opt._checks.scope import Scope, barred_pairs
 from safedp_opt._checks.stages import Stages, least_values
@@ -175,6 +175,8 @@ class Ledger:
 
     def prefer(self, probabilities: Policy) -> bool:
         """Put a simpler policy in the place of an optimum, if it is proven optimal too."""
+        if self.best is not None and acts_alike(self.question, self.best.probabilities, probabilities):
+            return True
         with contextlib.suppress(Inaccurate):
             if (policy := self._check(probabilities)) and policy.is_clean and self._closes(policy):
                 self._clean = policy

@@ -19,6 +19,7 @@ from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import (
     ACCURACY,
     CANCELLED,
+    LAST_DIGIT,
     LIMIT_TOLERANCE,
     NEGLIGIBLE,
     ROUNDING,
@@ -158,6 +159,15 @@ def distribution(question: Question, probabilities: Floats) -> Floats | None:
     valid = ((probabilities >= 0) & (np.abs(sums - 1) <= LIMIT_TOLERANCE)).all()
     mixes = question.deterministic and np.count_nonzero(probabilities) > question.mdp.is_transient.sum()
     return probabilities / sums if valid and not mixes else None
+
+
+def acts_alike(question: Question, checked: Policy, other: Policy) -> bool:
+    """Whether the `other` makes the same choices, to the last digit, in each state that can be visited."""
+    if question.horizon is not None:
+        return False
+    process = whole_process(question.mdp)
+    visited = graph.reachable(process.select(checked > 0), question.sources)[process.owner]
+    return bool((np.abs(other - checked) <= 2 * LAST_DIGIT * checked)[visited].all())
 
 
 def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> CheckedPolicy | None:

@@ -28,6 +28,15 @@ class Optimum(NamedTuple):
     bias: Floats
 
 
+def sent(process: Process, policy: Ints, lost: Mask) -> Ints:
+    """The `lost` states head for the others. Improvement would take a round for each step of the way."""
+    if lost.any():
+        inner, pairs = process.restrict(np.flatnonzero(lost))
+        policy, length = policy.copy(), np.ones(inner.pairs)
+        policy[lost] = pairs[paths.heading(inner, paths.tries_to(inner, inner.exit), length)]
+    return policy
+
+
 class Gains(ABC):
     """`component` numbers the states of `process` from zero.
 
@@ -81,7 +90,7 @@ class GainIteration(Gains):
 
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
         """Under `policy`, every state must be able to reach its anchor."""
-        process, seen, moves, sent = self.process, set(), 0, False
+        process, seen, moves, has_sent = self.process, set(), 0, False
         for rounds in range(_MOST_ROUNDS):
             self.clock.check()
             self.iterations += 1
@@ -102,14 +111,14 @@ class GainIteration(Gains):
             found = Optimum(policy, bias)
             lost, pits = self._held(green, leak, bias, np.abs(gain) + np.abs(cost[policy]))
             if moves < _MOST_MOVES and not np.array_equal(pits, self.anchors):
-                self.anchors, moves, sent = pits, moves + 1, False
+                self.anchors, moves, has_sent = pits, moves + 1, False
                 policy = self._connected(policy)
                 continue
-            if lost.any() and not sent:
-                policy, sent = self._sent(policy, lost), True
+            if lost.any() and not has_sent:
+                policy, has_sent = sent(process, policy, lost), True
                 continue
             if lost.any() and leak > self._leaks[-1]:  # it has learnt to wait for a restart
-                return Optimum(self._sent(policy, lost), bias)
+                return Optimum(sent(process, policy, lost), bias)
             # The restarts themselves break ties, by amounts that are not worth a round.
             noise = max(ROUNDING if green.is_direct else NUDGE, _TIES * leak)
             better = self._greedy(cost, bias, policy, noise, NOISE * np.abs(gain))
@@ -180,15 +189,7 @@ class GainIteration(Gains):
         return self._greedy(cost, bias, held, ROUGH)
 
     def _connected(self, policy: Ints) -> Ints:
-        return self._sent(policy, ~graph.reaching(self.process.select(policy), self.anchors))
-
-    def _sent(self, policy: Ints, lost: Mask) -> Ints:
-        """The `lost` states head for the others. Improvement would take a round for each step of the way."""
-        if lost.any():
-            inner, pairs = self.process.restrict(np.flatnonzero(lost))
-            policy, length = policy.copy(), np.ones(inner.pairs)
-            policy[lost] = pairs[paths.heading(inner, paths.tries_to(inner, inner.exit), length)]
-        return policy
+        return sent(self.process, policy, ~graph.reaching(self.process.select(policy), self.anchors))
 
     def correction(self, cost: Floats, gross: Floats, found: Optimum) -> tuple[Floats, ...]:
         """The bias of a second problem, whose costs are what the first leaves over, less a margin."""

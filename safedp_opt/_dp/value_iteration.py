@@ -25,6 +25,7 @@ from safedp_opt._tuning import DEFLATION, SERIES_TAIL
 FINEST = DEFLATION / 2
 """The tolerance on a step's relative change at which the iteration has nothing left to gain."""
 _FIRST_REVIEW, _MOST_STEPS = 1000, 100_000  # each with an allowance for the number of states
+_TERMS_PER_TEST = 8  # a test takes as long as a term
 
 
 class TooSlow(Inaccurate):
@@ -51,12 +52,12 @@ class Pace:
         self._review, self._most = _FIRST_REVIEW + 2 * states, _MOST_STEPS + 10 * states
         self._distance = math.inf
 
-    def goes_on(self, change: Floats, tolerance: Floats) -> bool:
+    def goes_on(self, change: Floats, tolerance: Floats, steps: int = 1) -> bool:
         self._clock.check()
-        self.steps += 1
+        self.steps += steps
         if (change <= tolerance).all():
             return False
-        if self.steps == self._review:
+        if self.steps >= self._review:
             distance = math.log(np.max(change / (tolerance + UNDERFLOW)) + 1)
             if not distance * self.steps / 2 < (self._distance - distance) * (self._most - self.steps):
                 raise TooSlow(f"value iteration would need more than {self._most:,} steps")
@@ -80,7 +81,7 @@ class ValueIteration(Pricing):
         """Iterate until no value rises by a relative `tolerance`. `observe` is shown each iterate."""
         merged = merge(self.process, multipliers @ np.abs(self.amounts) == 0)
         process, amounts = merged.process, self.amounts[:, merged.pairs]
-        jumps, offsets, pace = _jumps(process), process.first[:-1], Pace(process.size, self.clock)
+        jumps, pace = _jumps(process), Pace(process.size, self.clock)
         cost = ratio(multipliers @ amounts, process.leave)
         gross = np.where(process.leave > 0, ratio(multipliers @ np.abs(amounts), process.leave), 0)
         waits = (process.leave == 0) & (multipliers @ amounts < 0)
@@ -91,13 +92,14 @@ class ValueIteration(Pricing):
             if observe:
                 observe(value[merged.label])
             self.iterations += 1
-            scores = cost + jumps @ value
+            scores = jumps @ value
+            scores += cost
             if self._signed:
                 sizes = gross + jumps @ np.abs(value)
                 best = process.argmin(scores)
                 stepped, size = scores[best] - DEFLATION * sizes[best], sizes[best]
             else:
-                stepped = size = (1 - DEFLATION) * np.minimum.reduceat(scores, offsets)
+                stepped = size = (1 - DEFLATION) * process.least(scores)
             # A fall must end altogether, or the values are no lower bound.
             allowed = np.where(stepped > value, tolerance * size + UNDERFLOW, FINEST * size)
             if not pace.goes_on(np.abs(stepped - value), allowed):
@@ -123,16 +125,18 @@ class ValueIteration(Pricing):
 
     def _series(self, jumps: Sparse, term: Floats) -> Floats:
         """term + jumps @ term + jumps @ jumps @ term + ..."""
-        total, gross, pace = term.copy(), np.abs(term), Pace(self.process.size, self.clock)
-        while pace.goes_on(size := np.abs(term := jumps @ term), SERIES_TAIL * gross + UNDERFLOW):
-            total += term
-            gross += size
+        if term.min(initial=0) < 0:
+            return self._series(jumps, np.maximum(term, 0)) - self._series(jumps, np.maximum(-term, 0))
+        total, pace = term.copy(), Pace(self.process.size, self.clock)
+        while pace.goes_on(term, SERIES_TAIL * total + UNDERFLOW, _TERMS_PER_TEST):
+            for _ in range(_TERMS_PER_TEST):
+                total += (term := jumps @ term)
         return total
 
     def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
         chain = self.process.select(policy)
-        per_jump = np.ascontiguousarray((self.amounts[:, policy] / chain.leave).T)
-        values = self._series(_jumps(chain), per_jump).T
+        jumps = _jumps(chain)
+        values = np.array([self._series(jumps, row) for row in self.amounts[:, policy] / chain.leave])
         return Column(policy, values, values @ self.start)
 
     def visits(self, column: Column) -> Floats:

@@ -5,6 +5,7 @@ import numpy as np
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 
 _MANY_RUNS, _WIDEST = 200, 12
+_FEW_ENTRIES = 8000
 
 
 def row_block(matrix: Sparse, low: int, high: int) -> Sparse:
@@ -12,6 +13,17 @@ def row_block(matrix: Sparse, low: int, high: int) -> Sparse:
     entries = slice(matrix.indptr[low], matrix.indptr[high])
     parts = (matrix.data[entries], matrix.indices[entries], matrix.indptr[low : high + 1] - entries.start)
     return sp.csr_array(parts, shape=(high - low, matrix.shape[1]))
+
+
+def rows_of(matrix: Sparse, rows: Ints) -> Sparse:
+    """`matrix[rows]`. SciPy's takes longer to read its argument than to copy a few thousand entries."""
+    if len(rows) * matrix.nnz > _FEW_ENTRIES * matrix.shape[0]:
+        return matrix[rows]
+    starts, ends = matrix.indptr[rows], np.zeros(len(rows) + 1, matrix.indptr.dtype)
+    np.cumsum(counts := matrix.indptr[1:][rows] - starts, out=ends[1:])
+    entries = np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])
+    parts = (matrix.data[entries], matrix.indices[entries], ends)
+    return sp.csr_array(parts, shape=(len(rows), matrix.shape[1]))
 
 
 def ratio(total: Floats | float, each: Floats) -> Floats:

@@ -157,6 +157,14 @@ class Green:
         return np.maximum(solution, 0) if rhs.min() >= 0 else solution
 
     @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.chain)
+
+    @property
+    def has_eliminated(self) -> bool:
+        return "elimination" in vars(self)
+
+    @cached_property
     def _factors(self) -> tuple[Solve, int]:
         """A direct solver, and how many refinements its solutions need."""
         if self._stages:
@@ -164,12 +172,12 @@ class Green:
         try:
             solve = self._factorise()
         except RuntimeError:  # exactly singular after rounding
-            return Elimination(self.chain).solve, 0
+            return self.elimination.solve, 0
         if self.chain.size > _ALWAYS_DIRECT and self._label.max() == self.chain.size - 1:
             return solve, 0  # without cycles nothing is subtracted
         error = np.abs(solve(self.chain.exit, False) - 1).max()
         if not error <= REFINABLE:
-            return Elimination(self.chain).solve, 0
+            return self.elimination.solve, 0
         return solve, 0 if error <= 2 * ROUNDING else 1 if error <= ROUGH else 3
 
     @property

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs
+from safedp_opt._markov.arrays import Runs, rows_of
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
@@ -81,8 +81,8 @@ class Process:
         """The same states with only these pairs; for a pure policy, its chain."""
         if pairs.dtype == bool and pairs.all():
             return self
-        pairs = np.flatnonzero(pairs) if pairs.dtype == bool else pairs
-        return Process(self.owner[pairs], self.moves[pairs], self.exit[pairs])
+        rows: Ints = np.flatnonzero(pairs) if pairs.dtype == bool else np.asarray(pairs, np.intp)
+        return Process(self.owner[rows], rows_of(self.moves, rows), self.exit[rows])
 
     def resized(self, size: int) -> Process:
         """With more or fewer states at the end, which no pair uses. The arrays are shared."""
@@ -99,7 +99,7 @@ class Process:
         whole = len(pairs) == self.pairs and np.array_equal(states, np.arange(len(states)))
         if whole and self.moves.indices.max(initial=-1) < len(states):
             return self.resized(len(states)), pairs
-        inner = Process.of(self.moves[pairs], self.owner[pairs], position)
+        inner = Process.of(rows_of(self.moves, pairs), self.owner[pairs], position)
         return Process(inner.owner, inner.moves, inner.exit + self.exit[pairs]), pairs
 
     def shares(self, probabilities: Floats) -> Sparse:

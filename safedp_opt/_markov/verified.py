@@ -12,7 +12,6 @@ from typing import Protocol
 import numpy as np
 
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._markov.elimination import Elimination
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats
@@ -38,7 +37,7 @@ class VerifiedGreen:
     def __init__(
         self, chain: Process, accuracy: float = ACCURACY, solver: LinearSolver | None = None
     ) -> None:
-        self.chain, self._accuracy, self._green = chain, accuracy, solver or Green(chain)
+        self.chain, self._accuracy, self._solver = chain, accuracy, solver
 
     def apply(self, amounts: Floats) -> Floats:
         """G·amounts: the expected total from each state."""
@@ -58,19 +57,22 @@ class VerifiedGreen:
             with contextlib.suppress(Inaccurate):
                 solution = self._enclosed(rhs, transposed)
             if solution is None:
-                solution = self._elimination.solve(rhs, transposed)
+                solution = self._own.elimination.solve(rhs, transposed)
         if not np.isfinite(solution).all():
             raise Inaccurate("the policy's totals are too large for floating point")
         return np.maximum(solution, 0)
 
     @cached_property
-    def _elimination(self) -> Elimination:
-        return Elimination(self.chain)
+    def _own(self) -> Green:
+        return Green(self.chain)
 
     def _enclosed(self, rhs: Floats, transposed: bool) -> Floats | None:
         leave, moves = self.chain.leave, self.chain.moves.T if transposed else self.chain.moves
-        guess = self._green.visits if transposed else self._green.apply
+        solver = self._solver or self._own
+        guess = solver.visits if transposed else solver.apply
         solution = guess(rhs)
+        if self._solver is None and self._own.has_eliminated and self._accuracy > ROUNDING:
+            return None  # no bound would be small enough, and none is needed
         residual = rhs + (net_inflow(self.chain, solution) if transposed else self.chain.drift(solution)[0])
         doubt = np.zeros(len(rhs))  # about the residual itself
         for corrections in range(_MOST_CORRECTIONS):

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from safedp_opt._checks.gap import Status
 from safedp_opt._methods.criteria.certainty import offer_certainty
 from safedp_opt._methods.criteria.solving import price_any, solve_any
@@ -94,9 +92,7 @@ def _drop_needless_memory(search: Search) -> None:
     question, ledger = search.question, search.ledger
     if question.memory is None or ledger.status is not Status.OPTIMAL or ledger.best is None:
         return
-    if (simpler := forgetful(question, ledger.best)) and (
-        np.array_equal(simpler.lifted, ledger.best.probabilities) or ledger.prefer(simpler.lifted)
-    ):
+    if (simpler := forgetful(question, ledger.best)) and ledger.prefer(simpler.lifted):
         search.record.stationary = simpler.stationary
 
 

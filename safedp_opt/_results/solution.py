@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -42,12 +42,16 @@ if TYPE_CHECKING:
 FORMAT, FORMAT_WITH_RULES = 1, 2
 
 
+class Account(NamedTuple):
+    message: str
+    least_risk: float | None
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Summarised):
     """A status with its evidence. A number that does not exist is None, and a table is empty."""
 
     status: Status
-    message: str
     objective: float | None
     """The cost, unless another objective was asked for: then that, in its own sense and sign."""
     bound: float | None
@@ -59,13 +63,14 @@ class Solution(Summarised):
     price: float | None
     """The cost saved per unit of extra risk, at the margin."""
     max_risk: float | None
-    least_risk: float | None
     method: str
     solver: str | None
     """None if no solver was called."""
     seconds: float
     mdp: MDP
 
+    _explain: Callable[[], Account]
+    """Called on first use: to say why no policy will do takes further solves."""
     _notes: tuple[str, ...]
     _question: Question
     _checked: CheckedPolicy | None
@@ -78,6 +83,20 @@ class Solution(Summarised):
     _gap: float = DEFAULT_GAP
     _is_edited: bool = False
     """Whether it answers a Pyomo model that says more than a question can."""
+
+    @cached_property
+    def _account(self) -> Account:
+        return self._explain()
+
+    @property
+    def message(self) -> str:
+        """What the status rests on. If it is infeasible, the first reading works out why."""
+        return self._account.message
+
+    @property
+    def least_risk(self) -> float | None:
+        """The least risk there is from the start, for `safest` and for an infeasible question."""
+        return self._account.least_risk
 
     @cached_property
     def _play(self) -> Play:

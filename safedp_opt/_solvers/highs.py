@@ -9,7 +9,7 @@ import numpy as np
 
 from safedp_opt._clock import Clock
 from safedp_opt._model.errors import ModelError, nearest, quoted
-from safedp_opt._model.types import Mask
+from safedp_opt._model.types import Floats, Mask
 from safedp_opt._solvers.interrupts import deferred_interrupt
 from safedp_opt._solvers.linear import Linear, Point
 from safedp_opt._solvers.settings import Stop, Termination
@@ -102,7 +102,7 @@ def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[
     highs = configured(options)
     if "threads" in options:
         highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
-    if highs.passModel(_model(linear)) == highspy.HighsStatus.kError:
+    if highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError:
         return Point(Termination.FAILED, error="HiGHS rejects the model")
     if basis is not None:
         highs.setBasis(_basis(*basis))
@@ -112,6 +112,7 @@ def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[
     with interruptible(highs, clock, bool(linear.integer.any())):
         highs.run()
     stop, solution = stop_of(highs), highs.getSolution()
+    may_conflict = stop.termination in (Termination.INFEASIBLE, Termination.FAILED)
     has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
     return Point(
         stop.termination,
@@ -120,7 +121,15 @@ def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[
         bound=stop.bound,
         iterations=iterations_of(highs),
         reason=stop.reason,
+        farkas=_farkas(highs, solution) if may_conflict else None,
     )
+
+
+def _farkas(highs: Any, solution: Any) -> Floats | None:
+    """Asked for a ray that it lacks, HiGHS would solve again. It often gives up with duals that are one."""
+    if highs.getDualRayExist()[1]:
+        return np.array(highs.getDualRay()[2])
+    return np.array(solution.row_dual) if solution.dual_valid else None
 
 
 def stop_of(highs: Any) -> Stop:
@@ -142,17 +151,13 @@ def iterations_of(highs: Any) -> int:
     return int(max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0))
 
 
-def _model(linear: Linear) -> Any:
-    lp: Any = highspy.HighsLp()
-    matrix = linear.matrix.tocsc()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = linear.cost, linear.lower, linear.upper
-    lp.row_lower_, lp.row_upper_ = linear.row_lower, linear.row_upper
-    if linear.integer.any():
-        kinds = (highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger)
-        lp.integrality_ = [kinds[whole] for whole in linear.integer.tolist()]
-    return lp
+def _arrays(linear: Linear) -> tuple[Any, ...]:
+    """The arguments of `passModel`. A `HighsLp` would convert each entry by itself."""
+    matrix, kinds = linear.matrix, (int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize))
+    numbers = (linear.cost, linear.lower, linear.upper, linear.row_lower, linear.row_upper)
+    entries = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
+    sizes = (*matrix.shape[::-1], matrix.nnz)
+    return (*sizes, *kinds, 0.0, *numbers, *entries, linear.integer.astype(np.int32))
 
 
 def _basis(columns: Mask, rows: Mask) -> Any:

@@ -52,6 +52,8 @@ class Point(NamedTuple):
     iterations: int | None = None
     reason: str = ""
     error: str = ""
+    farkas: Floats | None = None
+    """By row, signed like `duals`: weights under which the rows may contradict each other."""
 
 
 class Compiled(NamedTuple):
@@ -105,7 +107,7 @@ def _inverse_power_of_two(sizes: Any) -> Floats:
     return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
-def _typical(numbers: Floats) -> float:
+def typical(numbers: Floats) -> float:
     """The median size, unless the largest would then be out of any solver's range."""
     sizes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
     return max(float(np.median(sizes)), float(sizes.max()) * SOLVER_TOLERANCE) if sizes.size else 1.0
@@ -149,9 +151,9 @@ def scaled(linear: Linear, optimum: float | None = None) -> tuple[Linear, Scalin
     smallest = _extreme(matrix, 1, np.minimum, np.inf) * rows
     rows *= np.clip(2 * _inverse_power_of_two(np.minimum(smallest / _SMALLEST_ENTRY, 2)), 1, _LARGEST_ENTRY)
     if continuous.all():
-        unit = _inverse_power_of_two(_typical(np.append(linear.row_lower * rows, linear.row_upper * rows)))
+        unit = _inverse_power_of_two(typical(np.append(linear.row_lower * rows, linear.row_upper * rows)))
         rows, columns = rows * unit, columns / unit
-    objective = float(_inverse_power_of_two(_typical(linear.cost * columns)))
+    objective = float(_inverse_power_of_two(typical(linear.cost * columns)))
     if optimum and np.isfinite(optimum) and linear.integer.any():
         wanted = min(MILP_OPTIMUM / abs(optimum), _LARGEST_COST / (np.abs(linear.cost * columns).max() or 1))
         objective = float(_inverse_power_of_two(1 / wanted))

@@ -12,8 +12,6 @@ DEFAULT_SOLVER = "highs"
 class Solver:
     name: str = DEFAULT_SOLVER
     options: Mapping[str, Any] = field(default_factory=dict)
-    persists: bool = True
-    """Whether HiGHS tries its other algorithms where one fails."""
 
 
 class Termination(StrEnum):

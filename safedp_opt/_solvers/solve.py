@@ -94,9 +94,7 @@ def _solve_scaled(
                     for part in (compiled.variables, compiled.constraints)
                 )
                 basis = (columns, rows)
-            point = highs.solve(
-                linear, solver.options, clock.converting(unscaled), gap, basis, solver.persists
-            )
+            point = highs.solve(linear, solver.options, clock.converting(unscaled), gap, basis)
         else:
             point = _through_pyomo(linear, solver, clock, gap)
 

@@ -39,8 +39,7 @@ def agrees_with_the_lp(mdp, limit, average=False, **options):
 def test_newtons_method_alone(monkeypatch, name):
     monkeypatch.setattr(ColumnGeneration, "_generate", None)
     build, limit, average = CASES[name]
-    best = agrees_with_the_lp(mdp := build(), limit, average)
-    assert best.method == "lagrangian"
+    best = agrees_with_the_lp(mdp := build(), limit, average, method="lagrangian")
     assert best.policy.state.duplicated().sum() <= len(mdp.resources)
 
 
@@ -62,13 +61,14 @@ def test_auto_takes_the_lp_for_nearly_as_many_limits_as_states(monkeypatch):
 def test_auto_takes_the_lp_where_newtons_method_fails(monkeypatch):
     monkeypatch.setattr(Newton, "run", lambda *_: None)
     monkeypatch.setattr(ColumnGeneration, "_generate", None)
-    assert agrees_with_the_lp(many(80, 10), 47).method == "primal"
+    assert agrees_with_the_lp(many(250, 10), 47).method == "primal"
 
 
-def test_equations_and_lower_limits(monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+def test_equations_and_lower_limits(monkeypatch, method):
     monkeypatch.setattr(ColumnGeneration, "_generate", None)
     mdp = many(80, 3)
-    best = sd.solve(mdp, subject_to=["r0 == 45", "r1 >= 56", "r2 == 52"])
+    best = sd.solve(mdp, subject_to=["r0 == 45", "r1 >= 56", "r2 == 52"], method=method)
     lp = plain_lp(mdp, 0)
     rows = lp["A_ub"].toarray()
     lp |= {"A_ub": np.vstack([rows[[0, 2]], -rows]), "b_ub": [45, 52, -45, -56, -52]}
@@ -104,7 +104,7 @@ def test_a_mixture_is_kept_if_time_runs_out_while_it_is_thinned(monkeypatch):
 
     monkeypatch.setattr(Newton, "run", lambda *_: None)
     monkeypatch.setattr(recovery, "thinned", too_slow)
-    best = sd.solve(mdp := zones(400, 3), **question(mdp, 5), time_limit=600)
+    best = sd.solve(mdp := zones(400, 3), **question(mdp, 5), time_limit=600, method="lagrangian")
     assert (best.status, best.objective) == ("optimal", pytest.approx(100 - 3 * 5))
 
 
@@ -131,17 +131,18 @@ def test_a_solvers_flow_is_corrected_where_it_stands(monkeypatch, average):
 def test_the_master_takes_over_at_a_ridge():
     """Too little power for the load: the optimum mixes a nearly empty queue with a full one."""
     mdp = tandem(25, discount=1)
-    best = sd.solve(mdp, **question(mdp, 0.3, True))
+    best = sd.solve(mdp, **question(mdp, 0.3, True), method="lagrangian")
     assert best.status == "optimal"
     assert best.objective == pytest.approx(linprog(**plain_lp(mdp, 0.3, True)).fun, rel=1e-5)
 
 
-def test_prices_alone_refute_many_limits(monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+def test_prices_alone_refute_many_limits(monkeypatch, method):
     monkeypatch.setattr(ColumnGeneration, "_approach", None)
     mdp = many(80, 8)
     assert linprog(**plain_lp(mdp, 38)).status == 2
-    best = sd.solve(mdp, **question(mdp, 38))
-    assert (best.status, best.method) == ("infeasible", "lagrangian")
+    best = sd.solve(mdp, **question(mdp, 38), method=method)
+    assert (best.status, best.method) == ("infeasible", "primal" if method == "auto" else method)
     assert re.match(r"No policy meets r\d <= 38 and .* and \d more together", best.message)
 
 

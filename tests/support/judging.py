@@ -105,8 +105,8 @@ def _guarded(rng, oracle):
 
 
 def _route(rng, solvers):
-    method = rng.choice(["primal", "dual", "lagrangian", "vi"])
-    return {"method": method, "solver": rng.choice(solvers)}
+    method = rng.choice(["auto", "primal", "dual", "lagrangian", "vi"])
+    return {"method": method, "solver": None if method == "auto" else rng.choice(solvers)}
 
 
 def _seconds(mdp):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Settled(Column):
     """Its `policy` is the one that `leads` to the end components, followed by the one within them."""
 
     leads: Ints
+    lead_visits: Floats
     recurring: Ints
     """The model's pairs of one closed class in each end component."""
     shares: Floats
@@ -100,34 +102,50 @@ class Averages(Linearised):
 
     def _column(self, multipliers: Floats, leads: Ints, improves: bool) -> Settled | Ray:
         policy = self._best_gains(multipliers).policy
+        return self._leading(
+            policy, multipliers @ self.rates[:, policy], leads, multipliers if improves else None
+        )
+
+    def settled(self, policy: Ints, cost: Floats, leads: Ints) -> Settled:
+        """The column that `leads` to the components, and in each to the class of `policy` of least `cost`."""
+        column = self._leading(policy, cost, leads, None)
+        assert isinstance(column, Settled)
+        return column
+
+    def _leading(self, policy: Ints, cost: Floats, leads: Ints, multipliers: Floats | None) -> Settled | Ray:
+        """With `multipliers`, the `leads` are improved."""
         chain = self.gains.process.select(policy)
-        states, shares = longrun.best_classes(chain, multipliers @ self.rates[:, policy], self.component)
+        states, shares = longrun.best_classes(chain, cost, self.component)
         amounts = self.amounts.copy()
         for row, rates in zip(amounts, self.rates[:, policy[states]], strict=True):
             row[self.stay] = np.bincount(self.component[states], shares * rates, len(self.stay))
         pricing = self._pricing(amounts)
         found: Column | Ray = pricing.evaluate(leads)
-        if improves and isinstance(found, Column):
+        if multipliers is not None and isinstance(found, Column):
             found = pricing.optimum(multipliers, found)
         self._steps += pricing.iterations
         if isinstance(found, Ray):
             return found
-        homes = self.process.owner[self.stay]
-        mass = pricing.visits(found)[homes] * (found.policy[homes] == self.stay)
+        homes, visits = self.process.owner[self.stay], pricing.visits(found)
+        mass = visits[homes] * (found.policy[homes] == self.stay)
         return Settled(
             np.append(found.policy, policy),
             found.values,
             found.totals,
             rough_visits=np.bincount(states, shares, chain.size).astype(float),
             leads=found.policy,
+            lead_visits=visits,
             recurring=self.lasting[policy[states]],
             shares=shares,
             mass=mass[self.component[states]],
         )
 
+    @cached_property
+    def first_leads(self) -> Ints:
+        return paths.stopping_policy(self.process, np.ones(self.process.pairs))
+
     def first(self, seeds: Sequence[Ints] = ()) -> list[Column]:
-        leads = paths.stopping_policy(self.process, np.ones(self.process.pairs))
-        column = self._column(np.eye(len(self.amounts))[0], leads, improves=False)
+        column = self._column(np.eye(len(self.amounts))[0], self.first_leads, improves=False)
         assert isinstance(column, Column)
         return [column]
 
@@ -159,10 +177,19 @@ class Averages(Linearised):
         return significant(self.gains.process, flow[self.lasting])
 
     def offer_point(self, point: Linearisation) -> None:
-        recurs = loops.closed_classes(point.process.chain(point.probabilities)) >= 0
-        policy = np.zeros(self.ledger.scope.process.pairs)
-        policy[self.lasting] = point.probabilities * recurs[point.process.owner]
-        offer_heading(self.search, policy)
+        self.offer_within(point.probabilities, point.visits)
+
+    def offer_within(self, probabilities: Floats, visits: Floats) -> None:
+        """Settle in the closed classes of a policy within the components, as often as `visits` has it."""
+        within, policy = self.gains.process, np.zeros(self.ledger.scope.process.pairs)
+        recurs = loops.closed_classes(within.chain(probabilities)) >= 0
+        policy[self.lasting] = probabilities * recurs[within.owner]
+        if self._has_one_end:
+            shares = np.zeros(self.ledger.scope.process.size)
+            shares[self.members] = visits
+            offer_heading(self.search, policy, shares)
+        else:
+            offer_settled(self.search, policy)
 
     def refinements(
         self, multipliers: Floats, column: Column, proven: Callable[[], bool]
@@ -176,12 +203,16 @@ class Averages(Linearised):
         self._offer_dual(multipliers, column, finely=True)
 
     def _offer_dual(self, multipliers: Floats, column: Column, finely: bool) -> None:
-        """The bias proves each component's gain, and the potential is the optimum with those as costs."""
         assert isinstance(column, Settled)
-        scope, found, one = self.ledger.scope, self._best_gains(multipliers), np.ones(1)
+        found = self._best_gains(multipliers)
         parts = [found.bias]
         if finely and self.members.size:
             parts += self.gains.correction(multipliers @ self.rates, multipliers @ np.abs(self.rates), found)
+        self.offer_bias(multipliers, parts, column.leads)
+
+    def offer_bias(self, multipliers: Floats, parts: list[Floats], leads: Ints) -> None:
+        """The bias proves each component's gain, and the potential is the optimum with those as costs."""
+        scope, one = self.ledger.scope, np.ones(1)
         bias = np.zeros((len(parts), scope.process.size))
         bias[:, self.members] = parts
         cost, gross = multipliers @ self.amounts, multipliers @ np.abs(self.amounts)
@@ -189,7 +220,7 @@ class Averages(Linearised):
         gross[self.stay] = np.abs(cost[self.stay])
         pricing = self._pricing(cost[None])
         if not np.isfinite(cost).all() or isinstance(
-            best := pricing.optimum(one, pricing.evaluate(column.leads)), Ray
+            best := pricing.optimum(one, pricing.evaluate(leads)), Ray
         ):
             return
         # If the best component can be reached for certain, a level potential does, and needs no room.
@@ -253,7 +284,8 @@ class Averages(Linearised):
         policy = np.bincount(pairs, chances, process.pairs).astype(float)
         policy[latest.recurring[self._unused(policy)[process.owner[latest.recurring]]]] = 1
         if self._has_one_end:
-            offer_heading(self.search, policy.copy())
+            shares = np.bincount(process.owner[pairs], frequencies.floats, process.size).astype(float)
+            offer_heading(self.search, policy.copy(), shares)
         if not self.ledger.settled and self.ledger.best is None:
             # The columns' own ways to their components suffice, but for rounding.
             taken = self._pairs[np.concatenate([column.leads for _, column in mixed])]

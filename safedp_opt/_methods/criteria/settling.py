@@ -6,6 +6,7 @@ import numpy as np
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._markov import graph, longrun, paths
+from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._methods.lp.convex import solve_convex
 from safedp_opt._methods.search import Search
@@ -14,16 +15,27 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SIGNIFICANT
 
 
-def offer_heading(search: Search, policy: Floats) -> None:
-    """Where there is one closed class to settle in and nothing else counts, any way there will do."""
-    process = search.ledger.scope.process
-    recurring = process.per_state(policy) > 0
-    used = process.restrict(np.flatnonzero(recurring), policy > 0)[0]
-    if not graph.components(used).any():
-        ways = _ways(search, recurring)
-        inner, pairs = process.restrict(np.unique(process.owner[ways]), ways)
-        policy[pairs[paths.stopping_policy(inner, np.ones(inner.pairs))]] = 1
-        search.ledger.offer_policy(_completed(process, policy))
+def offer_heading(search: Search, policy: Floats, shares: Floats) -> None:
+    """Where nothing counts on the way, any way to each closed class will do, taken as often as it is to be.
+
+    `shares` says that, by state. The ways are mixed by their flows, as the policy cannot recall its choice.
+    """
+    scope, process = search.ledger.scope, search.ledger.scope.process
+    states = np.flatnonzero(process.per_state(policy) > 0)
+    label = graph.components(process.restrict(states, policy > 0)[0])
+    masses, flow = np.bincount(label, shares[states]), np.zeros(process.pairs)
+    if len(masses) > 1 and not scope.allowed.all():
+        return  # it may have to walk after settling, where it would meet the other classes
+    for each in np.argsort(masses):
+        ways = _ways(search, mask_of(states[label == each], process.size))
+        inner, pairs = process.restrict(on_way := np.unique(process.owner[ways]), ways)
+        way = paths.stopping_policy(inner, np.ones(inner.pairs))
+        if len(masses) > 1:
+            flow[pairs[way]] += masses[each] * Green(inner.select(way)).visits(search.question.start[on_way])
+    policy[pairs[way]] = 1
+    visits = process.per_state(flow)[process.owner]
+    np.divide(flow, visits, out=policy, where=visits > 0)
+    search.ledger.offer_policy(_completed(process, policy))
 
 
 def _completed(process: Process, policy: Floats) -> Floats:
@@ -52,7 +64,11 @@ def offer_settled(search: Search, policy: Floats, among: Mask | None = None) -> 
     """
     ledger, process = search.ledger, search.ledger.scope.process
     totals, pairs = _as_totals(search, policy, process.per_state(policy) > 0, among)
-    settings = replace(search.settings.aside(gap=ledger.gap / 4), clock=search.clock.extended().silent())
+    settings = replace(
+        search.settings.aside(gap=ledger.gap / 4),
+        clock=search.clock.extended().silent(),
+        may_use_lp=search.settings.may_use_lp,
+    )
     found = solve_convex(Search.of(totals, settings)).ledger
     if found.status is Status.INFEASIBLE:  # the frequencies meet their limits only to rounding
         eased = (replace(c, limit=c.limit + SIGNIFICANT / 2 * abs(c.limit)) for c in totals.constraints)

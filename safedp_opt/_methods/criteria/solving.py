@@ -9,13 +9,14 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._methods.criteria.average import Averages
+from safedp_opt._methods.criteria.average_flows import AverageFlows
 from safedp_opt._methods.criteria.horizon import Horizon
-from safedp_opt._methods.lp.choice import lp_beats_columns, lp_beats_newton, on_lp
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.mending import confirm, mend, verdict
 from safedp_opt._methods.lp.priced import totals_for
+from safedp_opt._methods.lp.quickest import by_quickest
 from safedp_opt._methods.lp.subproblem import Subproblem
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Question
@@ -36,8 +37,6 @@ def solve_any(search: Search) -> Search:
 
 
 def _solve_whole(search: Search) -> Search:
-    if search.settings.may_use_lp and lp_beats_columns(search):
-        search = _quickest(search)
     if search.question.is_total and search.settings.fallbacks:
         return solve_convex(search)
     if search.question.is_total:
@@ -67,7 +66,7 @@ def _solve_lumped(search: Search) -> bool:
     with search.attempt():
         if search.ledger.settled or (lumped := lump.apply(search.question)) is None:
             return False
-        small = Search.of(lumped.question, replace(search.settings, may_use_lp=False, fallbacks=False))
+        small = Search.of(lumped.question, replace(search.settings, fallbacks=False))
         small.record = search.record
         found = _solve_whole(small).ledger
         if found.best is not None:
@@ -80,14 +79,6 @@ def _solve_lumped(search: Search) -> bool:
             search.ledger.offer_dual(lumped.invert_dual(found.checked.dual, room))
         search.ledger.remark(*found.remarks)
     return search.ledger.settled or not search.clock.remaining
-
-
-def _quickest(search: Search) -> Search:
-    """The search that is to go on, if Newton's method leaves anything to do."""
-    if not lp_beats_newton(search) and not settle_trivially(search):
-        with search.attempt():
-            decompose(_subproblem(search), only_newton=True)
-    return search if search.ledger.settled or not search.clock.remaining else on_lp(search)
 
 
 def price_any(search: Search) -> Search:
@@ -127,8 +118,10 @@ def _own_answer(search: Search) -> Floats | None:
             return solve_multichain(search)
         if search.settings.method == "vi":
             CuttingPlanes(_subproblem(search)).run()
+        elif isinstance(subproblem := _subproblem(search), Averages):
+            by_quickest(AverageFlows(subproblem))
         else:
-            decompose(_subproblem(search))
+            decompose(subproblem)
     return None
 
 

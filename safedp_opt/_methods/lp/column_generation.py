@@ -44,6 +44,8 @@ class WarmStart(NamedTuple):
     prices: Floats | None = None
     flow: Floats | None = None
     """A solver's at those prices, by pair of the model."""
+    columns: Sequence[Column] = ()
+    """Those of which a solver's flow is a mixture."""
 
 
 class ColumnGeneration:
@@ -71,11 +73,11 @@ class ColumnGeneration:
     def solve(self, warm: WarmStart, only_newton: bool = False) -> None:
         """Offer the ledger an answer. With `only_newton`, the caller has a better way on if that fails."""
         with self.subproblem.loosened(self._tolerance):
-            firsts = self.subproblem.first(warm.seeds)
+            firsts = warm.columns or self.subproblem.first(warm.seeds)
         for column in firsts:
             self._add(column)
         try:
-            if self._by_newton(warm, only_newton) or only_newton:
+            if (self._by_mixing() if warm.columns else self._by_newton(warm, only_newton)) or only_newton:
                 return
             if warm.prices is not None:
                 self._price(np.append(1, warm.prices), -math.inf)
@@ -97,6 +99,14 @@ class ColumnGeneration:
         finally:
             if self._best_estimate:
                 self.subproblem.offer_potential(*self._best_estimate[1:])
+
+    def _by_mixing(self) -> bool:
+        """Whether the columns so far settle the question, with the bound that the ledger holds."""
+        found, bound = self.master.solve(self.columns), self.ledger.checked.value
+        if isinstance(found, Mixture) and found.cost - bound <= self.ledger.gap * abs(found.cost):
+            self.mix = found
+            self.finish()
+        return self.ledger.settled
 
     def _by_newton(self, warm: WarmStart, lp_is_next: bool) -> bool:
         """Whether it settles the question. If not, its policies are among the columns."""

@@ -11,7 +11,9 @@ from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.exact import solve_in_fractions
-from safedp_opt._methods.lp.priced import totals_for
+from safedp_opt._methods.lp.flows import TotalFlows
+from safedp_opt._methods.lp.priced import PricedTotals, totals_for
+from safedp_opt._methods.lp.quickest import by_quickest
 from safedp_opt._methods.lp.subproblem import IteratedTotals
 from safedp_opt._methods.search import Search
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
@@ -37,8 +39,10 @@ def own_answer(search: Search) -> WarmStart:
             return solve_lp(search)
         if search.settings.method == "vi":
             CuttingPlanes(IteratedTotals(search)).run()
+        elif isinstance(totals := totals_for(search), PricedTotals):
+            by_quickest(TotalFlows(totals))
         else:
-            decompose(totals_for(search))
+            decompose(totals)
     return WarmStart()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._methods.lp.choice import lp_beats_columns, lp_beats_newton
+from safedp_opt._methods.lp.choice import Forecast
 from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
 from safedp_opt._methods.lp.priced import totals_for
 from safedp_opt._methods.lp.rounding import roundings, significant
@@ -29,8 +29,7 @@ def solve_lp(search: Search) -> WarmStart:
     """Solve the chosen formulation and offer its answer. Returns where a repair could start."""
     problem, settings = search.problem, search.settings
     formulation, scout = FORMULATIONS[settings.method], None
-    is_slow = problem.process.size > _COLD_IS_QUICK and not lp_beats_newton(search)
-    if settings.warm_start and settings.solver.name == "highs" and is_slow:
+    if settings.warm_start and settings.solver.name == "highs" and problem.process.size > _COLD_IS_QUICK:
         with contextlib.suppress(Inaccurate):
             scout = _scout(search)
     try:
@@ -79,11 +78,14 @@ def offer_reading(search: Search, reading: Reading) -> WarmStart:
     return WarmStart(roundings(problem, flow, fallback), prices, flow)
 
 
-def _scout(search: Search) -> ColumnGeneration:
-    """A good policy to start from. It has a ledger of its own, so that the LP must earn its answer."""
+def _scout(search: Search) -> ColumnGeneration | None:
+    """A good policy to start from, if that pays. It has its own ledger, so the LP must earn its answer."""
+    forecast = Forecast(search, search.problem.process)
+    if (hurried := forecast.limits > 1 and forecast.lp_beats_columns) and forecast.lp < forecast.newton / 2:
+        return None
     side = search.aside(search.question)
     try:
-        return decompose(totals_for(side), only_newton=lp_beats_columns(search))
+        return decompose(totals_for(side), only_newton=hurried)
     except OutOfTime:
         _take_over(search, side)
         raise

@@ -5,6 +5,7 @@ One W_λ serves all states, so each price that is tried narrows the search of ev
 
 import bisect
 import contextlib
+import math
 from dataclasses import replace
 from weakref import WeakSet
 
@@ -102,16 +103,21 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
     offered: WeakSet[Column] = WeakSet()
     place = np.searchsorted(ledger.scope.states, problem.states)
 
-    def offer(price: float, column: Column) -> Mask:
-        ledger.offer_dual(dual_of(problem, pricing, price, column, ledger.scope))
-        if column in offered:
-            return np.zeros(len(wanted), dtype=bool)
-        offered.add(column)
-        return ledger.offer_policy(
-            problem.invert_pure(column.policy), column.green and Renumbered(column.green, place)
-        )
+    def offer(price: float, column: Column, pending: Mask) -> Mask:
+        """Its dual is checked only if that may settle a `pending` state, or the time may run out."""
+        better = np.zeros(len(wanted), dtype=bool)
+        if column not in offered:
+            offered.add(column)
+            solver = column.green and Renumbered(column.green, place)
+            better = ledger.offer_policy(problem.invert_pure(column.policy), solver)
+        upper, (cost, usage) = ledger.upper[problem.states], column.values
+        bound = cost + price * (usage - ledger.limits[problem.states])
+        is_near = ~(upper - bound > 2 * ledger.gap * np.abs(upper))
+        if not price or math.isfinite(settings.clock.limit) or is_near[pending[problem.states]].any():
+            ledger.offer_dual(dual_of(problem, pricing, price, column, ledger.scope))
+        return better
 
-    offer(0.0, cheapest)
+    offer(0.0, cheapest, wanted)
     if (ledger.settled | stuck).all():
         return
     (priced,) = problem.constraints
@@ -130,8 +136,9 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
         column = pricing.optimum(np.array([1.0, price]), columns[0], columns[1:2])
         if not isinstance(column, Column):  # by rounding alone, since the price cannot make a loop negative
             return
-        ended = (slopes == price) & ~offer(price, column)
-        if (ended & pending & ~ledger.settled).any():  # only the dual's rounding keeps these open
+        ended = (slopes == price) & ~offer(price, column, pending)
+        if (ended & pending).any() and not ledger.settled[ended & pending].all():
+            # Only the dual's rounding keeps these open
             ledger.offer_dual(dual_of(problem, pricing, price, column, ledger.scope, careful=True))
         stuck |= ended
         tried.insert(1, price)

@@ -1,0 +1,103 @@
+"""Hordijk and Kallenberg's LP as arrays, with each end component as one state of its first half.
+
+A flow holds y, the visits on the way, and then x, the long-run shares of the pairs within the components.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from safedp_opt._dp.gain import sent
+from safedp_opt._dp.pricing import Column, untrapped
+from safedp_opt._markov import graph, loops
+from safedp_opt._markov.longrun import leaders
+from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._methods.criteria.average import Averages
+from safedp_opt._methods.lp.flows import Flows, Occupation
+from safedp_opt._methods.lp.rounding import significant
+from safedp_opt._model.types import Floats, sp
+from safedp_opt._tuning import DWARFED, SMALL_STEP
+
+_MAGNIFIED = 1024  # with less, the shares that are cut off often keep a policy from its limits
+
+
+def _has_weak_links(chain: Process, visits: Floats) -> bool:
+    """Whether it dwells in several parts of one closed class, whose shares rest on rare moves."""
+    common = np.flatnonzero(visits > DWARFED * visits.max(initial=0))
+    part = graph.components(chain.restrict(common)[0])
+    heads = leaders(visits[common], part)[
+        np.bincount(part, visits[common]) > SMALL_STEP * visits.max(initial=0)
+    ]
+    classes = loops.closed_classes(chain)[common[heads]]
+    return len(np.unique(classes[classes >= 0])) < len(classes)
+
+
+class AverageFlows(Flows):
+    subproblem: Averages
+
+    def __init__(self, averages: Averages) -> None:
+        self.subproblem, self.ways, self.within = averages, averages.process, averages.gains.process
+        self.process = max(self.ways, self.within, key=lambda process: process.pairs)
+
+    @property
+    def program(self) -> Occupation:
+        """The rows of Δᵀy = μ, then Δᵀx = 0, then for each component: the sum of its x is what stays."""
+        averages, ways, within = self.subproblem, self.ways, self.within
+        way, inner, ends = ways.laplacian.tocoo(), within.laplacian.tocoo(), ways.size + within.size
+        parts = [
+            (way.row, way.col, way.data),
+            (ways.pairs + inner.row, ways.size + inner.col, inner.data),
+            (averages.stay, ends + np.arange(len(averages.stay)), -np.ones(len(averages.stay))),
+            (
+                ways.pairs + np.arange(within.pairs),
+                ends + averages.component[within.owner],
+                np.ones(within.pairs),
+            ),
+        ]
+        rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
+        shape = (ways.pairs + within.pairs, ends + len(averages.stay))
+        return Occupation(
+            sp.csr_array((entries, (rows, columns)), shape),
+            np.append(averages.start, np.zeros(shape[1] - ways.size)),
+            np.hstack([averages.amounts, averages.rates]),
+            np.append(ways.leave, np.ones(within.pairs)),
+            _MAGNIFIED,
+        )
+
+    def offer_duals(self, multipliers: Floats, duals: Floats, proven: Callable[[], bool]) -> None:
+        bias = duals[self.ways.size :][: self.within.size]
+        self.subproblem.offer_bias(multipliers, [bias], self.subproblem.first_leads)
+
+    def offer_flow(self, flow: Floats) -> None:
+        """Where the shares have fallen below the solver's tolerance, it heads back."""
+        averages, within = self.subproblem, self.within
+        shares = significant(within, flow[self.ways.pairs :])
+        visits = within.per_state(shares)
+        used = (np.bincount(averages.component, visits) > 0)[averages.component]
+        back = sent(within, within.first[:-1], used & (visits == 0))
+        own = np.divide(
+            shares,
+            visits[within.owner],
+            out=mask_of(back, within.pairs) * 1.0,
+            where=visits[within.owner] > 0,
+        )
+        own *= used[within.owner]
+        if not _has_weak_links(within.chain(own), visits):
+            averages.offer_within(own, visits)
+
+    def column_within(self, flow: Floats) -> tuple[Column, Floats]:
+        """In each component it dwells around the commonest state, however far the rest of the flow lies."""
+        averages, ways, within = self.subproblem, self.ways, self.within
+        visits, shares = flow[: ways.pairs], flow[ways.pairs :]
+        leads = np.where(visits[likeliest := ways.argmin(-visits)] > 0, likeliest, averages.first_leads)
+        leads = untrapped(ways, leads, visits > 0, averages.first_leads)
+        policy = within.argmin(-shares)
+        anchors = leaders(shares[policy], averages.component)
+        near = graph.reachable(within.select(policy[shares[policy] > 0]), anchors) & (shares[policy] > 0)
+        near[anchors] = True
+        policy = sent(within, policy, ~near)
+        column = averages.settled(policy, -shares[policy], leads)
+        own = np.zeros(len(flow))
+        own[leads] = column.lead_visits
+        own[ways.pairs + np.searchsorted(averages.lasting, column.recurring)] = column.mass * column.shares
+        return column, own
