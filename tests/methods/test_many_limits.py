@@ -58,9 +58,8 @@ def test_auto_takes_the_lp_for_nearly_as_many_limits_as_states(monkeypatch):
     assert (best.method, best.solver) == ("primal", "highs")
 
 
-def test_auto_takes_the_lp_where_newtons_method_fails(monkeypatch):
+def test_a_long_search_gives_way_to_the_lp(monkeypatch):
     monkeypatch.setattr(Newton, "run", lambda *_: None)
-    monkeypatch.setattr(ColumnGeneration, "_generate", None)
     assert agrees_with_the_lp(many(250, 10), 47).method == "primal"
 
 

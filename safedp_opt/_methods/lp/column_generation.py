@@ -16,8 +16,7 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._methods.lp.choice import newtons_patience
-from safedp_opt._methods.lp.master import Generator, Mixture, Shortfall, UnboundedRay
+from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
 from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tuning import (
@@ -49,8 +48,11 @@ class WarmStart(NamedTuple):
 
 
 class ColumnGeneration:
-    def __init__(self, subproblem: Subproblem) -> None:
-        self.subproblem, self.master = subproblem, subproblem.master
+    def __init__(self, subproblem: Subproblem, most_columns: float = math.inf) -> None:
+        """After `most_columns` it gives up, since the caller has a better way on."""
+        self._most_columns = most_columns
+        self.subproblem = subproblem
+        self.master = subproblem.master = Master(subproblem.search)  # an earlier one knows other columns
         self.search, self.ledger = subproblem.search, subproblem.ledger
         self.columns: list[Generator] = []
         self.latest: Column
@@ -70,14 +72,14 @@ class ColumnGeneration:
         """The highest value of the dual function so far, and where."""
         self._best_estimate: tuple[float, Floats, Column] | None = None
 
-    def solve(self, warm: WarmStart, only_newton: bool = False) -> None:
-        """Offer the ledger an answer. With `only_newton`, the caller has a better way on if that fails."""
+    def solve(self, warm: WarmStart) -> None:
+        """Offer the ledger an answer."""
         with self.subproblem.loosened(self._tolerance):
             firsts = warm.columns or self.subproblem.first(warm.seeds)
         for column in firsts:
             self._add(column)
         try:
-            if (self._by_mixing() if warm.columns else self._by_newton(warm, only_newton)) or only_newton:
+            if self._by_mixing() if warm.columns else self._by_newton(warm):
                 return
             if warm.prices is not None:
                 self._price(np.append(1, warm.prices), -math.inf)
@@ -108,7 +110,7 @@ class ColumnGeneration:
             self.finish()
         return self.ledger.settled
 
-    def _by_newton(self, warm: WarmStart, lp_is_next: bool) -> bool:
+    def _by_newton(self, warm: WarmStart) -> bool:
         """Whether it settles the question. If not, its policies are among the columns."""
         if not isinstance(self.subproblem, Linearised) or not self.subproblem.is_smooth:
             return False
@@ -126,7 +128,7 @@ class ColumnGeneration:
 
         self.search.record.used_solver |= not self.search.settings.names_solver
         newton = Newton(self.subproblem, self.latest, keep)
-        patience = newtons_patience(self.search, lp_is_next)
+        patience = 3 + min(len(self.master.limits) ** 2, self._most_columns / 2)
         newton.run(warm.prices, None if warm.prices is None else warm.flow, patience)
         self.flow, self.prices = newton.flow, newton.multipliers[1:]
         self._note_centre(newton.multipliers, newton.best)
@@ -156,8 +158,11 @@ class ColumnGeneration:
                 return
             if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
                 return
+            if len(self.columns) > self._most_columns:
+                break
             self.subproblem.begin_round()
-        self.mix = None
+        if not math.isfinite(self.search.clock.limit):  # else whatever comes next may be cut short
+            self.mix = None
 
     def _add(self, column: Column) -> None:
         at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
@@ -358,9 +363,9 @@ class ColumnGeneration:
 
 
 def decompose(
-    subproblem: Subproblem, warm: WarmStart | None = None, only_newton: bool = False
+    subproblem: Subproblem, warm: WarmStart | None = None, most_columns: float = math.inf
 ) -> ColumnGeneration:
     """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
-    decomposition = ColumnGeneration(subproblem)
-    decomposition.solve(warm or WarmStart(), only_newton)
+    decomposition = ColumnGeneration(subproblem, most_columns)
+    decomposition.solve(warm or WarmStart())
     return decomposition

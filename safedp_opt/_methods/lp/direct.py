@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 from types import ModuleType
 from typing import Any
 
@@ -81,11 +82,13 @@ def offer_reading(search: Search, reading: Reading) -> WarmStart:
 def _scout(search: Search) -> ColumnGeneration | None:
     """A good policy to start from, if that pays. It has its own ledger, so the LP must earn its answer."""
     forecast = Forecast(search, search.problem.process)
-    if (hurried := forecast.limits > 1 and forecast.lp_beats_columns) and forecast.lp < forecast.newton / 2:
+    if forecast.limits > 1 and forecast.lp < forecast.newton / 2:
         return None
     side = search.aside(search.question)
     try:
-        return decompose(totals_for(side), only_newton=hurried)
+        return decompose(
+            totals_for(side), most_columns=forecast.most_columns if forecast.limits > 1 else math.inf
+        )
     except OutOfTime:
         _take_over(search, side)
         raise

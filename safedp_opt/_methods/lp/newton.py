@@ -55,7 +55,7 @@ class Newton:
         self._blocking: list[Floats] = []
         """For each step that gained nothing, how the totals differed at its end."""
 
-    def run(self, prices: Floats | None, flow: Floats | None, patience: int) -> None:
+    def run(self, prices: Floats | None, flow: Floats | None, patience: float) -> None:
         """Offer the ledger what comes of it, unless more steps than `patience` gain nothing.
 
         A solver's `prices`, and its `flow` on the model's pairs, are tried first.
@@ -107,7 +107,7 @@ class Newton:
             )
         return Switches(self.process, point.effects, room, self.clock)
 
-    def _ascend(self, point: Linearisation, patience: int) -> None:
+    def _ascend(self, point: Linearisation, patience: float) -> None:
         """Raise the dual function, and try to finish each time that it has nearly stopped rising."""
         settled, finishes = SETTLED_PRICES, 0
         for _ in range(_MOST_PRICES):
@@ -132,7 +132,7 @@ class Newton:
             if self.ledger.settled or self._is_stuck(patience) or is_adrift:
                 return
 
-    def _is_stuck(self, patience: int) -> bool:
+    def _is_stuck(self, patience: float) -> bool:
         """Where a shorter step meets the same jump there is a ridge, which only the master's planes model."""
         if len(self._blocking) < 2:
             return False
