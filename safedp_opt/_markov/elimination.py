@@ -79,7 +79,7 @@ class Elimination:
 
 def _is_core(moves: Sparse) -> bool:
     size = moves.shape[0]
-    return bool(size <= _LARGEST_CORE and size**2 <= 10 * moves.nnz + _SPARSE_ROUND)
+    return bool(size <= _LARGEST_CORE and size**2 <= 40 * moves.nnz + _SPARSE_ROUND)
 
 
 def _dense_factors(moves: Sparse, exits: Floats) -> Floats:
@@ -87,11 +87,12 @@ def _dense_factors(moves: Sparse, exits: Floats) -> Floats:
     rows = np.column_stack([moves.toarray(), exits])
     for k in range(len(exits)):
         require_time()
+        rows[k + 1 :, k] += rows[k + 1 :, :k] @ rows[:k, k]  # Crout's order: a product each, and no copy
         onward = rows[k, k + 1 :]
+        onward += rows[k, :k] @ rows[:k, k + 1 :]
         if (leave := onward.sum()) < UNDERFLOW:
             raise Inaccurate(_TOO_SLOW)
         onward /= leave
-        rows[k + 1 :, k + 1 :] += np.outer(rows[k + 1 :, k], onward)
         rows[k, k] = -leave
     return np.asfortranarray(-rows[:, :-1])
 

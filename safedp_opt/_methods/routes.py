@@ -5,6 +5,7 @@ from dataclasses import replace
 from safedp_opt._checks.gap import Status
 from safedp_opt._methods.criteria.certainty import offer_certainty
 from safedp_opt._methods.criteria.solving import price_any, solve_any
+from safedp_opt._methods.lp.choice import is_short
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError
@@ -47,7 +48,10 @@ def answer(question: Question, settings: Settings) -> Search:
     if (infinite := unless_finite(question, settings)) is not None:
         return infinite
     question = replace(question, escape=None) if question.escape else question
-    if question.horizon is not None and settings.method not in ("lagrangian", "vi"):
+    is_written_out = settings.method not in ("lagrangian", "vi") or (
+        settings.may_use_lp and is_short(question)
+    )
+    if question.horizon is not None and is_written_out:
         question = unroll.apply(question)
     if settings.method not in ("lagrangian", "vi"):
         settings = settings.with_pyomo()

@@ -119,19 +119,23 @@ class Averages(Linearised):
         amounts = self.amounts.copy()
         for row, rates in zip(amounts, self.rates[:, policy[states]], strict=True):
             row[self.stay] = np.bincount(self.component[states], shares * rates, len(self.stay))
-        pricing = self._pricing(amounts)
-        found: Column | Ray = pricing.evaluate(leads)
-        if multipliers is not None and isinstance(found, Column):
-            found = pricing.optimum(multipliers, found)
+        weights, one = np.eye(1, len(amounts))[0] if multipliers is None else multipliers, np.ones(1)
+        pricing = self._pricing((weights @ amounts)[None])
+        found = pricing.evaluate(leads)
+        best = found if multipliers is None else pricing.optimum(one, found)
+        if isinstance(best, Column):
+            found = best
+        elif loop := self._pricing(amounts).negative_loop(
+            pairs := np.flatnonzero(best.flow), best.flow[pairs], weights
+        ):
+            return loop
         self._steps += pricing.iterations
-        if isinstance(found, Ray):
-            return found
         homes, visits = self.process.owner[self.stay], pricing.visits(found)
         mass = visits[homes] * (found.policy[homes] == self.stay)
         return Settled(
             np.append(found.policy, policy),
             found.values,
-            found.totals,
+            amounts[:, found.policy] @ visits,
             rough_visits=np.bincount(states, shares, chain.size).astype(float),
             leads=found.policy,
             lead_visits=visits,

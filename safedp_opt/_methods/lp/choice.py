@@ -11,15 +11,23 @@ import numpy as np
 from safedp_opt._markov.fill import Shape, shape_of
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.search import Search
+from safedp_opt._model.question import Question
 from safedp_opt._tuning import SECONDS_PER_PIVOT_TERM, SECONDS_PER_SEARCHED_STATE, SECONDS_PER_SQUARED_STATE
 
 _TINY = 150  # states, for which no shape makes the LP slow
 _THIN = 10  # states in a layer of a model that is like a line
 _OVERHEAD = 500  # states that take a search as long as its calls do
 _STATES_PER_LIMIT = 6
+_PAIRS_PER_LIMIT = 500
 _NEWTON_COLUMNS = 15  # that take as long to price as Newton's method does
 _SLOWEST_SEARCH = 4  # under one limit, against the time of Newton's method
 _SIMPLEX_WIDTH = 400  # a denser basis favours the interior-point method
+
+
+def is_short(question: Question) -> bool:
+    """Whether a horizon is quicker written out than by the many inductions of a search."""
+    limits, steps = len(question.averaged), question.horizon or math.inf
+    return limits > 1 and steps * len(question.mdp.cost) <= _PAIRS_PER_LIMIT * limits
 
 
 class Forecast:

@@ -43,8 +43,8 @@ class WarmStart(NamedTuple):
     prices: Floats | None = None
     flow: Floats | None = None
     """A solver's at those prices, by pair of the model."""
-    columns: Sequence[Column] = ()
-    """Those of which a solver's flow is a mixture."""
+    columns: Iterator[Column] | None = None
+    """Those of which a solver's flow is a mixture, worked out as they are needed."""
 
 
 class ColumnGeneration:
@@ -75,11 +75,11 @@ class ColumnGeneration:
     def solve(self, warm: WarmStart) -> None:
         """Offer the ledger an answer."""
         with self.subproblem.loosened(self._tolerance):
-            firsts = warm.columns or self.subproblem.first(warm.seeds)
+            firsts = list(islice(warm.columns or (), 1)) or self.subproblem.first(warm.seeds)
         for column in firsts:
             self._add(column)
         try:
-            if self._by_mixing() if warm.columns else self._by_newton(warm):
+            if self._by_mixing(warm.columns) if warm.columns else self._by_newton(warm):
                 return
             if warm.prices is not None:
                 self._price(np.append(1, warm.prices), -math.inf)
@@ -102,13 +102,20 @@ class ColumnGeneration:
             if self._best_estimate:
                 self.subproblem.offer_potential(*self._best_estimate[1:])
 
-    def _by_mixing(self) -> bool:
-        """Whether the columns so far settle the question, with the bound that the ledger holds."""
-        found, bound = self.master.solve(self.columns), self.ledger.checked.value
-        if isinstance(found, Mixture) and found.cost - bound <= self.ledger.gap * abs(found.cost):
-            self.mix = found
-            self.finish()
-        return self.ledger.settled
+    def _by_mixing(self, columns: Iterator[Column]) -> bool:
+        """Whether they settle the question with the known bound. As a rule one more for each limit does."""
+        wanted = len(self.master.limits)
+        while True:
+            for column in (more := list(islice(columns, wanted))):
+                self._add(column)
+            found, bound = self.master.solve(self.columns), self.ledger.checked.value
+            if isinstance(found, Mixture) and found.cost - bound <= self.ledger.gap * abs(found.cost):
+                self.mix = found
+                self.finish()
+                return self.ledger.settled
+            if len(more) < wanted:
+                return False
+            wanted = 2
 
     def _by_newton(self, warm: WarmStart) -> bool:
         """Whether it settles the question. If not, its policies are among the columns."""

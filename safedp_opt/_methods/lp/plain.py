@@ -4,6 +4,7 @@ Its flow is balanced only to a tolerance. As a rule its policy passes all the sa
 apart into pure policies, which are evaluated to the last digit, and the master mixes those again.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Linear, typical
 from safedp_opt._tuning import SOLVER_TOLERANCE
 
-_SPARE_COLUMNS = 3  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
+_SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
 
 
 class _Answer(NamedTuple):
@@ -80,20 +81,18 @@ def _solved(search: Search, program: Occupation, interior: bool) -> _Answer | No
     return None
 
 
-def _taken_apart(flows: Flows, flow: Floats, stray: float) -> list[Column]:
+def _taken_apart(flows: Flows, flow: Floats, stray: float) -> Iterator[Column]:
     """Carathéodory's way: take out as much as fits of a pure policy's flow, which empties a pair.
 
     An entry may be off by `stray`.
     """
-    columns = []
-    for _ in range(len(flows.subproblem.master.limits) + _SPARE_COLUMNS):
-        flows.subproblem.search.clock.check()
+    for _ in range(2 * len(flows.subproblem.master.limits) + _SPARE_COLUMNS):
         if not (flow := np.where(flow > 2 * stray, flow, 0)).any():
             break
         column, own = flows.column_within(flow)
-        columns.append(column)
+        yield column
+        flows.subproblem.search.clock.check()
         if not (shared := (flow > 0) & (own > 0)).any():
             break
         share = ((flow[shared] + stray) / own[shared]).min()
         flow = flow - share * own
-    return columns
