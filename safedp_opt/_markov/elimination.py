@@ -17,7 +17,8 @@ from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
 
 _MOST_WORK = 300_000_000  # entries handled; about half a minute
-_LARGEST_CORE = 1000  # states; 8 MB
+_LARGEST_CORE = 2500  # states; 50 MB
+_PANEL = 48
 _SPARSE_ROUND = 20_000  # dense entries that take as long to update as SciPy takes to set up a round
 _TOO_SLOW = "the policy takes too many steps to evaluate in floating point"
 
@@ -79,21 +80,25 @@ class Elimination:
 
 def _is_core(moves: Sparse) -> bool:
     size = moves.shape[0]
-    return bool(size <= _LARGEST_CORE and size**2 <= 40 * moves.nnz + _SPARSE_ROUND)
+    return bool(size <= _LARGEST_CORE and size**2 <= 15 * moves.nnz + _SPARSE_ROUND)
 
 
 def _dense_factors(moves: Sparse, exits: Floats) -> Floats:
     """L, and above it U without its diagonal of ones. All else is negative, so a solve only adds."""
     rows = np.column_stack([moves.toarray(), exits])
-    for k in range(len(exits)):
+    for low in range(0, len(exits), _PANEL):  # in Crout's order, so that nearly all the work is two products
         require_time()
-        rows[k + 1 :, k] += rows[k + 1 :, :k] @ rows[:k, k]  # Crout's order: a product each, and no copy
-        onward = rows[k, k + 1 :]
-        onward += rows[k, :k] @ rows[:k, k + 1 :]
-        if (leave := onward.sum()) < UNDERFLOW:
-            raise Inaccurate(_TOO_SLOW)
-        onward /= leave
-        rows[k, k] = -leave
+        high = min(low + _PANEL, len(exits))
+        rows[low:high, low:] += rows[low:high, :low] @ rows[:low, low:]
+        rows[high:, low:high] += rows[high:, :low] @ rows[:low, low:high]
+        for k in range(low, high):
+            rows[k + 1 :, k] += rows[k + 1 :, low:k] @ rows[low:k, k]
+            onward = rows[k, k + 1 :]
+            onward += rows[k, low:k] @ rows[low:k, k + 1 :]
+            if (leave := onward.sum()) < UNDERFLOW:
+                raise Inaccurate(_TOO_SLOW)
+            onward /= leave
+            rows[k, k] = -leave
     return np.asfortranarray(-rows[:, :-1])
 
 
