@@ -99,13 +99,16 @@ class Pricing(ABC):
 
     def negative_class(self, policy: Ints, label: Ints, multipliers: Floats) -> Ray | None:
         """A closed class of the policy, as marked by `label`, in which the weighted cost is negative."""
-        chain = self.process.select(policy)
-        for suspect in np.unique(label[(multipliers @ self.amounts[:, policy] < 0) & (label >= 0)]):
-            self.clock.check()
-            members = np.flatnonzero(label == suspect)
-            if loop := self.negative_loop(
-                policy[members], longrun.stationary(chain.restrict(members)[0])[1], multipliers
-            ):
+        cost = multipliers @ self.amounts[:, policy]
+        if not (members := np.flatnonzero(np.isin(label, label[(cost < 0) & (label >= 0)]))).size:
+            return None
+        self.clock.check()
+        group, shares = longrun.stationary(self.process.select(policy).restrict(members)[0])
+        gross = multipliers @ np.abs(self.amounts[:, policy[members]])
+        for each in np.flatnonzero(
+            np.bincount(group, shares * (cost[members] + SIGNIFICANT / 2 * gross)) < 0
+        ):
+            if loop := self.negative_loop(policy[members[group == each]], shares[group == each], multipliers):
                 return loop
         return None
 

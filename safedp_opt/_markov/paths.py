@@ -148,7 +148,7 @@ def steady_descent(process: Process, offsets: Ints, length: Floats, goal: Floats
 def stopping_policy(process: Process, length: Floats, goal: Floats | None = None) -> Ints:
     """A pure policy that heads for the `goal` exits where it can, else for any exit; −1 where it cannot."""
     exit_length = tries_to(process, process.exit)
-    if goal is not None:
+    if goal is not None and goal.any():
         exit_length = np.where(goal > 0, tries_to(process, goal), exit_length + 1e6 * process.size)
     direct = exit_length + length
     if process.size and np.diff(process.first).min() > 0:

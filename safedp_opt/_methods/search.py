@@ -51,6 +51,8 @@ class Record:
     """What the solver said of the method's own formulation, before any check."""
     objective: float | None = None
     """The method's own figure for the optimum, before any check."""
+    prices: Floats | None = None
+    """Those of the master's last mixture."""
     reading: Reading = field(default_factory=Reading)
     flow: Floats | None = None
     """What a solved LP for long-run averages says, by pair of the model."""

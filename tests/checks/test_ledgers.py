@@ -154,3 +154,11 @@ def test_a_ray_is_balanced_again_before_it_counts():
     ledger = Ledger(ask(model(loop)), GAP)
     ledger.offer_ray(np.array([0.5, 0.5, 1]), np.array([0.0, 1, 1]))  # b really takes four steps
     assert ledger.status == "feasible"
+
+
+def test_a_simpler_policy_goes_unchecked_only_if_it_acts_alike_wherever_it_goes():
+    states = {s: {"cheap": (1, {"E": 1}), "dear": (2, {"E": 1})} for s in ("start", "never")}
+    ledger = solved(ask(model(states)))
+    assert ledger.prefer(np.array([1.0, 0, 0, 1]))
+    assert not ledger.prefer(np.array([1 - 1e-6, 1e-6, 1, 0]))
+    assert ledger.upper == 1

@@ -52,14 +52,16 @@ def test_shares_of_1e_minus_450_decide_between_two_ends():
     assert (shares[0], shares[-1]) == pytest.approx((1 / 6, 1 / 3), rel=1e-12)
 
 
-def test_an_overloaded_queue_is_kept_short_for_a_part_of_the_time():
-    best = sd.solve(queue(1000), minimize="average(cost)", subject_to="average(power) <= 0.5")
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+def test_an_overloaded_queue_is_kept_short_for_a_part_of_the_time(method):
+    best = sd.solve(queue(1000), minimize="average(cost)", subject_to="average(power) <= 0.5", method=method)
     assert (best.status, best.objective) == ("optimal", pytest.approx(526.747453, rel=1e-8))  # by linprog
 
 
-def test_a_queue_that_must_sometimes_be_idle_is_full_for_the_rest():
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+def test_a_queue_that_must_sometimes_be_idle_is_full_for_the_rest(method):
     """Served fast, it is idle half of the time and 1 long on average. Served slowly, it is 1,998.5 long."""
-    best = sd.solve(queue(2000), maximize="average(cost)", subject_to="average(idle) >= 0.2")
+    best = sd.solve(queue(2000), maximize="average(cost)", subject_to="average(idle) >= 0.2", method=method)
     assert (best.status, best.objective) == ("optimal", close(0.4 * 1 + 0.6 * 1998.5))
 
 

@@ -14,7 +14,7 @@ from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, whole_process
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._methods import search
-from safedp_opt._methods.lp import subproblem
+from safedp_opt._methods.lp import convex, subproblem
 from safedp_opt._model.mdp import indexed
 from safedp_opt._solvers.linear import Linear, scaled
 
@@ -144,3 +144,15 @@ def test_a_tie_between_an_empty_and_a_full_queue_takes_few_rounds():
     expected = linprog(**plain_lp(mdp, 0.3, average=True)).fun
     assert (row.status, row.value) == ("optimal", pytest.approx(expected, rel=1e-6))
     assert row.iterations < 150
+
+
+@pytest.mark.parametrize("size", [40, 1000])
+def test_many_loops_whose_costs_cancel_need_no_exact_simplex(monkeypatch, size):
+    """Each state trades with its partner at ±1.1. To leave costs 3 if it is even, and else 5."""
+    monkeypatch.setattr(convex, "solve_in_fractions", None)
+    states = np.arange(size)
+    successors = np.column_stack([states ^ 1, np.full(size, size)]).ravel()
+    cost = np.column_stack([np.where(states % 2, 1.1, -1.1), np.where(states % 2, 5, 3)]).ravel()
+    transitions = sp.csr_array((np.ones(2 * size), successors, np.arange(2 * size + 1)))
+    best = sd.solve(sd.MDP(transitions=transitions, pair_state=states.repeat(2), cost=cost, target=[size]))
+    assert (best.status, best.cost) == ("optimal", pytest.approx((3 + 4.1) / 2))

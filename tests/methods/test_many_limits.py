@@ -54,7 +54,7 @@ def test_the_warm_master_alone(monkeypatch, name):
 
 def test_auto_takes_the_lp_for_nearly_as_many_limits_as_states(monkeypatch):
     monkeypatch.setattr(ColumnGeneration, "solve", None)
-    best = agrees_with_the_lp(many(30, 20), 52)
+    best = agrees_with_the_lp(many(160, 30), 50)
     assert (best.method, best.solver) == ("primal", "highs")
 
 

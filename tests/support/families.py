@@ -25,7 +25,7 @@ def many(states, resources, seed=0, discount=0.99):
     )
 
 
-def _walk(width, steps, chances):
+def walk(width, steps, chances):
     """The transitions on a box whose `steps` have a row of `chances` for each action; and the points."""
     shape = (width,) * steps.shape[1]
     points = np.indices(shape).reshape(len(shape), -1).T
@@ -43,9 +43,7 @@ def _walk(width, steps, chances):
 
 def cube(width, seed=0):
     """From corner to corner of a slippery cube, of which 8% is forbidden."""
-    transitions, points = _walk(
-        width, np.vstack([np.eye(3), -np.eye(3)]).astype(int), 0.03 + 0.82 * np.eye(6)
-    )
+    transitions, points = walk(width, np.vstack([np.eye(3), -np.eye(3)]).astype(int), 0.03 + 0.82 * np.eye(6))
     hazards = np.random.default_rng(seed).random(len(points)) < 0.08
     return sd.MDP.from_arrays(
         transitions,
@@ -62,7 +60,7 @@ def tandem(width, queues=2, discount=0.999):
     hurried = np.array(list(itertools.product((0, 1), repeat=queues)))
     rates = np.column_stack([np.full(len(hurried), 0.8), 0.5 + 0.9 * hurried]) / (1 + 1.4 * queues)
     steps = np.eye(queues + 2, queues, dtype=int) - np.eye(queues + 2, queues, -1, dtype=int)
-    transitions, lengths = _walk(width, steps, np.column_stack([rates, 1 - rates.sum(axis=1)]))
+    transitions, lengths = walk(width, steps, np.column_stack([rates, 1 - rates.sum(axis=1)]))
     return sd.MDP.from_arrays(
         transitions,
         lengths.sum(axis=1).repeat(len(hurried)) * 1.0,
@@ -74,7 +72,7 @@ def tandem(width, queues=2, discount=0.999):
 
 
 def plain_lp(mdp, limit, average=False):
-    """Arguments for `linprog`, with one `limit` on each resource, or else on the risk."""
+    """Arguments for `linprog`, with a `limit` on each resource, or else on the risk."""
     pairs, states = mdp.transitions.shape
     own = sp.csr_array((np.ones(pairs), mdp.pair_state, np.arange(pairs + 1)), shape=(pairs, states))
     running = np.unique(mdp.pair_state)
@@ -89,9 +87,8 @@ def plain_lp(mdp, limit, average=False):
 
 def question(mdp, limit, average=False):
     """The same, as arguments for `solve`."""
+    limits = dict(zip(mdp.resources, np.broadcast_to(limit, len(mdp.resources)).tolist(), strict=True))
     if average:
-        return {
-            "minimize": "average(cost)",
-            "subject_to": [f"average({r}) <= {limit}" for r in mdp.resources],
-        }
-    return {"budgets": dict.fromkeys(mdp.resources, limit)} if mdp.resources else {"max_risk": limit}
+        asked = [f"average({name}) <= {each}" for name, each in limits.items()]
+        return {"minimize": "average(cost)", "subject_to": asked}
+    return {"budgets": limits} if limits else {"max_risk": limit}

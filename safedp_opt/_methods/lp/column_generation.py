@@ -147,7 +147,7 @@ class ColumnGeneration:
         if self.mix is not None:
             if self.search.record.method == "lagrangian":
                 self.search.record.objective = self.mix.cost
-            self.prices = self.mix.prices
+            self.prices = self.search.record.prices = self.mix.prices
             self.flow = self.subproblem.offer(self.mix, self.columns, self.latest, self._roomiest)
 
     def _generate(self) -> None:

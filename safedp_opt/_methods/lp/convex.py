@@ -11,6 +11,7 @@ from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.exact import solve_in_fractions
+from safedp_opt._methods.lp.exact_potential import offer_exact_potential
 from safedp_opt._methods.lp.flows import TotalFlows
 from safedp_opt._methods.lp.priced import PricedTotals, totals_for
 from safedp_opt._methods.lp.quickest import by_quickest
@@ -70,7 +71,10 @@ def repair(search: Search, warm: WarmStart) -> None:
     if ledger.scope.is_small:
         search.record.repairs.append("exact fractions")
         with search.attempt():
-            solve_in_fractions(search, search.clock.within(_EXACT_SECONDS))
+            if ledger.best is not None and search.record.prices is not None:
+                offer_exact_potential(search, search.record.prices)
+            if not ledger.settled:
+                solve_in_fractions(search, search.clock.within(_EXACT_SECONDS))
     for row, constraint in enumerate(search.problem.constraints):
         if (
             constraint.measure.initial is not None

@@ -1,0 +1,53 @@
+"""A potential in exact fractions, for loops whose costs cancel and so leave no room for rounding.
+
+Floating point finds it to the last digit. Bellman steps in fractions then lower the few entries that are too
+high, which takes a moment where the exact simplex method takes minutes.
+"""
+
+from collections import deque
+from fractions import Fraction
+
+import numpy as np
+
+from safedp_opt._checks.exact import Program
+from safedp_opt._clock import Clock
+from safedp_opt._dp.potential import corrected
+from safedp_opt._dp.pricing import Column
+from safedp_opt._markov.rational import Vector, dot
+from safedp_opt._methods.search import Search
+from safedp_opt._model.types import Floats
+
+_STEPS_PER_STATE = 4  # round a loop of uncertain moves, the steps never end
+
+
+def offer_exact_potential(search: Search, prices: Floats) -> None:
+    problem, pricing, multipliers = search.problem, search.pricing(), np.append(1, prices)
+    if search.question.relative is not None or problem.amounts.min(initial=0) >= 0:
+        return
+    best = pricing.optimum(multipliers, pricing.evaluate(problem.stopping_policy))
+    if not isinstance(best, Column):
+        return
+    if finer := corrected(problem, pricing, multipliers, best.policy, multipliers @ best.values, np.inf):
+        parts = np.array(problem.invert_dual(finer.dual).parts)[:, search.ledger.scope.states]
+        if np.isfinite(parts).all():
+            duals = [sum(map(Fraction, entry), Fraction(0)) for entry in parts.T.tolist()]
+            duals += map(Fraction, (-prices).tolist())
+            search.ledger.offer_exact_dual(
+                _lowered(search.ledger.program, dict(enumerate(duals)), search.clock)
+            )
+
+
+def _lowered(program: Program, duals: Vector, clock: Clock) -> Vector:
+    entering: list[list[int]] = [[] for _ in range(program.states)]
+    for k in range(len(program.columns)):
+        for state in program.successors(k):
+            entering[state].append(k)
+    pending, steps = deque(range(len(program.columns))), _STEPS_PER_STATE * program.states
+    while pending and steps:
+        clock.check()
+        column, state = program.columns[k := pending.popleft()], program.owner[k]
+        if (excess := dot(column, duals) - program.cost[k]) > 0 and state in column:
+            duals[state] -= excess / column[state]
+            pending += entering[state]
+            steps -= 1
+    return duals

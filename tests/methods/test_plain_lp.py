@@ -1,0 +1,132 @@
+"""`auto` on the LP from its arrays, with the search over prices switched off."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import safedp_opt as sd
+from safedp_opt._api import infeasibility
+from safedp_opt._methods.criteria.average import Averages
+from safedp_opt._methods.criteria.average_flows import AverageFlows
+from safedp_opt._methods.lp import convex
+from safedp_opt._methods.lp.column_generation import ColumnGeneration
+from safedp_opt._methods.lp.flows import TotalFlows
+from safedp_opt._solvers import highs
+from safedp_opt._solvers.linear import Point
+from safedp_opt._solvers.settings import Termination
+
+from support.families import many, plain_lp, question, tandem
+from support.solving import close, model, shares
+
+CASES = {
+    "totals": (lambda: many(40, 5), 47, False),
+    "averages": (lambda: many(40, 5, discount=1), 0.47, True),
+    "one average": (lambda: many(40, 1, discount=1), 0.4, True),
+    "queues": (lambda: tandem(6), 360, False),
+}
+
+
+def check(name, factor=1):
+    build, limit, average = CASES[name]
+    best = sd.solve(mdp := build(), **question(mdp, factor * limit, average))
+    lp = linprog(**plain_lp(mdp, factor * limit, average))
+    assert (best.status, best.objective) == (
+        ("infeasible", None) if lp.status == 2 else ("optimal", close(lp.fun))
+    )
+    return best
+
+
+@pytest.mark.parametrize("factor", [1, 0.25], ids=["feasible", "infeasible"])
+@pytest.mark.parametrize("name", ["totals", "averages", "one average"])
+def test_the_solvers_answer_passes_as_it_is(monkeypatch, name, factor):
+    monkeypatch.setattr(ColumnGeneration, "solve", None)
+    best = check(name, factor)
+    assert (best.method, best.solver, best.status == "optimal") == ("primal", "highs", factor == 1)
+    assert best.policy.state.duplicated().sum() <= len(best.mdp.resources)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_flow_is_taken_apart_and_mixed_again(monkeypatch, name):
+    for flows in (TotalFlows, AverageFlows):
+        monkeypatch.setattr(flows, "offer_flow", lambda *_: None)
+    monkeypatch.setattr(ColumnGeneration, "_price", None)
+    best = check(name)
+    assert best.policy.state.duplicated().sum() <= len(best.mdp.resources)
+
+
+def test_two_ends_of_a_queue_that_the_solver_sees_as_unconnected(monkeypatch):
+    """The optimum keeps it nearly empty for a part of the time, and lets it fill for the rest."""
+    monkeypatch.setattr(Averages, "_best_gains", None)
+    best = sd.solve(mdp := tandem(200, 1, discount=1), **question(mdp, 0.2, True))
+    assert best.status == "optimal"
+    assert best.objective == close(linprog(**plain_lp(mdp, 0.2, True)).fun, 1e-5)
+
+
+ROOMS = {
+    "hall": {"left": (9, {"cheap": 1}), "right": (9, {"quiet": 1})},
+    "cheap": {"stay": (1, {"cheap": 1}, {"noise": 4}), "back": (9, {"hall": 1})},
+    "quiet": {"stay": (3, {"quiet": 1}), "back": (9, {"hall": 1})},
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+@pytest.mark.parametrize("can_return", [True, False])
+def test_the_way_to_two_closed_classes(monkeypatch, method, can_return):
+    """A quarter of the runs may be noisy. Within one end component, no further solve is needed for that."""
+    rooms = {s: {a: x for a, x in acts.items() if can_return or a != "back"} for s, acts in ROOMS.items()}
+    if can_return:
+        monkeypatch.setattr(convex, "own_answer", None)
+    best = sd.solve(model(rooms), minimize="average(cost)", subject_to="average(noise) <= 1", method=method)
+    assert (best.status, best.objective) == ("optimal", close(1 / 4 + 3 * 3 / 4))
+    assert shares(best.policy) == pytest.approx(
+        {("hall", "left"): 1 / 4, ("hall", "right"): 3 / 4, ("cheap", "stay"): 1, ("quiet", "stay"): 1}
+    )
+
+
+@pytest.mark.parametrize("lie", ["fails", "infeasible", "nonsense"])
+@pytest.mark.parametrize("name", ["totals", "averages"])
+def test_the_search_answers_where_the_solver_is_wrong(monkeypatch, name, lie):
+    solve = highs.solve
+
+    def wrong(linear, *arguments, persists=True):
+        if persists:
+            return solve(linear, *arguments)
+        values, duals = (np.random.default_rng(0).random(size) for size in linear.matrix.shape[::-1])
+        return {
+            "fails": Point(Termination.FAILED),
+            "infeasible": Point(Termination.INFEASIBLE, farkas=-duals),
+            "nonsense": Point(Termination.OPTIMAL, values, -duals),
+        }[lie]
+
+    monkeypatch.setattr(highs, "solve", wrong)
+    assert check(name).status == "optimal"
+
+
+def test_a_short_horizon_is_written_out():
+    mdp = many(8, 3, discount=1)
+    asked = {"horizon": 6, "subject_to": ["r0 <= 2.8", "r1 <= 2.8", "r2 <= 2.8"]}
+    best, other = sd.solve(mdp, **asked), sd.solve(mdp, **asked, method="lagrangian")
+    assert (best.status, best.method, best.objective) == ("optimal", "primal", close(other.objective))
+
+
+def test_pyomo_is_not_imported():
+    code = (
+        "import sys, safedp_opt as sd;"
+        "mdp = sd.read('instance:queue');"
+        "best = sd.solve(mdp, minimize='average(cost)', subject_to='average(power) <= 2');"
+        "print(best.method, 'pyomo' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["primal", "False"]
+
+
+def test_the_reason_for_infeasibility_is_worked_out_when_it_is_read(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(infeasibility, "_why_infeasible", None)
+        best = sd.solve(many(20, 2), subject_to=["r0 <= 1", "r1 <= 90"], progress=lambda *_: None)
+    assert best.status == "infeasible"
+    assert pickle.loads(pickle.dumps(best)).message == best.message
+    assert best.message.startswith("No policy meets r0 <= 1. The nearest limit")
