@@ -89,8 +89,8 @@ SECONDS_PER_TERM = 3e-6
 # The choice of a route
 SECONDS_PER_PIVOT_TERM = 2.4e-6
 """The simplex method on the occupation LP, by the measure of work in `Forecast`."""
-SECONDS_PER_SQUARED_STATE = 4e-8
-"""Half of what it takes, even on a line, if the flow reaches every state: a pivot for each, over all."""
+SECONDS_PER_PIVOTED_ENTRY = 3e-9
+"""For one pivot, and each entry of the LP."""
 SECONDS_PER_SEARCHED_STATE = 1e-4
 """Newton's method, or column generation under one limit."""
 

@@ -125,18 +125,19 @@ class ValueIteration(Pricing):
 
     def _series(self, jumps: Sparse, term: Floats) -> Floats:
         """term + jumps @ term + jumps @ jumps @ term + ..."""
-        if term.min(initial=0) < 0:
-            return self._series(jumps, np.maximum(term, 0)) - self._series(jumps, np.maximum(-term, 0))
         total, pace = term.copy(), Pace(self.process.size, self.clock)
-        while pace.goes_on(term, SERIES_TAIL * total + UNDERFLOW, _TERMS_PER_TEST):
+        gross = np.abs(term) if term.min(initial=0) < 0 else total
+        while pace.goes_on(np.abs(term), SERIES_TAIL * gross + UNDERFLOW, _TERMS_PER_TEST):
             for _ in range(_TERMS_PER_TEST):
                 total += (term := jumps @ term)
+                if gross is not total:
+                    gross += np.abs(term)
         return total
 
     def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
         chain = self.process.select(policy)
-        jumps = _jumps(chain)
-        values = np.array([self._series(jumps, row) for row in self.amounts[:, policy] / chain.leave])
+        per_jump = np.ascontiguousarray((self.amounts[:, policy] / chain.leave).T)
+        values = self._series(_jumps(chain), per_jump).T
         return Column(policy, values, values @ self.start)
 
     def visits(self, column: Column) -> Floats:

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import safedp_opt as sd
@@ -13,8 +14,10 @@ from safedp_opt._api import infeasibility
 from safedp_opt._methods.criteria.average import Averages
 from safedp_opt._methods.criteria.average_flows import AverageFlows
 from safedp_opt._methods.lp import convex
+from safedp_opt._methods.lp.choice import Forecast
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
 from safedp_opt._methods.lp.flows import TotalFlows
+from safedp_opt._methods.lp.newton import Newton
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Point
 from safedp_opt._solvers.settings import Termination
@@ -130,3 +133,26 @@ def test_the_reason_for_infeasibility_is_worked_out_when_it_is_read(monkeypatch)
     assert best.status == "infeasible"
     assert pickle.loads(pickle.dumps(best)).message == best.message
     assert best.message.startswith("No policy meets r0 <= 1. The nearest limit")
+
+
+def ring(size, limits):
+    """Every run goes round and round, so the LP needs a pivot for each state."""
+    rng, owner = np.random.default_rng(0), np.arange(2 * size) // 2
+    onward = sp.csr_array((np.ones(2 * size), (owner + 1) % size, np.arange(2 * size + 1)))
+    cost, *amounts = rng.random((1 + limits, 2 * size))
+    resources = {f"r{i}": amount for i, amount in enumerate(amounts)}
+    return sd.MDP.from_arrays(onward, cost, pair_state=owner, resources=resources, discount=0.999, start=0)
+
+
+def test_on_a_large_model_the_lp_has_only_a_short_first_turn():
+    best = sd.solve(mdp := ring(2000, 3), **question(mdp, 470))
+    assert (best.status, best.method) == ("optimal", "lagrangian")
+
+
+def test_the_search_resumes_where_the_lp_does_not_finish(monkeypatch):
+    monkeypatch.setattr(Newton, "run", lambda *_: None)
+    for turn in ("most_evaluations", "most_pivots"):
+        monkeypatch.setattr(Forecast, turn, 1)
+    best = check("totals")
+    assert (best.status, best.method) == ("optimal", "lagrangian")
+    assert not any("refined" in note for note in best.notes)

@@ -183,8 +183,11 @@ class Averages(Linearised):
     def offer_point(self, point: Linearisation) -> None:
         self.offer_within(point.probabilities, point.visits)
 
-    def offer_within(self, probabilities: Floats, visits: Floats) -> None:
-        """Settle in the closed classes of a policy within the components, as often as `visits` has it."""
+    def offer_within(self, probabilities: Floats, visits: Floats, leads: Ints | None = None) -> None:
+        """Settle in the closed classes of a policy within the components, as often as `visits` has it.
+
+        Where there are several components, `leads` are the pairs by which to get there.
+        """
         within, policy = self.gains.process, np.zeros(self.ledger.scope.process.pairs)
         recurs = loops.closed_classes(within.chain(probabilities)) >= 0
         policy[self.lasting] = probabilities * recurs[within.owner]
@@ -193,7 +196,12 @@ class Averages(Linearised):
             shares[self.members] = visits
             offer_heading(self.search, policy, shares)
         else:
-            offer_settled(self.search, policy)
+            offer_settled(self.search, policy, None if leads is None else self._by_way_of(leads))
+
+    def _by_way_of(self, leads: Ints) -> Mask:
+        """The model's pairs for these, and those that move freely within a component."""
+        taken = self._pairs[leads]
+        return mask_of(np.append(taken[taken >= 0], self._free), self.ledger.scope.process.pairs)
 
     def refinements(
         self, multipliers: Floats, column: Column, proven: Callable[[], bool]
@@ -292,10 +300,8 @@ class Averages(Linearised):
             offer_heading(self.search, policy.copy(), shares)
         if not self.ledger.settled and self.ledger.best is None:
             # The columns' own ways to their components suffice, but for rounding.
-            taken = self._pairs[np.concatenate([column.leads for _, column in mixed])]
-            offer_settled(
-                self.search, policy.copy(), mask_of(np.append(taken[taken >= 0], self._free), len(policy))
-            )
+            leads = np.concatenate([column.leads for _, column in mixed])
+            offer_settled(self.search, policy.copy(), self._by_way_of(leads))
         if not self.ledger.settled:
             offer_settled(self.search, policy)
 

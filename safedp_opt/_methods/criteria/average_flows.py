@@ -18,6 +18,7 @@ from safedp_opt._methods.lp.rounding import significant
 from safedp_opt._model.types import Floats, sp
 from safedp_opt._tuning import DWARFED, SMALL_STEP
 
+_FEW_COMPONENTS = 20
 _MAGNIFIED = 1024  # with less, the shares that are cut off often keep a policy from its limits
 
 
@@ -37,7 +38,7 @@ class AverageFlows(Flows):
 
     def __init__(self, averages: Averages) -> None:
         self.subproblem, self.ways, self.within = averages, averages.process, averages.gains.process
-        self.process = max(self.ways, self.within, key=lambda process: process.pairs)
+        self.parts = (self.ways, self.within)
 
     @property
     def program(self) -> Occupation:
@@ -62,6 +63,7 @@ class AverageFlows(Flows):
             np.hstack([averages.amounts, averages.rates]),
             np.append(ways.leave, np.ones(within.pairs)),
             _MAGNIFIED,
+            shrinks=len(averages.stay) > _FEW_COMPONENTS,
         )
 
     def offer_duals(self, multipliers: Floats, duals: Floats, proven: Callable[[], bool]) -> None:
@@ -83,7 +85,7 @@ class AverageFlows(Flows):
         )
         own *= used[within.owner]
         if not _has_weak_links(within.chain(own), visits):
-            averages.offer_within(own, visits)
+            averages.offer_within(own, visits, np.flatnonzero(flow[: self.ways.pairs]))
 
     def column_within(self, flow: Floats) -> tuple[Column, Floats]:
         """In each component it dwells around the commonest state, however far the rest of the flow lies."""

@@ -12,14 +12,17 @@ from safedp_opt._markov.fill import Shape, shape_of
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Question
-from safedp_opt._tuning import SECONDS_PER_PIVOT_TERM, SECONDS_PER_SEARCHED_STATE, SECONDS_PER_SQUARED_STATE
+from safedp_opt._tuning import SECONDS_PER_PIVOT_TERM, SECONDS_PER_PIVOTED_ENTRY, SECONDS_PER_SEARCHED_STATE
 
 _TINY = 150  # states, for which no shape makes the LP slow
 _THIN = 10  # states in a layer of a model that is like a line
 _OVERHEAD = 500  # states that take a search as long as its calls do
 _STATES_PER_LIMIT = 6
 _PAIRS_PER_LIMIT = 500
-_NEWTON_COLUMNS = 15  # that take as long to price as Newton's method does
+_NEWTON_EVALUATIONS = 50
+_SMALL = 1200  # states, on which even a poor choice loses less than a second
+_ENTRIES_PER_ROW = 20  # that cost a pivot as much as one more row
+_OVERRUN = 8  # times its forecast, after which the LP is given up
 _SLOWEST_SEARCH = 4  # under one limit, against the time of Newton's method
 _SIMPLEX_WIDTH = 400  # a denser basis favours the interior-point method
 
@@ -31,17 +34,21 @@ def is_short(question: Question) -> bool:
 
 
 class Forecast:
-    """Seconds, for one process under the limits of a search."""
+    """Seconds, under the limits of a search, for the LP of one process or of several side by side."""
 
-    def __init__(self, search: Search, process: Process) -> None:
-        self.process, self.clock = process, search.clock
+    def __init__(self, search: Search, *parts: Process) -> None:
         self.limits, self.averages = len(search.question.averaged), search.question.lasting is not None
-        self.newton = SECONDS_PER_SEARCHED_STATE * (process.size + _OVERHEAD) * (1.5 if self.averages else 1)
-        self._pivoting = SECONDS_PER_SQUARED_STATE * process.size**2
+        self.states, self.pairs = sum(part.size for part in parts), sum(part.pairs for part in parts)
+        self.entries, self.clock = sum(part.moves.nnz for part in parts), search.clock
+        self._largest = max(parts, key=lambda part: part.pairs)
+        self.newton = SECONDS_PER_SEARCHED_STATE * (self.states + _OVERHEAD) * (1.5 if self.averages else 1)
+        touched = _ENTRIES_PER_ROW * (self.states + _OVERHEAD) + self.entries + self.limits * self.pairs
+        self._pivot = SECONDS_PER_PIVOTED_ENTRY * touched
+        self._pivoting = self._pivot * self.states / 2  # a pivot for each state that the flow reaches
 
     @cached_property
     def _shape(self) -> Shape:
-        process = self.process
+        process = self._largest
         if process.size <= _TINY:
             return Shape(1, 1, process.moves.nnz)
         return shape_of(process.chain(np.ones(process.pairs)), np.arange(process.size))
@@ -49,7 +56,7 @@ class Forecast:
     @property
     def _spreads(self) -> bool:
         """Whether a flow fans out, so that a basis has much fill. It does not where moves are certain."""
-        return self._shape.width > _THIN and self.process.moves.nnz > 1.5 * self.process.pairs
+        return self._shape.width > _THIN and self.entries > 1.5 * self.pairs
 
     @property
     def _is_mixed(self) -> bool:
@@ -58,11 +65,11 @@ class Forecast:
     @property
     def lp(self) -> float:
         """A flow that starts at one state takes more pivots than one that stays in the best regions."""
-        work = self.process.size**1.2 * self._shape.width**0.45 * self.limits**0.3
+        work = self.states**1.2 * self._shape.width**0.45 * self.limits**0.3
         fitted = float(SECONDS_PER_PIVOT_TERM * work)
         if not self._spreads:
             return self._pivoting + fitted
-        pivots = 3 if self.averages else 4 if self._is_mixed else min(2 + self.process.size / 100, 12)
+        pivots = 3 if self.averages else 4 if self._is_mixed else min(2 + self.states / 100, 12)
         return self._pivoting + pivots * fitted + self._shape.seconds / 2
 
     @property
@@ -72,21 +79,26 @@ class Forecast:
         return self._pivoting < most and self.lp < most
 
     @property
-    def lp_goes_first(self) -> bool:
-        """Newton's method slows down once a good part of the states randomise.
+    def first_pivots(self) -> int:
+        """What the LP gets before the search, which fails where the best policy jumps as the prices change.
 
-        And it fails where the best policy jumps to a distant one as the prices change.
+        On a large model it gets only enough for a flow that keeps to a small part.
         """
-        if not self.lp_is_in_reach:
-            return False
-        is_crowded = self.process.size <= _STATES_PER_LIMIT * self.limits
+        if self.states <= _STATES_PER_LIMIT * self.limits:  # then most states randomise
+            return self.most_pivots
         is_rugged = self._shape.width <= _THIN or (self.averages and not self._is_mixed)
-        return is_crowded or self.lp <= self.newton * (min(1 + self.limits, 4) if is_rugged else 1)
+        if self.states > _SMALL:
+            return int(is_rugged * min(self.limits**0.5 / 4, 1) * self.newton / self._pivot)
+        return self.most_pivots * (self.lp <= self.newton * (min(1 + self.limits, 4) if is_rugged else 1))
 
     @property
-    def most_columns(self) -> float:
-        """A search that has priced so many policies has taken as long as the LP, and gives way to it."""
-        return _NEWTON_COLUMNS * self.lp / self.newton if self.lp_is_in_reach else math.inf
+    def most_evaluations(self) -> float:
+        """Of policies, in the time of the LP."""
+        return _NEWTON_EVALUATIONS * self.lp / self.newton if self.lp_is_in_reach else math.inf
+
+    @property
+    def most_pivots(self) -> int:
+        return int(_OVERRUN * max(self.lp, self.newton) / self._pivot)
 
     @property
     def interior(self) -> bool:

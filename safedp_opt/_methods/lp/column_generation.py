@@ -48,9 +48,9 @@ class WarmStart(NamedTuple):
 
 
 class ColumnGeneration:
-    def __init__(self, subproblem: Subproblem, most_columns: float = math.inf) -> None:
-        """After `most_columns` it gives up, since the caller has a better way on."""
-        self._most_columns = most_columns
+    def __init__(self, subproblem: Subproblem, most_evaluations: float = math.inf) -> None:
+        """After `most_evaluations` of policies it gives way, until it is told to `resume`."""
+        self._most_evaluations, self._has_given_way = most_evaluations, False
         self.subproblem = subproblem
         self.master = subproblem.master = Master(subproblem.search)  # an earlier one knows other columns
         self.search, self.ledger = subproblem.search, subproblem.ledger
@@ -78,19 +78,35 @@ class ColumnGeneration:
             firsts = list(islice(warm.columns or (), 1)) or self.subproblem.first(warm.seeds)
         for column in firsts:
             self._add(column)
-        try:
+        with self._salvaging():
             if self._by_mixing(warm.columns) if warm.columns else self._by_newton(warm):
                 return
             if warm.prices is not None:
                 self._price(np.append(1, warm.prices), -math.inf)
             self._generate()
+        self.finish()
+
+    def resume(self) -> None:
+        if self._has_given_way:
+            self._most_evaluations = math.inf
+            with self._salvaging():
+                self._generate()
+            self.finish()
+
+    @contextlib.contextmanager
+    def _salvaging(self) -> Iterator[None]:
+        before = self.subproblem.iterations
+        try:
+            yield
         except (OutOfTime, Inaccurate):
             with contextlib.suppress(OutOfTime, Inaccurate):
                 self._salvage()
             raise
         finally:
-            self.search.count(self.subproblem.iterations)
-        self.finish()
+            self.search.count(self.subproblem.iterations - before)
+
+    def _is_overdue(self) -> bool:
+        return len(self.columns) + self.subproblem.iterations > self._most_evaluations
 
     def _salvage(self) -> None:
         """Cut short, offer the best mixture so far, and then the best bound."""
@@ -135,8 +151,7 @@ class ColumnGeneration:
 
         self.search.record.used_solver |= not self.search.settings.names_solver
         newton = Newton(self.subproblem, self.latest, keep)
-        patience = 3 + min(len(self.master.limits) ** 2, self._most_columns / 2)
-        newton.run(warm.prices, None if warm.prices is None else warm.flow, patience)
+        newton.run(warm.prices, None if warm.prices is None else warm.flow, self._is_overdue)
         self.flow, self.prices = newton.flow, newton.multipliers[1:]
         self._note_centre(newton.multipliers, newton.best)
         if self.ledger.settled and self.search.record.method == "lagrangian" and self.ledger.best:
@@ -165,11 +180,11 @@ class ColumnGeneration:
                 return
             if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
                 return
-            if len(self.columns) > self._most_columns:
+            if self._is_overdue():
+                self._has_given_way = True
                 break
             self.subproblem.begin_round()
-        if not math.isfinite(self.search.clock.limit):  # else whatever comes next may be cut short
-            self.mix = None
+        self.mix = None
 
     def _add(self, column: Column) -> None:
         at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
@@ -370,9 +385,9 @@ class ColumnGeneration:
 
 
 def decompose(
-    subproblem: Subproblem, warm: WarmStart | None = None, most_columns: float = math.inf
+    subproblem: Subproblem, warm: WarmStart | None = None, most_evaluations: float = math.inf
 ) -> ColumnGeneration:
     """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
-    decomposition = ColumnGeneration(subproblem, most_columns)
+    decomposition = ColumnGeneration(subproblem, most_evaluations)
     decomposition.solve(warm or WarmStart())
     return decomposition

@@ -26,14 +26,16 @@ class Occupation(NamedTuple):
     """By variable: the size of its row of `balance`."""
     magnified: float
     """A solver gets the flow times this, so that its absolute tolerance cuts off less of the rare states."""
+    shrinks: bool = False
+    """Whether a solver's presolve would remove enough to pay."""
 
 
 class Flows(ABC):
     """A flow has an entry for each variable of the `program`."""
 
     subproblem: Subproblem
-    process: Process
-    """The part of the model that the LP spends its time on."""
+    parts: tuple[Process, ...]
+    """The processes whose flows it joins."""
 
     @property
     @abstractmethod
@@ -57,7 +59,7 @@ class TotalFlows(Flows):
 
     def __init__(self, subproblem: PricedTotals) -> None:
         self.subproblem, self.problem = subproblem, subproblem.problem
-        self.process = self.problem.process
+        self.process, self.parts = self.problem.process, (self.problem.process,)
         self._multipliers = np.eye(len(self.problem.amounts))[0]
         self._elsewhere = self.problem.stopping_policy
 

@@ -55,8 +55,8 @@ class Newton:
         self._blocking: list[Floats] = []
         """For each step that gained nothing, how the totals differed at its end."""
 
-    def run(self, prices: Floats | None, flow: Floats | None, patience: float) -> None:
-        """Offer the ledger what comes of it, unless more steps than `patience` gain nothing.
+    def run(self, prices: Floats | None, flow: Floats | None, is_overdue: Callable[[], bool]) -> None:
+        """Offer the ledger what comes of it. Once it `is_overdue`, two steps that gain nothing end it.
 
         A solver's `prices`, and its `flow` on the model's pairs, are tried first.
         """
@@ -68,7 +68,7 @@ class Newton:
                 self.units[0], self.prices = abs(first.cost), self.prices / share
             point = self._centre_on(first, self.prices)
             if flow is None or not self._finish(point, Switched(self._shares(flow, point), self.prices)):
-                self._ascend(point, patience)
+                self._ascend(point, is_overdue)
 
     def _shares(self, flow: Floats, elsewhere: Linearisation) -> Floats:
         departures = self.subproblem.own_pairs(flow) * self.process.leave
@@ -107,7 +107,7 @@ class Newton:
             )
         return Switches(self.process, point.effects, room, self.clock)
 
-    def _ascend(self, point: Linearisation, patience: float) -> None:
+    def _ascend(self, point: Linearisation, is_overdue: Callable[[], bool]) -> None:
         """Raise the dual function, and try to finish each time that it has nearly stopped rising."""
         settled, finishes = SETTLED_PRICES, 0
         for _ in range(_MOST_PRICES):
@@ -129,16 +129,16 @@ class Newton:
                 return
             point = self._try(point, step.prices, gain, box)
             is_adrift = not ROUGH * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT
-            if self.ledger.settled or self._is_stuck(patience) or is_adrift:
+            if self.ledger.settled or self._is_stuck(is_overdue()) or is_adrift:
                 return
 
-    def _is_stuck(self, patience: float) -> bool:
+    def _is_stuck(self, is_overdue: bool) -> bool:
         """Where a shorter step meets the same jump there is a ridge, which only the master's planes model."""
         if len(self._blocking) < 2:
             return False
         before, last = self._blocking[-2:]
         is_ridge = np.abs(last - before).max() <= _SAME_SIDE * np.abs(last).max()
-        return bool(is_ridge) or len(self._blocking) > patience
+        return bool(is_ridge) or is_overdue or len(self._blocking) > 3 + len(self.limits) ** 2
 
     def _try(self, point: Linearisation, prices: Floats, gain: float, box: Box) -> Linearisation:
         """Move to these prices if the dual function is higher there, and fit the trust region to that."""

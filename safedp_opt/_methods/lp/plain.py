@@ -5,7 +5,7 @@ apart into pure policies, which are evaluated to the last digit, and the master 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Linear, typical
 from safedp_opt._tuning import SOLVER_TOLERANCE
 
+_MOST_PIVOTS = 2**31 - 1  # that HiGHS can count
 _SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
 
 
@@ -29,12 +30,17 @@ class _Answer(NamedTuple):
     flow: Floats | None = None
 
 
-def solve_plain(flows: Flows, interior: bool) -> bool:
+def solve_plain(flows: Flows, most_pivots: int, interior: bool) -> bool:
     """By the simplex or the `interior`-point method. False if HiGHS gives nothing to go on."""
     subproblem, program = flows.subproblem, flows.program
     search, ledger = subproblem.search, subproblem.ledger
     search.record.used_solver = True
-    if (answer := _solved(search, program, interior)) is None:
+    options = {
+        "solver": "ipm" if interior else "simplex",
+        "simplex_iteration_limit": min(most_pivots, _MOST_PIVOTS),
+        "presolve": "on" if program.shrinks else "off",
+    }
+    if (answer := _solved(search, program, options)) is None:
         return False
     multipliers, duals, flow = answer
     if flow is None:
@@ -51,7 +57,7 @@ def solve_plain(flows: Flows, interior: bool) -> bool:
     return True
 
 
-def _solved(search: Search, program: Occupation, interior: bool) -> _Answer | None:
+def _solved(search: Search, program: Occupation, options: dict[str, Any]) -> _Answer | None:
     """A variable counts departures from its state, and each row of amounts has a typical entry of one."""
     stays, rows = 1 / np.where(program.leave > 0, program.leave, 1), program.balance
     units = np.array([typical(row) for row in program.amounts * stays])
@@ -66,8 +72,8 @@ def _solved(search: Search, program: Occupation, interior: bool) -> _Answer | No
         (np.append(supply, np.full(len(limits), -np.inf)), np.append(supply, limits)),
         (np.zeros(len(stays)), np.full(len(stays), np.inf)),
     )
-    options = {"presolve": "off", "solver": "ipm" if interior else "simplex"}
-    point = highs.solve(linear, options, search.clock, 0, None, persists=False)
+    clock = search.clock.within(search.clock.remaining / 2)  # the rest is for the search, if this fails
+    point = highs.solve(linear, options, clock, 0, None, persists=False)
     search.count(point.iterations or 0)
 
     def answer(weight: float, duals: Floats, flow: Floats | None = None) -> _Answer:

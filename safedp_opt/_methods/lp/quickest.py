@@ -1,4 +1,7 @@
-"""`auto`: the search over prices and the plain LP, in the order that is likely to be quickest."""
+"""`auto`: the plain LP and the search over prices take turns, each for about as long as the other would need.
+
+The turns are counted in pivots and evaluations, never in seconds, so that a run can be repeated.
+"""
 
 from safedp_opt._methods.lp.choice import Forecast
 from safedp_opt._methods.lp.column_generation import decompose
@@ -7,11 +10,17 @@ from safedp_opt._methods.lp.flows import Flows
 
 def by_quickest(flows: Flows) -> None:
     subproblem, search = flows.subproblem, flows.subproblem.search
-    if search.settings.may_use_lp and (forecast := Forecast(search, flows.process)).lp_is_in_reach:
-        if not forecast.lp_goes_first:
-            decompose(subproblem, most_columns=forecast.most_columns)
-        from safedp_opt._methods.lp.plain import solve_plain
+    if not (search.settings.may_use_lp and (forecast := Forecast(search, *flows.parts)).lp_is_in_reach):
+        decompose(subproblem)
+        return
 
-        if search.ledger.settled or solve_plain(flows, forecast.interior):
-            return
-    decompose(subproblem)
+    def by_lp(most_pivots: int) -> bool:
+        from safedp_opt._methods.lp.plain import solve_plain  # a search under one limit needs no HiGHS
+
+        return solve_plain(flows, most_pivots, forecast.interior)
+
+    if forecast.first_pivots and by_lp(forecast.first_pivots):
+        return
+    decomposition = decompose(subproblem, most_evaluations=forecast.most_evaluations)
+    if not search.ledger.settled and not by_lp(forecast.most_pivots):
+        decomposition.resume()
