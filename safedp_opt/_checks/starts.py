@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class StartLedger:
         self._usable = self.scope.process.restrict(self.scope.states, self.scope.usable)
         self._unusable = self._inside[question.mdp.pair_state] & ~self.scope.usable
 
-    @property
+    @cached_property
     def slopes(self) -> Floats:
         """The price at which each state's two policies cost the same; NaN while none is within the limit."""
         (cost, usage), (cheaper, more) = self._within, self._over
@@ -49,7 +50,7 @@ class StartLedger:
             slopes = np.where(cheaper < cost, (cost - cheaper) / (more - usage), 0)
         return np.where(np.isfinite(cost), slopes, np.nan)
 
-    @property
+    @cached_property
     def upper(self) -> Floats:
         (cost, usage), slopes = self._within, self.slopes
         with np.errstate(all="ignore"):
@@ -107,6 +108,7 @@ class StartLedger:
         better: Mask = self._inside & (np.isinf(held[0]) | (gain > 5 * ROUNDING * np.abs(cost)))
         np.copyto(self._within, values, where=better & within)
         np.copyto(self._over, values, where=better & ~within)
+        self._forget_mixtures()
         return better
 
     def offer_dual(self, dual: Dual) -> None:
@@ -131,6 +133,11 @@ class StartLedger:
             self._within[0, state] = ledger.upper if ledger.ray is None else math.inf
             self._over[:, state], self.lower[state] = math.inf, bound.value
             self.prices[state] = np.nan if ledger.prices is None else ledger.prices.sum()
+            self._forget_mixtures()
+
+    def _forget_mixtures(self) -> None:
+        for name in ("slopes", "upper"):
+            vars(self).pop(name, None)
 
     def conclude(self, ledger: Ledger) -> None:
         """No one policy beats each start's own optimum, or serves a source from which none is feasible."""

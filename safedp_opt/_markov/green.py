@@ -6,6 +6,7 @@ exit probabilities, G must give one everywhere.
 """
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -173,7 +174,11 @@ class Green:
             solve = self._factorise()
         except RuntimeError:  # exactly singular after rounding
             return self.elimination.solve, 0
-        if self.chain.size > _ALWAYS_DIRECT and self._label.max() == self.chain.size - 1:
+        if (
+            self.chain.size > _ALWAYS_DIRECT
+            and self._is_scattered
+            and self._label.max() == self.chain.size - 1
+        ):
             return solve, 0  # without cycles nothing is subtracted
         error = np.abs(solve(self.chain.exit, False) - 1).max()
         if not error <= REFINABLE:
@@ -190,6 +195,8 @@ class Green:
 
     @cached_property
     def _is_scattered(self) -> bool:
+        if self._strategy.position is not None and self.chain.size <= 2 * _ALWAYS_DIRECT:
+            return False  # to look would take longer than it could save
         return self.chain.size > 2 * int(np.bincount(self._label).max())
 
     def _factorise(self) -> Solve:
@@ -240,9 +247,13 @@ class Renumbered(NamedTuple):
 
     green: Green
     place: Ints
+    solved: Sequence[tuple[Floats, Floats]] = ()
+    """Amounts with their totals, in the operator's own numbering, that need no second solve."""
 
     def apply(self, amounts: Floats) -> Floats:
-        return self._back(self.green.apply(amounts[self.place]))
+        own = amounts[self.place]
+        known = next((totals for given, totals in self.solved if np.array_equal(given, own)), None)
+        return self._back(self.green.apply(own) if known is None else known)
 
     def visits(self, start: Floats) -> Floats:
         return self._back(self.green.visits(start[self.place]))

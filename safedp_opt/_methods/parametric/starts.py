@@ -108,7 +108,8 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
         better = np.zeros(len(wanted), dtype=bool)
         if column not in offered:
             offered.add(column)
-            solver = column.green and Renumbered(column.green, place)
+            solved = list(zip(problem.amounts[:, column.policy], column.values, strict=True))
+            solver = column.green and Renumbered(column.green, place, () if column.error else solved)
             better = ledger.offer_policy(problem.invert_pure(column.policy), solver)
         upper, (cost, usage) = ledger.upper[problem.states], column.values
         bound = cost + price * (usage - ledger.limits[problem.states])
