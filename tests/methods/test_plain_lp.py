@@ -151,8 +151,8 @@ def test_on_a_large_model_the_lp_has_only_a_short_first_turn():
 
 def test_the_search_resumes_where_the_lp_does_not_finish(monkeypatch):
     monkeypatch.setattr(Newton, "run", lambda *_: None)
-    for turn in ("most_evaluations", "most_pivots"):
-        monkeypatch.setattr(Forecast, turn, 1)
+    for turn, length in (("first_pivots", 0), ("most_evaluations", 1), ("most_pivots", 1)):
+        monkeypatch.setattr(Forecast, turn, length)
     best = check("totals")
     assert (best.status, best.method) == ("optimal", "lagrangian")
     assert not any("refined" in note for note in best.notes)

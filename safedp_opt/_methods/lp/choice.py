@@ -1,6 +1,6 @@
 """Where the plain LP is quicker than a search over prices.
 
-The times are fitted to the families of benchmarks/versus_lp.py, and are right to a factor of two or three.
+The times are fitted to the families of benchmarks/versus_lp.py, and may be off by a factor of five.
 """
 
 import math
@@ -18,13 +18,13 @@ _TINY = 150  # states, for which no shape makes the LP slow
 _THIN = 10  # states in a layer of a model that is like a line
 _OVERHEAD = 500  # states that take a search as long as its calls do
 _STATES_PER_LIMIT = 6
-_PAIRS_PER_LIMIT = 500
-_NEWTON_EVALUATIONS = 50
+_PAIRS_PER_LIMIT = 500  # of all steps together
+_NEWTON_EVALUATIONS = 50  # of policies, in the time of that method
 _SMALL = 1200  # states, on which even a poor choice loses less than a second
 _ENTRIES_PER_ROW = 20  # that cost a pivot as much as one more row
 _OVERRUN = 8  # times its forecast, after which the LP is given up
 _SLOWEST_SEARCH = 4  # under one limit, against the time of Newton's method
-_SIMPLEX_WIDTH = 400  # a denser basis favours the interior-point method
+_SIMPLEX_WIDTH, _SIMPLEX_LIMITS = 400, 50  # beyond, the interior-point method is quicker
 
 
 def is_short(question: Question) -> bool:
@@ -44,7 +44,9 @@ class Forecast:
         self.newton = SECONDS_PER_SEARCHED_STATE * (self.states + _OVERHEAD) * (1.5 if self.averages else 1)
         touched = _ENTRIES_PER_ROW * (self.states + _OVERHEAD) + self.entries + self.limits * self.pairs
         self._pivot = SECONDS_PER_PIVOTED_ENTRY * touched
-        self._pivoting = self._pivot * self.states / 2  # a pivot for each state that the flow reaches
+        # A pivot or two for each state that the flow reaches: at least those that it starts in.
+        self._starts = 0 if self.averages else int(np.count_nonzero(search.question.start))
+        self._pivoting = self._pivot * (self.states / 2 + min(self._starts, self.states))
 
     @cached_property
     def _shape(self) -> Shape:
@@ -61,6 +63,11 @@ class Forecast:
     @property
     def _is_mixed(self) -> bool:
         return self._spreads and self._shape.is_mixed and self._shape.fills_in
+
+    @property
+    def _is_crowded(self) -> bool:
+        """Whether a good part of the states may randomise, which slows the search most."""
+        return self.states <= _STATES_PER_LIMIT * self.limits
 
     @property
     def lp(self) -> float:
@@ -84,11 +91,12 @@ class Forecast:
 
         On a large model it gets only enough for a flow that keeps to a small part.
         """
-        if self.states <= _STATES_PER_LIMIT * self.limits:  # then most states randomise
+        if self._is_crowded:
             return self.most_pivots
         is_rugged = self._shape.width <= _THIN or (self.averages and not self._is_mixed)
         if self.states > _SMALL:
-            return int(is_rugged * min(self.limits**0.5 / 4, 1) * self.newton / self._pivot)
+            few = int(min(self.limits**0.5 / 4, 1) * self.newton / self._pivot)
+            return few * (is_rugged and self._starts < few)
         return self.most_pivots * (self.lp <= self.newton * (min(1 + self.limits, 4) if is_rugged else 1))
 
     @property
@@ -102,4 +110,10 @@ class Forecast:
 
     @property
     def interior(self) -> bool:
-        return self._spreads and self._shape.width > _SIMPLEX_WIDTH
+        """Whether a basis is dense, by its fill or by the rows of the limits."""
+        return self._spreads and (self._shape.width > _SIMPLEX_WIDTH or self.limits > _SIMPLEX_LIMITS)
+
+    @property
+    def share_of_time(self) -> float:
+        """For a turn of the LP. The rest is for the search, should that be cut short."""
+        return 0.9 if self._is_crowded else 0.5

@@ -33,6 +33,7 @@ from safedp_opt._tuning import (
 _PENALTIES = (4, 4, 40, 40, 1e3, 1e5)  # the safest policy can be absurdly slow, so try cautious ones first
 _MOST_COLUMNS = 2000
 _MANY_SWITCHES = 20
+_CLOSE = 0.01  # at this gap, over half of the columns are found as a rule
 _INERTIA = 0.8  # the weight of the best prices so far, beside the master's
 
 
@@ -106,7 +107,12 @@ class ColumnGeneration:
             self.search.count(self.subproblem.iterations - before)
 
     def _is_overdue(self) -> bool:
-        return len(self.columns) + self.subproblem.iterations > self._most_evaluations
+        """Close to its end, it gets longer."""
+        lowest = -math.inf if self._centre is None else self._centre[0]
+        is_close = self.mix is not None and self.mix.cost - lowest <= _CLOSE * abs(self.mix.cost)
+        return len(self.columns) + self.subproblem.iterations > self._most_evaluations * (
+            3 if is_close else 1
+        )
 
     def _salvage(self) -> None:
         """Cut short, offer the best mixture so far, and then the best bound."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safedp_opt._checks.gap import Status
+from safedp_opt._clock import Clock
 from safedp_opt._dp.pricing import Column
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.flows import Flows, Occupation
@@ -30,7 +31,7 @@ class _Answer(NamedTuple):
     flow: Floats | None = None
 
 
-def solve_plain(flows: Flows, most_pivots: int, interior: bool) -> bool:
+def solve_plain(flows: Flows, clock: Clock, most_pivots: int, interior: bool) -> bool:
     """By the simplex or the `interior`-point method. False if HiGHS gives nothing to go on."""
     subproblem, program = flows.subproblem, flows.program
     search, ledger = subproblem.search, subproblem.ledger
@@ -40,7 +41,7 @@ def solve_plain(flows: Flows, most_pivots: int, interior: bool) -> bool:
         "simplex_iteration_limit": min(most_pivots, _MOST_PIVOTS),
         "presolve": "on" if program.shrinks else "off",
     }
-    if (answer := _solved(search, program, options)) is None:
+    if (answer := _solved(search, program, options, clock)) is None:
         return False
     multipliers, duals, flow = answer
     if flow is None:
@@ -57,7 +58,7 @@ def solve_plain(flows: Flows, most_pivots: int, interior: bool) -> bool:
     return True
 
 
-def _solved(search: Search, program: Occupation, options: dict[str, Any]) -> _Answer | None:
+def _solved(search: Search, program: Occupation, options: dict[str, Any], clock: Clock) -> _Answer | None:
     """A variable counts departures from its state, and each row of amounts has a typical entry of one."""
     stays, rows = 1 / np.where(program.leave > 0, program.leave, 1), program.balance
     units = np.array([typical(row) for row in program.amounts * stays])
@@ -72,7 +73,6 @@ def _solved(search: Search, program: Occupation, options: dict[str, Any]) -> _An
         (np.append(supply, np.full(len(limits), -np.inf)), np.append(supply, limits)),
         (np.zeros(len(stays)), np.full(len(stays), np.inf)),
     )
-    clock = search.clock.within(search.clock.remaining / 2)  # the rest is for the search, if this fails
     point = highs.solve(linear, options, clock, 0, None, persists=False)
     search.count(point.iterations or 0)
 

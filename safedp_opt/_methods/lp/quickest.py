@@ -17,9 +17,13 @@ def by_quickest(flows: Flows) -> None:
     def by_lp(most_pivots: int) -> bool:
         from safedp_opt._methods.lp.plain import solve_plain  # a search under one limit needs no HiGHS
 
-        return solve_plain(flows, most_pivots, forecast.interior)
+        clock = search.clock.within(forecast.share_of_time * search.clock.remaining)
+        return solve_plain(flows, clock, most_pivots, forecast.interior)
 
     if forecast.first_pivots and by_lp(forecast.first_pivots):
+        return
+    if forecast.first_pivots == forecast.most_pivots:
+        decompose(subproblem)
         return
     decomposition = decompose(subproblem, most_evaluations=forecast.most_evaluations)
     if not search.ledger.settled and not by_lp(forecast.most_pivots):

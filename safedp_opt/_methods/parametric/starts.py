@@ -139,7 +139,7 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
             return
         ended = (slopes == price) & ~offer(price, column, pending)
         if (ended & pending).any() and not ledger.settled[ended & pending].all():
-            # Only the dual's rounding keeps these open
+            # Only the dual's rounding keeps these open.
             ledger.offer_dual(dual_of(problem, pricing, price, column, ledger.scope, careful=True))
         stuck |= ended
         tried.insert(1, price)
