@@ -156,3 +156,12 @@ def test_the_search_resumes_where_the_lp_does_not_finish(monkeypatch):
     best = check("totals")
     assert (best.status, best.method) == ("optimal", "lagrangian")
     assert not any("refined" in note for note in best.notes)
+
+
+@pytest.mark.parametrize("power", [1.5, 2, 3])
+def test_the_rarest_states_of_a_queue_act_as_by_policy_iteration(power):
+    mdp = sd.read("instance:queue")
+    asked = {"minimize": "average(cost)", "subject_to": f"average(power) <= {power}"}
+    best, other = sd.solve(mdp, **asked), sd.solve(mdp, **asked, method="lagrangian")
+    assert best.method == "primal"
+    assert shares(best.policy) == pytest.approx(shares(other.policy))

@@ -51,9 +51,11 @@ def solve_plain(flows: Flows, clock: Clock, most_pivots: int, interior: bool) ->
     cost = float(program.amounts[0] @ flow)
     search.record.method, search.record.objective = "primal", cost
     flows.offer_duals(multipliers, duals, lambda: ledger.checked.value >= cost - ledger.gap / 4 * abs(cost))
-    flows.offer_flow(flow)
+    # Where the flow fades into the tolerance, the solver loses it for free, and so takes any cheap action.
+    stray = 10 * SOLVER_TOLERANCE / program.magnified
+    flows.offer_flow(np.where(flow > 2 * stray, flow, 0))
     if not ledger.settled:
-        columns = _taken_apart(flows, flow, 10 * SOLVER_TOLERANCE / program.magnified)
+        columns = _taken_apart(flows, flow, stray)
         decompose(subproblem, WarmStart(prices=multipliers[1:], columns=columns))
     return True
 
