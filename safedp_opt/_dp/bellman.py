@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, ratio, row_block
-from safedp_opt._markov.process import Process, ranges
+from safedp_opt._markov.arrays import Runs, ranges, ratio, row_block
+from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import THINNEST_LAYER

@@ -123,6 +123,17 @@ class Pricing(ABC):
         return Ray(flow, totals)
 
 
+def likeliest(process: Process, flow: Floats, fallback: Ints) -> Ints:
+    """The pair with the most flow at each state, and that of `fallback` where there is none."""
+    policy = process.argmin(-flow)
+    return np.where(flow[policy] > 0, policy, fallback)
+
+
+def rounded(process: Process, flow: Floats, fallback: Ints) -> Ints:
+    """The same, changed where it would not stop. `fallback` must stop."""
+    return untrapped(process, likeliest(process, flow, fallback), flow > 0, fallback)
+
+
 def untrapped(process: Process, policy: Ints, preferred: Mask, fallback: Ints) -> Ints:
     """`policy`, changed where it cannot exit: to `preferred` pairs if they suffice, else to `fallback`."""
     trapped = np.flatnonzero(~graph.can_exit(process.select(policy)))

@@ -8,6 +8,17 @@ _MANY_RUNS, _WIDEST = 200, 12
 _FEW_ENTRIES = 8000
 
 
+def ranges(offsets: Ints, items: Ints) -> Ints:
+    """`offsets[i]:offsets[i + 1]` for each i in `items`, joined."""
+    return _ranges_and_ends(offsets, items)[0]
+
+
+def _ranges_and_ends(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
+    starts, ends = offsets[items], np.zeros(len(items) + 1, np.intp)
+    np.cumsum(counts := offsets[1:][items] - starts, out=ends[1:])
+    return np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1]), ends
+
+
 def row_block(matrix: Sparse, low: int, high: int) -> Sparse:
     """Rows low:high, at a fraction of the cost of slicing."""
     entries = slice(matrix.indptr[low], matrix.indptr[high])
@@ -19,10 +30,8 @@ def rows_of(matrix: Sparse, rows: Ints) -> Sparse:
     """`matrix[rows]`. SciPy's takes longer to read its argument than to copy a few thousand entries."""
     if len(rows) * matrix.nnz > _FEW_ENTRIES * matrix.shape[0]:
         return matrix[rows]
-    starts, ends = matrix.indptr[rows], np.zeros(len(rows) + 1, matrix.indptr.dtype)
-    np.cumsum(counts := matrix.indptr[1:][rows] - starts, out=ends[1:])
-    entries = np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])
-    parts = (matrix.data[entries], matrix.indices[entries], ends)
+    entries, ends = _ranges_and_ends(matrix.indptr, rows)
+    parts = (matrix.data[entries], matrix.indices[entries], ends.astype(matrix.indptr.dtype))
     return sp.csr_array(parts, shape=(len(rows), matrix.shape[1]))
 
 

@@ -7,6 +7,7 @@ until a small core is left in which most states are neighbours.
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -76,6 +77,20 @@ class Elimination:
             solution[step.kept] = known
             solution[step.gone] = (part + (step.into.T if transposed else step.out_of) @ known) / step.leave
         return solution
+
+
+_ELIMINATED: WeakKeyDictionary[Process, Elimination] = WeakKeyDictionary()
+
+
+def eliminated(chain: Process) -> Elimination:
+    """Worked out once for each chain."""
+    if chain not in _ELIMINATED:
+        _ELIMINATED[chain] = Elimination(chain)
+    return _ELIMINATED[chain]
+
+
+def is_eliminated(chain: Process) -> bool:
+    return chain in _ELIMINATED
 
 
 def _is_core(moves: Sparse) -> bool:

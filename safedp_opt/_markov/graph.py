@@ -5,7 +5,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csgraph
 
-from safedp_opt._markov.process import Process, mask_of, ranges
+from safedp_opt._markov.arrays import ranges
+from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 _COMPONENTS: WeakKeyDictionary[Process, Ints] = WeakKeyDictionary()

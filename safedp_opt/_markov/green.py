@@ -15,7 +15,7 @@ import numpy as np
 
 from safedp_opt._markov import factors, graph
 from safedp_opt._markov.deadline import Inaccurate, require_time
-from safedp_opt._markov.elimination import Elimination
+from safedp_opt._markov.elimination import eliminated
 from safedp_opt._markov.factors import Solve
 from safedp_opt._markov.fill import Shape, shape_of
 from safedp_opt._markov.krylov import Krylov
@@ -158,14 +158,6 @@ class Green:
         return np.maximum(solution, 0) if rhs.min() >= 0 else solution
 
     @cached_property
-    def elimination(self) -> Elimination:
-        return Elimination(self.chain)
-
-    @property
-    def has_eliminated(self) -> bool:
-        return "elimination" in vars(self)
-
-    @cached_property
     def _factors(self) -> tuple[Solve, int]:
         """A direct solver, and how many refinements its solutions need."""
         if self._stages:
@@ -173,7 +165,7 @@ class Green:
         try:
             solve = self._factorise()
         except RuntimeError:  # exactly singular after rounding
-            return self.elimination.solve, 0
+            return eliminated(self.chain).solve, 0
         if (
             self.chain.size > _ALWAYS_DIRECT
             and self._is_scattered
@@ -182,7 +174,7 @@ class Green:
             return solve, 0  # without cycles nothing is subtracted
         error = np.abs(solve(self.chain.exit, False) - 1).max()
         if not error <= REFINABLE:
-            return self.elimination.solve, 0
+            return eliminated(self.chain).solve, 0
         return solve, 0 if error <= 2 * ROUNDING else 1 if error <= ROUGH else 3
 
     @property

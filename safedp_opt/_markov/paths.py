@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.sparse import csgraph
 
+from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.graph import (
     backward,
     components,
     digraph,
 )
-from safedp_opt._markov.process import Process, mask_of, ranges
+from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._tuning import THINNEST_LAYER, TIE_BREAK
 

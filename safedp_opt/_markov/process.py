@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, rows_of
+from safedp_opt._markov.arrays import Runs, ranges, rows_of
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
@@ -164,13 +164,6 @@ def whole_process(mdp: Indexed) -> Process:
         process = Process.of(mdp.transitions, mdp.pair_state, position, mdp.discount)
         _OF_MODEL[mdp] = process.resized(size)
     return _OF_MODEL[mdp]
-
-
-def ranges(offsets: Ints, items: Ints) -> Ints:
-    """`offsets[i]:offsets[i + 1]` for each i in `items`, joined."""
-    counts = offsets[items + 1] - offsets[items]
-    joined: Ints = np.repeat(offsets[items] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-    return joined
 
 
 def mask_of(indices: Ints, size: int) -> Mask:

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.elimination import eliminated, is_eliminated
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats
@@ -57,7 +58,7 @@ class VerifiedGreen:
             with contextlib.suppress(Inaccurate):
                 solution = self._enclosed(rhs, transposed)
             if solution is None:
-                solution = self._own.elimination.solve(rhs, transposed)
+                solution = eliminated(self.chain).solve(rhs, transposed)
         if not np.isfinite(solution).all():
             raise Inaccurate("the policy's totals are too large for floating point")
         return np.maximum(solution, 0)
@@ -71,7 +72,7 @@ class VerifiedGreen:
         solver = self._solver or self._own
         guess = solver.visits if transposed else solver.apply
         solution = guess(rhs)
-        if self._solver is None and self._own.has_eliminated and self._accuracy > ROUNDING:
+        if is_eliminated(self.chain) and self._accuracy > ROUNDING:
             return None  # no bound would be small enough, and none is needed
         residual = rhs + (net_inflow(self.chain, solution) if transposed else self.chain.drift(solution)[0])
         doubt = np.zeros(len(rhs))  # about the residual itself

@@ -7,7 +7,8 @@ import numpy as np
 
 from safedp_opt._checks.stages import occurring_rows
 from safedp_opt._markov import graph
-from safedp_opt._markov.process import Process, mask_of, ranges
+from safedp_opt._markov.arrays import ranges
+from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.request import set_named

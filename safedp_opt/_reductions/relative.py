@@ -8,7 +8,8 @@ safe policy is one of the model's.
 
 import numpy as np
 
-from safedp_opt._markov.process import Process, ranges
+from safedp_opt._markov.arrays import ranges
+from safedp_opt._markov.process import Process
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import graph
-from safedp_opt._markov.process import Process, ranges
+from safedp_opt._markov.arrays import ranges
+from safedp_opt._markov.process import Process
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS, MOST_STAGES
 from safedp_opt._model.memory import Memory, check_product

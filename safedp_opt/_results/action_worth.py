@@ -16,8 +16,9 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._dp.pricing import Column, untrapped
 from safedp_opt._markov import graph, paths
+from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.evaluation import PolicyChain
-from safedp_opt._markov.process import Process, mask_of, ranges
+from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from safedp_opt._dp.gain import sent
-from safedp_opt._dp.pricing import Column, untrapped
+from safedp_opt._dp.pricing import Column, rounded
 from safedp_opt._markov import graph, loops
 from safedp_opt._markov.longrun import leaders
 from safedp_opt._markov.process import Process, mask_of
@@ -91,8 +91,7 @@ class AverageFlows(Flows):
         """In each component it dwells around the commonest state, however far the rest of the flow lies."""
         averages, ways, within = self.subproblem, self.ways, self.within
         visits, shares = flow[: ways.pairs], flow[ways.pairs :]
-        leads = np.where(visits[likeliest := ways.argmin(-visits)] > 0, likeliest, averages.first_leads)
-        leads = untrapped(ways, leads, visits > 0, averages.first_leads)
+        leads = rounded(ways, visits, averages.first_leads)
         policy = within.argmin(-shares)
         anchors = leaders(shares[policy], averages.component)
         near = graph.reachable(within.select(policy[shares[policy] > 0]), anchors) & (shares[policy] > 0)

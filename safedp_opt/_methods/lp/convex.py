@@ -6,7 +6,7 @@ from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import barred_pairs
-from safedp_opt._dp.pricing import untrapped
+from safedp_opt._dp.pricing import rounded
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
@@ -117,8 +117,7 @@ def price_zero_limits(search: Search) -> None:
     full = Search(Ledger(question, ledger.gap, barring=False), search.settings.aside(brief=True))
     problem = full.problem
     if problem.process.size:
-        fit = problem.fitting(ledger.best.probabilities)
-        seed = untrapped(problem.process, problem.process.argmin(-fit), fit > 0, problem.stopping_policy)
+        seed = rounded(problem.process, problem.fitting(ledger.best.probabilities), problem.stopping_policy)
         with full.attempt():
             decompose(totals_for(full), WarmStart([seed]))
     ledger.adopt(full.ledger)

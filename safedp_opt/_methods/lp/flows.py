@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._dp.pricing import Column, untrapped
+from safedp_opt._dp.pricing import Column, rounded
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.lp.priced import PricedTotals
 from safedp_opt._methods.lp.rounding import significant
@@ -83,9 +83,5 @@ class TotalFlows(Flows):
         )
 
     def column_within(self, flow: Floats) -> tuple[Column, Floats]:
-        process = self.process
-        policy = np.where(flow[likeliest := process.argmin(-flow)] > 0, likeliest, self._elsewhere)
-        column = self.subproblem.column(
-            untrapped(process, policy, flow > 0, self._elsewhere), self._multipliers
-        )
-        return column, np.bincount(column.policy, column.visits, process.pairs).astype(float)
+        column = self.subproblem.column(rounded(self.process, flow, self._elsewhere), self._multipliers)
+        return column, np.bincount(column.policy, column.visits, self.process.pairs).astype(float)

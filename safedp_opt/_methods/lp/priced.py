@@ -7,7 +7,7 @@ import numpy as np
 
 from safedp_opt._dp.linearisation import Linearisation, Lineariser, TotalLineariser
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column, Ray, untrapped
+from safedp_opt._dp.pricing import Column, Ray, rounded
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._methods.lp.subproblem import Linearised, Totals
 from safedp_opt._methods.search import Search
@@ -122,8 +122,7 @@ class PricedTotals(Totals, Linearised):
         return self.problem.fitting(flow)
 
     def column_at(self, point: Linearisation, multipliers: Floats, near: Column) -> Column:
-        likeliest = point.process.argmin(-point.probabilities)
-        policy = untrapped(point.process, likeliest, point.probabilities > 0, near.policy)
+        policy = rounded(point.process, point.probabilities, near.policy)
         return self.column(policy, multipliers, multipliers @ point.values, point.visits)
 
     def offer_point(self, point: Linearisation) -> None:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from safedp_opt._dp.pricing import untrapped
+from safedp_opt._dp.pricing import likeliest, untrapped
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.presolve import Problem
@@ -21,25 +21,24 @@ def significant(process: Process, flow: Floats) -> Floats:
 def roundings(problem: Problem, flow: Floats, fallback: Ints) -> list[Ints]:
     """For a flow on the model's pairs: its likeliest policy, and that with one change for each limit."""
     process, fit = problem.process, problem.fitting(flow)
-    likeliest = process.argmin(-fit)
-    likeliest = np.where(fit[likeliest] > 0, likeliest, fallback)
-    extra = np.setdiff1d(np.flatnonzero(fit), likeliest)
+    main = likeliest(process, fit, fallback)
+    extra = np.setdiff1d(np.flatnonzero(fit), main)
     policies = [
-        np.where(np.arange(process.size) == process.owner[k], k, likeliest)
+        np.where(np.arange(process.size) == process.owner[k], k, main)
         for k in extra[: len(problem.limits) + 1]
     ]
-    return [untrapped(process, policy, fit > 0, fallback) for policy in (*policies, likeliest)]
+    return [untrapped(process, policy, fit > 0, fallback) for policy in (*policies, main)]
 
 
 def pure_neighbours(problem: Problem, probabilities: Floats) -> list[Ints]:
     """The combinations of the actions that a policy on the model mixes."""
     process, fit = problem.process, problem.fitting(probabilities)
-    likeliest = process.argmin(-fit)
+    main = process.argmin(-fit)
     mixing = np.flatnonzero(process.per_state((fit > 0).astype(float)) > 1)[:_MOST_MIXING_STATES]
     options = [np.flatnonzero((process.owner == state) & (fit > 0)) for state in mixing]
     policies = []
     for choice in itertools.islice(itertools.product(*options), _MOST_ROUNDINGS):
-        policy = likeliest.copy()
+        policy = main.copy()
         policy[mixing] = choice
         policies.append(untrapped(process, policy, fit > 0, problem.stopping_policy))
     return policies

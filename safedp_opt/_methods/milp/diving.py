@@ -12,7 +12,7 @@ import numpy as np
 
 from safedp_opt._clock import Clock
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column, Ray, untrapped
+from safedp_opt._dp.pricing import Column, Ray, rounded, untrapped
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Strategy
@@ -157,8 +157,7 @@ class Dive:
         process, flow = self.process, np.zeros(self.process.pairs)
         for j in np.flatnonzero(mix.shares > 0):
             flow[known[j].policy] += mix.shares[j] * known[j].visits
-        likeliest = process.argmin(-flow)
-        policy = untrapped(process, np.where(flow[likeliest] > 0, likeliest, best), flow > 0, best)
+        policy = rounded(process, flow, best)
         advantages = self.problem.amounts - (process.laplacian @ values.T).T
         weights = np.append(1, mix.prices) + DIVING_GAP * self.sizes[0] / self.sizes
         shift = process.per_state(

@@ -8,7 +8,7 @@ import numpy as np
 
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.pricing import untrapped
+from safedp_opt._dp.pricing import rounded
 from safedp_opt._methods.lp.rounding import roundings
 from safedp_opt._methods.milp.diving import Dive
 from safedp_opt._methods.milp.switching import Switching
@@ -76,7 +76,7 @@ def _polish(switching: Switching, prices: Floats) -> None:
     problem, process, best = switching.problem, switching.problem.process, switching.search.ledger.best
     if best is not None:
         fit = problem.fitting(best.probabilities)
-        switching.improve(untrapped(process, process.argmin(-fit), fit > 0, problem.stopping_policy), prices)
+        switching.improve(rounded(process, fit, problem.stopping_policy), prices)
 
 
 def _is_good(ledger: Ledger, bound: float, gap: float) -> bool:
