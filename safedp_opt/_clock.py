@@ -9,6 +9,18 @@ Progress = Callable[[int, float | None, float | None], None]
 """Called with the iteration, the lower bound and the cost of the best policy so far."""
 
 
+def counting_on(progress: Progress) -> Progress:
+    """Each method counts its own iterations. Where one takes over, the reported count goes on."""
+    earlier = latest = 0
+
+    def report(iteration: int, lower: float | None, upper: float | None) -> None:
+        nonlocal earlier, latest
+        earlier, latest = earlier + latest * (iteration < latest), iteration
+        progress(earlier + iteration, lower, upper)
+
+    return report
+
+
 class OutOfTime(Exception):
     """The time limit has passed."""
 

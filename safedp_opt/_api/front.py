@@ -21,8 +21,8 @@ from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime, Progress
 from safedp_opt._dp.value_iteration import TooSlow
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially
+from safedp_opt._methods.lp.decomposition import WarmStart, decompose
 from safedp_opt._methods.lp.subproblem import Totals
 from safedp_opt._methods.parametric.frontier import Frontier
 from safedp_opt._methods.running import running

@@ -38,8 +38,11 @@ def leaders(scores: Floats, group: Ints) -> Ints:
     return top[np.unique(group[top], return_index=True)[1]]
 
 
-def stationary(chain: Process, solver: Solver = Green) -> tuple[Ints, Floats]:
-    """By state: the number of its closed class or −1, and its share of the time in that class."""
+def stationary(chain: Process, solver: Solver = Green, guess: Floats | None = None) -> tuple[Ints, Floats]:
+    """By state: the number of its closed class or −1, and its share of the time in that class.
+
+    A `guess` at the shares saves a solve.
+    """
     label, shares = loops.closed_classes(chain), np.zeros(chain.size)
     members = np.flatnonzero(label >= 0)
     label[members] = np.unique(label[members], return_inverse=True)[1]
@@ -47,18 +50,22 @@ def stationary(chain: Process, solver: Solver = Green) -> tuple[Ints, Floats]:
     if (moving := members[chain.leave[members] > 0]).size:
         inner, group = chain.restrict(moving)[0], np.unique(label[moving], return_inverse=True)[1]
         try:
-            shares[moving] = _by_returns(inner, group, solver)
+            rough = _probe(inner, group) if guess is None else guess[moving]
+            shares[moving] = _by_returns(inner, group, leaders(rough, group), solver)
         except Inaccurate:
             shares[moving] = wide.balance(inner, group).floats
     return label, shares
 
 
-def _by_returns(chain: Process, group: Ints, solver: Solver) -> Floats:
+def _probe(chain: Process, group: Ints) -> Floats:
+    """Visits that show which states are common. Between two returns to a rare one they would overflow."""
+    firsts: Ints = np.unique(group, return_index=True)[1]
+    green = Green(until_return(chain, firsts, PROBING_LEAK * slowest(chain)))
+    return green.visits(mask_of(firsts, chain.size) * chain.leave)
+
+
+def _by_returns(chain: Process, group: Ints, anchors: Ints, solver: Solver) -> Floats:
     """Raises `Inaccurate` where the range of floats does not suffice."""
-    # Between two returns to a rare state the visits would overflow, so look for a common one first.
-    anchors: Ints = np.unique(group, return_index=True)[1]
-    probe = Green(until_return(chain, anchors, PROBING_LEAK * slowest(chain)))
-    anchors = leaders(probe.visits(mask_of(anchors, chain.size) * chain.leave), group)
     green = solver(until_return(chain, anchors))
     visits = green.visits(mask_of(anchors, chain.size) * chain.leave)
     # Visits that underflow count for nothing only if the way back from there is short.
@@ -68,9 +75,11 @@ def _by_returns(chain: Process, group: Ints, solver: Solver) -> Floats:
     return np.asarray(visits / cycles[group])
 
 
-def best_classes(chain: Process, cost: Floats, group: Ints) -> tuple[Ints, Floats]:
+def best_classes(
+    chain: Process, cost: Floats, group: Ints, guess: Floats | None = None
+) -> tuple[Ints, Floats]:
     """The states of each group's closed class of least average cost, and their shares of the time in it."""
-    label, shares = stationary(chain)
+    label, shares = stationary(chain, guess=guess)
     closed = np.flatnonzero(label >= 0)
     gains = np.bincount(label[closed], (shares * cost)[closed]).astype(float)
     home = group[closed[np.unique(label[closed], return_index=True)[1]]]

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from safedp_opt._clock import Clock, Progress
+from safedp_opt._clock import Clock, Progress, counting_on
 from safedp_opt._markov.deadline import postpone
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.numbers import parse_number
@@ -75,7 +75,12 @@ def start_clock(
     options = {str(name): _typed(value) for name, value in (solver_options or {}).items()}
     chosen = Solver((solver or DEFAULT_SOLVER).strip().lower(), options)
     settings = Settings(
-        method, chosen, Clock(seconds, progress), relative_gap, warm_start, bool(solver or options)
+        method,
+        chosen,
+        Clock(seconds, progress and counting_on(progress)),
+        relative_gap,
+        warm_start,
+        bool(solver or options),
     )
     if settings.names_solver:
         settings = settings.with_pyomo()

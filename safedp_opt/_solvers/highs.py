@@ -72,17 +72,12 @@ def attempts(options: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def solve(
-    linear: Linear,
-    options: Mapping[str, Any],
-    clock: Clock,
-    gap: float,
-    basis: tuple[Mask, Mask] | None,
-    persists: bool = True,
+    linear: Linear, options: Mapping[str, Any], clock: Clock, gap: float, basis: tuple[Mask, Mask] | None
 ) -> Point:
     """`basis` marks the basic columns and rows to start from."""
     clock, iterations = clock.within(float(options.get("time_limit", np.inf))), 0
-    for attempt in attempts(options)[: None if persists else 1]:
-        point = _run(linear, options_for(attempt, clock, gap), clock, basis)
+    for attempt in attempts(options):
+        point = Loaded(linear, options_for(attempt, clock, gap), basis).run(clock)
         iterations += point.iterations or 0
         if point.termination is not Termination.FAILED:
             break
@@ -98,31 +93,44 @@ def solve_plainly(linear: Linear, clock: Clock, basis: tuple[Mask, Mask] | None 
     return solve(linear, {"presolve": "off"}, clock.silent(), 0, basis)
 
 
-def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[Mask, Mask] | None) -> Point:
-    highs = configured(options)
-    if "threads" in options:
-        highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
-    if highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError:
-        return Point(Termination.FAILED, error="HiGHS rejects the model")
-    if basis is not None:
-        highs.setBasis(_basis(*basis))
-    known = np.flatnonzero(np.isfinite(linear.guess))
-    if linear.integer.any() and known.size:
-        highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
-    with interruptible(highs, clock, bool(linear.integer.any())):
-        highs.run()
-    stop, solution = stop_of(highs), highs.getSolution()
-    may_conflict = stop.termination in (Termination.INFEASIBLE, Termination.FAILED)
-    has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
-    return Point(
-        stop.termination,
-        values=np.array(solution.col_value) if stop.feasible else None,
-        duals=np.array(solution.row_dual) if has_duals else None,
-        bound=stop.bound,
-        iterations=iterations_of(highs),
-        reason=stop.reason,
-        farkas=_farkas(highs, solution) if may_conflict else None,
-    )
+class Loaded:
+    """A program in HiGHS. The simplex method goes on from where a limit stopped it."""
+
+    def __init__(
+        self, linear: Linear, options: Mapping[str, Any], basis: tuple[Mask, Mask] | None = None
+    ) -> None:
+        self._highs = highs = configured(options)
+        self._whole = bool(linear.integer.any())
+        if "threads" in options:
+            highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
+        self._is_rejected = highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError
+        if self._is_rejected:
+            return
+        if basis is not None:
+            highs.setBasis(_basis(*basis))
+        if self._whole and (known := np.flatnonzero(np.isfinite(linear.guess))).size:
+            highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
+
+    def run(self, clock: Clock, most_pivots: int | None = None) -> Point:
+        if self._is_rejected:
+            return Point(Termination.FAILED, error="HiGHS rejects the model")
+        highs = self._highs
+        if most_pivots is not None:
+            highs.setOptionValue("simplex_iteration_limit", min(most_pivots, highspy.kHighsIInf))
+        with interruptible(highs, clock, self._whole):
+            highs.run()
+        stop, solution = stop_of(highs), highs.getSolution()
+        may_conflict = stop.termination in (Termination.INFEASIBLE, Termination.FAILED)
+        has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
+        return Point(
+            stop.termination,
+            values=np.array(solution.col_value) if stop.feasible else None,
+            duals=np.array(solution.row_dual) if has_duals else None,
+            bound=stop.bound,
+            iterations=iterations_of(highs),
+            reason=stop.reason,
+            farkas=_farkas(highs, solution) if may_conflict else None,
+        )
 
 
 def _farkas(highs: Any, solution: Any) -> Floats | None:
@@ -182,7 +190,8 @@ def interruptible(highs: Any, clock: Clock, whole: bool) -> Iterator[None]:
         elif clock.progress:
             clock.report(max(event.data_out.simplex_iteration_count, 0), np.nan, np.nan)
 
-    with deferred_interrupt() as pressed:
+    with deferred_interrupt() as pressed, contextlib.ExitStack() as subscriptions:
         for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
             callback.subscribe(poll)
+            subscriptions.callback(callback.unsubscribe, poll)
         yield

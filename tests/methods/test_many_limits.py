@@ -10,6 +10,7 @@ import safedp_opt as sd
 from safedp_opt._clock import OutOfTime
 from safedp_opt._methods.lp import recovery
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
+from safedp_opt._methods.lp.decomposition import Decomposition
 from safedp_opt._methods.lp.master import Master
 from safedp_opt._methods.lp.newton import Newton
 from safedp_opt._methods.search import Search
@@ -53,7 +54,7 @@ def test_the_warm_master_alone(monkeypatch, name):
 
 
 def test_auto_takes_the_lp_for_nearly_as_many_limits_as_states(monkeypatch):
-    monkeypatch.setattr(ColumnGeneration, "solve", None)
+    monkeypatch.setattr(Decomposition, "solve", None)
     best = agrees_with_the_lp(many(160, 30), 50)
     assert (best.method, best.solver) == ("primal", "highs")
 

@@ -16,6 +16,7 @@ from safedp_opt._methods.criteria.average_flows import AverageFlows
 from safedp_opt._methods.lp import convex
 from safedp_opt._methods.lp.choice import Forecast
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
+from safedp_opt._methods.lp.decomposition import Decomposition
 from safedp_opt._methods.lp.flows import TotalFlows
 from safedp_opt._methods.lp.newton import Newton
 from safedp_opt._solvers import highs
@@ -46,7 +47,7 @@ def check(name, factor=1):
 @pytest.mark.parametrize("factor", [1, 0.25], ids=["feasible", "infeasible"])
 @pytest.mark.parametrize("name", ["totals", "averages", "one average"])
 def test_the_solvers_answer_passes_as_it_is(monkeypatch, name, factor):
-    monkeypatch.setattr(ColumnGeneration, "solve", None)
+    monkeypatch.setattr(Decomposition, "solve", None)
     best = check(name, factor)
     assert (best.method, best.solver, best.status == "optimal") == ("primal", "highs", factor == 1)
     assert best.policy.state.duplicated().sum() <= len(best.mdp.resources)
@@ -93,19 +94,20 @@ def test_the_way_to_two_closed_classes(monkeypatch, method, can_return):
 @pytest.mark.parametrize("lie", ["fails", "infeasible", "nonsense"])
 @pytest.mark.parametrize("name", ["totals", "averages"])
 def test_the_search_answers_where_the_solver_is_wrong(monkeypatch, name, lie):
-    solve = highs.solve
+    run = highs.Loaded.run
 
-    def wrong(linear, *arguments, persists=True):
-        if persists:
-            return solve(linear, *arguments)
-        values, duals = (np.random.default_rng(0).random(size) for size in linear.matrix.shape[::-1])
+    def wrong(loaded, clock, most_pivots=None):
+        point = run(loaded, clock, most_pivots)
+        if most_pivots is None:
+            return point
+        values, duals = (np.random.default_rng(0).random(len(each)) for each in (point.values, point.duals))
         return {
             "fails": Point(Termination.FAILED),
             "infeasible": Point(Termination.INFEASIBLE, farkas=-duals),
             "nonsense": Point(Termination.OPTIMAL, values, -duals),
         }[lie]
 
-    monkeypatch.setattr(highs, "solve", wrong)
+    monkeypatch.setattr(highs.Loaded, "run", wrong)
     assert check(name).status == "optimal"
 
 
@@ -165,3 +167,25 @@ def test_the_rarest_states_of_a_queue_act_as_by_policy_iteration(power):
     best, other = sd.solve(mdp, **asked), sd.solve(mdp, **asked, method="lagrangian")
     assert best.method == "primal"
     assert shares(best.policy) == pytest.approx(shares(other.policy))
+
+
+def test_the_lp_goes_on_from_where_its_first_turn_ended(monkeypatch):
+    whole, counts, turns = check("totals"), [], []
+    run = highs.Loaded.run
+
+    def counted(loaded, clock, most_pivots=None):
+        point = run(loaded, clock, most_pivots)
+        turns.extend([point.iterations] * (most_pivots is not None))
+        return point
+
+    monkeypatch.setattr(highs.Loaded, "run", counted)
+    check("totals")
+    (needed,) = turns
+    monkeypatch.setattr(Newton, "run", lambda *_: None)
+    monkeypatch.setattr(Forecast, "first_pivots", needed - 5)
+    monkeypatch.setattr(Forecast, "most_evaluations", 1)
+    best = sd.solve(whole.mdp, **question(whole.mdp, 47), progress=lambda count, *_: counts.append(count))
+    assert (best.status, best.method, best.objective) == ("optimal", "primal", close(whole.objective))
+    assert turns[1] == needed - 5
+    assert turns[2] < needed / 2
+    assert counts == sorted(counts)

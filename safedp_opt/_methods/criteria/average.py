@@ -102,20 +102,23 @@ class Averages(Linearised):
 
     def _column(self, multipliers: Floats, leads: Ints, improves: bool) -> Settled | Ray:
         policy = self._best_gains(multipliers).policy
-        return self._leading(
-            policy, multipliers @ self.rates[:, policy], leads, multipliers if improves else None
-        )
+        chain, cost = self.gains.process.select(policy), multipliers @ self.rates[:, policy]
+        classes = longrun.best_classes(chain, cost, self.component)
+        return self._leading(policy, *classes, leads, multipliers if improves else None)
 
-    def settled(self, policy: Ints, cost: Floats, leads: Ints) -> Settled:
-        """The column that `leads` to the components, and in each to the class of `policy` of least `cost`."""
-        column = self._leading(policy, cost, leads, None)
+    def settled(self, policy: Ints, guess: Floats, leads: Ints) -> Settled:
+        """The column that `leads` to the components, and in each to the class of `policy` that is most like
+        a `guess` at its shares.
+        """
+        classes = longrun.best_classes(self.gains.process.select(policy), -guess, self.component, guess)
+        column = self._leading(policy, *classes, leads, None)
         assert isinstance(column, Settled)
         return column
 
-    def _leading(self, policy: Ints, cost: Floats, leads: Ints, multipliers: Floats | None) -> Settled | Ray:
-        """With `multipliers`, the `leads` are improved."""
-        chain = self.gains.process.select(policy)
-        states, shares = longrun.best_classes(chain, cost, self.component)
+    def _leading(
+        self, policy: Ints, states: Ints, shares: Floats, leads: Ints, multipliers: Floats | None
+    ) -> Settled | Ray:
+        """It settles among `states`. With `multipliers`, the `leads` are improved."""
         amounts = self.amounts.copy()
         for row, rates in zip(amounts, self.rates[:, policy[states]], strict=True):
             row[self.stay] = np.bincount(self.component[states], shares * rates, len(self.stay))
@@ -136,7 +139,7 @@ class Averages(Linearised):
             np.append(found.policy, policy),
             found.values,
             amounts[:, found.policy] @ visits,
-            rough_visits=np.bincount(states, shares, chain.size).astype(float),
+            rough_visits=np.bincount(states, shares, len(policy)).astype(float),
             leads=found.policy,
             lead_visits=visits,
             recurring=self.lasting[policy[states]],

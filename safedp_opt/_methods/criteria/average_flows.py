@@ -97,7 +97,7 @@ class AverageFlows(Flows):
         near = graph.reachable(within.select(policy[shares[policy] > 0]), anchors) & (shares[policy] > 0)
         near[anchors] = True
         policy = sent(within, policy, ~near)
-        column = averages.settled(policy, -shares[policy], leads)
+        column = averages.settled(policy, shares[policy], leads)
         own = np.zeros(len(flow))
         own[leads] = column.lead_visits
         own[ways.pairs + np.searchsorted(averages.lasting, column.recurring)] = column.mass * column.shares

@@ -11,9 +11,9 @@ from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._methods.criteria.average import Averages
 from safedp_opt._methods.criteria.average_flows import AverageFlows
 from safedp_opt._methods.criteria.horizon import Horizon
-from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
+from safedp_opt._methods.lp.decomposition import WarmStart, decompose
 from safedp_opt._methods.lp.mending import confirm, mend, verdict
 from safedp_opt._methods.lp.priced import totals_for
 from safedp_opt._methods.lp.quickest import by_quickest

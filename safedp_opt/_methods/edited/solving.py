@@ -26,8 +26,8 @@ from safedp_opt._methods.edited.loading import (
     row_duals,
 )
 from safedp_opt._methods.edited.long_run import solve_long_run
-from safedp_opt._methods.lp.column_generation import WarmStart
 from safedp_opt._methods.lp.convex import price_zero_limits, repair, settle_trivially, solve_convex
+from safedp_opt._methods.lp.decomposition import WarmStart
 from safedp_opt._methods.lp.direct import ONLY_AN_UPPER_BOUND, offer_reading
 from safedp_opt._methods.lp.rounding import significant
 from safedp_opt._methods.routes import answer

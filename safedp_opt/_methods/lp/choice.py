@@ -5,6 +5,7 @@ The times are fitted to the families of benchmarks/versus_lp.py, and may be off 
 
 import math
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Question
 from safedp_opt._tuning import SECONDS_PER_PIVOT_TERM, SECONDS_PER_PIVOTED_ENTRY, SECONDS_PER_SEARCHED_STATE
 
+Algorithm = Literal["interior", "steepest edge", "dantzig"]
+"""The interior-point method, or the dual simplex method with one of two rules for its pivots."""
+
 _TINY = 150  # states, for which no shape makes the LP slow
 _THIN = 10  # states in a layer of a model that is like a line
 _OVERHEAD = 500  # states that take a search as long as its calls do
@@ -21,6 +25,7 @@ _STATES_PER_LIMIT = 6
 _PAIRS_PER_LIMIT = 500  # of all steps together
 _NEWTON_EVALUATIONS = 50  # of policies, in the time of that method
 _SMALL = 1200  # states, on which even a poor choice loses less than a second
+_GROWTH = 1.3  # the power of the limits with which column generation slows
 _ENTRIES_PER_ROW = 20  # that cost a pivot as much as one more row
 _OVERRUN = 8  # times its forecast, after which the LP is given up
 _SLOWEST_SEARCH = 4  # under one limit, against the time of Newton's method
@@ -34,13 +39,16 @@ def is_short(question: Question) -> bool:
 
 
 class Forecast:
-    """Seconds, under the limits of a search, for the LP of one process or of several side by side."""
+    """Seconds, under the limits of a search, for the LP of one process, or of the ways to end components
+    beside the process within them.
+    """
 
     def __init__(self, search: Search, *parts: Process) -> None:
         self.limits, self.averages = len(search.question.averaged), search.question.lasting is not None
         self.states, self.pairs = sum(part.size for part in parts), sum(part.pairs for part in parts)
         self.entries, self.clock = sum(part.moves.nnz for part in parts), search.clock
         self._largest = max(parts, key=lambda part: part.pairs)
+        self._circulates = self.averages and self._largest is parts[-1]
         self.newton = SECONDS_PER_SEARCHED_STATE * (self.states + _OVERHEAD) * (1.5 if self.averages else 1)
         touched = _ENTRIES_PER_ROW * (self.states + _OVERHEAD) + self.entries + self.limits * self.pairs
         self._pivot = SECONDS_PER_PIVOTED_ENTRY * touched
@@ -76,28 +84,34 @@ class Forecast:
         fitted = float(SECONDS_PER_PIVOT_TERM * work)
         if not self._spreads:
             return self._pivoting + fitted
-        pivots = 3 if self.averages else 4 if self._is_mixed else min(2 + self.states / 100, 12)
+        if self.averages:
+            pivots = 1.0 if self._is_mixed else 2.5
+        else:
+            pivots = 4 if self._is_mixed else min(2 + self.states / 100, 12)
         return self._pivoting + pivots * fitted + self._shape.seconds / 2
 
     @property
     def lp_is_in_reach(self) -> bool:
         """It must end well within the time limit, since cut short it leaves nothing."""
-        most = min(_SLOWEST_SEARCH * self.newton * self.limits**1.3, self.clock.remaining / 2)
+        most = min(_SLOWEST_SEARCH * self.newton * self.limits**_GROWTH, self.clock.remaining / 2)
         return self._pivoting < most and self.lp < most
 
     @property
-    def first_pivots(self) -> int:
-        """What the LP gets before the search, which fails where the best policy jumps as the prices change.
+    def _is_rugged(self) -> bool:
+        """Whether the best policy tends to jump as the prices change, so that Newton's method fails."""
+        return self._shape.width <= _THIN or (self.averages and self._spreads and not self._is_mixed)
 
-        On a large model it gets only enough for a flow that keeps to a small part.
+    @property
+    def first_pivots(self) -> int:
+        """What the LP gets before the search.
+
+        A flow may keep to a small part of a large model. So where the search is slow, the LP gets as long.
         """
-        if self._is_crowded:
+        slower = min(1 + self.limits, 4) if self._is_rugged else self.limits**0.3
+        if self._is_crowded or (self.states <= _SMALL and self.lp <= slower * self.newton):
             return self.most_pivots
-        is_rugged = self._shape.width <= _THIN or (self.averages and not self._is_mixed)
-        if self.states > _SMALL:
-            few = int(min(self.limits**0.5 / 4, 1) * self.newton / self._pivot)
-            return few * (is_rugged and self._starts < few)
-        return self.most_pivots * (self.lp <= self.newton * (min(1 + self.limits, 4) if is_rugged else 1))
+        few = int((self.limits**_GROWTH / 6 + 2 * self._spreads) * self.newton / self._pivot)
+        return few * (self._is_rugged and self._starts < few and self.algorithm != "interior")
 
     @property
     def most_evaluations(self) -> float:
@@ -109,9 +123,17 @@ class Forecast:
         return int(_OVERRUN * max(self.lp, self.newton) / self._pivot)
 
     @property
-    def interior(self) -> bool:
-        """Whether a basis is dense, by its fill or by the rows of the limits."""
-        return self._spreads and (self._shape.width > _SIMPLEX_WIDTH or self.limits > _SIMPLEX_LIMITS)
+    def algorithm(self) -> Algorithm:
+        """A basis is dense by its fill, or by the rows of the limits.
+
+        Where a flow circulates, the edges' lengths are those of rare states' return times, and mislead.
+        """
+        if not self._spreads:
+            return "steepest edge"
+        if self._circulates and self.limits <= _SIMPLEX_LIMITS:
+            return "dantzig"
+        is_dense = self._shape.width > _SIMPLEX_WIDTH or self.limits > _SIMPLEX_LIMITS
+        return "interior" if is_dense else "steepest edge"
 
     @property
     def share_of_time(self) -> float:

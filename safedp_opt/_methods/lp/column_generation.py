@@ -4,21 +4,17 @@ The master mixes the pure policies found so far and sets the prices; dynamic pro
 R + λK answers with a better policy, or with the potential that proves there is none.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
-from typing import NamedTuple
 
 import numpy as np
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column, Ray
-from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
-from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._methods.lp.subproblem import Subproblem
+from safedp_opt._model.types import Floats
 from safedp_opt._tuning import (
     AMPLE_ROOM,
     FIRST_DIGITS,
@@ -33,25 +29,11 @@ from safedp_opt._tuning import (
 _PENALTIES = (4, 4, 40, 40, 1e3, 1e5)  # the safest policy can be absurdly slow, so try cautious ones first
 _MOST_COLUMNS = 2000
 _MANY_SWITCHES = 20
-_CLOSE = 0.01  # at this gap, over half of the columns are found as a rule
 _INERTIA = 0.8  # the weight of the best prices so far, beside the master's
 
 
-class WarmStart(NamedTuple):
-    """Where to start: policies that stop, and prices to try first."""
-
-    seeds: Sequence[Ints] = ()
-    prices: Floats | None = None
-    flow: Floats | None = None
-    """A solver's at those prices, by pair of the model."""
-    columns: Iterator[Column] | None = None
-    """Those of which a solver's flow is a mixture, worked out as they are needed."""
-
-
 class ColumnGeneration:
-    def __init__(self, subproblem: Subproblem, most_evaluations: float = math.inf) -> None:
-        """After `most_evaluations` of policies it gives way, until it is told to `resume`."""
-        self._most_evaluations, self._has_given_way = most_evaluations, False
+    def __init__(self, subproblem: Subproblem) -> None:
         self.subproblem = subproblem
         self.master = subproblem.master = Master(subproblem.search)  # an earlier one knows other columns
         self.search, self.ledger = subproblem.search, subproblem.ledger
@@ -73,97 +55,6 @@ class ColumnGeneration:
         """The highest value of the dual function so far, and where."""
         self._best_estimate: tuple[float, Floats, Column] | None = None
 
-    def solve(self, warm: WarmStart) -> None:
-        """Offer the ledger an answer."""
-        with self.subproblem.loosened(self._tolerance):
-            firsts = list(islice(warm.columns or (), 1)) or self.subproblem.first(warm.seeds)
-        for column in firsts:
-            self._add(column)
-        with self._salvaging():
-            if self._by_mixing(warm.columns) if warm.columns else self._by_newton(warm):
-                return
-            if warm.prices is not None:
-                self._price(np.append(1, warm.prices), -math.inf)
-            self._generate()
-        self.finish()
-
-    def resume(self) -> None:
-        if self._has_given_way:
-            self._most_evaluations = math.inf
-            with self._salvaging():
-                self._generate()
-            self.finish()
-
-    @contextlib.contextmanager
-    def _salvaging(self) -> Iterator[None]:
-        before = self.subproblem.iterations
-        try:
-            yield
-        except (OutOfTime, Inaccurate):
-            with contextlib.suppress(OutOfTime, Inaccurate):
-                self._salvage()
-            raise
-        finally:
-            self.search.count(self.subproblem.iterations - before)
-
-    def _is_overdue(self) -> bool:
-        """Close to its end, it gets longer."""
-        lowest = -math.inf if self._centre is None else self._centre[0]
-        is_close = self.mix is not None and self.mix.cost - lowest <= _CLOSE * abs(self.mix.cost)
-        return len(self.columns) + self.subproblem.iterations > self._most_evaluations * (
-            3 if is_close else 1
-        )
-
-    def _salvage(self) -> None:
-        """Cut short, offer the best mixture so far, and then the best bound."""
-        try:
-            found = self.master.solve(self.columns)
-            self.mix = found if isinstance(found, Mixture) else None
-            self.finish()
-        finally:
-            if self._best_estimate:
-                self.subproblem.offer_potential(*self._best_estimate[1:])
-
-    def _by_mixing(self, columns: Iterator[Column]) -> bool:
-        """Whether they settle the question with the known bound. As a rule one more for each limit does."""
-        wanted = len(self.master.limits)
-        while True:
-            for column in (more := list(islice(columns, wanted))):
-                self._add(column)
-            found, bound = self.master.solve(self.columns), self.ledger.checked.value
-            if isinstance(found, Mixture) and found.cost - bound <= self.ledger.gap * abs(found.cost):
-                self.mix = found
-                self.finish()
-                return self.ledger.settled
-            if len(more) < wanted:
-                return False
-            wanted = 2
-
-    def _by_newton(self, warm: WarmStart) -> bool:
-        """Whether it settles the question. If not, its policies are among the columns."""
-        if not isinstance(self.subproblem, Linearised) or not self.subproblem.is_smooth:
-            return False
-        if len(self.master.limits) < 2 or (
-            self.search.settings.names_solver and self.search.record.method == "lagrangian"
-        ):
-            return False  # with one limit the master is as quick; and a named solver is there to solve it
-        from safedp_opt._methods.lp.newton import Newton
-
-        def keep(multipliers: Floats, column: Column) -> None:
-            self.columns.append(column)
-            self.latest = column
-            if self._watched and multipliers[0]:
-                self._estimate(multipliers, column)
-
-        self.search.record.used_solver |= not self.search.settings.names_solver
-        newton = Newton(self.subproblem, self.latest, keep)
-        newton.run(warm.prices, None if warm.prices is None else warm.flow, self._is_overdue)
-        self.flow, self.prices = newton.flow, newton.multipliers[1:]
-        self._note_centre(newton.multipliers, newton.best)
-        if self.ledger.settled and self.search.record.method == "lagrangian" and self.ledger.best:
-            self.search.record.objective = self.ledger.upper
-        return self.ledger.settled
-
     def finish(self) -> None:
         if self.mix is not None:
             if self.search.record.method == "lagrangian":
@@ -171,7 +62,8 @@ class ColumnGeneration:
             self.prices = self.search.record.prices = self.mix.prices
             self.flow = self.subproblem.offer(self.mix, self.columns, self.latest, self._roomiest)
 
-    def _generate(self) -> None:
+    def _generate(self, is_overdue: Callable[[], bool]) -> bool:
+        """False if it stops only because it `is_overdue`."""
         self.subproblem.begin_round()
         for _ in range(_MOST_COLUMNS):
             found = self.master.solve(self.columns)
@@ -183,14 +75,15 @@ class ColumnGeneration:
             self.mix = found if isinstance(found, Mixture) else None
             if isinstance(found, UnboundedRay):
                 self.subproblem.offer(found, self.columns, self.latest, self._roomiest)
-                return
+                return True
             if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
-                return
-            if self._is_overdue():
-                self._has_given_way = True
-                break
+                return True
+            if is_overdue():
+                self.mix = None
+                return False
             self.subproblem.begin_round()
         self.mix = None
+        return True
 
     def _add(self, column: Column) -> None:
         at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
@@ -388,12 +281,3 @@ class ColumnGeneration:
             multipliers = np.append(0, room.direction)
             if room.violation < -AMPLE_ROOM or not self._price(multipliers, self._level(multipliers)):
                 return room._replace(shares=np.pad(room.shares, (0, len(self.columns) - len(room.shares))))
-
-
-def decompose(
-    subproblem: Subproblem, warm: WarmStart | None = None, most_evaluations: float = math.inf
-) -> ColumnGeneration:
-    """Run the decomposition to its end. If it is cut short, the best mixture so far is still offered."""
-    decomposition = ColumnGeneration(subproblem, most_evaluations)
-    decomposition.solve(warm or WarmStart())
-    return decomposition

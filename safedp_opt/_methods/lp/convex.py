@@ -8,8 +8,8 @@ from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._dp.pricing import rounded
 from safedp_opt._markov.process import mask_of
-from safedp_opt._methods.lp.column_generation import WarmStart, decompose
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
+from safedp_opt._methods.lp.decomposition import WarmStart, decompose
 from safedp_opt._methods.lp.exact import solve_in_fractions
 from safedp_opt._methods.lp.exact_potential import offer_exact_potential
 from safedp_opt._methods.lp.flows import TotalFlows

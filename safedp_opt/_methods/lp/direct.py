@@ -11,7 +11,7 @@ import numpy as np
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp.choice import Forecast
-from safedp_opt._methods.lp.column_generation import ColumnGeneration, WarmStart, decompose
+from safedp_opt._methods.lp.decomposition import Decomposition, WarmStart, decompose
 from safedp_opt._methods.lp.priced import totals_for
 from safedp_opt._methods.lp.rounding import roundings, significant
 from safedp_opt._methods.search import Reading, Search
@@ -79,7 +79,7 @@ def offer_reading(search: Search, reading: Reading) -> WarmStart:
     return WarmStart(roundings(problem, flow, fallback), prices, flow)
 
 
-def _scout(search: Search) -> ColumnGeneration | None:
+def _scout(search: Search) -> Decomposition | None:
     """A good policy to start from, if that pays. It has its own ledger, so the LP must earn its answer."""
     forecast = Forecast(search, search.problem.process)
     if forecast.limits > 1 and forecast.lp < forecast.newton / 2:
@@ -101,7 +101,7 @@ def _take_over(search: Search, side: Search | None) -> None:
         search.record.repairs += ["policy iteration"] * (side.ledger.best is not None)
 
 
-def _basis(formulation: ModuleType, model: Any, lp: Data, scout: ColumnGeneration) -> list[Any]:
+def _basis(formulation: ModuleType, model: Any, lp: Data, scout: Decomposition) -> list[Any]:
     problem, pure = scout.search.problem, scout.search.problem.pure
     probabilities = problem.probabilities(scout.latest.policy, scout.flow)
     used = pure.origin @ (probabilities @ problem.origin) > 0

@@ -7,8 +7,8 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._dp.potential import corrected
 from safedp_opt._dp.pricing import Column
-from safedp_opt._methods.lp.column_generation import WarmStart
 from safedp_opt._methods.lp.convex import solve_convex
+from safedp_opt._methods.lp.decomposition import WarmStart
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._solvers.settings import Termination

@@ -5,102 +5,117 @@ apart into pure policies, which are evaluated to the last digit, and the master 
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Clock
 from safedp_opt._dp.pricing import Column
-from safedp_opt._methods.lp.column_generation import WarmStart, decompose
-from safedp_opt._methods.lp.flows import Flows, Occupation
-from safedp_opt._methods.search import Search
+from safedp_opt._methods.lp.choice import Algorithm
+from safedp_opt._methods.lp.decomposition import WarmStart, decompose
+from safedp_opt._methods.lp.flows import Flows
 from safedp_opt._model.types import Floats, sp
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Linear, typical
+from safedp_opt._solvers.settings import Termination
 from safedp_opt._tuning import SOLVER_TOLERANCE
 
-_MOST_PIVOTS = 2**31 - 1  # that HiGHS can count
 _SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
+_OPTIONS: dict[Algorithm, dict[str, Any]] = {
+    "interior": {"solver": "ipm"},
+    "steepest edge": {"solver": "simplex"},
+    "dantzig": {"solver": "simplex", "simplex_dual_edge_weight_strategy": 0},
+}
 
 
-class _Answer(NamedTuple):
-    multipliers: Floats
-    """The first is zero if they are to show that the limits conflict. Then there is no flow."""
-    duals: Floats
-    flow: Floats | None = None
-
-
-def solve_plain(flows: Flows, clock: Clock, most_pivots: int, interior: bool) -> bool:
-    """By the simplex or the `interior`-point method. False if HiGHS gives nothing to go on."""
-    subproblem, program = flows.subproblem, flows.program
-    search, ledger = subproblem.search, subproblem.ledger
-    search.record.used_solver = True
-    options = {
-        "solver": "ipm" if interior else "simplex",
-        "simplex_iteration_limit": min(most_pivots, _MOST_PIVOTS),
-        "presolve": "on" if program.shrinks else "off",
-    }
-    if (answer := _solved(search, program, options, clock)) is None:
-        return False
-    multipliers, duals, flow = answer
-    if flow is None:
-        flows.offer_duals(multipliers, duals, lambda: ledger.status is Status.INFEASIBLE)
-        search.record.method = "primal" if ledger.settled else search.record.method
-        return ledger.settled
-    cost = float(program.amounts[0] @ flow)
-    search.record.method, search.record.objective = "primal", cost
-    flows.offer_duals(multipliers, duals, lambda: ledger.checked.value >= cost - ledger.gap / 4 * abs(cost))
-    # Where the flow fades into the tolerance, the solver loses it for free, and so takes any cheap action.
-    stray = 10 * SOLVER_TOLERANCE / program.magnified
-    flows.offer_flow(np.where(flow > 2 * stray, flow, 0))
-    if not ledger.settled:
-        columns = _taken_apart(flows, flow, stray)
-        decompose(subproblem, WarmStart(prices=multipliers[1:], columns=columns))
-    return True
-
-
-def _solved(search: Search, program: Occupation, options: dict[str, Any], clock: Clock) -> _Answer | None:
+class PlainLP:
     """A variable counts departures from its state, and each row of amounts has a typical entry of one."""
-    stays, rows = 1 / np.where(program.leave > 0, program.leave, 1), program.balance
-    units = np.array([typical(row) for row in program.amounts * stays])
-    amounts, limits = program.amounts * stays / units[:, None], search.question.rooms[0] / units[1:]
-    if not np.isfinite(amounts).all():
-        return None
-    jumps = (rows.data * np.repeat(stays, np.diff(rows.indptr)), rows.indices, rows.indptr)
-    supply, limits = program.magnified * program.supply, program.magnified * limits
-    linear = Linear.continuous(
-        sp.vstack([sp.csc_array(jumps, rows.shape[::-1]).tocsr(), sp.csr_array(amounts[1:])], "csr"),
-        amounts[0],
-        (np.append(supply, np.full(len(limits), -np.inf)), np.append(supply, limits)),
-        (np.zeros(len(stays)), np.full(len(stays), np.inf)),
-    )
-    point = highs.solve(linear, options, clock, 0, None, persists=False)
-    search.count(point.iterations or 0)
 
-    def answer(weight: float, duals: Floats, flow: Floats | None = None) -> _Answer:
-        prices = np.maximum(-duals[len(supply) :], 0) / units[1:]
-        return _Answer(np.append(weight, prices), duals[: len(supply)], flow)
+    def __init__(self, flows: Flows, algorithm: Algorithm) -> None:
+        self._flows, self._program = flows, flows.program
+        self._search, program = flows.subproblem.search, self._program
+        self._stays = 1 / np.where(program.leave > 0, program.leave, 1)
+        self._units = np.array([typical(row) for row in program.amounts * self._stays])
+        self._stray = 10 * SOLVER_TOLERANCE / program.magnified
+        """How far an entry of its flow may be off."""
+        options = {
+            **_OPTIONS[algorithm],
+            "presolve": "on" if program.shrinks else "off",
+            "simplex_scale_strategy": 0,  # it is scaled already
+        }
+        linear = self._linear()
+        is_finite = np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all()
+        self._highs = (
+            highs.Loaded(linear, highs.options_for(options, self._search.clock, 0)) if is_finite else None
+        )
+        """None once it has nothing more to give."""
 
-    if point.values is not None and point.duals is not None:
-        return answer(1, units[0] * point.duals, np.maximum(point.values, 0) * stays / program.magnified)
-    if point.farkas is not None and np.isfinite(point.farkas).all():
-        return answer(0, point.farkas)
-    return None
+    def _linear(self) -> Linear:
+        program, stays, rows = self._program, self._stays, self._program.balance
+        amounts = program.amounts * stays / self._units[:, None]
+        supply = program.magnified * program.supply
+        limits = program.magnified * self._search.question.rooms[0] / self._units[1:]
+        jumps = (rows.data * np.repeat(stays, np.diff(rows.indptr)), rows.indices, rows.indptr)
+        return Linear.continuous(
+            sp.vstack([sp.csc_array(jumps, rows.shape[::-1]).tocsr(), sp.csr_array(amounts[1:])], "csr"),
+            amounts[0],
+            (np.append(supply, np.full(len(limits), -np.inf)), np.append(supply, limits)),
+            (np.zeros(len(stays)), np.full(len(stays), np.inf)),
+        )
 
+    def solve(self, clock: Clock, most_pivots: int) -> bool:
+        """Go on from where the last call ran out of pivots. False if HiGHS gives nothing to go on."""
+        if self._highs is None:
+            return False
+        self._search.record.used_solver = True
+        point = self._highs.run(clock, most_pivots)
+        self._search.count(point.iterations or 0)
+        if point.termination is not Termination.LIMIT:
+            self._highs = None
+        if point.values is not None and point.duals is not None:
+            flow = np.maximum(point.values, 0) * self._stays / self._program.magnified
+            self._offer_optimum(flow, *self._split(1, self._units[0] * point.duals))
+            return True
+        if point.farkas is not None and np.isfinite(point.farkas).all():
+            return self._offer_conflict(*self._split(0, point.farkas))
+        return False
 
-def _taken_apart(flows: Flows, flow: Floats, stray: float) -> Iterator[Column]:
-    """Carathéodory's way: take out as much as fits of a pure policy's flow, which empties a pair.
+    def _split(self, weight: float, duals: Floats) -> tuple[Floats, Floats]:
+        """The multipliers, with that `weight` on the cost; and the duals of the balance rows."""
+        states = len(self._program.supply)
+        return np.append(weight, np.maximum(-duals[states:], 0) / self._units[1:]), duals[:states]
 
-    An entry may be off by `stray`.
-    """
-    for _ in range(2 * len(flows.subproblem.master.limits) + _SPARE_COLUMNS):
-        if not (flow := np.where(flow > 2 * stray, flow, 0)).any():
-            break
-        column, own = flows.column_within(flow)
-        yield column
-        flows.subproblem.search.clock.check()
-        if not (shared := (flow > 0) & (own > 0)).any():
-            break
-        share = ((flow[shared] + stray) / own[shared]).min()
-        flow = flow - share * own
+    def _offer_conflict(self, multipliers: Floats, duals: Floats) -> bool:
+        ledger = self._search.ledger
+        self._flows.offer_duals(multipliers, duals, lambda: ledger.status is Status.INFEASIBLE)
+        if ledger.settled:
+            self._search.record.method = "primal"
+        return ledger.settled
+
+    def _offer_optimum(self, flow: Floats, multipliers: Floats, duals: Floats) -> None:
+        flows, ledger, record = self._flows, self._search.ledger, self._search.record
+        record.method = "primal"
+        record.objective = cost = float(self._program.amounts[0] @ flow)
+        flows.offer_duals(
+            multipliers, duals, lambda: ledger.checked.value >= cost - ledger.gap / 4 * abs(cost)
+        )
+        flows.offer_flow(self._distinct(flow))
+        if not ledger.settled:
+            decompose(flows.subproblem, WarmStart(prices=multipliers[1:], columns=self._taken_apart(flow)))
+
+    def _distinct(self, flow: Floats) -> Floats:
+        """Where it fades into the tolerance, the solver loses it for free, and so takes any cheap action."""
+        return np.where(flow > 2 * self._stray, flow, 0)
+
+    def _taken_apart(self, flow: Floats) -> Iterator[Column]:
+        """Carathéodory's way: take out as much as fits of a pure policy's flow, which empties a pair."""
+        for _ in range(2 * len(self._units[1:]) + _SPARE_COLUMNS):
+            if not (flow := self._distinct(flow)).any():
+                break
+            column, own = self._flows.column_within(flow)
+            yield column
+            self._search.clock.check()
+            if not (shared := (flow > 0) & (own > 0)).any():
+                break
+            flow = flow - ((flow[shared] + self._stray) / own[shared]).min() * own

@@ -3,9 +3,15 @@
 The turns are counted in pivots and evaluations, never in seconds, so that a run can be repeated.
 """
 
+from functools import cache
+from typing import TYPE_CHECKING
+
 from safedp_opt._methods.lp.choice import Forecast
-from safedp_opt._methods.lp.column_generation import decompose
+from safedp_opt._methods.lp.decomposition import decompose
 from safedp_opt._methods.lp.flows import Flows
+
+if TYPE_CHECKING:
+    from safedp_opt._methods.lp.plain import PlainLP
 
 
 def by_quickest(flows: Flows) -> None:
@@ -14,17 +20,21 @@ def by_quickest(flows: Flows) -> None:
         decompose(subproblem)
         return
 
-    def by_lp(most_pivots: int) -> bool:
-        from safedp_opt._methods.lp.plain import solve_plain  # a search under one limit needs no HiGHS
+    @cache
+    def lp() -> "PlainLP":
+        from safedp_opt._methods.lp.plain import PlainLP  # a search under one limit needs no HiGHS
 
-        clock = search.clock.within(forecast.share_of_time * search.clock.remaining)
-        return solve_plain(flows, clock, most_pivots, forecast.interior)
+        return PlainLP(flows, forecast.algorithm)
 
-    if forecast.first_pivots and by_lp(forecast.first_pivots):
+    def by_lp(pivots: int) -> bool:
+        share = forecast.share_of_time
+        return pivots > 0 and lp().solve(search.clock.within(share * search.clock.remaining), pivots)
+
+    if by_lp(first := forecast.first_pivots):
         return
-    if forecast.first_pivots == forecast.most_pivots:
+    if (rest := forecast.most_pivots - first) <= 0:
         decompose(subproblem)
         return
     decomposition = decompose(subproblem, most_evaluations=forecast.most_evaluations)
-    if not search.ledger.settled and not by_lp(forecast.most_pivots):
+    if not search.ledger.settled and not by_lp(rest):
         decomposition.resume()

@@ -1,0 +1,147 @@
+"""A search over prices from start to end: the short cuts first, then column generation.
+
+It can give way to another method and go on later. Cut short, it still offers the best that it has.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.pricing import Column
+from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._methods.lp.column_generation import ColumnGeneration
+from safedp_opt._methods.lp.master import Mixture
+from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
+from safedp_opt._model.types import Floats, Ints
+
+_CLOSE = 0.01  # at this gap, over half of the columns are found as a rule
+_EVALUATIONS_PER_LIMIT = 20  # of policies; column generation takes 15 to 40
+
+
+class WarmStart(NamedTuple):
+    """Where to start: policies that stop, and prices to try first."""
+
+    seeds: Sequence[Ints] = ()
+    prices: Floats | None = None
+    flow: Floats | None = None
+    """A solver's at those prices, by pair of the model."""
+    columns: Iterator[Column] | None = None
+    """Those of which a solver's flow is a mixture, worked out as they are needed."""
+
+
+class Decomposition(ColumnGeneration):
+    def __init__(self, subproblem: Subproblem, most_evaluations: float) -> None:
+        """After `most_evaluations` of policies it gives way, until it is told to `resume`."""
+        super().__init__(subproblem)
+        self._most_evaluations, self._has_given_way = most_evaluations, False
+
+    def solve(self, warm: WarmStart) -> None:
+        """Offer the ledger an answer."""
+        with self.subproblem.loosened(self._tolerance):
+            firsts = list(islice(warm.columns or (), 1)) or self.subproblem.first(warm.seeds)
+        for column in firsts:
+            self._add(column)
+        with self._salvaging():
+            if self._by_mixing(warm.columns) if warm.columns else self._by_newton(warm):
+                return
+            if warm.prices is not None:
+                self._price(np.append(1, warm.prices), -math.inf)
+            self._has_given_way = self._is_hopeless() or not self._generate(self._is_overdue)
+        self.finish()
+
+    def resume(self) -> None:
+        if self._has_given_way:
+            with self._salvaging():
+                self._generate(lambda: False)
+            self.finish()
+
+    @contextlib.contextmanager
+    def _salvaging(self) -> Iterator[None]:
+        before = self.subproblem.iterations
+        try:
+            yield
+        except (OutOfTime, Inaccurate):
+            with contextlib.suppress(OutOfTime, Inaccurate):
+                self._salvage()
+            raise
+        finally:
+            self.search.count(self.subproblem.iterations - before)
+
+    def _is_hopeless(self) -> bool:
+        """Whether the columns would take longer than the whole turn."""
+        return _EVALUATIONS_PER_LIMIT * len(self.master.limits) > self._most_evaluations
+
+    def _is_overdue(self) -> bool:
+        """Close to its end, it gets longer."""
+        lowest = -math.inf if self._centre is None else self._centre[0]
+        is_close = self.mix is not None and self.mix.cost - lowest <= _CLOSE * abs(self.mix.cost)
+        return len(self.columns) + self.subproblem.iterations > self._most_evaluations * (
+            3 if is_close else 1
+        )
+
+    def _salvage(self) -> None:
+        """Cut short, offer the best mixture so far, and then the best bound."""
+        try:
+            found = self.master.solve(self.columns)
+            self.mix = found if isinstance(found, Mixture) else None
+            self.finish()
+        finally:
+            if self._best_estimate:
+                self.subproblem.offer_potential(*self._best_estimate[1:])
+
+    def _by_mixing(self, columns: Iterator[Column]) -> bool:
+        """Whether they settle the question with the known bound. As a rule one more for each limit does."""
+        wanted, before = len(self.master.limits), math.inf
+        while True:
+            for column in (more := list(islice(columns, wanted))):
+                self._add(column)
+            if isinstance(found := self.master.solve(self.columns), Mixture):
+                allowed = self.ledger.gap * abs(found.cost)
+                if found.cost - self.ledger.checked.value <= allowed:
+                    self.mix = found
+                    self.finish()
+                    return self.ledger.settled
+                if before - found.cost <= allowed / 10:
+                    return False
+                before = found.cost
+            if len(more) < wanted:
+                return False
+            wanted = 2
+
+    def _by_newton(self, warm: WarmStart) -> bool:
+        """Whether it settles the question. If not, its policies are among the columns."""
+        if not isinstance(self.subproblem, Linearised) or not self.subproblem.is_smooth:
+            return False
+        if len(self.master.limits) < 2 or (
+            self.search.settings.names_solver and self.search.record.method == "lagrangian"
+        ):
+            return False  # with one limit the master is as quick; and a named solver is there to solve it
+        from safedp_opt._methods.lp.newton import Newton
+
+        def keep(multipliers: Floats, column: Column) -> None:
+            self.columns.append(column)
+            self.latest = column
+            if self._watched and multipliers[0]:
+                self._estimate(multipliers, column)
+
+        self.search.record.used_solver |= not self.search.settings.names_solver
+        newton = Newton(self.subproblem, self.latest, keep)
+        newton.run(warm.prices, None if warm.prices is None else warm.flow, self._is_overdue)
+        self.flow, self.prices = newton.flow, newton.multipliers[1:]
+        self._note_centre(newton.multipliers, newton.best)
+        if self.ledger.settled and self.search.record.method == "lagrangian" and self.ledger.best:
+            self.search.record.objective = self.ledger.upper
+        return self.ledger.settled
+
+
+def decompose(
+    subproblem: Subproblem, warm: WarmStart | None = None, most_evaluations: float = math.inf
+) -> Decomposition:
+    decomposition = Decomposition(subproblem, most_evaluations)
+    decomposition.solve(warm or WarmStart())
+    return decomposition
