@@ -22,7 +22,14 @@ from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import CANCELLED, NOISE, ROUNDING, SMALLEST_TOTAL
-from safedp_opt._tuning import CORRECTION_TOLERANCE, KRYLOV_TOLERANCE, REFINABLE, ROUGH, TEN_DIGITS
+from safedp_opt._tuning import (
+    CORRECTION_TOLERANCE,
+    FIRST_DIGITS,
+    KRYLOV_TOLERANCE,
+    REFINABLE,
+    ROUGH,
+    TEN_DIGITS,
+)
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
 _NEARLY_ALL = 0.9
@@ -130,6 +137,10 @@ class Green:
         with np.errstate(all="ignore"):
             step = self._krylov.solve(residual, transposed, float(goal / np.linalg.norm(residual / leave)))
         return None if step is None else guess + step
+
+    def roughly(self, rhs: Floats, transposed: bool, scale: Floats) -> Floats | None:
+        """By iteration, the first digits of a solution that is in proportion to `scale`."""
+        return self._krylov.solve(rhs, transposed, FIRST_DIGITS, scale)
 
     def improve_each(self, rows: Floats, guesses: Floats, tolerance: float = TEN_DIGITS) -> Floats:
         return np.array(

@@ -6,6 +6,7 @@ takes over, which is accurate by construction.
 """
 
 import contextlib
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Protocol
 
@@ -16,7 +17,7 @@ from safedp_opt._markov.elimination import eliminated, is_eliminated
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._model.types import Floats
-from safedp_opt._tolerances import ACCURACY, ROUNDING, SIGNIFICANT, UNDERFLOW
+from safedp_opt._tolerances import ACCURACY, ROUNDING, SIGNIFICANT, SMALLEST_TOTAL, UNDERFLOW
 
 _MOST_CORRECTIONS = 3
 
@@ -67,10 +68,22 @@ class VerifiedGreen:
     def _own(self) -> Green:
         return Green(self.chain)
 
+    def _guess(self, transposed: bool) -> Callable[[Floats], Floats]:
+        solver = self._solver or self._own
+        return solver.visits if transposed else solver.apply
+
+    def _errors(self, demand: Floats, sizes: Floats, transposed: bool) -> Iterator[Floats]:
+        """Candidates for z. With the worst relative residual at every state, a few digits of it suffice."""
+        weights = self.chain.leave * sizes
+        if self._solver is None and self._own.iterative and weights.min() > SMALLEST_TOTAL:
+            even = 2 * (demand / weights).max() * weights
+            if (rough := self._own.roughly(even, transposed, sizes)) is not None:
+                yield rough
+        yield self._guess(transposed)(2 * demand + SIGNIFICANT * self._accuracy * weights)
+
     def _enclosed(self, rhs: Floats, transposed: bool) -> Floats | None:
         leave, moves = self.chain.leave, self.chain.moves.T if transposed else self.chain.moves
-        solver = self._solver or self._own
-        guess = solver.visits if transposed else solver.apply
+        guess = self._guess(transposed)
         solution = guess(rhs)
         if is_eliminated(self.chain) and self._accuracy > ROUNDING:
             return None  # no bound would be small enough, and none is needed
@@ -79,10 +92,11 @@ class VerifiedGreen:
         for corrections in range(_MOST_CORRECTIONS):
             if corrections or self._accuracy > ROUNDING:  # the last digits always take a correction
                 demand = np.abs(residual) + doubt
-                error = np.abs(guess(2 * demand + SIGNIFICANT * self._accuracy * leave * np.abs(solution)))
-                supply = (1 - ROUNDING) * leave * error - (1 + ROUNDING) * (moves @ error)
-                if ((supply >= demand - UNDERFLOW) & (error <= self._accuracy * solution + UNDERFLOW)).all():
-                    return solution
+                for error in map(np.abs, self._errors(demand, np.abs(solution), transposed)):
+                    supply = (1 - ROUNDING) * leave * error - (1 + ROUNDING) * (moves @ error)
+                    is_small = error <= self._accuracy * solution + UNDERFLOW
+                    if ((supply >= demand - UNDERFLOW) & is_small).all():
+                        return solution
             step = guess(residual)
             doubt += ROUNDING * (np.abs(residual) + leave * np.abs(step) + moves @ np.abs(step))
             solution, residual = solution + step, residual - leave * step + moves @ step
