@@ -9,7 +9,7 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, slacks
 from safedp_opt._dp.potential import Costs, PlainCosts, corrected
 from safedp_opt._dp.pricing import Pricing
-from safedp_opt._markov.arrays import ratio
+from safedp_opt._markov.arrays import distinct, ratio
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, sp
 
@@ -28,7 +28,7 @@ def stepped(
             sp.csr_array((moves.data * each, moves.indices, moves.indptr), moves.shape)
             for each in (falls == 0, falls > 0)
         )
-        states = np.unique(process.owner[level @ np.ones(process.size) > 0])
+        states = distinct(process.owner[level @ np.ones(process.size) > 0])
         inner, pairs = Process(process.owner, level, process.exit + down @ np.ones(process.size)).restrict(
             states
         )

@@ -8,6 +8,12 @@ _MANY_RUNS, _WIDEST = 200, 12
 _FEW_ENTRIES = 8000
 
 
+def distinct(indices: Ints) -> Ints:
+    """`np.unique`, which hashes, and so takes up to twenty times as long."""
+    ordered = np.sort(indices)
+    return ordered[np.flatnonzero(ordered != np.append(-1, ordered[:-1]))]
+
+
 def ranges(offsets: Ints, items: Ints) -> Ints:
     """`offsets[i]:offsets[i + 1]` for each i in `items`, joined."""
     return _ranges_and_ends(offsets, items)[0]

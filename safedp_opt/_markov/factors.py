@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from safedp_opt._markov.process import Process
-from safedp_opt._markov.substitution import Sweeps
+from safedp_opt._markov.substitution import Sweeps, system_of
 from safedp_opt._model.types import Floats, Ints, sp
 
 Solve = Callable[[Floats, bool], Floats]
@@ -47,7 +47,7 @@ def by_components(chain: Process, label: Ints) -> Factors | None:
     if not (within := np.flatnonzero(descent == 0)).size:
         order = np.empty(size, dtype=np.int32)
         order[label] = np.arange(size)
-        return Factors(Sweeps(chain.laplacian, order).solve, 0)
+        return Factors(Sweeps(system_of(chain), order).solve, 0)
     members = np.bincount(label)
     cyclic = np.flatnonzero(on_cycle := members[label] > 1)
     place, each = np.cumsum(on_cycle) - 1, np.arange(len(cyclic))

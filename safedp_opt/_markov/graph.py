@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csgraph
 
-from safedp_opt._markov.arrays import ranges
+from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
@@ -79,8 +79,8 @@ def drop_stranding(process: Process, kept: Mask) -> None:
     remaining = np.bincount(process.owner[kept], minlength=process.size)
     stranded = np.flatnonzero((remaining == 0) & (np.diff(process.first) > 0))
     while stranded.size:
-        pairs = process.incoming.indices[ranges(process.incoming.indptr, stranded)]
-        pairs = np.unique(pairs[kept[pairs]])
+        into = process.incoming.indices[ranges(process.incoming.indptr, stranded)]
+        pairs = distinct(into[kept[into]])
         kept[pairs] = False
         states, counts = np.unique(process.owner[pairs], return_counts=True)
         remaining[states] -= counts

@@ -7,7 +7,7 @@ from scipy.sparse import linalg
 
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._markov.process import Process
-from safedp_opt._markov.substitution import BlockSweeps, Sweeps
+from safedp_opt._markov.substitution import BlockSweeps, Sweeps, system_of
 from safedp_opt._model.types import Floats
 
 _SWEEPS = 2  # for each step: as good as two steps, at half the vector work
@@ -27,7 +27,7 @@ class Krylov:
         if self._mixed:
             return BlockSweeps(moves, self.chain.leave)
         rises = moves.indices > np.repeat(np.arange(self.chain.size, dtype=np.int32), np.diff(moves.indptr))
-        return Sweeps(self.chain.laplacian, backwards=2 * (moves.data @ rises) > moves.data.sum())
+        return Sweeps(system_of(self.chain), backwards=2 * (moves.data @ rises) > moves.data.sum())
 
     def solve(
         self, rhs: Floats, transposed: bool, tolerance: float, scale: Floats | None = None

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from safedp_opt._markov.arrays import ranges
+from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.graph import (
     backward,
     components,
@@ -30,7 +30,7 @@ def layer_ends(order: Ints, parent: Ints) -> Ints:
 
 def exit_order(process: Process) -> Ints:
     """The states that can exit, nearest to an exit first."""
-    return backward(process, np.unique(process.owner[process.exit > 0]))[0]
+    return backward(process, distinct(process.owner[process.exit > 0]))[0]
 
 
 def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
@@ -48,7 +48,7 @@ def layers(process: Process, goals: Mask) -> tuple[Ints, Ints]:
     if not rest.size:
         return order, ends
     lost = process.restrict(rest)[0]
-    lost_order, lost_parent = backward(lost, np.unique(lost.owner[lost.exit > 0]))
+    lost_order, lost_parent = backward(lost, distinct(lost.owner[lost.exit > 0]))
     lost_ends = layer_ends(lost_order, lost_parent)
     return np.concatenate([rest[lost_order], order]), np.concatenate([lost_ends, ends[1:] + len(rest)])
 
@@ -84,13 +84,13 @@ def _longest_ways(here: Ints, there: Ints, count: int) -> Ints | None:
     """From each node of an acyclic graph; None if the layers would be too thin."""
     into = sp.csr_array((np.ones(len(here), dtype=bool), (there, here)), shape=(count, count))
     waiting, height = np.bincount(into.indices, minlength=count), np.zeros(count, dtype=np.intp)
-    ready = np.flatnonzero(waiting == 0)
+    ready: Ints = np.flatnonzero(waiting == 0)
     for level in range(1, _FEW_LAYERS + len(here) // THINNEST_LAYER):
         before = into.indices[ranges(into.indptr, ready)]
         if not before.size:
             return height
         np.subtract.at(waiting, before, 1)
-        ready = np.unique(before[waiting[before] == 0])
+        ready = distinct(before[waiting[before] == 0])
         height[ready] = level
     return None
 

@@ -13,6 +13,7 @@ import numpy as np
 from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph, paths
+from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Constraint, Question
@@ -106,7 +107,7 @@ class Problem:
     @cached_property
     def tempted(self) -> Ints:
         """The states with a pair that breaks the relative bound on its own."""
-        return np.unique(self.process.owner[self.excess > 0])
+        return distinct(self.process.owner[self.excess > 0])
 
     @cached_property
     def stopping_policy(self) -> Ints:

@@ -15,6 +15,7 @@ from safedp_opt._dp.potential import PlainCosts, corrected
 from safedp_opt._dp.pricing import Column, Pricing, Ray
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov import longrun, loops, paths
+from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.green import Strategy
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.wide import Wide, balance
@@ -51,7 +52,7 @@ class Averages(Linearised):
         scope, measures = self.ledger.scope, search.question.measures
         self.by_values = search.settings.method == "vi"
         inside, label = scope.ends
-        self.members = np.unique(scope.process.owner[inside])
+        self.members = distinct(scope.process.owner[inside])
         within, self.lasting = scope.process.restrict(self.members, inside)
         self.component = np.unique(label[self.members], return_inverse=True)[1]
         self.gains: Gains = (

@@ -6,6 +6,7 @@ import numpy as np
 
 from safedp_opt._checks.gap import Status
 from safedp_opt._markov import graph, longrun, paths
+from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._methods.lp.convex import solve_convex
@@ -28,7 +29,7 @@ def offer_heading(search: Search, policy: Floats, shares: Floats) -> None:
         return  # it may have to walk after settling, where it would meet the other classes
     for each in np.argsort(masses):
         ways = _ways(search, mask_of(states[label == each], process.size))
-        inner, pairs = process.restrict(on_way := np.unique(process.owner[ways]), ways)
+        inner, pairs = process.restrict(on_way := distinct(process.owner[ways]), ways)
         way = paths.stopping_policy(inner, np.ones(inner.pairs))
         if len(masses) > 1:
             flow[pairs[way]] += masses[each] * Green(inner.select(way)).visits(search.question.start[on_way])
