@@ -15,7 +15,7 @@ _BLOCKS, _SMALLEST_BLOCK = 8, 2000
 def system_of(chain: Process) -> Sparse:
     """I − Q with each row's diagonal first. SciPy's subtraction takes three times as long."""
     moves = chain.moves
-    indptr: Ints = moves.indptr + np.arange(chain.size + 1, dtype=moves.indptr.dtype)
+    indptr = (moves.indptr + np.arange(chain.size + 1)).astype(moves.indptr.dtype)
     data, indices = np.empty(indptr[-1]), np.empty(indptr[-1], moves.indices.dtype)
     others = np.flatnonzero(~mask_of(indptr[:-1], len(data)))
     data[indptr[:-1]], indices[indptr[:-1]] = chain.leave, chain.owner

@@ -153,7 +153,7 @@ def test_on_a_large_model_the_lp_has_only_a_short_first_turn():
 
 def test_the_search_resumes_where_the_lp_does_not_finish(monkeypatch):
     monkeypatch.setattr(Newton, "run", lambda *_: None)
-    for turn, length in (("first_pivots", 0), ("most_evaluations", 1), ("most_pivots", 1)):
+    for turn, length in (("first_pivots", 0), ("evaluations_after", lambda *_: 1), ("most_pivots", 1)):
         monkeypatch.setattr(Forecast, turn, length)
     best = check("totals")
     assert (best.status, best.method) == ("optimal", "lagrangian")
@@ -183,7 +183,7 @@ def test_the_lp_goes_on_from_where_its_first_turn_ended(monkeypatch):
     (needed,) = turns
     monkeypatch.setattr(Newton, "run", lambda *_: None)
     monkeypatch.setattr(Forecast, "first_pivots", needed - 5)
-    monkeypatch.setattr(Forecast, "most_evaluations", 1)
+    monkeypatch.setattr(Forecast, "evaluations_after", lambda *_: 1)
     best = sd.solve(whole.mdp, **question(whole.mdp, 47), progress=lambda count, *_: counts.append(count))
     assert (best.status, best.method, best.objective) == ("optimal", "primal", close(whole.objective))
     assert turns[1] == needed - 5

@@ -113,10 +113,10 @@ class Forecast:
         few = int((self.limits**_GROWTH / 6 + 2 * self._spreads) * self.newton / self._pivot)
         return few * (self._is_rugged and self._starts < few and self.algorithm != "interior")
 
-    @property
-    def most_evaluations(self) -> float:
-        """Of policies, in the time of the LP."""
-        return _NEWTON_EVALUATIONS * self.lp / self.newton if self.lp_is_in_reach else math.inf
+    def evaluations_after(self, pivots: int) -> float:
+        """Of policies, in the time that the LP has still to run."""
+        rest = self.lp - pivots * self._pivot
+        return _NEWTON_EVALUATIONS * rest / self.newton if self.lp_is_in_reach else math.inf
 
     @property
     def most_pivots(self) -> int:

@@ -87,7 +87,8 @@ def _scout(search: Search) -> Decomposition | None:
     side = search.aside(search.question)
     try:
         return decompose(
-            totals_for(side), most_evaluations=forecast.most_evaluations if forecast.limits > 1 else math.inf
+            totals_for(side),
+            most_evaluations=forecast.evaluations_after(0) if forecast.limits > 1 else math.inf,
         )
     except OutOfTime:
         _take_over(search, side)

@@ -35,6 +35,6 @@ def by_quickest(flows: Flows) -> None:
     if (rest := forecast.most_pivots - first) <= 0:
         decompose(subproblem)
         return
-    decomposition = decompose(subproblem, most_evaluations=forecast.most_evaluations)
+    decomposition = decompose(subproblem, most_evaluations=forecast.evaluations_after(first))
     if not search.ledger.settled and not by_lp(rest):
         decomposition.resume()
