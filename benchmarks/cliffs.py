@@ -35,6 +35,8 @@ MODELS = [  # the family and its size, each limit, and whether that is on an ave
     ("tandem", (150,), 360, False),
     ("tandem", (30, 3), 360, False),
     ("cube", (45,), 0.2, False),
+    ("tandem", (100,), 0.36, True),
+    ("rooms", (20000, 3), 0.42, True),
 ]
 HURRIED = [("cube", (60,), 0.2, False), ("many", (50000, 30), 47, False), ("tandem", (45, 3), 360, False)]
 MOST_LP_STATES = 5000

@@ -79,14 +79,23 @@ class _Support:
         gains[np.abs(gains) <= NOISE * np.abs(values[:, self.process.owner[rare]])] = 0
         return np.asarray(gains * self.visits[self.process.owner[rare]])
 
-    def moved(self, steps: Floats) -> _Support | None:
-        """None if the policy no longer stops."""
+    def moved(self, steps: Floats) -> _Support:
+        """Where steps close a loop, those without effect go the other way. Failing that, none is taken."""
+        (rare, common), process = self.swaps, self.process
+        steps = np.clip(steps, -self.shares[rare], self.shares[common])
+        unwound = np.where(self.effects.any(axis=0), steps, self.shares[common])
+        for instead in (unwound, 0):
+            trapped = ~graph.can_exit(process.select(self._after(steps) > 0))
+            if not trapped.any():
+                break
+            steps = np.where(trapped[process.owner[rare]], instead, steps)
+        return self.using(self._after(steps))
+
+    def _after(self, steps: Floats) -> Floats:
         (rare, common), shares = self.swaps, self.shares.copy()
-        steps = np.clip(steps, -shares[rare], shares[common])
         shares[rare] += steps
         shares[common] -= steps
-        moved = self.using(shares)
-        return moved if graph.can_exit(moved.process).all() else None
+        return shares
 
 
 def thinned(pricing: Pricing, flow: Floats, allowance: float) -> Floats:
@@ -98,14 +107,17 @@ def thinned(pricing: Pricing, flow: Floats, allowance: float) -> Floats:
     support = _Support(process, np.arange(process.pairs), amounts, pricing.start, flow).using(flow)
     totals, sizes = amounts @ flow, np.maximum(np.abs(amounts) @ flow, UNDERFLOW)
     totals[0] += allowance
-    share = 0.5
-    while (count := int(share * (len(support.swaps[0]) - rows))) > _FEW and pricing.clock.remaining:
+    share, clock = 0.5, pricing.clock.within(pricing.clock.remaining / 2)  # the rest is for the checks
+    while (count := int(share * (len(support.swaps[0]) - rows))) > _FEW and clock.remaining:
         rounded = _corrected(support.moved(_rounding(support, sizes, count)), totals, sizes)
-        support, share = (support, share / 2) if rounded is None else (rounded, min(2 * share, 0.5))
+        if rounded is None or rounded.extra >= support.extra:
+            share /= 2
+        else:
+            support, share = rounded, min(2 * share, 0.5)
     own = support.flow if support.pairs.size < np.count_nonzero(flow) else flow[support.pairs]
     while True:
         flow, support = np.bincount(support.pairs, own, process.pairs).astype(float), support.using(own)
-        if support.extra < rows or not pricing.clock.remaining:
+        if support.extra < rows or not clock.remaining:
             return flow
         own = _pivoted(support, flow[support.pairs])
 
@@ -136,11 +148,9 @@ def _rounding(support: _Support, sizes: Floats, count: int) -> Floats:
     return steps
 
 
-def _corrected(support: _Support | None, totals: Floats, sizes: Floats) -> _Support | None:
+def _corrected(support: _Support, totals: Floats, sizes: Floats) -> _Support | None:
     """The least change of the swaps that restores the use of each limit; None if that fails."""
     for _ in range(_MOST_CORRECTIONS):
-        if support is None:
-            break
         excess = (support.amounts @ support.flow - totals) / sizes
         if np.abs(excess[1:]).max(initial=0) <= NOISE / 4:
             return support if excess[0] <= NOISE else None

@@ -24,6 +24,7 @@ from safedp_opt._solvers.linear import Point
 from safedp_opt._solvers.settings import Termination
 
 from support.families import many, plain_lp, question, tandem
+from support.shapes import SHAPES, posed
 from support.solving import close, model, shares
 
 CASES = {
@@ -60,6 +61,14 @@ def test_a_flow_is_taken_apart_and_mixed_again(monkeypatch, name):
     monkeypatch.setattr(ColumnGeneration, "_price", None)
     best = check(name)
     assert best.policy.state.duplicated().sum() <= len(best.mdp.resources)
+
+
+@pytest.mark.parametrize("average", [False, True], ids=["totals", "averages"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_shape_has_the_optimum_of_an_independent_lp(shape, average):
+    build, asked, lp = posed(shape, 64, average, 4, 0.6, np.random.default_rng(1))
+    best, tight = sd.solve(build(), **asked), {"primal_feasibility_tolerance": 1e-10}
+    assert (best.status, best.objective) == ("optimal", close(linprog(**lp, options=tight).fun, 1e-6))
 
 
 def test_two_ends_of_a_queue_that_the_solver_sees_as_unconnected(monkeypatch):

@@ -29,3 +29,18 @@ def test_the_totals_stay_and_most_states_need_no_pivot(limits, monkeypatch):
     assert process.per_state(thin) - thin @ moves == pytest.approx(start, rel=1e-10)
     assert amounts[1:] @ thin == pytest.approx(amounts[1:] @ flow, rel=1e-12)
     assert amounts[0] @ thin <= amounts[0] @ flow
+
+
+def test_free_loops_need_no_pivots_either(monkeypatch):
+    """Each state swaps with its twin for nothing. Only the first of two can stop, which it rarely does."""
+    twins = 200
+    first = 2 * np.arange(twins)
+    owner = np.column_stack([first, first, first + 1]).ravel()
+    swaps = np.flatnonzero(np.arange(3 * twins) % 3 != 1)
+    moves = sparse.csr_array((np.ones(2 * twins), (swaps, owner[swaps] ^ 1)), shape=(3 * twins, 2 * twins))
+    process = Process(owner, moves, np.tile([0.0, 1, 0], twins))
+    amounts, start = np.tile([0.0, 1, 0], (2, twins)), np.tile([1 / twins, 0], twins)
+    monkeypatch.setattr(thinning, "_pivoted", None)
+    flow = np.tile([9.0, 1, 9], twins) / twins
+    thin = thinning.thinned(PolicyIteration(process, amounts, start, Clock()), flow, 0)
+    assert thin == pytest.approx(np.tile([0, 1 / twins, 0], twins))

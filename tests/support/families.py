@@ -71,6 +71,25 @@ def tandem(width, queues=2, discount=0.999):
     )
 
 
+def rooms(states, resources, size=10, seed=0, discount=1):
+    """Many end components, of `size` states. Two actions move within one, and a third to those further on."""
+    rng, pairs = np.random.default_rng(seed), 3 * states
+    owner = np.arange(pairs) // 3
+    successors = (owner // size * size)[:, None] + rng.integers(size, size=(pairs, 2))
+    successors[::3, 0] = owner[::3] // size * size + (owner[::3] + 1) % size
+    successors[2::3] = owner[2::3, None] + size + rng.integers(states // 50 + 1, size=(states, 2))
+    entries = (np.full(2 * pairs, 0.5), (np.arange(pairs).repeat(2), successors.clip(max=states - 1).ravel()))
+    cost, *amounts = rng.random((1 + resources, pairs))
+    return sd.MDP.from_arrays(
+        sp.csr_array(entries, shape=(pairs, states)),
+        cost,
+        pair_state=owner,
+        resources={f"r{i}": amount for i, amount in enumerate(amounts)},
+        discount=discount,
+        start=0,
+    )
+
+
 def plain_lp(mdp, limit, average=False):
     """Arguments for `linprog`, with a `limit` on each resource, or else on the risk."""
     pairs, states = mdp.transitions.shape
