@@ -74,18 +74,18 @@ def solve(
         mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )
     settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
-    question = pose(
-        mdp,
-        request,
-        max_risk=max_risk,
-        relative=relative,
-        budgets=budgets,
-        deterministic=deterministic,
-        safe_from=safe_from,
-        everywhere=everywhere,
-    )
-    require_cold_applies(question, settings)
     with running(settings.clock):
+        question = pose(
+            mdp,
+            request,
+            max_risk=max_risk,
+            relative=relative,
+            budgets=budgets,
+            deterministic=deterministic,
+            safe_from=safe_from,
+            everywhere=everywhere,
+        )
+        require_cold_applies(question, settings)
         return solution_of(mdp, answer(question, settings))
 
 

@@ -159,10 +159,13 @@ def stopping_policy(process: Process, length: Floats, goal: Floats | None = None
     return heading(process, exit_length, length)
 
 
-def downhill_policy(process: Process, height: Ints, length: Floats) -> Ints:
-    """A pure policy that leaves each component soon. Only where no pair does so at once is a path needed."""
+def downhill_policy(process: Process, label: Ints, length: Floats) -> Ints:
+    """A pure policy that leaves each component soon. Only where no pair does so at once is a path needed.
+
+    The `label` of the states must change along exactly the moves between components.
+    """
     moves = process.moves
-    falls = np.repeat(height[process.owner], np.diff(moves.indptr)) > height[moves.indices]
+    falls = np.repeat(label[process.owner], np.diff(moves.indptr)) != label[moves.indices]
     chance = process.exit + sp.csr_array(
         (moves.data * falls, moves.indices, moves.indptr), moves.shape
     ) @ np.ones(process.size)

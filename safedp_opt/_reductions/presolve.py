@@ -5,7 +5,7 @@ Nothing here is trusted: what the methods find is carried back to the user's mod
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,8 @@ class Problem:
     """(pairs, the model's pairs): what each pair stands for. Under relative safety, some are mixtures."""
     heights: Ints | None = None
     """By state, if they lie in many components: no move leads to a higher one."""
+    idling: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    """The model's pair for each state that was pruned. A move to one of those is an exit."""
 
     @property
     def mdp(self) -> Indexed:
@@ -112,7 +114,7 @@ class Problem:
     @cached_property
     def stopping_policy(self) -> Ints:
         """Some sensible pure policy that stops from every state."""
-        goal, length = self.origin @ self.mdp.step_success, _lengths(self.cost, self.risk)
+        goal, length = self.origin @ self.mdp.step_success, path_lengths(self.cost, self.risk)
         if self.heights is not None:
             return paths.downhill_policy(self.process, self.heights, length)
         descent = (
@@ -151,7 +153,7 @@ class Problem:
     def invert(self, probabilities: Floats) -> Floats:
         """A policy of this problem as probabilities per pair of the model, covering every state."""
         lifted = probabilities @ self.origin
-        lifted[self._elsewhere] = 1
+        lifted[self.idling] = lifted[self._elsewhere] = 1
         return lifted
 
     def invert_pure(self, policy: Ints) -> Floats:
@@ -170,14 +172,15 @@ class Problem:
 
     @cached_property
     def _elsewhere(self) -> Ints:
-        """A pair for each transient state that was left out: one that stops, if any does."""
-        outside = self.mdp.is_transient & ~mask_of(self.states, len(self.mdp.states))
+        """A pair for each transient state that no policy visits: one that stops, if any does."""
+        outside = self.mdp.is_transient.copy()
+        outside[self.states] = outside[self.mdp.pair_state[self.idling]] = False
         if not outside.any():
             return np.zeros(0, dtype=np.intp)
         process, pairs = whole_process(self.mdp).restrict(np.flatnonzero(outside))
         sure = graph.surely_stopping(process, np.ones(process.pairs, dtype=bool))
         risk = self.mdp.step_risk[pairs]
-        length = _lengths(self.mdp.cost[pairs], risk)
+        length = path_lengths(self.mdp.cost[pairs], risk)
         settled = mask_of(process.owner[sure], process.size)
         length[settled[process.owner] & ~sure] = np.inf
         policy = paths.stopping_policy(
@@ -186,7 +189,7 @@ class Problem:
         return pairs[np.where(policy < 0, process.argmin(length), policy)]
 
 
-def _lengths(cost: Floats, risk: Floats) -> Floats:
+def path_lengths(cost: Floats, risk: Floats) -> Floats:
     """Path lengths that mildly prefer cheap and safe actions."""
     return np.asarray(1 + 0.5 * cost / (np.abs(cost).max(initial=0) or 1) + 4 * risk)
 
@@ -197,18 +200,27 @@ def _selection(pairs: Ints, total: int) -> Sparse:
 
 
 def apply(scope: Scope) -> Problem:
-    """Keep the usable pairs, order the states for sweeps, and turn a relative bound into actions."""
-    question, mdp = scope.question, scope.question.mdp
-    success = mdp.step_success[scope.usable] > 0
-    goals = success | (mdp.discount < 1 and not success.any())
-    usable = scope.process.select(scope.usable)
-    states, layers = paths.layers(usable, goals)
-    heights = paths.heights(usable) if len(states) > _FEW_STATES else None
-    if heights is not None and _THINNEST * heights[states].max() < len(states):
-        states, layers = paths.by_heights(heights, graph.components(usable), states, layers)
-    process, pairs = scope.process.restrict(states, scope.usable)
-    origin = _selection(pairs, len(mdp.cost))
-    if question.relative is not None and (question.excess[pairs] > 0).any():
-        owner, mixtures = corners(process, question.excess[pairs])
-        process, origin = Process(owner, mixtures @ process.moves, mixtures @ process.exit), mixtures @ origin
-    return Problem(question, process, states, layers, origin, None if heights is None else heights[states])
+    """Keep the usable pairs, and turn a relative bound into actions."""
+    question, choices = scope.question, scope.process.select(scope.usable)
+    problem = ordered(question, choices, np.arange(choices.size), np.flatnonzero(scope.usable))
+    if question.relative is None or not (problem.excess > 0).any():
+        return problem
+    process = problem.process
+    owner, mixtures = corners(process, problem.excess)
+    mixed = Process(owner, mixtures @ process.moves, mixtures @ process.exit)
+    return replace(problem, process=mixed, origin=mixtures @ problem.origin)
+
+
+def ordered(question: Question, choices: Process, states: Ints, pairs: Ints) -> Problem:
+    """With the states in order for sweeps. `states` and `pairs` are the model's for those of `choices`."""
+    mdp = question.mdp
+    success = mdp.step_success[pairs] > 0
+    order, layers = paths.layers(choices, success | (mdp.discount < 1 and not success.any()))
+    heights = paths.heights(choices) if len(order) > _FEW_STATES else None
+    if heights is not None and _THINNEST * heights[order].max() < len(order):
+        order, layers = paths.by_heights(heights, graph.components(choices), order, layers)
+    process, kept = choices.restrict(order)
+    origin = _selection(pairs[kept], len(mdp.cost))
+    return Problem(
+        question, process, states[order], layers, origin, None if heights is None else heights[order]
+    )

@@ -40,7 +40,7 @@ def own_answer(search: Search) -> WarmStart:
             return solve_lp(search)
         if search.settings.method == "vi":
             CuttingPlanes(IteratedTotals(search)).run()
-        elif isinstance(totals := totals_for(search), PricedTotals):
+        elif isinstance(totals := totals_for(search.pruned()), PricedTotals):
             by_quickest(TotalFlows(totals))
         else:
             decompose(totals)

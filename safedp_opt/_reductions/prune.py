@@ -1,0 +1,32 @@
+"""Prune: leave out the idle states, from which no total can accrue. To enter one is as good as to stop.
+
+Once the events of a property are decided, most of a model checker's states are idle.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safedp_opt._checks.scope import Scope
+from safedp_opt._markov import graph, paths
+from safedp_opt._reductions.presolve import Problem, ordered, path_lengths
+
+_FEWEST_IDLE = 1000  # states; below, the calls take longer than their sums
+_LEAST_SHARE = 0.2  # of the states; below, their policy takes longer to find than their absence saves
+
+
+def apply(scope: Scope) -> Problem | None:
+    """Unlike presolve's problem, it serves no other measures. None where that would not pay."""
+    question, mdp, whole = scope.question, scope.question.mdp, scope.process
+    if len(scope.states) <= _FEWEST_IDLE or question.relative is not None or question.guarded.size:
+        return None
+    accrues = np.logical_or.reduce([measure.amounts != 0 for measure in question.measures]) & scope.usable
+    matters = graph.reaching(whole, whole.owner[accrues])
+    active, idle = scope.states[matters[scope.states]], scope.states[~matters[scope.states]]
+    if not active.size or len(idle) < max(_FEWEST_IDLE, _LEAST_SHARE * len(scope.states)):
+        return None
+    rest, pairs = whole.restrict(idle, scope.usable)
+    lengths = path_lengths(mdp.cost[pairs], mdp.step_risk[pairs])
+    idling = pairs[paths.downhill_policy(rest, graph.components(rest), lengths)]
+    process, pairs = whole.restrict(active, scope.usable)
+    return replace(ordered(question, process, active, pairs), idling=idling)

@@ -1,0 +1,74 @@
+"""States from which no total can accrue are left out of the search, and still get a policy that stops."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+import safedp_opt as sd
+from safedp_opt._methods.criteria import solving
+from safedp_opt._methods.lp import convex
+from safedp_opt._reductions import presolve, prune
+
+from support import families
+from support.solving import close, model, shares
+
+
+@pytest.fixture
+def pruning_alone(monkeypatch):
+    """Gives the sizes of the problems that were searched. The whole problem is never built."""
+    sizes, apply = [], prune.apply
+
+    def recorded(scope):
+        sizes.append((problem := apply(scope)).process.size)
+        return problem
+
+    monkeypatch.setattr(prune, "_FEWEST_IDLE", 1)
+    monkeypatch.setattr(prune, "apply", recorded)
+    monkeypatch.setattr(presolve, "apply", None)
+    monkeypatch.setattr(convex, "repair", lambda *_: None)
+    monkeypatch.setattr(solving, "price_zero_limits", lambda _: None)
+    return sizes
+
+
+def test_the_way_on_from_an_idle_state_stops_and_keeps_out_of_traps(pruning_alone):
+    mdp = model(
+        {
+            "start": {"slow": (4, {"lobby": 1}), "fast": (2, {"lobby": 0.5, "U": 0.5})},
+            "lobby": {"wait": (0, {"lobby": 1}), "fall": (0, {"pit": 0.5, "E": 0.5}), "on": (0, {"hall": 1})},
+            "hall": {"back": (0, {"lobby": 1}), "out": (0, {"E": 0.01, "lobby": 0.99})},
+            "pit": {"stay": (0, {"pit": 1})},
+        }
+    )
+    best = sd.solve(mdp, max_risk=0.25)
+    assert (best.status, best.cost, pruning_alone) == ("optimal", close(3), [1])
+    assert shares(best.policy).items() >= {("lobby", "on"): 1, ("hall", "out"): 1}.items()
+
+
+def test_an_idle_state_does_not_take_an_action_that_a_limit_of_zero_bars(pruning_alone):
+    mdp = model(
+        {
+            "start": {"dear": (4, {"lobby": 1}), "cheap": (2, {"lobby": 1}, {"fuel": 1})},
+            "lobby": {"leap": (0, {"E": 1}, {"toll": 1}), "walk": (0, {"E": 0.01, "lobby": 0.99})},
+        }
+    )
+    best = sd.solve(mdp, budgets={"fuel": 0.5, "toll": 0})
+    assert (best.status, best.cost, pruning_alone) == ("optimal", close(3), [1])
+    assert shares(best.policy)["lobby", "walk"] == 1
+
+
+@pytest.mark.parametrize(("limit", "resources"), [(4.5, 1), (4.5, 3), (2, 3)])
+def test_the_answer_is_that_of_the_whole_lp(limit, resources, pruning_alone):
+    busy, idle = families.many(60, resources), families.many(140, 1, seed=1)
+    leak = sp.csr_array((np.full(240, 0.1), (np.arange(240), np.arange(240) % 140)), shape=(240, 140))
+    mdp = sd.MDP.from_arrays(
+        sp.block_array([[0.9 * busy.transitions, leak], [None, idle.transitions]], format="csr"),
+        np.append(busy.cost, np.zeros(560)),
+        pair_state=np.arange(800) // 4,
+        resources={name: np.append(amounts, np.zeros(560)) for name, amounts in busy.resources.items()},
+        discount=0.99,
+        start=0,
+    )
+    best, whole = sd.solve(mdp, **families.question(mdp, limit)), linprog(**families.plain_lp(mdp, limit))
+    assert (best.status, best.cost) == (("optimal", close(whole.fun)) if limit > 2 else ("infeasible", None))
+    assert (whole.status, pruning_alone) == (0 if limit > 2 else 2, [60])
