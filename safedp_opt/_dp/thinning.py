@@ -1,7 +1,7 @@
 """From a flow that randomises in many states to one, as good, that does so in at most one for each limit.
 
-Pivots remove one extra pair for each linear solve. So while there are many, half of them go at a time, by a
-linear model of the totals, and Newton's method on the others restores the totals.
+Pivots remove one extra pair for every linear solve or two. So while there are many, half of them go at a
+time, by a linear model of the totals, and Newton's method on the others restores the totals.
 """
 
 from __future__ import annotations
@@ -165,28 +165,41 @@ def _corrected(support: _Support, totals: Floats, sizes: Floats) -> _Support | N
 def _pivoted(support: _Support, flow: Floats) -> Floats:
     """With one more extra pair than limits, some combination of them changes no limit.
 
-    Following it, the way that does not raise the cost, empties a pair.
+    Following it, the way that does not raise the cost, empties a pair. The other moves serve the next pivot.
     """
-    process = support.process
+    process, rows = support.process, len(support.amounts)
     major = process.argmin(-flow)
     extra = np.setdiff1d(np.arange(process.pairs), major, assume_unique=True)
-    extra = extra[np.argsort(flow[extra])[: len(support.amounts)]]
-    moves = np.array([_detour(support, pair, major[process.owner[pair]]) * flow[pair] for pair in extra])
-    direction = _neutral_direction(support.amounts, moves)
-    falling = np.flatnonzero(direction < 0)
-    room = flow[falling] / -direction[falling]
-    flow = np.maximum(flow + room.min() * direction, 0)
-    flow[falling[room <= room.min() * (1 + SIGNIFICANT)]] = 0
+    extra = extra[np.argsort(flow[extra])[: rows + max(rows, _FEW)]]
+    moves: Floats = _detours(support, extra, major[process.owner[extra]]) * flow[extra, None]
+    while len(moves) >= rows:
+        direction = _neutral_direction(support.amounts, moves[:rows])
+        falling = np.flatnonzero(direction < 0)
+        room = flow[falling] / -direction[falling]
+        flow = np.maximum(flow + room.min() * direction, 0)
+        flow[emptied := falling[room <= room.min() * (1 + SIGNIFICANT)]] = 0
+        moves = _sparing(moves, emptied)
     return np.asarray(flow)
 
 
-def _detour(support: _Support, more: int, less: int) -> Floats:
-    """How the flow changes when one use of a pair replaces one of another."""
-    laplacian = support.process.laplacian
-    shift = (laplacian[[less]] - laplacian[[more]]).toarray()[0]
-    change = support.green.visits(shift)[support.process.owner] * support.shares
-    change[[more, less]] += (1, -1)
-    return np.asarray(change)
+def _detours(support: _Support, more: Ints, less: Ints) -> Floats:
+    """By row: how the flow changes when one use of a pair replaces one of another."""
+    laplacian, each = support.process.laplacian, np.arange(len(more))
+    visits = np.array(list(map(support.green.visits, (laplacian[less] - laplacian[more]).toarray())))
+    changes = visits[:, support.process.owner] * support.shares
+    changes[each, more] += 1
+    changes[each, less] -= 1
+    return np.asarray(changes)
+
+
+def _sparing(moves: Floats, pairs: Ints) -> Floats:
+    """The combinations of `moves` that leave these pairs alone, by Gaussian elimination."""
+    noise = SIGNIFICANT * np.abs(moves[:, pairs]).max(axis=0)
+    while (touched := pairs[(np.abs(moves[:, pairs]) > noise).any(axis=0)]).size:
+        lead = np.abs(column := moves[:, touched[0]]).argmax()
+        moves = np.delete(moves - np.outer(column / column[lead], moves[lead]), lead, axis=0)
+    moves[:, pairs] = 0
+    return moves
 
 
 def _neutral_direction(amounts: Floats, moves: Floats) -> Floats:

@@ -11,7 +11,7 @@ from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 
 
-@pytest.mark.parametrize("limits", [0, 1, 3])
+@pytest.mark.parametrize("limits", [0, 1, 3, 40])
 def test_the_totals_stay_and_most_states_need_no_pivot(limits, monkeypatch):
     size, rng = 200, np.random.default_rng(limits)
     moves = rng.random((2 * size, size)) * (rng.random((2 * size, size)) < 0.02)
@@ -21,11 +21,11 @@ def test_the_totals_stay_and_most_states_need_no_pivot(limits, monkeypatch):
     process, start = Process(owner, sparse.csr_array(moves), 1 - moves.sum(axis=1)), np.full(size, 1 / size)
     amounts, shares = rng.random((1 + limits, 2 * size)), np.full(2 * size, 0.5)
     flow = Green(process.chain(shares)).visits(start)[owner] * shares
-    pivots, pivoted = [], thinning._pivoted
-    monkeypatch.setattr(thinning, "_pivoted", lambda *given: pivots.append(1) or pivoted(*given))
+    solves, detours = [], thinning._detours
+    monkeypatch.setattr(thinning, "_detours", lambda *given: solves.extend(given[1]) or detours(*given))
     thin = thinning.thinned(PolicyIteration(process, amounts, start, Clock()), flow, 0)
     assert np.count_nonzero(thin) <= size + limits
-    assert len(pivots) < size / 4
+    assert len(solves) < size / 4 + 2 * limits
     assert process.per_state(thin) - thin @ moves == pytest.approx(start, rel=1e-10)
     assert amounts[1:] @ thin == pytest.approx(amounts[1:] @ flow, rel=1e-12)
     assert amounts[0] @ thin <= amounts[0] @ flow
