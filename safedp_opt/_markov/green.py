@@ -123,6 +123,10 @@ class Green:
             and rhs.any()
             and (found := self._improved(rhs, guess, transposed, tolerance)) is not None
         ):
+            if not transposed and np.abs(found).min() <= TEN_DIGITS * np.abs(found).max():
+                found *= graph.reaching(
+                    self.chain, np.flatnonzero(rhs)
+                )  # no relative gap closes on a near zero
             return np.maximum(found, 0) if rhs.min() >= 0 else found
         return self._solve(rhs, transposed)
 
@@ -158,6 +162,10 @@ class Green:
             require_time()
         with np.errstate(all="ignore"):
             solution = self._iterate(rhs, transposed, guess) if self.iterative else None
+            if solution is None and self.iterative and rhs.min() < 0 < rhs.max():
+                # Where its terms cancel, a solution is no scale for its own error.
+                gains, losses = (self._solve(np.maximum(part, 0), transposed) for part in (rhs, -rhs))
+                return gains - losses
             if solution is None:
                 self.iterative = self._strategy.iterative = False
                 solve, refinements = self._factors

@@ -129,6 +129,28 @@ def test_only_the_well_mixed_part_is_iterated_on():
     assert green.visits(rhs) @ chain.laplacian == pytest.approx(rhs, abs=1e-10)
 
 
+def test_an_iterative_solve_leaves_no_noise_where_nothing_accrues():
+    """The first state leads into a well-mixed chain, which never comes back to it."""
+    core = first_policy("garnet,n=1500")
+    moves = sp.block_array(
+        [[sp.csr_array((1, 1)), 0.5 * sp.eye_array(1, core.size)], [None, core.moves]], format="csr"
+    )
+    green = Green(process.Process(np.arange(1 + core.size), moves, np.append(0.5, core.exit)))
+    totals = green.improve(cost := np.eye(1, 1 + core.size)[0], np.ones(1 + core.size))
+    assert green.iterative
+    assert totals.tolist() == pytest.approx(cost.tolist(), rel=1e-8, abs=0)
+
+
+def test_amounts_of_both_signs_are_taken_apart_before_a_chain_is_factorised(monkeypatch):
+    iterate, chain = Green._iterate, first_policy("garnet,n=1500")
+    monkeypatch.setattr(
+        Green, "_iterate", lambda green, rhs, *more: None if rhs.min() < 0 else iterate(green, rhs, *more)
+    )
+    monkeypatch.setattr(Green, "_factorise", None)
+    totals = np.random.default_rng(0).normal(size=chain.size)
+    assert Green(chain).apply(chain.laplacian @ totals) == pytest.approx(totals, abs=1e-10)
+
+
 def test_iteration_is_chosen_only_where_factors_fill_in():
     assert Green(first_policy("garnet,n=3000")).iterative
     assert not Green(first_policy("grid,width=60")).iterative
