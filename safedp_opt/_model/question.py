@@ -299,6 +299,11 @@ class Question:
         """What a dual's multipliers refer to: the objective, then each of `averaged`."""
         return [self.objective, *(c.measure for c in self.averaged)]
 
+    @property
+    def accrues(self) -> Mask:
+        """The pairs that add to the total of one of these."""
+        return np.asarray(np.logical_or.reduce([measure.amounts != 0 for measure in self.measures]))
+
     def room(self, constraint: Constraint) -> tuple[float, float]:
         """How much a policy may accrue within the limit, and the size that its rounding refers to."""
         limit, initial, starts = constraint.limit, constraint.measure.initial, self.start > 0

@@ -24,7 +24,7 @@ def forgetful(question: Question, policy: CheckedPolicy) -> Forgetful | None:
     """None where the memory counts steps to a horizon, or the guess makes some total accrue for ever."""
     if (memory := question.memory) is None or question.run_length is not None:
         return None
-    accrues = np.logical_or.reduce([measure.amounts != 0 for measure in question.measures])
+    accrues = question.accrues
     stationary = _commonest(question, memory, policy, accrues)
     lifted = _lift(question, memory, stationary, accrues)
     return None if lifted is None else Forgetful(stationary, lifted)

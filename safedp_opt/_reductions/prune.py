@@ -5,8 +5,6 @@ Once the events of a property are decided, most of a model checker's states are 
 
 from dataclasses import replace
 
-import numpy as np
-
 from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph, paths
 from safedp_opt._reductions.presolve import Problem, ordered, path_lengths
@@ -20,8 +18,7 @@ def apply(scope: Scope) -> Problem | None:
     question, mdp, whole = scope.question, scope.question.mdp, scope.process
     if len(scope.states) <= _FEWEST_IDLE or question.relative is not None or question.guarded.size:
         return None
-    accrues = np.logical_or.reduce([measure.amounts != 0 for measure in question.measures]) & scope.usable
-    matters = graph.reaching(whole, whole.owner[accrues])
+    matters = graph.reaching(whole, whole.owner[question.accrues & scope.usable])
     active, idle = scope.states[matters[scope.states]], scope.states[~matters[scope.states]]
     if not active.size or len(idle) < max(_FEWEST_IDLE, _LEAST_SHARE * len(scope.states)):
         return None

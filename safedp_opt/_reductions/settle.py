@@ -58,13 +58,16 @@ def apply(question: Question, can_last: Mask) -> Question:
     running = mdp.is_transient[state] & (averages | ~settled)
     product = memory.model(sp.csr_array(stacked)[order], owner, running, mdp.start[state] * ~settled)
 
+    settles, has_settled = np.flatnonzero(pairs < 0), settled[owner]
+
     def with_settling(measure: Measure) -> Measure:
-        on_settling = 0.0 if measure.staying is None else measure.staying[state[owner]]
+        amounts = np.where(has_settled, 0.0, measure.amounts[pairs])
+        amounts[settles] = 0 if measure.staying is None else measure.staying[state[owner[settles]]]
         return Measure(
-            np.where(pairs < 0, on_settling, measure.amounts[pairs] * ~settled[owner]),
+            amounts,
             initial=None if measure.initial is None else measure.initial[state],
             entering=None if measure.entering is None else measure.entering[state],
-            rates=None if measure.rates is None else measure.rates[pairs] * settled[owner],
+            rates=None if measure.rates is None else measure.rates[pairs] * has_settled,
             doubt=None if measure.doubt is None else measure.doubt[pairs] * (pairs >= 0),
         )
 

@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 
 import safedp_opt as sd
 from safedp_opt._api import infeasibility
+from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._methods.criteria.average import Averages
 from safedp_opt._methods.criteria.average_flows import AverageFlows
 from safedp_opt._methods.lp import convex
@@ -118,6 +119,25 @@ def test_the_search_answers_where_the_solver_is_wrong(monkeypatch, name, lie):
 
     monkeypatch.setattr(highs.Loaded, "run", wrong)
     assert check(name).status == "optimal"
+
+
+@pytest.mark.parametrize("factor", [1, 0.25], ids=["feasible", "infeasible"])
+def test_the_solver_gets_a_second_try_with_its_own_scaling(monkeypatch, factor):
+    run = highs.Loaded.run
+
+    def failing(loaded, *limits):
+        is_scaled = loaded._highs.getOptionValue("simplex_scale_strategy")[1]
+        return run(loaded, *limits) if is_scaled else Point(Termination.FAILED)
+
+    monkeypatch.setattr(highs.Loaded, "run", failing)
+    monkeypatch.setattr(Decomposition, "solve", None)
+    assert check("averages", factor).method == "primal"
+
+
+def test_an_optimum_within_the_tolerance_of_many_limits_does_not_go_to_fractions(monkeypatch):
+    monkeypatch.setattr(CheckedPolicy, "is_clean", False)
+    monkeypatch.setattr(convex, "solve_in_fractions", None)
+    assert check("totals").status == "optimal"
 
 
 def test_a_short_horizon_is_written_out():

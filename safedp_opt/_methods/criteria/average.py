@@ -64,8 +64,7 @@ class Averages(Linearised):
         self.rates = np.array([none if m.rates is None else m.rates[self.lasting] for m in measures])
 
         process, pairs = scope.process.restrict(scope.states, scope.usable)
-        amounts = np.array([measure.amounts[pairs] for measure in measures])
-        merged = merge(process, np.count_nonzero(amounts, axis=0) == 0)
+        merged = merge(process, ~search.question.accrues[pairs])
         self.label = merged.label
         homes = self.label[np.searchsorted(scope.states, self.members[self.gains.anchors])]
         owner = np.append(merged.process.owner, homes)
@@ -79,7 +78,7 @@ class Averages(Linearised):
         self._free = pairs[merged.inside]
         self.stay = np.argsort(order)[merged.process.pairs :]
         """The pair that stays in each component."""
-        self.amounts = np.pad(amounts[:, merged.pairs], ((0, 0), (0, len(homes))))[:, order]
+        self.amounts = np.array([np.where(self._pairs < 0, 0.0, m.amounts[self._pairs]) for m in measures])
         self.start = np.bincount(self.label, search.question.start[scope.states], self.process.size).astype(
             float
         )

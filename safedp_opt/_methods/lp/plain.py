@@ -17,7 +17,7 @@ from safedp_opt._methods.lp.decomposition import WarmStart, decompose
 from safedp_opt._methods.lp.flows import Flows
 from safedp_opt._model.types import Floats, sp
 from safedp_opt._solvers import highs
-from safedp_opt._solvers.linear import Linear, typical
+from safedp_opt._solvers.linear import Linear, Point, typical
 from safedp_opt._solvers.settings import Termination
 from safedp_opt._tuning import SOLVER_TOLERANCE
 
@@ -27,6 +27,8 @@ _OPTIONS: dict[Algorithm, dict[str, Any]] = {
     "steepest edge": {"solver": "simplex"},
     "dantzig": {"solver": "simplex", "simplex_dual_edge_weight_strategy": 0},
 }
+_SCALINGS: tuple[dict[str, Any], ...] = ({"simplex_scale_strategy": 0}, {})
+"""Ours is enough, and takes fewer pivots, unless the amounts of one row span many orders of magnitude."""
 
 
 class PlainLP:
@@ -39,17 +41,16 @@ class PlainLP:
         self._units = np.array([typical(row) for row in program.amounts * self._stays])
         self._stray = 10 * SOLVER_TOLERANCE / program.magnified
         """How far an entry of its flow may be off."""
-        options = {
-            **_OPTIONS[algorithm],
-            "presolve": "on" if program.shrinks else "off",
-            "simplex_scale_strategy": 0,  # it is scaled already
-        }
-        linear = self._linear()
-        is_finite = np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all()
-        self._highs = (
-            highs.Loaded(linear, highs.options_for(options, self._search.clock, 0)) if is_finite else None
-        )
+        self._options = {**_OPTIONS[algorithm], "presolve": "on" if program.shrinks else "off"}
+        self._attempts = self._loaded()
+        self._highs = next(self._attempts, None)
         """None once it has nothing more to give."""
+
+    def _loaded(self) -> Iterator[highs.Loaded]:
+        linear = self._linear()
+        if np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all():
+            for scaling in _SCALINGS:
+                yield highs.Loaded(linear, highs.options_for(self._options | scaling, self._search.clock, 0))
 
     def _linear(self) -> Linear:
         program, stays, rows = self._program, self._stays, self._program.balance
@@ -66,13 +67,20 @@ class PlainLP:
 
     def solve(self, clock: Clock, most_pivots: int) -> bool:
         """Go on from where the last call ran out of pivots. False if HiGHS gives nothing to go on."""
-        if self._highs is None:
-            return False
-        self._search.record.used_solver = True
-        point = self._highs.run(clock, most_pivots)
-        self._search.count(point.iterations or 0)
-        if point.termination is not Termination.LIMIT:
+        while self._highs is not None:
+            self._search.record.used_solver = True
+            point = self._highs.run(clock, most_pivots)
+            self._search.count(pivots := point.iterations or 0)
+            if point.termination is Termination.LIMIT:
+                break
             self._highs = None
+            if self._offer(point):
+                return True
+            if point.termination is not Termination.TIME_LIMIT:
+                self._highs, most_pivots = next(self._attempts, None), max(most_pivots - pivots, 0)
+        return False
+
+    def _offer(self, point: Point) -> bool:
         if point.values is not None and point.duals is not None:
             flow = np.maximum(point.values, 0) * self._stays / self._program.magnified
             self._offer_optimum(flow, *self._split(1, self._units[0] * point.duals))
