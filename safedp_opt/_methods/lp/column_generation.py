@@ -191,11 +191,21 @@ class ColumnGeneration:
             return True
         if self._price(multipliers, level, enough) or self._prove(multipliers, level, proven):
             return True
-        if any(isinstance(column, Ray) for column in self.columns):
-            # At the master's prices a loop in use is exactly free; a nudge leaves room for a proof.
-            for nudge in (1 + NUDGE, 1 - NUDGE):
-                self._prove(np.append(1, nudge * mix.prices), -math.inf, proven)
-        return False
+        return not proven() and self._nudge(multipliers, mix.cost, proven)
+
+    def _nudge(self, multipliers: Floats, cost: float, proven: Callable[[], bool]) -> bool:
+        """At the master's prices a loop in use is exactly free, so rounding can make it seem to pay.
+
+        That ends the pricing and spoils a proof. So try both where each such loop costs a little.
+        """
+        terms = [column.totals * multipliers for column in self.columns if isinstance(column, Ray)]
+        free = [each / size for each in terms if abs(each.sum()) < NUDGE * (size := np.abs(each).sum())]
+        if not free:
+            return False
+        change = np.linalg.lstsq(np.array(free)[:, 1:], np.full(len(free), NUDGE))[0]
+        nudged = multipliers * np.append(1, np.maximum(1 + change, 0))
+        level = self._level(nudged, self.subproblem.precision, cost)
+        return self._price(nudged, level) or self._prove(nudged, level, proven)
 
     def _stabilised(self, multipliers: Floats, level: float) -> bool:
         """The master's prices swing wildly, so price nearer to the best. True if that beats `level` too."""
@@ -249,7 +259,7 @@ class ColumnGeneration:
             if self._out_of_reach(multipliers):  # then how close one can get is of no interest
                 self._prove(multipliers, -math.inf, proven)
             return not proven()
-        if self._prove(multipliers, level, proven):
+        if self._prove(multipliers, level, proven) or (not proven() and self._nudge(multipliers, 0, proven)):
             return True
         if proven() or shortfall.violation > TOO_CLOSE_TO_CALL or self._loosened:
             return False

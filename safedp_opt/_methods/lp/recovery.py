@@ -19,7 +19,7 @@ from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall,
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import NEAR, ROUGH
 
 _SLOW_TO_THIN = 100  # extra pairs; under a time limit, a mixture with more is first offered as it is
 
@@ -51,7 +51,7 @@ class PrimalRecovery:
                     return flow
         flow = self._blend(used)
         if len(policies) < len(used):
-            flow = self._fed(flow, self.search.ledger.gap * abs(mix.cost) / 100)
+            flow = self._fed(flow, used, mix)
         extra = np.count_nonzero(flow) - np.count_nonzero(self.pricing.process.per_state(flow))
         if is_offered := extra > _SLOW_TO_THIN and math.isfinite(self.search.clock.limit):
             self._offer(flow, mix)
@@ -65,7 +65,7 @@ class PrimalRecovery:
 
     def offer_ray(self, ray: UnboundedRay) -> None:
         loop = self._flow(ray.shares)
-        witness = self._visitor(np.unique(self.pricing.process.owner[loop > 0]))
+        witness, _ = self._visitor(np.unique(self.pricing.process.owner[loop > 0]))
         self.search.ledger.offer_ray(self._policy(witness), loop @ self.search.problem.origin)
 
     def _policy(self, flow: Floats) -> Floats:
@@ -92,9 +92,15 @@ class PrimalRecovery:
         used = np.flatnonzero(shares)
         return np.asarray(shares[used] @ np.array([self._flow_of(self.columns[j]) for j in used]))
 
-    def _blend(self, columns: Sequence[Generator]) -> Floats:
-        """Solve the mixing shares again, from totals at full precision."""
+    def _blend(self, columns: Sequence[Generator], trickle: tuple[float, Floats] | None = None) -> Floats:
+        """Solve the mixing shares again, from totals at full precision.
+
+        With a `trickle`, that share of each policy's flow is replaced by that flow.
+        """
         flows = np.array([self._flow_of(column) for column in columns])
+        if trickle is not None:
+            is_policy = np.array([isinstance(column, Column) for column in columns])
+            flows[is_policy] += trickle[0] * (trickle[1] - flows[is_policy])
         if len(columns) == 1:
             return np.asarray(flows[0])
         precise = [
@@ -103,36 +109,44 @@ class PrimalRecovery:
         ]
         return self.master.final_shares(precise) @ flows
 
-    def _fed(self, flow: Floats, allowance: float) -> Floats:
+    def _fed(self, flow: Floats, columns: Sequence[Generator], mix: Mixture) -> Floats:
         """Flow round a loop that the start never feeds is no policy's, so add a trickle that leads there."""
-        process, cost = self.pricing.process, self.search.problem.cost
+        process, amounts = self.pricing.process, self.search.problem.amounts
         visited = graph.reachable(process.select(flow > 0), np.flatnonzero(self.pricing.start))
         unfed = np.flatnonzero((process.per_state(flow) > 0) & ~visited)
         if not unfed.size:
             return flow
-        visitor = self._visitor(unfed)
-        share = min(0.5, allowance / (abs(cost @ (visitor - flow)) or 1))
-        return (1 - share) * flow + share * visitor
+        allowance = self.search.ledger.gap * abs(mix.cost) / 100
+        visitor, has_room = self._visitor(unfed)
+        if has_room:
+            extra = abs(amounts[0] @ (visitor - flow))
+            share = min(0.5, allowance / extra if extra else 1)
+            return (1 - share) * flow + share * visitor
+        # An equation leaves no room, so the shares of the mixture must make up for the detours.
+        detours = self._detours(unfed)
+        extra = abs(np.append(1, mix.prices) @ (amounts @ (detours - flow)))
+        return self._blend(columns, (min(NEAR, allowance / extra if extra else 1), detours))
 
-    def _visitor(self, states: Ints) -> Floats:
-        """A flow within the limits that visits `states`, if the limits leave room for a detour."""
+    def _visitor(self, states: Ints) -> tuple[Floats, bool]:
+        """A flow within the limits, and whether they leave room for a detour, so that it visits `states`."""
         room = self.roomiest()
         flow = self._flow(room.shares)
         if room.violation > -ROUGH:
-            return flow
-        process, start = self.pricing.process, self.pricing.start
-        # Each part of the loops needs its own way there.
-        parts = graph.components(
-            process.select(mask_of(states, process.size)[process.owner] & (process.exit == 0))
-        )
-        goals = states[np.unique(parts[states], return_index=True)[1]]
-        detours = np.mean(
-            [self._via(int(goal), start) for goal in (states if len(states) <= 50 else goals)], axis=0
-        )
+            return flow, False
+        detours = self._detours(states)
         spare = self.master.limits - self.search.problem.usage @ flow
         extra = self.search.problem.usage @ (detours - flow)
         share = 0.5 * np.min(spare[extra > 0] / extra[extra > 0], initial=1)
-        return np.asarray((1 - share) * flow + share * detours)
+        return np.asarray((1 - share) * flow + share * detours), True
+
+    def _detours(self, states: Ints) -> Floats:
+        """A flow that visits the loops among `states`. Each part of them needs its own way there."""
+        process, start = self.pricing.process, self.pricing.start
+        parts = graph.components(
+            process.select(mask_of(states, process.size)[process.owner] & (process.exit == 0))
+        )
+        goals = states if len(states) <= 50 else states[np.unique(parts[states], return_index=True)[1]]
+        return np.asarray(np.mean([self._via(int(goal), start) for goal in goals], axis=0))
 
     def _via(self, goal: int, start: Floats) -> Floats:
         """The flow of heading for `goal` where it can be reached, and stopping from there."""
