@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safedp_opt._checks.duals import Dual
+from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.policy_iteration import PolicyIteration
@@ -30,6 +31,7 @@ from safedp_opt._solvers.settings import Outcome
 from safedp_opt._tuning import SECONDS_PER_TERM
 
 _TERMS_PER_ROW = 6  # that take as long to build as one more row
+_FEW_LIMITS, _FEW_AMOUNTS = 3, 500
 
 
 class Reading(NamedTuple):
@@ -82,6 +84,16 @@ class Search:
     @cached_property
     def problem(self) -> Problem:
         return self._problem or presolve.apply(self.ledger.scope)
+
+    @property
+    def is_answered(self) -> bool:
+        """Whether no other route is worth its time.
+
+        Under many limits they are too slow to run only because an optimum needs the tolerance on one.
+        """
+        ledger, limits = self.ledger, len(self.question.averaged)
+        is_dense = limits > _FEW_LIMITS and limits * int(ledger.scope.usable.sum()) > _FEW_AMOUNTS
+        return ledger.settled or (is_dense and ledger.status is Status.OPTIMAL)
 
     def aside(self, question: Question, gap: float | None = None) -> Search:
         """A search for a side question, among the same pairs."""

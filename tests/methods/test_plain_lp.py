@@ -20,6 +20,7 @@ from safedp_opt._methods.lp.column_generation import ColumnGeneration
 from safedp_opt._methods.lp.decomposition import Decomposition
 from safedp_opt._methods.lp.flows import TotalFlows
 from safedp_opt._methods.lp.newton import Newton
+from safedp_opt._methods.lp.plain import PlainLP
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Point
 from safedp_opt._solvers.settings import Termination
@@ -178,6 +179,30 @@ def ring(size, limits):
 def test_on_a_large_model_the_lp_has_only_a_short_first_turn():
     best = sd.solve(mdp := ring(2000, 3), **question(mdp, 470))
     assert (best.status, best.method) == ("optimal", "lagrangian")
+
+
+@pytest.mark.parametrize(("link", "method"), [(0.001, "primal"), (0.5, "lagrangian")])
+def test_the_lp_goes_first_on_averages_over_clusters_with_rare_links(monkeypatch, link, method):
+    """Random links between 300 clusters of five states. By its graph alone, the model is well mixed."""
+    mixed, clusters = many(1500, 3), sp.kron(sp.eye_array(300), np.full((20, 5), 0.2))
+    mdp = sd.MDP.from_arrays(
+        sp.csr_array(link * mixed.transitions + (1 - link) * clusters),
+        mixed.cost,
+        pair_state=mixed.pair_state,
+        resources=dict(mixed.resources),
+        start=0,
+    )
+
+    def announce(name):
+        def first(*_, **__):
+            raise LookupError(name)
+
+        return first
+
+    monkeypatch.setattr(PlainLP, "solve", announce("primal"))
+    monkeypatch.setattr(Decomposition, "solve", announce("lagrangian"))
+    with pytest.raises(LookupError, match=method):
+        sd.solve(mdp, **question(mdp, 0.47, True))
 
 
 def test_the_search_resumes_where_the_lp_does_not_finish(monkeypatch):

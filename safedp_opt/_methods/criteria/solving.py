@@ -127,14 +127,14 @@ def _own_answer(search: Search) -> Floats | None:
 
 def repair_any(search: Search, prices: Floats | None) -> Search:
     question, ledger = search.question, search.ledger
-    if not ledger.settled and search.record.method != "lagrangian":
+    if not search.is_answered and search.record.method != "lagrangian":
         with search.attempt():
             search.clock.check()
             search.record.repairs.append("policy iteration" if question.horizon is None else "decomposition")
             decompose(
                 _subproblem(search.with_method("lagrangian")), WarmStart((), prices, search.record.flow)
             )
-    if ledger.settled or question.horizon is None or not search.clock.remaining:
+    if search.is_answered or question.horizon is None or not search.clock.remaining:
         return search
     if (written := written_out_if_small(question)) is question:
         return search

@@ -4,12 +4,14 @@ The times are fitted to the families of benchmarks/versus_lp.py, and may be off 
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from safedp_opt._markov.fill import Shape, shape_of
+from safedp_opt._markov.graph import components
 from safedp_opt._markov.process import Process
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Question
@@ -20,6 +22,7 @@ Algorithm = Literal["interior", "steepest edge", "dantzig"]
 
 _TINY = 150  # states, for which no shape makes the LP slow
 _THIN = 10  # states in a layer of a model that is like a line
+_RARE = 0.1  # times the chance of an average move
 _OVERHEAD = 500  # states that take a search as long as its calls do
 _STATES_PER_LIMIT = 6
 _PAIRS_PER_LIMIT = 500  # of all steps together
@@ -99,7 +102,17 @@ class Forecast:
     @property
     def _is_rugged(self) -> bool:
         """Whether the best policy tends to jump as the prices change, so that Newton's method fails."""
-        return self._shape.width <= _THIN or (self.averages and self._spreads and not self._is_mixed)
+        if self._shape.width <= _THIN:
+            return True
+        return self.averages and self._spreads and (not self._is_mixed or self._is_clustered)
+
+    @cached_property
+    def _is_clustered(self) -> bool:
+        """Whether it falls apart without its rare moves, so that a policy can dwell in any of the parts."""
+        process, moves = self._largest, self._largest.moves.copy()
+        moves.data[moves.data < _RARE * moves.data.mean()] = 0
+        moves.eliminate_zeros()
+        return bool(2 * np.bincount(components(replace(process, moves=moves))).max() <= process.size)
 
     @property
     def first_pivots(self) -> int:

@@ -22,7 +22,6 @@ from safedp_opt._tuning import ROUGH
 from safedp_opt.formulations import LINEAR
 
 _EXACT_SECONDS = 30
-_FEW_LIMITS, _FEW_AMOUNTS = 3, 500
 
 
 def solve_convex(search: Search) -> Search:
@@ -62,14 +61,14 @@ def settle_trivially(search: Search) -> bool:
 def repair(search: Search, warm: WarmStart) -> None:
     """Settle the question without the solver's tolerances: by decomposition, else in exact fractions."""
     ledger = search.ledger
-    if not ledger.settled and search.record.method != "lagrangian":
+    if not search.is_answered and search.record.method != "lagrangian":
         with search.attempt():
             search.clock.check()
             search.record.repairs.append("policy iteration")
             decompose(totals_for(search), warm)
-    if ledger.settled or not search.clock.remaining:
+    if search.is_answered or not search.clock.remaining:
         return
-    if ledger.scope.is_small and _is_worth_fractions(ledger):
+    if ledger.scope.is_small:
         search.record.repairs.append("exact fractions")
         with search.attempt():
             if ledger.best is not None and search.record.prices is not None:
@@ -84,13 +83,6 @@ def repair(search: Search, warm: WarmStart) -> None:
             and not ledger.scope.is_small
         ):
             _try_without_waste(search, row)
-
-
-def _is_worth_fractions(ledger: Ledger) -> bool:
-    """Many limits make them slow, too slow only to rid an optimum of the tolerance on a limit."""
-    limits = len(ledger.question.averaged)
-    is_dense = limits > _FEW_LIMITS and limits * int(ledger.scope.usable.sum()) > _FEW_AMOUNTS
-    return not (is_dense and ledger.status is Status.OPTIMAL)
 
 
 def _try_without_waste(search: Search, row: int) -> None:

@@ -22,6 +22,7 @@ from safedp_opt._solvers.settings import Termination
 from safedp_opt._tuning import SOLVER_TOLERANCE
 
 _SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
+_MOST_RETRIED = 3000  # variables; with more, HiGHS can take longer to fail than the search to finish
 _OPTIONS: dict[Algorithm, dict[str, Any]] = {
     "interior": {"solver": "ipm"},
     "steepest edge": {"solver": "simplex"},
@@ -49,7 +50,7 @@ class PlainLP:
     def _loaded(self) -> Iterator[highs.Loaded]:
         linear = self._linear()
         if np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all():
-            for scaling in _SCALINGS:
+            for scaling in _SCALINGS[: 1 + (len(linear.cost) <= _MOST_RETRIED)]:
                 yield highs.Loaded(linear, highs.options_for(self._options | scaling, self._search.clock, 0))
 
     def _linear(self) -> Linear:

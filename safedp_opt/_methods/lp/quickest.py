@@ -36,5 +36,5 @@ def by_quickest(flows: Flows) -> None:
         decompose(subproblem)
         return
     decomposition = decompose(subproblem, most_evaluations=forecast.evaluations_after(first))
-    if not search.ledger.settled and not by_lp(rest):
+    if not search.is_answered and not by_lp(rest):
         decomposition.resume()
