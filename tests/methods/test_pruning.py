@@ -45,6 +45,19 @@ def test_the_way_on_from_an_idle_state_stops_and_keeps_out_of_traps(pruning_alon
     assert shares(best.policy).items() >= {("lobby", "on"): 1, ("hall", "out"): 1}.items()
 
 
+@pytest.mark.parametrize("may_run_forever", [False, True])
+def test_an_idle_state_heads_for_the_target_though_nothing_asks_it_to(may_run_forever, pruning_alone):
+    mdp = model(
+        {
+            "start": {"go": (1, {"ledge": 1})},
+            "ledge": {"jump": (0, {"U": 1}), "wait": (0, {"ledge": 1}), "climb": (0, {"path": 1})},
+            "path": {"back": (0, {"ledge": 1}), "walk": (0, {"E": 0.5, "path": 0.5})},
+        }
+    )
+    best = sd.solve(mdp, minimize="total(cost)", may_run_forever=may_run_forever)
+    assert (best.status, best.cost, best.risk, pruning_alone) == ("optimal", 1, 0, [1])
+
+
 def test_an_idle_state_does_not_take_an_action_that_a_limit_of_zero_bars(pruning_alone):
     mdp = model(
         {
