@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph, paths
+from safedp_opt._markov.deadline import require_time
 from safedp_opt._model.types import Ints
 from safedp_opt._reductions.presolve import Problem, ordered, path_lengths
 
@@ -19,6 +20,7 @@ def apply(scope: Scope) -> Problem | None:
     question, whole = scope.question, scope.process
     if len(scope.states) <= _FEWEST_IDLE or question.relative is not None or question.guarded.size:
         return None
+    require_time()
     matters = graph.reaching(whole, whole.owner[question.accrues & scope.usable])
     active, idle = scope.states[matters[scope.states]], scope.states[~matters[scope.states]]
     if not active.size or len(idle) < max(_FEWEST_IDLE, _LEAST_SHARE * len(scope.states)):
