@@ -1,6 +1,6 @@
 """The multi-objective queries of QComp 2023, beside Storm. Each run has a process of its own.
 
-    SAFEDP_PUBLIC_MODELS=FOLDER python benchmarks/qcomp.py [--most-states N] [--limit 15] [NAME ...]
+    SAFEDP_PUBLIC_MODELS=FOLDER python benchmarks/qcomp.py [--most-states N] [--limit 40] [NAME ...]
 
 It needs the extra `storm`, and FOLDER/qcomp23/index.json with the models beside it. Building the model and
 parsing the query count for neither tool.
@@ -61,7 +61,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", help="parts of the queries' names")
     parser.add_argument("--most-states", type=float, default=math.inf)
-    parser.add_argument("--limit", type=float, default=15, help="seconds for each of Storm's runs")
+    parser.add_argument("--limit", type=float, default=40, help="seconds for each of Storm's runs")
     options = parser.parse_args()
     folder = Path(os.environ.get("SAFEDP_PUBLIC_MODELS", "."), "qcomp23")
     if not (folder / "index.json").exists():
