@@ -124,9 +124,8 @@ class Green:
             and (found := self._improved(rhs, guess, transposed, tolerance)) is not None
         ):
             if not transposed and np.abs(found).min() <= TEN_DIGITS * np.abs(found).max():
-                found *= graph.reaching(
-                    self.chain, np.flatnonzero(rhs)
-                )  # no relative gap closes on a near zero
+                # No relative gap closes on the noise that is left where the value is zero.
+                found *= graph.reaching(self.chain, np.flatnonzero(rhs))
             return np.maximum(found, 0) if rhs.min() >= 0 else found
         return self._solve(rhs, transposed)
 

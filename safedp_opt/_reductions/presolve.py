@@ -114,9 +114,12 @@ class Problem:
     @cached_property
     def stopping_policy(self) -> Ints:
         """Some sensible pure policy that stops from every state."""
-        goal, length = self.origin @ self.mdp.step_success, path_lengths(self.cost, self.risk)
+        mdp, length = self.mdp, path_lengths(self.cost, self.risk)
         if self.heights is not None:
             return paths.downhill_policy(self.process, self.heights, length)
+        goal = self.origin @ mdp.step_success
+        if self.idling.size:  # the target may lie beyond them
+            goal += self.origin @ (mdp.transitions @ mask_of(mdp.pair_state[self.idling], len(mdp.states)))
         descent = (
             paths.steady_descent(self.process, self.layers, length, goal) if len(self.layers) > 2 else None
         )

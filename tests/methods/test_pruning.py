@@ -49,7 +49,7 @@ def test_the_way_on_from_an_idle_state_stops_and_keeps_out_of_traps(pruning_alon
 def test_an_idle_state_heads_for_the_target_though_nothing_asks_it_to(may_run_forever, pruning_alone):
     mdp = model(
         {
-            "start": {"go": (1, {"ledge": 1})},
+            "start": {"dive": (1, {"U": 1}), "go": (0.125, {"start": 0.875, "ledge": 0.125})},
             "ledge": {"jump": (0, {"U": 1}), "wait": (0, {"ledge": 1}), "climb": (0, {"path": 1})},
             "path": {"back": (0, {"ledge": 1}), "walk": (0, {"E": 0.5, "path": 0.5})},
         }
