@@ -20,6 +20,7 @@ from safedp_opt._model.question import Constraint, Question
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._reductions.relative import corners
 
+_NO_PAIRS = np.zeros(0, dtype=np.intp)
 _FEW_STATES = 300  # any order will do for these
 _THINNEST = 10  # states at each height, on average, for a sweep to gain by their order
 
@@ -41,7 +42,7 @@ class Problem:
     """(pairs, the model's pairs): what each pair stands for. Under relative safety, some are mixtures."""
     heights: Ints | None = None
     """By state, if they lie in many components: no move leads to a higher one."""
-    idling: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    idling: Ints = field(default_factory=lambda: _NO_PAIRS)
     """The model's pair for each state that was pruned. A move to one of those is an exit."""
 
     @property
@@ -114,12 +115,10 @@ class Problem:
     @cached_property
     def stopping_policy(self) -> Ints:
         """Some sensible pure policy that stops from every state."""
-        mdp, length = self.mdp, path_lengths(self.cost, self.risk)
+        length = path_lengths(self.cost, self.risk)
         if self.heights is not None:
             return paths.downhill_policy(self.process, self.heights, length)
-        goal = self.origin @ mdp.step_success
-        if self.idling.size:  # the target may lie beyond them
-            goal += self.origin @ (mdp.transitions @ mask_of(mdp.pair_state[self.idling], len(mdp.states)))
+        goal = self.origin @ _arrival(self.mdp, self.idling)
         descent = (
             paths.steady_descent(self.process, self.layers, length, goal) if len(self.layers) > 2 else None
         )
@@ -179,7 +178,7 @@ class Problem:
         outside = self.mdp.is_transient.copy()
         outside[self.states] = outside[self.mdp.pair_state[self.idling]] = False
         if not outside.any():
-            return np.zeros(0, dtype=np.intp)
+            return _NO_PAIRS
         process, pairs = whole_process(self.mdp).restrict(np.flatnonzero(outside))
         sure = graph.surely_stopping(process, np.ones(process.pairs, dtype=bool))
         risk = self.mdp.step_risk[pairs]
@@ -195,6 +194,13 @@ class Problem:
 def path_lengths(cost: Floats, risk: Floats) -> Floats:
     """Path lengths that mildly prefer cheap and safe actions."""
     return np.asarray(1 + 0.5 * cost / (np.abs(cost).max(initial=0) or 1) + 4 * risk)
+
+
+def _arrival(mdp: Indexed, idling: Ints) -> Floats:
+    """By pair of the model: the chance to enter the target, or an idle state, which heads for it."""
+    if not (idling.size and mdp.step_success.any()):
+        return mdp.step_success
+    return np.asarray(mdp.step_success + mdp.transitions @ mask_of(mdp.pair_state[idling], len(mdp.states)))
 
 
 def _selection(pairs: Ints, total: int) -> Sparse:
@@ -214,10 +220,12 @@ def apply(scope: Scope) -> Problem:
     return replace(problem, process=mixed, origin=mixtures @ problem.origin)
 
 
-def ordered(question: Question, choices: Process, states: Ints, pairs: Ints) -> Problem:
+def ordered(
+    question: Question, choices: Process, states: Ints, pairs: Ints, idling: Ints = _NO_PAIRS
+) -> Problem:
     """With the states in order for sweeps. `states` and `pairs` are the model's for those of `choices`."""
     mdp = question.mdp
-    success = mdp.step_success[pairs] > 0
+    success = _arrival(mdp, idling)[pairs] > 0
     order, layers = paths.layers(choices, success | (mdp.discount < 1 and not success.any()))
     heights = paths.heights(choices) if len(order) > _FEW_STATES else None
     if heights is not None and _THINNEST * heights[order].max() < len(order):
@@ -225,5 +233,5 @@ def ordered(question: Question, choices: Process, states: Ints, pairs: Ints) -> 
     process, kept = choices.restrict(order)
     origin = _selection(pairs[kept], len(mdp.cost))
     return Problem(
-        question, process, states[order], layers, origin, None if heights is None else heights[order]
+        question, process, states[order], layers, origin, None if heights is None else heights[order], idling
     )

@@ -3,8 +3,6 @@
 Once the events of a property are decided, most of a model checker's states are idle.
 """
 
-from dataclasses import replace
-
 from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph, paths
 from safedp_opt._markov.deadline import require_time
@@ -26,7 +24,7 @@ def apply(scope: Scope) -> Problem | None:
     if not active.size or len(idle) < max(_FEWEST_IDLE, _LEAST_SHARE * len(scope.states)):
         return None
     process, pairs = whole.restrict(active, scope.usable)
-    return replace(ordered(question, process, active, pairs), idling=_idling(scope, idle))
+    return ordered(question, process, active, pairs, _idling(scope, idle))
 
 
 def _idling(scope: Scope, idle: Ints) -> Ints:

@@ -49,13 +49,14 @@ def test_the_way_on_from_an_idle_state_stops_and_keeps_out_of_traps(pruning_alon
 def test_an_idle_state_heads_for_the_target_though_nothing_asks_it_to(may_run_forever, pruning_alone):
     mdp = model(
         {
-            "start": {"dive": (1, {"U": 1}), "go": (0.125, {"start": 0.875, "ledge": 0.125})},
+            "start": {"dive": (1, {"U": 1}), "go": (0.125, {1: 1})},
+            **{i: {"go": (0.125, {i + 1 if i < 7 else "ledge": 1})} for i in range(1, 8)},
             "ledge": {"jump": (0, {"U": 1}), "wait": (0, {"ledge": 1}), "climb": (0, {"path": 1})},
             "path": {"back": (0, {"ledge": 1}), "walk": (0, {"E": 0.5, "path": 0.5})},
         }
     )
     best = sd.solve(mdp, minimize="total(cost)", may_run_forever=may_run_forever)
-    assert (best.status, best.cost, best.risk, pruning_alone) == ("optimal", 1, 0, [1])
+    assert (best.status, best.cost, best.risk, pruning_alone) == ("optimal", 1, 0, [8])
 
 
 def test_an_idle_state_does_not_take_an_action_that_a_limit_of_zero_bars(pruning_alone):
