@@ -89,7 +89,7 @@ class Search:
     def is_answered(self) -> bool:
         """Whether no other route is worth its time.
 
-        Under many limits they are too slow to run only because an optimum needs the tolerance on one.
+        Under many limits, it takes too long to rid an optimal policy of the tolerance on one of them.
         """
         ledger, limits = self.ledger, len(self.question.averaged)
         is_dense = limits > _FEW_LIMITS and limits * int(ledger.scope.usable.sum()) > _FEW_AMOUNTS

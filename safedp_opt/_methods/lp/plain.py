@@ -42,16 +42,18 @@ class PlainLP:
         self._units = np.array([typical(row) for row in program.amounts * self._stays])
         self._stray = 10 * SOLVER_TOLERANCE / program.magnified
         """How far an entry of its flow may be off."""
-        self._options = {**_OPTIONS[algorithm], "presolve": "on" if program.shrinks else "off"}
-        self._attempts = self._loaded()
-        self._highs = next(self._attempts, None)
+        options = {**_OPTIONS[algorithm], "presolve": "on" if program.shrinks else "off"}
+        scalings = _SCALINGS if len(program.leave) <= _MOST_RETRIED else _SCALINGS[:1]
+        self._attempts = [options | scaling for scaling in scalings]
+        self._highs = self._next_attempt()
         """None once it has nothing more to give."""
 
-    def _loaded(self) -> Iterator[highs.Loaded]:
-        linear = self._linear()
-        if np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all():
-            for scaling in _SCALINGS[: 1 + (len(linear.cost) <= _MOST_RETRIED)]:
-                yield highs.Loaded(linear, highs.options_for(self._options | scaling, self._search.clock, 0))
+    def _next_attempt(self) -> highs.Loaded | None:
+        if not self._attempts:
+            return None
+        linear, options = self._linear(), highs.options_for(self._attempts.pop(0), self._search.clock, 0)
+        is_finite = np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all()
+        return highs.Loaded(linear, options) if is_finite else None
 
     def _linear(self) -> Linear:
         program, stays, rows = self._program, self._stays, self._program.balance
@@ -78,7 +80,7 @@ class PlainLP:
             if self._offer(point):
                 return True
             if point.termination is not Termination.TIME_LIMIT:
-                self._highs, most_pivots = next(self._attempts, None), max(most_pivots - pivots, 0)
+                self._highs, most_pivots = self._next_attempt(), max(most_pivots - pivots, 0)
         return False
 
     def _offer(self, point: Point) -> bool:
