@@ -45,7 +45,9 @@ def slacks(
     """
     drift, size = process.drift(*parts)
     margin = ROUNDING * (gross + size)
-    return cost + drift, np.where((margin <= lenient) & (process.exit == 0), -margin, margin)
+    if lenient:
+        margin[(margin <= lenient) & (process.exit == 0)] *= -1
+    return cost + drift, margin
 
 
 def proven_gains(scope: Scope, multipliers: Floats, bias: tuple[Floats, ...]) -> Floats:

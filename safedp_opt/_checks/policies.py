@@ -220,7 +220,7 @@ def _long_run(
     if question.lasting is None or not (states := np.flatnonzero(reached & question.lasting)).size:
         return shares, shares > 0
     used, pairs = process.restrict(states, probabilities > 0)
-    chain, entering = used.chain(probabilities[pairs]), (flow @ process.moves)[states]
+    chain, entering = used.chain(probabilities[pairs]), process.inflow(flow)[states]
     _, time, label = longrun.long_run(chain, entering, lambda part: VerifiedGreen(part, accuracy))
     shares[pairs] = time[used.owner] * probabilities[pairs]
     return shares, mask_of(pairs[label[used.owner] >= 0], len(flow))

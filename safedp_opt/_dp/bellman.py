@@ -9,9 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, ranges, ratio, row_block
+from safedp_opt._markov.arrays import Runs, ranges, ratio
 from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._markov.sparse import by_entry, row_block, with_data
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import THINNEST_LAYER
 
@@ -24,8 +25,7 @@ class Bellman:
         self.process = process
         self._layers = np.array([0, process.size]) if layers is None else layers
         moves = process.moves
-        data = moves.data / np.repeat(process.leave, np.diff(moves.indptr))
-        self._jumps = sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape)
+        self._jumps = with_data(moves, moves.data / by_entry(moves, process.leave))
 
     def jump_costs(self, cost: Floats) -> Floats:
         """The cost of each pair until it leaves; infinite if it never does."""

@@ -179,8 +179,12 @@ class GainIteration(Gains):
         """The best pair at each state, that of `held` unless it is clearly beaten."""
         process, scores = self.process, self._scores(cost, bias)
         best = process.argmin(scores)
-        sizes = np.abs(cost) + process.moves @ np.abs(bias) + process.leave * np.abs(bias)[process.owner]
-        return np.where(scores[best] < scores[held] - floor - noise * (sizes[best] + sizes[held]), best, held)
+        states = np.flatnonzero((gains := scores[held] - floor - scores[best]) > 0)
+        rivals = process.select(pairs := np.append(best[states], held[states]))
+        sizes = np.abs(cost[pairs]) + rivals.moves @ np.abs(bias) + rivals.leave * np.abs(bias[rivals.owner])
+        clear, policy = states[gains[states] > noise * sizes.reshape(2, -1).sum(axis=0)], held.copy()
+        policy[clear] = best[clear]
+        return policy
 
     def _look_ahead(self, cost: Floats, bias: Floats, held: Ints) -> Ints:
         """The greedy policy after steps of value iteration that take about as long as an evaluation."""

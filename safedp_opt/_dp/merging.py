@@ -6,7 +6,8 @@ import numpy as np
 
 from safedp_opt._markov import loops, paths
 from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats, Ints, Mask, sp
+from safedp_opt._markov.sparse import csr, rows_of
+from safedp_opt._model.types import Floats, Ints, Mask
 
 
 class Merged(NamedTuple):
@@ -51,8 +52,6 @@ def merge(process: Process, free: Mask) -> Merged:
     pairs = np.flatnonzero(~inside)
     pairs = pairs[np.argsort(label[process.owner[pairs]], kind="stable")]
     count = int(label.max()) + 1
-    onto = sp.csr_array(
-        (np.ones(process.size), label, np.arange(process.size + 1)), shape=(process.size, count)
-    )
-    merged = Process.of(process.moves[pairs] @ onto, label[process.owner[pairs]], np.arange(count))
+    onto = csr(np.ones(process.size), label, np.arange(process.size + 1), count)
+    merged = Process.of(rows_of(process.moves, pairs) @ onto, label[process.owner[pairs]], np.arange(count))
     return Merged(process, Process(merged.owner, merged.moves, process.exit[pairs]), label, pairs, inside)

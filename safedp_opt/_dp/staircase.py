@@ -11,7 +11,8 @@ from safedp_opt._dp.potential import Costs, PlainCosts, corrected
 from safedp_opt._dp.pricing import Pricing
 from safedp_opt._markov.arrays import distinct, ratio
 from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats, Ints, sp
+from safedp_opt._markov.sparse import by_entry, row_sums, with_data
+from safedp_opt._model.types import Floats, Ints
 
 _TO_SPARE = 2  # times the margin
 
@@ -22,12 +23,9 @@ def stepped(
     """From the `value` of a `policy` that is optimal. None if a loop leaves no room."""
     process, cost, gross = problem.process, multipliers @ problem.amounts, multipliers @ problem.gross
     moves, parts = process.moves, [value]
-    falls = np.repeat(heights[process.owner], np.diff(moves.indptr)) - heights[moves.indices]
+    falls = by_entry(moves, heights[process.owner]) - heights.take(moves.indices)
     if not falls.all():
-        level, down = (
-            sp.csr_array((moves.data * each, moves.indices, moves.indptr), moves.shape)
-            for each in (falls == 0, falls > 0)
-        )
+        level, down = (with_data(moves, moves.data * each) for each in (falls == 0, falls > 0))
         states = distinct(process.owner[level @ np.ones(process.size) > 0])
         inner, pairs = Process(process.owner, level, process.exit + down @ np.ones(process.size)).restrict(
             states
@@ -43,9 +41,6 @@ def stepped(
         parts = [value.copy(), np.zeros(process.size)]
         parts[0][states], parts[1][states] = finer.dual.parts
     slack, margin = slacks(process, cost, gross, tuple(parts), 0)
-    descent = sp.csr_array((moves.data * falls, moves.indices, moves.indptr), moves.shape) @ np.ones(
-        process.size
-    )
-    descent += process.exit * (1 + heights[process.owner])
+    descent = row_sums(moves, moves.data * falls) + process.exit * (1 + heights[process.owner])
     step = ratio(_TO_SPARE * margin - slack, descent).max(where=descent > 0, initial=0)
     return Dual(multipliers, (*parts, -_TO_SPARE * step * (1 + heights)))

@@ -2,43 +2,33 @@
 
 import numpy as np
 
-from safedp_opt._model.types import Floats, Ints, Sparse, sp
+from safedp_opt._model.types import Floats, Ints
 
 _MANY_RUNS, _WIDEST = 200, 12
-_FEW_ENTRIES = 8000
 
 
 def distinct(indices: Ints) -> Ints:
     """`np.unique`, which hashes, and so takes up to twenty times as long."""
     ordered = np.sort(indices)
-    return ordered[np.flatnonzero(ordered != np.append(-1, ordered[:-1]))]
+    return ordered[firsts(ordered)]
+
+
+def firsts(ordered: Ints) -> Ints:
+    """Where each run of equal entries begins."""
+    differs = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=differs[1:])
+    return differs.nonzero()[0]
 
 
 def ranges(offsets: Ints, items: Ints) -> Ints:
     """`offsets[i]:offsets[i + 1]` for each i in `items`, joined."""
-    return _ranges_and_ends(offsets, items)[0]
+    return ranges_and_ends(offsets, items)[0]
 
 
-def _ranges_and_ends(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
+def ranges_and_ends(offsets: Ints, items: Ints) -> tuple[Ints, Ints]:
     starts, ends = offsets[items], np.zeros(len(items) + 1, np.intp)
-    np.cumsum(counts := offsets[1:][items] - starts, out=ends[1:])
-    return np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1]), ends
-
-
-def row_block(matrix: Sparse, low: int, high: int) -> Sparse:
-    """Rows low:high, at a fraction of the cost of slicing."""
-    entries = slice(matrix.indptr[low], matrix.indptr[high])
-    parts = (matrix.data[entries], matrix.indices[entries], matrix.indptr[low : high + 1] - entries.start)
-    return sp.csr_array(parts, shape=(high - low, matrix.shape[1]))
-
-
-def rows_of(matrix: Sparse, rows: Ints) -> Sparse:
-    """`matrix[rows]`. SciPy's takes longer to read its argument than to copy a few thousand entries."""
-    if len(rows) * matrix.nnz > _FEW_ENTRIES * matrix.shape[0]:
-        return matrix[rows]
-    entries, ends = _ranges_and_ends(matrix.indptr, rows)
-    parts = (matrix.data[entries], matrix.indices[entries], ends.astype(matrix.indptr.dtype))
-    return sp.csr_array(parts, shape=(len(rows), matrix.shape[1]))
+    (counts := offsets[1:][items] - starts).cumsum(out=ends[1:])
+    return (starts - ends[:-1]).repeat(counts) + np.arange(ends[-1]), ends
 
 
 def ratio(total: Floats | float, each: Floats) -> Floats:

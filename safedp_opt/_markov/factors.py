@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from safedp_opt._markov.process import Process
+from safedp_opt._markov.sparse import by_entry, csr, flipped, rows_of
 from safedp_opt._markov.substitution import Sweeps, system_of
 from safedp_opt._model.types import Floats, Ints, sp
 
@@ -23,11 +24,13 @@ class Factors(NamedTuple):
 
 def whole(chain: Process, known: Ints | None) -> Factors:
     """By SuperLU, in the `known` order or a new one."""
-    position = np.arange(chain.size) if known is None else known
-    here = np.repeat(position, np.diff(chain.moves.indptr))
-    lu = _superlu(position[chain.moves.indices], here, chain.moves.data, position, chain.leave, known is None)
-    order = np.empty_like(position)
-    order[position] = np.arange(chain.size)
+    system, order = system_of(chain), np.arange(chain.size)
+    position = order if known is None else known
+    if known is not None:
+        order[known] = order.copy()
+        rows = rows_of(system, order)
+        system = csr(rows.data, known.take(rows.indices), rows.indptr, chain.size)
+    lu = _superlu(flipped(system), known is None)
     return Factors(
         lambda rhs, transposed: lu.solve(rhs[order], "N" if transposed else "T")[position],
         lu.nnz,
@@ -42,7 +45,7 @@ def by_components(chain: Process, label: Ints) -> Factors | None:
     A state on no cycle needs no y. None unless `label` numbers the components downstream first.
     """
     size, moves = chain.size, chain.moves
-    if (descent := np.repeat(label, np.diff(moves.indptr)) - label[moves.indices]).min(initial=0) < 0:
+    if (descent := by_entry(moves, label) - label.take(moves.indices)).min(initial=0) < 0:
         return None
     if not (within := np.flatnonzero(descent == 0)).size:
         order = np.empty(size, dtype=np.int32)
@@ -52,9 +55,9 @@ def by_components(chain: Process, label: Ints) -> Factors | None:
     cyclic = np.flatnonzero(on_cycle := members[label] > 1)
     place, each = np.cumsum(on_cycle) - 1, np.arange(len(cyclic))
     here = np.searchsorted(moves.indptr, within, "right") - 1
-    lu = _superlu(
-        place[here], place[moves.indices[within]], moves.data[within], each, chain.leave[cyclic], True
-    )
+    rows, columns = (np.append(place[end], each).astype(np.int32) for end in (here, moves.indices[within]))
+    entries = np.append(-moves.data[within], chain.leave[cyclic])
+    lu = _superlu(sp.csc_array((entries, (rows, columns))), reorder=True)
 
     # Each y keeps the number of its state, and the x of those states come after all others.
     ys, xs, x = np.empty_like(cyclic), size + each, np.arange(size, dtype=np.int32)
@@ -86,11 +89,10 @@ def by_components(chain: Process, label: Ints) -> Factors | None:
     return Factors(solve, lu.nnz)
 
 
-def _superlu(rows: Ints, columns: Ints, moves: Floats, states: Ints, leave: Floats, reorder: bool) -> Any:
+def _superlu(system: "sp.csc_array[Any]", reorder: bool) -> Any:
     """Raises `RuntimeError` if the matrix is singular after rounding."""
-    entries = (np.append(rows, states).astype(np.int32), np.append(columns, states).astype(np.int32))
     return linalg.splu(
-        sp.csc_array((np.append(-moves, leave), entries), shape=(len(states), len(states))),
+        system,
         permc_spec="MMD_AT_PLUS_A" if reorder else "NATURAL",
         diag_pivot_thresh=0,
         relax=1,

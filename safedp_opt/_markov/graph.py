@@ -7,25 +7,23 @@ from scipy.sparse import csgraph
 
 from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.process import Process, mask_of
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._markov.sparse import by_entry, csr, row_sums
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 _COMPONENTS: WeakKeyDictionary[Process, Ints] = WeakKeyDictionary()
 
 
 def digraph(indices: Ints, indptr: Ints, lengths: Floats | None = None) -> Sparse:
-    """A square matrix with the 32-bit indices that SciPy's graph routines need."""
-    size = len(indptr) - 1
-    lengths = np.ones(len(indices)) if lengths is None else lengths
-    parts = (lengths, indices.astype(np.int32, copy=False), indptr.astype(np.int32, copy=False))
-    return sp.csr_array(parts, shape=(size, size))
+    """A square matrix for SciPy's graph routines."""
+    lengths = np.broadcast_to(1.0, len(indices)) if lengths is None else lengths
+    return csr(lengths, indices, indptr, len(indptr) - 1)
 
 
 def _search(indices: Ints, indptr: Ints, sources: Ints) -> tuple[Ints, Ints]:
     """Breadth-first order from all `sources`, and each node's parent (the node count for a source)."""
     root = len(indptr) - 1
-    graph = digraph(
-        np.append(indices, sources.astype(indices.dtype)), np.append(indptr, indptr[-1] + len(sources))
-    )
+    indices = np.concatenate([indices, sources], dtype=np.int32)
+    graph = digraph(indices, np.concatenate([indptr, [len(indices)]], dtype=np.int32))
     order, parent = csgraph.breadth_first_order(graph, root)
     return order[1:].astype(np.intp), parent
 
@@ -35,7 +33,7 @@ def forward(process: Process, sources: Ints) -> tuple[Ints, Ints]:
 
 
 def backward(process: Process, sinks: Ints) -> tuple[Ints, Ints]:
-    return _search(process.owner[process.incoming.indices], process.incoming.indptr, sinks)
+    return _search(process.owner.take(process.incoming.indices), process.incoming.indptr, sinks)
 
 
 def reachable(process: Process, sources: Ints) -> Mask:
@@ -58,10 +56,12 @@ def can_exit(process: Process) -> Mask:
 def components(process: Process) -> Ints:
     """A label for each state's strongly connected component. It is worked out once: do not write to it."""
     if process not in _COMPONENTS:
-        graph = digraph(process.moves.indices, process.moves.indptr[process.first])
-        if process.pairs != process.size or not np.array_equal(process.owner, np.arange(process.size)):
-            graph.indices = graph.indices.copy()
-            graph.sum_duplicates()  # SciPy's search assumes that no edge repeats
+        indices, indptr = process.moves.indices, process.moves.indptr[process.first]
+        if (process.owner[1:] == process.owner[:-1]).any():  # SciPy's search assumes that no edge repeats
+            edges = csr(np.ones(len(indices), dtype=bool), indices.copy(), indptr, process.size)
+            edges.sum_duplicates()
+            indices, indptr = edges.indices, edges.indptr
+        graph = digraph(indices, indptr)
         _COMPONENTS[process] = csgraph.connected_components(graph, connection="strong")[1]
         _COMPONENTS[process].flags.writeable = False
     return _COMPONENTS[process]
@@ -70,8 +70,7 @@ def components(process: Process) -> Ints:
 def crossing(process: Process, label: Ints) -> Mask:
     """The pairs that can move to a state with another label."""
     moves = process.moves
-    apart = label[moves.indices] != np.repeat(label[process.owner], np.diff(moves.indptr))
-    return np.diff(np.cumsum(np.append(False, apart))[moves.indptr]) > 0
+    return row_sums(moves, label.take(moves.indices) != by_entry(moves, label[process.owner])) > 0
 
 
 def drop_stranding(process: Process, kept: Mask) -> None:

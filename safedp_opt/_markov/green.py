@@ -20,6 +20,7 @@ from safedp_opt._markov.factors import Solve
 from safedp_opt._markov.fill import Shape, shape_of
 from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, net_inflow
+from safedp_opt._markov.sparse import by_entry, flipped
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import CANCELLED, NOISE, ROUNDING, SMALLEST_TOTAL
 from safedp_opt._tuning import (
@@ -58,7 +59,7 @@ def _stages(chain: Process, label: Ints) -> list[Ints]:
     stage = (label >= large[0]).astype(np.int8) + (label > large[-1])
     if 2 * np.count_nonzero(stage == 1) > chain.size:
         return []
-    if (stage[chain.moves.indices] > np.repeat(stage, np.diff(chain.moves.indptr))).any():
+    if (stage[chain.moves.indices] > by_entry(chain.moves, stage)).any():
         return []  # SciPy numbers components downstream first, but does not promise to
     return [states for each in range(3) if (states := np.flatnonzero(stage == each)).size]
 
@@ -68,7 +69,7 @@ def _in_stages(chain: Process, stages: list[Ints]) -> Solve:
     greens = [(states, Green(chain.restrict(states)[0])) for states in stages]
 
     def solve(rhs: Floats, transposed: bool) -> Floats:
-        solution, moves = np.zeros(chain.size), chain.moves.T if transposed else chain.moves
+        solution, moves = np.zeros(chain.size), flipped(chain.moves) if transposed else chain.moves
         for states, green in reversed(greens) if transposed else greens:
             solution[states] = (green.visits if transposed else green.apply)((rhs + moves @ solution)[states])
         return solution
@@ -135,7 +136,7 @@ class Green:
         if guess is None:
             return self._krylov.solve(rhs, transposed, tolerance)
         moves, leave = self.chain.moves, self.chain.leave
-        residual = rhs - leave * guess + (guess @ moves if transposed else moves @ guess)
+        residual = rhs - leave * guess + (self.chain.inflow(guess) if transposed else moves @ guess)
         goal = tolerance * np.linalg.norm(rhs / leave) + CANCELLED * np.linalg.norm(guess)
         with np.errstate(all="ignore"):
             step = self._krylov.solve(residual, transposed, float(goal / np.linalg.norm(residual / leave)))
@@ -232,7 +233,7 @@ class Green:
 
     def _iterate(self, rhs: Floats, transposed: bool, guess: Floats | None) -> Floats | None:
         """Refine until what is left is negligible at every state; None if that fails."""
-        leave, moves = self.chain.leave, self.chain.moves.T if transposed else self.chain.moves
+        leave, moves = self.chain.leave, flipped(self.chain.moves) if transposed else self.chain.moves
         if (solution := self._improved(rhs, guess, transposed, KRYLOV_TOLERANCE)) is None:
             return None
         if guess is not None:  # it may visit states that this chain never does

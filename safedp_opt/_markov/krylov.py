@@ -7,6 +7,7 @@ from scipy.sparse import linalg
 
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._markov.process import Process
+from safedp_opt._markov.sparse import by_entry
 from safedp_opt._markov.substitution import BlockSweeps, Sweeps, system_of
 from safedp_opt._model.types import Floats
 
@@ -26,7 +27,7 @@ class Krylov:
         moves = self.chain.moves
         if self._mixed:
             return BlockSweeps(moves, self.chain.leave)
-        rises = moves.indices > np.repeat(np.arange(self.chain.size, dtype=np.int32), np.diff(moves.indptr))
+        rises = moves.indices > by_entry(moves, np.arange(self.chain.size, dtype=np.int32))
         return Sweeps(system_of(self.chain), backwards=2 * (moves.data @ rises) > moves.data.sum())
 
     def solve(

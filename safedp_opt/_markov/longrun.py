@@ -8,8 +8,9 @@ from safedp_opt._markov import loops, wide
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._markov.sparse import csr
 from safedp_opt._markov.verified import LinearSolver
-from safedp_opt._model.types import Floats, Ints, sp
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import PROBING_LEAK, UNDERFLOW
 
 Solver = Callable[[Process], LinearSolver]
@@ -18,9 +19,8 @@ Solver = Callable[[Process], LinearSolver]
 def until_return(chain: Process, anchors: Ints, leak: float = 0.0) -> Process:
     """The chain that stops on entering one of `anchors`, and at each step with the chance `leak`."""
     is_anchor, moves = mask_of(anchors, chain.size), chain.moves
-    others = sp.csr_array(
-        (moves.data * ~is_anchor[moves.indices], moves.indices.copy(), moves.indptr.copy()), moves.shape
-    )
+    data = moves.data * ~is_anchor.take(moves.indices)
+    others = csr(data, moves.indices.copy(), moves.indptr.copy(), chain.size)
     others.eliminate_zeros()
     return Process(chain.owner, others, moves @ is_anchor.astype(float) + leak)
 
@@ -93,6 +93,6 @@ def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Flo
     passing, closed, visits = np.flatnonzero(label < 0), label >= 0, np.zeros(chain.size)
     if passing.size:
         visits[passing] = solver(chain.restrict(passing)[0]).visits(start[passing])
-    entered = np.bincount(label[closed], (start + visits @ chain.moves)[closed])
+    entered = np.bincount(label[closed], (start + chain.inflow(visits))[closed])
     shares[closed] *= entered[label[closed]]
     return visits, shares, label

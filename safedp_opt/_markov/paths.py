@@ -10,6 +10,7 @@ from safedp_opt._markov.graph import (
     digraph,
 )
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._markov.sparse import by_entry, row_sums
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._tuning import THINNEST_LAYER, TIE_BREAK
 
@@ -59,8 +60,7 @@ def heights(process: Process) -> Ints | None:
     for part in (process.select(firsts), process):  # one policy's chain may tell, and far sooner
         if 2 * np.bincount(label := components(part)).max(initial=0) > len(firsts):
             return None
-    here = np.repeat(label[process.owner], np.diff(process.moves.indptr))
-    there = label[process.moves.indices]
+    here, there = by_entry(process.moves, label[process.owner]), label.take(process.moves.indices)
     if (there > here).any():  # SciPy numbers components downstream first, but does not promise to
         return None
     longest = _longest_ways(here[here != there], there[here != there], int(label.max()) + 1)
@@ -165,10 +165,8 @@ def downhill_policy(process: Process, label: Ints, length: Floats) -> Ints:
     The `label` of the states must change along exactly the moves between components.
     """
     moves = process.moves
-    falls = np.repeat(label[process.owner], np.diff(moves.indptr)) != label[moves.indices]
-    chance = process.exit + sp.csr_array(
-        (moves.data * falls, moves.indices, moves.indptr), moves.shape
-    ) @ np.ones(process.size)
+    falls = by_entry(moves, label[process.owner]) != label.take(moves.indices)
+    chance = process.exit + row_sums(moves, moves.data * falls)
     policy = process.argmin(tries := tries_to(process, chance) + length)
     if (slow := np.flatnonzero(tries[policy] > _FEW_TRIES)).size:
         inner, pairs = process.restrict(slow)

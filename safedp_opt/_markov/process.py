@@ -9,14 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, ranges, rows_of
+from safedp_opt._markov.arrays import Runs, firsts, ranges
+from safedp_opt._markov.sparse import by_entry, csr, flipped, row_block, row_sums, rows_of, transposed
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 _BLOCK_ENTRIES = 1 << 18
 
@@ -34,15 +35,14 @@ class Process:
     def of(cls, rows: Sparse, owner: Ints, position: Ints, discount: float = 1.0) -> Process:
         """Renumber column j, and an `owner` j, as `position[j]`. Those at −1 become the exit."""
         position = position.astype(rows.indices.dtype)
-        owner, columns = position[owner], position[rows.indices]
+        owner, columns = position[owner], position.take(rows.indices)
         exits = rows @ (position < 0).astype(float)
         data = rows.data * discount
-        data[(columns < 0) | (columns == np.repeat(owner, np.diff(rows.indptr)))] = 0
+        data[(columns < 0) | (columns == by_entry(rows, owner))] = 0
         np.maximum(columns, 0, out=columns)
         if discount < 1:
             exits += (1 - discount) * (rows @ (position >= 0).astype(float))
-        shape = (len(owner), int(position.max(initial=-1)) + 1)
-        moves = sp.csr_array((data, columns, rows.indptr.copy()), shape=shape)
+        moves = csr(data, columns, rows.indptr.copy(), position.max(initial=-1) + 1)
         moves.eliminate_zeros()
         return cls(owner.astype(np.intp), moves, exits)
 
@@ -57,25 +57,28 @@ class Process:
     @cached_property
     def leave(self) -> Floats:
         """The diagonal of I − Q."""
-        return self.exit + self.moves @ np.ones(self.size)
+        return self.exit + row_sums(self.moves, self.moves.data)
 
     @cached_property
     def first(self) -> Ints:
         """The pairs of state i are `first[i]:first[i + 1]`."""
-        return np.concatenate([[0], np.cumsum(np.bincount(self.owner, minlength=self.size))])
+        return _offsets(self.owner, self.size)
 
     @cached_property
     def incoming(self) -> Sparse:
         """(states, pairs): the transpose of `moves`."""
-        return self.moves.T.tocsr()
+        return transposed(self.moves)
 
     @cached_property
     def laplacian(self) -> Sparse:
         """(pairs, states): the rows of Δ = I − Q."""
-        kind = self.moves.indices.dtype
-        parts = (self.leave, self.owner.astype(kind), np.arange(self.pairs + 1, dtype=kind))
-        own = sp.csr_array(parts, shape=self.moves.shape)
-        return sp.csr_array(own - self.moves)
+        rows: Sparse = csr(self.leave, self.owner, np.arange(self.pairs + 1), self.size) - self.moves
+        return rows
+
+    def inflow(self, flow: Floats) -> Floats:
+        """flow·Q: by state, what arrives from the others."""
+        arrivals: Floats = flipped(self.moves) @ flow
+        return arrivals
 
     def select(self, pairs: Ints | Mask) -> Process:
         """The same states with only these pairs; for a pure policy, its chain."""
@@ -87,7 +90,7 @@ class Process:
     def resized(self, size: int) -> Process:
         """With more or fewer states at the end, which no pair uses. The arrays are shared."""
         parts = (self.moves.data, self.moves.indices, self.moves.indptr)
-        return self if size == self.size else replace(self, moves=sp.csr_array(parts, (self.pairs, size)))
+        return self if size == self.size else replace(self, moves=csr(*parts, size))
 
     def restrict(self, states: Ints, allowed: Mask | None = None) -> tuple[Process, Ints]:
         """The process on `states`, renumbered in that order, and the old index of each of its pairs."""
@@ -105,12 +108,16 @@ class Process:
     def shares(self, probabilities: Floats) -> Sparse:
         """(states, pairs): a randomised policy as a matrix."""
         used = np.flatnonzero(probabilities)
-        return sp.csr_array((probabilities[used], (self.owner[used], used)), shape=(self.size, self.pairs))
+        return csr(probabilities[used], used, _offsets(self.owner[used], self.size), self.pairs)
 
     def chain(self, probabilities: Floats) -> Process:
         """The chain of a randomised policy."""
-        shares = self.shares(probabilities)
-        return Process(np.arange(self.size), shares @ self.moves, shares @ self.exit)
+        shares, states = self.shares(probabilities), np.arange(self.size)
+        if (shares.data == 1).all() and np.diff(shares.indptr).max(initial=0) <= 1:  # nothing to add up
+            rows = rows_of(self.moves, shares.indices)
+            moves = csr(rows.data, rows.indices, rows.indptr[shares.indptr], self.size)
+            return Process(states, moves, shares @ self.exit)
+        return Process(states, shares @ self.moves, shares @ self.exit)
 
     def per_state(self, amounts: Floats) -> Floats:
         return np.bincount(self.owner, amounts, minlength=self.size).astype(float, copy=False)
@@ -125,8 +132,8 @@ class Process:
 
     def argmin(self, scores: Floats) -> Ints:
         """The first pair of least score at each state."""
-        best = np.flatnonzero(~(scores > self.least(scores)[self.owner]))
-        return best[np.flatnonzero(np.diff(self.owner[best], prepend=-1))]
+        best = (~(scores > self.least(scores)[self.owner])).nonzero()[0]
+        return best if len(best) == self.size else best[firsts(self.owner[best])]
 
     def drift(self, *parts: Floats) -> tuple[Floats, Floats]:
         """(Q l − l) at each pair, for l the exact sum of `parts`, and the total size of its terms.
@@ -136,21 +143,20 @@ class Process:
         """
         drift = -self.exit * np.sum(parts, axis=0)[self.owner]
         size = np.abs(drift)
-        for block, entries, row in self._blocks():
-            there, here = self.moves.indices[entries], self.owner[block][row]
-            terms = sum(part[there] - part[here] for part in parts) * self.moves.data[entries]
-            drift[block] += np.bincount(row, terms, block.stop - block.start)
-            size[block] += np.bincount(row, np.abs(terms), block.stop - block.start)
+        for block, rows in self._blocks():
+            there, here = rows.indices.astype(np.intp), self.owner[block]
+            terms = reduce(np.add, (part[there] - by_entry(rows, part[here]) for part in parts))
+            terms *= rows.data
+            drift[block] += row_sums(rows, terms)
+            size[block] += row_sums(rows, np.abs(terms, out=terms))
         return drift, size
 
-    def _blocks(self) -> Iterator[tuple[slice, slice, Ints]]:
-        """Runs of pairs with their entries and each entry's row, small enough to stay in cache."""
-        indptr = self.moves.indptr
+    def _blocks(self) -> Iterator[tuple[slice, Sparse]]:
+        """Runs of pairs with their rows, small enough to stay in cache."""
         step = max(1, _BLOCK_ENTRIES * self.pairs // max(self.moves.nnz, 1))
         for low in range(0, self.pairs, step):
             high = min(low + step, self.pairs)
-            row = np.repeat(np.arange(high - low), np.diff(indptr[low : high + 1]))
-            yield slice(low, high), slice(indptr[low], indptr[high]), row
+            yield slice(low, high), row_block(self.moves, low, high)
 
 
 _OF_MODEL: WeakKeyDictionary[Indexed, Process] = WeakKeyDictionary()
@@ -166,6 +172,15 @@ def whole_process(mdp: Indexed) -> Process:
     return _OF_MODEL[mdp]
 
 
+def _offsets(owner: Ints, size: int) -> Ints:
+    """Where the run of each state begins in the sorted `owner`, and where the last one ends."""
+    if len(owner) == size and (owner[1:] > owner[:-1]).all():
+        return np.arange(size + 1)
+    offsets = np.zeros(size + 1, np.intp)
+    np.bincount(owner, minlength=size).cumsum(out=offsets[1:])
+    return offsets
+
+
 def mask_of(indices: Ints, size: int) -> Mask:
     mask = np.zeros(size, dtype=bool)
     mask[indices] = True
@@ -174,9 +189,9 @@ def mask_of(indices: Ints, size: int) -> Mask:
 
 def net_inflow(chain: Process, visits: Floats) -> Floats:
     """Inflow minus outflow at each state, summed without cancellation error."""
-    here = np.repeat(chain.owner, np.diff(chain.moves.indptr))
+    here, there = by_entry(chain.moves, chain.owner), chain.moves.indices.astype(np.intp)
     flows = visits[here] * chain.moves.data
-    parts = ((chain.moves.indices, flows), (here, -flows), (chain.owner, -visits * chain.exit))
+    parts = ((there, flows), (here, -flows), (chain.owner, -visits * chain.exit))
     gross = sum(np.bincount(state, np.abs(terms), chain.size) for state, terms in parts)
     # Rounded to one binary grid per state, the leading parts add up exactly.
     grid = np.ldexp(4.0, np.frexp(gross)[1])

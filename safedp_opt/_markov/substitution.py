@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._markov.arrays import row_block
 from safedp_opt._markov.process import Process, mask_of
-from safedp_opt._model.types import Floats, Ints, Sparse, sp
+from safedp_opt._markov.sparse import by_entry, csr, row_block, transposed, with_data
+from safedp_opt._model.types import Floats, Ints, Sparse
 
 _BLOCKS, _SMALLEST_BLOCK = 8, 2000
 
@@ -20,7 +20,7 @@ def system_of(chain: Process) -> Sparse:
     others = np.flatnonzero(~mask_of(indptr[:-1], len(data)))
     data[indptr[:-1]], indices[indptr[:-1]] = chain.leave, chain.owner
     data[others], indices[others] = -moves.data, moves.indices
-    return sp.csr_array((data, indices, indptr), moves.shape)
+    return csr(data, indices, indptr, chain.size)
 
 
 class Sweeps:
@@ -35,7 +35,7 @@ class Sweeps:
 
     @cached_property
     def transposed(self) -> "Sweeps":
-        return Sweeps(self.system.T.tocsr(), self._order, not self._backwards)
+        return Sweeps(transposed(self.system), self._order, not self._backwards)
 
     def run(self, x: Floats, rhs: Floats | None, count: int = 1) -> Floats:
         """In place. None stands for zeros."""
@@ -60,15 +60,14 @@ class BlockSweeps:
 
     def __init__(self, moves: Sparse, leave: Floats) -> None:
         self._moves, self._leave = moves, leave
-        data = moves.data / np.repeat(leave, np.diff(moves.indptr))
-        jumps = sp.csr_array((data, moves.indices, moves.indptr), shape=moves.shape)
+        jumps = with_data(moves, moves.data / by_entry(moves, leave))
         count = min(max(len(leave) // _SMALLEST_BLOCK, 1), _BLOCKS)
         edges = np.linspace(0, len(leave), count + 1).astype(int).tolist()
         self._blocks = [(slice(low, high), row_block(jumps, low, high)) for low, high in pairwise(edges)]
 
     @cached_property
     def transposed(self) -> "BlockSweeps":
-        return BlockSweeps(self._moves.T.tocsr(), self._leave)
+        return BlockSweeps(transposed(self._moves), self._leave)
 
     def run(self, x: Floats, rhs: Floats | None, count: int = 1) -> Floats:
         """In place. None stands for zeros."""

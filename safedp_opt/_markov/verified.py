@@ -16,6 +16,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.elimination import eliminated, is_eliminated
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, net_inflow
+from safedp_opt._markov.sparse import flipped
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import ACCURACY, ROUNDING, SIGNIFICANT, SMALLEST_TOTAL, UNDERFLOW
 
@@ -82,7 +83,7 @@ class VerifiedGreen:
         yield self._guess(transposed)(2 * demand + SIGNIFICANT * self._accuracy * weights)
 
     def _enclosed(self, rhs: Floats, transposed: bool) -> Floats | None:
-        leave, moves = self.chain.leave, self.chain.moves.T if transposed else self.chain.moves
+        leave, moves = self.chain.leave, flipped(self.chain.moves) if transposed else self.chain.moves
         guess = self._guess(transposed)
         solution = guess(rhs)
         if is_eliminated(self.chain) and self._accuracy > ROUNDING:

@@ -9,7 +9,7 @@ from safedp_opt._markov import graph, loops
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
-from safedp_opt._model.types import Floats, Mask
+from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._reductions.recall import settled_after
 
 
@@ -37,7 +37,7 @@ def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrue
     weight = policy.visits * (1 if memory.step is None else base.discount**memory.step)
     rates = [measure.rates != 0 for measure in question.measures if measure.rates is not None]
     matters = graph.reaching(process, owner[np.logical_or.reduce([accrues, *rates])])
-    rank = (process.per_state(acts * 1.0) > 0) * (1 + (weight > 0) + matters)
+    rank: Floats = (process.per_state(acts * 1.0) > 0) * (1.0 + (weight > 0) + matters)
     states, pairs, shares = owner[acts], memory.pair[acts], policy.probabilities[acts]
     if memory.stay is not None:
         settles = (memory.pair < 0) & (policy.probabilities > 0) & (matters & (weight > 0))[owner]
@@ -46,13 +46,22 @@ def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrue
         shares, rank[staying] = np.append(shares, np.ones(len(staying))), 4
     elif memory.settled is not None:
         rank[memory.settled & (weight > 0)] = 4
-    order = np.lexsort((weight, rank, memory.state))
-    leads = mask_of(order[np.diff(memory.state[order], append=-1) != 0], process.size)[states]
+    leads = mask_of(_last_of_best(memory.state, rank, weight), process.size)[states]
     chosen = np.bincount(pairs[leads], shares[leads], len(base.cost)).astype(float)
     sums = np.bincount(base.pair_state, chosen)[base.pair_state]
     return np.asarray(
         np.divide(chosen, sums, out=(np.diff(base.pair_state, prepend=-1) > 0) * 1.0, where=sums > 0)
     )
+
+
+def _last_of_best(group: Ints, *keys: Floats) -> Ints:
+    """In each group, the last member with the highest keys, of which the first counts most."""
+    members = np.arange(len(group))
+    for key in (*keys, members):
+        best = np.full(group.max() + 1, -np.inf)
+        np.maximum.at(best, own := group[members], scores := key[members].astype(float))
+        members = members[scores == best[own]]
+    return members
 
 
 def _lift(question: Question, memory: Memory, stationary: Floats, accrues: Mask) -> Floats | None:
@@ -65,8 +74,9 @@ def _lift(question: Question, memory: Memory, stationary: Floats, accrues: Mask)
     lifted[process.per_state(lifted)[owner] == 0] = 1
     lifted /= process.per_state(lifted)[owner]
     used = process.select(lifted > 0)
-    closed = loops.closed_classes(used.chain(lifted[lifted > 0])) >= 0
-    closed &= ~memory.settled & graph.reachable(used, question.sources)
+    visited, pairs = used.restrict(states := np.flatnonzero(graph.reachable(used, question.sources)))
+    recurs = loops.closed_classes(visited.chain(lifted[lifted > 0][pairs])) >= 0
+    closed = mask_of(states[recurs], process.size) & ~memory.settled
     if accrues[closed[owner] & (lifted > 0)].any():
         return None
     return np.where(closed[owner], settles, lifted)

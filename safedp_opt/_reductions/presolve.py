@@ -15,9 +15,10 @@ from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph, paths
 from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.process import Process, mask_of, whole_process
+from safedp_opt._markov.sparse import csr, flipped
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Constraint, Question
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._reductions.relative import corners
 
 _NO_PAIRS = np.zeros(0, dtype=np.intp)
@@ -154,7 +155,7 @@ class Problem:
 
     def invert(self, probabilities: Floats) -> Floats:
         """A policy of this problem as probabilities per pair of the model, covering every state."""
-        lifted = probabilities @ self.origin
+        lifted: Floats = flipped(self.origin) @ probabilities
         lifted[self.idling] = lifted[self._elsewhere] = 1
         return lifted
 
@@ -204,8 +205,7 @@ def _arrival(mdp: Indexed, idling: Ints) -> Floats:
 
 
 def _selection(pairs: Ints, total: int) -> Sparse:
-    parts = (np.ones(len(pairs)), pairs.astype(np.int32), np.arange(len(pairs) + 1, dtype=np.int32))
-    return sp.csr_array(parts, shape=(len(pairs), total))
+    return csr(np.ones(len(pairs)), pairs, np.arange(len(pairs) + 1), total)
 
 
 def apply(scope: Scope) -> Problem:

@@ -9,11 +9,12 @@ import numpy as np
 from safedp_opt._markov import graph
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process
+from safedp_opt._markov.sparse import by_entry, csr
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.rules import MOST_SETS
-from safedp_opt._model.types import Ints, Mask, sp
+from safedp_opt._model.types import Ints, Mask
 
 _MOST_PATTERNS = 4096
 
@@ -40,9 +41,8 @@ def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
     pairs, keys = ranges(whole.first, state), seen * size + state
     owner = np.repeat(np.arange(len(state)), np.diff(whole.first)[state])
     rows = base.transitions[pairs]
-    later = np.repeat(seen[owner], np.diff(rows.indptr)) | bits[rows.indices]
-    columns = np.searchsorted(keys, later * size + rows.indices).astype(rows.indices.dtype)
-    transitions = sp.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(state)))
+    later = by_entry(rows, seen[owner]) | bits[rows.indices]
+    transitions = csr(rows.data, np.searchsorted(keys, later * size + rows.indices), rows.indptr, len(state))
     memory = replace(Memory.none(base).copied(state, pairs), sets=tuple(sets), seen=seen)
     start = base.start[state] * (seen == bits[state])
     return memory.model(transitions, owner, base.is_transient[state], start), memory

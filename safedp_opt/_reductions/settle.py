@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import loops
+from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.process import whole_process
+from safedp_opt._markov.sparse import csr, rows_of
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import Mask, sp
+from safedp_opt._model.types import Mask
 
 
 def lasting_pairs(question: Question, may_earn: bool) -> Mask:
@@ -29,21 +31,26 @@ def apply(question: Question, can_last: Mask) -> Question:
     measures = [question.objective, *(c.measure for c in question.constraints)]
     if not lasting.size:
         return question.with_measures(lambda measure: replace(measure, rates=None, staying=None))
-    members, first = np.unique(mdp.pair_state[lasting], return_index=True)
+    first = lasting[firsts(mdp.pair_state[lasting])]
+    members = mdp.pair_state[first]
     averages = any(measure.rates is not None for measure in measures)
     kept = lasting if averages else lasting[:0]
-    rows = mdp.transitions[kept]
+    rows = rows_of(mdp.transitions, kept)
     check_product(mdp.transitions.nnz + rows.nnz, "the choice to settle", "Use a smaller model.")
 
     state, copy = np.append(np.arange(size), members), np.full(size, -1)
     copy[members] = size + np.arange(len(members))
-    blocks = [
-        (mdp.transitions.data, mdp.transitions.indices, mdp.transitions.indptr),
-        (np.ones(len(members)), copy[members].astype(np.int32), np.arange(len(members) + 1, dtype=np.int32)),
-        (rows.data, copy[rows.indices].astype(np.int32), rows.indptr),
-    ]
-    stacked = sp.vstack(
-        [sp.csr_array(block, shape=(len(block[2]) - 1, len(state))) for block in blocks], "csr"
+    stacked = csr(
+        np.concatenate([mdp.transitions.data, np.ones(len(members)), rows.data]),
+        np.concatenate([mdp.transitions.indices, copy[members], copy[rows.indices]], dtype=np.int32),
+        np.concatenate(
+            [
+                mdp.transitions.indptr[:-1],
+                mdp.transitions.nnz + np.arange(len(members)),
+                mdp.transitions.nnz + len(members) + rows.indptr,
+            ]
+        ),
+        len(state),
     )
     owner = np.concatenate([mdp.pair_state, members, copy[mdp.pair_state[kept]]])
     order = np.argsort(owner, kind="stable")
@@ -53,10 +60,10 @@ def apply(question: Question, can_last: Mask) -> Question:
     )
 
     before, settled = question.memory or Memory.none(mdp), np.arange(len(state)) >= size
-    stay = None if averages else np.append(np.full(size, -1), before.pair[lasting[first]])
+    stay = None if averages else np.append(np.full(size, -1), before.pair[first])
     memory = replace(before.copied(state, pairs), settled=settled, stay=stay)
     running = mdp.is_transient[state] & (averages | ~settled)
-    product = memory.model(sp.csr_array(stacked)[order], owner, running, mdp.start[state] * ~settled)
+    product = memory.model(rows_of(stacked, order), owner, running, mdp.start[state] * ~settled)
 
     settles, has_settled = np.flatnonzero(pairs < 0), settled[owner]
 
