@@ -9,32 +9,53 @@ from scipy.sparse import linalg
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import by_entry, csr, flipped, rows_of
 from safedp_opt._markov.substitution import Sweeps, system_of
-from safedp_opt._model.types import Floats, Ints, sp
+from safedp_opt._model.types import Floats, Ints, Sparse, sp
+
+_SAMPLE, _MOST_STRANGERS = 1000, 3  # with more, a new order takes less time than it saves
 
 Solve = Callable[[Floats, bool], Floats]
 """Takes a right-hand side, and whether to transpose."""
 
 
+class Order(NamedTuple):
+    """An order of elimination that kept one chain's factors sparse, and may serve the next chain too."""
+
+    position: Ints
+    """Each state's place in it."""
+    moves: Sparse
+
+    def suits(self, chain: Process) -> bool:
+        """Whether, by a sample, nearly every move joins states that were neighbours then.
+
+        Other moves bridge its separators, and can make the factors dense.
+        """
+        if not (moves := chain.moves).nnz:
+            return True
+        entries = np.random.default_rng(0).integers(moves.nnz, size=_SAMPLE)
+        here, there = np.searchsorted(moves.indptr, entries, "right") - 1, moves.indices[entries]
+        known = self.moves[np.append(here, there), np.append(there, here)].reshape(2, -1).any(axis=0)
+        return bool(np.count_nonzero(~known) <= _MOST_STRANGERS)
+
+
 class Factors(NamedTuple):
     solve: Solve
     fill: int
-    position: Ints | None = None
-    """Each state's place in an elimination order that may serve the next chain too."""
+    order: Order | None = None
 
 
-def whole(chain: Process, known: Ints | None) -> Factors:
+def whole(chain: Process, known: Order | None) -> Factors:
     """By SuperLU, in the `known` order or a new one."""
-    system, order = system_of(chain), np.arange(chain.size)
-    position = order if known is None else known
+    system, states = system_of(chain), np.arange(chain.size)
+    position = states if known is None else known.position
     if known is not None:
-        order[known] = order.copy()
-        rows = rows_of(system, order)
-        system = csr(rows.data, known.take(rows.indices), rows.indptr, chain.size)
+        states[position] = states.copy()
+        rows = rows_of(system, states)
+        system = csr(rows.data, position.take(rows.indices), rows.indptr, chain.size)
     lu = _superlu(flipped(system), known is None)
     return Factors(
-        lambda rhs, transposed: lu.solve(rhs[order], "N" if transposed else "T")[position],
+        lambda rhs, transposed: lu.solve(rhs[states], "N" if transposed else "T")[position],
         lu.nnz,
-        lu.perm_c.copy() if known is None else known,
+        known or Order(lu.perm_c.copy(), chain.moves),
     )
 
 

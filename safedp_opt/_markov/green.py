@@ -16,7 +16,7 @@ import numpy as np
 from safedp_opt._markov import factors, graph
 from safedp_opt._markov.deadline import Inaccurate, require_time
 from safedp_opt._markov.elimination import eliminated
-from safedp_opt._markov.factors import Solve
+from safedp_opt._markov.factors import Order, Solve
 from safedp_opt._markov.fill import Shape, shape_of
 from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, net_inflow
@@ -83,8 +83,7 @@ class Strategy:
 
     iterative: bool = False
     mixed: bool = False
-    position: Ints | None = None
-    """Each state's place in an elimination order that kept the factors sparse."""
+    order: Order | None = None
     fill: int = 0
     seconds: float = 0.0
     """What the last factorisation took."""
@@ -100,7 +99,9 @@ class Green:
         is_large = chain.size > _ALWAYS_DIRECT and not strategy.iterative
         if is_large:
             require_time()
-        if is_large and (strategy.position is None or self._is_scattered) and self._shape.fills_in:
+        if is_large and strategy.order and not strategy.order.suits(chain):
+            strategy.order = None
+        if is_large and (strategy.order is None or self._is_scattered) and self._shape.fills_in:
             self._stages = _stages(chain, self._label)
             strategy.iterative, strategy.mixed = not self._stages, self._shape.is_mixed
         self._krylov = Krylov(chain, strategy.mixed)
@@ -206,7 +207,7 @@ class Green:
 
     @cached_property
     def _is_scattered(self) -> bool:
-        if self._strategy.position is not None and self.chain.size <= 2 * _ALWAYS_DIRECT:
+        if self._strategy.order is not None and self.chain.size <= 2 * _ALWAYS_DIRECT:
             return False  # to look would take longer than it could save
         return self.chain.size > 2 * int(np.bincount(self._label).max())
 
@@ -214,15 +215,15 @@ class Green:
         """Where one component is most of the chain, one ordering serves chain after chain."""
         chain, strategy, found = self.chain, self._strategy, None
         if chain.size > _ALWAYS_DIRECT:
-            require_time(self._shape.seconds if strategy.position is None else strategy.seconds)
+            require_time(self._shape.seconds if strategy.order is None else strategy.seconds)
         began = time.perf_counter()
         if chain.size > _ALWAYS_DIRECT and self._is_scattered:
             found = factors.by_components(chain, self._label)
-        found = found or factors.whole(chain, strategy.position)
-        if found.position is None or strategy.position is None:
-            strategy.position, strategy.fill = found.position, found.fill
+        found = found or factors.whole(chain, strategy.order)
+        if found.order is None or strategy.order is None:
+            strategy.order, strategy.fill = found.order, found.fill
         elif found.fill > 2 * strategy.fill:
-            strategy.position = None
+            strategy.order = None
         strategy.seconds = time.perf_counter() - began
         return found.solve
 
