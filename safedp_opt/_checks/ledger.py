@@ -56,6 +56,8 @@ class Ledger:
         """The flow round the loops that prove the objective unbounded, by pair of the model."""
         self.refutation: Dual | None = None
         """The dual, if any, that showed the `averaged` constraints to conflict."""
+        self.last_checked: CheckedPolicy | None = None
+        """The figures of the policy that was last offered, passed or not, for a method to steer by."""
         self.remarks: list[str] = []
         """What went wrong on the way, for the message of an unsettled answer."""
         self._claimed = Bound(checked=False)
@@ -156,7 +158,7 @@ class Ledger:
     def offer_policy(self, probabilities: Policy) -> CheckedPolicy | None:
         """`probabilities` are by pair of the model. Returns the policy if it passes."""
         try:
-            policy = self._check(probabilities)
+            policy = self.last_checked = self._check(probabilities)
         except Inaccurate as error:
             self.remark(str(error))
             return None

@@ -111,6 +111,12 @@ class Loaded:
         if self._whole and (known := np.flatnonzero(np.isfinite(linear.guess))).size:
             highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
 
+    def set_bounds(self, first: int, lower: Floats, upper: Floats) -> None:
+        """Of the rows from the `first` on. The simplex method goes on from the last basis."""
+        self._highs.setOptionValue("solver", "simplex")
+        for row, sides in enumerate(zip(lower.tolist(), upper.tolist(), strict=True), first):
+            self._highs.changeRowBounds(row, *sides)
+
     def run(self, clock: Clock, most_pivots: int | None = None) -> Point:
         if self._is_rejected:
             return Point(Termination.FAILED, error="HiGHS rejects the model")
@@ -121,6 +127,7 @@ class Loaded:
             highs.run()
         stop, solution = stop_of(highs), highs.getSolution()
         may_conflict = stop.termination in (Termination.INFEASIBLE, Termination.FAILED)
+        may_conflict |= highs.getModelStatus() == _STATUS.kObjectiveBound
         has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
         return Point(
             stop.termination,

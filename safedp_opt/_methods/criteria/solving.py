@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.duals import Dual
-from safedp_opt._checks.gap import Status
-from safedp_opt._checks.ledger import Ledger
-from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._methods.criteria.average import Averages
 from safedp_opt._methods.criteria.average_flows import AverageFlows
 from safedp_opt._methods.criteria.horizon import Horizon
-from safedp_opt._methods.lp.convex import own_answer, price_zero_limits, settle_trivially, solve_convex
+from safedp_opt._methods.lp.convex import (
+    own_answer,
+    price_zero_limits,
+    settle_trivially,
+    solve_convex,
+    unbarred,
+)
 from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
 from safedp_opt._methods.lp.decomposition import WarmStart, decompose
 from safedp_opt._methods.lp.mending import confirm, mend, verdict
@@ -83,14 +86,15 @@ def _solve_lumped(search: Search) -> bool:
 
 def price_any(search: Search) -> Search:
     """Give a price to each limit of zero, from the question in which it bars nothing."""
-    ledger, question = search.ledger, search.question
-    if question.is_total:
+    if search.question.is_total:
         price_zero_limits(search)
-    elif ledger.status is Status.OPTIMAL and ledger.scope.states.size and barred_pairs(question).any():
-        full = Search(Ledger(question, ledger.gap, barring=False), search.settings.aside(brief=True))
+    elif search.ledger.scope.states.size and (full := unbarred(search)):
         with full.attempt():
-            decompose(_subproblem(full))
-        ledger.adopt(full.ledger)
+            if isinstance(subproblem := _subproblem(full), Averages):
+                by_quickest(AverageFlows(subproblem), optimum=search.ledger.best)
+            else:
+                decompose(subproblem)
+        search.ledger.adopt(full.ledger)
     return search
 
 

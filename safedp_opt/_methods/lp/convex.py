@@ -1,5 +1,7 @@
 """The questions that are linear programs: the chosen method first, then whatever repair its answer needs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from safedp_opt._checks.duals import Dual
@@ -109,15 +111,26 @@ def _try_without_waste(search: Search, row: int) -> None:
                 search.ledger.offer_ray(narrow.best.probabilities, narrow.ray)
 
 
-def price_zero_limits(search: Search) -> None:
-    """A limit of zero is met by dropping actions, so its price must come from the model with them."""
-    ledger, question = search.ledger, search.question
+def unbarred(search: Search) -> Search | None:
+    """A limit of zero is met by dropping actions, so its price must come from the model with them.
+
+    None unless there is an optimum with such a limit.
+    """
+    ledger, question, settings = search.ledger, search.question, search.settings
     if ledger.status is not Status.OPTIMAL or ledger.best is None or not barred_pairs(question).any():
+        return None
+    settings = replace(settings.aside(brief=True), may_use_lp=settings.may_use_lp)
+    return Search(Ledger(question, ledger.gap, barring=False), settings)
+
+
+def price_zero_limits(search: Search) -> None:
+    if (full := unbarred(search)) is None or (best := search.ledger.best) is None:
         return
-    full = Search(Ledger(question, ledger.gap, barring=False), search.settings.aside(brief=True))
-    problem = full.problem
-    if problem.process.size:
-        seed = rounded(problem.process, problem.fitting(ledger.best.probabilities), problem.stopping_policy)
+    if (problem := full.problem).process.size:
+        seed = rounded(problem.process, problem.fitting(best.probabilities), problem.stopping_policy)
         with full.attempt():
-            decompose(totals_for(full), WarmStart([seed]))
-    ledger.adopt(full.ledger)
+            if isinstance(totals := totals_for(full), PricedTotals):
+                by_quickest(TotalFlows(totals), WarmStart([seed]), best)
+            else:
+                decompose(totals, WarmStart([seed]))
+    search.ledger.adopt(full.ledger)

@@ -1,0 +1,93 @@
+"""An occupation LP in the units and the rows that suit a solver, and the way back from its answer."""
+
+from typing import Literal
+
+import numpy as np
+
+from safedp_opt._markov.sparse import by_entry, csr, row_sums, transposed, with_data
+from safedp_opt._methods.lp.flows import Occupation
+from safedp_opt._model.types import Floats, sp
+from safedp_opt._solvers.linear import Linear, typical
+from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import DWARFED, NEAR, SOLVER_TOLERANCE
+
+Form = Literal["elastic", "closest", "rigid"]
+"""Further variables may break each limit at a penalty; only that penalty counts; or the limits hold."""
+
+_PENALTY = 1e6  # far above the usual price; at 1e8, HiGHS fails at times
+_LONG_RUN = 1e4  # departures, each at the highest cost
+
+
+class Scaled:
+    """A variable counts departures from its state, and each row of amounts has a typical entry of one.
+
+    The two sides of an equation share a row. Apart, their duals could grow together without end.
+    """
+
+    def __init__(self, program: Occupation) -> None:
+        self.program, self.states = program, len(program.supply)
+        self._stays = 1 / np.where(program.leave > 0, program.leave, 1)
+        self._units = np.array([typical(row) for row in program.amounts * self._stays])
+        self.stray = 10 * SOLVER_TOLERANCE / program.magnified
+        """How far an entry of its flow may be off."""
+        usage = program.amounts[1:]
+        self._is_lower = np.zeros(len(usage), dtype=bool)
+        for j in range(1, len(usage)):
+            self._is_lower[j] = not self._is_lower[j - 1] and np.array_equal(usage[j], -usage[j - 1])
+        self._row = np.cumsum(~self._is_lower) - 1
+        """By limit."""
+
+    def linear(self, limits: Floats, form: Form) -> Linear:
+        program, stays, (lower, upper) = self.program, self._stays, self.bounds(limits)
+        amounts = (program.amounts * stays / self._units[:, None])[np.append(True, ~self._is_lower)]
+        balance, each = program.balance, np.eye(len(upper))
+        stretches = np.hstack([-each, each[:, self._row[self._is_lower]]])
+        if form == "rigid":
+            stretches = stretches[:, :0]
+        elif form == "closest":  # a trace of a reward leaves the duals room on loops whose amounts cancel
+            may_loop = np.abs(row_sums(balance, balance.data)) <= NOISE * program.leave
+            amounts[0] = -NEAR * (may_loop & (program.amounts[1:] < 0).any(axis=0))
+        cost = np.append(amounts[0], np.full(stretches.shape[1], 1.0 if form == "closest" else _PENALTY))
+        flows = transposed(with_data(balance, balance.data * by_entry(balance, stays)))
+        rows = [
+            csr(flows.data, flows.indices, flows.indptr, len(cost)),
+            sp.csr_array(np.hstack([amounts[1:], stretches])),
+        ]
+        supply = program.magnified * program.supply
+        return Linear.continuous(
+            sp.vstack(rows, "csr"),
+            cost,
+            (np.append(supply, lower), np.append(supply, upper)),
+            (np.zeros(len(cost)), np.full(len(cost), np.inf)),
+        )
+
+    @property
+    def ceiling(self) -> float:
+        """An objective so high that, as a rule, only the penalty explains it."""
+        dearest = np.abs(self.program.amounts[0] * self._stays).max(initial=0) / self._units[0]
+        return float(_LONG_RUN * self.program.magnified * max(dearest, 1))
+
+    def is_stretched(self, values: Floats) -> bool:
+        return bool(values[len(self._stays) :].max(initial=0) > SOLVER_TOLERANCE)
+
+    def bounds(self, limits: Floats) -> tuple[Floats, Floats]:
+        """Of the rows that follow those of the states.
+
+        Where nothing can make up for the use of a limit of zero, every higher price would do as well as the
+        true one. A trace of room leaves only that.
+        """
+        sides = self.program.magnified * limits / self._units[1:]
+        sides[(limits == 0) & (self.program.amounts[1:] >= 0).all(axis=1)] = DWARFED
+        upper = sides[~self._is_lower]
+        lower = np.full(len(upper), -np.inf)
+        lower[self._row[self._is_lower]] = -sides[self._is_lower]
+        return lower, upper
+
+    def flow(self, values: Floats) -> Floats:
+        return np.asarray(np.maximum(values[: len(self._stays)], 0) * self._stays / self.program.magnified)
+
+    def split(self, weight: float, duals: Floats) -> tuple[Floats, Floats]:
+        """The multipliers, with that `weight` on the cost; and the duals of the states."""
+        duals = self._units[0] * duals
+        signed = duals[self.states :][self._row] * np.where(self._is_lower, 1, -1)
+        return np.append(weight, np.maximum(signed, 0) / self._units[1:]), duals[: self.states]
