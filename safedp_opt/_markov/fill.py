@@ -11,8 +11,9 @@ from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Ints
 from safedp_opt._tuning import SECONDS_PER_CUBED_WIDTH, SECONDS_PER_ENTRY
 
-_HUB = 20  # times the mean number of neighbours
+_HUB = 5  # times the mean number of neighbours
 _FEW_LAYERS = 25
+_CALLS = 20_000  # entries that take an iteration as long as its calls do
 _ITERATING_WINS = 4  # planes stay below 2, and lattices in three dimensions pass it at about 3,000 states
 
 
@@ -30,7 +31,7 @@ class Shape(NamedTuple):
     @property
     def fills_in(self) -> bool:
         """Whether iterating is cheaper than factorising."""
-        return self.width**3 > _ITERATING_WINS * (30 + self.depth) * self.entries
+        return self.width**3 > _ITERATING_WINS * (30 + self.depth) * (self.entries + _CALLS)
 
     @property
     def is_mixed(self) -> bool:
@@ -46,7 +47,7 @@ class Shape(NamedTuple):
 def shape_of(chain: Process, members: Ints) -> Shape:
     """Of the strong component with these `members`, which is nearly all of the chain.
 
-    Hubs, such as a state of repair, are left out: eliminated last, each fills only its own row.
+    Hubs, such as a state of repair, are left out of the search. Eliminated last, each adds only itself.
     """
     moves, source = chain.moves, int(members[0])
     neighbours = np.diff(moves.indptr) + np.bincount(moves.indices, minlength=chain.size)
@@ -57,7 +58,7 @@ def shape_of(chain: Process, members: Ints) -> Shape:
     for directed in (True, False):  # the first is quicker, and tells a well-mixed chain
         found = csgraph.breadth_first_order(digraph(moves.indices, moves.indptr), source, directed)
         ends = layer_ends(*found)
-        shape = Shape(len(ends) - 1, int(np.diff(ends).max()), chain.moves.nnz)
+        shape = Shape(len(ends) - 1, int(np.diff(ends).max() + hubs.sum()), chain.moves.nnz)
         if shape.fills_in and shape.is_mixed:
             break
     return shape

@@ -18,7 +18,7 @@ from safedp_opt._markov.deadline import Inaccurate, require_time
 from safedp_opt._markov.elimination import eliminated
 from safedp_opt._markov.factors import Order, Solve
 from safedp_opt._markov.fill import Shape, shape_of
-from safedp_opt._markov.krylov import Krylov
+from safedp_opt._markov.krylov import Krylov, drifts
 from safedp_opt._markov.process import Process, net_inflow
 from safedp_opt._markov.sparse import by_entry, flipped
 from safedp_opt._model.types import Floats, Ints
@@ -103,7 +103,7 @@ class Green:
             strategy.order = None
         if is_large and (strategy.order is None or self._is_scattered) and self._shape.fills_in:
             self._stages = _stages(chain, self._label)
-            strategy.iterative, strategy.mixed = not self._stages, self._shape.is_mixed
+            strategy.iterative, strategy.mixed = not self._stages, self._shape.is_mixed and not drifts(chain)
         self._krylov = Krylov(chain, strategy.mixed)
         self.iterative = strategy.iterative
 

@@ -12,7 +12,25 @@ from safedp_opt._markov.substitution import BlockSweeps, Sweeps, system_of
 from safedp_opt._model.types import Floats
 
 _SWEEPS = 2  # for each step: as good as two steps, at half the vector work
+_FAINT_DRIFT, _STRONG_DRIFT = 0.05, 0.4
 _STEPS_PER_RUN, _MOST_RUNS = 150, 20
+
+
+def _drift(chain: Process) -> float:
+    """From −1, if every state is entered from later ones, to 1, if from earlier ones.
+
+    Each state counts once. Resets, however likely, lead to few states, and so cost few iterations.
+    """
+    moves = chain.moves
+    rises = moves.indices > by_entry(moves, np.arange(chain.size, dtype=np.int32))
+    inflow, rising = (np.bincount(moves.indices, moves.data * each, chain.size) for each in (1, rises))
+    shares = rising[inflow > 0] / inflow[inflow > 0]
+    return float(2 * shares.mean() - 1) if shares.size else 0.0
+
+
+def drifts(chain: Process) -> bool:
+    """Whether the order of a sweep matters."""
+    return abs(_drift(chain)) > _FAINT_DRIFT
 
 
 class Krylov:
@@ -24,11 +42,11 @@ class Krylov:
 
     @cached_property
     def _sweeps(self) -> Sweeps | BlockSweeps:
-        moves = self.chain.moves
         if self._mixed:
-            return BlockSweeps(moves, self.chain.leave)
-        rises = moves.indices > by_entry(moves, np.arange(self.chain.size, dtype=np.int32))
-        return Sweeps(system_of(self.chain), backwards=2 * (moves.data @ rises) > moves.data.sum())
+            return BlockSweeps(self.chain.moves, self.chain.leave)
+        drift = _drift(self.chain)
+        direction = int(np.sign(-drift)) if abs(drift) > _STRONG_DRIFT else 0
+        return Sweeps(system_of(self.chain), direction=direction)
 
     def solve(
         self, rhs: Floats, transposed: bool, tolerance: float, scale: Floats | None = None

@@ -26,20 +26,22 @@ def system_of(chain: Process) -> Sparse:
 class Sweeps:
     """Row by row, compiled. For a square `system` with its diagonal stored, in its own or another `order`."""
 
-    def __init__(self, system: Sparse, order: Ints | None = None, backwards: bool = False) -> None:
+    def __init__(self, system: Sparse, order: Ints | None = None, direction: int = 1) -> None:
+        """The `direction` is 1 for forwards, −1 for backwards, and 0 for each in turn."""
         from pyamg.relaxation import relaxation  # small models never need it
 
         system.indices = system.indices.astype(np.int32, copy=False)
         system.indptr = system.indptr.astype(np.int32, copy=False)
-        self.system, self._order, self._backwards, self._relaxation = system, order, backwards, relaxation
+        self.system, self._order, self._direction, self._relaxation = system, order, direction, relaxation
 
     @cached_property
     def transposed(self) -> "Sweeps":
-        return Sweeps(transposed(self.system), self._order, not self._backwards)
+        return Sweeps(transposed(self.system), self._order, -self._direction)
 
     def run(self, x: Floats, rhs: Floats | None, count: int = 1) -> Floats:
         """In place. None stands for zeros."""
-        direction = "backward" if self._backwards else "forward"
+        direction = ("backward", "symmetric", "forward")[1 + self._direction]
+        count = count if self._direction else max(count // 2, 1)
         rhs = np.zeros(len(x)) if rhs is None else np.ascontiguousarray(rhs, dtype=float)
         if self._order is None:
             self._relaxation.gauss_seidel(self.system, x, rhs, count, direction)

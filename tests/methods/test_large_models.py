@@ -39,7 +39,7 @@ def test_a_hub_is_no_reason_to_iterate():
 
 
 def test_iteration_gets_every_digit_of_rare_visits(monkeypatch):
-    chain = last_actions(tandem(16, 3, discount=0.5))
+    chain = last_actions(tandem(20, 3, discount=0.5))
     start = np.eye(1, chain.size)[0]
     exact = factors.whole(chain, None).solve(start, True)
     assert 0 < exact.min() < 1e-50
