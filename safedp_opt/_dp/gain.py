@@ -26,6 +26,8 @@ _STEEP = 1000  # a bias worth so many steps may come from a region that holds th
 class Optimum(NamedTuple):
     policy: Ints
     bias: Floats
+    visits: Floats | None = None
+    """In proportion to the policy's shares of the time, roughly."""
 
 
 def sent(process: Process, policy: Ints, lost: Mask) -> Ints:
@@ -54,8 +56,8 @@ class Gains(ABC):
         return scores
 
     @abstractmethod
-    def optimum(self, cost: Floats) -> Optimum:
-        """Each call starts from where the last one ended."""
+    def optimum(self, cost: Floats, roughly: bool = False) -> Optimum:
+        """Each call starts from where the last one ended. `roughly` will do to steer by."""
 
     def correction(self, cost: Floats, gross: Floats, found: Optimum) -> tuple[Floats, ...]:
         """What to add to the bias, exactly, so that its own rounding costs the bound nothing."""
@@ -77,16 +79,16 @@ class GainIteration(Gains):
         self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in LEAKS]
         self._guesses = np.zeros((2, process.size))
 
-    def optimum(self, cost: Floats) -> Optimum:
+    def optimum(self, cost: Floats, roughly: bool = False) -> Optimum:
         if (policy := self.policy) is None:
             greedy = self._look_ahead(cost, np.zeros(self.process.size), self.process.argmin(cost))
             policy = self._joined(cost, greedy)
         elif not cost.any():
             return Optimum(policy, np.zeros(self.process.size))
-        for leak in self._leaks:
-            policy, bias = self._iterate(cost, policy, leak)
-        self.policy = policy
-        return Optimum(policy, bias)
+        for leak in self._leaks[: 1 if roughly else None]:
+            found = self._iterate(cost, policy, leak)
+            self.policy = policy = found.policy
+        return found
 
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
         """Under `policy`, every state must be able to reach its anchor."""
@@ -108,7 +110,7 @@ class GainIteration(Gains):
             lowered = gain - (rounds > _CRAWL) * self._room * np.abs(gain)
             bias = self._solve(green, cost[policy] - lowered, False, leak)
             bias[self.anchors] = 0
-            found = Optimum(policy, bias)
+            found = Optimum(policy, bias, visits)
             lost, pits = self._held(green, leak, bias, np.abs(gain) + np.abs(cost[policy]))
             if moves < _MOST_MOVES and not np.array_equal(pits, self.anchors):
                 self.anchors, moves, has_sent = pits, moves + 1, False
@@ -217,7 +219,7 @@ class RelativeValueIteration(Gains):
         super().__init__(process, component, clock)
         self._bias = np.zeros(process.size)
 
-    def optimum(self, cost: Floats) -> Optimum:
+    def optimum(self, cost: Floats, roughly: bool = False) -> Optimum:
         process, bias, pace = self.process, self._bias, Pace(self.process.size, self.clock)
         stride = self._stride / 2
         while True:

@@ -12,15 +12,17 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from safedp_opt._clock import Clock
 from safedp_opt._dp.pricing import Pricing
 from safedp_opt._markov import graph
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import NOISE, SIGNIFICANT, UNDERFLOW
-from safedp_opt._tuning import TEN_DIGITS
+from safedp_opt._tuning import FIRST_DIGITS, ROUGH, TEN_DIGITS
 
 _MOST_CORRECTIONS = 6
+_HASTY = 0.2  # of a round's error; the next round makes one nearly as large in any case
 _FEW = 8  # pivots that cost as much as one round
 
 
@@ -33,6 +35,8 @@ class _Support:
     amounts: Floats
     start: Floats
     shares: Floats
+    guesses: Floats
+    """At the values, for iterative solves: those of the latest policy before it that needed its own."""
 
     def using(self, weights: Floats) -> _Support:
         """The policy in proportion to these, on what is left."""
@@ -40,7 +44,8 @@ class _Support:
         states = np.flatnonzero(visited & (self.process.per_state(weights) > 0))
         process, kept = self.process.restrict(states, weights > 0)
         shares = weights[kept] / process.per_state(weights[kept])[process.owner]
-        return _Support(process, self.pairs[kept], self.amounts[:, kept], self.start[states], shares)
+        guesses = vars(self).get("values", self.guesses)[:, states]
+        return _Support(process, self.pairs[kept], self.amounts[:, kept], self.start[states], shares, guesses)
 
     @property
     def extra(self) -> int:
@@ -68,15 +73,19 @@ class _Support:
         return rare[rare != common], common[rare != common]
 
     @cached_property
+    def values(self) -> Floats:
+        """They only steer the steps, whose error the visits show."""
+        steps = np.array([self.process.per_state(self.shares * row) for row in self.amounts])
+        return self.green.improve_each(steps, self.guesses, FIRST_DIGITS)
+
+    @cached_property
     def effects(self) -> Floats:
         """(totals, swaps): the derivative as probability moves from the common pair to the rare one."""
-        rare, common = self.swaps
-        values = np.array(
-            [self.green.apply(self.process.per_state(self.shares * row)) for row in self.amounts]
-        )
+        (rare, common), values = self.swaps, self.values
+        noise = ROUGH if self.green.iterative else NOISE
         onward = (self.process.laplacian[common] - self.process.laplacian[rare]) @ values.T
         gains = self.amounts[:, rare] - self.amounts[:, common] + onward.T
-        gains[np.abs(gains) <= NOISE * np.abs(values[:, self.process.owner[rare]])] = 0
+        gains[np.abs(gains) <= noise * np.abs(values[:, self.process.owner[rare]])] = 0
         return np.asarray(gains * self.visits[self.process.owner[rare]])
 
     def moved(self, steps: Floats) -> _Support:
@@ -104,22 +113,32 @@ def thinned(pricing: Pricing, flow: Floats, allowance: float) -> Floats:
     process, amounts, rows = pricing.process, pricing.amounts[moved], int(moved.sum())
     if np.count_nonzero(flow) - np.count_nonzero(process.per_state(flow)) < rows:
         return flow
-    support = _Support(process, np.arange(process.pairs), amounts, pricing.start, flow).using(flow)
+    guesses = np.zeros((rows, process.size))
+    support = _Support(process, np.arange(process.pairs), amounts, pricing.start, flow, guesses).using(flow)
     totals, sizes = amounts @ flow, np.maximum(np.abs(amounts) @ flow, UNDERFLOW)
     totals[0] += allowance
-    share, clock = 0.5, pricing.clock.within(pricing.clock.remaining / 2)  # the rest is for the checks
-    while (count := int(share * (len(support.swaps[0]) - rows))) > _FEW and clock.remaining:
-        rounded = _corrected(support.moved(_rounding(support, sizes, count)), totals, sizes)
-        if rounded is None or rounded.extra >= support.extra:
-            share /= 2
-        else:
-            support, share = rounded, min(2 * share, 0.5)
+    clock = pricing.clock.within(pricing.clock.remaining / 2)  # the rest is for the checks
+    hasty = _halved(support, totals, sizes, clock, _HASTY)
+    if hasty is not support:
+        support = _corrected(hasty, totals, sizes) or _halved(support, totals, sizes, clock, 0)
     own = support.flow if support.pairs.size < np.count_nonzero(flow) else flow[support.pairs]
     while True:
         flow, support = np.bincount(support.pairs, own, process.pairs).astype(float), support.using(own)
         if support.extra < rows or not clock.remaining:
             return flow
         own = _pivoted(support, flow[support.pairs])
+
+
+def _halved(support: _Support, totals: Floats, sizes: Floats, clock: Clock, left: float) -> _Support:
+    """Round by round, until few swaps remain. Each may leave the share `left` of its error to the next."""
+    share = 0.5
+    while (count := int(share * (len(support.swaps[0]) - len(totals)))) > _FEW and clock.remaining:
+        rounded = _corrected(support.moved(_rounding(support, sizes, count)), totals, sizes, left)
+        if rounded is None or rounded.extra >= support.extra:
+            share /= 2
+        else:
+            support, share = rounded, min(2 * share, 0.5)
+    return support
 
 
 def _rounding(support: _Support, sizes: Floats, count: int) -> Floats:
@@ -148,12 +167,19 @@ def _rounding(support: _Support, sizes: Floats, count: int) -> Floats:
     return steps
 
 
-def _corrected(support: _Support, totals: Floats, sizes: Floats) -> _Support | None:
-    """The least change of the swaps that restores the use of each limit; None if that fails."""
+def _corrected(support: _Support, totals: Floats, sizes: Floats, left: float = 0) -> _Support | None:
+    """The least change of the swaps that restores the use of each limit; None if that fails.
+
+    It may stop once no more than the share `left` of the error remains.
+    """
+    errors = []
     for _ in range(_MOST_CORRECTIONS):
         excess = (support.amounts @ support.flow - totals) / sizes
-        if np.abs(excess[1:]).max(initial=0) <= NOISE / 4:
+        errors.append(np.abs(excess[1:]).max(initial=0))
+        if errors[-1] <= NOISE / 4:
             return support if excess[0] <= NOISE else None
+        if errors[-1] <= left * errors[0]:
+            return support
         play = np.sqrt(support.shares[support.swaps[0]])
         if not play.size:
             break

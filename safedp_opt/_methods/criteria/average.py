@@ -83,7 +83,7 @@ class Averages(Linearised):
             float
         )
         self._steps = 0
-        self._priced: tuple[bytes, Optimum] | None = None
+        self._priced: tuple[tuple[bytes, bool], Optimum] | None = None
 
     @property
     def iterations(self) -> int:
@@ -93,17 +93,20 @@ class Averages(Linearised):
         kind = ValueIteration if self.by_values else PolicyIteration
         return kind(self.process, amounts, self.start, self.search.clock)
 
-    def _best_gains(self, multipliers: Floats) -> Optimum:
+    def _best_gains(self, multipliers: Floats, roughly: bool = False) -> Optimum:
         if not self.members.size:
             return Optimum(self.members, np.zeros(0))
-        if self._priced is None or self._priced[0] != multipliers.tobytes():
-            self._priced = (multipliers.tobytes(), self.gains.optimum(multipliers @ self.rates))
+        key = (multipliers.tobytes(), roughly)
+        if self._priced is None or self._priced[0] != key:
+            self._priced = (key, self.gains.optimum(multipliers @ self.rates, roughly))
         return self._priced[1]
 
-    def _column(self, multipliers: Floats, leads: Ints, improves: bool) -> Settled | Ray:
-        policy = self._best_gains(multipliers).policy
+    def _column(
+        self, multipliers: Floats, leads: Ints, improves: bool, roughly: bool = False
+    ) -> Settled | Ray:
+        policy, _, visits = self._best_gains(multipliers, roughly)
         chain, cost = self.gains.process.select(policy), multipliers @ self.rates[:, policy]
-        classes = longrun.best_classes(chain, cost, self.component)
+        classes = longrun.best_classes(chain, cost, self.component, visits)
         return self._leading(policy, *classes, leads, multipliers if improves else None)
 
     def settled(self, policy: Ints, guess: Floats, leads: Ints) -> Settled:
@@ -163,6 +166,10 @@ class Averages(Linearised):
         found = self._column(multipliers, column.leads, improves=True)
         if isinstance(found, Ray) or not np.array_equal(found.policy, column.policy):
             yield found
+
+    def optimum(self, multipliers: Floats, column: Column, precision: float = 0.0) -> Column | Ray:
+        assert isinstance(column, Settled)
+        return self._column(multipliers, column.leads, improves=True, roughly=precision > 0)
 
     @property
     def _has_one_end(self) -> bool:

@@ -20,6 +20,9 @@ from safedp_opt._tolerances import NOISE, SIGNIFICANT
 from safedp_opt._tuning import DWARFED, NEAR, ROUGH, SETTLED_PRICES, SMALL_STEP, TEN_DIGITS
 
 _MOST_PRICES, _MOST_CORRECTIONS, _MOST_FINISHES, _MOST_STRAYS = 80, 20, 4, 3
+_MOST_FAILURES = 4  # in a row, each with a far shorter step: on a smooth function one would gain
+_UNDERRATED = 1.3  # times the gain that was foreseen; along a straight line it is two
+_FAR_OFF = 0.1  # of the limits or the cost
 _CAUTION = 10
 _SAME_SIDE = 0.05  # on a smooth dual function, the jump would shrink with the step
 _FIRST_RADIUS = 0.5  # at a price of one, using up a limit costs as much as the objective
@@ -52,6 +55,7 @@ class Newton:
         self._radius = self._widest = np.full(len(self.limits), _FIRST_RADIUS)
         self._point: Linearisation | None = None
         self._hasty, self._is_insured = True, False
+        self._stride, self._failures = 1, 0
         self._blocking: list[Floats] = []
         """For each step that gained nothing, how the totals differed at its end."""
 
@@ -138,16 +142,21 @@ class Newton:
             return False
         before, last = self._blocking[-2:]
         is_ridge = np.abs(last - before).max() <= _SAME_SIDE * np.abs(last).max()
+        is_ridge |= self._failures >= _MOST_FAILURES
         return bool(is_ridge) or is_overdue or len(self._blocking) > 3 + len(self.limits) ** 2
 
     def _try(self, point: Linearisation, prices: Floats, gain: float, box: Box) -> Linearisation:
         """Move to these prices if the dual function is higher there, and fit the trust region to that."""
+        prices = np.clip(self.prices + self._stride * (prices - self.prices), *box)
         found = self._price(self._multipliers(prices), self.best, gain / 20 * self._hasty)
         totals, height = found.totals / self.units, self._lagrangian(point.totals, self.prices)
         above, rise = (self._lagrangian(totals, at) - height for at in (self.prices, prices))
         if self._hasty and above < -gain / 10:  # gains take many rounds to show, so none may be cut short
             self._hasty = False
             return self._centre_on(self._price(self.multipliers, found), self.prices)
+        # Where switches stand in for each other, the model counts them all, and its steps fall short.
+        self._stride = 2 * self._stride if rise > _UNDERRATED * self._stride * gain else 1
+        self._failures = 0 if rise > 0 else self._failures + 1
         if rise >= gain / 2:
             self._radius = np.where(box.binds(prices), 3 * self._radius, self._radius)
             self._widest = np.maximum(self._widest, self._radius)
@@ -186,7 +195,7 @@ class Newton:
             if excess <= 2 * NOISE and slackness <= min(aim, 10 * SIGNIFICANT) and regret <= aim:
                 return self._offer(point, step.prices)
             error = float(max(excess, slackness, regret))
-            strays, last = strays + (error > last / 2), error
+            strays, last = strays + (error > last / 2) * (1 + (error > _FAR_OFF)), error
             found = switches.corrected(step) if regret <= aim else None
             found = found or (switches.among_ties(step) if regret <= max(aim, excess, slackness) else None)
             found = found or switches.solve(

@@ -125,9 +125,9 @@ class Linearised(Subproblem):
     def own_pairs(self, flow: Floats) -> Floats:
         """A flow on the model's pairs, by pair of the lineariser."""
 
+    @abstractmethod
     def optimum(self, multipliers: Floats, column: Column, precision: float = 0.0) -> Column | Ray:
         """With a `precision`, it may stop at a round that gains less."""
-        return [column, *self.improvements(multipliers, column, ())][-1]
 
     def column_at(self, point: Linearisation, multipliers: Floats, near: Column) -> Column:
         """One from which to find the optimum, if `point` is optimal at these multipliers."""
