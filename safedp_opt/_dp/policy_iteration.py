@@ -23,6 +23,7 @@ from safedp_opt._tuning import DWARFED, FIRST_DIGITS, KRYLOV_TOLERANCE, TEN_DIGI
 _KEPT_ENTRIES = 30_000_000  # of the latest factors, since the visits of those columns may be asked for
 _EVEN = 20  # the largest amount, against the mean of a step
 _FEW_SWITCHES = 16
+_CRAWL = 2  # rounds with few switches; after more, a border is moving by a state at a time
 _MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
 
 
@@ -130,14 +131,15 @@ class PolicyIteration(Pricing):
                 return
         jump_costs = self.bellman.jump_costs(cost)
         value = multipliers @ column.values
-        seen, stalls = {hash(column.policy.tobytes())}, 0
+        seen, stalls, short_rounds = {hash(column.policy.tobytes())}, 0, 0
         while stalls < _MOST_STALLS:
             self.clock.check()
             beaten = self.bellman.beaten(self.bellman.scores(jump_costs, value), value, column.policy)[0]
             if not beaten.any():
                 return
             ceiling = np.min([value, *(multipliers @ other.values for other in others)], axis=0)
-            ahead = self._look_ahead(jump_costs, ceiling, few=bool(beaten.sum() <= _FEW_SWITCHES))
+            short_rounds = short_rounds + 1 if beaten.sum() <= _FEW_SWITCHES else 0
+            ahead = self._look_ahead(jump_costs, ceiling, few=0 < short_rounds <= _CRAWL)
             step = self._follow(self.bellman.scores(jump_costs, ahead), ahead, column.policy, multipliers)
             better = None if isinstance(step, Ray) else self._evaluate_new(step, column, seen)
             if better is None and not isinstance(step, Ray):

@@ -37,7 +37,7 @@ def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrue
     weight = policy.visits * (1 if memory.step is None else base.discount**memory.step)
     rates = [measure.rates != 0 for measure in question.measures if measure.rates is not None]
     matters = graph.reaching(process, owner[np.logical_or.reduce([accrues, *rates])])
-    rank: Floats = (process.per_state(acts * 1.0) > 0) * (1.0 + (weight > 0) + matters)
+    rank = np.where(process.per_state(acts * 1.0) > 0, 1.0 + (weight > 0) + matters, 0.0)
     states, pairs, shares = owner[acts], memory.pair[acts], policy.probabilities[acts]
     if memory.stay is not None:
         settles = (memory.pair < 0) & (policy.probabilities > 0) & (matters & (weight > 0))[owner]

@@ -120,7 +120,7 @@ class Forecast:
 
         A flow may keep to a small part of a large model. So where the search is slow, the LP gets as long.
         """
-        slower = min(1 + self.limits, 4) if self._is_rugged else self.limits**0.3
+        slower = min(1 + self.limits, 4) if self._is_rugged else self.limits**0.45
         if self._is_crowded or (self.states <= _SMALL and self.lp <= slower * self.newton):
             return self.most_pivots
         few = int((self.limits**_GROWTH / 6 + 2 * self._spreads) * self.newton / self._pivot)

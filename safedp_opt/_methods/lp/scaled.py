@@ -14,8 +14,8 @@ from safedp_opt._tuning import DWARFED, NEAR, SOLVER_TOLERANCE
 Form = Literal["elastic", "closest", "rigid"]
 """Further variables may break each limit at a penalty; only that penalty counts; or the limits hold."""
 
-_PENALTY = 1e6  # far above the usual price; at 1e8, HiGHS fails at times
-_LONG_RUN = 1e4  # departures, each at the highest cost
+_PENALTY = 1e4  # far above the usual price; from 1e6, duals lack the digits for HiGHS's tolerance
+_LONG_RUN = 1e4  # departures, where no chance to stop bounds their number
 
 
 class Scaled:
@@ -27,6 +27,7 @@ class Scaled:
     def __init__(self, program: Occupation) -> None:
         self.program, self.states = program, len(program.supply)
         self._stays = 1 / np.where(program.leave > 0, program.leave, 1)
+        self._exits = row_sums(program.balance, program.balance.data) * self._stays
         self._units = np.array([typical(row) for row in program.amounts * self._stays])
         self.stray = 10 * SOLVER_TOLERANCE / program.magnified
         """How far an entry of its flow may be off."""
@@ -45,8 +46,7 @@ class Scaled:
         if form == "rigid":
             stretches = stretches[:, :0]
         elif form == "closest":  # a trace of a reward leaves the duals room on loops whose amounts cancel
-            may_loop = np.abs(row_sums(balance, balance.data)) <= NOISE * program.leave
-            amounts[0] = -NEAR * (may_loop & (program.amounts[1:] < 0).any(axis=0))
+            amounts[0] = -NEAR * ((self._exits <= NOISE) & (program.amounts[1:] < 0).any(axis=0))
         cost = np.append(amounts[0], np.full(stretches.shape[1], 1.0 if form == "closest" else _PENALTY))
         flows = transposed(with_data(balance, balance.data * by_entry(balance, stays)))
         rows = [
@@ -64,8 +64,9 @@ class Scaled:
     @property
     def ceiling(self) -> float:
         """An objective so high that, as a rule, only the penalty explains it."""
-        dearest = np.abs(self.program.amounts[0] * self._stays).max(initial=0) / self._units[0]
-        return float(_LONG_RUN * self.program.magnified * max(dearest, 1))
+        costs = np.abs(self.program.amounts[0] * self._stays) / self._units[0]
+        dearest = (costs / np.maximum(self._exits, 1 / _LONG_RUN)).max(initial=1)
+        return float(4 * self.program.magnified * dearest)
 
     def is_stretched(self, values: Floats) -> bool:
         return bool(values[len(self._stays) :].max(initial=0) > SOLVER_TOLERANCE)
