@@ -10,7 +10,8 @@ import safedp_opt as sd
 from safedp_opt._markov import factors, fill, green
 from safedp_opt._markov.deadline import Inaccurate, ending_in
 from safedp_opt._markov.elimination import Elimination
-from safedp_opt._markov.green import Green
+from safedp_opt._markov.green import Green, Strategy
+from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, whole_process
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._methods import search
@@ -18,7 +19,7 @@ from safedp_opt._methods.lp import convex, subproblem
 from safedp_opt._model.mdp import indexed
 from safedp_opt._solvers.linear import Linear, scaled
 
-from support.families import cube, many, plain_lp, question, tandem
+from support.families import cube, many, plain_lp, question, tandem, walk
 
 
 def last_actions(mdp):
@@ -36,6 +37,41 @@ def test_a_hub_is_no_reason_to_iterate():
     wear = sp.csr_array((np.full(size - 1, 0.5), (each[:-1], each[1:])), shape=(size, size))
     repair = sp.csr_array((np.full(size - 1, 0.4), (each[1:], 0 * each[1:])), shape=(size, size))
     assert not Green(Process(each, wear + repair, np.full(size, 0.1))).iterative
+
+
+def test_nor_are_many_small_hubs():
+    """Two ages that grow together, of which either may be reset."""
+    width = 60
+    first, second = np.divmod(each := np.arange(width**2), width)
+    older = np.minimum(first + 1, width - 1) * width, np.minimum(second + 1, width - 1)
+    ends = np.concatenate([sum(older), *older])
+    rows = sp.csr_array((np.full(len(ends), 0.33), (np.tile(each, 3), ends)))
+    chain = Process.of(rows, each, each, discount=0.99)
+    assert not Green(chain).iterative
+    assert factors.whole(chain, None).fill < 20 * chain.size
+
+
+@pytest.mark.parametrize(("reach", "is_reused"), [(1, True), (2, False)])
+def test_an_order_of_elimination_serves_only_chains_with_like_moves(reach, is_reused):
+    """Steps of two would jump over the lines that cut the plane apart."""
+    steps, strategy = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]), Strategy()
+    orders = []
+    for taken in (steps, steps * [[reach], [1], [1], [1]]):
+        rows, points = walk(50, taken, np.full((1, 4), 0.25))
+        rows.data[1] *= not orders  # the second chain lacks a move
+        chain = Process.of(rows, each := np.arange(len(points)), each, discount=0.9)
+        assert Green(chain, strategy).apply(chain.exit) == pytest.approx(1)
+        orders.append(strategy.order)
+    assert (orders[1] is orders[0]) == is_reused
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_sweeps_run_against_the_drift_however_likely_a_reset_is(step):
+    each = np.arange(100)[::step]
+    ends = np.concatenate([each[1:], np.full(99, each[0])])
+    moves = sp.csr_array((np.repeat([0.2, 0.7], 99), (np.append(each[:-1], each[1:]), ends)))
+    chain = Process(np.arange(100), moves, np.full(100, 0.1))
+    assert Krylov(chain, mixed=False)._sweeps._direction == -step
 
 
 def test_iteration_gets_every_digit_of_rare_visits(monkeypatch):

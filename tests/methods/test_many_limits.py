@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import safedp_opt as sd
 from safedp_opt._clock import OutOfTime
-from safedp_opt._methods.lp import recovery
+from safedp_opt._methods.lp import newton, recovery
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
 from safedp_opt._methods.lp.decomposition import Decomposition
 from safedp_opt._methods.lp.master import Master
@@ -42,6 +43,26 @@ def test_newtons_method_alone(monkeypatch, name):
     build, limit, average = CASES[name]
     best = agrees_with_the_lp(mdp := build(), limit, average, method="lagrangian")
     assert best.policy.state.duplicated().sum() <= len(mdp.resources)
+
+
+def test_newtons_steps_lengthen_where_switches_stand_in_for_each_other(monkeypatch):
+    """A part may be renewed at any age, but only once: the linear model counts every later age too."""
+    ages = 800
+    age, renews = np.divmod(np.arange(2 * ages), 2)
+    renews = renews | (age == ages - 1)
+    fails = np.where(renews, 1, 20 * (age / ages) ** 2 / ages)
+    ends = np.append(0 * age, np.minimum(age + 1, ages - 1))
+    moves = sp.csr_array((np.append(fails, 1 - fails), (np.tile(np.arange(2 * ages), 2), ends)))
+    failures = fails * (1 - renews)
+    resources = {"failures": failures, "old": 1.0 * (age > ages / 2)}
+    mdp = sd.MDP.from_arrays(moves, renews + failures, pair_state=age, resources=resources, start=0)
+    counts, attempt = [], Newton._try
+    monkeypatch.setattr(Newton, "_try", lambda *given: counts.append(counts.pop() + 1) or attempt(*given))
+    for underrated in (newton._UNDERRATED, np.inf):
+        counts.append(0)
+        monkeypatch.setattr(newton, "_UNDERRATED", underrated)
+        agrees_with_the_lp(mdp, [0.3 / ages, 0.1], True, method="lagrangian")
+    assert counts[0] < 0.7 * counts[1]
 
 
 @pytest.mark.parametrize("name", ["random", "iterative", "random averages"])

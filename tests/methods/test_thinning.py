@@ -11,8 +11,10 @@ from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 
 
-@pytest.mark.parametrize("limits", [0, 1, 3, 40])
-def test_the_totals_stay_and_most_states_need_no_pivot(limits, monkeypatch):
+@pytest.mark.parametrize(("limits", "hasty"), [(0, 0.2), (1, 0.2), (3, 0.2), (40, 0.2), (3, 0), (3, 1)])
+def test_the_totals_stay_and_most_states_need_no_pivot(limits, hasty, monkeypatch):
+    """Rounds may restore the totals in part, in full or not at all."""
+    monkeypatch.setattr(thinning, "_HASTY", hasty)
     size, rng = 200, np.random.default_rng(limits)
     moves = rng.random((2 * size, size)) * (rng.random((2 * size, size)) < 0.02)
     owner = np.arange(2 * size) // 2

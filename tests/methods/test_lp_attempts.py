@@ -1,0 +1,97 @@
+"""The plain LP on limits that conflict, equations, and limits of zero, with the search switched off."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import safedp_opt as sd
+from safedp_opt._methods.lp import convex, scaled
+from safedp_opt._methods.lp.decomposition import Decomposition
+from safedp_opt._methods.lp.plain import PlainLP
+
+from support.families import many, plain_lp, question, tandem
+from support.solving import close, model
+
+
+@pytest.fixture
+def forms(monkeypatch):
+    """Those in which the LP is stated, with its number of rows."""
+    stated, linear = [], scaled.Scaled.linear
+
+    def noted(lp, limits, form):
+        stated.append((form, (result := linear(lp, limits, form)).matrix.shape[0]))
+        return result
+
+    monkeypatch.setattr(Decomposition, "solve", None)
+    monkeypatch.setattr(convex, "solve_in_fractions", None)
+    monkeypatch.setattr(scaled.Scaled, "linear", noted)
+    return stated
+
+
+def roads(**options):
+    """A share x of the fast road costs 5 − 4x, and uses 1 + 2x fuel and x tyres."""
+    choices = {"fast": (1, {"E": 1}, {"fuel": 3, "tyres": 1}), "slow": (5, {"E": 1}, {"fuel": 1})}
+    return model({"s": choices}, **options)
+
+
+@pytest.mark.parametrize(("fuel", "price"), [(1.5, 2), (2.5, 2)])
+def test_an_equation_is_one_row(forms, fuel, price):
+    best = sd.solve(roads(), subject_to=[f"fuel == {fuel}", "tyres <= 1"])
+    assert (best.status, best.objective) == ("optimal", close(7 - price * fuel))
+    assert forms == [("elastic", 3)]
+
+
+def test_an_equation_that_binds_from_below(forms):
+    best = sd.solve(roads(), maximize="cost", subject_to=["fuel == 2", "tyres <= 1"])
+    assert (best.status, best.objective) == ("optimal", close(3))
+    assert forms == [("elastic", 3)]
+
+
+@pytest.mark.parametrize("average", [False, True], ids=["totals", "averages"])
+@pytest.mark.parametrize(("short", "attempts"), [(0.1, ["elastic"]), (1e-7, ["elastic", "closest"])])
+def test_limits_that_conflict_by_much_or_by_little(forms, monkeypatch, average, short, attempts):
+    """The least common limit comes from an independent LP."""
+    mdp = many(30, 4, discount=1 if average else 0.9)
+    lp = plain_lp(mdp, 0, average)
+    lp |= {
+        "c": np.append(0 * lp["c"], 1),
+        "A_ub": np.column_stack([lp["A_ub"].toarray(), -np.ones(4)]),
+        "A_eq": np.column_stack([lp["A_eq"].toarray(), 0 * lp["b_eq"]]),
+    }
+    least = linprog(**lp).fun
+    monkeypatch.setattr(scaled, "_PENALTY", 100)  # so that the costs outweigh the smaller conflict
+    assert sd.solve(mdp, **question(mdp, least * (1 - short), average)).status == "infeasible"
+    assert [form for form, _ in forms] == attempts
+
+
+def test_a_price_beyond_the_penalty(forms):
+    """The dear road saves a millionth of the fuel, at a price of four million. Half of that is asked for."""
+    choices = {"cheap": (1, {"E": 1}, {"fuel": 1, "tyres": 1}), "dear": (5, {"E": 1}, {"fuel": 1 - 2**-20})}
+    best = sd.solve(model({"s": choices}), budgets={"fuel": 1 - 2**-21, "tyres": 1})
+    assert (best.status, best.objective) == ("optimal", close(3))
+    assert [form for form, _ in forms] == ["elastic", "closest", "rigid"]
+
+
+@pytest.mark.parametrize("kind", ["total", "average"])
+def test_the_price_of_a_limit_of_zero_is_the_least_that_holds(forms, kind):
+    """The first trace of tyres goes to the best ratio: 4 saved for 1, and not 4.5 for 3."""
+    after = {"E" if kind == "total" else "s": 1}
+    choices = {
+        "slow": (5, after, {"fuel": 1}),
+        "fast": (1, after, {"fuel": 1, "tyres": 1}),
+        "wild": (0.5, after, {"fuel": 1, "tyres": 3}),
+    }
+    asked = [f"{kind}(tyres) <= 0", f"{kind}(fuel) <= 2"]
+    best = sd.solve(model({"s": choices}), minimize=f"{kind}(cost)", subject_to=asked)
+    assert (best.status, best.objective) == ("optimal", close(5))
+    assert best.constraints.price.tolist() == [close(4), 0]
+
+
+def test_a_policy_that_misses_by_a_hair_is_aimed_again(forms, monkeypatch):
+    """The LP leaves out the long queues, in which the policy goes on working fast."""
+    misses, aim = [], PlainLP._aim_again
+    monkeypatch.setattr(PlainLP, "_aim_again", lambda *given: misses.append(given[2]) or aim(*given))
+    best = sd.solve(mdp := tandem(300, 1, discount=1), **question(mdp, 0.4, True))
+    assert (best.status, best.objective) == ("optimal", close(linprog(**plain_lp(mdp, 0.4, True)).fun, 1e-4))
+    assert not misses[0].is_clean
+    assert 0.4 - 1e-9 < best.constraints.value.item() <= 0.4
