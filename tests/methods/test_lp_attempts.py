@@ -18,8 +18,8 @@ def forms(monkeypatch):
     """Those in which the LP is stated, with its number of rows."""
     stated, linear = [], scaled.Scaled.linear
 
-    def noted(lp, limits, form):
-        stated.append((form, (result := linear(lp, limits, form)).matrix.shape[0]))
+    def noted(lp, form):
+        stated.append((form, (result := linear(lp, form)).matrix.shape[0]))
         return result
 
     monkeypatch.setattr(Decomposition, "solve", None)
@@ -34,16 +34,21 @@ def roads(**options):
     return model({"s": choices}, **options)
 
 
-@pytest.mark.parametrize(("fuel", "price"), [(1.5, 2), (2.5, 2)])
-def test_an_equation_is_one_row(forms, fuel, price):
+@pytest.mark.parametrize("fuel", [1.5, 2.5])
+def test_an_equation_is_one_row(forms, fuel):
     best = sd.solve(roads(), subject_to=[f"fuel == {fuel}", "tyres <= 1"])
-    assert (best.status, best.objective) == ("optimal", close(7 - price * fuel))
+    assert (best.status, best.objective) == ("optimal", close(7 - 2 * fuel))
     assert forms == [("elastic", 3)]
 
 
 def test_an_equation_that_binds_from_below(forms):
     best = sd.solve(roads(), maximize="cost", subject_to=["fuel == 2", "tyres <= 1"])
     assert (best.status, best.objective) == ("optimal", close(3))
+    assert forms == [("elastic", 3)]
+
+
+def test_the_two_sides_of_an_empty_range_stay_apart(forms):
+    assert sd.solve(roads(), subject_to=["fuel <= 1.5", "fuel >= 2"]).status == "infeasible"
     assert forms == [("elastic", 3)]
 
 

@@ -43,13 +43,13 @@ class PlainLP:
 
     def __init__(self, flows: Flows, algorithm: Algorithm) -> None:
         self._flows, self._search, program = flows, flows.subproblem.search, flows.program
-        self._scaled, self._amounts = Scaled(program), program.amounts
+        self._scaled, self._amounts = Scaled(program, self._search.question.rooms[0]), program.amounts
         self._options = {**_OPTIONS[algorithm], "presolve": "on" if program.shrinks else "off"}
         self._highs = self._loaded("elastic", simplex_scale_strategy=0, objective_bound=self._scaled.ceiling)
         """None once it has nothing more to give."""
 
     def _loaded(self, form: Form, **options: Any) -> highs.Loaded | None:
-        self._form, linear = form, self._scaled.linear(self._search.question.rooms[0], form)
+        self._form, linear = form, self._scaled.linear(form)
         if not (np.isfinite(linear.cost).all() and np.isfinite(linear.matrix.data).all()):
             return None
         return highs.Loaded(linear, highs.options_for(self._options | options, self._search.clock, 0))

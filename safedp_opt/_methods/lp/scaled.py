@@ -24,8 +24,8 @@ class Scaled:
     The two sides of an equation share a row. Apart, their duals could grow together without end.
     """
 
-    def __init__(self, program: Occupation) -> None:
-        self.program, self.states = program, len(program.supply)
+    def __init__(self, program: Occupation, limits: Floats) -> None:
+        self.program, self._limits, self.states = program, limits, len(program.supply)
         self._stays = 1 / np.where(program.leave > 0, program.leave, 1)
         self._exits = row_sums(program.balance, program.balance.data) * self._stays
         self._units = np.array([typical(row) for row in program.amounts * self._stays])
@@ -34,12 +34,13 @@ class Scaled:
         usage = program.amounts[1:]
         self._is_lower = np.zeros(len(usage), dtype=bool)
         for j in range(1, len(usage)):
-            self._is_lower[j] = not self._is_lower[j - 1] and np.array_equal(usage[j], -usage[j - 1])
+            is_range = np.array_equal(usage[j], -usage[j - 1]) and -limits[j] <= limits[j - 1]
+            self._is_lower[j] = is_range and not self._is_lower[j - 1]
         self._row = np.cumsum(~self._is_lower) - 1
         """By limit."""
 
-    def linear(self, limits: Floats, form: Form) -> Linear:
-        program, stays, (lower, upper) = self.program, self._stays, self.bounds(limits)
+    def linear(self, form: Form) -> Linear:
+        program, stays, (lower, upper) = self.program, self._stays, self.bounds(self._limits)
         amounts = (program.amounts * stays / self._units[:, None])[np.append(True, ~self._is_lower)]
         balance, each = program.balance, np.eye(len(upper))
         stretches = np.hstack([-each, each[:, self._row[self._is_lower]]])
