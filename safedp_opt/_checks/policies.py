@@ -11,7 +11,7 @@ from safedp_opt._checks import stages
 from safedp_opt._checks.exact import exact_total
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov import graph, longrun
-from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.deadline import Inaccurate, require_time, time_left
 from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
@@ -107,21 +107,25 @@ class Chain:
         by_state[self.states] += totals
         return by_state
 
-    def total(self, flow: Floats, measure: Measure) -> float:
-        """What accrues from the start. Where both signs cancel too many digits, in exact fractions."""
+    def total(self, flow: Floats, measure: Measure, against_zero: bool = False) -> float:
+        """What accrues from the start. Where both signs cancel too many digits, in exact fractions.
+
+        `zero_overshoot` allows for the rounding of a total `against_zero`. So there it need only be
+        negligible beside the usual amount, and not beside the least of thousands.
+        """
         amounts = measure.amounts
         total, noise = float(flow @ amounts), CANCELLED * float(flow @ np.abs(amounts))
         few = len(self.states) <= _QUICKLY_EXACT
         if noise <= (ACCURACY if few else LIMIT_TOLERANCE) * abs(total):
             return total
-        finest = np.abs(amounts[(flow > 0) & (amounts != 0)]).min()
-        if not few and abs(total) <= 1e3 * noise <= NEGLIGIBLE * finest:
-            return total  # zero, to all the digits that matter
+        scale = (np.median if against_zero else np.min)(np.abs(amounts[(flow > 0) & (amounts != 0)]))
+        if not few and (against_zero or abs(total) <= 1e3 * noise) and 1e3 * noise <= NEGLIGIBLE * scale:
+            return total  # it has all the digits that matter
         if len(self.states) <= _MOST_EXACT_STATES:
             with contextlib.suppress(OutOfTime):
-                return exact_total(
-                    self.question, self.probabilities, self.pairs, measure, Clock(_EXACT_SECONDS)
-                )
+                clock = Clock(min(_EXACT_SECONDS, time_left()))
+                return exact_total(self.question, self.probabilities, self.pairs, measure, clock)
+        require_time()
         raise Inaccurate(_CANCELS)
 
     def zero_overshoot(self, flow: Floats, constraint: Constraint, excess: float) -> float:
@@ -188,7 +192,8 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     visits[chain.states] = green.visits(question.start[chain.states])
     flow = visits[question.mdp.pair_state] * probabilities
     shares, recurs = _long_run(question, probabilities, flow, reached, chain.accuracy(gap))
-    totals = np.array([chain.total(flow, m) + _average(shares, m, flow) for m in question.measures])
+    rows = zip(question.measures, [False, *(c.limit == 0 for c in question.averaged)], strict=True)
+    totals = np.array([chain.total(flow, m, zero) + _average(shares, m, flow) for m, zero in rows])
     overshoots = [chain.relative_overshoot]
     for c, excess in zip(question.averaged, (totals[1:] - question.rooms[0]).tolist(), strict=True):
         if c.limit:

@@ -26,7 +26,11 @@ def postpone(seconds: float) -> None:
     _DEADLINE.set(_DEADLINE.get() + seconds)
 
 
+def time_left() -> float:
+    return _DEADLINE.get() - time.perf_counter()
+
+
 def require_time(seconds: float = 0.0) -> None:
     """Start no step that cannot finish."""
-    if time.perf_counter() + seconds >= _DEADLINE.get():
+    if seconds >= time_left():
         raise Inaccurate("the time limit was reached")
