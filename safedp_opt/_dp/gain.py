@@ -191,6 +191,7 @@ class GainIteration(Gains):
     def _look_ahead(self, cost: Floats, bias: Floats, held: Ints) -> Ints:
         """The greedy policy after steps of value iteration that take about as long as an evaluation."""
         for _ in range(_SWEEPS):
+            self.clock.check()
             bias = bias + self._stride * self.process.least(self._scores(cost, bias))
         return self._greedy(cost, bias, held, ROUGH)
 

@@ -8,10 +8,11 @@ from scipy.sparse import csgraph
 from safedp_opt._markov.graph import digraph
 from safedp_opt._markov.paths import layer_ends
 from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Ints
+from safedp_opt._markov.sparse import by_entry
+from safedp_opt._model.types import Ints, Mask
 from safedp_opt._tuning import SECONDS_PER_CUBED_WIDTH, SECONDS_PER_ENTRY
 
-_HUB = 5  # times the mean number of neighbours
+_HUBS = (20, 5, np.inf)  # times the mean number of neighbours
 _FEW_LAYERS = 25
 _CALLS = 20_000  # entries that take an iteration as long as its calls do
 _ITERATING_WINS = 4  # planes stay below 2, and lattices in three dimensions pass it at about 3,000 states
@@ -47,18 +48,46 @@ class Shape(NamedTuple):
 def shape_of(chain: Process, members: Ints) -> Shape:
     """Of the strong component with these `members`, which is nearly all of the chain.
 
-    Hubs, such as a state of repair, are left out of the search. Eliminated last, each adds only itself.
+    Hubs, such as a state of repair, are left out of the search. Each can be eliminated after its last
+    neighbour, and so adds only itself to the layers that it spans. Which to leave out is found by trying.
     """
-    moves, source = chain.moves, int(members[0])
-    neighbours = np.diff(moves.indptr) + np.bincount(moves.indices, minlength=chain.size)
-    if (hubs := neighbours > _HUB * neighbours.mean()).any():  # the rest may fall apart
+    neighbours = np.diff(chain.moves.indptr) + np.bincount(chain.moves.indices, minlength=chain.size)
+    shapes: dict[int, Shape] = {}
+    for factor in _HUBS:
+        hubs = neighbours > factor * (neighbours.mean() or 1)
+        if (count := int(hubs.sum())) not in shapes:
+            shapes[count] = _shape_without(chain, hubs, int(members[0]))
+            if not shapes[count].fills_in:
+                return shapes[count]
+    return min(shapes.values(), key=lambda shape: shape.width)
+
+
+def _shape_without(chain: Process, hubs: Mask, source: int) -> Shape:
+    moves = chain.moves
+    if hubs.any():  # the rest may fall apart
         moves = chain.restrict(np.flatnonzero(~hubs))[0].moves
         label = csgraph.connected_components(digraph(moves.indices, moves.indptr), directed=False)[1]
         source = int(np.argmax(label == np.bincount(label).argmax()))
     for directed in (True, False):  # the first is quicker, and tells a well-mixed chain
-        found = csgraph.breadth_first_order(digraph(moves.indices, moves.indptr), source, directed)
-        ends = layer_ends(*found)
-        shape = Shape(len(ends) - 1, int(np.diff(ends).max() + hubs.sum()), chain.moves.nnz)
+        order, parent = csgraph.breadth_first_order(digraph(moves.indices, moves.indptr), source, directed)
+        widths = np.diff(layer_ends(order, parent))
+        if hubs.any():
+            widths += _spanning(chain, hubs, np.flatnonzero(~hubs)[order], widths)
+        shape = Shape(len(widths), int(widths.max()), chain.moves.nnz)
         if shape.fills_in and shape.is_mixed:
             break
     return shape
+
+
+def _spanning(chain: Process, hubs: Mask, order: Ints, widths: Ints) -> Ints:
+    """By layer: the hubs with neighbours on both sides of it. One with none in any layer spans them all."""
+    here, there, depth = by_entry(chain.moves, chain.owner), chain.moves.indices, len(widths)
+    hub = np.append(here[hubs[here]], there[hubs[there]])
+    neighbour = np.append(there[hubs[here]], here[hubs[there]])
+    first, last = np.full(chain.size, depth), np.full(chain.size, -1)
+    first[order] = last[order] = np.repeat(np.arange(depth), widths)
+    for _ in range(2):  # the second time, for the moves between hubs
+        np.minimum.at(first, hub, first[neighbour])
+        np.maximum.at(last, hub, last[neighbour])
+    first, last = first[hubs] % depth, last[hubs] % depth
+    return np.cumsum(np.bincount(first, minlength=depth) - np.bincount(last + 1, minlength=depth + 1)[:-1])

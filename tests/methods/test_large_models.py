@@ -52,6 +52,23 @@ def test_nor_are_many_small_hubs():
     assert factors.whole(chain, None).fill < 20 * chain.size
 
 
+def test_nor_are_local_hubs():
+    """A plane with a depot for each block of eight by eight."""
+    rows, points = walk(90, np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]), np.full((1, 4), 0.2))
+    each = np.arange(len(points))
+    depots = sp.csr_array((np.full(len(each), 0.2), (each, points // 8 * 8 @ [90, 1])), shape=rows.shape)
+    assert not Green(Process.of(rows + depots, each, each, discount=0.99)).iterative
+
+
+@pytest.mark.parametrize("period", [40, 100])
+def test_nor_are_hubs_that_hold_a_line_together(period):
+    """A job that may fall back to its last checkpoint."""
+    each = np.arange(400 * period)
+    ends = np.append((each + 1) % len(each), each // period * period)
+    rows = sp.csr_array((np.repeat([0.99, 0.01], len(each)), (np.tile(each, 2), ends)))
+    assert not Green(Process.of(rows, each, each, discount=0.9999)).iterative
+
+
 @pytest.mark.parametrize(("reach", "is_reused"), [(1, True), (2, False)])
 def test_an_order_of_elimination_serves_only_chains_with_like_moves(reach, is_reused):
     """Steps of two would jump over the lines that cut the plane apart."""

@@ -51,6 +51,7 @@ class Averages(Linearised):
         super().__init__(search)
         scope, measures = self.ledger.scope, search.question.measures
         self.by_values = search.settings.method == "vi"
+        search.clock.check()
         inside, label = scope.ends
         self.members = distinct(scope.process.owner[inside])
         within, self.lasting = scope.process.restrict(self.members, inside)
@@ -63,8 +64,10 @@ class Averages(Linearised):
         none = np.zeros(len(self.lasting))
         self.rates = np.array([none if m.rates is None else m.rates[self.lasting] for m in measures])
 
+        search.clock.check()
         process, pairs = scope.process.restrict(scope.states, scope.usable)
         merged = merge(process, ~search.question.accrues[pairs])
+        search.clock.check()
         self.label = merged.label
         homes = self.label[np.searchsorted(scope.states, self.members[self.gains.anchors])]
         owner = np.append(merged.process.owner, homes)

@@ -67,6 +67,7 @@ def _may_gain_by_lumping(search: Search) -> bool:
 def _solve_lumped(search: Search) -> bool:
     """False if the model has too little symmetry, or if what was found does not hold on the whole."""
     with search.attempt():
+        search.clock.check()
         if search.ledger.settled or (lumped := lump.apply(search.question)) is None:
             return False
         small = Search.of(lumped.question, replace(search.settings, fallbacks=False))
