@@ -102,8 +102,8 @@ class ColumnGeneration:
     def _level(self, multipliers: Floats, relative: float = 0, cost: float = 0) -> float:
         """The weighted total that a new column must beat to count."""
         known = np.array([column.totals for column in self.columns if isinstance(column, Column)])
-        best = known[np.argmin(known @ multipliers)]
-        return float(best @ multipliers - max(relative * abs(cost), TIE * (np.abs(best) @ multipliers)))
+        margins = np.maximum(relative * abs(cost), TIE * (np.abs(known) @ multipliers))
+        return float((known @ multipliers - margins).min())
 
     def _price(
         self, multipliers: Floats, level: float, enough: float = math.inf, rounds: float = math.inf
