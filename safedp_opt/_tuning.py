@@ -83,6 +83,8 @@ SECONDS_PER_CUBED_WIDTH = 4e-9
 """To factorise a chain. SuperLU takes about 7e-9 on lattices, and far less on random graphs."""
 SECONDS_PER_ENTRY = 1e-6
 """To order and factorise a chain that hardly fills in."""
+SECONDS_PER_ORDERED_MOVE = 2e-7
+"""To put a model's states in order for the sweeps, and find a first policy."""
 SECONDS_PER_TERM = 3e-6
 """To build a Pyomo model and turn it into arrays."""
 

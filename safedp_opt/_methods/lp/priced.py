@@ -12,7 +12,7 @@ from safedp_opt._markov.deadline import require_time
 from safedp_opt._methods.lp.subproblem import Linearised, Totals
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tuning import FIRST_DIGITS, TEN_DIGITS
+from safedp_opt._tuning import FIRST_DIGITS, SECONDS_PER_ORDERED_MOVE, TEN_DIGITS
 
 _ONE = np.ones(1)
 
@@ -131,5 +131,5 @@ class PricedTotals(Totals, Linearised):
 
 def totals_for(search: Search) -> Totals:
     """Under one limit, a column's two values cost no more than its one value and its visits."""
-    require_time()
+    require_time(SECONDS_PER_ORDERED_MOVE * search.ledger.scope.process.moves.nnz)
     return (PricedTotals if len(search.problem.limits) > 1 else Totals)(search, search.pricing())
