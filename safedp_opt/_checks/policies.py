@@ -22,6 +22,7 @@ from safedp_opt._tolerances import (
     LAST_DIGIT,
     LIMIT_TOLERANCE,
     NEGLIGIBLE,
+    NOISE,
     ROUNDING,
     SIGNIFICANT,
     SMALLEST_TOTAL,
@@ -75,9 +76,11 @@ class Chain:
         self.states, self.pairs, self._used = states, pairs, used
         self._process = used if used.pairs == used.size else used.chain(probabilities[pairs])
 
-    @property
-    def stops(self) -> bool:
-        return bool(graph.can_exit(self._used).all())
+    def stops(self, rank: Floats | None = None) -> bool:
+        """A `rank` for each of `states`, which tends to fall on the way, may save a search."""
+        return (rank is not None and graph.descends(self._used, rank)) or bool(
+            graph.can_exit(self._used).all()
+        )
 
     def accuracy(self, gap: float) -> float:
         """Enough for the gap; to the last digits if amounts of both signs may cancel."""
@@ -108,19 +111,14 @@ class Chain:
         return by_state
 
     def total(self, flow: Floats, measure: Measure, against_zero: bool = False) -> float:
-        """What accrues from the start. Where both signs cancel too many digits, in exact fractions.
-
-        `zero_overshoot` allows for the rounding of a total `against_zero`. So there it need only be
-        negligible beside the usual amount, and not beside the least of thousands.
-        """
+        """What accrues from the start. Where both signs cancel too many digits, in exact fractions."""
         amounts = measure.amounts
         total, noise = float(flow @ amounts), CANCELLED * float(flow @ np.abs(amounts))
         few = len(self.states) <= _QUICKLY_EXACT
         if noise <= (ACCURACY if few else LIMIT_TOLERANCE) * abs(total):
             return total
-        scale = (np.median if against_zero else np.min)(np.abs(amounts[(flow > 0) & (amounts != 0)]))
-        if not few and (against_zero or abs(total) <= 1e3 * noise) and 1e3 * noise <= NEGLIGIBLE * scale:
-            return total  # it has all the digits that matter
+        if not few and _lacks_no_digit(total, noise, amounts[flow > 0], against_zero):
+            return total
         if len(self.states) <= _MOST_EXACT_STATES:
             with contextlib.suppress(OutOfTime):
                 clock = Clock(min(_EXACT_SECONDS, time_left()))
@@ -135,12 +133,11 @@ class Chain:
             reached = graph.reachable(self._used, np.flatnonzero(question.start[self.states]))
             spends = (amounts[self.pairs] > 0) & reached[self._used.owner]
             return math.inf if excess > 0 or spends.any() else 0.0
-        if excess > (SIGNIFICANT if constraint.two_sided else CANCELLED) * (flow @ np.maximum(-amounts, 0)):
-            return math.inf
-        # Other mixing probabilities could stay on the right side of zero.
-        mixes = not constraint.two_sided and (flow[self.probabilities < 1] > 0).any()
-        unsure = 0.0 if len(self.states) <= _QUICKLY_EXACT else CANCELLED * float(flow @ np.abs(amounts))
-        return math.inf if excess + unsure > 0 and mixes and (amounts[flow > 0] > 0).any() else 0.0
+        gains, is_exact = float(flow @ np.maximum(-amounts, 0)), len(self.states) <= _QUICKLY_EXACT
+        mixes = (flow[self.probabilities < 1] > 0).any() and (amounts[flow > 0] > 0).any()
+        if mixes and not is_exact:  # the visits are verified to ROUNDING, and then summed
+            excess += 2 * ROUNDING * float(flow @ np.abs(amounts))
+        return _signed_overshoot(constraint, excess, gains, bool(mixes), is_exact)
 
     @property
     def relative_overshoot(self) -> float:
@@ -151,9 +148,34 @@ class Chain:
         return _overshoot(self.step(mdp.step_risk), ratio * self.step(mdp.step_success))
 
 
+def _lacks_no_digit(total: float, noise: float, amounts: Floats, against_zero: bool) -> bool:
+    """Whether the digits that have cancelled do not matter.
+
+    `_signed_overshoot` allows for the rounding of a total `against_zero`. So there it need only be negligible
+    beside the usual amount, and not beside the least of thousands.
+    """
+    scale = (np.median if against_zero else np.min)(np.abs(amounts[amounts != 0]))
+    return bool((against_zero or abs(total) <= 1e3 * noise) and 1e3 * noise <= NEGLIGIBLE * scale)
+
+
 def _overshoot(amounts: Floats, limits: Floats | float) -> float:
     with np.errstate(all="ignore"):
         return float(np.where(amounts <= limits, 0, (amounts - limits) / np.abs(limits)).max(initial=0))
+
+
+def _signed_overshoot(
+    constraint: Constraint, excess: float, gains: float, mixes: bool, is_exact: bool = False
+) -> float:
+    """Over a limit of zero. `gains` is the total of the negative amounts, whose rounding may cross it.
+
+    A policy that `mixes` gets no allowance, since other probabilities could stay on the right side. To turn
+    down a pure one may prove the question infeasible, so that must not rest on rounding.
+    """
+    if excess <= (SIGNIFICANT if constraint.two_sided else 0 if mixes else CANCELLED) * gains:
+        return 0.0
+    if excess <= NOISE * gains and not mixes and not is_exact:
+        raise Inaccurate(_CANCELS)
+    return math.inf
 
 
 def distribution(question: Question, probabilities: Floats) -> Floats | None:
@@ -184,16 +206,15 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     reached = graph.reachable(everything, question.sources)
     states = np.flatnonzero(reached if question.lasting is None else reached & ~question.lasting)
     used, pairs = everything.restrict(states)
-    if not (
-        chain := Chain(question, probabilities, states, np.flatnonzero(probabilities)[pairs], used)
-    ).stops:
+    chain = Chain(question, probabilities, states, np.flatnonzero(probabilities)[pairs], used)
+    if not chain.stops():
         return None
     green, visits = chain.green(gap), np.zeros(len(question.start))
     visits[chain.states] = green.visits(question.start[chain.states])
     flow = visits[question.mdp.pair_state] * probabilities
     shares, recurs = _long_run(question, probabilities, flow, reached, chain.accuracy(gap))
-    rows = zip(question.measures, [False, *(c.limit == 0 for c in question.averaged)], strict=True)
-    totals = np.array([chain.total(flow, m, zero) + _average(shares, m, flow) for m, zero in rows])
+    rows = zip(question.measures, _against_zero(question), strict=True)
+    totals = np.array([chain.total(flow, m, zero) + _average(shares, m, flow, zero) for m, zero in rows])
     overshoots = [chain.relative_overshoot]
     for c, excess in zip(question.averaged, (totals[1:] - question.rooms[0]).tolist(), strict=True):
         if c.limit:
@@ -201,8 +222,9 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
         elif c.measure.rates is None:
             overshoots.append(chain.zero_overshoot(flow, c, excess))
         else:
-            gains = float(shares @ np.maximum(-c.measure.rates, 0))
-            overshoots.append(_zero_overshoot(c, excess, bool(c.measure.rates[recurs].any()), gains))
+            gains = float(shares @ np.maximum(-c.measure.rates, 0) + flow @ np.maximum(-c.measure.amounts, 0))
+            accrues, mixes = c.measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
+            overshoots.append(_zero_overshoot(c, excess, bool(accrues), gains, bool(mixes)))
     by_state = None
     if (each := question.per_state) is not None:
         by_state = chain.by_state(green, each.measure)
@@ -215,6 +237,11 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     return CheckedPolicy(
         probabilities, visits, float(totals[0]), float(gross), totals[1:], by_state, float(np.max(overshoots))
     )
+
+
+def _against_zero(question: Question) -> list[bool]:
+    """By measure."""
+    return [False, *(c.limit == 0 for c in question.averaged)]
 
 
 def _long_run(
@@ -231,41 +258,40 @@ def _long_run(
     return shares, mask_of(pairs[label[used.owner] >= 0], len(flow))
 
 
-def _average(shares: Floats, measure: Measure, flow: Floats) -> float:
+def _average(shares: Floats, measure: Measure, flow: Floats, against_zero: bool) -> float:
     """What a measure has beyond its total: its long-run average, and the most that its tail can add."""
     doubt = 0.0 if measure.doubt is None else float(flow @ measure.doubt)
-    if measure.rates is None:
+    if (rates := measure.rates) is None:
         return doubt
-    return doubt + _uncancelled(float(shares @ measure.rates), float(shares @ np.abs(measure.rates)), measure)
+    return doubt + _uncancelled(float(shares @ rates), float(shares @ np.abs(rates)), measure, against_zero)
 
 
-def _uncancelled(total: float, gross: float, measure: Measure) -> float:
+def _uncancelled(total: float, gross: float, measure: Measure, against_zero: bool) -> float:
     """The total, if what cancels leaves it enough digits, or none that matter."""
     noise = CANCELLED * gross
-    if noise > LIMIT_TOLERANCE * abs(total):
-        finest = min(np.abs(part).min(where=part != 0, initial=math.inf) for part in measure.parts)
-        if not abs(total) <= 1e3 * noise <= NEGLIGIBLE * finest:
-            raise Inaccurate(_CANCELS)
+    if noise > LIMIT_TOLERANCE * abs(total) and not _lacks_no_digit(
+        total, noise, np.concatenate(measure.parts), against_zero
+    ):
+        raise Inaccurate(_CANCELS)
     return total
 
 
-def _zero_overshoot(constraint: Constraint, excess: float, accrues: bool, gains: float) -> float:
-    """`gains` is the total of the negative amounts, whose rounding alone may cross the limit."""
+def _zero_overshoot(constraint: Constraint, excess: float, accrues: bool, gains: float, mixes: bool) -> float:
     if constraint.measure.never_falls:
         return math.inf if excess > 0 or accrues else 0.0
-    return math.inf if excess > (SIGNIFICANT if constraint.two_sided else 0) * gains else 0.0
+    return _signed_overshoot(constraint, excess, gains, mixes)
 
 
 def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
     if (played := stages.play(question, policy)) is None:
         return None
     visits, totals, gross, accrues = played
-    totals = np.array(list(map(_uncancelled, totals, gross, question.measures)))
+    totals = np.array(list(map(_uncancelled, totals, gross, question.measures, _against_zero(question))))
+    mixes = bool(((policy.data > 0) & (policy.data < 1)).any())
+    excesses = zip(question.averaged, totals[1:] - question.rooms[0], accrues[1:], gross[1:], strict=True)
     overshoots = [
-        max(excess, 0) / abs(c.limit) if c.limit else _zero_overshoot(c, excess, accrues[row], gross[row] / 2)
-        for row, (c, excess) in enumerate(
-            zip(question.averaged, totals[1:] - question.rooms[0], strict=True), 1
-        )
+        max(excess, 0) / abs(c.limit) if c.limit else _zero_overshoot(c, excess, spends, size / 2, mixes)
+        for c, excess, spends, size in excesses
     ]
     overshoot = float(np.max(overshoots, initial=0))
     return CheckedPolicy(policy, visits, float(totals[0]), float(gross[0]), totals[1:], None, overshoot)

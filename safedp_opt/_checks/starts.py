@@ -38,6 +38,7 @@ class StartLedger:
         self._within[0], self._over[:] = math.inf, math.inf
         self._inside = mask_of(self.scope.states, size)
         self._refuted = mask_of(self.scope.hopeless, size)
+        self._last_cost: Floats | None = None
         self._adopted: dict[int, Status] = {}
         self._usable = self.scope.process.restrict(self.scope.states, self.scope.usable)
         self._unusable = self._inside[question.mdp.pair_state] & ~self.scope.usable
@@ -91,12 +92,13 @@ class StartLedger:
             return np.zeros(len(self.lower), dtype=bool)
         used = probabilities[pairs] > 0
         chain = Chain(question, probabilities, self.scope.states, pairs[used], process.select(used))
-        if not chain.stops or chain.relative_overshoot > SIGNIFICANT:
+        if not chain.stops(self._last_cost) or chain.relative_overshoot > SIGNIFICANT:
             return np.zeros(len(self.lower), dtype=bool)
         green, measures = chain.green(self.gap, solver), question.measures
         values = np.zeros((2, len(self.lower)))
         values[: len(measures)] = [chain.by_state(green, measure) for measure in measures]
         cost, usage = values
+        self._last_cost = cost[self.scope.states]
         if self.scope.least(measures[0]) < 0:  # what cancels leaves its rounding behind
             cost += ROUNDING * chain.by_state(
                 green, replace(measures[0], amounts=np.abs(measures[0].amounts))
@@ -104,7 +106,7 @@ class StartLedger:
         within = usage <= self.limits * (1 + NOISE)
         held = np.where(within, self._within, self._over)
         with np.errstate(invalid="ignore"):
-            gain = held[0] - cost + np.nan_to_num(self.slopes) * (held[1] - usage)
+            gain = held[0] - cost + np.fmax(self.slopes, 0) * (held[1] - usage)
         better: Mask = self._inside & (np.isinf(held[0]) | (gain > 5 * ROUNDING * np.abs(cost)))
         np.copyto(self._within, values, where=better & within)
         np.copyto(self._over, values, where=better & ~within)

@@ -53,6 +53,13 @@ def can_exit(process: Process) -> Mask:
     return reaching(process, process.owner[process.exit > 0])
 
 
+def descends(process: Process, rank: Floats) -> bool:
+    """Whether each state can exit or move to a lower `rank`. Then all can exit, with no search."""
+    moves = process.moves
+    lower = row_sums(moves, rank.take(moves.indices) < by_entry(moves, rank[process.owner]))
+    return bool(process.per_state(lower + process.exit).all())
+
+
 def components(process: Process) -> Ints:
     """A label for each state's strongly connected component. It is worked out once: do not write to it."""
     if process not in _COMPONENTS:

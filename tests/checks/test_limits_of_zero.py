@@ -1,0 +1,50 @@
+"""A limit of zero on amounts of both signs: rounding must not turn a policy that meets it into a proof."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import safedp_opt as sd
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._model.asking import ask
+
+
+def balanced_ring(states, seed, surplus=0.0):
+    """One policy. It stays a power of two of steps in each state, so whole amounts cancel exactly."""
+    rng, here = np.random.default_rng(seed), np.arange(states)
+    stays = np.append(2 ** rng.integers(4, size=states - 1), 1)
+    amounts = rng.integers(-9, 10, states - 1)
+    amounts = np.append(amounts, surplus - stays[:-1] @ amounts)
+    entries = np.append(1 / stays, 1 - 1 / stays), (np.tile(here, 2), np.append((here + 1) % states, here))
+    return sd.MDP.from_arrays(
+        sp.csr_array(entries), np.ones(states), pair_state=here, resources={"r": amounts}, start=0
+    )
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+@pytest.mark.parametrize("states", [2, 7, 70])
+def test_an_average_of_exactly_zero_meets_the_limit(states, deterministic):
+    question = {
+        "minimize": "average(cost)",
+        "subject_to": ["average(r) <= 0"],
+        "deterministic": deterministic,
+    }
+    assert {str(sd.solve(balanced_ring(states, seed), **question).status) for seed in range(4)} == {"optimal"}
+    assert sd.solve(balanced_ring(states, 0, surplus=1e-6), **question).status == "infeasible"
+
+
+@pytest.mark.parametrize(("surplus", "status"), [(0, "optimal"), (2**-36, "unknown"), (2**-26, "infeasible")])
+def test_an_excess_that_rounding_could_explain_refutes_nothing(surplus, status):
+    """Each step of one line has a whole amount. They add up to the surplus, and the gains to 600."""
+    amounts = np.append(np.tile([12.0, -12.0], 50), surplus)
+    line = sd.MDP.from_arrays(
+        sp.eye_array(101, 102, k=1),
+        np.ones(101),
+        pair_state=np.arange(101),
+        resources={"r": amounts},
+        target=[101],
+        start=0,
+    )
+    ledger = Ledger(ask(line, budgets={"r": 0}), 1e-7)
+    ledger.offer_policy(np.ones(101))
+    assert ledger.status == status
