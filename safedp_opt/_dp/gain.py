@@ -17,7 +17,7 @@ from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
 from safedp_opt._tuning import DWARFED, LEAKS, NEAR, NUDGE, ROUGH
 
 _MOST_ROUNDS, _MOST_MOVES, _CRAWL = 1000, 40, 12
-_SWEEPS, _FEW_SWITCHES = 15, 16
+_SWEEPS, _EVENING_SWEEPS, _FEW_SWITCHES = 15, 100, 16
 _RARE = 100  # an anchor is moved to a state that is visited so many times as often
 _TIES = 100  # the restarts shift a score by about so many times their chance
 _STEEP = 1000  # a bias worth so many steps may come from a region that holds the chain
@@ -54,6 +54,16 @@ class Gains(ABC):
     def _scores(self, cost: Floats, bias: Floats) -> Floats:
         scores: Floats = cost - self.process.laplacian @ bias
         return scores
+
+    def evened(self, cost: Floats, bias: Floats) -> Floats:
+        """What value iteration adds to a bias. It spreads an error at a rare state, which lifts the bound."""
+        scores, step = cost + self.process.drift(bias)[0], np.zeros(len(bias))
+        gains = self.process.least(scores)
+        scores -= gains[leaders(-gains, self.component)][self.component[self.process.owner]]
+        for _ in range(_EVENING_SWEEPS):
+            self.clock.check()
+            step += self._stride / 2 * self.process.least(self._scores(scores, step))
+        return step
 
     @abstractmethod
     def optimum(self, cost: Floats, roughly: bool = False) -> Optimum:

@@ -67,8 +67,11 @@ class AverageFlows(Flows):
         )
 
     def offer_duals(self, multipliers: Floats, duals: Floats, proven: Callable[[], bool]) -> None:
-        bias = duals[self.ways.size :][: self.within.size]
-        self.subproblem.offer_bias(multipliers, [bias], self.subproblem.first_leads)
+        averages, bias = self.subproblem, duals[self.ways.size :][: self.within.size]
+        averages.offer_bias(multipliers, [bias], averages.first_leads)
+        if bias.size and not proven():
+            step = averages.gains.evened(multipliers @ averages.rates, bias)
+            averages.offer_bias(multipliers, [bias, step], averages.first_leads)
 
     def offer_flow(self, flow: Floats) -> None:
         """Where the shares have fallen below the solver's tolerance, it heads back."""

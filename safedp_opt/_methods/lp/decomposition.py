@@ -47,7 +47,7 @@ class Decomposition(ColumnGeneration):
         for column in firsts:
             self._add(column)
         with self._salvaging():
-            if self._by_mixing(warm.columns) if warm.columns else self._by_newton(warm):
+            if self._by_mixing(warm.columns, warm.prices) if warm.columns else self._by_newton(warm):
                 return
             if warm.prices is not None:
                 self._price(np.append(1, warm.prices), -math.inf)
@@ -94,9 +94,9 @@ class Decomposition(ColumnGeneration):
             if self._best_estimate:
                 self.subproblem.offer_potential(*self._best_estimate[1:])
 
-    def _by_mixing(self, columns: Iterator[Column]) -> bool:
-        """Whether they settle the question with the known bound. As a rule one more for each limit does."""
-        wanted, before = len(self.master.limits), math.inf
+    def _by_mixing(self, columns: Iterator[Column], prices: Floats | None) -> bool:
+        """Whether they settle the question with the known bound. As a rule one more for each price does."""
+        wanted, before = 0 if prices is None else int(np.count_nonzero(prices)), math.inf
         while True:
             for column in (more := list(islice(columns, wanted))):
                 self._add(column)

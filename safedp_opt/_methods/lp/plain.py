@@ -25,6 +25,7 @@ from safedp_opt._tuning import HAIR
 
 _SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
 _SPARE_PIVOTS = 20
+_FRINGE = 100  # times its tolerance, a flow is off where it fades. Such an entry must not end a step
 _MOST_RETRIED = 3000  # variables; with more, HiGHS can take longer to fail than the search to finish
 _OPTIONS: dict[Algorithm, dict[str, Any]] = {
     "interior": {"solver": "ipm"},
@@ -140,4 +141,4 @@ class PlainLP:
             self._search.clock.check()
             if not (shared := (flow > 0) & (own > 0)).any():
                 break
-            flow = flow - ((flow[shared] + self._scaled.stray) / own[shared]).min() * own
+            flow = flow - ((flow[shared] + _FRINGE * self._scaled.stray) / own[shared]).min() * own
