@@ -28,6 +28,8 @@ class Optimum(NamedTuple):
     bias: Floats
     visits: Floats | None = None
     """In proportion to the policy's shares of the time, roughly."""
+    classes: tuple[Ints, Floats] | None = None
+    """The states in which it settles and their shares of the time, if those are known to the last digits."""
 
 
 def sent(process: Process, policy: Ints, lost: Mask) -> Ints:
@@ -37,6 +39,15 @@ def sent(process: Process, policy: Ints, lost: Mask) -> Ints:
         policy, length = policy.copy(), np.ones(inner.pairs)
         policy[lost] = pairs[paths.heading(inner, paths.tries_to(inner, inner.exit), length)]
     return policy
+
+
+class _Evaluated(NamedTuple):
+    """A policy's chain until it returns to an anchor, or restarts with the chance `leak`."""
+
+    key: int
+    leak: float
+    green: Green
+    visits: Floats
 
 
 class Gains(ABC):
@@ -88,6 +99,7 @@ class GainIteration(Gains):
         self.policy: Ints | None = None
         self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in LEAKS]
         self._guesses = np.zeros((2, process.size))
+        self._latest: _Evaluated | None = None
 
     def optimum(self, cost: Floats, roughly: bool = False) -> Optimum:
         if (policy := self.policy) is None:
@@ -98,7 +110,28 @@ class GainIteration(Gains):
         for leak in self._leaks[: 1 if roughly else None]:
             found = self._iterate(cost, policy, leak)
             self.policy = policy = found.policy
-        return found
+        return found._replace(classes=self._classes(policy))
+
+    def _evaluated(self, policy: Ints, leak: float) -> _Evaluated:
+        """A search starts with the policy that the last one ended with, and so with its factors."""
+        key = self._key(policy)
+        if self._latest is None or self._latest.key != key or self._latest.leak > leak:
+            self._latest = None  # factors are large
+            green = Green(until_return(self.process.select(policy), self.anchors, leak), self._strategy)
+            visits = self._solve(green, mask_of(self.anchors, self.process.size) * 1.0, True, leak)
+            self._latest = _Evaluated(key, leak, green, visits)
+        return self._latest
+
+    def _classes(self, policy: Ints) -> tuple[Ints, Floats] | None:
+        """None unless every state returns so soon that the restarts change no digit."""
+        if self._latest is None or self._latest[:2] != (self._key(policy), self._leaks[-1]):
+            return None
+        (_, leak, green, visits), chain = self._latest, self.process.select(policy)
+        is_waiting = mask_of(self.anchors, chain.size) & (chain.leave == 0)
+        if not green.is_direct or leak * green.apply(1.0 - is_waiting).max() > ROUNDING:
+            return None
+        states = np.flatnonzero(graph.reachable(chain, self.anchors))
+        return states, (visits / np.bincount(self.component, visits)[self.component])[states]
 
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
         """Under `policy`, every state must be able to reach its anchor."""
@@ -106,8 +139,7 @@ class GainIteration(Gains):
         for rounds in range(_MOST_ROUNDS):
             self.clock.check()
             self.iterations += 1
-            green = Green(until_return(process.select(policy), self.anchors, leak), self._strategy)
-            visits = self._solve(green, mask_of(self.anchors, process.size) * 1.0, True, leak)
+            _, own_leak, green, visits = self._evaluated(policy, leak)
             common = leaders(visits, self.component)
             if moves < _MOST_MOVES and (rare := visits[common] > _RARE * visits[self.anchors]).any():
                 self.anchors, moves = np.where(rare, common, self.anchors), moves + 1
@@ -121,7 +153,7 @@ class GainIteration(Gains):
             bias = self._solve(green, cost[policy] - lowered, False, leak)
             bias[self.anchors] = 0
             found = Optimum(policy, bias, visits)
-            lost, pits = self._held(green, leak, bias, np.abs(gain) + np.abs(cost[policy]))
+            lost, pits = self._held(green, own_leak, bias, np.abs(gain) + np.abs(cost[policy]))
             if moves < _MOST_MOVES and not np.array_equal(pits, self.anchors):
                 self.anchors, moves, has_sent = pits, moves + 1, False
                 policy = self._connected(policy)
@@ -216,7 +248,7 @@ class GainIteration(Gains):
         level += (1 - NEAR) * self._leaks[-1] * np.maximum(found.bias, 0)
         residual = slack - level[self.process.owner] - 1.5 * margin
         finer = GainIteration(self.process, self.component, self.clock)
-        finer.anchors, finer._strategy = self.anchors, self._strategy
+        finer.anchors, finer._strategy, finer._latest = self.anchors, self._strategy, self._latest
         return (finer._iterate(residual, found.policy, self._leaks[-1]).bias,)
 
 

@@ -107,9 +107,10 @@ class Averages(Linearised):
     def _column(
         self, multipliers: Floats, leads: Ints, improves: bool, roughly: bool = False
     ) -> Settled | Ray:
-        policy, _, visits = self._best_gains(multipliers, roughly)
-        chain, cost = self.gains.process.select(policy), multipliers @ self.rates[:, policy]
-        classes = longrun.best_classes(chain, cost, self.component, visits)
+        policy, _, visits, classes = self._best_gains(multipliers, roughly)
+        if classes is None:
+            chain, cost = self.gains.process.select(policy), multipliers @ self.rates[:, policy]
+            classes = longrun.best_classes(chain, cost, self.component, visits)
         return self._leading(policy, *classes, leads, multipliers if improves else None)
 
     def settled(self, policy: Ints, guess: Floats, leads: Ints) -> Settled:
