@@ -6,6 +6,7 @@ R + λK answers with a better policy, or with the potential that proves there is
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -65,8 +66,9 @@ class ColumnGeneration:
     def _generate(self, is_overdue: Callable[[], bool]) -> bool:
         """False if it stops only because it `is_overdue`."""
         self.subproblem.begin_round()
+        roughly, has_ended = self.master.can_be_rough, False
         for _ in range(_MOST_COLUMNS):
-            found = self.master.solve(self.columns)
+            found = self.master.solve(self.columns, roughly)
             self._support = [
                 c
                 for c, share in zip(self.columns, found.shares, strict=True)
@@ -76,9 +78,13 @@ class ColumnGeneration:
             if isinstance(found, UnboundedRay):
                 self.subproblem.offer(found, self.columns, self.latest, self._roomiest)
                 return True
-            if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
+            if has_ended and isinstance(found, Mixture) and self._is_proven(found):
                 return True
-            if is_overdue():
+            if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
+                if not roughly or self.ledger.status is Status.INFEASIBLE:
+                    return True
+                roughly, has_ended = False, True
+            elif is_overdue():
                 self.mix = None
                 return False
             self.subproblem.begin_round()
@@ -167,14 +173,13 @@ class ColumnGeneration:
         self.search.clock.report(len(self.columns), lower, self.mix.cost if self.mix else math.inf)
         return bound
 
+    def _is_proven(self, mix: Mixture) -> bool:
+        return self.ledger.checked.value >= mix.cost - 0.75 * self.ledger.gap * abs(mix.cost)
+
     def _cheapen(self, mix: Mixture) -> bool:
         """Look for a policy that makes the mixture cheaper; prove it optimal if there is none."""
-        gap, step = self.ledger.gap / 4, self.subproblem.precision
+        step, proven = self.subproblem.precision, partial(self._is_proven, mix)
         enough = mix.cost - 2 * step * abs(mix.cost)
-
-        def proven() -> bool:
-            return self.ledger.checked.value >= mix.cost - 3 * gap * abs(mix.cost)
-
         if (guess := self._secant(mix)) is not None:
             multipliers, level = np.array([1, guess]), enough + guess * self.master.limits.item()
             if self._price(multipliers, level, enough):

@@ -14,7 +14,7 @@ from safedp_opt._methods.lp.simplex import Simplex, StandardForm
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import NEAR, NUDGE, TIE
+from safedp_opt._tuning import DWARFED, NEAR, NUDGE, TIE
 
 if TYPE_CHECKING:
     from safedp_opt._methods.lp.warm_master import WarmMaster
@@ -69,7 +69,14 @@ class Master:
         """Whether pivots in fractions remove the solver's tolerances."""
         return len(self.limits) <= _MOST_EXACT_LIMITS
 
-    def solve(self, columns: Sequence[Generator]) -> Mixture | Shortfall | UnboundedRay:
+    @property
+    def can_be_rough(self) -> bool:
+        return self._is_exact and len(self.limits) > 1
+
+    def solve(
+        self, columns: Sequence[Generator], roughly: bool = False
+    ) -> Mixture | Shortfall | UnboundedRay:
+        """`roughly`, it leaves out those pivots, which on a small model take longer than the pricing."""
         totals = np.array([column.totals for column in columns]).T
         if len(self.limits) <= 1 and all(isinstance(column, Column) for column in columns):
             return self._along_hull(totals)
@@ -78,7 +85,8 @@ class Master:
         if len(limits):
             found = self._by_named_solver(columns) if self.search.settings.names_solver else None
             found = found or self._by_highs(columns, limits, self._solver)
-        if found is None or not self._is_exact:
+        is_close_call = isinstance(found, Shortfall) and found.violation <= DWARFED
+        if found is None or not self._is_exact or (roughly and not is_close_call):
             return found or self._by_fractions(columns, limits)
         slack = limits - totals[1:] @ found.shares > NEAR * self._scales(columns)
         return self._by_fractions(
