@@ -27,18 +27,27 @@ _OVERHEAD = 500  # states that take a search as long as its calls do
 _STATES_PER_LIMIT = 6
 _PAIRS_PER_LIMIT = 500  # of all steps together
 _NEWTON_EVALUATIONS = 50  # of policies, in the time of that method
+_EVALUATIONS_PER_LIMIT = 12  # likewise, in that of column generation
+_DEARER_AVERAGES = 1.5
 _SMALL = 1200  # states, on which even a poor choice loses less than a second
 _GROWTH = 1.3  # the power of the limits with which column generation slows
 _ENTRIES_PER_ROW = 20  # that cost a pivot as much as one more row
 _OVERRUN = 8  # times its forecast, after which the LP is given up
 _SLOWEST_SEARCH = 4  # under one limit, against the time of Newton's method
 _SIMPLEX_WIDTH, _SIMPLEX_LIMITS = 400, 50  # beyond, the interior-point method is quicker
+_LAYERED_STATES, _LAYERED_LIMITS = 700, 10  # likewise, on a model without cycles
 
 
 def is_short(question: Question) -> bool:
     """Whether a horizon is quicker written out than by the many inductions of a search."""
     limits, steps = len(question.averaged), question.horizon or math.inf
     return limits > 1 and steps * len(question.mdp.cost) <= _PAIRS_PER_LIMIT * limits
+
+
+def column_evaluations(question: Question) -> float:
+    """Of policies, in the time that column generation takes."""
+    each = _EVALUATIONS_PER_LIMIT * (1 if question.lasting is None else _DEARER_AVERAGES)
+    return float(each * len(question.averaged) ** _GROWTH)
 
 
 class Forecast:
@@ -52,7 +61,11 @@ class Forecast:
         self.entries, self.clock = sum(part.moves.nnz for part in parts), search.clock
         self._largest = max(parts, key=lambda part: part.pairs)
         self._circulates = self.averages and self._largest is parts[-1]
-        self.newton = SECONDS_PER_SEARCHED_STATE * (self.states + _OVERHEAD) * (1.5 if self.averages else 1)
+        self.newton = (
+            SECONDS_PER_SEARCHED_STATE
+            * (self.states + _OVERHEAD)
+            * (_DEARER_AVERAGES if self.averages else 1)
+        )
         touched = _ENTRIES_PER_ROW * (self.states + _OVERHEAD) + self.entries + self.limits * self.pairs
         self._pivot = SECONDS_PER_PIVOTED_ENTRY * touched
         # A pivot or two for each state that the flow reaches: at least those that it starts in.
@@ -141,12 +154,18 @@ class Forecast:
 
         Where a flow circulates, the edges' lengths are those of rare states' return times, and mislead.
         """
-        if not self._spreads:
+        if not self._spreads and (self.averages or self._shape.width <= _SIMPLEX_WIDTH):
             return "steepest edge"
         if self._circulates and self.limits <= _SIMPLEX_LIMITS:
             return "dantzig"
         is_dense = self._shape.width > _SIMPLEX_WIDTH or self.limits > _SIMPLEX_LIMITS
-        return "interior" if is_dense else "steepest edge"
+        return "interior" if is_dense or self._is_long_and_layered else "steepest edge"
+
+    @property
+    def _is_long_and_layered(self) -> bool:
+        """Without cycles, as over a horizon, each move of a price sets off pivots in all later layers."""
+        is_long = self.limits > _LAYERED_LIMITS and self.states > _LAYERED_STATES
+        return is_long and not self.averages and components(self._largest).max() == self.states - 1
 
     @property
     def share_of_time(self) -> float:

@@ -14,13 +14,13 @@ import numpy as np
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.pricing import Column
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._methods.lp.choice import column_evaluations
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
 from safedp_opt._methods.lp.master import Mixture
 from safedp_opt._methods.lp.subproblem import Linearised, Subproblem
 from safedp_opt._model.types import Floats, Ints
 
 _CLOSE = 0.01  # at this gap, over half of the columns are found as a rule
-_EVALUATIONS_PER_LIMIT = 20  # of policies; column generation takes 15 to 40
 
 
 class WarmStart(NamedTuple):
@@ -74,7 +74,7 @@ class Decomposition(ColumnGeneration):
 
     def _is_hopeless(self) -> bool:
         """Whether the columns would take longer than the whole turn."""
-        return _EVALUATIONS_PER_LIMIT * len(self.master.limits) > self._most_evaluations
+        return column_evaluations(self.search.question) > self._most_evaluations
 
     def _is_overdue(self) -> bool:
         """Close to its end, it gets longer."""
@@ -100,7 +100,7 @@ class Decomposition(ColumnGeneration):
         while True:
             for column in (more := list(islice(columns, wanted))):
                 self._add(column)
-            if isinstance(found := self.master.solve(self.columns), Mixture):
+            if isinstance(found := self.master.solve(self.columns, roughly=True), Mixture):
                 allowed = self.ledger.gap * abs(found.cost)
                 if found.cost - self.ledger.checked.value <= allowed:
                     self.mix = found
