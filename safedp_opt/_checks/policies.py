@@ -28,7 +28,8 @@ from safedp_opt._tolerances import (
     SMALLEST_TOTAL,
 )
 
-_QUICKLY_EXACT, _MOST_EXACT_STATES, _EXACT_SECONDS = 60, 3000, 5
+_ALWAYS_EXACT, _QUICKLY_EXACT, _MOST_EXACT_STATES, _EXACT_SECONDS = 12, 60, 3000, 5
+_SUMMED = 2 * ROUNDING  # the error of a signed total: its visits are verified to ROUNDING, and then summed
 _CANCELS = "large amounts of opposite signs cancel more digits than floating point has"
 
 Policy = Any
@@ -110,14 +111,18 @@ class Chain:
         by_state[self.states] += totals
         return by_state
 
-    def total(self, flow: Floats, measure: Measure, against_zero: bool = False) -> float:
-        """What accrues from the start. Where both signs cancel too many digits, in exact fractions."""
+    def total(self, flow: Floats, measure: Measure, zero: Constraint | None = None) -> float:
+        """What accrues from the start. Where both signs cancel too many digits, in exact fractions.
+
+        `zero` is the measure's constraint, if that has a limit of zero.
+        """
         amounts = measure.amounts
-        total, noise = float(flow @ amounts), CANCELLED * float(flow @ np.abs(amounts))
-        few = len(self.states) <= _QUICKLY_EXACT
+        total, gross = float(flow @ amounts), float(flow @ np.abs(amounts))
+        noise, few = CANCELLED * gross, len(self.states) <= _QUICKLY_EXACT
         if noise <= (ACCURACY if few else LIMIT_TOLERANCE) * abs(total):
             return total
-        if not few and _lacks_no_digit(total, noise, amounts[flow > 0], against_zero):
+        may_round = not few or (len(self.states) > _ALWAYS_EXACT and self._is_decided(zero, total, gross))
+        if may_round and _lacks_no_digit(total, noise, amounts[flow > 0], zero is not None):
             return total
         if len(self.states) <= _MOST_EXACT_STATES:
             with contextlib.suppress(OutOfTime):
@@ -125,6 +130,13 @@ class Chain:
                 return exact_total(self.question, self.probabilities, self.pairs, measure, clock)
         require_time()
         raise Inaccurate(_CANCELS)
+
+    def _is_decided(self, zero: Constraint | None, total: float, gross: float) -> bool:
+        """Whether rounding cannot change the verdict on that limit. The gains are about half the `gross`."""
+        if zero is None:
+            return False
+        distance, error = abs(total - self.question.room(zero)[0]), _SUMMED * gross
+        return distance + error <= SIGNIFICANT * gross / 4 if zero.two_sided else distance > error
 
     def zero_overshoot(self, flow: Floats, constraint: Constraint, excess: float) -> float:
         """A limit of zero has no relative tolerance. It is met on the graph, unless amounts can cancel."""
@@ -135,8 +147,8 @@ class Chain:
             return math.inf if excess > 0 or spends.any() else 0.0
         gains, is_exact = float(flow @ np.maximum(-amounts, 0)), len(self.states) <= _QUICKLY_EXACT
         mixes = (flow[self.probabilities < 1] > 0).any() and (amounts[flow > 0] > 0).any()
-        if mixes and not is_exact:  # the visits are verified to ROUNDING, and then summed
-            excess += 2 * ROUNDING * float(flow @ np.abs(amounts))
+        if mixes and not is_exact:
+            excess += _SUMMED * float(flow @ np.abs(amounts))
         return _signed_overshoot(constraint, excess, gains, bool(mixes), is_exact)
 
     @property
@@ -213,7 +225,7 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     visits[chain.states] = green.visits(question.start[chain.states])
     flow = visits[question.mdp.pair_state] * probabilities
     shares, recurs = _long_run(question, probabilities, flow, reached, chain.accuracy(gap))
-    rows = zip(question.measures, _against_zero(question), strict=True)
+    rows = zip(question.measures, _limits_of_zero(question), strict=True)
     totals = np.array([chain.total(flow, m, zero) + _average(shares, m, flow, zero) for m, zero in rows])
     overshoots = [chain.relative_overshoot]
     for c, excess in zip(question.averaged, (totals[1:] - question.rooms[0]).tolist(), strict=True):
@@ -239,9 +251,9 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     )
 
 
-def _against_zero(question: Question) -> list[bool]:
+def _limits_of_zero(question: Question) -> list[Constraint | None]:
     """By measure."""
-    return [False, *(c.limit == 0 for c in question.averaged)]
+    return [None, *(c if c.limit == 0 else None for c in question.averaged)]
 
 
 def _long_run(
@@ -258,19 +270,19 @@ def _long_run(
     return shares, mask_of(pairs[label[used.owner] >= 0], len(flow))
 
 
-def _average(shares: Floats, measure: Measure, flow: Floats, against_zero: bool) -> float:
+def _average(shares: Floats, measure: Measure, flow: Floats, zero: Constraint | None) -> float:
     """What a measure has beyond its total: its long-run average, and the most that its tail can add."""
     doubt = 0.0 if measure.doubt is None else float(flow @ measure.doubt)
     if (rates := measure.rates) is None:
         return doubt
-    return doubt + _uncancelled(float(shares @ rates), float(shares @ np.abs(rates)), measure, against_zero)
+    return doubt + _uncancelled(float(shares @ rates), float(shares @ np.abs(rates)), measure, zero)
 
 
-def _uncancelled(total: float, gross: float, measure: Measure, against_zero: bool) -> float:
+def _uncancelled(total: float, gross: float, measure: Measure, zero: Constraint | None) -> float:
     """The total, if what cancels leaves it enough digits, or none that matter."""
     noise = CANCELLED * gross
     if noise > LIMIT_TOLERANCE * abs(total) and not _lacks_no_digit(
-        total, noise, np.concatenate(measure.parts), against_zero
+        total, noise, np.concatenate(measure.parts), zero is not None
     ):
         raise Inaccurate(_CANCELS)
     return total
@@ -286,7 +298,7 @@ def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
     if (played := stages.play(question, policy)) is None:
         return None
     visits, totals, gross, accrues = played
-    totals = np.array(list(map(_uncancelled, totals, gross, question.measures, _against_zero(question))))
+    totals = np.array(list(map(_uncancelled, totals, gross, question.measures, _limits_of_zero(question))))
     mixes = bool(((policy.data > 0) & (policy.data < 1)).any())
     excesses = zip(question.averaged, totals[1:] - question.rooms[0], accrues[1:], gross[1:], strict=True)
     overshoots = [

@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import linprog
 
 import safedp_opt as sd
+from safedp_opt._checks import policies
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._model.asking import ask
+
+from support.families import many, plain_lp
 
 
 def balanced_ring(states, seed, surplus=0.0):
@@ -48,3 +52,20 @@ def test_an_excess_that_rounding_could_explain_refutes_nothing(surplus, status):
     ledger = Ledger(ask(line, budgets={"r": 0}), 1e-7)
     ledger.offer_policy(np.ones(101))
     assert ledger.status == status
+
+
+@pytest.mark.parametrize(("states", "usual"), [(40, 0.35), (200, 0.45)])
+@pytest.mark.parametrize("sense", ["<=", "=="])
+def test_amounts_of_both_signs_under_a_limit_of_zero_need_no_fractions(monkeypatch, sense, states, usual):
+    """One of many random amounts is always tiny. The limit binds, so both senses have one optimum."""
+    plain = many(states, 2)
+    balance = np.where(plain.pair_state == 0, 1e-9, plain.resources["r0"] - usual)
+    given = {"pair_state": plain.pair_state, "discount": plain.discount, "start": 0}
+    mdp = sd.MDP.from_arrays(
+        plain.transitions, plain.cost, resources={**plain.resources, "r0": balance}, **given
+    )
+    monkeypatch.setattr(policies, "exact_total", None)
+    best = sd.solve(mdp, subject_to=[f"r0 {sense} 0", "r1 <= 47"])
+    assert best.status == "optimal"
+    assert best.cost == pytest.approx(linprog(**plain_lp(mdp, [0, 47])).fun, rel=1e-7)
+    assert -1e-9 < best.constraints.value[0] <= (1e-11 if sense == "==" else 0)

@@ -7,7 +7,6 @@ from scipy.optimize import linprog
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import safedp_opt as sd
-from safedp_opt._checks import policies
 from safedp_opt._markov import factors, fill, green
 from safedp_opt._markov.deadline import Inaccurate, ending_in
 from safedp_opt._markov.elimination import Elimination
@@ -210,19 +209,3 @@ def test_many_loops_whose_costs_cancel_need_no_exact_simplex(monkeypatch, size):
     transitions = sp.csr_array((np.ones(2 * size), successors, np.arange(2 * size + 1)))
     best = sd.solve(sd.MDP(transitions=transitions, pair_state=states.repeat(2), cost=cost, target=[size]))
     assert (best.status, best.cost) == ("optimal", pytest.approx((3 + 4.1) / 2))
-
-
-@pytest.mark.parametrize("sense", ["<=", "=="])
-def test_amounts_of_both_signs_under_a_limit_of_zero_need_no_fractions(monkeypatch, sense):
-    """One of many random amounts is always tiny. The limit binds, so both senses have one optimum."""
-    plain = many(200, 2)
-    balance = np.where(plain.pair_state == 0, 1e-9, plain.resources["r0"] - 0.45)
-    given = {"pair_state": plain.pair_state, "discount": plain.discount, "start": 0}
-    mdp = sd.MDP.from_arrays(
-        plain.transitions, plain.cost, resources={**plain.resources, "r0": balance}, **given
-    )
-    monkeypatch.setattr(policies, "exact_total", None)
-    best = sd.solve(mdp, subject_to=[f"r0 {sense} 0", "r1 <= 47"])
-    assert best.status == "optimal"
-    assert best.cost == pytest.approx(linprog(**plain_lp(mdp, [0, 47])).fun, rel=1e-7)
-    assert -1e-9 < best.constraints.value[0] <= (1e-11 if sense == "==" else 0)
