@@ -11,7 +11,7 @@ from safedp_opt._markov.sparse import by_entry, csr, flipped, rows_of
 from safedp_opt._markov.substitution import Sweeps, system_of
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 
-_HARMLESS = 1200  # states, whose factors take under a second even if dense
+HARMLESS = 1200  # states, whose factors take under a second even if dense
 _SAMPLE, _MOST_STRANGERS = 1000, 3  # with more, a new order takes less time than it saves
 
 Solve = Callable[[Floats, bool], Floats]
@@ -31,8 +31,9 @@ class Order(NamedTuple):
         Other moves bridge its separators, and can make the factors dense.
         """
         moves, old = chain.moves, self.moves
-        is_same = np.array_equal(moves.indptr, old.indptr) and np.array_equal(moves.indices, old.indices)
-        if is_same or chain.size <= _HARMLESS or not moves.nnz:
+        if chain.size <= HARMLESS or not moves.nnz:
+            return True
+        if np.array_equal(moves.indptr, old.indptr) and np.array_equal(moves.indices, old.indices):
             return True
         entries = np.random.default_rng(0).integers(moves.nnz, size=_SAMPLE)
         here, there = np.searchsorted(moves.indptr, entries, "right") - 1, moves.indices[entries]

@@ -15,7 +15,7 @@ from safedp_opt._tuning import SECONDS_PER_CUBED_WIDTH, SECONDS_PER_ENTRY
 _HUBS = (20, 5, np.inf)  # times the mean number of neighbours
 _FEW_LAYERS = 25
 _CALLS = 20_000  # entries that take an iteration as long as its calls do
-_ITERATING_WINS = 4  # planes stay below 2, and lattices in three dimensions pass it at about 3,000 states
+_ITERATING_WINS = 4  # planes stay below 2, while lattices in three dimensions pass it as they grow
 
 
 class Shape(NamedTuple):

@@ -207,7 +207,7 @@ class Green:
 
     @cached_property
     def _is_scattered(self) -> bool:
-        if self._strategy.order is not None and self.chain.size <= 2 * _ALWAYS_DIRECT:
+        if self._strategy.order is not None and self.chain.size <= factors.HARMLESS:
             return False  # to look would take longer than it could save
         return self.chain.size > 2 * int(np.bincount(self._label).max())
 

@@ -86,6 +86,11 @@ class Search:
         return self._problem or presolve.apply(self.ledger.scope)
 
     @property
+    def has_problem(self) -> bool:
+        """Whether it is presolved already."""
+        return self._problem is not None or "problem" in vars(self)
+
+    @property
     def is_answered(self) -> bool:
         """Whether no other route is worth its time.
 
@@ -110,7 +115,7 @@ class Search:
 
     def pruned(self) -> Search:
         """The same search, with its ledger and its record, on the states that matter to its own question."""
-        if self._problem or "problem" in vars(self) or (problem := prune.apply(self.ledger.scope)) is None:
+        if self.has_problem or (problem := prune.apply(self.ledger.scope)) is None:
             return self
         other = copy.copy(self)
         other.problem = problem

@@ -1,5 +1,7 @@
 """Graph analysis and the Green operator, against hand-made and dense answers."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -194,3 +196,12 @@ def test_past_the_range_of_floats_the_answer_is_unknown():
     best = sd.solve(coin_run(1200))
     assert (best.status, best.cost) == ("unknown", None)
     assert "floating point" in best.message
+
+
+def test_a_rank_shows_that_a_chain_stops_only_if_it_does():
+    """State 0 exits, 1 moves to 0, and 2 moves to 1 or, in the second chain, swaps with 3."""
+    for third, stops in ((1, True), (3, False)):
+        moves = sp.csr_array((np.ones(3), ([1, 2, 3], [0, third, 2])), shape=(4, 4))
+        chain = process.Process(np.arange(4), moves, np.eye(4)[0])
+        ranks = map(np.array, itertools.product([0.0, 1, 2, 3], repeat=4))
+        assert any(graph.descends(chain, rank) for rank in ranks) == stops

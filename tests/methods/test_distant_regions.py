@@ -4,12 +4,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import block_diag
+from scipy.optimize import linprog
 
 import safedp_opt as sd
-from safedp_opt._markov import longrun, wide
+from safedp_opt._clock import Clock
+from safedp_opt._dp.gain import GainIteration
+from safedp_opt._markov import factors, longrun, wide
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._methods.criteria.average import Averages
 
+from support.shapes import posed
 from support.solving import close
 
 
@@ -71,3 +76,39 @@ def test_a_worse_region_that_no_action_can_leave_does_not_spoil_the_proof():
     up = np.where(length < 100, 0.25, 0.7) + np.array([0, 0.01])
     best = sd.solve(birth_death(up, 1 - up, length), minimize="average(cost)")
     assert (best.status, best.objective) == ("optimal", close(0.5))
+
+
+@pytest.mark.parametrize(("states", "seed"), [(300, 11), (600, 1), (600, 6), (600, 10)])
+def test_a_flow_over_several_regions_is_taken_apart_with_no_search(monkeypatch, states, seed):
+    build, asked, lp = posed("plane", states, True, 12, 0.7, np.random.default_rng(seed))
+    monkeypatch.setattr(Averages, "_best_gains", None)
+    best = sd.solve(build(), **asked)
+    assert (best.status, best.objective) == ("optimal", close(linprog(**lp).fun, 1e-4))
+
+
+def uniform_queue(size):
+    """Its one policy, with the cost of each state."""
+    up, down = np.full(size - 1, 0.25), np.full(size - 1, 0.5)
+    moves = sp.csr_array(sp.diags_array([up, down], offsets=[1, -1]))
+    process = Process(np.arange(size), moves, np.zeros(size))
+    return GainIteration(process, np.zeros(size, dtype=np.intp), Clock()), np.arange(float(size))
+
+
+def test_value_iteration_evens_out_an_error_of_the_bias_at_a_rare_state():
+    """The shares halve from state to state, so the queue is 1 long on average."""
+    gains, cost = uniform_queue(100)
+    bias = gains.optimum(cost).bias + 1e-3 * (cost == 60)
+
+    def proven(*parts):
+        return (cost + gains.process.drift(*parts)[0]).min()
+
+    assert 1 - proven(bias) > 5e-4
+    assert 0 <= 1 - proven(bias, gains.evened(cost, bias)) < 5e-6
+
+
+def test_a_second_search_for_gains_starts_from_the_factors_of_the_first(monkeypatch):
+    gains, cost = uniform_queue(100)
+    gains.optimum(cost)
+    monkeypatch.setattr(factors, "whole", None)
+    states, shares = gains.optimum(2 * cost).classes
+    assert shares == pytest.approx(0.5 ** (1.0 + states), rel=1e-13)

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 import safedp_opt as sd
 from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.pricing import Column
 from safedp_opt._methods.lp import newton, recovery
 from safedp_opt._methods.lp.column_generation import ColumnGeneration
 from safedp_opt._methods.lp.decomposition import Decomposition
@@ -72,6 +73,14 @@ def test_the_warm_master_alone(monkeypatch, name):
     if len((mdp := build()).resources) > 3:
         monkeypatch.setattr(Master, "_by_fractions", None)
     agrees_with_the_lp(mdp, limit, average, method="lagrangian")
+
+
+def test_the_master_pivots_in_fractions_only_at_the_end(monkeypatch):
+    monkeypatch.setattr(Newton, "run", lambda *_: None)
+    exact, by_fractions = [], Master._by_fractions
+    monkeypatch.setattr(Master, "_by_fractions", lambda *a: exact.append(len(a[1])) or by_fractions(*a))
+    agrees_with_the_lp(many(80, 3), 47, method="lagrangian")
+    assert len(exact) <= 3 and max(exact) > 10
 
 
 def test_auto_takes_the_lp_for_nearly_as_many_limits_as_states(monkeypatch):
@@ -173,3 +182,10 @@ def test_one_budget_of_many_is_named_with_its_nearest_limit():
     least = linprog(**plain_lp(mdp, 100) | {"c": mdp.resources["r5"]}).fun
     nearest = re.fullmatch(r"No policy meets r5 <= 5\. The nearest .* is r5 <= (.*)\.", best.message)[1]
     assert float(nearest) == pytest.approx(least, rel=1e-7)
+
+
+def test_a_known_column_does_not_beat_itself_where_its_priced_totals_cancel():
+    """In another order of the terms, 0.1 + 0.2 − 0.3 comes out lower by its last digit."""
+    generation = ColumnGeneration.__new__(ColumnGeneration)
+    generation.columns = [Column(np.zeros(1, dtype=int), np.zeros((3, 1)), np.array([0.1, 0.2, -0.3]))]
+    assert -1e-12 < generation._level(np.ones(3)) < 0.2 - 0.3 + 0.1

@@ -96,19 +96,17 @@ class Decomposition(ColumnGeneration):
 
     def _by_mixing(self, columns: Iterator[Column], prices: Floats | None) -> bool:
         """Whether they settle the question with the known bound. As a rule one more for each price does."""
-        wanted, before = 0 if prices is None else int(np.count_nonzero(prices)), math.inf
+        wanted = 0 if prices is None else int(np.count_nonzero(prices))
         while True:
             for column in (more := list(islice(columns, wanted))):
                 self._add(column)
-            if isinstance(found := self.master.solve(self.columns, roughly=True), Mixture):
-                allowed = self.ledger.gap * abs(found.cost)
-                if found.cost - self.ledger.checked.value <= allowed:
-                    self.mix = found
-                    self.finish()
-                    return self.ledger.settled
-                if before - found.cost <= allowed / 10:
-                    return False
-                before = found.cost
+            found = self.master.solve(self.columns, roughly=True)
+            if isinstance(found, Mixture) and (
+                found.cost - self.ledger.checked.value <= self.ledger.gap * abs(found.cost)
+            ):
+                self.mix = found
+                self.finish()
+                return self.ledger.settled
             if len(more) < wanted:
                 return False
             wanted = 2

@@ -49,6 +49,10 @@ class Flows(ABC):
     def offer_flow(self, flow: Floats) -> None:
         """Offer the policy that acts in proportion to it."""
 
+    def size_of(self, flow: Floats) -> float:
+        """That of the last part, unless it is empty."""
+        return float(flow[-self.parts[-1].pairs :].sum() or flow.sum())
+
     @abstractmethod
     def column_within(self, flow: Floats) -> tuple[Column, Floats]:
         """A pure policy that keeps to the pairs of `flow` where it can, and its own exact flow."""

@@ -21,11 +21,13 @@ from safedp_opt._model.types import Floats
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Point
 from safedp_opt._solvers.settings import Termination
+from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import HAIR
 
 _SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
 _SPARE_PIVOTS = 20
-_FRINGE = 100  # times its tolerance, a flow is off where it fades. Such an entry must not end a step
+_FRINGE, _RESIDUE = 10, 10_000  # times the tolerance: the error of a flow, and what many steps can leave
+_WORTHWHILE = 0.03  # of the flow, to take out in one step
 _MOST_RETRIED = 3000  # variables; with more, HiGHS can take longer to fail than the search to finish
 _OPTIONS: dict[Algorithm, dict[str, Any]] = {
     "interior": {"solver": "ipm"},
@@ -45,6 +47,7 @@ class PlainLP:
     def __init__(self, flows: Flows, algorithm: Algorithm) -> None:
         self._flows, self._search, program = flows, flows.subproblem.search, flows.program
         self._scaled, self._amounts = Scaled(program, self._search.question.rooms[0]), program.amounts
+        self._is_one_sided = np.array([not c.two_sided for c in self._search.question.averaged], dtype=bool)
         self._options = {**_OPTIONS[algorithm], "presolve": "on" if program.shrinks else "off"}
         self._highs = self._loaded("elastic", simplex_scale_strategy=0, objective_bound=self._scaled.ceiling)
         """None once it has nothing more to give."""
@@ -106,6 +109,8 @@ class PlainLP:
         )
         if ledger.settled:
             return
+        if (inside := self._inside(flow)).any():
+            flow = self._moved(solver, flow, inside)
         earlier = ledger.last_checked
         flows.offer_flow(self._distinct(flow))
         if not ledger.settled and (missed := ledger.last_checked) and missed is not earlier:
@@ -113,19 +118,31 @@ class PlainLP:
         if not ledger.settled:
             decompose(flows.subproblem, WarmStart(prices=multipliers[1:], columns=self._taken_apart(flow)))
 
+    def _inside(self, flow: Floats) -> Floats:
+        """By limit. Amounts of both signs cancel with rounding, so one of zero is approached from inside."""
+        usage, room = self._amounts[1:], self._search.question.rooms[0]
+        margin = NOISE * (np.abs(usage) @ flow)
+        is_signed = (room == 0) & self._is_one_sided & (usage < 0).any(axis=1)
+        return np.where(is_signed & (usage @ flow > -2 * margin), margin, 0)
+
     def _aim_again(self, solver: highs.Loaded, missed: CheckedPolicy, flow: Floats) -> None:
         """The policy of a flow uses a hair more or less than the flow itself. So move the limits by that.
 
         The basis stays as a rule, and with it the rare states that the flow lacks, and the hair.
         """
-        if not 0 < missed.overshoot <= HAIR:
+        hair = missed.usage - self._amounts[1:] @ flow
+        over = missed.usage - self._search.question.rooms[0]
+        if missed.is_clean or (over > HAIR * (np.abs(self._amounts[1:]) @ flow)).any():
             return
-        question, hair = self._search.question, missed.usage - self._amounts[1:] @ flow
-        to_spare = np.abs(hair) / 4 * [not constraint.two_sided for constraint in question.averaged]
-        limits = question.rooms[0] - hair - to_spare
-        solver.set_bounds(self._scaled.states, *self._scaled.bounds(limits))
-        if (values := solver.run(self._search.clock, _SPARE_PIVOTS + len(limits)).values) is not None:
-            self._flows.offer_flow(self._distinct(self._scaled.flow(values)))
+        shifts = hair + np.abs(hair) / 4 * self._is_one_sided + 2 * self._inside(flow)
+        if (moved := self._moved(solver, flow, shifts)) is not flow:
+            self._flows.offer_flow(self._distinct(moved))
+
+    def _moved(self, solver: highs.Loaded, flow: Floats, shifts: Floats) -> Floats:
+        """The flow within limits that are lower by `shifts`; the same, unless a few pivots find it."""
+        solver.set_bounds(self._scaled.states, *self._scaled.bounds(self._search.question.rooms[0] - shifts))
+        values = solver.run(self._search.clock, _SPARE_PIVOTS + len(shifts)).values
+        return flow if values is None else self._scaled.flow(values)
 
     def _distinct(self, flow: Floats) -> Floats:
         """Where it fades into the tolerance, the solver loses it for free, and so takes any cheap action."""
@@ -139,6 +156,22 @@ class PlainLP:
             column, own = self._flows.column_within(flow)
             yield column
             self._search.clock.check()
-            if not (shared := (flow > 0) & (own > 0)).any():
+            if not ((flow > 0) & (own > 0)).any():
                 break
-            flow = flow - ((flow[shared] + _FRINGE * self._scaled.stray) / own[shared]).min() * own
+            flow = self._without(flow, own)
+
+    def _without(self, flow: Floats, own: Floats) -> Floats:
+        """Where the flow fades it is off by a fringe.
+
+        That must neither end a step, nor be left over to lure the next policy to a region that is used up.
+        """
+        fringe, shared = _FRINGE * self._scaled.stray, (flow > 0) & (own > 0)
+        share = ((flow[shared] + fringe) / own[shared]).min()
+        rest, worthwhile = (
+            flow - share * own,
+            _WORTHWHILE * self._flows.size_of(flow) / self._flows.size_of(own),
+        )
+        is_noise = rest <= np.minimum(fringe, share * own / 3)
+        if share < worthwhile:
+            is_noise |= flow <= np.minimum(_RESIDUE * self._scaled.stray, worthwhile * own)
+        return np.where(is_noise, 0, rest)

@@ -131,5 +131,6 @@ class PricedTotals(Totals, Linearised):
 
 def totals_for(search: Search) -> Totals:
     """Under one limit, a column's two values cost no more than its one value and its visits."""
-    require_time(SECONDS_PER_ORDERED_MOVE * search.ledger.scope.process.moves.nnz)
+    if not search.has_problem:
+        require_time(SECONDS_PER_ORDERED_MOVE * search.ledger.scope.process.moves.nnz)
     return (PricedTotals if len(search.problem.limits) > 1 else Totals)(search, search.pricing())
