@@ -11,6 +11,7 @@ import safedp_opt as sd
 from safedp_opt._methods.criteria import solving
 
 from support.command_line import safedp
+from support.families import many
 from support.model_files import STORED, refusal
 from support.solving import METHODS, case, close, model, shares
 
@@ -185,6 +186,13 @@ def test_terminal_costs_count_in_every_verb():
     assert list(sd.front(mdp).points.cost) == pytest.approx([7.7, 6.5])
     assert sd.values(mdp).states.value["s"] == close(3)
     assert list(sd.compare(mdp, 0.55).rows.objective[:4]) == [close(7.25)] * 4
+
+
+@pytest.mark.parametrize(("states", "seed"), [(3, 3), (12, 4)])
+def test_a_front_along_a_measure_that_an_equation_holds_has_one_corner(states, seed):
+    mdp = many(states, 1, seed, discount=0.999)
+    points = sd.front(mdp, subject_to="r0 == 490", along="r0").points
+    assert list(points.objective) == [close(sd.solve(mdp, subject_to="r0 == 490").cost)]
 
 
 def test_a_front_along_any_measure():

@@ -12,6 +12,7 @@ from safedp_opt._methods.criteria.solving import solve_any
 from safedp_opt._methods.parametric.frontier import Corner, depth, has_width, hull, is_below, size_of, slope
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
+from safedp_opt._tolerances import SIGNIFICANT
 from safedp_opt._tuning import LEAST_RISK_GAP, NEAR, ROUGH
 
 
@@ -25,6 +26,8 @@ class TradeOff:
         """By rising usage, as far as time allows."""
         if (right := self._corner(0.0)) is None or (left := self._corner(math.inf)) is None:
             return []
+        if right.risk - left.risk <= SIGNIFICANT * abs(left.risk):  # as where an equation holds the measure
+            return [right]
         corners, order = [left, right], itertools.count()
         queue = [(-math.inf, next(order), left, right)] if has_width(left, right) else []
         with contextlib.suppress(OutOfTime):
