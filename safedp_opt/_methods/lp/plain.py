@@ -4,7 +4,6 @@ Its flow is balanced only to a tolerance. As a rule its policy passes all the sa
 apart into pure policies, which are evaluated to the last digit, and the master mixes those again.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
-from safedp_opt._dp.pricing import Column
+from safedp_opt._methods.lp.caratheodory import distinct, taken_apart
 from safedp_opt._methods.lp.choice import Algorithm
 from safedp_opt._methods.lp.decomposition import WarmStart, decompose
 from safedp_opt._methods.lp.flows import Flows
@@ -24,10 +23,7 @@ from safedp_opt._solvers.settings import Termination
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import HAIR
 
-_SPARE_COLUMNS = 8  # a flow needs one more than the limits, unless its regions are linked too weakly to tell
 _SPARE_PIVOTS = 20
-_FRINGE, _RESIDUE = 10, 10_000  # times the tolerance: the error of a flow, and what many steps can leave
-_WORTHWHILE = 0.03  # of the flow, to take out in one step
 _MOST_RETRIED = 3000  # variables; with more, HiGHS can take longer to fail than the search to finish
 _OPTIONS: dict[Algorithm, dict[str, Any]] = {
     "interior": {"solver": "ipm"},
@@ -112,11 +108,12 @@ class PlainLP:
         if (inside := self._inside(flow)).any():
             flow = self._moved(solver, flow, inside)
         earlier = ledger.last_checked
-        flows.offer_flow(self._distinct(flow))
+        flows.offer_flow(distinct(flow, self._scaled.stray))
         if not ledger.settled and (missed := ledger.last_checked) and missed is not earlier:
             self._aim_again(solver, missed, flow)
         if not ledger.settled:
-            decompose(flows.subproblem, WarmStart(prices=multipliers[1:], columns=self._taken_apart(flow)))
+            columns = taken_apart(flows, flow, self._scaled.stray)
+            decompose(flows.subproblem, WarmStart(prices=multipliers[1:], columns=columns))
 
     def _inside(self, flow: Floats) -> Floats:
         """By limit. Amounts of both signs cancel with rounding, so one of zero is approached from inside."""
@@ -136,42 +133,10 @@ class PlainLP:
             return
         shifts = hair + np.abs(hair) / 4 * self._is_one_sided + 2 * self._inside(flow)
         if (moved := self._moved(solver, flow, shifts)) is not flow:
-            self._flows.offer_flow(self._distinct(moved))
+            self._flows.offer_flow(distinct(moved, self._scaled.stray))
 
     def _moved(self, solver: highs.Loaded, flow: Floats, shifts: Floats) -> Floats:
         """The flow within limits that are lower by `shifts`; the same, unless a few pivots find it."""
         solver.set_bounds(self._scaled.states, *self._scaled.bounds(self._search.question.rooms[0] - shifts))
         values = solver.run(self._search.clock, _SPARE_PIVOTS + len(shifts)).values
         return flow if values is None else self._scaled.flow(values)
-
-    def _distinct(self, flow: Floats) -> Floats:
-        """Where it fades into the tolerance, the solver loses it for free, and so takes any cheap action."""
-        return np.where(flow > 2 * self._scaled.stray, flow, 0)
-
-    def _taken_apart(self, flow: Floats) -> Iterator[Column]:
-        """Carathéodory's way: take out as much as fits of a pure policy's flow, which empties a pair."""
-        for _ in range(2 * len(self._amounts[1:]) + _SPARE_COLUMNS):
-            if not (flow := self._distinct(flow)).any():
-                break
-            column, own = self._flows.column_within(flow)
-            yield column
-            self._search.clock.check()
-            if not ((flow > 0) & (own > 0)).any():
-                break
-            flow = self._without(flow, own)
-
-    def _without(self, flow: Floats, own: Floats) -> Floats:
-        """Where the flow fades it is off by a fringe.
-
-        That must neither end a step, nor be left over to lure the next policy to a region that is used up.
-        """
-        fringe, shared = _FRINGE * self._scaled.stray, (flow > 0) & (own > 0)
-        share = ((flow[shared] + fringe) / own[shared]).min()
-        rest, worthwhile = (
-            flow - share * own,
-            _WORTHWHILE * self._flows.size_of(flow) / self._flows.size_of(own),
-        )
-        is_noise = rest <= np.minimum(fringe, share * own / 3)
-        if share < worthwhile:
-            is_noise |= flow <= np.minimum(_RESIDUE * self._scaled.stray, worthwhile * own)
-        return np.where(is_noise, 0, rest)
