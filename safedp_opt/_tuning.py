@@ -85,6 +85,8 @@ SECONDS_PER_ENTRY = 1e-6
 """To order and factorise a chain that hardly fills in."""
 SECONDS_PER_ORDERED_MOVE = 2e-7
 """To put a model's states in order for the sweeps, and find a first policy."""
+SECONDS_PER_PAIRED_MOVE = 3e-7
+"""To write out a model's steps and pass over their graph, which nothing interrupts. A solve takes longer."""
 SECONDS_PER_TERM = 3e-6
 """To build a Pyomo model and turn it into arrays."""
 

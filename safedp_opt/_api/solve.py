@@ -78,6 +78,7 @@ def solve(
         question = pose(
             mdp,
             request,
+            settings.clock.remaining,
             max_risk=max_risk,
             relative=relative,
             budgets=budgets,

@@ -139,4 +139,4 @@ def _solve_at(
     request, bounds = _limited(request, bounds, along, limit)
     settings = start_clock(time_limit=time_limit)
     with running(settings.clock):
-        return solution_of(mdp, answer(pose(mdp, request, **bounds), settings))
+        return solution_of(mdp, answer(pose(mdp, request, settings.clock.remaining, **bounds), settings))

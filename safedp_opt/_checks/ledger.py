@@ -49,7 +49,7 @@ class Ledger:
         self, question: Question, gap: float, allowed: Mask | None = None, barring: bool = True
     ) -> None:
         self.question, self.gap, self.scope = question, gap, Scope(question, allowed, barring)
-        free = self.scope.least(question.objective) == 0
+        free = self.scope.least(question.objective) == 0 and not question.is_unwritten
         self.checked = Bound(0.0, np.zeros(len(question.averaged))) if free else Bound()
         """The best bound that rests on no solver."""
         self.ray: Floats | Vector | None = None
@@ -106,7 +106,7 @@ class Ledger:
     def status(self) -> Status:
         if self.ray is not None or self._escapes:
             return Status.UNBOUNDED
-        if self.question.escape is not None:  # until that is ruled out, nothing else holds
+        if self.question.escape is not None or self.question.is_unwritten:  # until then, nothing else holds
             return Status.UNKNOWN
         if self.best is None:
             return Status.INFEASIBLE if self._refuted else Status.UNKNOWN

@@ -52,7 +52,12 @@ def answer(question: Question, settings: Settings) -> Search:
         settings.may_use_lp and is_short(question)
     )
     if question.horizon is not None and is_written_out:
-        question = unroll.apply(question)
+        question = unroll.apply(question, settings.clock.remaining)
+    if question.is_unwritten:
+        (search := Search.of(question, settings)).ledger.remark(
+            "the time limit is too short to write out the steps"
+        )
+        return search
     if settings.method not in ("lagrangian", "vi"):
         settings = settings.with_pyomo()
     search = Search.of(question, settings)

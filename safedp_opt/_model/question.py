@@ -206,6 +206,8 @@ class Question:
 
     It is any policy of that question whose objective, in the user's terms, is above zero.
     """
+    is_unwritten: bool = False
+    """Whether there was no time to write out its steps. Then nothing that is checked on it counts."""
 
     @property
     def model(self) -> Indexed:

@@ -1,5 +1,6 @@
 """From the arguments of a verb to a question, on a model with the memory that it needs."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +20,8 @@ from safedp_opt._reductions import remember, settle, unroll
 from safedp_opt._reductions.escape import with_escape
 
 
-def pose(model: MDP, request: Request, **bounds: Any) -> Question:
-    """`bounds` are the arguments of `ask`."""
+def pose(model: MDP, request: Request, seconds: float = math.inf, **bounds: Any) -> Question:
+    """`bounds` are the arguments of `ask`. Given few `seconds`, it may come back as `is_unwritten`."""
     plain = ask(model, needs_cost=request == Request(), **bounds)
     if request == Request():
         return plain
@@ -50,16 +51,16 @@ def pose(model: MDP, request: Request, **bounds: Any) -> Question:
         discount=plain.mdp.discount if layout.counts_steps else 1.0,
     )
     if request.horizon is None and (layout.counts_steps or any(term.within for term in request.terms)):
-        question = unroll.apply(question)
+        question = unroll.apply(question, seconds)
+    goes_on = request.may_run_forever or request.has_averages or model.discount < 1
     if request.horizon is not None:
         _check_stages(question, request.horizon)
-    elif question.mdp.discount == 1 and (
-        request.may_run_forever or request.has_averages or model.discount < 1
-    ):
+    elif goes_on and question.mdp.discount == 1 and not question.is_unwritten:
         lasting = settle.lasting_pairs(question, request.may_earn_forever)
         settled = settle.apply(question, lasting)
         question = with_escape(question, lasting, settled, request) if request.may_earn_forever else settled
-    if (question.memory or question.horizon) and (plain.relative is not None or plain.guarded.size):
+    remembers = question.memory or question.horizon or question.is_unwritten
+    if remembers and (plain.relative is not None or plain.guarded.size):
         option = "--relative" if plain.relative is not None else "--safe-from or --everywhere"
         raise ModelError(
             f"{option} is not combined with a policy that needs memory, as it does for --horizon, "

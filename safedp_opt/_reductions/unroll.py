@@ -14,18 +14,22 @@ from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Floats, Mask, sp
 from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import SECONDS_PER_PAIRED_MOVE
 
 
-def apply(question: Question) -> Question:
+def apply(question: Question, seconds: float = math.inf) -> Question:
     """With a horizon, the last layer ends the run. Otherwise it goes on, and keeps its cycles.
 
     The discounted amounts are left out of that last layer. The least that they could add is charged on
-    entering it, and the most is the measure's `doubt`.
+    entering it, and the most is the measure's `doubt`. If `seconds` are too few to make a start on the
+    product, the question comes back marked as `is_unwritten`.
     """
     mdp, ends = question.mdp, question.horizon is not None
     steps = question.horizon or max(_steps_to_fade(question), *(m.steps or 0 for m in question.measures))
     whole = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
-    occurs = _layers(question, whole, steps)
+    occurs, moves = _layers(question, whole, steps)
+    if SECONDS_PER_PAIRED_MOVE * moves > seconds:
+        return replace(question, is_unwritten=True)
     step, state = np.nonzero(occurs)
     running = mdp.is_transient[state] & ~(ends & (step == steps))
     pairs = ranges(whole.first, state[running])
@@ -82,8 +86,8 @@ def _steps_to_fade(question: Question) -> int:
     return steps
 
 
-def _layers(question: Question, whole: Process, steps: int) -> Mask:
-    """(steps + 1, states): what can occur when. The size is checked before the product is built."""
+def _layers(question: Question, whole: Process, steps: int) -> tuple[Mask, float]:
+    """(steps + 1, states): what can occur when; and the transitions, counted before the product is built."""
     mdp: Indexed = question.mdp
     if question.horizon is None and question.discount == 1:
         cause = f"counting {steps:,} steps for some measures only"
@@ -111,4 +115,4 @@ def _layers(question: Question, whole: Process, steps: int) -> Mask:
     check_product(transitions, cause, remedy)
     if question.horizon is None:
         occurs[steps] = graph.reachable(whole, np.flatnonzero(occurs[steps]))
-    return occurs
+    return occurs, float(transitions)

@@ -17,6 +17,8 @@ from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._methods import search
 from safedp_opt._methods.lp import convex, subproblem
 from safedp_opt._model.mdp import indexed
+from safedp_opt._model.memory import Memory
+from safedp_opt._reductions import unroll
 from safedp_opt._solvers.linear import Linear, scaled
 
 from support.families import cube, many, plain_lp, question, tandem, walk
@@ -209,3 +211,22 @@ def test_many_loops_whose_costs_cancel_need_no_exact_simplex(monkeypatch, size):
     transitions = sp.csr_array((np.ones(2 * size), successors, np.arange(2 * size + 1)))
     best = sd.solve(sd.MDP(transitions=transitions, pair_state=states.repeat(2), cost=cost, target=[size]))
     assert (best.status, best.cost) == ("optimal", pytest.approx((3 + 4.1) / 2))
+
+
+@pytest.mark.parametrize(
+    ("discount", "asked"),
+    [
+        (0.5, {"subject_to": "reach(forbidden) <= 0.1"}),
+        (1, {"max_risk": 0.1, "horizon": 5, "deterministic": True}),
+        (0.5, {"minimize": "average(cost)", "max_risk": 0.1}),
+    ],
+)
+def test_no_steps_are_written_out_that_would_outlast_the_time_limit(monkeypatch, discount, asked):
+    """The one policy never stops. Until the steps are written out, that looks infeasible."""
+    mdp = sd.MDP.from_arrays(sp.eye_array(1, 2), [1.0], pair_state=[0], forbidden=[1], discount=discount)
+    assert sd.solve(mdp, **asked, time_limit=1000).status == "optimal"
+    monkeypatch.setattr(unroll, "SECONDS_PER_PAIRED_MOVE", 1000)
+    monkeypatch.setattr(Memory, "copied", None)
+    late = sd.solve(mdp, **asked, time_limit=1000)
+    assert (late.to_dict()["status"], late.bound, len(late.policy)) == ("unknown", None, 0)
+    assert "time limit is too short" in late.message
