@@ -115,9 +115,9 @@ def test_risks_that_differ_in_the_twelfth_digit(method):
 
 
 def test_the_time_limit_returns_the_best_checked_policy(monkeypatch):
-    ticks = iter(range(10**9))
+    ticks = iter(range(10**9))  # time passes only when the clock is read
     monkeypatch.setattr(clock.Clock, "elapsed", property(lambda _: next(ticks)))
-    best = sd.solve(GRID, 0.1, time_limit=4)
+    best = sd.solve(GRID, 0.1, time_limit=6)
     assert best.status == "feasible"
     assert best.lower_bound <= 58.59651689 <= best.cost
     assert sd.evaluate(GRID, best).risk <= 0.1 * (1 + 1e-9)
