@@ -4,8 +4,10 @@ DEFAULT_GAP = 1e-7
 """How far apart a cost and its bound may be for `optimal`: about what solvers' own tolerances allow."""
 SMALLEST_GAP = 1e-12
 """A narrower gap would be decided by rounding."""
+PROMISED_TOLERANCE = 1e-9
+"""How far a policy may truly exceed a limit."""
 LIMIT_TOLERANCE = 9e-10
-"""How far a policy may exceed a limit: the promised 1e-9, less room for the error of its evaluation."""
+"""How far it may seem to: the promise, less room for the error of its evaluation."""
 ACCURACY = 1e-11
 """The proven error of an evaluation, small beside both the gap and the tolerance on a limit."""
 SIGNIFICANT = 1e-12

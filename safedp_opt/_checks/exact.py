@@ -23,8 +23,9 @@ def fraction(number: float) -> Fraction:
     short = f"{number:.13g}"
     if math.isclose(float(short), number, rel_tol=LAST_DIGIT):
         return Fraction(short)
-    simple = Fraction(number).limit_denominator(1_000_000)
-    return simple if math.isclose(simple, number, rel_tol=LAST_DIGIT) else Fraction(repr(float(number)))
+    simple, written = Fraction(number).limit_denominator(1_000_000), Fraction(repr(float(number)))
+    is_simpler = simple.denominator < written.denominator and math.isclose(simple, number, rel_tol=LAST_DIGIT)
+    return simple if is_simpler else written
 
 
 class _Pair:

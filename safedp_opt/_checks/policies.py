@@ -2,35 +2,32 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from safedp_opt._checks import stages
 from safedp_opt._checks.exact import exact_total
+from safedp_opt._checks.limits import Accrued, Cancelled
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov import graph, longrun
-from safedp_opt._markov.deadline import Inaccurate, require_time, time_left
+from safedp_opt._markov.deadline import require_time, time_left
 from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import (
     ACCURACY,
-    CANCELLED,
     LAST_DIGIT,
     LIMIT_TOLERANCE,
-    NEGLIGIBLE,
-    NOISE,
     ROUNDING,
     SIGNIFICANT,
     SMALLEST_TOTAL,
 )
 
 _ALWAYS_EXACT, _QUICKLY_EXACT, _MOST_EXACT_STATES, _EXACT_SECONDS = 12, 60, 3000, 5
-_SUMMED = 2 * ROUNDING  # the error of a signed total: its visits are verified to ROUNDING, and then summed
-_CANCELS = "large amounts of opposite signs cancel more digits than floating point has"
 
 Policy = Any
 """A probability for each pair of the model. With a horizon, a sparse matrix with such a row for each step."""
@@ -111,45 +108,53 @@ class Chain:
         by_state[self.states] += totals
         return by_state
 
-    def total(self, flow: Floats, measure: Measure, zero: Constraint | None = None) -> float:
+    def total(self, flow: Floats, measure: Measure, accuracy: float, zero: Constraint | None) -> Accrued:
         """What accrues from the start. Where both signs cancel too many digits, in exact fractions.
 
         `zero` is the measure's constraint, if that has a limit of zero.
         """
-        amounts = measure.amounts
-        total, gross = float(flow @ amounts), float(flow @ np.abs(amounts))
-        noise, few = CANCELLED * gross, len(self.states) <= _QUICKLY_EXACT
-        if noise <= (ACCURACY if few else LIMIT_TOLERANCE) * abs(total):
-            return total
-        may_round = not few or (len(self.states) > _ALWAYS_EXACT and self._is_decided(zero, total, gross))
-        if may_round and _lacks_no_digit(total, noise, amounts[flow > 0], zero is not None):
-            return total
+        accrued = Accrued.of(flow, measure.amounts, accuracy, len(self.states))
+        few = len(self.states) <= _QUICKLY_EXACT
+        if accrued.has_digits(ACCURACY if few else LIMIT_TOLERANCE):
+            return accrued
+        is_clear = zero is not None and accrued.is_clear_of(zero, self.question.room(zero)[0])
+        may_round = not few or (len(self.states) > _ALWAYS_EXACT and is_clear)
+        if may_round and accrued.lacks_no_digit(measure.amounts[flow > 0], zero is not None):
+            return accrued
+        return self._exact(accrued, measure)
+
+    def _exact(self, accrued: Accrued, measure: Measure) -> Accrued:
         if len(self.states) <= _MOST_EXACT_STATES:
             with contextlib.suppress(OutOfTime):
                 clock = Clock(min(_EXACT_SECONDS, time_left()))
-                return exact_total(self.question, self.probabilities, self.pairs, measure, clock)
+                return accrued.exactly(
+                    exact_total(self.question, self.probabilities, self.pairs, measure, clock)
+                )
         require_time()
-        raise Inaccurate(_CANCELS)
+        raise Cancelled
 
-    def _is_decided(self, zero: Constraint | None, total: float, gross: float) -> bool:
-        """Whether rounding cannot change the verdict on that limit. The gains are about half the `gross`."""
-        if zero is None:
-            return False
-        distance, error = abs(total - self.question.room(zero)[0]), _SUMMED * gross
-        return distance + error <= SIGNIFICANT * gross / 4 if zero.two_sided else distance > error
+    def judged(self, flow: Floats, accrued: Accrued, constraint: Constraint) -> tuple[float, float]:
+        """A total and its overshoot. A limit of zero is met on the graph, unless amounts can cancel."""
+        measure, (room, _) = constraint.measure, self.question.room(constraint)
+        mixes = bool(flow[self._mixed].any())
+        if not constraint.limit:
+            amounts = measure.amounts[self.pairs]
+            if amounts.min(initial=0) >= 0:
+                reached = graph.reachable(self._used, np.flatnonzero(self.question.start[self.states]))
+                spends = (amounts > 0) & reached[self._used.owner]
+                return accrued.total, math.inf if accrued.total > room or spends.any() else 0.0
+            mixes &= bool((amounts[flow[self.pairs] > 0] > 0).any())
+        try:
+            return accrued.total, accrued.overshoot(constraint, room, mixes)
+        except Cancelled:
+            if measure.doubt is not None:
+                raise
+        accrued = self._exact(accrued, measure)
+        return accrued.total, accrued.overshoot(constraint, room, mixes)
 
-    def zero_overshoot(self, flow: Floats, constraint: Constraint, excess: float) -> float:
-        """A limit of zero has no relative tolerance. It is met on the graph, unless amounts can cancel."""
-        amounts, question = constraint.measure.amounts, self.question
-        if amounts[self.pairs].min(initial=0) >= 0:
-            reached = graph.reachable(self._used, np.flatnonzero(question.start[self.states]))
-            spends = (amounts[self.pairs] > 0) & reached[self._used.owner]
-            return math.inf if excess > 0 or spends.any() else 0.0
-        gains, is_exact = float(flow @ np.maximum(-amounts, 0)), len(self.states) <= _QUICKLY_EXACT
-        mixes = (flow[self.probabilities < 1] > 0).any() and (amounts[flow > 0] > 0).any()
-        if mixes and not is_exact:
-            excess += _SUMMED * float(flow @ np.abs(amounts))
-        return _signed_overshoot(constraint, excess, gains, bool(mixes), is_exact)
+    @cached_property
+    def _mixed(self) -> Ints:
+        return self.pairs[self.probabilities[self.pairs] < 1]
 
     @property
     def relative_overshoot(self) -> float:
@@ -160,34 +165,9 @@ class Chain:
         return _overshoot(self.step(mdp.step_risk), ratio * self.step(mdp.step_success))
 
 
-def _lacks_no_digit(total: float, noise: float, amounts: Floats, against_zero: bool) -> bool:
-    """Whether the digits that have cancelled do not matter.
-
-    `_signed_overshoot` allows for the rounding of a total `against_zero`. So there it need only be negligible
-    beside the usual amount, and not beside the least of thousands.
-    """
-    scale = (np.median if against_zero else np.min)(np.abs(amounts[amounts != 0]))
-    return bool((against_zero or abs(total) <= 1e3 * noise) and 1e3 * noise <= NEGLIGIBLE * scale)
-
-
 def _overshoot(amounts: Floats, limits: Floats | float) -> float:
     with np.errstate(all="ignore"):
         return float(np.where(amounts <= limits, 0, (amounts - limits) / np.abs(limits)).max(initial=0))
-
-
-def _signed_overshoot(
-    constraint: Constraint, excess: float, gains: float, mixes: bool, is_exact: bool = False
-) -> float:
-    """Over a limit of zero. `gains` is the total of the negative amounts, whose rounding may cross it.
-
-    A policy that `mixes` gets no allowance, since other probabilities could stay on the right side. To turn
-    down a pure one may prove the question infeasible, so that must not rest on rounding.
-    """
-    if excess <= (SIGNIFICANT if constraint.two_sided else 0 if mixes else CANCELLED) * gains:
-        return 0.0
-    if excess <= NOISE * gains and not mixes and not is_exact:
-        raise Inaccurate(_CANCELS)
-    return math.inf
 
 
 def distribution(question: Question, probabilities: Floats) -> Floats | None:
@@ -224,36 +204,38 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     green, visits = chain.green(gap), np.zeros(len(question.start))
     visits[chain.states] = green.visits(question.start[chain.states])
     flow = visits[question.mdp.pair_state] * probabilities
-    shares, recurs = _long_run(question, probabilities, flow, reached, chain.accuracy(gap))
-    rows = zip(question.measures, _limits_of_zero(question), strict=True)
-    totals = np.array([chain.total(flow, m, zero) + _average(shares, m, flow, zero) for m, zero in rows])
-    overshoots = [chain.relative_overshoot]
-    for c, excess in zip(question.averaged, (totals[1:] - question.rooms[0]).tolist(), strict=True):
-        if c.limit:
-            overshoots.append(max(excess, 0) / abs(c.limit))
-        elif c.measure.rates is None:
-            overshoots.append(chain.zero_overshoot(flow, c, excess))
+    accuracy = chain.accuracy(gap)
+    shares, recurs = _long_run(question, probabilities, flow, reached, accuracy)
+    totals, overshoots = [], [chain.relative_overshoot]
+    for measure, c in zip(question.measures, (None, *question.averaged), strict=True):
+        accrued = chain.total(flow, measure, accuracy, c if _is_zero(c) else None)
+        if measure.doubt is not None:  # the most that a discounted tail can add
+            accrued = replace(accrued, total=accrued.total + float(flow @ measure.doubt))
+        if measure.rates is not None:
+            average = Accrued.of(shares, measure.rates, accuracy, int(reached.sum()))
+            accrued = accrued.plus(_uncancelled(average, measure, c))
+        if c is None:
+            gross, total = accrued.gross, accrued.total
+        elif measure.rates is None:
+            total, overshoot = chain.judged(flow, accrued, c)
+            overshoots.append(overshoot)
         else:
-            gains = float(shares @ np.maximum(-c.measure.rates, 0) + flow @ np.maximum(-c.measure.amounts, 0))
-            accrues, mixes = c.measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
-            overshoots.append(_zero_overshoot(c, excess, bool(accrues), gains, bool(mixes)))
+            accrues, mixes = measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
+            total = accrued.total
+            overshoots.append(_limit_overshoot(question, c, accrued, bool(accrues), bool(mixes)))
+        totals.append(total)
     by_state = None
     if (each := question.per_state) is not None:
         by_state = chain.by_state(green, each.measure)
         overshoots.append(_overshoot(by_state[question.guarded], each.limit))
-    objective = question.objective
-    gross = flow @ np.abs(objective.amounts) + (
-        0 if objective.rates is None else shares @ np.abs(objective.rates)
-    )
     visits += np.bincount(question.mdp.pair_state, shares, len(visits))
     return CheckedPolicy(
-        probabilities, visits, float(totals[0]), float(gross), totals[1:], by_state, float(np.max(overshoots))
+        probabilities, visits, totals[0], gross, np.array(totals[1:]), by_state, float(np.max(overshoots))
     )
 
 
-def _limits_of_zero(question: Question) -> list[Constraint | None]:
-    """By measure."""
-    return [None, *(c if c.limit == 0 else None for c in question.averaged)]
+def _is_zero(constraint: Constraint | None) -> bool:
+    return constraint is not None and constraint.limit == 0
 
 
 def _long_run(
@@ -270,40 +252,34 @@ def _long_run(
     return shares, mask_of(pairs[label[used.owner] >= 0], len(flow))
 
 
-def _average(shares: Floats, measure: Measure, flow: Floats, zero: Constraint | None) -> float:
-    """What a measure has beyond its total: its long-run average, and the most that its tail can add."""
-    doubt = 0.0 if measure.doubt is None else float(flow @ measure.doubt)
-    if (rates := measure.rates) is None:
-        return doubt
-    return doubt + _uncancelled(float(shares @ rates), float(shares @ np.abs(rates)), measure, zero)
-
-
-def _uncancelled(total: float, gross: float, measure: Measure, zero: Constraint | None) -> float:
-    """The total, if what cancels leaves it enough digits, or none that matter."""
-    noise = CANCELLED * gross
-    if noise > LIMIT_TOLERANCE * abs(total) and not _lacks_no_digit(
-        total, noise, np.concatenate(measure.parts), zero is not None
+def _uncancelled(accrued: Accrued, measure: Measure, constraint: Constraint | None) -> Accrued:
+    """The same, if what cancels leaves it enough digits, or none that matter."""
+    if accrued.has_digits(LIMIT_TOLERANCE) or accrued.lacks_no_digit(
+        np.concatenate(measure.parts), _is_zero(constraint)
     ):
-        raise Inaccurate(_CANCELS)
-    return total
+        return accrued
+    raise Cancelled
 
 
-def _zero_overshoot(constraint: Constraint, excess: float, accrues: bool, gains: float, mixes: bool) -> float:
-    if constraint.measure.never_falls:
-        return math.inf if excess > 0 or accrues else 0.0
-    return _signed_overshoot(constraint, excess, gains, mixes)
+def _limit_overshoot(
+    question: Question, c: Constraint, accrued: Accrued, accrues: bool, mixes: bool
+) -> float:
+    """Where no fractions can help. `accrues` is whether the graph shows that any amount counts."""
+    room, _ = question.room(c)
+    if not c.limit and c.measure.never_falls:
+        return math.inf if accrued.total > room or accrues else 0.0
+    return accrued.overshoot(c, room, mixes)
 
 
 def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
     if (played := stages.play(question, policy)) is None:
         return None
     visits, totals, gross, accrues = played
-    totals = np.array(list(map(_uncancelled, totals, gross, question.measures, _limits_of_zero(question))))
+    rounded = (Accrued.rounded(*both, ROUNDING, policy.shape[0]) for both in zip(totals, gross, strict=True))
+    objective, *usage = map(_uncancelled, rounded, question.measures, (None, *question.averaged))
     mixes = bool(((policy.data > 0) & (policy.data < 1)).any())
-    excesses = zip(question.averaged, totals[1:] - question.rooms[0], accrues[1:], gross[1:], strict=True)
-    overshoots = [
-        max(excess, 0) / abs(c.limit) if c.limit else _zero_overshoot(c, excess, spends, size / 2, mixes)
-        for c, excess, spends, size in excesses
-    ]
-    overshoot = float(np.max(overshoots, initial=0))
-    return CheckedPolicy(policy, visits, float(totals[0]), float(gross[0]), totals[1:], None, overshoot)
+    rows = zip(question.averaged, usage, accrues[1:], strict=True)
+    overshoot = float(np.max([_limit_overshoot(question, *row, mixes) for row in rows], initial=0))
+    return CheckedPolicy(
+        policy, visits, float(objective.total), float(objective.gross), totals[1:], None, overshoot
+    )

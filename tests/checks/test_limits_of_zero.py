@@ -37,20 +37,29 @@ def test_an_average_of_exactly_zero_meets_the_limit(states, deterministic):
     assert sd.solve(balanced_ring(states, 0, surplus=1e-6), **question).status == "infeasible"
 
 
-@pytest.mark.parametrize(("surplus", "status"), [(0, "optimal"), (2**-36, "unknown"), (2**-26, "infeasible")])
-def test_an_excess_that_rounding_could_explain_refutes_nothing(surplus, status):
-    """Each step of one line has a whole amount. They add up to the surplus, and the gains to 600."""
-    amounts = np.append(np.tile([12.0, -12.0], 50), surplus)
+@pytest.mark.parametrize(
+    ("states", "surplus", "status"),
+    [
+        (101, 0, "optimal"),
+        (101, 2**-36, "infeasible"),
+        (4001, 0, "optimal"),
+        (4001, 2**-30, "unknown"),
+        (4001, 2**-16, "infeasible"),
+    ],
+)
+def test_an_excess_that_rounding_could_explain_takes_fractions_or_refutes_nothing(states, surplus, status):
+    """Each step of one line has a whole amount, and they add up to the surplus."""
+    amounts = np.append(np.tile([12.0, -12.0], states // 2), surplus)
     line = sd.MDP.from_arrays(
-        sp.eye_array(101, 102, k=1),
-        np.ones(101),
-        pair_state=np.arange(101),
+        sp.eye_array(states, states + 1, k=1),
+        np.ones(states),
+        pair_state=np.arange(states),
         resources={"r": amounts},
-        target=[101],
+        target=[states],
         start=0,
     )
     ledger = Ledger(ask(line, budgets={"r": 0}), 1e-7)
-    ledger.offer_policy(np.ones(101))
+    ledger.offer_policy(np.ones(states))
     assert ledger.status == status
 
 

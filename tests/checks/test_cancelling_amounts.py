@@ -1,0 +1,53 @@
+"""Large amounts of both signs beside a small limit: what is left of their rounding decides no status."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import safedp_opt as sd
+from safedp_opt._checks.ledger import Ledger
+from safedp_opt._model.asking import ask
+
+
+def line(amounts):
+    """One policy, which takes each amount once."""
+    n = len(amounts)
+    resources = {"r": np.array(amounts, dtype=float)}
+    steps = sp.eye_array(n, n + 1, k=1)
+    return sd.MDP.from_arrays(
+        steps, np.ones(n), pair_state=np.arange(n), resources=resources, target=[n], start=0
+    )
+
+
+def cancelling(states, size, total, seed):
+    """Whole cents of about that size, whose decimals add up to exactly the total."""
+    rng = np.random.default_rng(seed)
+    cents = rng.integers(100 * size, 900 * size, states - 1) * rng.permutation(np.resize([1, -1], states - 1))
+    amounts = [Fraction(int(amount), 100) for amount in cents]
+    return line([*amounts, total - sum(amounts)])
+
+
+@pytest.mark.parametrize("horizon", [False, True])
+@pytest.mark.parametrize(("states", "size", "limit"), [(30, 1, 1e-16), (80, 1, 1e-16), (200, 1000, 1e-13)])
+def test_a_total_of_zero_is_not_over_a_tiny_limit(states, size, limit, horizon):
+    options = {"budgets": {"r": limit}, "horizon": states if horizon else None, "deterministic": True}
+    statuses = {str(sd.solve(cancelling(states, size, 0, seed), **options).status) for seed in range(6)}
+    assert statuses <= {"optimal", "unknown"} if horizon else statuses == {"optimal"}
+
+
+@pytest.mark.parametrize("states", [80, 300])
+@pytest.mark.parametrize(("asked", "status"), [("== 1", "optimal"), (">= 1.0005", "infeasible")])
+def test_a_total_of_one_is_told_from_its_neighbours_beside_amounts_of_1e10(states, asked, status):
+    for seed in range(8):
+        assert sd.solve(cancelling(states, 10**10, 1, seed), subject_to=[f"r {asked}"]).status == status
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_loan_repaid_in_many_instalments_is_not_in_arrears(sign):
+    steps = 100_000
+    question = ask(line(sign * np.append(-steps * 0.1, np.full(steps, 0.1))), budgets={"r": 0})
+    ledger = Ledger(question, 1e-7)
+    ledger.offer_policy(np.ones(steps + 1))
+    assert ledger.status == "optimal"
