@@ -40,15 +40,25 @@ class CheckedPolicy:
     probabilities: Policy
     visits: Floats
     """By state. For one that has settled, its long-run share of the steps."""
-    objective: float
-    gross: float
-    """The objective with every amount counted as positive."""
-    usage: Floats
-    """What accrues for each of the question's `averaged` constraints."""
+    accrued: list[Accrued]
+    """For the objective, and then for each of the question's `averaged` constraints."""
     by_state: Floats | None
     """The measure of the per-state constraint, from each state that the policy can visit."""
     overshoot: float
     """The largest relative excess over a limit; infinite for one of zero."""
+
+    @property
+    def objective(self) -> float:
+        return self.accrued[0].total
+
+    @property
+    def gross(self) -> float:
+        """The objective with every amount counted as positive."""
+        return self.accrued[0].gross
+
+    @cached_property
+    def usage(self) -> Floats:
+        return np.array([each.total for each in self.accrued[1:]])
 
     @property
     def holds(self) -> bool:
@@ -133,7 +143,7 @@ class Chain:
         require_time()
         raise Cancelled
 
-    def judged(self, flow: Floats, accrued: Accrued, constraint: Constraint) -> tuple[float, float]:
+    def judged(self, flow: Floats, accrued: Accrued, constraint: Constraint) -> tuple[Accrued, float]:
         """A total and its overshoot. A limit of zero is met on the graph, unless amounts can cancel."""
         measure, (room, _) = constraint.measure, self.question.room(constraint)
         mixes = bool(flow[self._mixed].any())
@@ -142,15 +152,15 @@ class Chain:
             if amounts.min(initial=0) >= 0:
                 reached = graph.reachable(self._used, np.flatnonzero(self.question.start[self.states]))
                 spends = (amounts > 0) & reached[self._used.owner]
-                return accrued.total, math.inf if accrued.total > room or spends.any() else 0.0
+                return accrued, math.inf if accrued.total > room or spends.any() else 0.0
             mixes &= bool((amounts[flow[self.pairs] > 0] > 0).any())
         try:
-            return accrued.total, accrued.overshoot(constraint, room, mixes)
+            return accrued, accrued.overshoot(constraint, room, mixes)
         except Cancelled:
             if measure.doubt is not None:
                 raise
         accrued = self._exact(accrued, measure)
-        return accrued.total, accrued.overshoot(constraint, room, mixes)
+        return accrued, accrued.overshoot(constraint, room, mixes)
 
     @cached_property
     def _mixed(self) -> Ints:
@@ -214,24 +224,19 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
         if measure.rates is not None:
             average = Accrued.of(shares, measure.rates, accuracy, int(reached.sum()))
             accrued = accrued.plus(_uncancelled(average, measure, c))
-        if c is None:
-            gross, total = accrued.gross, accrued.total
-        elif measure.rates is None:
-            total, overshoot = chain.judged(flow, accrued, c)
+        if c is not None and measure.rates is None:
+            accrued, overshoot = chain.judged(flow, accrued, c)
             overshoots.append(overshoot)
-        else:
+        elif c is not None and measure.rates is not None:
             accrues, mixes = measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
-            total = accrued.total
             overshoots.append(_limit_overshoot(question, c, accrued, bool(accrues), bool(mixes)))
-        totals.append(total)
+        totals.append(accrued)
     by_state = None
     if (each := question.per_state) is not None:
         by_state = chain.by_state(green, each.measure)
         overshoots.append(_overshoot(by_state[question.guarded], each.limit))
     visits += np.bincount(question.mdp.pair_state, shares, len(visits))
-    return CheckedPolicy(
-        probabilities, visits, totals[0], gross, np.array(totals[1:]), by_state, float(np.max(overshoots))
-    )
+    return CheckedPolicy(probabilities, visits, totals, by_state, float(np.max(overshoots)))
 
 
 def _is_zero(constraint: Constraint | None) -> bool:
@@ -275,11 +280,10 @@ def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
     if (played := stages.play(question, policy)) is None:
         return None
     visits, totals, gross, accrues = played
-    rounded = (Accrued.rounded(*both, ROUNDING, policy.shape[0]) for both in zip(totals, gross, strict=True))
-    objective, *usage = map(_uncancelled, rounded, question.measures, (None, *question.averaged))
+    sums = zip(totals.tolist(), gross.tolist(), strict=True)
+    rounded = (Accrued.rounded(total, size, ROUNDING, policy.shape[0]) for total, size in sums)
+    accrued = list(map(_uncancelled, rounded, question.measures, (None, *question.averaged)))
     mixes = bool(((policy.data > 0) & (policy.data < 1)).any())
-    rows = zip(question.averaged, usage, accrues[1:], strict=True)
+    rows = zip(question.averaged, accrued[1:], accrues[1:], strict=True)
     overshoot = float(np.max([_limit_overshoot(question, *row, mixes) for row in rows], initial=0))
-    return CheckedPolicy(
-        policy, visits, float(objective.total), float(objective.gross), totals[1:], None, overshoot
-    )
+    return CheckedPolicy(policy, visits, accrued, None, overshoot)

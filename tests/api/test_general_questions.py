@@ -195,6 +195,16 @@ def test_a_front_along_a_measure_that_an_equation_holds_has_one_corner(states, s
     assert list(points.objective) == [close(sd.solve(mdp, subject_to="r0 == 490").cost)]
 
 
+def test_a_front_along_a_measure_that_cancels_to_zero_has_one_corner():
+    """One step. Wear cancels most cheaply with a sixth of the first action, and the rest of the second."""
+    resources = {"fuel": np.array([1e6, 1e-6, 2e6, 1]), "wear": np.array([5e6, -1e6, 5, -2e6])}
+    mdp = sd.MDP.from_arrays(
+        np.eye(2)[[1] * 4], np.ones(4), pair_state=np.zeros(4, int), resources=resources, target=[1], start=0
+    )
+    points = sd.front(mdp, minimize="fuel", subject_to="wear == 0", horizon=1, along="wear").points
+    assert list(points.objective) == [close(1e6 / 6)]
+
+
 def test_a_front_along_any_measure():
     front = sd.front(case("three-roads"), along="fuel", max_risk=0.2)
     assert front.points[["limit", "objective"]].to_numpy() == pytest.approx(

@@ -110,7 +110,8 @@ class ModelLedger(HeldLedger):
             if value is None or isinstance(value, complex) or not math.isfinite(value):
                 self.remark("the objective has no value at the policy's visits")
                 return None
-            policy = replace(policy, objective=self.question.goal.sign * float(value), gross=abs(value))
+            own = replace(policy.accrued[0], total=self.question.goal.sign * float(value), gross=abs(value))
+            policy = replace(policy, accrued=[own, *policy.accrued[1:]])
         if not broken:
             self._solutions.append((policy, [*values, *((own, own.value) for own in own_variables(held))]))
         return policy

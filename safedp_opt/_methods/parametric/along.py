@@ -12,7 +12,7 @@ from safedp_opt._methods.criteria.solving import solve_any
 from safedp_opt._methods.parametric.frontier import Corner, depth, has_width, hull, is_below, size_of, slope
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
-from safedp_opt._tolerances import SIGNIFICANT
+from safedp_opt._tolerances import ROUNDING, SIGNIFICANT
 from safedp_opt._tuning import LEAST_RISK_GAP, NEAR, ROUGH
 
 
@@ -26,8 +26,8 @@ class TradeOff:
         """By rising usage, as far as time allows."""
         if (right := self._corner(0.0)) is None or (left := self._corner(math.inf)) is None:
             return []
-        if right.risk - left.risk <= SIGNIFICANT * abs(left.risk):  # as where an equation holds the measure
-            return [right]
+        if right.risk - left.risk <= SIGNIFICANT * abs(left.risk) + left.blur + right.blur:
+            return [right]  # as where an equation holds the measure
         corners, order = [left, right], itertools.count()
         queue = [(-math.inf, next(order), left, right)] if has_width(left, right) else []
         with contextlib.suppress(OutOfTime):
@@ -59,4 +59,5 @@ class TradeOff:
         ):
             self.obstacle = self.obstacle or (search, math.isinf(price))
             return None
-        return Corner(float(point.usage[0]), point.objective, point.probabilities, price, floor)
+        usage = point.accrued[1]
+        return Corner(usage.total, point.objective, point.probabilities, price, floor, ROUNDING * usage.gross)

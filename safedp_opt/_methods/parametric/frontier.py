@@ -37,6 +37,8 @@ class Corner(NamedTuple):
     price: float
     floor: float
     """Checked: no policy has cost + price · risk below this."""
+    blur: float = 0.0
+    """The rounding of the risk, where amounts may cancel in it."""
 
 
 def size_of(left: Corner, right: Corner) -> float:
