@@ -12,6 +12,7 @@ from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy, Policy, check_policy
 from safedp_opt._checks.scope import Scope
 from safedp_opt._model.question import COST, Measure, Question
+from safedp_opt._model.sums import dot
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import DEFAULT_GAP, LIMIT_TOLERANCE, UNDERFLOW
 
@@ -62,7 +63,7 @@ class FrontLedger:
     def offer_dual(self, dual: Dual) -> float:
         """Returns the proven least of objective + price·usage; without the objective, the least usage."""
         start, (scale, price) = self.question.start, dual.multipliers.tolist()
-        floor = float(start[start > 0] @ proven_potential(self.scope, dual)[start > 0]) / (scale or price)
+        floor = dot(start[start > 0], proven_potential(self.scope, dual)[start > 0]) / (scale or price)
         if not math.isfinite(floor):
             return -math.inf
         if scale:

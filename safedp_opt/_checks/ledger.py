@@ -26,6 +26,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import mask_of
 from safedp_opt._markov.rational import Vector
 from safedp_opt._model.question import Question
+from safedp_opt._model.sums import dot
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import DEFAULT_GAP, ROUNDING, SIGNIFICANT
 
@@ -201,10 +202,10 @@ class Ledger:
         """With a multiplier on the objective this bounds the optimum; without, it may prove infeasibility."""
         start, (scale, *prices) = self.question.start, dual.multipliers
         if self.question.horizon is None:
-            potential = start[start > 0] @ proven_potential(self.scope, dual)[start > 0]
+            potential = dot(start[start > 0], proven_potential(self.scope, dual)[start > 0])
         else:
             values = least_values(Stages(self.question, self.scope.barring), dual.multipliers)[start > 0]
-            potential = start[start > 0] @ (values * (1 - ROUNDING * np.sign(values)))
+            potential = dot(start[start > 0], values * (1 - ROUNDING * np.sign(values)))
             if (values == math.inf).any() and self._is_blocked():
                 self._accept(Bound(math.inf))
         value = float(dual_objective(potential, dual.multipliers[1:], *self.question.rooms))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._model.question import Constraint
+from safedp_opt._model.question import Constraint, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import (
     CANCELLED,
@@ -24,6 +24,16 @@ from safedp_opt._tolerances import (
 class Cancelled(Inaccurate):
     def __init__(self) -> None:
         super().__init__("large amounts of opposite signs cancel more digits than floating point has")
+
+
+def margins(question: Question, gross: Floats) -> Floats:
+    """By limit: how far inside it a policy that mixes should aim, for its check to pass.
+
+    `gross` is about what it accrues with every amount counted as positive. An equation has no inside.
+    """
+    sizes = np.array([abs(c.limit) for c in question.averaged])
+    wanted = np.where(sizes > 0, 4 * ROUNDING * gross - LIMIT_TOLERANCE * sizes, NOISE * gross)
+    return np.maximum(wanted, 0) * [not c.two_sided and not c.measure.never_falls for c in question.averaged]
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from safedp_opt._markov.deadline import require_time, time_left
 from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
+from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import (
     ACCURACY,
@@ -251,7 +252,7 @@ def _long_run(
     if question.lasting is None or not (states := np.flatnonzero(reached & question.lasting)).size:
         return shares, shares > 0
     used, pairs = process.restrict(states, probabilities > 0)
-    chain, entering = used.chain(probabilities[pairs]), process.inflow(flow)[states]
+    chain, entering = used.chain(probabilities[pairs]), (Pairwise(process.incoming) @ flow)[states]
     _, time, label = longrun.long_run(chain, entering, lambda part: VerifiedGreen(part, accuracy))
     shares[pairs] = time[used.owner] * probabilities[pairs]
     return shares, mask_of(pairs[label[used.owner] >= 0], len(flow))

@@ -7,6 +7,7 @@ import numpy as np
 
 from safedp_opt._markov.process import Process
 from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.sums import Pairwise, dot
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import LIMIT_TOLERANCE, ROUNDING, SMALLEST_TOTAL
 
@@ -62,7 +63,7 @@ def is_policy(question: Question, policy: Sparse) -> bool:
 def flows(question: Question, policy: Sparse) -> Iterator[tuple[Ints, Floats, Floats, Mask]]:
     """For each step: the policy's pairs, their probabilities, their uses, and which of them can occur."""
     mdp, stages = question.mdp, Stages(question, barring=False)
-    here, possible = question.start, question.start > 0
+    here, possible, incoming = question.start, question.start > 0, Pairwise(stages.process.incoming)
     for step in range(stages.steps):
         row = slice(policy.indptr[step], policy.indptr[step + 1])
         pairs, owner = policy.indices[row], mdp.pair_state[policy.indices[row]]
@@ -71,7 +72,7 @@ def flows(question: Question, policy: Sparse) -> Iterator[tuple[Ints, Floats, Fl
             raise NoPolicy
         probabilities = policy.data[row] / sums[owner]
         yield pairs, probabilities, (flow := here[owner] * probabilities), (occurs := possible[owner])
-        here = stages.process.incoming @ np.bincount(pairs, flow, len(mdp.cost))
+        here = incoming @ np.bincount(pairs, flow, len(mdp.cost))
         possible = stages.process.incoming @ np.bincount(pairs, occurs, len(mdp.cost)) > 0
 
 
@@ -90,7 +91,7 @@ def play(question: Question, policy: Sparse) -> tuple[Floats, Floats, Floats, Ma
         for step, (pairs, _, flow, occurs) in enumerate(flows(question, policy)):
             visits += np.bincount(question.mdp.pair_state[pairs], flow, len(visits))
             for row, (measure, size) in enumerate(zip(measures, sizes, strict=True)):
-                terms[step, row] = flow @ stages.amounts(measure, step)[pairs]
+                terms[step, row] = dot(flow, stages.amounts(measure, step)[pairs])
                 gross[row] += flow @ (amounts := stages.amounts(size, step)[pairs])
                 accrues[row] |= amounts[occurs].any()
     except NoPolicy:
@@ -116,9 +117,10 @@ def least_values(stages: Stages, multipliers: Floats) -> Floats:
         return np.full(process.size, -np.inf)
     cost, gross = (stages.weighted(multipliers, parts) for parts in (measures, list(map(sizes_of, measures))))
     value, offsets = np.zeros(process.size), process.first[stages.running]
+    moves = Pairwise(process.moves)
     for step in reversed(range(stages.steps if offsets.size else 0)):
         scores = stages.amounts(cost, step) - ROUNDING * stages.amounts(gross, step)
-        scores += process.moves @ (value * (1 - ROUNDING * np.sign(value)))
+        scores += moves @ (value * (1 - ROUNDING * np.sign(value)))
         if (barred := stages.barred(step)) is not None:
             scores[barred] = np.inf
         value[stages.running] = np.minimum.reduceat(scores, offsets)

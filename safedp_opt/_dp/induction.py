@@ -7,6 +7,7 @@ import numpy as np
 from safedp_opt._checks.stages import Stages
 from safedp_opt._clock import Clock
 from safedp_opt._dp.pricing import Column
+from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tuning import TIE
 
@@ -51,10 +52,14 @@ class Induction:
                 scores[barred] = np.inf
             value[stages.running], policy[step] = self._least(scores)
         self.iterations += 1
-        totals = np.zeros(len(multipliers))
-        for step, (pairs, here) in enumerate(self.visits(policy)):
-            totals += [here @ stages.amounts(measure, step)[pairs] for measure in stages.question.measures]
+        totals = self.totals(policy, stages.question.measures)
         return Column(policy, totals[:, None], totals)
+
+    def totals(self, policy: Ints, measures: list[Measure]) -> Floats:
+        totals = np.zeros(len(measures))
+        for step, (pairs, here) in enumerate(self.visits(policy)):
+            totals += [here @ self.stages.amounts(measure, step)[pairs] for measure in measures]
+        return totals
 
     def visits(self, policy: Ints) -> Iterator[tuple[Ints, Floats]]:
         """For each step, by running state: the pair that is taken, and the probability of being there."""

@@ -10,6 +10,7 @@ from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import csr
 from safedp_opt._markov.verified import LinearSolver
+from safedp_opt._model.sums import Pairwise, by_group
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import PROBING_LEAK, UNDERFLOW
 
@@ -70,7 +71,7 @@ def _by_returns(chain: Process, group: Ints, anchors: Ints, solver: Solver) -> F
     visits = green.visits(mask_of(anchors, chain.size) * chain.leave)
     # Visits that underflow count for nothing only if the way back from there is short.
     hidden = visits.min() < np.sqrt(UNDERFLOW) and green.apply(np.ones(chain.size)).max() > UNDERFLOW**-0.25
-    if hidden or not np.isfinite(cycles := np.bincount(group, visits)).all():
+    if hidden or not np.isfinite(cycles := by_group(group, visits)).all():
         raise Inaccurate("a loop takes too long to return for floating point")
     return np.asarray(visits / cycles[group])
 
@@ -93,6 +94,6 @@ def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Flo
     passing, closed, visits = np.flatnonzero(label < 0), label >= 0, np.zeros(chain.size)
     if passing.size:
         visits[passing] = solver(chain.restrict(passing)[0]).visits(start[passing])
-    entered = np.bincount(label[closed], (start + chain.inflow(visits))[closed])
+    entered = by_group(label[closed], (start + Pairwise(chain.incoming) @ visits)[closed])
     shares[closed] *= entered[label[closed]]
     return visits, shares, label

@@ -171,7 +171,7 @@ class Play:
         mdp = self.mdp
         if mdp.cost_fault or (running := self.total(mdp.charged_cost)) is None:
             return None
-        at_horizon = self.discounted.last @ (mdp.transitions @ (mdp.terminal_cost * mdp.is_transient))
+        at_horizon = self.discounted.last @ mdp.expected(mdp.terminal_cost * mdp.is_transient)
         return running + mdp.cost_at_start + mdp.discount * float(at_horizon)
 
     @cached_property
@@ -234,9 +234,7 @@ class Play:
             return Play(self.rules, term.within).contributions(term._replace(within=None))
         mdp, until = self.mdp, None if term.deciding is None else set_named(self.mdp, term.deciding)
         if term.criterion == "reach":
-            parts = self.uses(until=until).finite * (
-                mdp.transitions @ set_named(mdp, term.name).astype(float)
-            )
+            parts = self.uses(until=until).finite * (mdp.expected(set_named(mdp, term.name)))
         elif term.criterion == "average":
             parts = self.plain.lasting * amounts_named(mdp, term.name)
         else:
@@ -245,7 +243,7 @@ class Play:
 
 
 def _entered(uses: Floats, mdp: Indexed, states: Mask) -> float:
-    chances = mdp.transitions @ states.astype(float)
+    chances = mdp.expected(states)
     return max(float(uses @ chances), SMALLEST_TOTAL * bool(chances[uses > 0].any()))
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from safedp_opt._markov.arrays import Runs, firsts, ranges
 from safedp_opt._markov.sparse import by_entry, csr, flipped, row_block, row_sums, rows_of, transposed
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.sums import Pairwise, complement
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 _BLOCK_ENTRIES = 1 << 18
@@ -36,12 +37,13 @@ class Process:
         """Renumber column j, and an `owner` j, as `position[j]`. Those at −1 become the exit."""
         position = position.astype(rows.indices.dtype)
         owner, columns = position[owner], position.take(rows.indices)
-        exits = rows @ (position < 0).astype(float)
+        chances = Pairwise(rows)
+        exits = chances @ (position < 0)
         data = rows.data * discount
         data[(columns < 0) | (columns == by_entry(rows, owner))] = 0
         np.maximum(columns, 0, out=columns)
         if discount < 1:
-            exits += (1 - discount) * (rows @ (position >= 0).astype(float))
+            exits += complement(1, discount) * (chances @ (position >= 0))
         moves = csr(data, columns, rows.indptr.copy(), position.max(initial=-1) + 1)
         moves.eliminate_zeros()
         return cls(owner.astype(np.intp), moves, exits)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safedp_opt._markov.arrays import ranges_and_ends
+from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 
 _FEW_ENTRIES = 8000
@@ -62,8 +63,8 @@ def by_entry(matrix: Sparse, by_row: NDArray[Any]) -> NDArray[Any]:
 
 def row_sums(matrix: Sparse, data: NDArray[Any]) -> Floats:
     """Of other entries in the same places. Moved to one column, they need no long vector of ones."""
-    sums: Floats = csr(data.astype(float, copy=False), np.zeros(len(data), np.int32), matrix.indptr, 1) @ _ONE
-    return sums
+    column = csr(data.astype(float, copy=False), np.zeros(len(data), np.int32), matrix.indptr, 1)
+    return Pairwise(column) @ _ONE
 
 
 def row_block(matrix: Sparse, low: int, high: int) -> Sparse:

@@ -11,6 +11,7 @@ from safedp_opt._model.costs import ORIGINAL_COST
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.origin import Origin
+from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 
@@ -57,23 +58,25 @@ class Indexed:
             amounts.setdefault("reward", amounts[rewards[0]])
         return amounts
 
+    def expected(self, values: Floats | Mask) -> Floats:
+        """By pair: the mean of the next state's value; for a set, the chance to enter it."""
+        return Pairwise(self.transitions) @ values
+
     @cached_property
     def step_risk(self) -> Floats:
         """K: each pair's chance to enter the forbidden set."""
-        return np.asarray(self.transitions @ self.is_forbidden.astype(float))
+        return self.expected(self.is_forbidden)
 
     @cached_property
     def step_success(self) -> Floats:
         """L: each pair's chance to enter the target."""
-        return np.asarray(self.transitions @ self.is_target.astype(float))
+        return self.expected(self.is_target)
 
     @cached_property
     def charged_cost(self) -> Floats:
         """`cost`, with the terminal cost of each state that the pair may stop in."""
         on_stopping = self.terminal_cost * ~self.is_transient
-        return (
-            self.cost + self.discount * (self.transitions @ on_stopping) if on_stopping.any() else self.cost
-        )
+        return self.cost + self.discount * self.expected(on_stopping) if on_stopping.any() else self.cost
 
     @property
     def cost_at_start(self) -> float:

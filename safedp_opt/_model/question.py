@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
@@ -17,6 +16,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.request import Request
+from safedp_opt._model.sums import complement
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED, LIMIT_TOLERANCE
 
@@ -117,14 +117,14 @@ class Constraint:
     @property
     def asked(self) -> float:
         """The limit in the user's terms."""
-        return _complement(self.offset, self.limit) if self.negated else self.limit
+        return complement(self.offset, self.limit) if self.negated else self.limit
 
     def figure(self, value: float) -> float:
         """A value of the measure in the user's terms."""
         return (self.offset - value if self.negated else value) + 0.0
 
     def at(self, asked: float) -> Constraint:
-        return replace(self, limit=_complement(self.offset, asked) if self.negated else asked)
+        return replace(self, limit=complement(self.offset, asked) if self.negated else asked)
 
     @property
     def title(self) -> str:
@@ -140,11 +140,6 @@ class Constraint:
     def key(self) -> str:
         """Tells the two halves of an equation apart."""
         return f"{'-' * self.negated}{self.name}"
-
-
-def _complement(whole: float, part: float) -> float:
-    """In decimals, so that 1 − 0.999999 keeps all its digits."""
-    return float(Decimal(repr(whole)) - Decimal(repr(float(part)))) + 0.0 if whole else 0.0 - part
 
 
 @dataclass(frozen=True)

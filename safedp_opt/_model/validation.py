@@ -7,6 +7,7 @@ import numpy as np
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.sums import SHORT_ROW, Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import EXACT_SUM, SUM_TOLERANCE
 
@@ -32,7 +33,7 @@ def make_stochastic(
         )
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    sums = matrix @ np.ones(matrix.shape[1])
+    sums = Pairwise(matrix) @ np.ones(matrix.shape[1])
     errors = np.abs(sums - 1)
     hopeless = (sums == 0) | ~np.isfinite(sums)
     bad = np.flatnonzero(hopeless if normalize else errors > SUM_TOLERANCE)
@@ -44,7 +45,7 @@ def make_stochastic(
         )
     lengths = np.diff(matrix.indptr)
     # A row that is off only by the rounding of its sum stays, so that writing and reading change no digit.
-    off = errors > np.maximum(EXACT_SUM, np.finfo(float).eps * np.sqrt(lengths))
+    off = errors > np.maximum(EXACT_SUM, np.finfo(float).eps * np.sqrt(np.minimum(lengths, SHORT_ROW)))
     if off.any():
         matrix.data /= np.repeat(np.where(off, sums, 1), lengths)
     return float(errors.max(initial=0))

@@ -114,7 +114,7 @@ class _Layout:
 
     def _chance(self, states: Mask, inside: Mask) -> Floats:
         """By pair: of moving to `states` from outside the set."""
-        return np.asarray((self.mdp.transitions @ states.astype(float)) * ~inside[self.mdp.pair_state])
+        return np.asarray(self.mdp.expected(states) * ~inside[self.mdp.pair_state])
 
     def _outcome(self, term: Term) -> tuple[Mask, Mask]:
         """The states that show that a `reach` is decided, and those of them that decide it in its favour."""
@@ -135,7 +135,7 @@ class _Layout:
         if term.name == "cost" and base.terminal_cost.any():
             last, steps = None, self.horizon or term.within
             if steps is not None:
-                last = base.discount**steps * (mdp.transitions @ (mdp.terminal_cost * mdp.is_transient))
+                last = base.discount**steps * mdp.expected(mdp.terminal_cost * mdp.is_transient)
             total = self._total(base.charged_cost, initial=mdp.terminal_cost * ~mdp.is_transient, last=last)
         if term.until is None:
             return total

@@ -78,3 +78,21 @@ def test_amounts_of_both_signs_under_a_limit_of_zero_need_no_fractions(monkeypat
     assert best.status == "optimal"
     assert best.cost == pytest.approx(linprog(**plain_lp(mdp, [0, 47])).fun, rel=1e-7)
     assert -1e-9 < best.constraints.value[0] <= (1e-11 if sense == "==" else 0)
+
+
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+@pytest.mark.parametrize("limit", [0, 0.001])
+@pytest.mark.parametrize("criterion", ["average", "horizon"])
+def test_a_mixture_is_aimed_far_enough_inside_for_its_check(criterion, limit, method):
+    for seed in range(4):
+        plain, size = many(70, 1, seed), 1500 if criterion == "average" else 150
+        balance = {"r": size * (plain.resources["r0"] - 0.35)}
+        mdp = sd.MDP.from_arrays(
+            plain.transitions, plain.cost, pair_state=plain.pair_state, resources=balance, start=0
+        )
+        question = {"subject_to": f"r <= {limit}", "horizon": 12}
+        if criterion == "average":
+            question = {"minimize": "average(cost)", "subject_to": f"average(r) <= {limit}"}
+        best = sd.solve(mdp, method=method, **question)
+        assert best.status == "optimal"
+        assert limit - 1e-9 < best.constraints.value[0] <= limit

@@ -275,7 +275,7 @@ class Averages(Linearised):
         shares = found.shares if isinstance(found, Mixture) else roomiest().shares
         used = [column for column, share in zip(columns, shares, strict=False) if share]
         if isinstance(found, Mixture) and len(used) > 1:
-            shares = self.master.final_shares(used)
+            shares = self.master.final_shares(used, np.max(list(map(self._gross, used)), axis=0)[1:])
         else:
             shares = shares[shares != 0]
         assert isinstance(latest, Settled)
@@ -290,6 +290,21 @@ class Averages(Linearised):
             and min(c.shares.min(initial=1) for _, c in mixed) < UNDERFLOW
         ):
             self._offer_mixed(mixed, latest, self._wide_shares)
+
+    def _gross(self, column: Generator) -> Floats:
+        """Its totals, with every amount counted as positive."""
+        if not isinstance(column, Settled):
+            return np.abs(column.totals)
+        rates = self.rates[:, self._positions[column.recurring]]
+        on_the_way = np.abs(self.amounts[:, column.leads]) @ column.lead_visits
+        return np.asarray(on_the_way + np.abs(rates) @ (column.mass * column.shares))
+
+    @cached_property
+    def _positions(self) -> Ints:
+        """By pair of the model: its place among the `lasting`."""
+        positions = np.zeros(self.ledger.scope.process.pairs, np.intp)
+        positions[self.lasting] = np.arange(len(self.lasting))
+        return positions
 
     def _wide_shares(self, column: Settled) -> Wide:
         process = self.ledger.scope.process

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from safedp_opt._checks.duals import Dual
-from safedp_opt._checks.stages import Stages
+from safedp_opt._checks.stages import Stages, sizes_of
 from safedp_opt._dp.induction import Induction
 from safedp_opt._dp.pricing import Column
 from safedp_opt._methods.lp.master import Generator, Mixture, UnboundedRay
@@ -45,10 +45,18 @@ class Horizon(Subproblem):
         self, found: Mixture | UnboundedRay, columns: list[Generator], latest: Column, roomiest: Roomiest
     ) -> None:
         used = [c for c, share in zip(columns, found.shares, strict=False) if share and isinstance(c, Column)]
-        shares = self.master.final_shares(used) if len(used) > 1 else np.ones(1)
+        shares = self.master.final_shares(used, self._gross(used)) if len(used) > 1 else np.ones(1)
         self.ledger.offer_policy(
             self._mixed([(share, c) for share, c in zip(shares, used, strict=True) if share])
         )
+
+    def _gross(self, columns: list[Column]) -> Floats:
+        """By limit: the most that one of them accrues, with every amount counted as positive."""
+        measures = self.search.question.measures[1:]
+        if all(measure.never_falls or (-measure).never_falls for measure in measures):
+            return np.asarray(np.abs([column.usage for column in columns]).max(axis=0))
+        sizes = list(map(sizes_of, measures))
+        return np.asarray(np.max([self.induction.totals(column.policy, sizes) for column in columns], axis=0))
 
     def _mixed(self, mixture: list[tuple[float, Column]]) -> Sparse:
         """At each step and state, each policy has a say in proportion to its chance of being there."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from safedp_opt._checks.limits import margins
 from safedp_opt._clock import Clock
 from safedp_opt._dp.pricing import Column, Ray
 from safedp_opt._markov.rational import Vector
@@ -93,11 +94,10 @@ class Master:
             columns, limits, np.flatnonzero(np.append(found.shares > 0, slack)).tolist()
         )
 
-    def final_shares(self, columns: Sequence[Generator]) -> Floats:
-        """The shares of the columns of a mixture, aimed at the limits themselves."""
+    def final_shares(self, columns: Sequence[Generator], gross: Floats) -> Floats:
+        """The shares of the columns of a mixture, aimed at the limits but for the `margins` of that gross."""
         totals = np.array([column.totals for column in columns]).T
-        # Amounts of both signs cancel with rounding, so a limit of zero is approached from inside.
-        inside = self.limits - np.where(self.limits == 0, NOISE * np.abs(totals[1:].min(axis=1)), 0)
+        inside = self.limits - margins(self.search.question, gross)
         for limits in (inside, self.limits, self.limits + NOISE * self.sizes):
             rough = None if self._is_exact else self._by_highs(columns, limits, self._warm_master())
             found = rough or self._by_fractions(columns, limits)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._checks.gap import Status
+from safedp_opt._checks.limits import margins
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
 from safedp_opt._methods.lp.caratheodory import distinct, taken_apart
@@ -20,7 +21,6 @@ from safedp_opt._model.types import Floats
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Point
 from safedp_opt._solvers.settings import Termination
-from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import HAIR
 
 _SPARE_PIVOTS = 20
@@ -116,11 +116,10 @@ class PlainLP:
             decompose(flows.subproblem, WarmStart(prices=multipliers[1:], columns=columns))
 
     def _inside(self, flow: Floats) -> Floats:
-        """By limit. Amounts of both signs cancel with rounding, so one of zero is approached from inside."""
-        usage, room = self._amounts[1:], self._search.question.rooms[0]
-        margin = NOISE * (np.abs(usage) @ flow)
-        is_signed = (room == 0) & self._is_one_sided & (usage < 0).any(axis=1)
-        return np.where(is_signed & (usage @ flow > -2 * margin), margin, 0)
+        """By limit: the margin of one that the flow comes too near."""
+        usage, question = self._amounts[1:], self._search.question
+        margin = margins(question, np.abs(usage) @ flow)
+        return np.where(usage @ flow > question.rooms[0] - 2 * margin, margin, 0)
 
     def _aim_again(self, solver: highs.Loaded, missed: CheckedPolicy, flow: Floats) -> None:
         """The policy of a flow uses a hair more or less than the flow itself. So move the limits by that.

@@ -107,7 +107,8 @@ class PrimalRecovery:
             replace(column, totals=self.pricing.amounts @ flow) if isinstance(column, Column) else column
             for column, flow in zip(columns, flows, strict=True)
         ]
-        return self.master.final_shares(precise) @ flows
+        gross = np.abs(self.pricing.amounts[1:]) @ flows.T
+        return self.master.final_shares(precise, gross.max(axis=1)) @ flows
 
     def _fed(self, flow: Floats, columns: Sequence[Generator], mix: Mixture) -> Floats:
         """Flow round a loop that the start never feeds is no policy's, so add a trickle that leads there."""
