@@ -15,6 +15,10 @@ from safedp_opt._model.question import Constraint, Measure, Question
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import LAST_DIGIT
 
+_NO_ACCIDENT = (
+    10**9
+)  # numerator times denominator; under one decimal in a million lies so near such a fraction
+
 
 def fraction(number: float) -> Fraction:
     """The short decimal or simple fraction that a float was rounded from, or else its own value."""
@@ -24,8 +28,10 @@ def fraction(number: float) -> Fraction:
     if math.isclose(float(short), number, rel_tol=LAST_DIGIT):
         return Fraction(short)
     simple, written = Fraction(number).limit_denominator(1_000_000), Fraction(repr(float(number)))
-    is_simpler = simple.denominator < written.denominator and math.isclose(simple, number, rel_tol=LAST_DIGIT)
-    return simple if is_simpler else written
+    is_decimal = (
+        float(f"{number:.15g}") == number and abs(simple.numerator) * simple.denominator > _NO_ACCIDENT
+    )
+    return written if is_decimal or not math.isclose(simple, number, rel_tol=LAST_DIGIT) else simple
 
 
 class _Pair:

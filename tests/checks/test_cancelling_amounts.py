@@ -51,3 +51,9 @@ def test_a_loan_repaid_in_many_instalments_is_not_in_arrears(sign):
     ledger = Ledger(question, 1e-7)
     ledger.offer_policy(np.ones(steps + 1))
     assert ledger.status == "optimal"
+
+
+def test_a_decimal_of_15_digits_is_not_mistaken_for_a_fraction():
+    """The first amount is also within a last digit of 352302690 + 18/49."""
+    mdp = line([352302690.367347, 589262492.31, -941565181.4])
+    assert sd.solve(mdp, subject_to="r == 1.277347").status == "optimal"
