@@ -15,9 +15,8 @@ from safedp_opt._model.question import Constraint, Measure, Question
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import LAST_DIGIT
 
-_NO_ACCIDENT = (
-    10**9
-)  # numerator times denominator; under one decimal in a million lies so near such a fraction
+_NO_ACCIDENT = 10**9
+"""Numerator times denominator. Under one decimal in a million is within a last digit of such a fraction."""
 
 
 def fraction(number: float) -> Fraction:
@@ -28,9 +27,8 @@ def fraction(number: float) -> Fraction:
     if math.isclose(float(short), number, rel_tol=LAST_DIGIT):
         return Fraction(short)
     simple, written = Fraction(number).limit_denominator(1_000_000), Fraction(repr(float(number)))
-    is_decimal = (
-        float(f"{number:.15g}") == number and abs(simple.numerator) * simple.denominator > _NO_ACCIDENT
-    )
+    may_be_accident = abs(simple.numerator) * simple.denominator > _NO_ACCIDENT
+    is_decimal = may_be_accident and float(f"{number:.15g}") == number
     return written if is_decimal or not math.isclose(simple, number, rel_tol=LAST_DIGIT) else simple
 
 
