@@ -64,7 +64,12 @@ class Accrued:
         return Accrued(total, self.gross, 0.0, CANCELLED * abs(total))
 
     def plus(self, other: Accrued) -> Accrued:
-        return Accrued(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Accrued(
+            self.total + other.total,
+            self.gross + other.gross,
+            self.error + other.error,
+            self.doubt + other.doubt,
+        )
 
     @property
     def gains(self) -> float:

@@ -144,10 +144,11 @@ class Chain:
         require_time()
         raise Cancelled
 
-    def judged(self, flow: Floats, accrued: Accrued, constraint: Constraint) -> tuple[Accrued, float]:
+    def judged(
+        self, flow: Floats, accrued: Accrued, constraint: Constraint, room: float
+    ) -> tuple[Accrued, float]:
         """A total and its overshoot. A limit of zero is met on the graph, unless amounts can cancel."""
-        measure, (room, _) = constraint.measure, self.question.room(constraint)
-        mixes = bool(flow[self._mixed].any())
+        measure, mixes = constraint.measure, bool(flow[self._mixed].any())
         if not constraint.limit:
             amounts = measure.amounts[self.pairs]
             if amounts.min(initial=0) >= 0:
@@ -225,13 +226,14 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
         if measure.rates is not None:
             average = Accrued.of(shares, measure.rates, accuracy, int(reached.sum()))
             accrued = accrued.plus(_uncancelled(average, measure, c))
-        if c is not None and measure.rates is None:
-            accrued, overshoot = chain.judged(flow, accrued, c)
-            overshoots.append(overshoot)
-        elif c is not None and measure.rates is not None:
-            accrues, mixes = measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
-            overshoots.append(_limit_overshoot(question, c, accrued, bool(accrues), bool(mixes)))
         totals.append(accrued)
+    for row, (c, room) in enumerate(zip(question.averaged, question.rooms[0].tolist(), strict=True), 1):
+        if c.measure.rates is None:
+            totals[row], overshoot = chain.judged(flow, totals[row], c, room)
+        else:
+            accrues, mixes = c.measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
+            overshoot = _limit_overshoot(c, room, totals[row], bool(accrues), bool(mixes))
+        overshoots.append(overshoot)
     by_state = None
     if (each := question.per_state) is not None:
         by_state = chain.by_state(green, each.measure)
@@ -267,11 +269,8 @@ def _uncancelled(accrued: Accrued, measure: Measure, constraint: Constraint | No
     raise Cancelled
 
 
-def _limit_overshoot(
-    question: Question, c: Constraint, accrued: Accrued, accrues: bool, mixes: bool
-) -> float:
+def _limit_overshoot(c: Constraint, room: float, accrued: Accrued, accrues: bool, mixes: bool) -> float:
     """Where no fractions can help. `accrues` is whether the graph shows that any amount counts."""
-    room, _ = question.room(c)
     if not c.limit and c.measure.never_falls:
         return math.inf if accrued.total > room or accrues else 0.0
     return accrued.overshoot(c, room, mixes)
@@ -285,6 +284,6 @@ def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
     rounded = (Accrued.rounded(total, size, ROUNDING, policy.shape[0]) for total, size in sums)
     accrued = list(map(_uncancelled, rounded, question.measures, (None, *question.averaged)))
     mixes = bool(((policy.data > 0) & (policy.data < 1)).any())
-    rows = zip(question.averaged, accrued[1:], accrues[1:], strict=True)
-    overshoot = float(np.max([_limit_overshoot(question, *row, mixes) for row in rows], initial=0))
+    rows = zip(question.averaged, question.rooms[0].tolist(), accrued[1:], accrues[1:], strict=True)
+    overshoot = float(np.max([_limit_overshoot(*row, mixes) for row in rows], initial=0))
     return CheckedPolicy(policy, visits, accrued, None, overshoot)

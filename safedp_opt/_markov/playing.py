@@ -234,7 +234,7 @@ class Play:
             return Play(self.rules, term.within).contributions(term._replace(within=None))
         mdp, until = self.mdp, None if term.deciding is None else set_named(self.mdp, term.deciding)
         if term.criterion == "reach":
-            parts = self.uses(until=until).finite * (mdp.expected(set_named(mdp, term.name)))
+            parts = self.uses(until=until).finite * mdp.expected(set_named(mdp, term.name))
         elif term.criterion == "average":
             parts = self.plain.lasting * amounts_named(mdp, term.name)
         else:

@@ -4,21 +4,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 import safedp_opt as sd
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._model.asking import ask
 
-
-def line(amounts):
-    """One policy, which takes each amount once."""
-    n = len(amounts)
-    resources = {"r": np.array(amounts, dtype=float)}
-    steps = sp.eye_array(n, n + 1, k=1)
-    return sd.MDP.from_arrays(
-        steps, np.ones(n), pair_state=np.arange(n), resources=resources, target=[n], start=0
-    )
+from support.families import line
 
 
 def cancelling(states, size, total, seed):

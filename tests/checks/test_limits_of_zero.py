@@ -10,7 +10,7 @@ from safedp_opt._checks import policies
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._model.asking import ask
 
-from support.families import many, plain_lp
+from support.families import line, many, plain_lp
 
 
 def balanced_ring(states, seed, surplus=0.0):
@@ -50,15 +50,7 @@ def test_an_average_of_exactly_zero_meets_the_limit(states, deterministic):
 def test_an_excess_that_rounding_could_explain_takes_fractions_or_refutes_nothing(states, surplus, status):
     """Each step of one line has a whole amount, and they add up to the surplus."""
     amounts = np.append(np.tile([12.0, -12.0], states // 2), surplus)
-    line = sd.MDP.from_arrays(
-        sp.eye_array(states, states + 1, k=1),
-        np.ones(states),
-        pair_state=np.arange(states),
-        resources={"r": amounts},
-        target=[states],
-        start=0,
-    )
-    ledger = Ledger(ask(line, budgets={"r": 0}), 1e-7)
+    ledger = Ledger(ask(line(amounts), budgets={"r": 0}), 1e-7)
     ledger.offer_policy(np.ones(states))
     assert ledger.status == status
 

@@ -111,3 +111,13 @@ def question(mdp, limit, average=False):
         asked = [f"average({name}) <= {each}" for name, each in limits.items()]
         return {"minimize": "average(cost)", "subject_to": asked}
     return {"budgets": limits} if limits else {"max_risk": limit}
+
+
+def line(amounts):
+    """One policy, which takes each amount once."""
+    n = len(amounts)
+    resources = {"r": np.array(amounts, dtype=float)}
+    steps = sp.eye_array(n, n + 1, k=1)
+    return sd.MDP.from_arrays(
+        steps, np.ones(n), pair_state=np.arange(n), resources=resources, target=[n], start=0
+    )

@@ -295,16 +295,9 @@ class Averages(Linearised):
         """Its totals, with every amount counted as positive."""
         if not isinstance(column, Settled):
             return np.abs(column.totals)
-        rates = self.rates[:, self._positions[column.recurring]]
+        rates = self.rates[:, np.searchsorted(self.lasting, column.recurring)]
         on_the_way = np.abs(self.amounts[:, column.leads]) @ column.lead_visits
         return np.asarray(on_the_way + np.abs(rates) @ (column.mass * column.shares))
-
-    @cached_property
-    def _positions(self) -> Ints:
-        """By pair of the model: its place among the `lasting`."""
-        positions = np.zeros(self.ledger.scope.process.pairs, np.intp)
-        positions[self.lasting] = np.arange(len(self.lasting))
-        return positions
 
     def _wide_shares(self, column: Settled) -> Wide:
         process = self.ledger.scope.process
