@@ -12,24 +12,36 @@ from safedp_opt._markov.gauss import solve_exactly
 from safedp_opt._markov.rational import Vector, combine, dot
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Constraint, Measure, Question
+from safedp_opt._model.sums import stopping_chance
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import LAST_DIGIT
 
-_NO_ACCIDENT = 10**9
-"""Numerator times denominator. Under one decimal in a million is within a last digit of such a fraction."""
+_NO_ACCIDENT = 10**13
+"""Numerator times denominator. Beyond it, a fraction is about as likely as 15 digits to fit by accident."""
+
+
+def readings(number: float) -> list[Fraction]:
+    """The short decimal or simple fraction that a float was rounded from; if both fit, the likelier first."""
+    if float(number).is_integer() and abs(number) <= 2**53:
+        return [Fraction(int(number))]
+    short = f"{number:.13g}"
+    is_short = math.isclose(float(short), number, rel_tol=LAST_DIGIT)
+    written = Fraction(short if is_short else repr(float(number)))
+    if is_short and float(f"{number:.9g}") == float(short):  # too short to be an accident
+        return [written]
+    simple = Fraction(number).limit_denominator(1_000_000)
+    if not math.isclose(simple, number, rel_tol=LAST_DIGIT):
+        return [written]
+    if is_short:
+        return [written, simple]
+    if float(f"{number:.15g}") != number:
+        return [simple]
+    may_be_accident = abs(simple.numerator) * simple.denominator > _NO_ACCIDENT
+    return [written, simple] if may_be_accident else [simple, written]
 
 
 def fraction(number: float) -> Fraction:
-    """The short decimal or simple fraction that a float was rounded from, or else its own value."""
-    if float(number).is_integer() and abs(number) <= 2**53:
-        return Fraction(int(number))
-    short = f"{number:.13g}"
-    if math.isclose(float(short), number, rel_tol=LAST_DIGIT):
-        return Fraction(short)
-    simple, written = Fraction(number).limit_denominator(1_000_000), Fraction(repr(float(number)))
-    may_be_accident = abs(simple.numerator) * simple.denominator > _NO_ACCIDENT
-    is_decimal = may_be_accident and float(f"{number:.15g}") == number
-    return written if is_decimal or not math.isclose(simple, number, rel_tol=LAST_DIGIT) else simple
+    return readings(number)[0]
 
 
 class _Pair:
@@ -45,17 +57,19 @@ class _Pair:
         self.owner = position[mdp.pair_state[pair]]
         onward = {position[j]: p for j, p in self._row.items() if j in position}
         total = sum(self._row.values(), Fraction(0))
-        self.laplacian = combine([(total, {self.owner: Fraction(1)}), (-fraction(mdp.discount), onward)])
+        self.laplacian = combine(
+            [(total, {self.owner: Fraction(1)}), (fraction(stopping_chance(mdp.discount)) - 1, onward)]
+        )
 
     def chance(self, states: Mask) -> Fraction:
         return sum((p for j, p in self._row.items() if states[j]), Fraction(0))
 
-    def amount(self, measure: Measure) -> Fraction:
-        return (
-            fraction(measure.amounts[self._pair])
-            if measure.entering is None
-            else self.chance(measure.entering)
-        )
+    def amount(self, measure: Measure, is_limited: bool = True) -> Fraction:
+        """Under a limit, the least of its readings: a wrong guess between them must refute nothing."""
+        if measure.entering is not None:
+            return self.chance(measure.entering)
+        found = readings(measure.amounts[self._pair])
+        return min(found) if is_limited else found[0]
 
 
 class Program:
@@ -74,7 +88,7 @@ class Program:
         ]
         read = [_Pair(mdp, pair, position) for pair in self.pairs.tolist()]
         self.owner = [pair.owner for pair in read]
-        self.cost = {k: pair.amount(question.objective) for k, pair in enumerate(read)}
+        self.cost = {k: pair.amount(question.objective, is_limited=False) for k, pair in enumerate(read)}
         self.columns: list[Vector] = []
         for pair, excess in zip(read, question.excess[self.pairs], strict=True):
             column = pair.laplacian | dict(enumerate(map(pair.amount, question.measures[1:]), self.states))
@@ -134,7 +148,7 @@ class Program:
 
 
 def _room(question: Question, constraint: Constraint) -> Fraction:
-    limit, initial, starts = fraction(constraint.limit), constraint.measure.initial, question.start > 0
+    limit, initial, starts = max(readings(constraint.limit)), constraint.measure.initial, question.start > 0
     if initial is None or not initial[starts].any():
         return limit
     terms = zip(question.start[starts], initial[starts], strict=True)
@@ -153,7 +167,7 @@ def exact_total(
     for k in pairs.tolist():
         pair, share = _Pair(question.mdp, k, position), Fraction(probabilities[k])
         equations[pair.owner] = combine([(Fraction(1), equations[pair.owner]), (share, pair.laplacian)])
-        rhs[pair.owner] += share * pair.amount(measure)
+        rhs[pair.owner] += share * pair.amount(measure, measure is not question.objective)
     values = solve_exactly(equations, rhs, clock)
     assert [dot(equation, values) for equation in equations] == rhs
     return float(dot({i: fraction(question.start[state]) for state, i in position.items()}, values))

@@ -17,7 +17,7 @@ import numpy as np
 from safedp_opt._markov.arrays import Runs, firsts, ranges
 from safedp_opt._markov.sparse import by_entry, csr, flipped, row_block, row_sums, rows_of, transposed
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.sums import Pairwise, complement
+from safedp_opt._model.sums import Pairwise, stopping_chance
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 _BLOCK_ENTRIES = 1 << 18
@@ -43,7 +43,7 @@ class Process:
         data[(columns < 0) | (columns == by_entry(rows, owner))] = 0
         np.maximum(columns, 0, out=columns)
         if discount < 1:
-            exits += complement(1, discount) * (chances @ (position >= 0))
+            exits += stopping_chance(discount) * (chances @ (position >= 0))
         moves = csr(data, columns, rows.indptr.copy(), position.max(initial=-1) + 1)
         moves.eliminate_zeros()
         return cls(owner.astype(np.intp), moves, exits)

@@ -12,7 +12,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS, MOST_STAGES
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.sums import Pairwise, complement
+from safedp_opt._model.sums import Pairwise, stopping_chance
 from safedp_opt._model.types import Floats, Mask, sp
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import SECONDS_PER_PAIRED_MOVE
@@ -44,7 +44,7 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     )
     product = memory.model(transitions, owner, running, mdp.start[state] * (step == 0))
     weights, is_last = question.discount**when, when == steps - 1
-    tail = question.discount**steps / (complement(1, question.discount) or 1)
+    tail = question.discount**steps / (stopping_chance(question.discount) or 1)
     into_tail = is_last * (Pairwise(transitions) @ running) * tail
     barring = [c.measure for c in question.constraints if not question.room(c)[0] and c.measure.never_falls]
 

@@ -48,3 +48,9 @@ def test_a_decimal_of_15_digits_is_not_mistaken_for_a_fraction():
     """The first amount is also within a last digit of 352302690 + 18/49."""
     mdp = line([352302690.367347, 589262492.31, -941565181.4])
     assert sd.solve(mdp, subject_to="r == 1.277347").status == "optimal"
+
+
+def test_a_fraction_is_not_mistaken_for_a_decimal_of_15_digits():
+    """The second amount is also the float of 23148.8301369863."""
+    mdp = line(np.array([3458524, 8449323, -11907847]) / 365)
+    assert sd.solve(mdp, subject_to="r == 0").status == "optimal"

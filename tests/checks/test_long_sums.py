@@ -49,8 +49,16 @@ def test_a_tenth_of_many_successors_is_a_risk_of_a_tenth(count):
     )
 
 
-@pytest.mark.parametrize(("discount", "total"), [(0.9999, 1e4), (0.99999, 1e5), (0.9999999, 1e7)])
-def test_a_discount_near_one_is_read_as_its_decimal(discount, total):
+@pytest.mark.parametrize(
+    ("discount", "total"),
+    [
+        (0.9999, 1e4),
+        (0.99999, 1e5),
+        (0.9999999, 1e7),
+        *((1 - 1 / n, n) for n in (30_000, 2**17, 2**20, 2**40)),
+    ],
+)
+def test_a_discount_near_one_is_read_as_it_was_written(discount, total):
     mdp = sd.MDP.from_arrays(
         np.ones((1, 1)), [1.0], pair_state=[0], resources={"r": np.ones(1)}, start=0, discount=discount
     )
