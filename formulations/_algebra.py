@@ -16,9 +16,6 @@ Duals = dict[Any, float]
 Values = list[tuple[Any, float]]
 """Variables, each with a value."""
 
-Reading = tuple[Floats | None, Floats | None, Floats | None]
-"""A solved LP's occupation measure x, potential l and prices λ. A part is None if it needs missing duals."""
-
 
 class Primal(NamedTuple):
     """A policy's action probabilities and occupation measure, by pair, and its risk from each state."""

@@ -1,4 +1,4 @@
-"""A problem's coefficients as Python numbers, under the indices of its Pyomo model.
+"""An occupation LP's coefficients as Python numbers, under the indices of its Pyomo model.
 
 An index is a position, or with `labels` the user's own name for a state, a pair or a budget.
 """
@@ -16,7 +16,7 @@ from safedp_opt._markov.process import Process
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.question import Constraint, Kind
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.problem import StatedLP
 from safedp_opt.formulations._algebra import index_set, one_index
 
 Indices = Sequence[Hashable]
@@ -28,7 +28,7 @@ def _table(indices: Indices, entries: list[Any]) -> Table:
     return entries if isinstance(indices, range) else dict(zip(indices, entries, strict=True))
 
 
-def _at(indices: Indices, positions: Ints) -> list[Any]:
+def indices_at(indices: Indices, positions: Ints) -> list[Any]:
     return positions.tolist() if isinstance(indices, range) else [indices[i] for i in positions.tolist()]
 
 
@@ -37,7 +37,7 @@ class _Rows:
 
     def __init__(self, matrix: Sparse, rows: Indices, columns: Indices) -> None:
         self._spans = _table(rows, list(starmap(slice, pairwise(matrix.indptr.tolist()))))
-        self._columns, self._entries = _at(columns, matrix.indices), matrix.data.tolist()
+        self._columns, self._entries = indices_at(columns, matrix.indices), matrix.data.tolist()
 
     def __getitem__(self, row: Any) -> Iterator[tuple[Any, float]]:
         span = self._spans[row]
@@ -63,7 +63,7 @@ class Transitions:
 
     @cached_property
     def state_of(self) -> Table:
-        return _table(self.pairs, _at(self.states, self.process.owner))
+        return _table(self.pairs, indices_at(self.states, self.process.owner))
 
     @cached_property
     def pairs_at(self) -> Table:
@@ -116,55 +116,69 @@ class Limit(NamedTuple):
 
 
 class Data(Transitions):
-    """The coefficients of the LPs for totals: Q, the cost R, the start distribution μ and the limits."""
+    """The coefficients of an `OccupationLP`: Q, the cost R, the start distribution μ and the limits."""
 
-    def __init__(self, problem: Problem, labels: bool = False) -> None:
-        self.problem = problem = problem.pure
-        super().__init__(problem.process, *(_labels(problem) if labels else ()))
-        self.cost, self.start = self.by_pair(problem.cost), self.by_state(problem.start)
-        self.limits = [self._limit(*row) for row in zip(problem.constraints, problem.usage, strict=True)]
+    def __init__(self, stated: StatedLP, labels: bool = False) -> None:
+        self.stated, self.question, lp = stated, stated.question, stated.lp
+        self.model_states, self.model_pairs = (
+            stated.states[: lp.process.size],
+            stated.pairs[: lp.process.pairs],
+        )
+        """The state and the pair of the question's model behind each of `states` and `pairs`."""
+        super().__init__(lp.process, *(self._labels() if labels else ()))
+        self.cost, self.start = self.by_pair(lp.amounts[0]), self.by_state(lp.start)
+        rows = zip(self.question.start_constraints, lp.amounts[1:], lp.limits.tolist(), strict=True)
+        self.limits = [self._limit(*row) for row in rows]
         self.risk = next((limit for limit in self.limits if limit.constraint.kind is Kind.RISK), None)
         budgets = [limit for limit in self.limits if limit is not self.risk]
         self.budget = {(limit.constraint.key if labels else b): limit for b, limit in enumerate(budgets)}
-        self.counted: Ints = problem.origin.indices
+        self.counted = self.model_pairs
         """The pair of the question's model that each x counts."""
-        self.violating_states = _at(self.states, problem.violating_states)
+        self.violating_states = indices_at(self.states, lp.violating_states)
         """The states with an action that, taken alone, breaks the relative bound."""
-        self.guarded = _at(self.states, problem.guarded)
+        self.guarded = indices_at(
+            self.states, np.flatnonzero(np.isin(self.model_states, self.question.guarded))
+        )
         """The states from each of which the risk bound must hold."""
 
-    def _limit(self, constraint: Constraint, usage: Floats) -> Limit:
-        question = self.problem.question
+    def _labels(self) -> tuple[Indices, Indices]:
+        mdp = self.question.mdp
+        states = mdp.labels(self.model_states)
+        actions = indices_at(list(mdp.actions.names), mdp.actions.codes[self.model_pairs])
+        pairs = list(zip(indices_at(states, self.stated.lp.process.owner), actions, strict=True))
+        return _flattened(states, "state"), _flattened(pairs, "pair")
+
+    def _limit(self, constraint: Constraint, usage: Floats, right_hand_side: float) -> Limit:
+        question = self.question
         # Pyomo needs a variable in each row, so an empty row gets one with a zero coefficient.
         used = np.flatnonzero(usage) if usage.any() else np.arange(len(usage))[:1]
-        amounts = dict(zip(_at(self.pairs, used), usage[used].tolist(), strict=True))
+        amounts = dict(zip(indices_at(self.pairs, used), usage[used].tolist(), strict=True))
         if constraint.kind is Kind.RISK and question.per_state is not None:
             return Limit(constraint, amounts, float(question.start[question.mdp.is_transient].sum()), 0.0)
         sign = -1 if constraint.negated else 1  # a lower limit is an upper limit on minus the measure
-        return Limit(
-            constraint, amounts, sign, sign * constraint.asked - question.right_hand_side(constraint)[0]
-        )
+        return Limit(constraint, amounts, sign, sign * constraint.asked - right_hand_side)
 
     @property
     def sense(self) -> int:
         """Pyomo's sense of the user's objective. If that is maximised, `cost` holds its negative."""
-        return self.problem.question.goal.sign
+        return self.question.goal.sign
 
     def in_users_terms(self, minimised: Any) -> Any:
         """Give an objective in terms of `cost` the sign and the constant of the user's own."""
-        goal = self.problem.question.goal
+        goal = self.question.goal
         signed = minimised if goal.sign > 0 else -minimised
         return signed + goal.constant if goal.constant else signed
 
     @cached_property
     def step_risk(self) -> Table:
         """By pair: K, the probability of entering the forbidden set in one step."""
-        return self.by_pair(self.problem.risk)
+        return self.by_pair(self.question.mdp.step_risk[self.model_pairs])
 
     @cached_property
     def excess(self) -> Table:
         """By pair: K − qL, where L is the probability of entering the target in one step."""
-        return self.by_pair(self.problem.excess)
+        assert self.stated.lp.excess is not None
+        return self.by_pair(self.stated.lp.excess)
 
     def in_order(self, m: Any, risk: str, budgets: str) -> list[Any]:
         """The component named `risk` and the members of the one named `budgets`, in the order of `limits`."""
@@ -174,7 +188,7 @@ class Data(Transitions):
 
 def new_model(name: str, lp: Data) -> Any:
     """A model with the index sets and the mutable limits, of which it declares only those that it needs."""
-    m, question = pyo.ConcreteModel(name=name), lp.problem.question
+    m, question = pyo.ConcreteModel(name=name), lp.question
     m.states = index_set(lp.states, "The states in which the process is still running")
     m.pairs = index_set(lp.pairs, "Their state-action pairs")
     if (bound := question.risk_bound) is not None:
@@ -200,14 +214,6 @@ def risk_variable(m: Any, lp: Data, least_risk: Floats | None) -> Any:
     lowest, guarded = lp.by_state(least), set(lp.guarded)
     bounds = one_index(lambda _, i: (lowest[i], m.max_risk if i in guarded else 1))
     return pyo.Var(m.states, bounds=bounds, doc="The risk from each state; at most p where it is guarded")
-
-
-def _labels(problem: Problem) -> tuple[Indices, Indices]:
-    mdp = problem.mdp
-    states = mdp.labels(problem.states)
-    actions = _at(list(mdp.actions.names), mdp.actions.codes[problem.origin.indices])
-    pairs = list(zip(_at(states, problem.process.owner), actions, strict=True))
-    return _flattened(states, "state"), _flattened(pairs, "pair")
 
 
 def _flattened(labels: Indices, kind: str) -> Indices:

@@ -75,7 +75,9 @@ def build(lp: Data, most_visits: float, least_risk: Floats) -> Any:
 def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:
     """The value of each variable at a checked solution."""
     process = lp.process
-    ahead = lp.problem.risk + policy.risk[process.owner] + process.drift(policy.risk)[0]
+    ahead = (
+        lp.question.mdp.step_risk[lp.model_pairs] + policy.risk[process.owner] + process.drift(policy.risk)[0]
+    )
     return [
         *paired(m.x.values(), policy.flow),
         *paired(m.pi.values(), policy.probabilities),

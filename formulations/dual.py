@@ -16,11 +16,11 @@ from pyomo.environ import quicksum
 
 from safedp_opt._collector import collector_paused
 from safedp_opt._model.types import Mask
+from safedp_opt._reductions.problem import Reading
 from safedp_opt.formulations._algebra import (
     Duals,
     Prices,
     Primal,
-    Reading,
     Values,
     duals_of,
     one_index,
@@ -79,7 +79,7 @@ def prices_of(m: Any, lp: Data) -> list[Any]:
 def read(m: Any, lp: Data, duals: Duals | None) -> Reading:
     """The duals of `bellman` are the occupation measure x."""
     flow = None if duals is None else duals_of(m.bellman.values(), duals)
-    return flow, values_of(m.l.values()), values_of(prices_of(m, lp))
+    return Reading(flow, values_of(m.l.values()), values_of(prices_of(m, lp)))
 
 
 def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:

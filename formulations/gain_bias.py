@@ -18,7 +18,7 @@ import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
 from safedp_opt._collector import collector_paused
-from safedp_opt._model.types import Floats
+from safedp_opt._reductions.problem import Reading
 from safedp_opt.formulations._algebra import Duals, duals_of, one_index, values_of
 from safedp_opt.formulations._long_run import LongRunData
 from safedp_opt.formulations.dual import declare_prices, prices_of
@@ -62,9 +62,7 @@ def build(lp: LongRunData) -> Any:
     return m
 
 
-def read(m: Any, lp: LongRunData, duals: Duals | None) -> tuple[Floats | None, Floats | None, Floats | None]:
+def read(m: Any, lp: LongRunData, duals: Duals | None) -> Reading:
     """The duals of `bellman` are y, and those of `gain` are x."""
-    prices = values_of(prices_of(m, lp))
-    if duals is None:
-        return None, None, prices
-    return duals_of(m.bellman.values(), duals), duals_of(m.gain.values(), duals), prices
+    flow = None if duals is None else duals_of([*m.bellman.values(), *m.gain.values()], duals)
+    return Reading(flow, values_of([*m.l.values(), *m.h.values()]), values_of(prices_of(m, lp)))

@@ -11,7 +11,7 @@ balance[j]  (Δᵀx)(j) = 0
 risk        Σ K(k) y(k) ≤ p
 budget[b]   Σ t_b(k) y(k) + Σ a_b(k) x(k) ≤ limit(b)
 
-With the end components collapsed (see `LongRunData`), each has one `flow` row, the sum of its states' rows.
+With the end components collapsed, as `solve` states it, each has one `flow` row, the sum of its states' rows.
 The y of the pairs inside it cancel from that sum, and are left out.
 """
 
@@ -22,7 +22,7 @@ import pyomo.environ as pyo
 from pyomo.environ import quicksum
 
 from safedp_opt._collector import collector_paused
-from safedp_opt._model.types import Floats
+from safedp_opt._reductions.problem import Reading
 from safedp_opt.formulations._algebra import Duals, duals_of, index_set, one_index, values_of
 from safedp_opt.formulations._data import Limit, new_model
 from safedp_opt.formulations._long_run import LongRunData
@@ -33,7 +33,7 @@ def with_long_run_sets(name: str, lp: LongRunData) -> Any:
     """A model with the index sets and the limits that this LP and its dual share."""
     m = new_model(name, lp)
     m.quiet = index_set(lp.quiet, "The pairs that can be used for ever, with no total accruing")
-    m.lasting = index_set(lp.lasting_states, "The states that have a quiet pair")
+    m.lasting = index_set(lp.recurrent_states, "The states that have a quiet pair")
     return m
 
 
@@ -87,7 +87,11 @@ def build(lp: LongRunData) -> Any:
     return m
 
 
-def read(m: Any, lp: LongRunData, duals: Duals | None) -> tuple[Floats | None, Floats | None, Floats | None]:
-    """y, x and the prices, which are minus the duals of the limits' rows."""
-    prices = None if duals is None else -duals_of(limit_rows(m, lp), duals)
-    return values_of(m.y.values()), values_of(m.x.values()), prices
+def read(m: Any, lp: LongRunData, duals: Duals | None) -> Reading:
+    """The duals of `flow` are the gain l, those of `balance` the bias h, and the others minus the prices."""
+    flow = values_of([*m.y.values(), *m.x.values()])
+    if duals is None:
+        return Reading(flow)
+    return Reading(
+        flow, duals_of([*m.flow.values(), *m.balance.values()], duals), -duals_of(limit_rows(m, lp), duals)
+    )

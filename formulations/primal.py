@@ -20,11 +20,11 @@ from pyomo.environ import quicksum
 
 from safedp_opt._collector import collector_paused
 from safedp_opt._model.types import Mask
+from safedp_opt._reductions.problem import Reading
 from safedp_opt.formulations._algebra import (
     Duals,
     Prices,
     Primal,
-    Reading,
     Values,
     duals_of,
     one_index,
@@ -81,8 +81,8 @@ def read(m: Any, lp: Data, duals: Duals | None) -> Reading:
     """The duals of `flow` are the potential l; those of the limits are minus their prices."""
     flow = values_of(m.x.values())
     if duals is None:
-        return flow, None, None
-    return flow, duals_of(m.flow.values(), duals), -duals_of(limit_rows(m, lp), duals)
+        return Reading(flow)
+    return Reading(flow, duals_of(m.flow.values(), duals), -duals_of(limit_rows(m, lp), duals))
 
 
 def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:

@@ -44,7 +44,7 @@ def build(lp: Data, most_visits: Floats, least_risk: Floats | None) -> Any:
 
     m.cuts = pyo.ConstraintList(doc="Candidates that failed their evaluation")
 
-    if lp.problem.question.per_state is not None:
+    if lp.question.per_state is not None:
         m.s = risk_variable(m, lp, least_risk)
 
         @m.Constraint(m.pairs, doc="The risk from a state is at least that of its action")
@@ -60,5 +60,5 @@ def build(lp: Data, most_visits: Floats, least_risk: Floats | None) -> Any:
 
 def values(m: Any, lp: Data, policy: Primal, prices: Prices | None) -> Values:
     """The value of each variable at a checked solution."""
-    risks = [] if lp.problem.question.per_state is None else paired(m.s.values(), policy.risk)
+    risks = [] if lp.question.per_state is None else paired(m.s.values(), policy.risk)
     return [*paired(m.x.values(), policy.flow), *paired(m.z.values(), policy.probabilities), *risks]

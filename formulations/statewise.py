@@ -17,7 +17,8 @@ from pyomo.environ import quicksum
 
 from safedp_opt._collector import collector_paused
 from safedp_opt._model.question import COST, Question
-from safedp_opt.formulations._algebra import Duals, Reading, duals_of, one_index
+from safedp_opt._reductions.problem import Reading
+from safedp_opt.formulations._algebra import Duals, duals_of, one_index
 from safedp_opt.formulations._data import Data, new_model
 
 
@@ -32,11 +33,11 @@ def applies(question: Question) -> bool:
 def build(lp: Data) -> Any:
     assert lp.risk is not None
     m = new_model("statewise", lp)
-    domain = pyo.NonNegativeReals if lp.problem.cost.min() >= 0 else pyo.Reals
+    domain = pyo.NonNegativeReals if lp.stated.lp.amounts[0].min() >= 0 else pyo.Reals
     m.l = pyo.Var(m.states, domain=domain, doc="The cost from each state, with the risk priced in")
     m.price = pyo.Var(m.states, domain=pyo.NonNegativeReals, doc="The price of the risk at each state")
     # The bound for the running states, after any start mass in the forbidden set has used its part.
-    p = lp.risk.right_hand_side(m) / float(lp.problem.start.sum())
+    p = lp.risk.right_hand_side(m) / float(lp.stated.lp.start.sum())
 
     @m.Objective(sense=pyo.maximize, doc="An upper bound on the cheapest safe policy's cost")
     def objective(m: Any) -> Any:
@@ -54,4 +55,4 @@ def build(lp: Data) -> Any:
 
 def read(m: Any, lp: Data, duals: Duals | None) -> Reading:
     """Only the occupation measure is returned, since this LP's l and λ give no lower bound."""
-    return None if duals is None else duals_of(m.bellman.values(), duals), None, None
+    return Reading(None if duals is None else duals_of(m.bellman.values(), duals))

@@ -41,11 +41,11 @@ NUDGE = 1e-11
 """A step that is clear of rounding and far inside any gap."""
 TOO_CLOSE_TO_CALL = 4e-10
 """Limits that can be neither met nor refuted are loosened by up to half of what the check allows."""
-SETTLED_PRICES = 1e-3
+CONVERGED_PRICES = 1e-3
 """Once new prices can gain no more of the cost, the policy is worth correcting."""
 TIES_BY_CHANCE = 1e-3
 """A share of the pairs, far above what is tied to six digits in a generic model."""
-AMPLE_ROOM = 1e-3
+AMPLE_SLACK = 1e-3
 """With this much room inside the limits, a detour can be paid for."""
 LEAST_RISK_GAP = 1e-11
 """Tighter than any cost's gap, since the least risk goes on to serve as a limit."""
@@ -73,6 +73,8 @@ LEAST_PENALTY = 0.02
 # Solvers
 SOLVER_TOLERANCE = 1e-9
 """Feasibility, optimality and integrality: tight enough for the default gap, and accepted by all."""
+FLOW_SCALE = 1024.0
+"""An occupation measure is magnified so much in a solver, so that fewer states fall below its tolerance."""
 SMALLEST_COEFFICIENT = 1e-12
 """The least that HiGHS can be told to keep."""
 PRUNING = 1e-5
@@ -99,7 +101,7 @@ THINNEST_LAYER = 50
 """Transitions per layer, on average, below which a call into NumPy for each is not worth its time."""
 
 # Edited and exported models
-HAIR = 1e-5
+SLIGHT_VIOLATION = 1e-5
 """A policy this little over a limit got there by a solver's tolerances, summed over many states."""
 SMALL_ROW = 1e-2
 """In a file, a smaller row or optimum is scaled up, as a reader's absolute tolerances would blur it."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -20,7 +19,7 @@ from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp import diagnostics
 from safedp_opt._methods.running import running
-from safedp_opt._methods.search import Reading, Search
+from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import start_clock
 from safedp_opt._model.errors import ModelError, unknown
 from safedp_opt._model.imports import pd
@@ -28,6 +27,7 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions import unroll
 from safedp_opt._reductions.posing import pose
+from safedp_opt._reductions.problem import Reading
 from safedp_opt._results import tables
 from safedp_opt._results.comparison import EXACT, Comparison, row_name
 from safedp_opt._solvers.settings import LicenceLimit
@@ -118,9 +118,9 @@ def compare(
             options = solver_options if entry.solver else None
             settings = start_clock(entry.method, entry.solver, options, time_limit, gap, warm_start)
             with running(settings.clock):
-                fields, search = entry.compute(mdp, question, replace(settings, fallbacks=False))
+                fields, search = entry.compute(mdp, question, settings)
             row |= fields
-            if any(part is not None for part in search.record.reading):
+            if search.question.is_total and any(part is not None for part in search.record.reading):
                 searches.setdefault(entry.formulation, search)
         except PastStepLimit:
             raise
@@ -191,7 +191,7 @@ def _diagnose(searches: dict[str, Search], clock: Clock) -> tuple[float | None, 
     flow = searches["primal"].record.reading.flow if "primal" in searches else None
     own_flow, potential, prices = searches["dual"].record.reading if "dual" in searches else Reading()
     if potential is not None and prices is not None:
-        problem = searches["dual"].problem
+        problem = searches["dual"].total_problem
         if flow is not None:
             slackness = diagnostics.slackness(problem, flow, potential, prices)
         if (visited := own_flow if own_flow is not None else flow) is not None:

@@ -42,7 +42,9 @@ def conflict(question: Question, settings: Settings, proven: list[Constraint] | 
         nothing = Measure(np.zeros(len(question.mdp.cost)))
         side = relaxed.minimising(nothing if least is None else constraints[least].measure)
         side = replace(side, constraints=tuple(constraints[i] for i in kept if i != least))
-        ledger = solve_convex(Search.of(side, settings.aside("auto", LEAST_RISK_GAP * 100))).ledger
+        ledger = solve_convex(
+            Search.of(side, settings.for_side_question("auto", LEAST_RISK_GAP * 100))
+        ).ledger
         return ledger.status is Status.INFEASIBLE, ledger.upper if ledger.ray is None else math.inf
 
     culprits = tuple(range(len(constraints)))

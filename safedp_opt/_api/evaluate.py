@@ -16,18 +16,19 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import Process
-from safedp_opt._model.asking import ask
+from safedp_opt._model.asking import ask, require_forbidden
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.open_choices import require_forbidden, require_start
+from safedp_opt._model.open_choices import require_start
 from safedp_opt._model.percentages import with_own_units
 from safedp_opt._model.request import COST, NOTHING, Request, amounts_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Ints, Mask
+from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.evaluation import Evaluation
@@ -57,7 +58,7 @@ def evaluate(
     The other arguments are those of `solve`, and name the measures to report. A Solution brings its
     own horizon, and whether it may run for ever.
     """
-    question = ask(mdp, discounted_risk=discounted_risk, needs_cost=False)
+    question = lay_out(ask(mdp, discounted_risk=discounted_risk, needs_cost=False))
     if isinstance(policy, Solution):
         if policy._checked is None:
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")
@@ -123,7 +124,7 @@ def _verdict(play: Play, requirement: Requirement, counts: bool, request: Reques
     slack = LIMIT_TOLERANCE * (0 if term.criterion == "reach" and limit == 1 else abs(limit))
     if not limit and term.criterion != "reach":  # but for the rounding of amounts that cancel
         amounts = amounts_named(play.mdp, term.name)
-        uses = play.plain.lasting if term.criterion == "average" else play.discounted.finite
+        uses = play.plain.frequencies if term.criterion == "average" else play.discounted.finite
         if term.criterion == "total" and term.name == "cost":
             amounts, uses = np.append(amounts, play.mdp.terminal_cost), np.append(uses, play.ends)
         slack = SIGNIFICANT * min(float(uses @ np.maximum(sign * amounts, 0)) for sign in (1, -1))
@@ -133,16 +134,18 @@ def _verdict(play: Play, requirement: Requirement, counts: bool, request: Reques
         and (sense == "<=" or value >= limit - slack)
     )
     if value is None and request.may_earn_forever and term.until is None and sense != "==":
-        lasting = amounts_named(play.mdp, term.name)[play.plain.lasting > 0]
-        holds = bool((lasting >= 0 if sense == ">=" else lasting <= 0).all())  # it is infinite, on that side
+        recurrent = amounts_named(play.mdp, term.name)[play.plain.frequencies > 0]
+        holds = bool(
+            (recurrent >= 0 if sense == ">=" else recurrent <= 0).all()
+        )  # it is infinite, on that side
     return ConstraintRow(str(term), sense, value, limit, None, bool(holds and counts))
 
 
 def _of_play(play: Play, may_last: bool) -> dict[str, Any]:
     """With memory or a horizon, the figures from a state depend on more than the state, so there are none."""
-    mdp, uses, lasting = play.mdp, play.discounted, play.discounted.lasting > 0
+    mdp, uses, recurrent = play.mdp, play.discounted, play.discounted.frequencies > 0
     unknown, ends = np.full(len(mdp.states), np.nan), np.flatnonzero(~mdp.is_transient)
-    stuck = np.unique(mdp.pair_state[lasting])
+    stuck = np.unique(mdp.pair_state[recurrent])
     return {
         "stops": play.stops,
         "cost": play.cost,
@@ -157,7 +160,7 @@ def _of_play(play: Play, may_last: bool) -> dict[str, Any]:
             mdp, value=unknown, risk=unknown, success=unknown, **played.visit_columns(play), relative=unknown
         ),
         "hits": pd.Series(play.hits[ends], index=tables.state_index(mdp, ends), name="probability"),
-        "occupation": tables.pair_table(mdp, "visits", np.where(lasting, np.inf, uses.finite)),
+        "occupation": tables.pair_table(mdp, "visits", np.where(recurrent, np.inf, uses.finite)),
         "message": _message(mdp, stuck, may_last, play.horizon),
     }
 

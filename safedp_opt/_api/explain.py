@@ -26,8 +26,12 @@ _PURE = (
 
 
 def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
-    if search.settings.fallbacks:
-        improve_unvisited(search)
+    """The solution for a user. Beside an average, the unvisited states first get their best actions."""
+    improve_unvisited(search)
+    return solution_as_found(mdp, search, least_risk)
+
+
+def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
     ledger, record, solver = search.ledger, search.record, search.settings.solver.name
     if ledger.status is Status.INFEASIBLE:
         explain = explaining(ledger, search.settings)
@@ -38,8 +42,8 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
         notes += (_PURE,)
     if record.repairs:
         notes += (f"The answer was refined by {' and '.join(dict.fromkeys(record.repairs))}.",)
-    if search.settings.names_solver and not record.used_solver:
-        notes += (f"{solver} was not called: this method needed no solver here.",)
+    if search.settings.named_solver is not None and not record.used_solver:
+        notes += (f"{solver} was not called: this method had no use for it here.",)
     solution = issue(
         mdp,
         ledger,
@@ -58,7 +62,7 @@ def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> So
 def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
     """`goes_on` says that the run need not stop, where the question itself does not show that."""
     mdp = question.model
-    goes_on |= question.is_lifted or any(term.text for term in question.terms)
+    goes_on |= question.needs_memory or any(term.text for term in question.terms)
     notes = [note for note in question.mdp.notes if not (goes_on and note.startswith(NO_STOP))]
     if not mdp.start_given and np.count_nonzero(mdp.start) > 1:
         states = "all states that do not stop" if mdp.origin.initial is None else "the file's initial states"
@@ -96,20 +100,20 @@ def _better(ledger: Ledger) -> str:
 
 
 def _optimal(ledger: Ledger) -> str:
-    if ledger.question.goal.is_open:
+    if ledger.question.goal.is_absent:
         return "The policy was checked on the model, and meets every limit. No objective was asked for."
-    source = "a checked bound" if ledger.bound.checked else "the solver's bound"
+    source = "a checked bound" if ledger.bound.is_checked else "the solver's bound"
     claim = f"none is {_better(ledger)} by more than the gap"
     return f"The policy was checked on the model, and {source} shows that {claim}."
 
 
 def _feasible(ledger: Ledger) -> str:
-    if ledger.bound.value == -math.inf < ledger.checked.value:
+    if ledger.bound.value == -math.inf < ledger.checked_bound.value:
         ledger.remark("the bound came out beyond the policy's own figure, so it is not reported")
-    doubt = ledger.question.objective.doubt
+    doubt = ledger.question.objective.tail_error
     if doubt is not None and ledger.upper - ledger.bound.value <= 2 * doubt.max(initial=0):
         ledger.remark("the discounted tail could add as much as the --gap, as at an optimum of zero")
-    source = "" if ledger.bound.checked else " The bound is the solver's bound, which was not checked."
+    source = "" if ledger.bound.is_checked else " The bound is the solver's bound, which was not checked."
     caveat = f"a {_better(ledger)} one may exist"
     return f"The policy was checked on the model, but {caveat}. {_what_happened(ledger)}{source}"
 

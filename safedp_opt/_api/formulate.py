@@ -48,7 +48,7 @@ class Formulation:
 
     def __init__(self, mdp: MDP, held: Held) -> None:
         self.model = held.model
-        self._mdp, self._held, self._problem = mdp, held, held.lp.problem
+        self._mdp, self._held, self._problem = mdp, held, held.problem.unmixed
         self._pairs = self._problem.origin.indices
         self._memory = self._problem.question.memory or Memory.none(self._problem.mdp)
 

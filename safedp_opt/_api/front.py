@@ -1,52 +1,74 @@
-"""`front`: the trade-off between cost and risk."""
+"""`front`: the trade-off between cost and risk, or between any objective and any measure."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safedp_opt._api.explain import discount_notes, model_notes, solution_of
-from safedp_opt._api.requests import query_from
-from safedp_opt._api.solve import solve
+from safedp_opt._api.requests import finite, query_from
 from safedp_opt._api.step_limit import require_within_step_limit
-from safedp_opt._api.trade_off import along_of, trade_off
 from safedp_opt._checks.fronts import FrontLedger
 from safedp_opt._checks.gap import Status
-from safedp_opt._checks.ledger import Ledger
-from safedp_opt._clock import OutOfTime, Progress
-from safedp_opt._dp.value_iteration import TooSlow
+from safedp_opt._clock import Clock, OutOfTime, Progress
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._methods.driver import finish
-from safedp_opt._methods.lp.decomposition import WarmStart
-from safedp_opt._methods.parametric.frontier import Frontier
+from safedp_opt._markov.playing import Play
+from safedp_opt._methods.driver import written_out_if_small
+from safedp_opt._methods.parametric.frontier import Corner, Frontier
+from safedp_opt._methods.routes import answer
 from safedp_opt._methods.running import running
-from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock, start_iteration
-from safedp_opt._model.asking import checked_risk, risk_bound
+from safedp_opt._methods.settings import Settings, start_clock, start_iteration
+from safedp_opt._methods.unvisited import stationary_policy, with_best_actions
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
-from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.measures import Requirement, Sense, Term, parse_limit, term_of
 from safedp_opt._model.numbers import parse_number
-from safedp_opt._model.question import Measure
-from safedp_opt._model.request import Request
+from safedp_opt._model.question import Constraint, Question
+from safedp_opt._model.request import Request, checked_requirement
 from safedp_opt._model.rules import Rules
-from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reductions import presolve
+from safedp_opt._model.types import Floats
 from safedp_opt._reductions.posing import pose
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.recall import rules_of
 from safedp_opt._results import tables
-from safedp_opt._results.front import Front, claim
+from safedp_opt._results.front import Axis, Front, claim
+from safedp_opt._results.played import has_average
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
 from safedp_opt._tuning import FRONT_TOLERANCE
 
-_EVERY_CORNER = 2000  # states
+# By default every corner is found up to so many states, times steps: of cost and risk, and of any other
+# front.
+_MOST_PLAIN_STATES, _MOST_STATES = 2000, 200
+_ANY_LIMIT = 0.25  # a limit that changes nothing in how a measure is laid out
+
+
+class _Family(NamedTuple):
+    """The questions that differ only in the limit along which the front is drawn."""
+
+    mdp: MDP
+    request: Request
+    bounds: dict[str, Any]
+    along: tuple[Term, Sense] | None
+    """None for the risk, as --max-risk bounds it."""
+
+    def at(self, limit: Any, seconds: float = math.inf) -> Question:
+        if self.along is None:
+            return pose(self.mdp, self.request, seconds, **self.bounds | {"max_risk": limit})
+        first = checked_requirement(Requirement(*self.along, parse_limit(limit, "the limit")))
+        request = replace(self.request, requirements=(first, *self.request.requirements))
+        return pose(self.mdp, request, seconds, **self.bounds)
+
+    def solve(self, limit: float | str, time_limit: Any) -> Solution:
+        settings = start_clock(time_limit=time_limit)
+        with running(settings.clock):
+            return solution_of(self.mdp, answer(self.at(limit, settings.clock.remaining), settings))
 
 
 def front(
@@ -84,99 +106,157 @@ def front(
         raise ModelError(f"the tolerance is {allowed:g}. It is relative, and must be at least 0 and below 1.")
     if second is not None and along is not None:
         raise ModelError("the property has two objectives already. Leave --along out.")
-    if (axis := second or along_of(along)) is None and request.may_earn_forever:
+    if (axis := second or _along_of(along)) is None and request.may_earn_forever:
         raise ModelError("a front needs a second measure. Write multi(...) with two =?, or add --along.")
     if max_risk is not None and axis is None:
         raise ModelError(
             "max_risk is held only `along` another measure. For the policy at a bound, use `at`."
         )
-    has_plain_risk_beside_discount = indexed(mdp).discount < 1 and not discounted_risk
-    if axis is not None or budgets or request != Request() or has_plain_risk_beside_discount:
-        bounds = {"max_risk": max_risk, "discounted_risk": discounted_risk, "budgets": budgets}
-        with running(settings.clock):
-            return trade_off(mdp, request, bounds, axis, settings, allowed)
-    bounded = pose(mdp, request, max_risk=1, discounted_risk=discounted_risk)
-    question = replace(bounded, constraints=())
-    solve_at = partial(solve, mdp, discounted_risk=discounted_risk)
-    ledger = FrontLedger(question, Measure.risk(question.mdp))
-    problem = presolve.apply(ledger.scope)
-    if allowed is None:
-        allowed = 0.0 if problem.process.size <= _EVERY_CORNER else FRONT_TOLERANCE
-    try:
-        with np.errstate(all="ignore"), running(settings.clock):
-            policies = [] if ledger.scope.is_empty else Frontier(ledger, problem, settings, allowed).trace()
-        policies = [policy for policy in policies if ledger.offer_policy(problem.invert_pure(policy))]
-        error, cut_short = (
-            ledger.error if policies or not ledger.scope.is_empty else 0.0,
-            not settings.clock.remaining,
+    bounds = {"max_risk": max_risk, "discounted_risk": discounted_risk, "budgets": budgets}
+    with running(settings.clock):
+        return _traced(_Family(mdp, request, bounds, axis), settings, allowed)
+
+
+def _along_of(measure: object) -> tuple[Term, Sense] | None:
+    """An upper limit, unless the text ends in >=."""
+    if isinstance(measure, str) and measure.rstrip().endswith((">=", "<=")):
+        return term_of(measure.rstrip()[:-2]), ">=" if measure.rstrip().endswith(">=") else "<="
+    return None if measure is None else (term_of(measure), "<=")
+
+
+def _traced(family: _Family, settings: Settings, tolerance: float | None) -> Front:
+    whole, along = written_out_if_small(family.at(_ANY_LIMIT)), family.along
+    limit = whole.constraints[0] if along else whole.risk_bound
+    assert limit is not None
+    question = _without(whole, limit)
+    if whole.escape is not None:  # the objective must be finite at any limit
+        question = finite(
+            replace(question, escape=_without(whole.escape, limit)), settings.clock.seconds_left
         )
-        message = claim(error, cut_short) if policies else _why_empty(solve_at(time_limit=time_limit))
-    except TooSlow as fault:
-        again = front(
-            mdp,
-            discounted_risk=discounted_risk,
-            tolerance=allowed,
-            time_limit=settings.clock.seconds_left,
-            progress=progress,
+    is_plain = along is None and whole.request is None and not question.constraints
+    if tolerance is None:
+        size = question.mdp.is_transient.sum() if is_plain else len(question.start) * (question.horizon or 1)
+        tolerance = 0.0 if size <= (_MOST_PLAIN_STATES if is_plain else _MOST_STATES) else FRONT_TOLERANCE
+
+    ledger = FrontLedger(question, limit.measure)
+    frontier = Frontier(ledger, settings, tolerance)
+    with np.errstate(all="ignore"):
+        corners = frontier.trace()
+        error = ledger.error(corner.point for corner in corners)
+    message = claim(error, not settings.clock.remaining)
+    if not corners and frontier.failure is not None:
+        end = solution_of(family.mdp, frontier.failure[0])
+        message = _why_empty(end, limit.title if math.isinf(frontier.failure[1]) else None, is_plain)
+        error = 0.0 if end.status is Status.INFEASIBLE else error
+    elif is_plain and not ledger.scope.states.size:
+        message = "The process stops at the start."
+
+    points, rules = _points(whole, limit, ledger, corners, is_plain, settings.clock)
+    for each in rules if question.model.step_limit is not None else ():
+        require_within_step_limit(each, question.run_length)
+    notes = model_notes(whole) + discount_notes(whole)
+    if settings.by_values and frontier.repairs:
+        notes += ("Policy iteration took over where value iteration was too slow or too inexact.",)
+    if len(points) == 1 and along is not None and not along[0].text and not limit.negated:
+        notes += (
+            f"There is no trade-off under an upper limit. For a lower one, use --along '{limit.title} >='.",
         )
-        note = f"Policy iteration took over, as {fault}."
-        return replace(again, notes=(*again.notes, note), seconds=settings.clock.elapsed)
-    except (OutOfTime, Inaccurate) as fault:
-        policies, error = [], math.inf
-        message = f"No corner was found: {str(fault) or 'the time limit was reached'}."
-    added, cost = np.array(ledger.points[: len(policies)]).reshape(-1, 2).T
-    risk = np.minimum(added + question.start[question.mdp.is_forbidden].sum(), 1)
-    distinct = np.flatnonzero(np.diff(risk, append=np.inf) > 0)  # start mass in U can swamp a tiny difference
-    risk, cost = risk[distinct], cost[distinct]
-    price = np.append(-np.diff(cost) / np.diff(risk), 0)[: len(risk)]
-    corners = _PureCorners(problem, [policies[i] for i in distinct])
-    for corner in corners if question.mdp.step_limit is not None else ():
-        require_within_step_limit(corner, None)
+    is_probability = along is None or along[0].criterion == "reach"
     return Front(
-        points=pd.DataFrame({"risk": risk, "cost": cost + question.goal.constant, "price": price}),
+        points=points,
         error=tables.finite(error),
-        message=message if problem.process.size or not policies else "The process stops at the start.",
+        message=message,
         seconds=settings.clock.elapsed,
-        notes=model_notes(bounded) + discount_notes(bounded),
-        mdp=mdp,
+        notes=notes,
+        mdp=family.mdp,
         _discounted_risk=question.discounted_risk,
-        _axis=None,
-        _corners=corners,
-        _solve=partial(_solve_between, mdp, corners, risk),
+        _axis=None if is_plain else Axis(limit.title, limit.negated, question.goal, is_probability),
+        _corners=rules,
+        _solve=family.solve,
     )
 
 
-@dataclass
-class _PureCorners(Sequence[Rules]):
-    """There may be thousands, so each is kept as one pair for each state."""
+def _without(question: Question, limit: Constraint) -> Question:
+    return replace(question, constraints=tuple(c for c in question.constraints if c is not limit))
 
-    problem: Problem
-    policies: list[Ints]
+
+def _points(
+    question: Question,
+    limit: Constraint,
+    ledger: FrontLedger,
+    corners: list[Corner],
+    is_plain: bool,
+    clock: Clock,
+) -> tuple[pd.DataFrame, Sequence[Rules]]:
+    """The table of the corners in the user's terms, and their policies."""
+    usage, cost = np.array([corner[:2] for corner in corners]).reshape(-1, 2).T
+    usage += 0 if limit.measure.initial is None else question.start @ limit.measure.initial
+    if is_plain:
+        usage = np.minimum(usage, 1)
+    distinct = np.flatnonzero(
+        np.diff(usage, append=np.inf) > 0
+    )  # the start's own usage can swamp a difference
+    usage, cost, corners = usage[distinct], cost[distinct], [corners[i] for i in distinct.tolist()]
+    prices = np.append(-np.diff(cost) / np.diff(usage), 0)[: len(usage)]
+    objective = list(map(question.goal.figure, cost))
+    if is_plain:
+        table = {"risk": usage, "cost": objective, "price": prices}
+        return pd.DataFrame(table, dtype=float), _StationaryRules(question, corners)
+
+    rules = [
+        _rules_of_corner(
+            question, ledger, corner, price * np.array([c is limit for c in question.constraints]), clock
+        )
+        for corner, price in zip(corners, prices, strict=True)
+    ]
+    plays = (Play(each, question.run_length, question.discounted_risk) for each in rules)
+    risk, own_cost = np.array(list(map(_risk_and_cost, plays))).reshape(-1, 2).T
+    table = {"limit": list(map(limit.figure, usage)), "objective": objective, "price": prices}
+    return pd.DataFrame(table | {"risk": risk, "cost": own_cost}, dtype=float), rules
+
+
+@dataclass
+class _StationaryRules(Sequence[Rules]):
+    """There may be thousands of corners, so their rules are made on demand."""
+
+    question: Question
+    corners: list[Corner]
 
     def __len__(self) -> int:
-        return len(self.policies)
+        return len(self.corners)
 
     def __getitem__(self, corner: Any) -> Any:
-        return Rules.stationary(self.problem.mdp, self.problem.invert_pure(self.policies[corner]))
+        return Rules.stationary(self.question.model, self.corners[corner].policy)
 
 
-def _why_empty(cheapest: Solution) -> str:
-    proven = cheapest.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-    return cheapest.message if proven else "No corner was found: a loop may have a negative cost."
+def _rules_of_corner(
+    question: Question, ledger: FrontLedger, corner: Corner, prices: Floats, clock: Clock
+) -> Rules:
+    """Beside an average, the states that no run reaches get the best action at the prices."""
+    checked = ledger.check(corner.policy) if has_average(question.terms) else None
+    if checked is not None and (stationary := stationary_policy(question, checked)) is not None:
+        with contextlib.suppress(OutOfTime, Inaccurate):
+            improved = with_best_actions(question, checked, stationary, prices, clock, in_rare_states=False)
+            return Rules.stationary(question.model, improved)
+    return rules_of(question, corner.policy)
 
 
-def _solve_between(
-    mdp: MDP, front: _PureCorners, risks: Floats, max_risk: float | str, time_limit: float | str | None
-) -> Solution:
-    """Start from the corners beside the bound."""
-    if not (place := int(np.searchsorted(risks, checked_risk(max_risk)))):
-        return solve(
-            mdp, max_risk, discounted_risk=front.problem.question.discounted_risk, time_limit=time_limit
+def _risk_and_cost(play: Play) -> tuple[float, float]:
+    with contextlib.suppress(Inaccurate):
+        risk = math.nan if play.mdp.hides_risk else play.risk
+        return risk, math.nan if play.cost is None else play.cost
+    return math.nan, math.nan
+
+
+def _why_empty(end: Solution, minimised: str | None, is_plain: bool) -> str:
+    """`end` is the solve that gave no corner. It minimised the objective, unless a measure is named."""
+    if end.status is Status.INFEASIBLE or (end.status is Status.UNBOUNDED and is_plain):
+        return end.message
+    if end.status is Status.UNBOUNDED:
+        what = (
+            f"{minimised} has no bound"
+            if minimised
+            else "the objective has no bound once the limit is lifted"
         )
-    problem, corners = front.problem, front.policies[place - 1 : place + 1]
-    question = replace(problem.question, constraints=(risk_bound(problem.mdp, checked_risk(max_risk)),))
-    settings = start_clock("lagrangian", time_limit=time_limit)
-    search = Search(Ledger(question, settings.gap), settings, problem.asking(question))
-    with running(settings.clock):
-        finish(search, WarmStart([policy.astype(np.intp) for policy in corners]))
-        return solution_of(mdp, search)
+        return f"The front has no end: {what}. Add a constraint that gives it one."
+    return f"No corner was found. {end.message}"

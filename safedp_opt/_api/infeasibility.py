@@ -31,7 +31,9 @@ from safedp_opt._tolerances import NOISE
 def explaining(ledger: Ledger, settings: Settings) -> Callable[[], Account]:
     """Whenever it is called, it has the time that the search left. It keeps no working copy alive."""
     question = replace(ledger.question, mdp=replace(ledger.question.mdp))
-    return partial(_explained, question, suspects(ledger), settings.aside(), settings.clock.remaining)
+    return partial(
+        _explained, question, suspects(ledger), settings.for_side_question(), settings.clock.remaining
+    )
 
 
 def _explained(
@@ -47,15 +49,15 @@ def _why_infeasible(
     """The reason, and the least risk from the start."""
     mdp = question.mdp
     least = None
-    if not question.is_lifted or (question.model.discount < 1 and question.run_length is None):
+    if not question.needs_memory or (question.model.discount < 1 and question.run_length is None):
         least = least_risk(safest_search(model_of_risk(question), settings))
     plain = Scope(replace(question, constraints=(), relative=None))
-    if plain.hopeless.size:
-        return _never_ends(question, listed_states(mdp, plain.hopeless)), least
+    if plain.infeasible_sources.size:
+        return _never_ends(question, listed_states(mdp, plain.infeasible_sources)), least
     kind = "pure policy" if question.deterministic else "policy"
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
     reason = _relative_reason(question, plain) or _per_state_reason(question, settings)
-    if question.is_lifted or any(c.kind is Kind.ASKED for c in question.constraints):
+    if question.needs_memory or any(c.kind is Kind.ASKED for c in question.constraints):
         reason = reason or conflict(question, settings, proven)
     elif proven:
         reason = reason or _risk_reason(question, settings, least) or conflict(question, settings, proven)
@@ -85,7 +87,7 @@ def _never_ends(question: Question, names: str) -> str:
     )
     return (
         f"No policy stops with probability one from {names}: each can get stuck for ever"
-        f"{', with some total still accruing' * question.is_lifted}. {remedy}; or ask for a --discount, "
+        f"{', with some total still accruing' * question.needs_memory}. {remedy}; or ask for a --discount, "
         "a --horizon, or a long-run average such as --minimize 'average(cost)'."
     )
 
@@ -97,7 +99,7 @@ def _rounded_up(number: float) -> str:
 
 def _relative_reason(question: Question, plain: Scope) -> str | None:
     mdp, ratio = question.mdp, question.relative
-    if ratio is None or not (stuck := Scope(replace(question, constraints=())).hopeless).size:
+    if ratio is None or not (stuck := Scope(replace(question, constraints=())).infeasible_sources).size:
         return None
     faulty = np.setdiff1d(plain.states, mdp.pair_state[question.excess <= 0])
     cause = f" At {listed_states(mdp, faulty)}, every action has K > qL." if faulty.size else ""
@@ -130,11 +132,11 @@ def _risk_reason(question: Question, settings: Settings, least: float | None) ->
         return None
     alone = Question(question.mdp, Measure(question.mdp.charged_cost), (bound,))
     if least <= bound.limit:
-        if not Scope(alone).hopeless.size:
+        if not Scope(alone).infeasible_sources.size:
             return None
         return "Every policy adds some risk, if too little to show, and the bound leaves room for none."
     at_least = replace(alone, constraints=(replace(bound, limit=least),))
-    safest = solve_convex(Search.of(at_least, settings.aside().briefly())).ledger
+    safest = solve_convex(Search.of(at_least, settings.for_side_question().with_limited_work())).ledger
     is_known = safest.status is Status.OPTIMAL and not question.mdp.cost_fault
     cost = f", at a cost of {safest.upper + question.mdp.cost_at_start:.8g}" if is_known else ""
     return (
@@ -147,7 +149,7 @@ def _budget_reason(question: Question, settings: Settings) -> str | None:
     """The least use of a budget on its own, or else within the other bounds."""
     for others in (False, True):
         for budget in question.budgets:
-            asked = Question(question.mdp, budget.measure.accrued)
+            asked = Question(question.mdp, budget.measure.without_initial)
             if others:
                 rest = tuple(c for c in question.constraints if c is not budget and not c.per_state)
                 asked = replace(asked, constraints=rest, relative=question.relative)

@@ -15,8 +15,8 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.open_choices import cannot_bound_plain_risk, refuse_ignored_amounts
-from safedp_opt._model.request import Request
 from safedp_opt._model.rules import Rules
+from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results import tables
 from safedp_opt._results.solution import risk_of
 from safedp_opt._solvers.catalogue import KNOWN
@@ -46,12 +46,11 @@ def safe_policies(mdp: MDP, max_risk: float | str, *, discounted_risk: bool = Fa
     Columns: cost, risk, worst_risk, and policy as {state: action}.
     The model may have at most 4096 pure policies. Beside a discount it needs `discounted_risk`.
     """
-    question = ask(
-        mdp, max_risk=max_risk, discounted_risk=discounted_risk, deterministic=True, everywhere=True
-    )
-    if question.bounds_plain_risk_beside_discount:
+    asked = ask(mdp, max_risk=max_risk, discounted_risk=discounted_risk, deterministic=True, everywhere=True)
+    if asked.bounds_plain_risk_beside_discount:
         raise cannot_bound_plain_risk("the list of safe policies")
-    refuse_ignored_amounts(question, Request())
+    refuse_ignored_amounts(asked)
+    question = lay_out(asked)
     model = question.mdp
     try:
         members = sorted(admissible_policies(question, Clock()), key=lambda policy: policy.objective)
@@ -92,7 +91,7 @@ def bellman_iterates(
     multiplier = parse_number(price, "the price")
     if multiplier and model.discount < 1 and not discounted_risk:
         raise cannot_bound_plain_risk("a price in this iteration")
-    cost = ask(mdp).objective.amounts + multiplier * model.step_risk
+    cost = lay_out(ask(mdp)).objective.amounts + multiplier * model.step_risk
     rows = [np.zeros(process.size)]
     for _ in range(steps):
         scores = cost + process.moves @ rows[-1] + (1 - process.leave) * rows[-1][process.owner]

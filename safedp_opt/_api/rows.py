@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._api.explain import solution_of
+from safedp_opt._api.explain import solution_as_found
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._methods.mending import solve_alone
+from safedp_opt._methods.alone import solve_alone
 from safedp_opt._methods.milp.enumeration import admissible_policies, is_enumerable
-from safedp_opt._methods.routes import answer
+from safedp_opt._methods.routes import answer_alone
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.asking import risk_bound, risk_from_relative
@@ -46,7 +46,7 @@ def entries(question: Question, solvers: Sequence[str]) -> Iterator[Entry]:
         yield from (Entry(method, EXACT, master, method, _exact) for method in ("lagrangian", "vi"))
     else:
         name = "milp" if question.deterministic else "nonconvex"
-        if question.lasting is None:
+        if question.settled is None:
             yield from (Entry(name, EXACT, solver, "auto", _exact) for solver in solvers)
         else:
             yield Entry("branch-and-bound", EXACT, None, "auto", _exact)
@@ -88,15 +88,15 @@ def _figures(solution: Solution) -> Fields:
 
 
 def _exact(mdp: MDP, question: Question, settings: Settings) -> Row:
-    search = answer(question, settings)
+    search = answer_alone(question, settings)
     fields, ledger = _effort(search, own := _own_objective(search)), search.ledger
-    solution = solution_of(mdp, search)
+    solution = solution_as_found(mdp, search)
     if solution.bound_is_checked:
         fields |= {"bound": solution.bound, "lower_bound": solution.lower_bound}
     fields |= {"status": str(solution.status), "price": solution.price, "message": solution.message}
     if search.record.method == "nonconvex" and not search.record.used_solver:
         fields["solver"] = None
-    finest = tables.finite(ledger.scope.finest(search.question.objective)) or 0
+    finest = tables.finite(ledger.scope.smallest_amount(search.question.objective)) or 0
     for_agreement = {
         "claim": own if search.record.method in LINEAR or solution.status is Status.OPTIMAL else None,
         "above": None if solution.objective is None else ledger.upper,
@@ -117,13 +117,13 @@ def _as_bound(mdp: MDP, question: Question, other: Search, meaning: str) -> Row:
         meaning += f" It gives no bound: {cause or 'no policy of it passed the check'}."
         return _effort(other, None) | {"status": str(ledger.status), "message": meaning}, other
     # The policy's cost lies above the other problem's optimum, so only a checked dual gives a bound.
-    bound = tables.finite(found.bound.value) if found.bound.checked else None
+    bound = tables.finite(found.bound.value) if found.bound.is_checked else None
     fields = _effort(other, bound) | {
         "value": question.goal.figure(policy.objective),
         "optimum": policy.objective if found.status is Status.OPTIMAL else None,
     }
     if found.scope.allowed.all():
-        solution = solution_of(mdp, other)
+        solution = solution_as_found(mdp, other)
         fields |= _figures(solution) | {"price": solution.price if other.question.risk_bound else None}
     else:
         fields |= {
@@ -145,7 +145,7 @@ def _relaxation(mdp: MDP, question: Question, settings: Settings) -> Row:
 def _risk_bound(mdp: MDP, question: Question, settings: Settings) -> Row:
     model, guarantee = question.mdp, risk_from_relative(question.relative or 0)
     limit = guarantee * model.start[model.is_transient].sum() + model.start[model.is_forbidden].sum()
-    bound = risk_bound(model, min(float(limit), question.risk_bound.limit if question.risk_bound else 1))
+    bound = risk_bound(question, min(float(limit), question.risk_bound.limit if question.risk_bound else 1))
     bounded = replace(question.relaxed(), constraints=(bound, *question.budgets), relative=None)
     other = Search.of(bounded, settings)
     meaning = f"The optimum at the risk p = {guarantee:.6g} that relative safety guarantees."
@@ -171,9 +171,9 @@ def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
     if search.ledger.best is None:
         cause = "no policy of it passed the check"
         if outcome is not None and outcome.termination is not Termination.OPTIMAL:
-            cause = f"the solver stopped with {outcome.told}"
+            cause = f"the solver stopped with {outcome.description}"
             if outcome.termination in (Termination.UNBOUNDED, Termination.INFEASIBLE_OR_UNBOUNDED):
                 meaning += " It lets a state take no more risk than its share of the start allows."
         meaning += f" It gives no bound: {cause}."
-    figures = _figures(solution_of(mdp, search)) if search.ledger.best else {}
+    figures = _figures(solution_as_found(mdp, search)) if search.ledger.best else {}
     return {**fields, **figures, "status": str(search.ledger.status), "message": meaning}, search

@@ -22,8 +22,8 @@ def only_by_staying(question: Question, settings: Settings) -> str:
     if not _can_tell(question):
         return ""
     free = replace(question, objective=Measure(np.zeros(len(question.mdp.cost))), escape=None)
-    lasting = settle.lasting_pairs(free, may_earn=False)
-    stays = _places_to_stay(free, lasting, settings) if lasting.any() else None
+    recurrent = settle.recurrent_pairs(free, may_earn=False)
+    stays = _places_to_stay(free, recurrent, settings) if recurrent.any() else None
     if stays is None:
         return ""
     within = "in" if stays.size == 1 else "among"
@@ -31,7 +31,7 @@ def only_by_staying(question: Question, settings: Settings) -> str:
     remedy = "ask for a --discount or a --horizon"
     if question.relative is not None or question.per_state:
         remedy = "ask for a --discount"
-    elif (settle.lasting_pairs(question, may_earn=False) == lasting).all():
+    elif (settle.recurrent_pairs(question, may_earn=False) == recurrent).all():
         remedy = "pass --may-run-forever"
     limits = "bounds" if len(question.constraints) > 1 else "bound"
     counted = "whose totals end" if question.request and question.request.may_run_forever else "that stop"
@@ -47,28 +47,28 @@ def _can_tell(question: Question) -> bool:
         return False
     if any(term.text or term.criterion == "average" for term in question.terms):
         return False
-    if any(c.offset and c.measure.staying is None for c in question.constraints):
+    if any(c.offset and c.measure.on_settling is None for c in question.constraints):
         return False
     return question.is_convex or (len(question.constraints) == 1 and question.relative is None)
 
 
-def _places_to_stay(free: Question, lasting: Mask, settings: Settings) -> Ints | None:
+def _places_to_stay(free: Question, recurrent: Mask, settings: Settings) -> Ints | None:
     """States of the user's model in which a policy within the limits stays; None if there is no policy."""
-    settled = settle.apply(free, lasting)
+    settled = settle.apply(free, recurrent)
     if bound := settled.per_state:
         risks = least_risks(settled.mdp, settled.guarded, settings)[settled.guarded]
         return settled.guarded[:0] if (risks <= bound.limit * (1 + NOISE)).all() else None
-    best = solve_convex(Search.of(settled.relaxed(), settings.aside("auto"))).ledger.best
+    best = solve_convex(Search.of(settled.relaxed(), settings.for_side_question("auto"))).ledger.best
     if best is None or settled.memory is None:
         return None
     used, owner = best.probabilities > 0, settled.mdp.pair_state
     visited = graph.reachable(whole_process(settled.mdp).select(used), settled.sources)
     entries = owner[used & visited[owner] & (settled.memory.pair < 0)]
-    return np.unique(settled.memory.state[np.flatnonzero(_loops_from(free, lasting, entries))])
+    return np.unique(settled.memory.state[np.flatnonzero(_loops_from(free, recurrent, entries))])
 
 
-def _loops_from(free: Question, lasting: Mask, entries: Ints) -> Mask:
-    """The states that a run goes round once it has settled, by the first lasting action of each."""
-    pairs = np.flatnonzero(lasting)
+def _loops_from(free: Question, recurrent: Mask, entries: Ints) -> Mask:
+    """The states that a run goes round once it has settled, by the first recurrent action of each."""
+    pairs = np.flatnonzero(recurrent)
     first = pairs[np.unique(free.mdp.pair_state[pairs], return_index=True)[1]]
-    return graph.reachable(whole_process(free.mdp).select(mask_of(first, len(lasting))), entries)
+    return graph.reachable(whole_process(free.mdp).select(mask_of(first, len(recurrent))), entries)

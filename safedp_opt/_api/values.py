@@ -14,8 +14,7 @@ from safedp_opt._model.asking import ask, risk_bound
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.open_choices import cannot_bound_plain_risk, refuse_ignored_amounts
-from safedp_opt._model.request import Request
-from safedp_opt._reductions.posing import model_of_risk
+from safedp_opt._reductions.posing import lay_out, model_of_risk
 from safedp_opt._results import tables
 from safedp_opt._results.values import Values
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -40,21 +39,24 @@ def values(
     asked = ask(mdp, max_risk=max_risk, discounted_risk=discounted_risk, relative=relative)
     if asked.bounds_plain_risk_beside_discount:
         raise cannot_bound_plain_risk("values")
-    refuse_ignored_amounts(asked, Request())
+    refuse_ignored_amounts(asked)
     if asked.mdp.step_limit is not None:
         raise ModelError(
             f"the environment ends each episode after {asked.mdp.step_limit:,} steps, which values cannot "
             "count. Build the model from env.unwrapped, which has no such limit, or use solve with a horizon."
         )
-    model, bound = asked.mdp, asked.risk_bound
+    stated = lay_out(asked)
+    model, bound = stated.mdp, stated.risk_bound
     transient = np.flatnonzero(model.is_transient)
-    each = risk_bound(model, bound.limit if bound else 1, per_state=True)
-    question = replace(asked, constraints=(each,), guarded=transient)
+    each = risk_bound(stated, bound.limit if bound else 1, per_state=True)
+    question = replace(stated, constraints=(each,), guarded=transient)
     with running(settings.clock):
         ledger = from_every_start(question, transient, settings)
-        least = least_risks(model_of_risk(question), transient, settings.aside())[: len(model.states)]
+        least = least_risks(model_of_risk(question), transient, settings.for_side_question())[
+            : len(model.states)
+        ]
     value, lower = ledger.reported
-    notes = model.notes + bound_notes(replace(asked, guarded=transient))
+    notes = model.notes + bound_notes(replace(stated, guarded=transient))
     notes += discount_notes(question)
     if not settings.clock.remaining:
         notes += ("The time limit was reached, so some states are not settled.",)

@@ -18,8 +18,6 @@ from safedp_opt._certificates.systems import exactly
 from safedp_opt._certificates.verifier import ZERO, Refuted
 from safedp_opt._checks import duals
 from safedp_opt._checks.gap import Status
-from safedp_opt._checks.ledger import Ledger
-from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import OutOfTime
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.parametric.safest import least_column
@@ -104,10 +102,10 @@ def _riskiest(task: Task) -> Iterator[str]:
     search = Search.of(question, start_clock("lagrangian"))
     doomed = [
         *guarded[question.mdp.is_forbidden[guarded]],
-        *np.intersect1d(search.ledger.scope.hopeless, guarded),
+        *np.intersect1d(search.ledger.scope.infeasible_sources, guarded),
     ]
     yield from (task.names.states[state] for state in doomed[:2])
-    if question.per_state is not None and not doomed and (problem := search.problem).guarded.size:
+    if question.per_state is not None and not doomed and (problem := search.total_problem).guarded.size:
         least = least_column(problem, question.per_state.measure, search.settings)[0].values[0]
         yield task.names.states[problem.states[problem.guarded[least[problem.guarded].argmax()]]]
 
@@ -117,19 +115,12 @@ def _from_state(task: Task, origin: str) -> Task:
     return task._replace(question=question, dual=None)
 
 
-class _DualLedger(Ledger):
-    """Takes no short cut to a bound."""
-
-    def _is_only(self, policy: CheckedPolicy) -> bool:
-        return False
-
-
 def _solved_again(task: Task) -> duals.Dual | None:
     """For an answer that rests on something else than a dual of the question's LP."""
     settings = start_clock("lagrangian", gap=task.gap)
     question = replace(task.question.relaxed(), escape=None)
-    ledger = solve_convex(Search(_DualLedger(question, task.gap), settings)).ledger
-    return ledger.refutation if ledger.status is Status.INFEASIBLE else ledger.checked.dual
+    ledger = solve_convex(Search.of(question, settings)).ledger
+    return ledger.refutation if ledger.status is Status.INFEASIBLE else ledger.best_dual.dual
 
 
 def _translated(narrowing: Narrowing, task: Task, found: duals.Dual) -> Dual:

@@ -54,7 +54,7 @@ def _with_bound(
 ) -> dict[str, Any]:
     """The claim and the evidence, given a policy and the values that its evidence shows."""
     sign, gap = q.measures[0].sign, Fraction(repr(task.gap))
-    if task.question.goal.is_open:
+    if task.question.goal.is_absent:
         return {"claim": {"status": "feasible", "objective": None, "bound": None}, "policy": policy}
     upper = _claimed(achieved.values[0], +1)
     zero = verifier.negligible_gap(q)  # so near to zero, a relative gap has no meaning

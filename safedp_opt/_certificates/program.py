@@ -2,83 +2,103 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from safedp_opt._certificates.narrowing import Dual, Narrowing
 from safedp_opt._certificates.systems import EXACT_WORK, MOST_EXACT_NODES
-from safedp_opt._certificates.verifier import ONE, ZERO
+from safedp_opt._certificates.verifier import ONE, ZERO, Move
 from safedp_opt._checks.exact import Program
 from safedp_opt._clock import Clock
 from safedp_opt._markov import paths
+from safedp_opt._markov.occupation import ListedDynamics, LongRun, Numbers, OccupationLP
 from safedp_opt._markov.process import Process, mask_of
-from safedp_opt._markov.rational import Vector, combine
+from safedp_opt._markov.rational import Vector
 from safedp_opt._methods.lp.exact import explore
-from safedp_opt._methods.lp.simplex import Simplex, StandardForm
+from safedp_opt._methods.lp.simplex import Simplex
 
 
-class _Multichain(Program):
-    """A column for each move, and another for each that can last.
-
-    The equations are the flow through each node, then the circulation in each end component. Those who
-    settle do so at its first node, whose circulation follows from the others'.
-    """
+class _Multichain:
+    """The multichain LP of the moves that are left. Runs settle in an end component from its first node."""
 
     def __init__(self, narrowing: Narrowing) -> None:
+        self._narrowing, self._left = narrowing, narrowing.left
         left, q = narrowing.left, narrowing.q
-        self._narrowing, self._nodes = narrowing, left.nodes
-        flow_row, (lasting, label) = {node: i for i, node in enumerate(left.nodes)}, left.ends
-        members = np.unique(left.process.owner[lasting])
-        anchors = members[np.unique(label[members], return_index=True)[1]]
-        anchor_of = dict(zip(label[anchors].tolist(), anchors.tolist(), strict=True))
-        others = np.setdiff1d(members, anchors).tolist()
-        self._circulation = {left.nodes[i]: len(flow_row) + k for k, i in enumerate(others)}
-        self.states = len(flow_row) + len(others)
-        self._limit = {c: self.states + k for k, c in enumerate(narrowing.right_hand_sides)}
-        bounded = left.nodes if q.limits.relative is not None else []
-        self._relative = {node: self.states + len(self._limit) + i for i, node in enumerate(bounded)}
-        self.rhs = [ZERO] * self.states + [*narrowing.right_hand_sides.values()] + [ZERO] * len(bounded)
-        for node, share in narrowing.roots.items():
-            self.rhs[flow_row[node]] = share
+        self._is_recurrent, label = left.ends
+        self._members = np.unique(left.process.owner[self._is_recurrent])
+        _, first, component = np.unique(label[self._members], return_index=True, return_inverse=True)
+        self._anchors = self._members[first]
+        self._recurrent_nodes = [left.nodes[i] for i in self._members.tolist()]
+        recurrent = [left.pairs[k] for k in np.flatnonzero(self._is_recurrent).tolist()]
+        measures = [0, *narrowing.right_hand_sides]
 
-        self.owner, self.columns, self.cost = [], [], {}
-        settling = [(left.pairs[k], True) for k in np.flatnonzero(lasting)]
-        for (node, _, move), settles in [*((pair, False) for pair in left.pairs), *settling]:
-            rows = self._circulation if settles else flow_row
-            onward = {rows[j]: Fraction(w, move.denominator) for j, w in move.weights.items() if j in rows}
-            own = {rows[node]: ONE} if node in rows else {}
-            amounts = [
-                move.amounts[c] * (m.criterion == "average") if settles else left.amount(c, node, move)
-                for c, m in enumerate(q.measures)
-            ]
-            own |= {row: amounts[c] for c, row in self._limit.items()}
-            if bounded:
-                own[self._relative[node]] = left.policies.relative_excess(move)
-            self.cost[len(self.columns)] = amounts[0]
-            self.owner.append(anchor_of[label[flow_row[node]]] if settles else flow_row[node])
-            self.columns.append(combine([(ONE, own | {self.owner[-1]: ONE}), (-q.gamma, onward)]))
+        def rate(c: int, move: Move) -> Fraction:
+            return move.amounts[c] if q.measures[c].criterion == "average" else ZERO
 
-        # The first basis heads for an exit or an anchor, and once settled goes round through the anchor.
-        process = left.process
-        is_anchor = mask_of(anchors, process.size)
-        self.basis = _heading(Process(process.owner, process.moves, process.exit + is_anchor[process.owner]))
-        inner = process.select(lasting)
-        circling = _heading(Process(inner.owner, inner.moves, 1.0 * is_anchor[inner.owner]))
-        for anchor in anchors.tolist():
-            self.basis[anchor] = process.pairs + circling[anchor]
-        self.basis += [process.pairs + circling[i] for i in others]
+        amounts = [[left.amount(c, node, move) for node, _, move in left.pairs] for c in measures]
+        rates = [[rate(c, move) for _, _, move in recurrent] for c in measures]
+        excess = None
+        if q.limits.relative is not None:
+            excess = _numbers([left.policies.relative_excess(move) for _, _, move in left.pairs])
+        roots = narrowing.roots
+        self._lp = OccupationLP(
+            _dynamics(left.nodes, left.pairs, q.gamma),
+            start=_numbers([roots.get(node, ZERO) for node in left.nodes]),
+            amounts=_numbers(amounts),
+            limits=_numbers(list(narrowing.right_hand_sides.values())),
+            excess=excess,
+            long_run=LongRun(
+                _dynamics(self._recurrent_nodes, recurrent, q.gamma),
+                self._anchors[component],
+                _numbers(rates),
+            ),
+        )
+        self.program = Program(self._lp)
+
+    def first_basis(self) -> list[int]:
+        """A policy that heads for an exit or an anchor, settles there, and then always returns to the anchor.
+
+        The anchor's `balance` row follows from the others of its component, so no variable is basic in it.
+        """
+        process = self._left.process
+        is_anchor = mask_of(self._anchors, process.size)
+        basis = _heading(Process(process.owner, process.moves, process.exit + is_anchor[process.owner]))
+        inner = process.select(self._is_recurrent)
+        returning = _heading(Process(inner.owner, inner.moves, 1.0 * is_anchor[inner.owner]))
+        for anchor in self._anchors.tolist():
+            basis[anchor] = process.pairs + returning[anchor]
+        return basis + [-1 if is_anchor[i] else process.pairs + returning[i] for i in self._members.tolist()]
 
     def dual(self, weight: Fraction, duals: Vector) -> Dual:
+        """Split the duals of the rows into the potential, the bias, the prices and the relative prices."""
+        rows = (duals.get(row, ZERO) for row in range(len(self.program.rhs)))
+        nodes = self._left.nodes
+        potential = {node: next(rows) for node in nodes}
+        bias = {node: next(rows) for node in self._recurrent_nodes}
         prices = self._narrowing.unit(None)
         prices[0] = weight
-        for c, row in self._limit.items():
-            prices[c] = -duals.get(row, ZERO)
-        return Dual(
-            prices,
-            {node: duals.get(i, ZERO) for i, node in enumerate(self._nodes)},
-            {node: duals.get(row, ZERO) for node, row in self._circulation.items()},
-            {node: -duals.get(row, ZERO) for node, row in self._relative.items()},
-        )
+        for c in self._narrowing.right_hand_sides:
+            prices[c] = -next(rows)
+        relative_prices = {nodes[i]: -next(rows) for i in self._lp.violating_states.tolist()}
+        return Dual(prices, potential, bias, relative_prices)
+
+
+def _numbers(fractions: list[Any]) -> Numbers:
+    return np.array(fractions, dtype=object)
+
+
+def _dynamics(nodes: list[str], pairs: list[tuple[str, str, Move]], discount: Fraction) -> ListedDynamics:
+    position, listed = {node: i for i, node in enumerate(nodes)}, []
+    for node, _, move in pairs:
+        chances = {
+            position[successor]: discount * Fraction(weight, move.denominator)
+            for successor, weight in move.weights.items()
+            if successor in position
+        }
+        staying = chances.pop(position[node], ZERO)
+        listed.append((position[node], ONE - staying, chances))
+    return ListedDynamics.of(len(nodes), listed)
 
 
 def _heading(process: Process) -> list[int]:
@@ -94,16 +114,16 @@ def exact_duals(narrowing: Narrowing, refuting: bool) -> Iterator[Dual]:
     """The LP's optimal dual; then again without the loops that no policy within the limits can reach."""
     clock = Clock().allowing(EXACT_WORK)
     while 0 < len(narrowing.left.nodes) <= MOST_EXACT_NODES and not narrowing.left.rank:
-        program = _Multichain(narrowing)
-        form = StandardForm(program.states, program.columns, program.cost, program.rhs)
-        simplex = Simplex(form, program.basis, clock)
+        lp = _Multichain(narrowing)
+        program = lp.program
+        simplex = Simplex(program, lp.first_basis(), clock)
         _, vertex = simplex.least_violation([abs(room) or ONE for room in program.rhs[program.states :]])
         if refuting:
-            yield program.dual(ZERO, vertex.duals)
+            yield lp.dual(ZERO, vertex.duals)
             return
         if (vertex := simplex.minimise(program.cost)).ray is None:
-            yield program.dual(ONE, vertex.duals)
+            yield lp.dual(ONE, vertex.duals)
         _, exclusion = explore(program, simplex, set(range(len(program.columns))), vertex.flow)
-        if not narrowing.exclude(program.dual(ZERO, exclusion)):
+        if not narrowing.exclude(lp.dual(ZERO, exclusion)):
             return
         narrowing.drop_hopeless()

@@ -17,7 +17,7 @@ class Cases:
         assert ledger.question.deterministic  # the two branches do not cover randomised policies
         self._ledger, self._numbers = ledger, itertools.count(1)
         self._allowed: dict[int, Mask] = {0: ledger.scope.usable}
-        self._bounds = {0: ledger.checked.value}
+        self._bounds = {0: ledger.checked_bound.value}
 
     def bound(self, case: int) -> float:
         """Return the case's lower bound, which is infinite if the case is proven infeasible."""
@@ -35,7 +35,7 @@ class Cases:
         """
         allowed = self._allowed.pop(case)
         assert ledger.question is self._ledger.question and ledger.scope.allowed is allowed
-        proven = math.inf if ledger.status is Status.INFEASIBLE else ledger.checked.value
+        proven = math.inf if ledger.status is Status.INFEASIBLE else ledger.checked_bound.value
         self._bounds[case] = max(self._bounds[case], proven)
         if pair is None:
             return []

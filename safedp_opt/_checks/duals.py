@@ -7,15 +7,19 @@ Let Δ = I − Q, with a row for each state-action pair, and let λ ≥ 0. If a 
 then every policy that stops and meets the limits has λ₀·objective ≥ start·l − Σ λ_c·limit_c.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safedp_opt._checks.scope import Scope
 from safedp_opt._markov import graph
 from safedp_opt._markov.process import Process
-from safedp_opt._model.types import Floats
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import FREE_LOOP, ROUNDING
+
+Parts = tuple[Floats, ...]
+"""Vectors whose exact sum is one vector, which thus has more digits than a float."""
 
 
 class Dual(NamedTuple):
@@ -26,10 +30,10 @@ class Dual(NamedTuple):
 
     multipliers: Floats
     """λ, with one entry for each of the question's `measures`."""
-    parts: tuple[Floats, ...]
-    """Vectors over the model's states whose exact sum is the potential l."""
-    bias: tuple[Floats, ...] = ()
-    """For long-run averages, vectors whose exact sum is the bias h."""
+    parts: Parts
+    """The potential l, by state."""
+    bias: Parts = ()
+    """For long-run averages: the bias h, by state."""
 
 
 def leniency(scope: Scope, multipliers: Floats) -> float:
@@ -40,41 +44,48 @@ def leniency(scope: Scope, multipliers: Floats) -> float:
     beside the model's smallest amount. The result is zero for a small model, and also if no measure with a
     nonzero multiplier has a negative amount.
     """
-    priced = zip(multipliers.tolist(), scope.question.measures, strict=True)
+    weighted = zip(multipliers.tolist(), scope.question.measures, strict=True)
     signed = [
-        weight * scope.finest(measure) for weight, measure in priced if weight and scope.least(measure) < 0
+        weight * scope.smallest_amount(measure)
+        for weight, measure in weighted
+        if weight and scope.least_amount(measure) < 0
     ]
     return FREE_LOOP * min(signed) if signed and not scope.is_small else 0.0
 
 
 def slacks(
-    process: Process, cost: Floats, gross: Floats, parts: tuple[Floats, ...], lenient: float
+    process: Process, cost: Floats, gross: Floats, parts: Parts, excused: float
 ) -> tuple[Floats, Floats]:
     """Return the reduced cost, cost − Δl, of each pair, and the margin that it must reach despite rounding.
 
     `gross` is the sum of the absolute values of the terms in `cost`. At a pair that cannot exit, a margin of
-    at most `lenient` changes sign, and so becomes a tolerance.
+    at most `excused` changes sign, and so becomes a tolerance.
     """
     drift, size = process.drift(*parts)
     margin = ROUNDING * (gross + size)
-    if lenient:
-        margin[(margin <= lenient) & (process.exit == 0)] *= -1
+    if excused:
+        margin[(margin <= excused) & (process.exit == 0)] *= -1
     return cost + drift, margin
 
 
-def proven_gains(scope: Scope, multipliers: Floats, bias: tuple[Floats, ...]) -> Floats:
+def priced(multipliers: Floats, rows: Iterable[Floats]) -> tuple[Floats, Floats]:
+    """Return the λ-weighted sum of the `rows`, and the sum of its terms' absolute values."""
+    total: Any = 0.0
+    gross: Any = 0.0
+    for multiplier, row in zip(multipliers, rows, strict=True):
+        total += (term := multiplier * row)
+        gross += np.abs(term)
+    return total, gross
+
+
+def gain_bounds(process: Process, label: Ints, rates: Floats, gross: Floats, bias: Parts) -> Floats:
     """Return, for each state, a lower bound on the gain of any policy that stays in its end component.
 
-    The gain is the long-run average of the λ-weighted rates r. For any h, the long-run average of Qh − h is
-    zero, so the gain is at least min(r + Qh − h) over the component's pairs (Odoni's bound). The better of
-    h = `bias` and h = 0 is used. The bound is infinite outside the end components.
+    `process` holds the pairs of the end components, which `label` numbers. The gain is the long-run average
+    of the `rates` r. For any h, the long-run average of Qh − h is zero, so the gain is at least
+    min(r + Qh − h) over the component's pairs (Odoni's bound). The better of h = `bias` and h = 0 is used.
+    The bound is infinite outside the end components.
     """
-    (inside, label), measures = scope.ends, scope.question.measures
-    process, (rates, gross) = scope.process.select(inside), np.zeros((2, int(inside.sum())))
-    for multiplier, measure in zip(multipliers, measures, strict=True):
-        if measure.rates is not None:
-            rates += (priced := multiplier * measure.rates[inside])
-            gross += np.abs(priced)
     gains = np.full((2, process.size), np.inf)
     for least, h in zip(gains, (bias, ()), strict=True):
         slack, margin = slacks(process, rates, gross, h or (np.zeros(process.size),), 0)
@@ -82,16 +93,20 @@ def proven_gains(scope: Scope, multipliers: Floats, bias: tuple[Floats, ...]) ->
     return np.asarray(gains.max(axis=0)[label])
 
 
+def _proven_gains(scope: Scope, dual: Dual) -> Floats:
+    inside, label = scope.end_components
+    process = scope.process.select(inside)
+    rows = [np.zeros(process.pairs) if m.rates is None else m.rates[inside] for m in scope.question.measures]
+    return gain_bounds(process, label, *priced(dual.multipliers, rows), dual.bias)
+
+
 def proven_potential(scope: Scope, dual: Dual) -> Floats:
     """Return the potential rounded down, with −∞ at the states that can reach a violated inequality."""
     process, question, multipliers = scope.process, scope.question, dual.multipliers
     if not (np.isfinite(multipliers) & (multipliers >= 0)).all():
         return np.full(process.size, -np.inf)
-    cost, gross = np.zeros((2, process.pairs))
     with np.errstate(all="ignore"):
-        for multiplier, measure in zip(multipliers, question.measures, strict=True):
-            cost += (priced := multiplier * measure.amounts)
-            gross += np.abs(priced)
+        cost, gross = priced(multipliers, (measure.amounts for measure in question.measures))
         slack, margin = slacks(process, cost, gross, dual.parts, leniency(scope, multipliers))
         slack -= margin
         if question.relative is not None:
@@ -101,8 +116,8 @@ def proven_potential(scope: Scope, dual: Dual) -> Floats:
             slack = np.where(above & np.isfinite(slack), 0, slack + prices[process.owner] * question.excess)
         potential = np.where(question.mdp.is_transient, np.sum(dual.parts, axis=0), 0)
         potential -= ROUNDING * np.abs(potential)
-        if question.lasting is not None:  # staying for ever is one more action, which costs the gain
-            gains = proven_gains(scope, multipliers, dual.bias)
+        if question.settled is not None:  # staying for ever is one more action, which costs the gain
+            gains = _proven_gains(scope, dual)
             level = np.sum(dual.parts, axis=0)
             slack[~(level + ROUNDING * np.abs(level) <= gains)[process.owner]] = -np.inf
     if (failing := scope.usable & ~(np.isfinite(slack) & (slack >= 0))).any():

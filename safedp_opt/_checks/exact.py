@@ -9,6 +9,7 @@ import numpy as np
 from safedp_opt._checks.scope import Scope
 from safedp_opt._clock import Clock
 from safedp_opt._markov.gauss import solve_exactly
+from safedp_opt._markov.occupation import ListedDynamics, OccupationLP
 from safedp_opt._markov.rational import Vector, combine, dot
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Constraint, Measure, Question
@@ -48,21 +49,20 @@ def fraction(number: float) -> Fraction:
 
 
 class _Pair:
-    """One state-action pair, with the model's floats converted to fractions."""
+    """One state-action pair, with the model's floats converted to fractions.
+
+    `position` numbers the states that are kept. `moves` holds the discounted probability of each of them.
+    """
 
     def __init__(self, mdp: Indexed, pair: int, position: dict[int, int]) -> None:
         entries = slice(*mdp.transitions.indptr[pair : pair + 2])
-        chances = map(fraction, mdp.transitions.data[entries].tolist())
-        self._pair, self._row = (
-            pair,
-            dict(zip(mdp.transitions.indices[entries].tolist(), chances, strict=True)),
-        )
+        successors, chances = mdp.transitions.indices[entries], mdp.transitions.data[entries]
+        self._pair = pair
+        self._row = dict(zip(successors.tolist(), map(fraction, chances.tolist()), strict=True))
+        discount = 1 - fraction(stopping_chance(mdp.discount))
         self.owner = position[mdp.pair_state[pair]]
-        onward = {position[j]: p for j, p in self._row.items() if j in position}
-        total = sum(self._row.values(), Fraction(0))
-        self.laplacian = combine(
-            [(total, {self.owner: Fraction(1)}), (fraction(stopping_chance(mdp.discount)) - 1, onward)]
-        )
+        self.moves = {position[j]: discount * p for j, p in self._row.items() if j in position}
+        self.leave = sum(self._row.values(), Fraction(0)) - self.moves.pop(self.owner, 0)
 
     def chance(self, states: Mask) -> Fraction:
         return sum((p for j, p in self._row.items() if states[j]), Fraction(0))
@@ -80,31 +80,20 @@ class _Pair:
 
 
 class Program:
-    """The occupation-measure LP in fractions: min cost·x over x ≥ 0, with a column per usable pair.
+    """An occupation-measure LP in fractions, stored by columns: min cost·x over x ≥ 0.
 
-    The first `states` rows are the flow balance equations. The ≤ rows follow: the `start_constraints` and
-    then, under a relative bound, K − qL ≤ 0 for each state.
+    The first `states` rows are equations, and the others are upper limits.
     """
 
-    def __init__(self, scope: Scope) -> None:
-        question, mdp = scope.question, scope.question.mdp
-        position = {state: i for i, state in enumerate(scope.states.tolist())}
-        self.states, self.pairs = len(position), np.flatnonzero(scope.usable)
-        self.rhs = [
-            *map(fraction, question.start[scope.states]),
-            *(_room(question, c) for c in question.start_constraints),
-        ]
-        read = [_Pair(mdp, pair, position) for pair in self.pairs.tolist()]
-        self.owner = [pair.owner for pair in read]
-        self.cost = {k: pair.amount(question.objective, is_limited=False) for k, pair in enumerate(read)}
-        self.columns: list[Vector] = []
-        for pair, excess in zip(read, question.excess[self.pairs], strict=True):
-            column = pair.laplacian | dict(enumerate(map(pair.amount, question.measures[1:]), self.states))
-            if excess:
-                allowed = fraction(question.relative or 0) * pair.chance(mdp.is_target)
-                column[len(self.rhs) + pair.owner] = pair.chance(mdp.is_forbidden) - allowed
-            self.columns.append({row: entry for row, entry in column.items() if entry})
-        self.rhs += [Fraction(0)] * self.states * (question.relative is not None)
+    def __init__(self, lp: OccupationLP[ListedDynamics]) -> None:
+        self.states, self.owner = lp.equations, lp.source.tolist()
+        self.rhs = list(map(Fraction, lp.right_hand_side.tolist()))
+        self.cost = dict(enumerate(map(Fraction, lp.coefficients[0].tolist())))
+        self.columns: list[Vector] = [{} for _ in self.owner]
+        for row, k, value in zip(*(part.tolist() for part in lp.matrix), strict=True):
+            if value:
+                column = self.columns[k]
+                column[row] = column[row] + value if row in column else Fraction(value)
 
     def successors(self, column: int) -> set[int]:
         return {j for j, entry in self.columns[column].items() if j < self.states and entry < 0}
@@ -144,26 +133,46 @@ class Program:
             return None
         return dot(duals, dict(enumerate(self.rhs)))
 
-    def is_paying_ray(self, flow: Vector) -> bool:
-        """Whether `flow`, indexed by the model's pairs, is a recession direction of negative cost."""
-        column = {pair: k for k, pair in enumerate(self.pairs.tolist())}
-        if not all(pair in column and amount > 0 for pair, amount in flow.items()):
+    def is_improving_ray(self, ray: Vector) -> bool:
+        """Whether `ray`, indexed by column, is a recession direction of negative cost."""
+        if not all(amount > 0 for amount in ray.values()):
             return False
-        ray = {column[pair]: amount for pair, amount in flow.items()}
         rows = combine((amount, self.columns[k]) for k, amount in ray.items())
-        return (
-            all(row >= self.states and entry < 0 for row, entry in rows.items()) and dot(ray, self.cost) < 0
-        )
+        is_feasible = all(row >= self.states and entry < 0 for row, entry in rows.items())
+        return is_feasible and dot(ray, self.cost) < 0
 
 
-def _room(question: Question, constraint: Constraint) -> Fraction:
+def exact_program(scope: Scope) -> Program:
+    """The LP of a question of totals, with a row for each of `scope.states` and a column per usable pair."""
+    question, mdp, usable = scope.question, scope.question.mdp, np.flatnonzero(scope.usable)
+    position = {state: i for i, state in enumerate(scope.states.tolist())}
+    pairs = [_Pair(mdp, pair, position) for pair in usable.tolist()]
+    amounts = [[pair.amount(question.objective, is_limited=False) for pair in pairs]]
+    amounts += [[pair.amount(measure) for pair in pairs] for measure in question.measures[1:]]
+    excess = None
+    if question.relative is not None:
+        ratio = fraction(question.relative)
+        exact = [pair.chance(mdp.is_forbidden) - ratio * pair.chance(mdp.is_target) for pair in pairs]
+        excess = np.where(question.excess[usable] == 0, 0, np.array(exact, dtype=object))
+    lp = OccupationLP(
+        ListedDynamics.of(len(position), [(pair.owner, pair.leave, pair.moves) for pair in pairs]),
+        start=np.array(list(map(fraction, question.start[scope.states])), dtype=object),
+        amounts=np.array(amounts, dtype=object),
+        limits=np.array([_right_hand_side(question, c) for c in question.start_constraints], dtype=object),
+        excess=excess,
+    )
+    return Program(lp)
+
+
+def _right_hand_side(question: Question, constraint: Constraint) -> Fraction:
+    """As `Question.right_hand_side`, with the most lenient reading of the limit."""
     limit, initial, starts = max(readings(constraint.limit)), constraint.measure.initial, question.start > 0
     if initial is None or not initial[starts].any():
         return limit
+    if question.right_hand_side(constraint)[0] == 0:
+        return Fraction(0)
     terms = zip(question.start[starts], initial[starts], strict=True)
-    return sum(fraction(share) * (limit - fraction(had)) for share, had in terms) * Fraction(
-        question.right_hand_side(constraint)[0] != 0
-    )
+    return sum((fraction(share) * (limit - fraction(accrued)) for share, accrued in terms), Fraction(0))
 
 
 def exact_total(
@@ -178,7 +187,12 @@ def exact_total(
     rhs = [Fraction(0)] * len(position)
     for k in pairs.tolist():
         pair, share = _Pair(question.mdp, k, position), Fraction(probabilities[k])
-        equations[pair.owner] = combine([(Fraction(1), equations[pair.owner]), (share, pair.laplacian)])
+        terms = [
+            (Fraction(1), equations[pair.owner]),
+            (share, {pair.owner: pair.leave}),
+            (-share, pair.moves),
+        ]
+        equations[pair.owner] = combine(terms)
         rhs[pair.owner] += share * pair.amount(measure, measure is not question.objective)
     values = solve_exactly(equations, rhs, clock)
     assert [dot(equation, values) for equation in equations] == rhs

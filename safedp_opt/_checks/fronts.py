@@ -1,18 +1,17 @@
 """The ledger for a Pareto front: checked policies bound it from above, and checked lines from below."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._checks.duals import Dual, proven_potential
 from safedp_opt._checks.gap import crossed
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy, Policy, check_policy
 from safedp_opt._checks.scope import Scope
 from safedp_opt._model.question import COST, Measure, Question
-from safedp_opt._model.sums import dot
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import DEFAULT_GAP, LIMIT_TOLERANCE, UNDERFLOW
 
@@ -25,14 +24,14 @@ class FrontLedger:
     """
 
     def __init__(self, question: Question, along: Measure) -> None:
-        self._held, priced = question, question.pricing(along)
+        self.held, priced = question, question.with_open_limit(along)
         self.question = replace(priced, constraints=(*priced.constraints, *question.constraints))
         self.scope = Scope(self.question)
         self.points: list[tuple[float, float]] = []
         """The usage and the objective of each checked policy."""
-        self._lines = [(0.0, 0.0, 0.0 if self.scope.least(question.objective) == 0 else -math.inf)]
-        """Each (price, usage, bound) states that front(u) ≥ bound − price·(u − usage) for every u."""
-        self._least = 0.0 if along.never_falls else -math.inf  # a lower bound on the usage
+        self._lines = [(0.0, 0.0 if self.scope.least_amount(question.objective) == 0 else -math.inf)]
+        """Each (price, bound) states that front(u) ≥ bound − price·u for every u."""
+        self._least = 0.0 if along.is_nonnegative else -math.inf  # a lower bound on the usage
 
     def offer_policy(self, probabilities: Policy) -> CheckedPolicy | None:
         """Check a policy and, if it is feasible, add its point and return it."""
@@ -48,49 +47,29 @@ class FrontLedger:
         """Return the question of minimising objective + price·usage, or the usage at an infinite price."""
         objective, along = self.question.measures[:2]
         return replace(
-            self._held, objective=along if math.isinf(price) else objective.plus(price, along), goal=COST
+            self.held, objective=along if math.isinf(price) else objective.plus(price, along), goal=COST
         )
 
     def adopt_weighted(self, price: float, ledger: Ledger) -> float:
         """Record and return the lower bound that a ledger proves for the question `weighted(price)`."""
-        asked, own, floor = ledger.question, self.weighted(price), ledger.checked.value
+        asked, own, floor = ledger.question, self.weighted(price), ledger.checked_bound.value
         assert asked.objective == own.objective and asked.admits_all_of(own) and ledger.scope.allowed.all()
         if math.isinf(price):
             self._least = max(self._least, floor)
         elif math.isfinite(floor):
-            self._lines.append((price, 0.0, floor))
+            self._lines.append((price, floor))
         return floor
 
-    def offer_dual(self, dual: Dual) -> float:
-        """Record and return a dual's lower bound on objective + price·usage, or on the usage if λ₀ = 0."""
-        start, (scale, price) = self.question.start, dual.multipliers.tolist()
-        floor = dot(start[start > 0], proven_potential(self.scope, dual)[start > 0]) / (scale or price)
-        if not math.isfinite(floor):
-            return -math.inf
-        if scale:
-            self._lines.append((price / scale, 0.0, floor))
-        else:
-            self._least = max(self._least, floor)
-        return float(floor)
+    def error(self, corners: Iterable[int]) -> float:
+        """A bound on the relative distance by which the front may lie below a polyline.
 
-    def adopt(self, ledger: Ledger) -> None:
-        """Record the bound that a ledger proves for one value of the limit, or for the least usage."""
-        asked, own, bound = ledger.question, self.question, ledger.checked
-        assert asked.relaxed().minimising(own.objective).admits_all_of(own) and asked.is_convex
-        assert ledger.scope.contains(self.scope) and not asked.guarded.size
-        if asked.measures == own.measures and bound.prices is not None:
-            self._lines.append((float(bound.prices[0]), asked.start_constraints[0].limit, bound.value))
-        elif asked.measures == own.measures[1:]:
-            self._least = max(self._least, bound.value)
-
-    @property
-    def error(self) -> float:
-        """A bound on the relative distance by which the front may lie below the polyline through `points`."""
-        points = sorted(self.points)
+        The polyline goes through those of the `points` whose positions are `corners`.
+        """
+        points = sorted(self.points[i] for i in corners)
         if not points or not points[0][0] <= self._least + LIMIT_TOLERANCE * abs(self._least) + UNDERFLOW:
             return math.inf
         # Beyond the last point the polyline is horizontal, so only lines of price zero bound the error.
-        level = max(bound for price, _, bound in self._lines if not price)
+        level = max(bound for price, bound in self._lines if not price)
         errors = [self._relative(points[-1][1], level, points[-1][1], points[-1][1])]
         lines = np.array(self._lines).T
         with np.errstate(invalid="ignore"):  # a line may lie at −∞
@@ -101,12 +80,12 @@ class FrontLedger:
 
         Only the ends of the chord and the breakpoints of the envelope are examined.
         """
-        prices, usages, bounds = lines
+        prices, bounds = lines
         errors, spans = [0.0], [(0.0, 1.0)]
         while spans:
             shares = np.array(spans.pop())[:, None]
             usage, cost = ((1 - shares) * left + shares * right).T
-            floors = bounds - prices * ((usage - LIMIT_TOLERANCE * np.abs(usage))[:, None] - usages)
+            floors = bounds - prices * (usage - LIMIT_TOLERANCE * np.abs(usage))[:, None]
             first, last = floors.argmax(axis=1)
             lead = floors[:, first] - floors[:, last]
             split = (
@@ -136,4 +115,4 @@ class FrontLedger:
             return math.inf
         one_sign = min(left, right, floor) > 0 or max(left, right, floor) < 0
         size = abs(floor) if one_sign else max(abs(left), abs(right))
-        return max(cost - floor, 0) / (size or self.scope.finest(self.question.objective))
+        return max(cost - floor, 0) / (size or self.scope.smallest_amount(self.question.objective))

@@ -10,17 +10,17 @@ import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
-from safedp_opt._checks.exact import Program
+from safedp_opt._checks.exact import Program, exact_program
 from safedp_opt._checks.gap import Status, closes, crossed
+from safedp_opt._checks.horizon import FiniteHorizon, least_values
 from safedp_opt._checks.policies import CheckedPolicy, Policy, acts_alike, check_policy
-from safedp_opt._checks.rays import is_paying_ray
+from safedp_opt._checks.rays import is_improving_ray
 from safedp_opt._checks.scope import Scope, barred_pairs
-from safedp_opt._checks.stages import Stages, least_values
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import mask_of
@@ -38,35 +38,56 @@ class Bound(NamedTuple):
     prices: Floats | None = None
     """The shadow prices: the rate at which the bound falls as each of the `start_constraints` rises."""
     dual: Dual | None = None
-    checked: bool = True
+    is_checked: bool = True
     """False if the bound is only a solver's claim."""
     exact: bool = False
+
+
+class ExtraConditions(Protocol):
+    """What an edited Pyomo model demands of a policy, beyond what a question can state."""
+
+    @property
+    def replaces_objective(self) -> bool:
+        """If so, no bound on the question's own objective counts."""
+
+    def check(self, policy: CheckedPolicy | None) -> CheckedPolicy | None:
+        """Return the evaluated policy with its true objective, or None if it breaks a condition."""
 
 
 class Ledger:
     """The evidence on one question. With `allowed`, only policies that keep to those pairs are considered."""
 
     def __init__(
-        self, question: Question, gap: float, allowed: Mask | None = None, barring: bool = True
+        self,
+        question: Question,
+        gap: float,
+        allowed: Mask | None = None,
+        barring: bool = True,
+        extra: ExtraConditions | None = None,
     ) -> None:
         self.question, self.gap, self.scope = question, gap, Scope(question, allowed, barring)
-        free = self.scope.least(question.objective) == 0 and not question.unrolling_timed_out
-        self.checked = Bound(0.0, np.zeros(len(question.start_constraints))) if free else Bound()
+        self._extra, self._bounds_count = extra, extra is None or not extra.replaces_objective
+        free = self.scope.least_amount(question.objective) == 0 and not question.unrolling_timed_out
+        self.checked_bound = (
+            Bound(0.0, np.zeros(len(question.start_constraints))) if free and self._bounds_count else Bound()
+        )
         """The best lower bound that the core has verified."""
         self.ray: Floats | Vector | None = None
         """The circulation that proves the objective unbounded, indexed by the model's pairs."""
         self.refutation: Dual | None = None
         """The Farkas certificate, if any, that showed the `start_constraints` to be infeasible."""
-        self.last_checked: CheckedPolicy | None = None
-        """The evaluation of the last policy offered, feasible or not, which methods use to guide a search."""
+        self.best_dual = Bound()
+        """The best lower bound that a dual in floating point proves. `checked_bound` may be higher."""
         self.remarks: list[str] = []
         """The failures met during the solve, for the message of an undecided answer."""
-        self._claimed = Bound(checked=False)
+        self._claimed = Bound(is_checked=False)
         self._priced = Bound() if barring and barred_pairs(question).any() else None
         """The source of `prices` when a limit of zero is met by dropping pairs, and so has no multiplier."""
-        self._clean: CheckedPolicy | None = None
-        self._marginal: CheckedPolicy | None = None
-        self._refuted, self._withheld = self.scope.is_empty, False
+        self._strict: CheckedPolicy | None = None
+        self._tolerated: CheckedPolicy | None = None
+        self._refuted = self.scope.is_empty
+        self.withheld: set[Status] = set()
+        """The statuses that must not be given, whatever the evidence."""
         self._escapes = False
 
     @property
@@ -76,10 +97,14 @@ class Ledger:
         A policy that needs the feasibility tolerance is chosen only if the question is not proven infeasible,
         and any policy that does not need it both costs more and leaves the gap open.
         """
-        clean, marginal = self._clean, self._marginal
-        if marginal is None or self._refuted:
-            return clean
-        return clean if clean and (self._closes(clean) or clean.objective <= marginal.objective) else marginal
+        strict, tolerated = self._strict, self._tolerated
+        if tolerated is None or self._refuted:
+            return strict
+        return (
+            strict
+            if strict and (self._closes(strict) or strict.objective <= tolerated.objective)
+            else tolerated
+        )
 
     @property
     def upper(self) -> float:
@@ -93,11 +118,13 @@ class Ledger:
         than the checked bound, and that bound does not close the gap.
         """
         if (best := self.best) is None:
-            return self.checked
-        if crossed(best.objective, self._against(best, self.checked), self.gap) and not self._closes(best):
+            return self.checked_bound
+        if crossed(best.objective, self._against(best, self.checked_bound), self.gap) and not self._closes(
+            best
+        ):
             return Bound()
-        needed = self._claimed.value > self.checked.value and not self._closes(best, self.checked)
-        bound = self._claimed if needed else self.checked
+        needed = self._claimed.value > self.checked_bound.value and not self._closes(best, self.checked_bound)
+        bound = self._claimed if needed else self.checked_bound
         return bound._replace(value=min(bound.value, best.objective))
 
     @property
@@ -106,7 +133,7 @@ class Ledger:
 
         There are none for a question with a per-state constraint, or for one that asks for a pure policy.
         """
-        bound = self.checked if self._priced is None else self._priced
+        bound = self.checked_bound if self._priced is None else self._priced
         proven = self.status is Status.OPTIMAL and self.best is not None and self._closes(self.best, bound)
         return (
             bound.prices
@@ -121,15 +148,23 @@ class Ledger:
         if self.question.escape is not None or self.question.unrolling_timed_out:
             return Status.UNKNOWN  # no other evidence counts yet
         if self.best is None:
-            return Status.INFEASIBLE if self._refuted else Status.UNKNOWN
-        return Status.OPTIMAL if self._closes(self.best) and not self._withheld else Status.FEASIBLE
+            return (
+                Status.INFEASIBLE
+                if self._refuted and Status.INFEASIBLE not in self.withheld
+                else Status.UNKNOWN
+            )
+        return (
+            Status.OPTIMAL
+            if self._closes(self.best) and Status.OPTIMAL not in self.withheld
+            else Status.FEASIBLE
+        )
 
     @property
     def is_decided(self) -> bool:
         """Whether no further evidence could improve the answer."""
         status = self.status
         return status in (Status.INFEASIBLE, Status.UNBOUNDED) or (
-            status is Status.OPTIMAL and self.best is self._clean
+            status is Status.OPTIMAL and self.best is self._strict
         )
 
     def _against(self, policy: CheckedPolicy, bound: Bound) -> float:
@@ -138,7 +173,7 @@ class Ledger:
         A policy that violates a limit within the tolerance may cost less than the bound. The bound is then
         lowered by prices·violation, but not below the policy's objective.
         """
-        if bound.value <= policy.objective or policy.overshoot <= 0 or not bound.checked:
+        if bound.value <= policy.objective or policy.overshoot <= 0 or not bound.is_checked:
             return bound.value
         if bound.prices is None or self.question.relative is not None:
             return policy.objective
@@ -146,35 +181,37 @@ class Ledger:
         return max(bound.value - float(worth), policy.objective)
 
     def _closes(self, policy: CheckedPolicy, bound: Bound | None = None) -> bool:
-        bound = bound or max(self.checked, self._claimed, key=lambda bound: bound.value)
+        bound = bound or max(self.checked_bound, self._claimed, key=lambda bound: bound.value)
         zero = 0.0
         if not self.scope.is_small:  # allow for the rounding error left where the policy's costs cancel
-            zero = min(SIGNIFICANT * policy.gross, self.gap * self._finest)
+            zero = min(SIGNIFICANT * policy.gross, self.gap * self._smallest_amount)
         elif bound.exact and bound.value == 0 and self.question.is_convex:  # it may not be attained
-            zero = min(SIGNIFICANT * max(policy.gross, self._finest), self.gap * self._finest)
+            zero = min(
+                SIGNIFICANT * max(policy.gross, self._smallest_amount), self.gap * self._smallest_amount
+            )
         return bool(closes(policy.objective, self._against(policy, bound), self.gap, zero))
 
     @cached_property
-    def _finest(self) -> float:
-        return self.scope.finest(self.question.objective)
+    def _smallest_amount(self) -> float:
+        return self.scope.smallest_amount(self.question.objective) if self._bounds_count else 0.0
 
     @cached_property
     def program(self) -> Program:
         """The LP to which exact evidence refers."""
-        return Program(self.scope)
+        return exact_program(self.scope)
 
     def remark(self, *texts: str) -> None:
         self.remarks = list(dict.fromkeys([*self.remarks, *texts]))
 
-    def withhold(self, *reasons: str) -> None:
-        """Prevent the status `optimal`, because the question has a part that the ledger cannot check."""
-        self._withheld = True
+    def withhold(self, *reasons: str, status: Status = Status.OPTIMAL) -> None:
+        """Prevent `optimal` or `infeasible`, because the question has a part that the ledger cannot check."""
+        self.withheld.add(status)
         self.remark(*reasons)
 
     def offer_policy(self, probabilities: Policy) -> CheckedPolicy | None:
         """Check a policy on the model, and keep it if it is the best so far. Returns it if it is feasible."""
         try:
-            policy = self.last_checked = self._check(probabilities)
+            policy = self._check(probabilities)
         except Inaccurate as error:
             self.remark(str(error))
             return None
@@ -182,12 +219,12 @@ class Ledger:
             return None
         only = self._is_only(policy)
         self._refuted |= bool(only and not policy.holds)
-        if not (policy.is_clean if self.question.deterministic else policy.holds):
+        if not (policy.holds_strictly if self.question.deterministic else policy.holds):
             return None
-        if policy.is_clean:
-            self._clean = _cheaper(self._clean, policy)
+        if policy.holds_strictly:
+            self._strict = _cheaper(self._strict, policy)
         else:
-            self._marginal = _cheaper(self._marginal, policy)
+            self._tolerated = _cheaper(self._tolerated, policy)
         self._accept(Bound(policy.objective, np.zeros(len(policy.usage))) if only else Bound())
         return policy
 
@@ -199,22 +236,25 @@ class Ledger:
         if self.best is not None and acts_alike(self.question, self.best.probabilities, probabilities):
             return True
         with contextlib.suppress(Inaccurate):
-            if (policy := self._check(probabilities)) and policy.is_clean and self._closes(policy):
-                self._clean = policy
+            if (policy := self._check(probabilities)) and policy.holds_strictly and self._closes(policy):
+                self._strict = policy
                 return True
         return False
 
     def _is_only(self, policy: CheckedPolicy) -> bool:
         """Whether this is the only admissible policy, so that evaluating it decides the question."""
         scope, question = self.scope, self.question
-        if question.horizon is not None or any(measure.doubt is not None for measure in question.measures):
+        if question.horizon is not None or any(
+            measure.tail_error is not None for measure in question.measures
+        ):
             return False
         inside = mask_of(scope.states, scope.process.size)[scope.process.owner]
         is_it = np.array_equal(inside & (policy.probabilities > 0), scope.usable)
         return is_it and scope.usable.sum() == len(scope.states)
 
     def _check(self, probabilities: Policy) -> CheckedPolicy | None:
-        return check_policy(self.question, probabilities, self.gap)
+        policy = check_policy(self.question, probabilities, self.gap)
+        return policy if self._extra is None else self._extra.check(policy)
 
     def offer_dual(self, dual: Dual) -> None:
         """Check a dual. With λ₀ > 0 it bounds the optimum; with λ₀ = 0 it may prove infeasibility."""
@@ -222,7 +262,7 @@ class Ledger:
         if self.question.horizon is None:
             potential = dot(start[start > 0], proven_potential(self.scope, dual)[start > 0])
         else:
-            values = least_values(Stages(self.question, self.scope.barring), dual.multipliers)[start > 0]
+            values = least_values(self._horizon, dual.multipliers)[start > 0]
             potential = dot(start[start > 0], values * (1 - ROUNDING * np.sign(values)))
             if (values == math.inf).any() and self._is_blocked():
                 self._accept(Bound(math.inf))
@@ -234,14 +274,16 @@ class Ledger:
             self.refutation = dual
             self._accept(Bound(math.inf))
 
+    @cached_property
+    def _horizon(self) -> FiniteHorizon:
+        return FiniteHorizon.of(self.question, self.scope.barring)
+
     def _is_blocked(self) -> bool:
         """Whether every policy violates a limit of zero within the horizon.
 
         Backward induction runs with zero multipliers here, so an infinite value cannot be an overflow.
         """
-        values = least_values(
-            Stages(self.question, self.scope.barring), np.zeros(len(self.question.measures))
-        )
+        values = least_values(self._horizon, np.zeros(len(self.question.measures)))
         return bool(values[self.question.start > 0].any())
 
     def offer_exact_dual(self, duals: Vector, exclusions: Sequence[Vector] = ()) -> None:
@@ -258,29 +300,37 @@ class Ledger:
     def offer_ray(self, witness: Floats, ray: Floats | Vector) -> None:
         """Check a proof of unboundedness: an improving `ray`, and a feasible policy that reaches it."""
         question, policy = self.question, self.offer_policy(witness)
-        if policy is None or not policy.is_clean or question.deterministic:
+        if policy is None or not policy.holds_strictly or question.deterministic:
             return
-        if not (self.program.is_paying_ray(ray) if isinstance(ray, dict) else is_paying_ray(self.scope, ray)):
+        if not self._is_improving(ray):
             return
         process, pairs = self.scope.process, support(ray)
         states = process.owner[pairs]
         if policy.by_state is not None and (each := question.per_state):
             # Following one cycle changes the per-state measure by at most its range over the cycle.
-            room = each.limit * (1 + SIGNIFICANT) - policy.by_state[question.guarded].max()
+            slack = each.limit * (1 + SIGNIFICANT) - policy.by_state[question.guarded].max()
             is_one = np.ptp(graph.components(process.select(pairs))[states]) == 0
-            if not is_one or each.measure.amounts[pairs].any() or np.ptp(policy.by_state[states]) > room:
+            if not is_one or each.measure.amounts[pairs].any() or np.ptp(policy.by_state[states]) > slack:
                 return
         if graph.reachable(process.select(policy.probabilities > 0), np.flatnonzero(question.start))[
             states
         ].all():
             self.ray = ray
 
+    def _is_improving(self, ray: Floats | Vector) -> bool:
+        if not isinstance(ray, dict):
+            return is_improving_ray(self.scope, ray)
+        column = {pair: k for k, pair in enumerate(np.flatnonzero(self.scope.usable).tolist())}
+        return ray.keys() <= column.keys() and self.program.is_improving_ray(
+            {column[pair]: amount for pair, amount in ray.items()}
+        )
+
     def offer_solver_bound(self, value: float) -> None:
         """Record a solver's unverified bound. It counts only while no checked policy contradicts it."""
         if math.isfinite(value) and self.best is not None:
             # Within its own tolerances, the solver's figure for this very policy may be a little too high.
             same = 0 < value - self.upper <= DEFAULT_GAP * abs(self.upper)
-            self._accept(Bound(self.upper if same else value, checked=False))
+            self._accept(Bound(self.upper if same else value, is_checked=False))
 
     def adopt(self, other: Ledger) -> None:
         """Take over what another ledger proves, if its question is this one or a relaxation of it."""
@@ -299,8 +349,8 @@ class Ledger:
         ):
             same_rows = other.question.start_constraints == self.question.start_constraints
             if self._priced is not None and other._priced is None and same_rows and other.scope.allowed.all():
-                self._priced = other.checked
-            for bound in (other.checked, other._claimed):
+                self._priced = other.checked_bound
+            for bound in (other.checked_bound, other._claimed):
                 self._accept(bound if same_rows else bound._replace(prices=None, dual=None))
 
     def adopt_escape(self, other: Ledger) -> None:
@@ -309,32 +359,35 @@ class Ledger:
         That takes a feasible policy whose escape objective is positive, or a ray. Without constraints, the
         graph alone decides.
         """
-        escape, scope, policy = other.question, other.scope, other._clean
+        escape, scope, policy = other.question, other.scope, other._strict
         if escape is not self.question.escape or scope.is_empty:
             return
         if not escape.constraints and escape.relative is None and not escape.guarded.size:
-            self._escapes = escape.goal.constant > 0 or scope.least(escape.objective) < 0
+            self._escapes = escape.goal.constant > 0 or scope.least_amount(escape.objective) < 0
         elif policy is not None:
             self._escapes = escape.goal.figure(policy.objective) > 0 or other.ray is not None
 
     def rules_out_escape(self, other: Ledger) -> bool:
         """Whether `other` proves that no feasible policy escapes, so that `escape` can be dropped."""
         escape = other.question
-        never = other.status is Status.INFEASIBLE or escape.goal.figure(other.checked.value) <= 0
+        never = other.status is Status.INFEASIBLE or escape.goal.figure(other.checked_bound.value) <= 0
         return escape is self.question.escape and never
 
     def _accept(self, bound: Bound) -> None:
         """Record a bound that is already checked, or is marked as unchecked. Only the core may call this."""
         if bound.value == math.inf:
             self._refuted = True
-        elif not bound.checked:
+        elif not bound.is_checked:
             self._claimed = max(self._claimed, bound, key=lambda bound: bound.value)
-        elif bound.value > self.checked.value or (
-            bound.value == self.checked.value and bound.prices is not None
-        ):
-            self.checked = bound
+        elif self._bounds_count:
+            if bound.value > self.checked_bound.value or (
+                bound.value == self.checked_bound.value and bound.prices is not None
+            ):
+                self.checked_bound = bound
+            if bound.dual is not None and bound.value >= self.best_dual.value:
+                self.best_dual = bound
         if self.best and crossed(self.upper, self._claimed.value, self.gap):
-            self._claimed = Bound(checked=False)
+            self._claimed = Bound(is_checked=False)
             self.remark("the solver's bound was above the cost of a checked policy, so it was discarded")
 
 

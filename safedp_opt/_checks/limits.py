@@ -35,7 +35,7 @@ def margins(question: Question, gross: Floats) -> Floats:
     sizes = np.array([abs(c.limit) for c in question.start_constraints])
     wanted = np.where(sizes > 0, 4 * ROUNDING * gross - LIMIT_TOLERANCE * sizes, NOISE * gross)
     return np.maximum(wanted, 0) * [
-        not c.two_sided and not c.measure.never_falls for c in question.start_constraints
+        not c.two_sided and not c.measure.is_nonnegative for c in question.start_constraints
     ]
 
 
@@ -48,7 +48,7 @@ class Accrued:
     """The expected total of the absolute amounts."""
     error: float
     """A bound on the error of `total`, if the model's floats are taken as exact."""
-    doubt: float
+    model_error: float
     """The same bound, widened for the rounding of the user's probabilities, which accumulates along a run."""
 
     @classmethod
@@ -74,11 +74,11 @@ class Accrued:
             self.total + other.total,
             self.gross + other.gross,
             self.error + other.error,
-            self.doubt + other.doubt,
+            self.model_error + other.model_error,
         )
 
     @property
-    def gains(self) -> float:
+    def negative_part(self) -> float:
         """The expected total of the negative amounts, in absolute value."""
         return max(self.gross - self.total, 0) / 2
 
@@ -93,35 +93,35 @@ class Accrued:
         amount. Any other is judged against the smallest, and must itself be zero to within the error.
         """
         scale = (np.median if against_zero else np.min)(np.abs(amounts[amounts != 0]))
-        blur = 1e3 * CANCELLED * self.gross
-        return bool((against_zero or abs(self.total) <= blur) and blur <= NEGLIGIBLE * scale)
+        lost = 1e3 * CANCELLED * self.gross
+        return bool((against_zero or abs(self.total) <= lost) and lost <= NEGLIGIBLE * scale)
 
-    def is_clear_of(self, zero: Constraint, room: float) -> bool:
+    def is_clear_of(self, zero: Constraint, right_hand_side: float) -> bool:
         """Whether more precision would not help a randomised policy to meet `zero`, whose limit is zero."""
-        distance = abs(self.total - room)
+        distance = abs(self.total - right_hand_side)
         if zero.two_sided:
-            return distance + self.error <= SIGNIFICANT * self.gains / 2
+            return distance + self.error <= SIGNIFICANT * self.negative_part / 2
         return distance > self.error
 
-    def overshoot(self, constraint: Constraint, room: float, mixes: bool) -> float:
+    def overshoot(self, constraint: Constraint, right_hand_side: float, mixes: bool) -> float:
         """Return the relative violation of a constraint, which is 0 or infinite if its limit is zero.
 
-        `room` is the right-hand side, and `mixes` says whether the policy is randomised. Such a policy gets
-        no tolerance on an inequality with a limit of zero, since other probabilities could satisfy it
-        strictly. Rejecting a pure policy may prove the question infeasible, so its violation must exceed
-        `doubt`. Raises `Cancelled` if rounding would decide the outcome.
+        `right_hand_side` is the right-hand side, and `mixes` says whether the policy is randomised. Such a
+        policy gets no tolerance on an inequality with a limit of zero, since other probabilities could
+        satisfy it strictly. Rejecting a pure policy may prove the question infeasible, so its violation must
+        exceed `model_error`. Raises `Cancelled` if rounding would decide the outcome.
         """
-        excess, size = self.total - room, abs(constraint.limit)
+        excess, size = self.total - right_hand_side, abs(constraint.limit)
         if size:
             passes = excess <= LIMIT_TOLERANCE * size
             if passes and excess + self.error > PROMISED_TOLERANCE * size:
                 raise Cancelled
-            if not passes and excess <= (self.error if mixes else self.doubt):
+            if not passes and excess <= (self.error if mixes else self.model_error):
                 raise Cancelled
             return max(excess, 0) / size
-        allowed = (SIGNIFICANT if constraint.two_sided else 0 if mixes else CANCELLED) * self.gains
+        allowed = (SIGNIFICANT if constraint.two_sided else 0 if mixes else CANCELLED) * self.negative_part
         if excess + mixes * self.error <= allowed:
             return 0.0
-        if not mixes and excess <= self.doubt:
+        if not mixes and excess <= self.model_error:
             raise Cancelled
         return math.inf

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._checks import stages
+from safedp_opt._checks import horizon
 from safedp_opt._checks.exact import exact_total
 from safedp_opt._checks.limits import Accrued, Cancelled
 from safedp_opt._clock import Clock, OutOfTime
@@ -68,7 +68,7 @@ class CheckedPolicy:
         return self.overshoot <= LIMIT_TOLERANCE
 
     @property
-    def is_clean(self) -> bool:
+    def holds_strictly(self) -> bool:
         """Whether the policy meets every constraint up to rounding error."""
         return self.overshoot <= SIGNIFICANT
 
@@ -100,7 +100,7 @@ class Chain:
         """Return the relative accuracy that the gap needs, or full precision if amounts may cancel."""
         signed = any(
             measure.amounts[self.pairs].min(initial=0) < 0
-            or (measure.rates is not None and not measure.never_falls)
+            or (measure.rates is not None and not measure.is_nonnegative)
             for measure in self.question.measures
         )
         return ROUNDING if signed else min(ACCURACY, gap / 10)
@@ -153,7 +153,7 @@ class Chain:
         raise Cancelled
 
     def judged(
-        self, flow: Floats, accrued: Accrued, constraint: Constraint, room: float
+        self, flow: Floats, accrued: Accrued, constraint: Constraint, right_hand_side: float
     ) -> tuple[Accrued, float]:
         """Return a constraint's total, recomputed exactly if necessary, and its relative violation.
 
@@ -165,15 +165,15 @@ class Chain:
             if amounts.min(initial=0) >= 0:
                 reached = graph.reachable(self._used, np.flatnonzero(self.question.start[self.states]))
                 spends = (amounts > 0) & reached[self._used.owner]
-                return accrued, math.inf if accrued.total > room or spends.any() else 0.0
+                return accrued, math.inf if accrued.total > right_hand_side or spends.any() else 0.0
             mixes &= bool((amounts[flow[self.pairs] > 0] > 0).any())
         try:
-            return accrued, accrued.overshoot(constraint, room, mixes)
+            return accrued, accrued.overshoot(constraint, right_hand_side, mixes)
         except Cancelled:
-            if measure.doubt is not None:
+            if measure.tail_error is not None:
                 raise
         accrued = self._exact(accrued, measure)
-        return accrued, accrued.overshoot(constraint, room, mixes)
+        return accrued, accrued.overshoot(constraint, right_hand_side, mixes)
 
     @cached_property
     def _mixed(self) -> Ints:
@@ -218,12 +218,12 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     the evaluation cannot reach the required accuracy.
     """
     if question.horizon is not None:
-        return _check_stages(question, offered)
+        return _check_within_horizon(question, offered)
     if (probabilities := distribution(question, offered)) is None:
         return None
     everything = whole_process(question.mdp).select(probabilities > 0)
     reached = graph.reachable(everything, question.sources)
-    states = np.flatnonzero(reached if question.lasting is None else reached & ~question.lasting)
+    states = np.flatnonzero(reached if question.settled is None else reached & ~question.settled)
     used, pairs = everything.restrict(states)
     chain = Chain(question, probabilities, states, np.flatnonzero(probabilities)[pairs], used)
     if not chain.stops():
@@ -236,20 +236,20 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     totals, overshoots = [], [chain.relative_overshoot]
     for measure, c in zip(question.measures, (None, *question.start_constraints), strict=True):
         accrued = chain.total(flow, measure, accuracy, c if _is_zero(c) else None)
-        if measure.doubt is not None:  # the most that a discounted tail can add
-            accrued = replace(accrued, total=accrued.total + float(flow @ measure.doubt))
+        if measure.tail_error is not None:  # the most that a discounted tail can add
+            accrued = replace(accrued, total=accrued.total + float(flow @ measure.tail_error))
         if measure.rates is not None:
             average = Accrued.of(shares, measure.rates, accuracy, int(reached.sum()))
             accrued = accrued.plus(_uncancelled(average, measure, c))
         totals.append(accrued)
-    for row, (c, room) in enumerate(
+    for row, (c, right_hand_side) in enumerate(
         zip(question.start_constraints, question.right_hand_sides.tolist(), strict=True), 1
     ):
         if c.measure.rates is None:
-            totals[row], overshoot = chain.judged(flow, totals[row], c, room)
+            totals[row], overshoot = chain.judged(flow, totals[row], c, right_hand_side)
         else:
             accrues, mixes = c.measure.rates[recurs].any(), (flow + shares)[probabilities < 1].any()
-            overshoot = _limit_overshoot(c, room, totals[row], bool(accrues), bool(mixes))
+            overshoot = _limit_overshoot(c, right_hand_side, totals[row], bool(accrues), bool(mixes))
         overshoots.append(overshoot)
     by_state = None
     if (each := question.per_state) is not None:
@@ -268,7 +268,7 @@ def _long_run(
 ) -> tuple[Floats, Mask]:
     """Return the long-run frequency of each pair of a settled state, and a mask of the recurrent pairs."""
     process, shares = whole_process(question.mdp), np.zeros(len(flow))
-    if question.lasting is None or not (states := np.flatnonzero(reached & question.lasting)).size:
+    if question.settled is None or not (states := np.flatnonzero(reached & question.settled)).size:
         return shares, shares > 0
     used, pairs = process.restrict(states, probabilities > 0)
     chain, entering = used.chain(probabilities[pairs]), (Pairwise(process.incoming) @ flow)[states]
@@ -286,18 +286,20 @@ def _uncancelled(accrued: Accrued, measure: Measure, constraint: Constraint | No
     raise Cancelled
 
 
-def _limit_overshoot(c: Constraint, room: float, accrued: Accrued, accrues: bool, mixes: bool) -> float:
+def _limit_overshoot(
+    c: Constraint, right_hand_side: float, accrued: Accrued, accrues: bool, mixes: bool
+) -> float:
     """Return the relative violation for an average or a horizon, where there is no exact fallback.
 
     `accrues` says whether the policy can reach a nonzero amount that counts towards the measure.
     """
-    if not c.limit and c.measure.never_falls:
-        return math.inf if accrued.total > room or accrues else 0.0
-    return accrued.overshoot(c, room, mixes)
+    if not c.limit and c.measure.is_nonnegative:
+        return math.inf if accrued.total > right_hand_side or accrues else 0.0
+    return accrued.overshoot(c, right_hand_side, mixes)
 
 
-def _check_stages(question: Question, policy: Sparse) -> CheckedPolicy | None:
-    if (played := stages.play(question, policy)) is None:
+def _check_within_horizon(question: Question, policy: Sparse) -> CheckedPolicy | None:
+    if (played := horizon.play(question, policy)) is None:
         return None
     visits, totals, gross, accrues = played
     sums = zip(totals.tolist(), gross.tolist(), strict=True)

@@ -14,7 +14,7 @@ from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import ROUNDING, SIGNIFICANT
 
 
-def is_paying_ray(scope: Scope, flow: Floats) -> bool:
+def is_improving_ray(scope: Scope, flow: Floats) -> bool:
     """Whether `flow`, indexed by the model's pairs, defines an improving ray.
 
     The flow need not balance exactly, because the circulation is recomputed from the policy that it induces.

@@ -35,7 +35,7 @@ class Scope:
         self.barring, kept = barring, self.allowed
         if question.horizon is None:  # within a horizon, the barred pairs depend on the step
             kept = self._viable(kept & ~barred_pairs(question, allowed is None) if barring else kept)
-        self.hopeless = sources[~mask_of(process.owner[kept], process.size)[sources]]
+        self.infeasible_sources = sources[~mask_of(process.owner[kept], process.size)[sources]]
         """The sources from which no policy stops within the limits of zero and the relative bound."""
         self.usable: Mask = kept & graph.reachable(process.select(kept), sources)[process.owner]
         """The reachable pairs after which some policy can still stop within those constraints."""
@@ -48,8 +48,8 @@ class Scope:
         has a kept pair with K < qL.
         """
         process, question = self.process, self.question
-        if question.lasting is not None:  # reaching a settled state counts as stopping
-            process = replace(process, exit=process.exit + question.lasting[process.owner])
+        if question.settled is not None:  # reaching a settled state counts as stopping
+            process = replace(process, exit=process.exit + question.settled[process.owner])
         while True:
             kept = graph.surely_stopping(process, kept)
             if question.relative is None:
@@ -62,13 +62,13 @@ class Scope:
 
     @property
     def is_empty(self) -> bool:
-        """Whether a source is `hopeless`, or a guarded state has stopped and already exceeds its limit."""
+        """Whether a source is infeasible, or a guarded state has stopped and already exceeds its limit."""
         each, guarded = self.question.per_state, self.question.guarded
         if each is not None and each.measure.initial is not None:
             stopped = guarded[~self.question.mdp.is_transient[guarded]]
             if (each.measure.initial[stopped] > each.limit).any():
                 return True
-        return bool(self.hopeless.size)
+        return bool(self.infeasible_sources.size)
 
     @cached_property
     def is_small(self) -> bool:
@@ -77,22 +77,22 @@ class Scope:
         return few and self.question.is_total
 
     @cached_property
-    def ends(self) -> tuple[Mask, Ints]:
+    def end_components(self) -> tuple[Mask, Ints]:
         """The maximal end components of the settled states: their usable pairs, and a label per state."""
-        assert self.question.lasting is not None
-        return loops.end_components(self.process, self.usable & self.question.lasting[self.process.owner])
+        assert self.question.settled is not None
+        return loops.end_components(self.process, self.usable & self.question.settled[self.process.owner])
 
-    def least(self, measure: Measure) -> float:
+    def least_amount(self, measure: Measure) -> float:
         """Return the least amount at a usable pair, or zero if none is negative."""
         return min(float(part.min(where=self.usable, initial=0)) for part in measure.parts)
 
-    def finest(self, measure: Measure) -> float:
+    def smallest_amount(self, measure: Measure) -> float:
         """Return the smallest absolute amount at a usable pair, which sets the scale of absolute tolerances.
 
         Zeros are ignored. If some amounts are negative, so are those small enough to be rounding errors.
         """
         sizes = np.abs(np.concatenate([part[self.usable & (part != 0)] for part in measure.parts]))
-        residue = ROUNDING * np.median(sizes) if sizes.size and self.least(measure) < 0 else 0
+        residue = ROUNDING * np.median(sizes) if sizes.size and self.least_amount(measure) < 0 else 0
         return float(sizes.min(where=sizes > residue, initial=math.inf))
 
     def contains(self, other: Scope) -> bool:
@@ -112,7 +112,7 @@ def barred_pairs(question: Question, unrestricted: bool = True) -> Mask:
             zero = c.limit == 0 and question.guards_start
         else:  # a constraint on runs from the start does not restrict runs from a guarded state
             zero = question.right_hand_side(c)[0] == 0 and not question.guarded.size
-        if zero and c.measure.never_falls:
+        if zero and c.measure.is_nonnegative:
             for part in c.measure.parts:
                 barred |= (part > 0) & (
                     part is not c.measure.rates or (unrestricted and not question.deterministic)

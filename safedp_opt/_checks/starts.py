@@ -27,18 +27,18 @@ class StartLedger:
 
     def __init__(self, question: Question, gap: float, states: Ints, allowed: Mask | None = None) -> None:
         each, size = question.per_state, len(question.mdp.states)
-        priced = question.pricing(each.measure) if each else question.minimising(question.objective)
+        priced = question.with_open_limit(each.measure) if each else question.minimising(question.objective)
         self.question, self.gap = question, gap
         self.scope = Scope(
             replace(priced, guarded=states, origin=int(states[0]) if states.size else None), allowed
         )
         self.limits = np.where(mask_of(question.guarded, size), each.limit if each else math.inf, math.inf)
-        self.lower = np.full(size, -math.inf if self.scope.least(question.objective) < 0 else 0.0)
+        self.lower = np.full(size, -math.inf if self.scope.least_amount(question.objective) < 0 else 0.0)
         self.prices = np.zeros(size)
         self._within, self._over = np.zeros((2, 2, size))  # the cost and the usage of a policy
         self._within[0], self._over[:] = math.inf, math.inf
         self._inside = mask_of(self.scope.states, size)
-        self._refuted = mask_of(self.scope.hopeless, size)
+        self._refuted = mask_of(self.scope.infeasible_sources, size)
         self._last_cost: Floats | None = None
         self._adopted: dict[int, Status] = {}
         self._usable = self.scope.process.restrict(self.scope.states, self.scope.usable)
@@ -67,10 +67,12 @@ class StartLedger:
         upper, cost = self.upper, self._within[0]
         with np.errstate(invalid="ignore"):
             # The mixture's cost carries the rounding error of the costlier policy.
-            settled: Mask = closes(upper + ROUNDING * np.abs(cost), self.lower, self.gap, SMALLEST_TOTAL * 2)
-        settled |= self._refuted & ~np.isfinite(cost)
-        settled[list(self._adopted)] = True
-        return settled
+            is_decided: Mask = closes(
+                upper + ROUNDING * np.abs(cost), self.lower, self.gap, SMALLEST_TOTAL * 2
+            )
+        is_decided |= self._refuted & ~np.isfinite(cost)
+        is_decided[list(self._adopted)] = True
+        return is_decided
 
     @property
     def reported(self) -> tuple[Floats, Floats]:
@@ -83,7 +85,8 @@ class StartLedger:
         by_facts = ((Status.UNKNOWN, Status.FEASIBLE), (Status.INFEASIBLE, Status.OPTIMAL))
         facts = zip(self.is_decided.tolist(), np.isfinite(self.upper).tolist(), strict=True)
         return [
-            self._adopted.get(i) or by_facts[settled][solved] for i, (settled, solved) in enumerate(facts)
+            self._adopted.get(i) or by_facts[is_decided][solved]
+            for i, (is_decided, solved) in enumerate(facts)
         ]
 
     def offer_policy(self, offered: Floats, solver: LinearSolver | None = None) -> Mask:
@@ -105,7 +108,7 @@ class StartLedger:
         values[: len(measures)] = [chain.by_state(green, measure) for measure in measures]
         cost, usage = values
         self._last_cost = cost[self.scope.states]
-        if self.scope.least(measures[0]) < 0:  # costs may cancel, so add their rounding error
+        if self.scope.least_amount(measures[0]) < 0:  # costs may cancel, so add their rounding error
             cost += ROUNDING * chain.by_state(
                 green, replace(measures[0], amounts=np.abs(measures[0].amounts))
             )
@@ -135,7 +138,7 @@ class StartLedger:
         """Record the outcome of a separate solve from this state."""
         own, asked, bound = self.question.starting_at(state), ledger.question, ledger.bound
         assert asked.admits_all_of(own) and own.admits_all_of(asked) and asked.objective == own.objective
-        assert ledger.scope.allowed[self.scope.allowed].all() and bound.checked
+        assert ledger.scope.allowed[self.scope.allowed].all() and bound.is_checked
         if ledger.status is not Status.UNKNOWN:
             self._adopted[state], self._inside[state] = ledger.status, False
             self._within[0, state] = ledger.upper if ledger.ray is None else math.inf

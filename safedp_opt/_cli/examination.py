@@ -8,12 +8,12 @@ import numpy as np
 
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._model.asking import ask, checked_risk
+from safedp_opt._model.asking import Asked, ask, checked_risk, require_forbidden
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import indexed
-from safedp_opt._model.open_choices import require_forbidden, require_start
-from safedp_opt._model.question import Question
+from safedp_opt._model.open_choices import require_start
 from safedp_opt._model.request import spelt_out
+from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.examination import Examination
 from safedp_opt._tolerances import LIMIT_TOLERANCE
@@ -58,7 +58,7 @@ def examine(
     )
     if bound is None:
         return examined
-    question = ask(
+    asked = ask(
         evaluation.mdp,
         max_risk=bound,
         discounted_risk=evaluation._discounted_risk,
@@ -68,18 +68,18 @@ def examine(
     )
     if not guarded.size:
         require_start(mdp)
-    return replace(examined, holds=_meets_bound(examined, question, bound))
+    return replace(examined, holds=_meets_bound(examined, asked, bound))
 
 
-def _meets_bound(examined: Examination, question: Question, bound: float) -> bool:
+def _meets_bound(examined: Examination, asked: Asked, bound: float) -> bool:
     """The trusted core judges a stationary policy that has to stop. Any other is judged by its figures."""
     evaluation = examined.evaluation
     has_to_stop = examined.guarded.size > 0 or not evaluation._goes_on
-    if not (evaluation._is_chain and has_to_stop) or question.bounds_plain_risk_beside_discount:
+    if not (evaluation._is_chain and has_to_stop) or asked.bounds_plain_risk_beside_discount:
         assert examined.risk is not None  # a bound needs a forbidden state
         return examined.stops and examined.risk <= bound * (1 + LIMIT_TOLERANCE)
     try:
-        policy = check_policy(question, evaluation._probabilities)
+        policy = check_policy(lay_out(asked), evaluation._probabilities)
     except Inaccurate as error:
         raise ModelError(f"{error}, so the bound cannot be tested. Leave --max-risk out.") from error
     return policy is not None and policy.holds

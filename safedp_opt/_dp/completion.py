@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._clock import Clock
+from safedp_opt._dp.columns import Column
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column
 from safedp_opt._markov import graph, longrun
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Mask, sp

@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
     """The recurrent states and their stationary probabilities, if these are known to full precision."""
 
 
-def sent(process: Process, policy: Ints, lost: Mask) -> Ints:
+def redirected(process: Process, policy: Ints, lost: Mask) -> Ints:
     """Redirect the `lost` states along shortest paths to the other states.
 
     Policy improvement would need one iteration for each step of such a path.
@@ -157,7 +157,7 @@ class GainIteration(Gains):
 
     def _iterate(self, cost: Floats, policy: Ints, leak: float) -> Optimum:
         """Under `policy`, every state must be able to reach its anchor."""
-        process, seen, moves, has_sent = self.process, set(), 0, False
+        process, seen, moves, has_redirected = self.process, set(), 0, False
         for rounds in range(_MOST_ROUNDS):
             self.clock.check()
             self.iterations += 1
@@ -177,14 +177,14 @@ class GainIteration(Gains):
             found = Optimum(policy, bias, visits)
             lost, pits = self._held(green, own_leak, bias, np.abs(gain) + np.abs(cost[policy]))
             if moves < _MOST_MOVES and not np.array_equal(pits, self.anchors):
-                self.anchors, moves, has_sent = pits, moves + 1, False
+                self.anchors, moves, has_redirected = pits, moves + 1, False
                 policy = self._connected(policy)
                 continue
-            if lost.any() and not has_sent:
-                policy, has_sent = sent(process, policy, lost), True
+            if lost.any() and not has_redirected:
+                policy, has_redirected = redirected(process, policy, lost), True
                 continue
             if lost.any() and leak > self._leaks[-1]:  # the policy exploits the restarts
-                return Optimum(sent(process, policy, lost), bias)
+                return Optimum(redirected(process, policy, lost), bias)
             # The restarts break ties by small amounts, which do not justify another iteration.
             noise = max(ROUNDING if green.is_direct else NUDGE, _TIES * leak)
             better = self._greedy(cost, bias, policy, noise, NOISE * np.abs(gain))
@@ -265,7 +265,7 @@ class GainIteration(Gains):
         return self._greedy(cost, bias, held, ROUGH)
 
     def _connected(self, policy: Ints) -> Ints:
-        return sent(self.process, policy, ~graph.reaching(self.process.select(policy), self.anchors))
+        return redirected(self.process, policy, ~graph.reaching(self.process.select(policy), self.anchors))
 
     def correction(self, cost: Floats, gross: Floats, found: Optimum) -> tuple[Floats, ...]:
         """Refine the bias by solving a second problem, whose costs are the residuals less a margin."""

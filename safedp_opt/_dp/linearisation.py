@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._dp.pricing import Column
+from safedp_opt._dp.columns import Column
 from safedp_opt._markov import graph, longrun, loops
 from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.green import Green, Strategy

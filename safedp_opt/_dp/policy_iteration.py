@@ -13,13 +13,14 @@ import numpy as np
 
 from safedp_opt._clock import Clock
 from safedp_opt._dp.bellman import Bellman
-from safedp_opt._dp.pricing import Column, Pricing, Ray, untrapped
+from safedp_opt._dp.columns import Column, Ray, made_proper
+from safedp_opt._dp.iteration import Iteration
 from safedp_opt._markov import loops
 from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import ACCURACY, CANCELLED
-from safedp_opt._tuning import DWARFED, FIRST_DIGITS, KRYLOV_TOLERANCE, TEN_DIGITS
+from safedp_opt._tuning import DWARFED, FIRST_DIGITS, TEN_DIGITS
 
 _KEPT_ENTRIES = 30_000_000  # nonzeros of recent factorisations, kept to compute visits later
 _EVEN = 20  # the greatest ratio of the largest amount to the mean amount per step in `_is_even`
@@ -28,7 +29,7 @@ _CRAWL = 2  # after this many iterations in a row with few switches, the look-ah
 _MOST_STALLS = 20  # rounds in a row that change the policy but improve no value beyond rounding
 
 
-class PolicyIteration(Pricing):
+class PolicyIteration(Iteration):
     """Policy iteration with Gauss-Seidel sweeps between evaluations, to find a better next policy."""
 
     def __init__(
@@ -87,7 +88,7 @@ class PolicyIteration(Pricing):
         if column.visits is None:
             green, guess = column.green or self.green(column.policy), column.rough_visits
             if guess is None and self.strategy.mixed and self.is_iterative:
-                guess = self.rough_visits(column)
+                guess = green.improve(self.start, 0 * self.start, True, FIRST_DIGITS)
             if guess is not None and self._is_even(column.policy, guess):
                 column.visits = green.improve(self.start, guess, True, CANCELLED)
             else:
@@ -101,23 +102,8 @@ class PolicyIteration(Pricing):
 
     @property
     def is_iterative(self) -> bool:
+        """Whether linear solves are iterative: cheaper at low accuracy, and without factors to reuse."""
         return self.strategy.iterative
-
-    def rough_visits(self, column: Column) -> Floats:
-        if column.visits is not None or not self.is_iterative:
-            return self.visits(column)
-        if column.rough_visits is None:
-            green = column.green or self.green(column.policy)
-            column.rough_visits = green.improve(self.start, 0 * self.start, True, FIRST_DIGITS)
-        return column.rough_visits
-
-    def probe(self, policy: Ints, near: Column) -> Column:
-        if not self.is_iterative:
-            return self.evaluate(policy, near)
-        green, guess = self.green(policy), 0 * self.start if near.rough_visits is None else near.rough_visits
-        visits = green.improve(self.start, guess, True, KRYLOV_TOLERANCE)
-        totals = self.amounts.take(policy, axis=1) @ visits
-        return Column(policy, near.values, totals, KRYLOV_TOLERANCE, green, rough_visits=visits)
 
     def release(self) -> None:
         self._latest = None
@@ -130,7 +116,7 @@ class PolicyIteration(Pricing):
         cost = multipliers @ self.amounts
         waits = np.flatnonzero((self.process.leave == 0) & (cost < 0))
         for pair in waits:
-            if loop := self.negative_loop(np.array([pair]), np.ones(1), multipliers):
+            if loop := self.negative_cycle(np.array([pair]), np.ones(1), multipliers):
                 yield loop
                 return
         jump_costs = self.bellman.jump_costs(cost)
@@ -161,7 +147,7 @@ class PolicyIteration(Pricing):
         """Return a greedy policy for `value`, changed where it would not stop. `fallback` must stop."""
         scores = self.bellman.scores(self.bellman.jump_costs(multipliers @ self.amounts), value)
         policy, noise = self.bellman.greedy(scores, value, fallback)
-        return untrapped(self.process, policy, self.bellman.near_best(scores, 1e4 * noise), fallback)
+        return made_proper(self.process, policy, self.bellman.near_best(scores, 1e4 * noise), fallback)
 
     def _look_ahead(self, jump_costs: Floats, value: Floats, few: bool) -> Floats:
         """Sweep for about half as long as an evaluation takes; both are estimated in microseconds."""
@@ -194,4 +180,4 @@ class PolicyIteration(Pricing):
             return policy
         if loop := self.negative_class(policy, label, multipliers):
             return loop
-        return untrapped(self.process, policy, self.bellman.near_best(scores, noise), held)
+        return made_proper(self.process, policy, self.bellman.near_best(scores, noise), held)

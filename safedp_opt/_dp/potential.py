@@ -12,10 +12,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, slacks
-from safedp_opt._dp.merging import merge
+from safedp_opt._dp.columns import Ray, made_proper
+from safedp_opt._dp.iteration import Iteration
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Pricing, Ray, untrapped
 from safedp_opt._markov.arrays import ratio
+from safedp_opt._markov.merging import merge
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import ROUNDING
@@ -42,13 +43,13 @@ class PlainCosts(NamedTuple):
     gross: Floats
 
 
-class Corrected(NamedTuple):
+class Refined(NamedTuple):
     dual: Dual
     policy: Ints
     """The policy that is optimal at the precision of the corrected potential."""
 
 
-def shrunk(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
+def rescaled_dual(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
     """Make a nearly feasible potential feasible, without solving anything.
 
     If possible the multipliers are scaled up slightly, which is equivalent to shrinking the potential.
@@ -71,37 +72,37 @@ def shrunk(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
     return Dual(multipliers, (value, np.full(len(value), -lower))) if np.isfinite(lower) else None
 
 
-def corrected(
-    problem: Costs, pricing: Pricing, multipliers: Floats, policy: Ints, value: Floats, lenient: float
-) -> Corrected | None:
+def refined_dual(
+    problem: Costs, iteration: Iteration, multipliers: Floats, policy: Ints, value: Floats, leniency: float
+) -> Refined | None:
     """Refine the `value` of an apparently optimal `policy` into a dual solution.
 
-    Returns None if the margins give a cycle a negative cost. The allowance `lenient` for rounding on cycles
-    (see `leniency`) is used only if the attempt without it fails.
+    Returns None if the margins give a cycle a negative cost. The allowance `leniency` for rounding on cycles
+    is used only if the attempt without it fails.
     """
     found = None
-    for allowance in dict.fromkeys((0, lenient)):
-        found, holds = _corrected(problem, pricing, multipliers, policy, value, allowance)
+    for allowance in dict.fromkeys((0, leniency)):
+        found, holds = _refined(problem, iteration, multipliers, policy, value, allowance)
         if holds:
             break
     return found
 
 
-def _corrected(
-    problem: Costs, pricing: Pricing, multipliers: Floats, policy: Ints, value: Floats, lenient: float
-) -> tuple[Corrected | None, bool]:
+def _refined(
+    problem: Costs, iteration: Iteration, multipliers: Floats, policy: Ints, value: Floats, leniency: float
+) -> tuple[Refined | None, bool]:
     process = problem.process
     cost, gross = multipliers @ problem.amounts, multipliers @ problem.gross
     merged = merge(process, gross == 0)
     coarse = merged.least(value)[merged.label]
-    slack, margin = slacks(process, cost, gross, (coarse,), lenient)
+    slack, margin = slacks(process, cost, gross, (coarse,), leniency)
     residual = (slack - margin - (_TO_SPARE - 1) * np.abs(margin))[merged.pairs]
 
     inner = merged.process
-    if inner is pricing.process and isinstance(pricing, PolicyIteration):
-        finer = pricing.with_amounts(residual[None])
+    if inner is iteration.process and isinstance(iteration, PolicyIteration):
+        finer = iteration.with_amounts(residual[None])
     else:
-        finer = PolicyIteration(inner, residual[None], np.zeros(inner.size), pricing.clock)
+        finer = PolicyIteration(inner, residual[None], np.zeros(inner.size), iteration.clock)
     first = merged.policy(policy)
     column = finer.evaluate(first)
     for _ in range(_ROUNDS):
@@ -115,8 +116,8 @@ def _corrected(
             return None, False
         column = found
         parts = (coarse, column.values[0][merged.label])
-        if holds := bool(np.greater_equal(*slacks(process, cost, gross, parts, lenient)).all()):
+        if holds := bool(np.greater_equal(*slacks(process, cost, gross, parts, leniency)).all()):
             break
     if not np.array_equal(column.policy, first):
-        policy = untrapped(process, merged.invert(column.policy), merged.inside, policy)
-    return Corrected(Dual(multipliers, parts), policy), holds
+        policy = made_proper(process, merged.invert(column.policy), merged.inside, policy)
+    return Refined(Dual(multipliers, parts), policy), holds

@@ -8,8 +8,8 @@ be solved for only within the components.
 import numpy as np
 
 from safedp_opt._checks.duals import Dual, slacks
-from safedp_opt._dp.potential import Costs, PlainCosts, corrected
-from safedp_opt._dp.pricing import Pricing
+from safedp_opt._dp.iteration import Iteration
+from safedp_opt._dp.potential import Costs, PlainCosts, refined_dual
 from safedp_opt._markov.arrays import distinct, ratio
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import by_entry, row_sums, with_data
@@ -18,8 +18,8 @@ from safedp_opt._model.types import Floats, Ints
 _TO_SPARE = 2  # a safety factor on the margin
 
 
-def stepped(
-    problem: Costs, heights: Ints, pricing: Pricing, multipliers: Floats, policy: Ints, value: Floats
+def staircase_dual(
+    problem: Costs, heights: Ints, iteration: Iteration, multipliers: Floats, policy: Ints, value: Floats
 ) -> Dual | None:
     """Build a dual from the `value` of an optimal `policy`; None if a cycle admits no rounding margin."""
     process, cost, gross = problem.process, multipliers @ problem.amounts, multipliers @ problem.gross
@@ -34,8 +34,8 @@ def stepped(
         within = PlainCosts(
             inner, (cost + down @ value)[pairs][None], (gross + down @ np.abs(value))[pairs][None]
         )
-        finer = corrected(
-            within, pricing, np.ones(1), np.searchsorted(pairs, policy[states]), value[states], 0
+        finer = refined_dual(
+            within, iteration, np.ones(1), np.searchsorted(pairs, policy[states]), value[states], 0
         )
         if finer is None:
             return None

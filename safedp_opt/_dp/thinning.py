@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.pricing import Pricing
+from safedp_opt._cmdp import CMDP, Total
 from safedp_opt._markov import graph
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
@@ -115,18 +115,18 @@ class _Support:
         return shares
 
 
-def thinned(pricing: Pricing, flow: Floats, allowance: float) -> Floats:
+def thinned(problem: CMDP[Total], flow: Floats, allowance: float, clock: Clock) -> Floats:
     """Return a flow with fewer pairs, the same usage of each limit, and at most `allowance` more cost."""
     # Ignore limits that the flow does not affect.
-    moved = np.append(True, pricing.amounts[1:, flow > 0].any(axis=1))
-    process, amounts, rows = pricing.process, pricing.amounts[moved], int(moved.sum())
+    moved = np.append(True, problem.amounts[1:, flow > 0].any(axis=1))
+    process, amounts, rows = problem.process, problem.amounts[moved], int(moved.sum())
     if np.count_nonzero(flow) - np.count_nonzero(process.per_state(flow)) < rows:
         return flow
     guesses = np.zeros((rows, process.size))
-    support = _Support(process, np.arange(process.pairs), amounts, pricing.start, flow, guesses).using(flow)
+    support = _Support(process, np.arange(process.pairs), amounts, problem.start, flow, guesses).using(flow)
     totals, sizes = amounts @ flow, np.maximum(np.abs(amounts) @ flow, UNDERFLOW)
     totals[0] += allowance
-    clock = pricing.clock.within(pricing.clock.remaining / 2)  # the rest is for the checks
+    clock = clock.within(clock.remaining / 2)  # the rest is for the checks
     hasty = _halved(support, totals, sizes, clock, _HASTY)
     if hasty is not support:
         support = _corrected(hasty, totals, sizes) or _halved(support, totals, sizes, clock, 0)

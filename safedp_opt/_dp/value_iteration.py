@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.merging import Merged, merge
-from safedp_opt._dp.pricing import Column, Pricing, Ray, untrapped
+from safedp_opt._dp.columns import Column, Ray, made_proper
+from safedp_opt._dp.iteration import Iteration
 from safedp_opt._markov import loops
 from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.merging import Merged, merge
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
@@ -66,9 +67,10 @@ class Pace:
         return True
 
 
-class ValueIteration(Pricing):
+class ValueIteration(Iteration):
     def __init__(self, process: Process, amounts: Floats, start: Floats, clock: Clock) -> None:
         super().__init__(process, amounts, start, clock)
+        self.tolerance = FINEST
         self._signed = bool(amounts.min(initial=0) < 0)
         self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=8)
 
@@ -111,14 +113,16 @@ class ValueIteration(Pricing):
             value = stepped
         self._earlier.append((multipliers, lower := value[merged.label]))
         greedy = merged.invert(process.argmin(scores))
-        return Estimate(lower, untrapped(self.process, greedy, merged.inside, fallback))
+        return Estimate(lower, made_proper(self.process, greedy, merged.inside, fallback))
 
     def _floor(self, multipliers: Floats) -> Floats:
-        """Return the initial iterate: zero, or the largest of the earlier results after scaling.
+        """The initial iterate: the last result for these multipliers, or the largest earlier one, scaled.
 
         Without negative amounts the value is monotone and homogeneous in the multipliers, so these are lower
         bounds.
         """
+        if self._earlier and np.array_equal(self._earlier[-1][0], multipliers):
+            return self._earlier[-1][1]
         floor = np.zeros(self.process.size)
         for before, lower in () if self._signed else self._earlier:
             floor = np.maximum(floor, ratio(multipliers, before).min() * lower)
@@ -154,7 +158,7 @@ class ValueIteration(Pricing):
     def improvements(
         self, multipliers: Floats, column: Column, others: Sequence[Column] = ()
     ) -> Iterator[Column | Ray]:
-        found = self.estimate(multipliers, column.policy)
+        found = self.estimate(multipliers, column.policy, self.tolerance)
         if isinstance(found, Ray):
             yield found
         elif not np.array_equal(found.policy, column.policy):

@@ -39,7 +39,7 @@ class Uses(NamedTuple):
 
     finite: Floats
     """The expected number of uses outside the closed classes."""
-    lasting: Floats
+    frequencies: Floats
     """The long-run fraction of steps."""
     last: Floats
     """The uses in the last step before the horizon."""
@@ -102,14 +102,14 @@ class Play:
 
     def uses(self, discount: float = 1.0, until: Mask | None = None) -> Uses:
         """Return the occupation measures, up to the first entry into the set `until` if one is given."""
-        finite, lasting = np.zeros((2, len(self.mdp.cost)))
-        last: Floats = lasting
+        finite, frequencies = np.zeros((2, len(self.mdp.cost)))
+        last: Floats = frequencies
         until = np.zeros(len(self.mdp.states), dtype=bool) if until is None else until
         for layer, visits, shares in self._walk(discount, until):
             finite += (last := _carried(visits, layer.shares))
             if shares is not None:
                 return Uses(finite, _carried(shares, layer.shares), 0 * last)
-        return Uses(finite, lasting, last)
+        return Uses(finite, frequencies, last)
 
     def situations(self) -> Iterator[tuple[Ints, Floats, Floats | None]]:
         """Yield, for each step, the keys of its situations, their undiscounted visits, and None.
@@ -147,11 +147,11 @@ class Play:
         if states.size:
             inner = Process.of(layer.moves[states], states, position, discount)
             chain = Process(inner.owner, inner.moves, inner.exit + layer.stopping[states])
-            passing, lasting, label = longrun.long_run(
+            passing, frequencies, label = longrun.long_run(
                 chain, start[states], lambda c: VerifiedGreen(c, ROUNDING)
             )
             visits[states] = np.maximum(passing, SMALLEST_TOTAL * (discount > 0)) * (label < 0)
-            shares[states] = np.maximum(lasting, SMALLEST_TOTAL) * (label >= 0)
+            shares[states] = np.maximum(frequencies, SMALLEST_TOTAL) * (label >= 0)
         return visits, shares
 
     @cached_property
@@ -165,12 +165,12 @@ class Play:
     @property
     def stops(self) -> bool:
         """Whether the run ends with probability one; a discount and a horizon end every run."""
-        return not self.discounted.lasting.any()
+        return not self.discounted.frequencies.any()
 
     def total(self, amounts: Floats) -> float | None:
         """Return the expected total of `amounts`, or None if a closed class accrues them for ever."""
         uses = self.discounted
-        return None if amounts[uses.lasting > 0].any() else float(uses.finite @ amounts) + 0.0
+        return None if amounts[uses.frequencies > 0].any() else float(uses.finite @ amounts) + 0.0
 
     @cached_property
     def cost(self) -> float | None:
@@ -214,7 +214,7 @@ class Play:
         uses = self.uses(until=until) if (until & mdp.is_transient).any() else self.plain
         ends, undecided = ~members & (until | ~mdp.is_transient), ~until & mdp.is_transient
         hit, lost = (mdp.start @ states + _entered(uses.finite, mdp, states) for states in (members, ends))
-        return float(hit), float(lost + uses.lasting.sum() + _entered(uses.last, mdp, undecided))
+        return float(hit), float(lost + uses.frequencies.sum() + _entered(uses.last, mdp, undecided))
 
     def value(self, term: Term) -> float | None:
         """Return the value of a term, or None if it is an undefined total, such as one that never ends."""
@@ -229,7 +229,7 @@ class Play:
             return min(missed, 1 - LAST_DIGIT) if hit else 1.0
         amounts = amounts_named(self.mdp, term.name)
         if term.criterion == "average":
-            return float(self.plain.lasting @ amounts) + 0.0
+            return float(self.plain.frequencies @ amounts) + 0.0
         if until is None:
             return self.cost if term.name == "cost" else self.total(amounts)
         if self.reach(until) < 1:
@@ -249,7 +249,7 @@ class Play:
         if term.criterion == "reach":
             parts = self.uses(until=until).finite * mdp.expected(set_named(mdp, term.name))
         elif term.criterion == "average":
-            parts = self.plain.lasting * amounts_named(mdp, term.name)
+            parts = self.plain.frequencies * amounts_named(mdp, term.name)
         else:
             parts = self.uses(mdp.discount, until).finite * amounts_named(mdp, term.name)
         return np.bincount(mdp.pair_state, parts, len(mdp.states)).astype(float)

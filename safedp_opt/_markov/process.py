@@ -76,6 +76,11 @@ class Process:
         """(states, pairs): the transpose of `moves`."""
         return transposed(self.moves)
 
+    @property
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        """`moves` as three lists: the pair, the successor and the probability."""
+        return by_entry(self.moves, np.arange(self.pairs)), self.moves.indices, self.moves.data
+
     @cached_property
     def laplacian(self) -> Sparse:
         """(pairs, states): the rows of Δ = I − Q."""

@@ -9,12 +9,13 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import Policy
 from safedp_opt._checks.scope import Scope, barred_pairs
-from safedp_opt._dp.pricing import rounded
+from safedp_opt._dp.columns import rounded
 from safedp_opt._methods import steps
-from safedp_opt._methods.lp.decomposition import WarmStart
-from safedp_opt._methods.search import Search
+from safedp_opt._methods.search import Search, WarmStart
 from safedp_opt._methods.steps import Step
+from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._model.question import Question
+from safedp_opt._pricers.total import TotalPricer
 from safedp_opt._reductions import lump, unroll
 from safedp_opt._reductions.optional import Reduction
 from safedp_opt.formulations import LINEAR
@@ -50,17 +51,17 @@ def _suits_the_lp(scope: Scope) -> bool:
     question, limits = scope.question, len(scope.question.start_constraints)
     if question.horizon is not None or limits < (2 if question.is_total else 1):
         return False
-    if question.lasting is None:
+    if question.settled is None:
         states, most = len(scope.states), _MOST_LP_STATES_FOR_TOTALS
     else:  # the settled copies of the states are not counted
-        states, most = int((~question.lasting[scope.states]).sum()), _MOST_LP_STATES_FOR_AVERAGES
+        states, most = int((~question.settled[scope.states]).sum()), _MOST_LP_STATES_FOR_AVERAGES
     return states <= max(most, _STATES_PER_LIMIT * limits)
 
 
 def run(search: Search, planned: Sequence[Step], warm: WarmStart | None = None) -> WarmStart:
     """Take the steps in turn until the question is decided. Returns where a further step could start."""
     warm = warm or WarmStart()
-    if search.decide_trivially():
+    if decide_trivially(search):
         return warm
     for step in planned:
         with search.attempt():
@@ -71,16 +72,23 @@ def run(search: Search, planned: Sequence[Step], warm: WarmStart | None = None) 
     return warm
 
 
-def solve_convex(search: Search) -> Search:
-    """Returns the search that holds the answer. That is another only if the steps had to be written out."""
+def solve_convex(search: Search, guess: Policy | None = None) -> Search:
+    """Returns the search that holds the answer. That is another only if the steps had to be written out.
+
+    `guess` is a policy of the question's model that may be nearly optimal.
+    """
     scope, settings = search.ledger.scope, search.settings
-    if settings.method in ("auto", "lagrangian") and not settings.names_solver:
+    if settings.method in ("auto", "lagrangian"):
         for reduction in REDUCTIONS:
             if reduction.accepts(scope):
                 solve_reduced(search, reduction)
                 if search.ledger.is_decided or not search.clock.remaining:
                     return search
-    run(search, plan(scope, settings.method))
+    run(search, plan(scope, settings.method), _warm_start(search, guess))
+    if not search.should_stop and (crash := search.record.crash_start) is not None:
+        search.adopt(crash)  # there was no time to solve the LP from that start
+        if crash.ledger.best is not None:
+            search.record.repairs.append("policy iteration")
     if search.should_stop or not search.clock.remaining:
         return search
     if (written := written_out_if_small(search.question)) is search.question:
@@ -112,7 +120,10 @@ def price_zero_limits(search: Search) -> None:
     if ledger.status is not Status.OPTIMAL or best is None or not barred_pairs(question).any():
         return
     method = "auto" if search.settings.method == "auto" else "lagrangian"
-    full = Search(Ledger(question, ledger.gap, barring=False), search.settings.aside(method).briefly())
+    full = Search(
+        Ledger(question, ledger.gap, barring=False),
+        search.settings.for_side_question(method).with_limited_work(),
+    )
     if full.ledger.scope.states.size or question.horizon is not None:
         _find_prices(full, best.probabilities)
     ledger.adopt(full.ledger)
@@ -120,12 +131,20 @@ def price_zero_limits(search: Search) -> None:
 
 def _find_prices(search: Search, optimum: Policy) -> None:
     """The optimal policy is known. A price is optional, so no last resort is tried for one."""
-    warm, planned = WarmStart(), plan(search.ledger.scope, search.settings.method)
-    if search.question.is_total:
-        problem, planned = search.problem, planned[:-1]
-        warm = WarmStart([rounded(problem.process, problem.fitting(optimum), problem.stopping_policy)])
+    planned = plan(search.ledger.scope, search.settings.method)
     search.ledger.offer_policy(optimum)
-    run(search, planned, warm)
+    run(search, planned[:-1] if search.question.is_total else planned, _warm_start(search, optimum))
+
+
+def _warm_start(search: Search, guess: Policy | None) -> WarmStart:
+    """For totals: start from the pure policy that is nearest to the guess."""
+    if guess is not None and search.question.is_total and search.ledger.scope.states.size:
+        with search.attempt():
+            problem, pricer = search.total_problem, search.pricer
+            assert isinstance(pricer, TotalPricer)
+            policy = rounded(problem.process, problem.largest_multiples(guess), problem.stopping_policy)
+            return WarmStart([pricer.evaluate(policy)])
+    return WarmStart()
 
 
 def solve_reduced(search: Search, reduction: Reduction) -> None:
@@ -140,11 +159,11 @@ def solve_reduced(search: Search, reduction: Reduction) -> None:
         run(small, plan(found.scope, search.settings.method))
         if found.best is not None:
             ledger.offer_policy(reduced.invert_policy(found.best.probabilities))
-        if (dual := found.refutation or found.checked.dual) is not None:
+        if (dual := found.refutation or found.checked_bound.dual) is not None:
             ledger.offer_dual(reduced.invert_dual(dual))
-        if found.checked.dual is not None and found.is_decided and not ledger.is_decided:
+        if found.checked_bound.dual is not None and found.is_decided and not ledger.is_decided:
             # The original's gains are summed in another order, and may come out a last digit lower.
-            dual = reduced.invert_dual(found.checked.dual)
+            dual = reduced.invert_dual(found.checked_bound.dual)
             room = found.gap / 4 * abs(found.upper) * dual.multipliers[0]
             ledger.offer_dual(dual._replace(parts=(*dual.parts, np.full(len(search.question.start), -room))))
         ledger.remark(*found.remarks)

@@ -3,27 +3,28 @@
 from dataclasses import replace
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._methods.criteria.certainty import offer_probability_one_bound
+from safedp_opt._methods.alone import solve_alone
 from safedp_opt._methods.driver import price_zero_limits, solve_convex
-from safedp_opt._methods.mending import solve_alone
 from safedp_opt._methods.milp.long_run import select_pure_average
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
+from safedp_opt._methods.trivial import offer_probability_one_bound
+from safedp_opt._model.asking import Asked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
 from safedp_opt._reductions import unroll
-from safedp_opt._reductions.forget import forgetful
+from safedp_opt._reductions.forget import memoryless
 from safedp_opt.formulations import LINEAR
 
 _ANY_ESCAPE = 0.5  # a gap; only the sign of the optimum matters
 
 
-def choose_method(question: Question, settings: Settings) -> str:
+def choose_method(question: Question | Asked, settings: Settings) -> str:
     """The route, by name. Raises if the settings do not fit the question."""
     if question.is_convex:
         if settings.method != "auto":
             return settings.method
-        return "primal" if settings.names_solver or not settings.warm_start else "auto"
+        return "primal" if settings.named_solver or not settings.warm_start else "auto"
     if settings.method not in ("auto", "primal"):
         option = "--deterministic" if question.deterministic else "a risk bound at several states"
         raise ModelError(
@@ -41,49 +42,89 @@ def validate_cold_start(question: Question, settings: Settings) -> None:
 
 
 def answer(question: Question, settings: Settings) -> Search:
-    """Run the method to its end. The search's question may have its steps written out."""
+    """Answer the question by its route, with every fallback. The result may have the steps written out."""
+    search, is_ready = _open(question, settings)
+    if not is_ready:
+        return search
+    question, method = search.question, search.settings.method
+
+    if question.is_convex:
+        search = solve_convex(search)
+        offer_probability_one_bound(search.ledger)
+        price_zero_limits(search)
+    # A pure policy is optimal among all policies unless a cycle has a negative cost, which leaves this open.
+    is_open = not search.ledger.is_decided and search.clock.remaining and search.question.horizon is None
+    if method == "nonconvex":
+        from safedp_opt._methods.multistate.nonconvex import solve_nonconvex
+
+        solve_nonconvex(search)
+    elif method == "milp" or (question.deterministic and is_open):
+        if search.question.is_total:
+            from safedp_opt._methods.milp.selection import select_pure
+
+            select_pure(search)
+        else:
+            select_pure_average(search)
+
+    if settings.named_solver is not None and not question.is_convex:
+        _run_named_solver(search)
+    if search.clock.remaining:
+        _drop_needless_memory(search)
+    return search
+
+
+def answer_alone(question: Question, settings: Settings) -> Search:
+    """Answer the question by one method, with no other to take over. This is a row of `compare`."""
+    search, is_ready = _open(question, settings)
+    if not is_ready:
+        return search
+    if search.question.is_convex:
+        offer_probability_one_bound(solve_alone(search).ledger)
+        if search.settings.method == "lagrangian":
+            price_zero_limits(search)
+    elif search.settings.method == "nonconvex":
+        from safedp_opt._methods.multistate.nonconvex import solve_nonconvex
+
+        solve_nonconvex(search)
+    elif search.question.is_total:
+        from safedp_opt._methods.milp.selection import select_by_milp
+
+        select_by_milp(search)
+    else:
+        select_pure_average(search)
+    return search
+
+
+def _open(question: Question, settings: Settings) -> tuple[Search, bool]:
+    """Return the search for the question's route, and False if it has ended before any method could start."""
     settings = replace(settings, method=choose_method(question, settings))
     if (infinite := search_if_possibly_infinite(question, settings)) is not None:
-        return infinite
-    question = replace(question, escape=None) if question.escape else question
+        return infinite, False
+    if question.escape is not None:
+        question = replace(question, escape=None)
     needs_pyomo = settings.method not in ("auto", "lagrangian", "vi")
     if question.horizon is not None and needs_pyomo:
         question = unroll.apply(question, settings.clock.remaining)
     if question.unrolling_timed_out:
-        (search := Search.of(question, settings)).ledger.remark(
-            "the time limit is too short to write out the steps"
-        )
-        return search
-    branches_alone = settings.method == "milp" and not question.is_total and not settings.names_solver
-    if needs_pyomo and not branches_alone:
+        search = Search.of(question, settings)
+        search.ledger.remark("the time limit is too short to write out the steps")
+        return search, False
+    branches_without_solver = (
+        settings.method == "milp" and not question.is_total and not settings.named_solver
+    )
+    if needs_pyomo and not branches_without_solver:
         settings = settings.with_pyomo()
-    search = Search.of(question, settings)
-    if question.is_convex:
-        search = solve_convex(search) if settings.fallbacks else solve_alone(search)
-        offer_probability_one_bound(search.ledger)
-        if settings.fallbacks or settings.method == "lagrangian":
-            price_zero_limits(search)
-    is_open = not search.ledger.is_decided and search.clock.remaining and settings.fallbacks
-    if settings.method == "nonconvex":
-        from safedp_opt._methods.multistate.nonconvex import solve_nonconvex
-
-        solve_nonconvex(search)
-    elif settings.method == "milp" or (
-        question.deterministic and is_open and search.question.horizon is None
-    ):
-        _select_pure(search)
-    if settings.names_solver and settings.fallbacks and not question.is_convex:
-        _run_named_solver(search)
-    if settings.fallbacks and search.clock.remaining:
-        _drop_needless_memory(search)
-    return search
+    return Search.of(question, settings), True
 
 
 def search_if_possibly_infinite(question: Question, settings: Settings) -> Search | None:
     """A search that ends `unbounded` or `unknown`, unless no policy within the limits escapes."""
     if question.escape is None:
         return None
-    search, side = Search.of(question, settings), Search.of(question.escape, settings.aside(gap=_ANY_ESCAPE))
+    search, side = (
+        Search.of(question, settings),
+        Search.of(question.escape, settings.for_side_question(gap=_ANY_ESCAPE)),
+    )
     search.ledger.adopt_escape(side.ledger)
     if not search.ledger.is_decided and not search.ledger.rules_out_escape(side.ledger):
         search.ledger.adopt_escape((side := solve_convex(side)).ledger)
@@ -98,17 +139,8 @@ def _drop_needless_memory(search: Search) -> None:
     question, ledger = search.question, search.ledger
     if question.memory is None or ledger.status is not Status.OPTIMAL or ledger.best is None:
         return
-    if (simpler := forgetful(question, ledger.best)) and ledger.prefer(simpler.lifted):
+    if (simpler := memoryless(question, ledger.best)) and ledger.prefer(simpler.lifted):
         search.record.stationary = simpler.stationary
-
-
-def _select_pure(search: Search) -> None:
-    if search.question.is_total:
-        from safedp_opt._methods.milp.selection import select_by_milp, select_pure
-
-        (select_pure if search.settings.fallbacks else select_by_milp)(search)
-    else:
-        select_pure_average(search)
 
 
 def _run_named_solver(search: Search) -> None:

@@ -17,7 +17,7 @@ from safedp_opt._tolerances import DEFAULT_GAP, SMALLEST_GAP
 from safedp_opt.formulations import LINEAR
 
 METHODS = ("auto", *LINEAR, "lagrangian", "vi")
-_BRIEF_ITERATIONS = 3000
+_MOST_OPTIONAL_ITERATIONS = 3000
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,20 @@ class Settings:
     """The method's options. Searches read them, and write what happened in a `Record`."""
 
     method: str = "auto"
-    solver: Solver = field(default_factory=Solver)
+    named_solver: Solver | None = None
+    """The solver or the options that the user chose, and therefore expects to be run."""
     clock: Clock = field(default_factory=Clock)
     gap: float = DEFAULT_GAP
     warm_start: bool = True
-    names_solver: bool = False
-    """Whether the user chose the solver or its options, and so expects it to run."""
-    fallbacks: bool = True
-    """Whether another method may answer where the chosen one fails."""
+
+    @property
+    def solver(self) -> Solver:
+        return self.named_solver or Solver()
+
+    @property
+    def by_values(self) -> bool:
+        """Whether to use value iteration in place of policy iteration."""
+        return self.method == "vi"
 
     def with_pyomo(self) -> Settings:
         """Import Pyomo with the clock stopped: that takes about a second, and is no part of the solve."""
@@ -41,13 +47,13 @@ class Settings:
         postpone(pause := self.clock.elapsed - before)
         return replace(self, clock=replace(self.clock, started=self.clock.started + pause))
 
-    def aside(self, method: str = "lagrangian", gap: float | None = None) -> Settings:
-        """For a side question, under the same time limit."""
-        return replace(self, method=method, clock=self.clock.silent(), gap=gap or self.gap, fallbacks=True)
+    def for_side_question(self, method: str = "lagrangian", gap: float | None = None) -> Settings:
+        """For a question that only serves another one. It shares the time limit, and reports no progress."""
+        return replace(self, method=method, clock=self.clock.silent(), gap=gap or self.gap)
 
-    def briefly(self) -> Settings:
+    def with_limited_work(self) -> Settings:
         """For a side question whose answer is optional, and which may be far harder than the main one."""
-        return replace(self, clock=self.clock.allowing(_BRIEF_ITERATIONS))
+        return replace(self, clock=self.clock.allowing(_MOST_OPTIONAL_ITERATIONS))
 
 
 def start_clock(
@@ -76,13 +82,12 @@ def start_clock(
     chosen = Solver((solver or DEFAULT_SOLVER).strip().lower(), options)
     settings = Settings(
         method,
-        chosen,
+        chosen if solver or options else None,
         Clock(seconds, progress and counting_on(progress)),
         relative_gap,
         warm_start,
-        bool(solver or options),
     )
-    if settings.names_solver:
+    if settings.named_solver is not None:
         settings = settings.with_pyomo()
         from safedp_opt._solvers.solve import check_solver
 

@@ -9,17 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from safedp_opt._markov.process import mask_of
-from safedp_opt._methods.criteria.average import Averages
-from safedp_opt._methods.criteria.average_flows import AverageFlows
-from safedp_opt._methods.criteria.horizon import Horizon
-from safedp_opt._methods.lp.cutting_planes import CuttingPlanes
-from safedp_opt._methods.lp.decomposition import WarmStart, decompose
+from safedp_opt._methods.lp.column_generation import ColumnGeneration
+from safedp_opt._methods.lp.decomposition import decompose
 from safedp_opt._methods.lp.exact import solve_in_fractions
 from safedp_opt._methods.lp.exact_potential import offer_exact_potential
-from safedp_opt._methods.lp.flows import TotalFlows
-from safedp_opt._methods.lp.priced import PricedTotals, decompose_totals, totals_for
-from safedp_opt._methods.lp.subproblem import IteratedTotals, Subproblem
-from safedp_opt._methods.search import Search
+from safedp_opt._methods.lp.solution import offer_infeasibility, offer_solution
+from safedp_opt._methods.search import Search, WarmStart
+from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
 from safedp_opt._tuning import ROUGH
 
@@ -30,39 +26,43 @@ _EXACT_SIMPLEX_WORK = 6_000_000  # operations on fractions
 
 def pyomo_lp(search: Search, warm: WarmStart) -> WarmStart:
     """The primal or the dual LP as a Pyomo model, on the chosen solver."""
-    from safedp_opt._methods.criteria.multichain import solve_multichain
-    from safedp_opt._methods.lp.direct import solve_lp
+    from safedp_opt._methods.lp.direct import solve_with_pyomo
 
-    if search.question.is_total:
-        return solve_lp(search)
-    prices = solve_multichain(search)
-    return WarmStart((), prices, search.record.flow)
+    return solve_with_pyomo(search)
 
 
 def array_lp(search: Search, warm: WarmStart) -> WarmStart:
-    """The primal LP on HiGHS, stated as arrays, since Pyomo takes longer to build a small one."""
-    from safedp_opt._methods.lp.plain import PlainLP
+    """The primal LP on HiGHS without Pyomo, which takes longer to build a small LP than HiGHS to solve it."""
+    from safedp_opt._solvers.arrays import solve_small_lp
 
-    subproblem = _subproblem(search)
-    assert isinstance(subproblem, Averages | PricedTotals)
-    flows = AverageFlows(subproblem) if isinstance(subproblem, Averages) else TotalFlows(subproblem)
+    stated, record = search.problem.stated_lp, search.record
     # An LP that is cut short leaves nothing, so under a time limit half is kept for the next step.
-    PlainLP(flows).solve(search.clock.within(search.clock.remaining / 2))
+    point = solve_small_lp(stated.lp, search.clock.within(search.clock.remaining / 2).silent())
+    record.used_solver = True
+    search.count(point.iterations or 0)
+    if point.farkas is not None:
+        offer_infeasibility(search, stated.on_model(stated.reading(None, point.farkas)))
+    elif point.values is not None and point.duals is not None:
+        record.objective = float(stated.lp.coefficients[0] @ point.values)
+        warm = offer_solution(search, stated.on_model(stated.reading(point.values, point.duals))).warm
+    if search.should_stop or record.objective is not None:
+        record.method = "primal"
     return warm
 
 
 def decomposition(search: Search, warm: WarmStart) -> WarmStart:
     """Dantzig-Wolfe decomposition, with policy iteration or backward induction as the pricing step."""
-    question, record = search.question, search.record
-    if record.method != "lagrangian":
-        record.repairs.append("policy iteration" if question.horizon is None else "decomposition")
-    decompose(_subproblem(search.with_method("lagrangian")), warm)
+    if search.record.method != "lagrangian":
+        search.record.repairs.append(
+            "policy iteration" if search.question.horizon is None else "decomposition"
+        )
+    decompose(search, warm)
     return warm
 
 
 def value_iteration(search: Search, warm: WarmStart) -> WarmStart:
-    """Kelley's cutting planes on the dual function, with value iteration as the pricing step."""
-    CuttingPlanes(IteratedTotals(search) if search.question.is_total else _subproblem(search)).run()
+    """Column generation with value iteration as the pricing step, which solves no linear system."""
+    ColumnGeneration(search, search.new_pricer(by_values=True)).run()
     return warm
 
 
@@ -82,18 +82,18 @@ def optimal_face(search: Search, warm: WarmStart) -> WarmStart:
     Only the actions that attain that least value are kept. This is a restriction of the question, so it can
     supply a policy or a ray, but no bound.
     """
-    for row, constraint in enumerate(search.problem.constraints):
+    for row, constraint in enumerate(search.question.start_constraints):
         measure = constraint.measure
-        if measure.initial is not None and measure.never_falls and not search.ledger.is_decided:
+        if measure.initial is not None and measure.is_nonnegative and not search.ledger.is_decided:
             _restrict_to_optimal_face(search, row)
     return warm
 
 
 def _restrict_to_optimal_face(search: Search, row: int) -> None:
-    problem, question = search.problem, search.question
-    least = decompose_totals(
-        search.aside(question.minimising(problem.constraints[row].measure), NOISE)
-    ).checked
+    problem, question = search.total_problem, search.question
+    least = _decomposed(
+        search.side_search(question.minimising(question.measures[1 + row]), NOISE)
+    ).ledger.checked_bound
     if least.dual is None or least.value < problem.limits[row] - SIGNIFICANT * problem.limit_sizes[row]:
         return
     values = np.sum(least.dual.parts, axis=0)[problem.states]
@@ -103,15 +103,15 @@ def _restrict_to_optimal_face(search: Search, row: int) -> None:
     if is_conserving.all():
         return
     allowed = mask_of(problem.origin[np.flatnonzero(is_conserving)].indices, len(problem.usable))
-    restricted = decompose_totals(Search.of(question, search.settings.aside(), allowed))
+    restricted = _decomposed(Search.of(question, search.settings.for_side_question(), allowed)).ledger
     if restricted.best is not None:
         search.ledger.offer_policy(restricted.best.probabilities)
         if restricted.ray is not None:
             search.ledger.offer_ray(restricted.best.probabilities, restricted.ray)
 
 
-def _subproblem(search: Search) -> Subproblem:
-    """The pricing step of the question's criterion."""
-    if search.question.is_total:
-        return totals_for(search)
-    return Averages(search) if search.question.horizon is None else Horizon(search)
+def _decomposed(search: Search) -> Search:
+    if not decide_trivially(search):
+        with search.attempt():
+            decompose(search)
+    return search

@@ -32,7 +32,7 @@ def improve_unvisited(search: Search) -> None:
     policy = search.record.stationary
     if policy is None and (policy := stationary_policy(question, best)) is None:
         return
-    prices = next(p for p in (ledger.prices, ledger.checked.prices, 0 * best.usage) if p is not None)
+    prices = next(p for p in (ledger.prices, ledger.checked_bound.prices, 0 * best.usage) if p is not None)
     clock = search.clock.extended()  # a search that ran out of time still has a policy to complete
     with search.attempt():
         improved = with_best_actions(question, best, policy, prices, clock, in_rare_states=True)
@@ -54,7 +54,7 @@ def _offer_or_remix(search: Search, policy: Floats) -> Floats | None:
     if ledger.prefer(lifted):
         return policy
     restricted = solve_convex(
-        Search.of(question, search.settings.aside("auto"), allowed=lifted > 0)
+        Search.of(question, search.settings.for_side_question("auto"), allowed=lifted > 0)
     ).ledger.best
     if restricted is None or (remixed := stationary_policy(question, restricted)) is None:
         return None
@@ -89,8 +89,8 @@ def with_best_actions(
     mdp = replace(question.model, discount=1.0)
     states, process = np.flatnonzero(mdp.is_transient), whole_process(mdp)
     frequency = np.zeros(len(mdp.states))
-    if question.memory is not None and question.lasting is not None:
-        np.add.at(frequency, question.memory.state, checked.visits * question.lasting)
+    if question.memory is not None and question.settled is not None:
+        np.add.at(frequency, question.memory.state, checked.visits * question.settled)
     changeable: Mask = ~graph.reachable(process.select(policy > 0), np.flatnonzero(mdp.start))
     if in_rare_states:
         changeable |= ~_randomises(question, policy) & (frequency < ROUGH)

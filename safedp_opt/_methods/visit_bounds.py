@@ -11,7 +11,7 @@ from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._tolerances import SIGNIFICANT
 from safedp_opt._tuning import AGREEMENT, ROUGH, ROUGH_GAP
 
@@ -23,20 +23,22 @@ def most_steps(search: Search, ceiling: float) -> float:
 
     The maximum is finite if θ makes every loop unprofitable; without loops, θ = 0 will do.
     """
-    problem, question = search.problem, search.question
+    problem, question = search.total_problem, search.question
     looping, _ = loops.end_components(problem.process, np.ones(problem.process.pairs, dtype=bool))
     theta = 0.0
     if looping.any():
         if problem.cost[looping].min() <= 0 or not math.isfinite(ceiling):
             return math.inf
         theta = 1.01 / problem.cost[looping].min()
-    longest = search.aside(question.minimising(Measure(theta * question.objective.amounts - 1)), ROUGH_GAP)
-    return (-solve_convex(longest).ledger.checked.value + (theta * ceiling if theta else 0)) * _PADDING
+    longest = search.side_search(
+        question.minimising(Measure(theta * question.objective.amounts - 1)), ROUGH_GAP
+    )
+    return (-solve_convex(longest).ledger.checked_bound.value + (theta * ceiling if theta else 0)) * _PADDING
 
 
 def most_visits(search: Search, ceiling: float, relaxed: Bound) -> Floats:
     """Per pair, for pure policies that stop. Negative rules a pair out; infinite if no bound is known."""
-    problem, process = search.problem, search.problem.process
+    problem, process = search.total_problem, search.total_problem.process
     bounds = np.minimum(_by_escape(problem), most_steps(search, ceiling))
     if math.isfinite(ceiling) and problem.cost.min() >= 0:
         bounds = np.minimum(bounds, ratio(ceiling, problem.cost))
@@ -57,7 +59,7 @@ def most_visits(search: Search, ceiling: float, relaxed: Bound) -> Floats:
     return np.where(bounds * _PADDING < problem.start[process.owner], -1, bounds * _PADDING)
 
 
-def _by_escape(problem: Problem) -> Floats:
+def _by_escape(problem: TotalProblem) -> Floats:
     """From any state, a policy that stops has a path out of its component that repeats no state.
 
     The chance of taking it is at least the product of each member's least likely jump.

@@ -1,7 +1,8 @@
-"""From the arguments of a verb to a validated question."""
+"""Validate the arguments of a verb. --max-risk and --budget become ordinary constraints here."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,62 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.measures import Requirement, Term, parse_limit
 from safedp_opt._model.numbers import parse_number
-from safedp_opt._model.open_choices import require_forbidden
 from safedp_opt._model.percentages import in_own_unit
-from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
-from safedp_opt._model.request import COST, amounts_named, spelt_out
+from safedp_opt._model.question import Constraint, Kind, Measure, Question
+from safedp_opt._model.request import LEAST_COST, Request, spelt_out
 from safedp_opt._model.spelling import as_spelt
+from safedp_opt._model.types import Ints
+
+
+class Shorthand(NamedTuple):
+    """The constraint for which --max-risk or a --budget stands, with the name under which it is reported."""
+
+    name: str
+    kind: Kind
+    requirement: Requirement
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """The arguments of a verb, validated against the model. `lay_out` makes a `Question` of them."""
+
+    mdp: Indexed
+    request: Request
+    shorthands: tuple[Shorthand, ...]
+    relative: float | None
+    deterministic: bool
+    guarded: Ints
+    """The states of --safe-from or --everywhere."""
+    discounted_risk: bool
+
+    @property
+    def terms(self) -> list[Term]:
+        """The measures of the objective and of all constraints."""
+        return [*self.request.terms, *(shorthand.requirement.term for shorthand in self.shorthands)]
+
+    @property
+    def has_constraints(self) -> bool:
+        return bool(self.request.requirements or self.shorthands)
+
+    @property
+    def has_risk_bound(self) -> bool:
+        return any(shorthand.kind is Kind.RISK for shorthand in self.shorthands)
+
+    @property
+    def bounds_plain_risk_beside_discount(self) -> bool:
+        """Such a question has no stationary optimum, so it is answered only once the steps are counted."""
+        return self.has_risk_bound and self.mdp.discount < 1 and not self.discounted_risk
+
+    @property
+    def is_convex(self) -> bool:
+        """As for the `Question`."""
+        is_per_state = self.has_risk_bound and self.guarded.size > 0
+        return not is_per_state and not (self.deterministic and self.has_constraints)
 
 
 def ask(
     model: MDP,
+    request: Request = LEAST_COST,
     *,
     max_risk: float | str | None = None,
     discounted_risk: bool = False,
@@ -29,13 +77,10 @@ def ask(
     safe_from: Any = None,
     everywhere: bool = False,
     needs_cost: bool = True,
-) -> Question:
-    """Validate the question of least cost against its model.
-
-    Each measure of the result is discounted with the model. `pose` lays out a plain risk beside a discount.
-    """
+) -> Asked:
+    """Without `needs_cost`, a model that has no cost is accepted for the request of the least cost."""
     mdp = indexed(model)
-    if needs_cost and mdp.cost_fault:
+    if needs_cost and request == LEAST_COST and mdp.cost_fault:
         raise ModelError(mdp.cost_fault)
     guarded = mdp.index.indices(spelt_out(mdp, safe_from), "safe-from state")
     if everywhere and guarded.size:
@@ -48,21 +93,40 @@ def ask(
         raise ModelError(
             "safe_from is empty. Name a state, or leave it out to bound the risk from the start."
         )
-    guarded = np.flatnonzero(mdp.is_transient) if everywhere else guarded
-    safety = [] if max_risk is None else [risk_bound(mdp, checked_risk(max_risk), guarded.size > 0)]
-    ratio = None if relative is None else _checked_ratio(relative)
-    if safety or ratio is not None:
-        require_forbidden(mdp)
-    constraints = (*safety, *(_budget(mdp, name, limit) for name, limit in (budgets or {}).items()))
-    cost, goal = Measure(mdp.charged_cost), Goal(constant=mdp.cost_at_start)
+    if everywhere:
+        guarded = np.flatnonzero(mdp.is_transient)
+
     discounted = bool(discounted_risk) and mdp.discount < 1
-    return Question(
-        mdp, cost, constraints, ratio, bool(deterministic), guarded, goal=goal, discounted_risk=discounted
-    )
+    shorthands = []
+    if max_risk is not None:
+        shorthands.append(
+            Shorthand("risk", Kind.RISK, Requirement(_risk(discounted), "<=", checked_risk(max_risk)))
+        )
+    ratio = None if relative is None else _checked_ratio(relative)
+    if max_risk is not None or ratio is not None:
+        require_forbidden(mdp)
+    shorthands += [_budget(mdp, name, limit) for name, limit in (budgets or {}).items()]
+    return Asked(mdp, request, tuple(shorthands), ratio, bool(deterministic), guarded, discounted)
 
 
-def risk_bound(mdp: Indexed, limit: float, per_state: bool = False) -> Constraint:
-    return Constraint("risk", Measure.risk(mdp), limit, Kind.RISK, per_state)
+def require_forbidden(mdp: Indexed) -> None:
+    if not mdp.is_forbidden.any():
+        remedy = "Name the states to avoid with --forbidden (forbidden=), and not as targets."
+        if "forbidden" in mdp.origin.labels and mdp.origin.labels["forbidden"].any():
+            remedy = "To stop at the file's label 'forbidden', pass --forbidden forbidden (forbidden=)."
+        raise ModelError(
+            f"the risk is the probability of a forbidden state, and the model has none. {remedy}"
+        )
+
+
+def _risk(discounted: bool) -> Term:
+    return Term("reach", "forbidden", discounted=discounted)
+
+
+def risk_bound(question: Question, limit: float, per_state: bool = False) -> Constraint:
+    """A bound on the risk, for a question that is already laid out with all the memory that it needs."""
+    term = _risk(question.discounted_risk)
+    return Constraint("risk", Measure.risk(question.mdp), limit, Kind.RISK, per_state, term=term)
 
 
 def checked_risk(max_risk: float | str) -> float:
@@ -79,17 +143,14 @@ def _checked_ratio(relative: float | str) -> float:
     return ratio
 
 
-def _budget(mdp: Indexed, name: str, limit: float | str) -> Constraint:
+def _budget(mdp: Indexed, name: str, limit: float | str) -> Shorthand:
     """The budget `cost` is on the model's cost, unless --cost chose another and made that a resource."""
     known = list(mdp.amounts) if mdp.cost_fault and "cost" not in mdp.resources else ["cost", *mdp.amounts]
     if (name := as_spelt(name, known)) not in known:
         raise unknown("resource", name, known)
     term = Term("total", ORIGINAL_COST if name == "cost" and name in mdp.resources else name)
-    asked = Requirement(term, "<=", parse_limit(limit, f"the budget for {quoted(name)}"))
-    measure = Measure(amounts_named(mdp, term.name))
-    if term == COST and mdp.terminal_cost.any():
-        measure = Measure(mdp.charged_cost, initial=mdp.terminal_cost * ~mdp.is_transient)
-    return Constraint(name, measure, in_own_unit(mdp, asked).limit, term=term)
+    requirement = Requirement(term, "<=", parse_limit(limit, f"the budget for {quoted(name)}"))
+    return Shorthand(name, Kind.BUDGET, in_own_unit(mdp, requirement))
 
 
 def risk_from_relative(relative: float | str) -> float:

@@ -37,7 +37,7 @@ def parse_limit(value: object, what: str) -> float:
 
 
 class Term(NamedTuple):
-    """A measure by name, before it meets a model. Only a model checker's property sets the last four."""
+    """A measure by name, before it meets a model. `until`, `within` and `text` come from properties."""
 
     criterion: Criterion
     name: Hashable
@@ -48,6 +48,8 @@ class Term(NamedTuple):
     missed: bool = False
     """For `reach`: whether it is the chance of the opposite."""
     text: str = ""
+    discounted: bool = False
+    """For `reach`: whether the chance of each step is discounted, like an amount."""
 
     @property
     def deciding(self) -> Hashable | None:

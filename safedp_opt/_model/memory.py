@@ -41,7 +41,7 @@ class Memory:
     def none(cls, base: Indexed) -> Memory:
         return cls(base, np.arange(len(base.states)), np.arange(len(base.cost)))
 
-    def copied(self, states: Ints, pairs: Ints) -> Memory:
+    def select(self, states: Ints, pairs: Ints) -> Memory:
         """For a product made of these of its states and pairs; a pair of −1 is a new one."""
         seen, step, settled = (None if x is None else x[states] for x in (self.seen, self.step, self.settled))
         by_state: dict[str, Any] = {"seen": seen, "step": step, "settled": settled}

@@ -3,28 +3,26 @@
 import numpy as np
 
 from safedp_opt._model import unpaid
+from safedp_opt._model.asking import Asked, require_forbidden
 from safedp_opt._model.builders.headings import role_of
 from safedp_opt._model.costs import as_typed
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.question import Question
 from safedp_opt._model.request import NOTHING, Request
 
 
-def refuse_open_choices(question: Question, request: Request) -> None:
-    """`question` holds the risk bound and the budgets, and `request` all that was asked for by name."""
-    mdp = question.mdp
-    if question.constraints or question.relative is not None or request.requirements:
-        require_start(mdp)
-    if any(term.criterion == "reach" and term.name == "forbidden" for term in request.terms):
-        require_forbidden(mdp)
-    refuse_ignored_amounts(question, request)
-    if question.bounds_plain_risk_beside_discount:
-        if question.guarded.size:
+def refuse_open_choices(asked: Asked) -> None:
+    if asked.has_constraints or asked.relative is not None:
+        require_start(asked.mdp)
+    if any(term.criterion == "reach" and term.name == "forbidden" for term in asked.terms):
+        require_forbidden(asked.mdp)
+    refuse_ignored_amounts(asked)
+    if asked.bounds_plain_risk_beside_discount:
+        if asked.guarded.size:
             raise cannot_bound_plain_risk("--safe-from and --everywhere")
-        if question.relative is not None:
+        if asked.relative is not None:
             raise cannot_bound_plain_risk("--max-risk together with --relative")
 
 
@@ -42,16 +40,6 @@ def require_start(mdp: Indexed) -> None:
         )
 
 
-def require_forbidden(mdp: Indexed) -> None:
-    if not mdp.is_forbidden.any():
-        remedy = "Name the states to avoid with --forbidden (forbidden=), and not as targets."
-        if "forbidden" in mdp.origin.labels and mdp.origin.labels["forbidden"].any():
-            remedy = "To stop at the file's label 'forbidden', pass --forbidden forbidden (forbidden=)."
-        raise ModelError(
-            f"the risk is the probability of a forbidden state, and the model has none. {remedy}"
-        )
-
-
 def cannot_bound_plain_risk(what: str) -> ModelError:
     return ModelError(
         f"beside a discount, {what} cannot bound the plain probability of a forbidden state. "
@@ -60,9 +48,9 @@ def cannot_bound_plain_risk(what: str) -> ModelError:
     )
 
 
-def refuse_ignored_amounts(question: Question, request: Request) -> None:
+def refuse_ignored_amounts(asked: Asked) -> None:
     """Refuse amounts at the end of a run that would change the best policy, but that the question omits."""
-    mdp = question.mdp
+    mdp, request = asked.mdp, asked.request
     every_run_stops = mdp.discount == 1 and not (
         request.horizon or request.may_run_forever or request.has_averages
     )
@@ -73,13 +61,12 @@ def refuse_ignored_amounts(question: Question, request: Request) -> None:
             f"Here it matters whether and when a run gets there. {unpaid.REMEDY}"
         )
     if mdp.terminal_cost.any():
-        _refuse_ignored_terminal_costs(question, request)
+        _refuse_ignored_terminal_costs(asked)
 
 
-def _refuse_ignored_terminal_costs(question: Question, request: Request) -> None:
+def _refuse_ignored_terminal_costs(asked: Asked) -> None:
     """Only the total `cost` includes them. A probability cannot, so that objective leaves nothing open."""
-    mdp, objective = question.mdp, request.objective
-    terms = [*request.terms, *(budget.term for budget in question.budgets if budget.term is not None)]
+    mdp, request, objective, terms = asked.mdp, asked.request, asked.request.objective, asked.terms
     has_cost = any(map(_is_total_cost, terms))
     counts_amounts = objective.criterion != "reach" and objective != NOTHING and not _is_total_cost(objective)
     if counts_amounts and (not has_cost or _is_cost_by_another_name(mdp, request)):

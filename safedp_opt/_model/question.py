@@ -41,9 +41,9 @@ class Measure:
     """By pair: amounts that count at the question's `discount`, where `amounts` are not discounted."""
     last: Floats | None = None
     """By pair: what the last step before a horizon adds."""
-    staying: Floats | None = None
+    on_settling: Floats | None = None
     """By state: what a run gains by settling there."""
-    doubt: Floats | None = None
+    tail_error: Floats | None = None
     """By pair: how much higher `amounts` may truly be, where they stand for a discounted tail."""
     steps: int | None = None
     """If only so many count. It then has a `last` step of its own, until the steps are written out."""
@@ -54,13 +54,13 @@ class Measure:
         return [part for part in (self.amounts, self.rates, self.discounted, self.last) if part is not None]
 
     @property
-    def never_falls(self) -> bool:
+    def is_nonnegative(self) -> bool:
         return all(part.min(initial=0) >= 0 for part in self.parts)
 
     def plus(self, weight: float, other: Measure) -> Measure:
-        """This measure and `weight` times another. A negative weight turns the other's doubt round."""
-        if weight < 0 and other.doubt is not None:
-            other = replace(other, amounts=other.amounts + other.doubt, doubt=-other.doubt)
+        """This measure and `weight` times another. A negative weight turns the other's `tail_error` round."""
+        if weight < 0 and other.tail_error is not None:
+            other = replace(other, amounts=other.amounts + other.tail_error, tail_error=-other.tail_error)
         parts = {**vars(self), "entering": None, "steps": other.steps}
         for name, part in vars(other).items():
             if part is not None and name not in ("entering", "steps"):
@@ -75,7 +75,7 @@ class Measure:
         return cls(mdp.step_risk, mdp.is_forbidden.astype(float), mdp.is_forbidden)
 
     @property
-    def accrued(self) -> Measure:
+    def without_initial(self) -> Measure:
         """The part that a policy can change."""
         return replace(self, initial=None)
 
@@ -112,7 +112,7 @@ class Constraint:
     """Whether the user asked for a lower limit, on `offset` minus the measure."""
     offset: float = 0.0
     term: Term | None = field(default=None, compare=False)
-    """The measure as the user named it, for a budget or a constraint of `subject_to`."""
+    """The measure by its name. A row that was added to a Pyomo model has none."""
 
     @property
     def asked(self) -> float:
@@ -149,9 +149,9 @@ class Goal:
     name: str = "cost"
     sign: int = 1
     constant: float = 0.0
-    is_open: bool = False
+    is_absent: bool = False
     """Whether there is none, so that any policy within the limits will do."""
-    is_chance: bool = False
+    is_probability: bool = False
 
     @property
     def is_cost(self) -> bool:
@@ -167,7 +167,7 @@ class Goal:
     def reported(self, minimised: float) -> float:
         """Rounding does not take a probability above one."""
         figure = self.figure(minimised)
-        return 1.0 if self.is_chance and 1 < figure <= 1 + LIMIT_TOLERANCE else figure
+        return 1.0 if self.is_probability and 1 < figure <= 1 + LIMIT_TOLERANCE else figure
 
 
 COST = Goal()
@@ -217,7 +217,7 @@ class Question:
         return tuple(self.request.terms) if self.request else ()
 
     @property
-    def is_lifted(self) -> bool:
+    def needs_memory(self) -> bool:
         """Whether its policies are not simply those of the user's model."""
         return self.memory is not None or self.horizon is not None
 
@@ -227,7 +227,7 @@ class Question:
         return self.horizon or (self.memory.horizon if self.memory else None)
 
     @cached_property
-    def lasting(self) -> Mask | None:
+    def settled(self) -> Mask | None:
         """For long-run averages: the settled states, which go on for ever. A policy may stop or get there."""
         settled = self.memory.settled if self.memory else None
         return settled if settled is not None and (settled & self.mdp.is_transient).any() else None
@@ -235,7 +235,7 @@ class Question:
     @property
     def is_total(self) -> bool:
         """Whether it is about totals alone, over the stationary policies of `mdp` that stop."""
-        return self.horizon is None and self.lasting is None
+        return self.horizon is None and self.settled is None
 
     def with_measures(self, convert: Callable[[Measure], Measure], **changes: Any) -> Question:
         constraints = tuple(replace(c, measure=convert(c.measure)) for c in self.constraints)
@@ -262,11 +262,6 @@ class Question:
     @property
     def risk_bound(self) -> Constraint | None:
         return next((c for c in self.constraints if c.kind is Kind.RISK), None)
-
-    @property
-    def bounds_plain_risk_beside_discount(self) -> bool:
-        """Such a question has no stationary optimum, so it is answered only once the steps are counted."""
-        return self.risk_bound is not None and self.mdp.discount < 1 and not self.discounted_risk
 
     @property
     def budgets(self) -> tuple[Constraint, ...]:
@@ -346,11 +341,11 @@ class Question:
 
     def minimising(self, objective: Measure) -> Question:
         """The LP with another objective and no constraint."""
-        return replace(self.relaxed(), objective=objective.accrued, constraints=(), goal=COST)
+        return replace(self.relaxed(), objective=objective.without_initial, constraints=(), goal=COST)
 
-    def pricing(self, measure: Measure) -> Question:
+    def with_open_limit(self, measure: Measure) -> Question:
         """The LP with one constraint whose limit is left open, for a search over its price."""
-        priced = Constraint("priced", measure.accrued, math.inf)
+        priced = Constraint("priced", measure.without_initial, math.inf)
         return replace(self.minimising(self.objective), constraints=(priced,))
 
     def admits_all_of(self, other: Question) -> bool:

@@ -72,6 +72,10 @@ class Request:
         ]
 
 
+LEAST_COST = Request()
+"""What is asked by default."""
+
+
 def request_of(
     minimize: Any = None,
     maximize: Any = None,

@@ -47,9 +47,9 @@ class Choices:
         steps, known = play.horizon or rules.last_step + 1, rules.keys[firsts]
         stride = 1 + len(firsts) * steps // (rules.last_step + 1) // _MOST_SITUATIONS
         parts = []
-        for step, (keys, passing, lasting) in enumerate(play.situations()):
+        for step, (keys, passing, frequencies) in enumerate(play.situations()):
             if step % stride == 0:
-                visits = passing if lasting is None else passing + lasting
+                visits = passing if frequencies is None else passing + frequencies
                 occurs = np.flatnonzero(visits)
                 parts.append(
                     (np.searchsorted(known, keys[occurs]), visits[occurs], np.full(len(occurs), step))

@@ -48,7 +48,7 @@ class _Curve(NamedTuple):
         if mark is not None:
             limits = np.append(limits, mark.limit)
             objectives = np.append(objectives, [] if mark.objective is None else mark.objective)
-        return _padded(limits, self.axis.is_chance), _padded(objectives, self.axis.goal.is_chance)
+        return _padded(limits, self.axis.is_probability), _padded(objectives, self.axis.goal.is_probability)
 
 
 def front_panels(front: Front, chosen: Solution | None) -> list[Panel]:
@@ -106,12 +106,12 @@ def _extreme(along: Floats, steep: Floats) -> int:
     return 0
 
 
-def _padded(figures: Floats, is_chance: bool) -> Span:
+def _padded(figures: Floats, is_probability: bool) -> Span:
     """No margin takes an axis to figures that cannot occur."""
     low, high = float(figures.min()), float(figures.max())
     margin = 0.08 * (high - low if high - low > SIGNIFICANT * abs(high) else abs(high) or 1)
     span = low - margin if low < 0 else max(low - margin, 0), high + margin
-    return canvas.within_unit(span) if is_chance else span
+    return canvas.within_unit(span) if is_probability else span
 
 
 def _trace(curve: _Curve, view: tuple[Span, Span], dot: float, ax: Axes) -> None:

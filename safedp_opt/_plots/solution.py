@@ -35,7 +35,7 @@ def solution_panels(best: Solution) -> list[Panel]:
         return [notice(f"No policy: {best.status}", best.message)]
     goal = best._question.goal
     figures = _figures(best, None if goal.is_cost else goal.name)
-    title = f"{best.status.capitalize()} policy" + f": {figures}" * (not goal.is_open) + _limited(best)
+    title = f"{best.status.capitalize()} policy" + f": {figures}" * (not goal.is_absent) + _limited(best)
     behaviour = Behaviour(indexed(best.mdp), best._probabilities, best._visits, title, best._question.terms)
     return _panels(behaviour, best)
 

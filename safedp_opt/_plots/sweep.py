@@ -65,8 +65,8 @@ def _words(plan: Plan, across: int, others: list[int]) -> _Words:
     limited = [*(f"{name(term)} {sense}" for term, sense, _ in asked), f"{risk} <="]
     axes = [*(f"{_SIDES[sense]} {name(term, 40)}" for term, sense, _ in asked), f"bound on the {risk}"]
     up = replace(goal, name=name(goal.name, 36)).words
-    is_chance = across == len(asked) or asked[across].term.criterion == "reach"
-    chances = is_chance, plan.grid.request.objective.criterion == "reach"
+    is_probability = across == len(asked) or asked[across].term.criterion == "reach"
+    chances = is_probability, plan.grid.request.objective.criterion == "reach"
     return _Words("The objective against the limit", axes[across], up, [limited[k] for k in others], chances)
 
 

@@ -16,13 +16,13 @@ _EARNS = (
 )
 
 
-def with_escape(before: Question, lasting: Mask, question: Question, request: Request) -> Question:
-    """`question` is `before` with the choice to settle among the pairs that are `lasting`."""
+def with_escape(before: Question, recurrent: Mask, question: Question, request: Request) -> Question:
+    """`question` is `before` with the choice to settle among the pairs that are `recurrent`."""
     _check_signs(before)
-    earns = [bool(measure.amounts[lasting].any()) for measure in before.measures]
+    earns = [bool(measure.amounts[recurrent].any()) for measure in before.measures]
     if any(earns[1:]):
         question = replace(question, mdp=replace(question.mdp, notes=(*question.mdp.notes, _EARNS)))
-    escape = _missing(question, request) or (_earning(before, lasting, question) if earns[0] else None)
+    escape = _missing(question, request) or (_earning(before, recurrent, question) if earns[0] else None)
     if question.deterministic and question.constraints and (any(earns) or _has_limits(escape)):
         raise ModelError(
             "--deterministic is not combined with limits where a total can be infinite, as one here can. "
@@ -37,8 +37,8 @@ def _check_signs(question: Question) -> None:
     if not mixed:
         return
     process = whole_process(question.mdp)
-    lasting = loops.end_components(process, np.ones(process.pairs, dtype=bool))[0]
-    if (pairs := np.flatnonzero(lasting & (np.min(mixed, axis=0) < 0))).size:
+    recurrent = loops.end_components(process, np.ones(process.pairs, dtype=bool))[0]
+    if (pairs := np.flatnonzero(recurrent & (np.min(mixed, axis=0) < 0))).size:
         raise ModelError(
             f"a reward of both signs can be collected for ever ({question.mdp.pair_name(int(pairs[0]))}), "
             "so its total need not exist. Use R [S], bound the steps, or ask by --minimize or --maximize."
@@ -60,12 +60,16 @@ def _missing(question: Question, request: Request) -> Question | None:
     constant = 0.0 if missed.initial is None else float(question.start @ missed.initial)
     if not (constant or missed.amounts.any()):
         return None
-    return replace(question, objective=(-missed).accrued, constraints=others, goal=Goal("", -1, constant))
+    return replace(
+        question, objective=(-missed).without_initial, constraints=others, goal=Goal("", -1, constant)
+    )
 
 
-def _earning(before: Question, lasting: Mask, question: Question) -> Question:
+def _earning(before: Question, recurrent: Mask, question: Question) -> Question:
     """The most steps in the end components that earn. A policy that gets there can go round at will."""
     process = whole_process(before.mdp)
-    earning = graph.reaching(process.select(lasting), process.owner[lasting & (before.objective.amounts < 0)])
+    earning = graph.reaching(
+        process.select(recurrent), process.owner[recurrent & (before.objective.amounts < 0)]
+    )
     steps = mask_of(np.flatnonzero(earning), len(question.start))[question.mdp.pair_state]
     return replace(question, objective=Measure(-1.0 * steps), goal=Goal("", -1))

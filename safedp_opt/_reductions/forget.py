@@ -13,20 +13,20 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._reductions.recall import settled_after
 
 
-class Forgetful(NamedTuple):
+class Memoryless(NamedTuple):
     stationary: Floats
     """By pair of the user's model."""
     lifted: Floats
     """The same policy, by pair of the product."""
 
 
-def forgetful(question: Question, policy: CheckedPolicy) -> Forgetful | None:
+def memoryless(question: Question, policy: CheckedPolicy) -> Memoryless | None:
     """None where the memory counts steps to a horizon, or the guess makes some total accrue for ever."""
     if (memory := question.memory) is None or question.run_length is not None:
         return None
     stationary = _commonest(question, memory, policy, question.accrues)
     lifted = lifted_policy(question, stationary)
-    return None if lifted is None else Forgetful(stationary, lifted)
+    return None if lifted is None else Memoryless(stationary, lifted)
 
 
 def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrues: Mask) -> Floats:

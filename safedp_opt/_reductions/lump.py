@@ -25,7 +25,7 @@ _MOST_ROUNDS = 16  # each splits by one more step ahead; symmetry shows within a
 _LARGEST_SHARE = 0.5  # of the states; with more blocks the way there and back costs more than it saves
 _GRAIN = 2**8 * 3**4 * 5**8 * 7**2 * 11 * 13  # the usual probabilities are whole multiples of one over this
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-_BY_STATE = ("initial", "entering", "staying")
+_BY_STATE = ("initial", "entering", "on_settling")
 
 
 class Lumped(NamedTuple):
@@ -60,7 +60,7 @@ def accepts(scope: Scope) -> bool:
     question = scope.question
     is_plain = question.horizon is None and question.relative is None and not question.guarded.size
     is_slow = len(scope.states) > _FEWEST_STATES and (
-        question.lasting is not None or len(question.start_constraints) > 1
+        question.settled is not None or len(question.start_constraints) > 1
     )
     return is_plain and is_slow and not question.deterministic and bool(scope.allowed.all())
 
@@ -79,7 +79,7 @@ def apply(question: Question) -> Lumped | None:
     entries = (rows.data, block[rows.indices].astype(rows.indices.dtype), rows.indptr)
     transitions = sp.csr_array(entries, shape=(len(pairs), len(leaders)))
     transitions.sum_duplicates()
-    memory = (question.memory or Memory.none(mdp)).copied(leaders, pairs)
+    memory = (question.memory or Memory.none(mdp)).select(leaders, pairs)
     start = np.bincount(block, question.start).astype(float)
     model = memory.model(transitions, block[mdp.pair_state[pairs]], mdp.is_transient[leaders], start)
 

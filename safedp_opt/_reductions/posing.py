@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.asking import ask
+from safedp_opt._model.asking import Asked, ask
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_STAGES
@@ -16,7 +16,14 @@ from safedp_opt._model.memory import Memory
 from safedp_opt._model.open_choices import refuse_open_choices
 from safedp_opt._model.percentages import with_own_units
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
-from safedp_opt._model.request import NOTHING, Request, amounts_named, check_reached_sets, set_named
+from safedp_opt._model.request import (
+    LEAST_COST,
+    NOTHING,
+    Request,
+    amounts_named,
+    check_reached_sets,
+    set_named,
+)
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions import remember, settle, unroll
 from safedp_opt._reductions.escape import with_escape
@@ -24,61 +31,67 @@ from safedp_opt._reductions.escape import with_escape
 
 def pose(model: MDP, request: Request, seconds: float = math.inf, **bounds: Any) -> Question:
     """`bounds` are the arguments of `ask`. Given few `seconds`, it may come back as `unrolling_timed_out`."""
-    plain = ask(model, needs_cost=request == Request(), **bounds)
-    refuse_open_choices(plain, request)
-    return _laid_out(plain, request, seconds)
+    refuse_open_choices(asked := ask(model, request, **bounds))
+    return lay_out(asked, seconds)
 
 
 def pose_without_limits(model: MDP, discounted_risk: bool, seconds: float) -> Question:
     """The question of least cost, on a model that has the memory which a risk bound would need."""
     bounded = ask(model, max_risk=1, discounted_risk=discounted_risk)
-    refuse_open_choices(replace(bounded, constraints=()), Request())
-    return replace(_laid_out(bounded, Request(), seconds), constraints=())
+    refuse_open_choices(replace(bounded, shorthands=()))
+    return replace(lay_out(bounded, seconds), constraints=())
 
 
-def _laid_out(plain: Question, request: Request, seconds: float) -> Question:
-    """`plain` with the objective and the constraints of the request."""
-    if request == Request() and not plain.bounds_plain_risk_beside_discount:
-        return plain
-    check_reached_sets(plain.mdp, request.terms)
-    request = with_own_units(plain.mdp, request)
-    request = (request if plain.constraints else request.within_horizon()).with_certainty()
-    layout = _Layout(plain, request)
-    names = request.names([c.name for c in plain.constraints])
-    asked = [
-        c for name, r in zip(names, request.requirements, strict=True) for c in layout.constraints(name, r)
+def lay_out(asked: Asked, seconds: float = math.inf) -> Question:
+    """Turn each named measure into amounts, on the model paired with the memory that a policy needs."""
+    base, is_default = asked.mdp, asked.request == LEAST_COST
+    check_reached_sets(base, asked.request.terms)
+    request = with_own_units(base, asked.request)
+    request = (request if asked.shorthands else request.within_horizon()).with_certainty()
+    layout = _Layout(base, replace(asked, request=request).terms, request.horizon)
+
+    constraints = []
+    names = request.names([shorthand.name for shorthand in asked.shorthands])
+    named = [
+        (name, Kind.ASKED, requirement) for name, requirement in zip(names, request.requirements, strict=True)
     ]
-    objective, sign = layout.measure(request.objective), -1 if request.maximises else 1
+    for name, kind, requirement in [*named, *asked.shorthands]:
+        is_per_state = kind is Kind.RISK and asked.guarded.size > 0
+        constraints += [
+            replace(c, kind=kind, per_state=is_per_state) for c in layout.constraints(name, requirement)
+        ]
+
+    term, sign = request.objective, -1 if request.maximises else 1
+    objective = layout.measure(NOTHING if is_default and base.cost_fault else term)
     constant = 0.0 if objective.initial is None else float(layout.mdp.start @ objective.initial)
-    question = replace(
-        plain,
-        mdp=layout.mdp,
-        objective=(objective if sign > 0 else -objective).accrued,
-        constraints=(*asked, *map(layout.carried_over, plain.constraints)),
+    question = Question(
+        layout.mdp,
+        (objective if sign > 0 else -objective).without_initial,
+        tuple(constraints),
+        asked.relative,
+        asked.deterministic,
+        asked.guarded,
         goal=Goal(
-            str(request.objective),
-            sign,
-            constant,
-            request.objective == NOTHING,
-            request.objective.criterion == "reach",
+            str(term), sign, constant, is_absent=term == NOTHING, is_probability=term.criterion == "reach"
         ),
-        request=request,
+        request=None if is_default and layout.memory is None else request,
         memory=layout.memory,
         horizon=request.horizon,
-        discount=plain.mdp.discount if layout.counts_steps else 1.0,
+        discount=base.discount if layout.counts_steps else 1.0,
+        discounted_risk=asked.discounted_risk,
     )
     if request.horizon is None and (layout.counts_steps or any(term.within for term in request.terms)):
         question = unroll.apply(question, seconds)
-    goes_on = request.may_run_forever or request.has_averages or plain.mdp.discount < 1
+    goes_on = request.may_run_forever or request.has_averages or base.discount < 1
     if request.horizon is not None:
         _check_stages(question, request.horizon)
     elif goes_on and question.mdp.discount == 1 and not question.unrolling_timed_out:
-        lasting = settle.lasting_pairs(question, request.may_earn_forever)
-        settled = settle.apply(question, lasting)
-        question = with_escape(question, lasting, settled, request) if request.may_earn_forever else settled
+        recurrent = settle.recurrent_pairs(question, request.may_earn_forever)
+        settled = settle.apply(question, recurrent)
+        question = with_escape(question, recurrent, settled, request) if request.may_earn_forever else settled
     remembers = question.memory or question.horizon or question.unrolling_timed_out
-    if remembers and (plain.relative is not None or plain.guarded.size):
-        option = "--relative" if plain.relative is not None else "--safe-from or --everywhere"
+    if remembers and (asked.relative is not None or asked.guarded.size):
+        option = "--relative" if asked.relative is not None else "--safe-from or --everywhere"
         raise ModelError(
             f"{option} is not combined with a policy that needs memory, as it does for --horizon, "
             "--property, average(...), --may-run-forever, or reach(...) of a set that can be left. "
@@ -96,7 +109,7 @@ def model_of_risk(question: Question) -> Indexed:
     if mdp.discount == 1 or question.discounted_risk:
         return mdp
     undiscounted = Question(replace(mdp, discount=1.0), Measure.risk(mdp))
-    return settle.apply(undiscounted, settle.lasting_pairs(undiscounted, may_earn=False)).mdp
+    return settle.apply(undiscounted, settle.recurrent_pairs(undiscounted, may_earn=False)).mdp
 
 
 def _check_stages(question: Question, horizon: int) -> None:
@@ -111,9 +124,9 @@ def _check_stages(question: Question, horizon: int) -> None:
 class _Layout:
     """The measures of a request, on the model paired with the sets that it must remember."""
 
-    def __init__(self, plain: Question, request: Request) -> None:
-        self.base, self.horizon = plain.mdp, request.horizon
-        deciding = [term.deciding for term in request.terms if term.deciding is not None]
+    def __init__(self, base: Indexed, terms: list[Term], horizon: int | None) -> None:
+        self.base, self.horizon = base, horizon
+        deciding = [term.deciding for term in terms if term.deciding is not None]
         self.sets = {str(name): set_named(self.base, name) for name in deciding}
         leavable = {name: mask for name, mask in self.sets.items() if remember.needs_bit(self.base, mask)}
         self.mdp: Indexed = self.base
@@ -121,13 +134,12 @@ class _Layout:
         if leavable:
             self.mdp, self.memory = remember.apply(self.base, leavable)
         self._way = self.memory or Memory.none(self.base)
-        self._has_plain_risk = plain.bounds_plain_risk_beside_discount
-        bounds = plain.budgets if self._has_plain_risk else plain.constraints
-        totals = bool(bounds) or any(term.criterion == "total" for term in request.terms)
-        undiscounted = self._has_plain_risk or any(term.criterion != "total" for term in request.terms)
-        self.counts_steps = self.base.discount < 1 and totals and (undiscounted or self.horizon is not None)
-        """Whether the discount falls on some measures only, or meets a horizon. It then leaves the model."""
-        if self.base.discount < 1 and (undiscounted or self.horizon is not None):
+
+        is_discounted = [term.criterion == "total" or term.discounted for term in terms]
+        loses_discount = base.discount < 1 and (not all(is_discounted) or horizon is not None)
+        self.counts_steps = loses_discount and any(is_discounted)
+        """Whether each step has a weight: the discount falls on some measures only, or meets a horizon."""
+        if loses_discount:
             self.mdp, self.memory = replace(self.mdp, discount=1.0), self._way
 
     def _total(self, amounts: Floats, **parts: Any) -> Measure:
@@ -174,6 +186,10 @@ class _Layout:
 
     def _reach(self, term: Term) -> Measure:
         inside, hit = self._outcome(term)
+        if term.discounted and self.counts_steps:
+            return Measure(
+                np.zeros(len(self.mdp.cost)), hit.astype(float), discounted=self._chance(hit, inside)
+            )
         stops = not (inside & self.mdp.is_transient).any() and term.within is None
         return Measure(self._chance(hit, inside), hit.astype(float), hit if stops else None)
 
@@ -183,12 +199,12 @@ class _Layout:
         ended = ~hit & (inside | ~running)
         missed = Measure(self._chance(ended, inside), ended.astype(float))
         if self.horizon is None and term.within is None:
-            return replace(missed, staying=~inside * 1.0)
+            return replace(missed, on_settling=~inside * 1.0)
         return replace(missed, last=self._chance(~inside & running, inside))
 
     def constraints(self, name: str, requirement: Requirement) -> list[Constraint]:
         term, sense, limit = requirement
-        upper = Constraint(name, self.measure(term), limit, Kind.ASKED, two_sided=sense == "==", term=term)
+        upper = Constraint(name, self.measure(term), limit, two_sided=sense == "==", term=term)
         if sense == "<=":
             return [upper]
         # The tolerance is relative, so the smaller of a probability and its complement is limited.
@@ -196,14 +212,3 @@ class _Layout:
         measure = self.measure(term._replace(missed=not term.missed)) if misses else -upper.measure
         lower = replace(upper, measure=measure, negated=True, offset=float(misses)).at(limit)
         return [lower] if sense == ">=" else [upper, lower]
-
-    def carried_over(self, bound: Constraint) -> Constraint:
-        """A risk bound or a budget."""
-        if bound.term is not None:
-            return replace(bound, measure=self.measure(bound.term))
-        failed = self.mdp.is_forbidden
-        if self._has_plain_risk or not self.counts_steps:
-            risk = Measure(bound.measure.amounts[self._way.pair], failed.astype(float), failed)
-        else:
-            risk = self._total(bound.measure.amounts, initial=failed.astype(float))
-        return replace(bound, measure=risk)

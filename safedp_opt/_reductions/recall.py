@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._checks.stages import occurring_rows
+from safedp_opt._checks.horizon import occurring_rows
 from safedp_opt._markov import graph
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process, mask_of

@@ -43,7 +43,7 @@ def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
     rows = base.transitions[pairs]
     later = by_entry(rows, seen[owner]) | bits[rows.indices]
     transitions = csr(rows.data, np.searchsorted(keys, later * size + rows.indices), rows.indptr, len(state))
-    memory = replace(Memory.none(base).copied(state, pairs), sets=tuple(sets), seen=seen)
+    memory = replace(Memory.none(base).select(state, pairs), sets=tuple(sets), seen=seen)
     start = base.start[state] * (seen == bits[state])
     return memory.model(transitions, owner, base.is_transient[state], start), memory
 

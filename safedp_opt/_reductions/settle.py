@@ -17,7 +17,7 @@ from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Mask
 
 
-def lasting_pairs(question: Question, may_earn: bool) -> Mask:
+def recurrent_pairs(question: Question, may_earn: bool) -> Mask:
     """Those that a policy can use for ever. With `may_earn`, a total that only helps may accrue there."""
     measures = [question.objective, *(c.measure for c in question.constraints)]
     harmful = [m.amounts != 0 for m in measures if not (may_earn and m.amounts.max(initial=0) <= 0)]
@@ -27,14 +27,14 @@ def lasting_pairs(question: Question, may_earn: bool) -> Mask:
 
 def apply(question: Question, can_last: Mask) -> Question:
     """What a total would earn after settling is not counted."""
-    mdp, size, lasting = question.mdp, len(question.start), np.flatnonzero(can_last)
+    mdp, size, recurrent = question.mdp, len(question.start), np.flatnonzero(can_last)
     measures = [question.objective, *(c.measure for c in question.constraints)]
-    if not lasting.size:
-        return question.with_measures(lambda measure: replace(measure, rates=None, staying=None))
-    first = lasting[firsts(mdp.pair_state[lasting])]
+    if not recurrent.size:
+        return question.with_measures(lambda measure: replace(measure, rates=None, on_settling=None))
+    first = recurrent[firsts(mdp.pair_state[recurrent])]
     members = mdp.pair_state[first]
     averages = any(measure.rates is not None for measure in measures)
-    kept = lasting if averages else lasting[:0]
+    kept = recurrent if averages else recurrent[:0]
     rows = rows_of(mdp.transitions, kept)
     check_product(mdp.transitions.nnz + rows.nnz, "the choice to settle", "Use a smaller model.")
 
@@ -61,7 +61,7 @@ def apply(question: Question, can_last: Mask) -> Question:
 
     before, settled = question.memory or Memory.none(mdp), np.arange(len(state)) >= size
     stay = None if averages else np.append(np.full(size, -1), before.pair[first])
-    memory = replace(before.copied(state, pairs), settled=settled, stay=stay)
+    memory = replace(before.select(state, pairs), settled=settled, stay=stay)
     running = mdp.is_transient[state] & (averages | ~settled)
     product = memory.model(rows_of(stacked, order), owner, running, mdp.start[state] * ~settled)
 
@@ -69,13 +69,13 @@ def apply(question: Question, can_last: Mask) -> Question:
 
     def with_settling(measure: Measure) -> Measure:
         amounts = np.where(has_settled, 0.0, measure.amounts[pairs])
-        amounts[settles] = 0 if measure.staying is None else measure.staying[state[owner[settles]]]
+        amounts[settles] = 0 if measure.on_settling is None else measure.on_settling[state[owner[settles]]]
         return Measure(
             amounts,
             initial=None if measure.initial is None else measure.initial[state],
             entering=None if measure.entering is None else measure.entering[state],
             rates=None if measure.rates is None else measure.rates[pairs] * has_settled,
-            doubt=None if measure.doubt is None else measure.doubt[pairs] * (pairs >= 0),
+            tail_error=None if measure.tail_error is None else measure.tail_error[pairs] * (pairs >= 0),
         )
 
     return question.with_measures(with_settling, mdp=replace(product, discount=1.0), memory=memory)

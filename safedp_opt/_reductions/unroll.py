@@ -22,7 +22,7 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     """With a horizon, the last layer ends the run. Otherwise it goes on, and keeps its cycles.
 
     The discounted amounts are left out of that last layer. The least that they could add is charged on
-    entering it, and the most is the measure's `doubt`. If `seconds` are too few to make a start on the
+    entering it, and the most is the measure's `tail_error`. If `seconds` are too few to make a start on the
     product, the question comes back marked as `unrolling_timed_out`.
     """
     mdp, ends = question.mdp, question.horizon is not None
@@ -40,7 +40,7 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     columns = (np.cumsum(occurs, dtype=np.int32) - 1)[later]
     transitions = sp.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(state)))
     memory = replace(
-        (question.memory or Memory.none(mdp)).copied(state, pairs), step=step, horizon=question.horizon
+        (question.memory or Memory.none(mdp)).select(state, pairs), step=step, horizon=question.horizon
     )
     product = memory.model(transitions, owner, running, mdp.start[state] * (step == 0))
     weights, is_last = question.discount**when, when == steps - 1
@@ -49,11 +49,11 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     barring = [
         c.measure
         for c in question.constraints
-        if not question.right_hand_side(c)[0] and c.measure.never_falls
+        if not question.right_hand_side(c)[0] and c.measure.is_nonnegative
     ]
 
     def unrolled(measure: Measure) -> Measure:
-        amounts, doubt = measure.amounts[pairs] * (when < (measure.steps or math.inf)), None
+        amounts, tail_error = measure.amounts[pairs] * (when < (measure.steps or math.inf)), None
         if measure.last is not None:
             amounts += (when == (measure.steps or steps) - 1) * measure.last[pairs]
         if (fading := measure.discounted) is not None:
@@ -61,12 +61,12 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
             amounts += np.where(kept | (when < steps), _weighted(weights, fading[pairs], question), 0)
             if not kept:
                 amounts += into_tail * fading.min(initial=0)
-                doubt = into_tail * (fading.max(initial=0) - fading.min(initial=0))
-        by_state = {name: getattr(measure, name) for name in ("initial", "entering", "staying")}
+                tail_error = into_tail * (fading.max(initial=0) - fading.min(initial=0))
+        by_state = {name: getattr(measure, name) for name in ("initial", "entering", "on_settling")}
         return Measure(
             amounts,
             rates=None if measure.rates is None else measure.rates[pairs],
-            doubt=doubt,
+            tail_error=tail_error,
             **{name: None if part is None else part[state] for name, part in by_state.items()},
         )
 

@@ -38,7 +38,7 @@ def comparison_page(comparison: Comparison) -> Page:
     page.table(Rows(header, len(bounds), lambda k: _bound_row(bounds[k]), names=4, fewest=len(rows)))
 
     undecided: dict[str, list[str]] = {}
-    aim = Status.FEASIBLE if comparison._goal.is_open else Status.OPTIMAL
+    aim = Status.FEASIBLE if comparison._goal.is_absent else Status.OPTIMAL
     for row in rows:
         if row["status"] != aim if row["kind"] == EXACT else row["objective"] is None:
             undecided.setdefault(_short_message(row), []).append(_label(row))

@@ -91,7 +91,7 @@ def _add_totals(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
 def _add_long_run(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
     """An amount that accrues for ever has an average in place of a total."""
     totals = {**({} if mdp.cost_fault else {"cost": evaluation.cost}), **evaluation.resources}
-    amounts, shares = {"cost": mdp.cost, **mdp.resources}, evaluation._play.plain.lasting
+    amounts, shares = {"cost": mdp.cost, **mdp.resources}, evaluation._play.plain.frequencies
     averages = {key: float(shares @ amounts[key]) for key, total in totals.items() if total is None}
     _add_amounts(page, "per step", averages)
     _add_amounts(page, "resources", {key: x for key, x in evaluation.resources.items() if x is not None})

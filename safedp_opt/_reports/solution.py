@@ -55,7 +55,7 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
         evidence = f"{source} {number(best.bound)}, gap {number(best.gap, 2)}"
     if goal.is_cost:
         page.fact(facts.cost_name(mdp), f"{number(best.cost)} ({evidence})")
-    elif not goal.is_open:
+    elif not goal.is_absent:
         page.fact(
             name(goal.name, 22), f"{number(best.objective)}, {goal.words.rpartition(' ')[2]} ({evidence})"
         )
@@ -76,7 +76,7 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
         against = " from the start"
     else:
         against = bound or " (no bound given)" * (question.relative is None)
-    is_general = bool(asked) or not goal.is_cost or question.is_lifted
+    is_general = bool(asked) or not goal.is_cost or question.needs_memory
     if bound or not is_general or (mdp.is_forbidden.any() and "reach(forbidden)" not in named):
         facts.add_risk(page, number(best.risk) + against, best)
     if question.guarded.size:
@@ -124,7 +124,7 @@ def add_behaviour(page: Page, best: Solution) -> None:
         page.fact("" if k else "randomises", line)
 
     visited = np.flatnonzero(mdp.is_transient & (best._visits > 0))
-    if visited.size and best.risk and not best._question.is_lifted:
+    if visited.size and best.risk and not best._question.needs_memory:
         state = int(visited[np.argmax(best._risk_by_state[visited])])
         risk, visits = number(best._risk_by_state[state], 4), number(best._visits[state], 3)
         page.fact(
@@ -147,9 +147,11 @@ def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
 
 def _policy_rows(best: Solution) -> Rows:
     mdp, shares = best._question.model, best._probabilities
-    lasts = has_average(best._question.terms) and bool(best._play.plain.lasting.any())
+    lasts = has_average(best._question.terms) and bool(best._play.plain.frequencies.any())
     uses = (
-        best._play.plain.lasting if lasts else np.where(shares > 0, best._visits[mdp.pair_state], 0) * shares
+        best._play.plain.frequencies
+        if lasts
+        else np.where(shares > 0, best._visits[mdp.pair_state], 0) * shares
     )
     pairs, title = np.flatnonzero(shares), ""
     if (count := len(pairs)) > _SMALL_POLICY:

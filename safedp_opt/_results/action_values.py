@@ -16,7 +16,7 @@ from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory
-from safedp_opt._model.question import Kind, Measure, Question
+from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._results import played, tables
@@ -55,7 +55,7 @@ def action_table(best: Solved) -> pd.DataFrame:
     weights = np.array([column.weight for column in columns], dtype=float)
     # A relative bound has a price of its own in each state, which no answer keeps.
     is_priced = best.is_optimal and question.relative is None and np.isfinite(weights).all()
-    is_average = question.lasting is not None and best.policy is not None
+    is_average = question.settled is not None and best.policy is not None
     try:
         worth = (_averages if is_average else _totals)(best, columns, weights if is_priced else None)
     except Inaccurate as error:
@@ -94,13 +94,12 @@ def _columns(best: Solved) -> list[_Column]:
     terms = {str(term): term for term in question.terms}
     columns = (
         []
-        if goal.is_open
+        if goal.is_absent
         else [_Column(goal.name, terms.get(goal.name), question.objective, goal.sign, 0, 1)]
     )
     stated = [c for c in question.constraints if not is_second_half(question, c)]
     for c, row in zip(stated, best.constraints, strict=True):
-        term = terms.get(c.title) if c.kind is Kind.ASKED else None
-        columns.append(_Column(c.title, term, c.measure, -1 if c.negated else 1, c.offset, row.price))
+        columns.append(_Column(c.title, c.term, c.measure, -1 if c.negated else 1, c.offset, row.price))
     return columns
 
 
@@ -109,7 +108,7 @@ def _totals(best: Solved, columns: list[_Column], weights: Floats | None) -> Wor
     measures = [column.measure for column in columns]
     if checked is None or not mdp.is_transient.any():
         return Worth(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros((len(columns), 0)))
-    if any(measure.doubt is not None for measure in measures):
+    if any(measure.tail_error is not None for measure in measures):
         raise ModelError(
             "there are no action values for a discount beside a plain probability, which is solved only to "
             "the gap. Give a --horizon, or bound the discounted risk by --discounted-risk --max-risk."
@@ -121,13 +120,13 @@ def _totals(best: Solved, columns: list[_Column], weights: Floats | None) -> Wor
     amounts = np.array([measure.amounts for measure in measures]).reshape(-1, len(policy))
     totals = until_stopping(mdp, policy, amounts, weights, occurs).reshape(amounts.shape)
     # With memory, the policy has rules only for what can occur.
-    pairs = np.flatnonzero(occurs[mdp.pair_state] | (not question.is_lifted))
+    pairs = np.flatnonzero(occurs[mdp.pair_state] | (not question.needs_memory))
     return Worth(pairs, policy[pairs], checked.visits[mdp.pair_state[pairs]], totals[:, pairs])
 
 
 def _averages(best: Solved, columns: list[_Column], weights: Floats | None) -> Worth:
     mdp, play = best.question.model, best.play()
-    shares, policy = play.plain.lasting, played.mean_probabilities(play)
+    shares, policy = play.plain.frequencies, played.mean_probabilities(play)
     terms = [column.term for column in columns if column.term and column.term.criterion == "average"]
     if len(terms) < len(columns):
         raise ModelError("there are no action values for an average beside a total or reach(...).")

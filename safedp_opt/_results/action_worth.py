@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._checks.stages import Stages, flows
+from safedp_opt._checks.horizon import FiniteHorizon, flows
 from safedp_opt._clock import Clock
+from safedp_opt._dp.columns import Column, made_proper
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column, untrapped
 from safedp_opt._markov import graph, paths
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.evaluation import PolicyChain
@@ -61,7 +61,7 @@ def _best_policy(mdp: Indexed, policy: Floats, cost: Floats, counts: Mask) -> Fl
         process, pairs = whole.restrict(np.unique(whole.owner[kept]), kept)
         shares, fallback = policy[pairs := own[pairs]], paths.stopping_policy(process, np.ones(process.pairs))
         search = PolicyIteration(process, cost[None, pairs], np.ones(process.size), Clock())
-        first = search.evaluate(untrapped(process, process.argmin(-shares), shares > 0, fallback))
+        first = search.evaluate(made_proper(process, process.argmin(-shares), shares > 0, fallback))
         if isinstance(found := search.optimum(np.ones(1), first), Column):
             return mask_of(pairs[found.policy], len(cost)) * 1.0
     return np.zeros(len(cost))
@@ -86,13 +86,13 @@ def within_horizon(
     question: Question, policy: Sparse, measures: list[Measure], weights: Floats | None
 ) -> Worth:
     """By backward induction, for the situations that can occur."""
-    stages, owner = Stages(question, barring=False), question.mdp.pair_state
-    process, parts = stages.process, []
+    horizon, owner = FiniteHorizon.of(question, barring=False), question.mdp.pair_state
+    process, parts = horizon.process, []
     forward = [(owner[pairs[occurs]], flow[occurs]) for pairs, _, flow, occurs in flows(question, policy)]
     values = np.zeros((process.size, len(measures)))
-    for step in reversed(range(stages.steps)):
+    for step in reversed(range(horizon.steps)):
         states, flow = forward.pop()
-        totals = np.column_stack([stages.amounts(m, step) for m in measures]) + process.moves @ values
+        totals = np.column_stack([horizon.amounts(m, step) for m in measures]) + process.moves @ values
         shares, rows = policy[[step]].toarray()[0], ranges(process.first, np.unique(states))
         visits = np.bincount(states, flow, process.size)[owner[rows]]
         parts.append((rows, shares[rows], visits, totals[rows].T, np.full(len(rows), step)))

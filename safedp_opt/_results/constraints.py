@@ -79,10 +79,8 @@ def risk_price(question: Question, rows: Sequence[ConstraintRow], is_optimal: bo
 
 
 def _bounds_risk(question: Question, c: Constraint) -> bool:
-    if c.kind is Kind.RISK:
-        return True
     term, mdp = c.term, question.model
-    if term is None or c.negated or question.discounted_risk or term.criterion != "reach":
+    if term is None or c.negated or term.discounted != question.discounted_risk or term.criterion != "reach":
         return False
     if term.until is not None or term.within is not None or term.missed:
         return False

@@ -183,7 +183,7 @@ class Evaluation(Summarised):
         all_discounted = all(term.criterion == "total" for term in terms) and (
             self._discounted_risk or not (self.mdp.target or self.mdp.forbidden)
         )
-        ends = self.stops and (all_discounted or not self._play.plain.lasting.any())
+        ends = self.stops and (all_discounted or not self._play.plain.frequencies.any())
         max_steps = (self._request.horizon or (100_000 if ends else 2000)) if max_steps is None else max_steps
         _require_count(max_steps, "max_steps")
         if not 0 < confidence < 1 or seed < 0:

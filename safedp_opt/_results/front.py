@@ -29,7 +29,7 @@ class Axis(NamedTuple):
     name: str = "risk"
     is_lower_limit: bool = False
     goal: Goal = COST
-    is_chance: bool = True
+    is_probability: bool = True
 
 
 def claim(error: float, cut_short: bool) -> str:

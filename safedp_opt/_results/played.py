@@ -26,7 +26,7 @@ def mean_probabilities(play: Play) -> Floats:
     """By pair: the policy itself, or with memory its mean over the visits."""
     if not play.rules.has_memory:
         return probabilities_of(play.rules)
-    return _completed(play.mdp, play.plain.finite + play.plain.lasting)
+    return _completed(play.mdp, play.plain.finite + play.plain.frequencies)
 
 
 def probabilities_of(rules: Rules) -> Floats:
@@ -50,9 +50,9 @@ def _sensible(mdp: Indexed, idle: Mask) -> Floats:
     return policy
 
 
-def mean_visits(play: Play, lasting: bool = False) -> Floats:
+def mean_visits(play: Play, long_run: bool = False) -> Floats:
     """By state: the expected visits before a closed class; or the long-run share of the steps."""
-    uses = play.plain.lasting if lasting else play.discounted.finite
+    uses = play.plain.frequencies if long_run else play.discounted.finite
     return np.bincount(play.mdp.pair_state, uses, len(play.mdp.states)).astype(float)
 
 
@@ -63,9 +63,13 @@ def has_average(terms: Iterable[Term]) -> bool:
 def shown_visits(play: Play, terms: Iterable[Term]) -> Floats:
     """For a picture. Beside an average the long-run shares count, and the way there only faintly."""
     if not has_average(terms):
-        return np.where(mean_visits(play, lasting=True) * (not play.stops) > 0, np.inf, mean_visits(play))
-    lasting, passing = mean_visits(play, lasting=True), mean_visits(play)
-    return np.where(lasting > 0, lasting, np.minimum(passing, SMALLEST_TOTAL)) if lasting.any() else passing
+        return np.where(mean_visits(play, long_run=True) * (not play.stops) > 0, np.inf, mean_visits(play))
+    frequencies, passing = mean_visits(play, long_run=True), mean_visits(play)
+    return (
+        np.where(frequencies > 0, frequencies, np.minimum(passing, SMALLEST_TOTAL))
+        if frequencies.any()
+        else passing
+    )
 
 
 def frequency_column(play: Play) -> dict[str, Floats]:
@@ -74,7 +78,7 @@ def frequency_column(play: Play) -> dict[str, Floats]:
 
 def visit_columns(play: Play) -> dict[str, Floats]:
     """`visits` is infinite where the policy stays for ever, and `frequency` is there only if it does."""
-    visits, shares = mean_visits(play), mean_visits(play, lasting=True)
+    visits, shares = mean_visits(play), mean_visits(play, long_run=True)
     columns = {"visits": np.where((shares > 0) & (not play.stops), np.inf, visits)}
     columns |= {"frequency": shares} if shares.any() else {}
     return {name: np.where(column > 100 * SMALLEST_TOTAL, column, 0) for name, column in columns.items()}

@@ -120,7 +120,7 @@ class Solution(Summarised):
 
     @property
     def _has_memory(self) -> bool:
-        return self._checked is not None and self._question.is_lifted and self._play.rules.has_memory
+        return self._checked is not None and self._question.needs_memory and self._play.rules.has_memory
 
     @cached_property
     def _probabilities(self) -> Floats:
@@ -128,7 +128,9 @@ class Solution(Summarised):
         if self._checked is None:
             return np.zeros(len(self.mdp.cost))
         return (
-            played.mean_probabilities(self._play) if self._question.is_lifted else self._checked.probabilities
+            played.mean_probabilities(self._play)
+            if self._question.needs_memory
+            else self._checked.probabilities
         )
 
     @cached_property
@@ -137,7 +139,7 @@ class Solution(Summarised):
         assert self._checked is not None
         return (
             played.shown_visits(self._play, self._question.terms)
-            if self._question.is_lifted
+            if self._question.needs_memory
             else self._checked.visits
         )
 
@@ -158,7 +160,7 @@ class Solution(Summarised):
         if not self._question.model.is_forbidden.any():
             return 0.0
         with contextlib.suppress(Inaccurate):
-            return self._play.risk if self._question.is_lifted else risk_of(self._question, self._checked)
+            return self._play.risk if self._question.needs_memory else risk_of(self._question, self._checked)
         return None
 
     @property
@@ -194,7 +196,9 @@ class Solution(Summarised):
     def _chain(self) -> PolicyChain:
         assert self._checked is not None
         sources = (
-            np.flatnonzero(self._question.model.start) if self._question.is_lifted else self._question.sources
+            np.flatnonzero(self._question.model.start)
+            if self._question.needs_memory
+            else self._question.sources
         )
         return PolicyChain(self._question.model, self._probabilities, sources, self._discounted_risk)
 
@@ -231,7 +235,9 @@ class Solution(Summarised):
             if self._is_chain and np.isnan(value).any():  # the states that it never visits
                 chain = PolicyChain(mdp, self._probabilities, discounted_risk=self._discounted_risk)
                 value, risk = np.where(np.isnan(value), (chain.value, chain.risk), (value, risk))
-        visits = played.visit_columns(self._play) if self._question.is_lifted else {"visits": checked.visits}
+        visits = (
+            played.visit_columns(self._play) if self._question.needs_memory else {"visits": checked.visits}
+        )
         return tables.state_table(mdp, value=value, risk=risk, **visits)
 
     @cached_property
@@ -334,7 +340,7 @@ class Solution(Summarised):
     def _facts(self) -> dict[str, object]:
         names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
         facts: dict[str, object] = {name: getattr(self, name) for name in names}
-        if not (goal := self._question.goal).is_cost and not goal.is_open:
+        if not (goal := self._question.goal).is_cost and not goal.is_absent:
             objective = (
                 self.objective if self.objective is None else f"{shown(self.objective)} ({goal.words})"
             )
@@ -364,19 +370,19 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
     assert ledger.scope.allowed.all()  # a restriction answers no user's question
     checked = ledger.best if status in (Status.OPTIMAL, Status.FEASIBLE) else None
     lower = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else tables.finite(bound.value)
-    prices = None if question.goal.is_open else ledger.prices
+    prices = None if question.goal.is_absent else ledger.prices
     constraints = tuple(constraint_rows(question, checked, prices))
     start_risk, max_risk = float(question.start[question.mdp.is_forbidden].sum()), None
     if (safety := question.risk_bound) is not None:
         max_risk = safety.limit if safety.measure.initial is not None else min(safety.limit + start_risk, 1.0)
-    if is_open := question.goal.is_open:
+    if is_open := question.goal.is_absent:
         status, lower = Status.FEASIBLE if checked else status, None
     return Solution(
         status=status,
         objective=question.goal.reported(checked.objective) if checked and not is_open else None,
         bound=None if lower is None else question.goal.reported(lower),
         lower_bound=question.goal.figure(lower) if lower is not None and question.goal.is_cost else None,
-        bound_is_checked=None if lower is None else bound.checked,
+        bound_is_checked=None if lower is None else bound.is_checked,
         price=risk_price(question, constraints, status is Status.OPTIMAL),
         max_risk=max_risk,
         mdp=mdp,
@@ -384,7 +390,7 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
         _checked=checked,
         _budgets=budget_rows(question, checked, prices),
         _constraints=constraints,
-        _dual=ledger.refutation if status is Status.INFEASIBLE else ledger.checked.dual,
+        _dual=ledger.refutation if status is Status.INFEASIBLE else ledger.checked_bound.dual,
         _gap=ledger.gap,
         **report,
     )

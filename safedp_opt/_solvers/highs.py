@@ -9,7 +9,7 @@ import numpy as np
 
 from safedp_opt._clock import Clock
 from safedp_opt._model.errors import ModelError, nearest, quoted
-from safedp_opt._model.types import Floats, Mask
+from safedp_opt._model.types import Mask
 from safedp_opt._solvers.interrupts import deferred_interrupt
 from safedp_opt._solvers.linear import Linear, Point
 from safedp_opt._solvers.settings import Stop, Termination
@@ -83,7 +83,7 @@ def solve(
 ) -> Point:
     """`basis` marks the basic columns and rows to start from."""
     clock = within_own_limit(clock, options)
-    point = Loaded(linear, options_for(options, clock, gap), basis).run(clock)
+    point = _run(linear, options_for(options, clock, gap), clock, basis)
     if point.termination is Termination.FAILED and not clock.remaining:  # a run that is cut short may fail
         return point._replace(termination=Termination.TIME_LIMIT, bound=None)
     return point
@@ -94,58 +94,31 @@ def solve_plainly(linear: Linear, clock: Clock, basis: tuple[Mask, Mask] | None 
     return solve(linear, {"presolve": "off"}, clock.silent(), 0, basis)
 
 
-class Loaded:
-    """A program in HiGHS. The simplex method goes on from where a limit stopped it."""
+def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[Mask, Mask] | None) -> Point:
+    highs, has_integers = configured(options), bool(linear.integer.any())
+    if "threads" in options:
+        highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
+    if highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError:
+        return Point(Termination.FAILED, error="HiGHS rejects the model")
+    if basis is not None:
+        highs.setBasis(_basis(*basis))
+    if has_integers and (known := np.flatnonzero(np.isfinite(linear.guess))).size:
+        highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
+    with interruptible(highs, clock, has_integers):
+        highs.run()
 
-    def __init__(
-        self, linear: Linear, options: Mapping[str, Any], basis: tuple[Mask, Mask] | None = None
-    ) -> None:
-        self._highs = highs = configured(options)
-        self._whole = bool(linear.integer.any())
-        if "threads" in options:
-            highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
-        self._is_rejected = highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError
-        if self._is_rejected:
-            return
-        if basis is not None:
-            highs.setBasis(_basis(*basis))
-        if self._whole and (known := np.flatnonzero(np.isfinite(linear.guess))).size:
-            highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
-
-    def set_bounds(self, first: int, lower: Floats, upper: Floats) -> None:
-        """Of the rows from the `first` on. The simplex method goes on from the last basis."""
-        self._highs.setOptionValue("solver", "simplex")
-        for row, sides in enumerate(zip(lower.tolist(), upper.tolist(), strict=True), first):
-            self._highs.changeRowBounds(row, *sides)
-
-    def run(self, clock: Clock, most_pivots: int | None = None) -> Point:
-        if self._is_rejected:
-            return Point(Termination.FAILED, error="HiGHS rejects the model")
-        highs = self._highs
-        if most_pivots is not None:
-            highs.setOptionValue("simplex_iteration_limit", min(most_pivots, highspy.kHighsIInf))
-        with interruptible(highs, clock, self._whole):
-            highs.run()
-        stop, solution = stop_of(highs), highs.getSolution()
-        may_conflict = stop.termination in (Termination.INFEASIBLE, Termination.FAILED)
-        may_conflict |= highs.getModelStatus() == _STATUS.kObjectiveBound
-        has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
-        return Point(
-            stop.termination,
-            values=np.array(solution.col_value) if stop.feasible else None,
-            duals=np.array(solution.row_dual) if has_duals else None,
-            bound=stop.bound,
-            iterations=iterations_of(highs),
-            reason=stop.reason,
-            farkas=_farkas(highs, solution) if may_conflict else None,
-        )
-
-
-def _farkas(highs: Any, solution: Any) -> Floats | None:
-    """Asked for a ray that it lacks, HiGHS would solve again. It often gives up with duals that are one."""
-    if highs.getDualRayExist()[1]:
-        return np.array(highs.getDualRay()[2])
-    return np.array(solution.row_dual) if solution.dual_valid else None
+    stop, solution = stop_of(highs), highs.getSolution()
+    has_duals = stop.termination is Termination.OPTIMAL and solution.dual_valid
+    has_ray = stop.termination is Termination.INFEASIBLE and highs.getDualRayExist()[1]
+    return Point(
+        stop.termination,
+        values=np.array(solution.col_value) if stop.feasible else None,
+        duals=np.array(solution.row_dual) if has_duals else None,
+        bound=stop.bound,
+        iterations=iterations_of(highs),
+        reason=stop.reason,
+        farkas=np.array(highs.getDualRay()[2]) if has_ray else None,
+    )
 
 
 def stop_of(highs: Any) -> Stop:

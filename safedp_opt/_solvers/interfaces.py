@@ -4,24 +4,32 @@ import contextlib
 import io
 import logging
 import re
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.tee import capture_output
 from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core.expr import LinearExpression
 
 from safedp_opt._clock import Clock
+from safedp_opt._collector import collector_paused
 from safedp_opt._model.errors import ModelError, nearest, quoted
 from safedp_opt._model.imports import require
 from safedp_opt._solvers.catalogue import KNOWN
 from safedp_opt._solvers.dialect import Dialect
 from safedp_opt._solvers.libraries import AppsiHighs, Cplex, Gurobi, Scip, Xpress
+from safedp_opt._solvers.linear import Linear, Point
 from safedp_opt._solvers.programs import Cbc, Glpk
 from safedp_opt._solvers.settings import LicenceLimit, Outcome, Solver, Termination
 from safedp_opt._tolerances import DEFAULT_GAP
+
+ONE_AT_A_TIME = threading.RLock()
+"""Pyomo captures the output of the whole process during a solve, and two threads that do so deadlock."""
 
 _DIALECTS: dict[str, type[Dialect]] = {
     "gurobi_persistent": Gurobi,
@@ -107,7 +115,7 @@ def _probe(solver: Solver) -> str:
 
 
 def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: bool) -> Outcome:
-    """`wants_duals` is for LPs. The bound is the solver's own, before `limits.discounted`."""
+    """`wants_duals` is for LPs. The bound is the solver's own, before `limits.adjusted_stop`."""
     known = KNOWN.get(solver.name)
     with _quietly(), _without_leftovers():
         dialect = _dialect(model, solver, clock, gap)
@@ -161,3 +169,47 @@ def _run(dialect: Dialect, wants_duals: bool) -> Outcome:
             duals = model.dual if dialect.legacy else results.solution_loader.get_duals()
             outcome.duals = dict(duals.items()) or None
     return outcome
+
+
+def solve_as_model(linear: Linear, solver: Solver, clock: Clock, gap: float) -> Point:
+    """State the scaled arrays as a Pyomo model of their own, which leaves the user's untouched."""
+    is_lp = not linear.integer.any()
+    with collector_paused():
+        m = pyo.ConcreteModel(name="scaled")
+        m.x = pyo.Var(range(len(linear.cost)))
+        x = list(m.x.values())
+        for variable, lower, upper, whole, guess in zip(
+            x, linear.lower, linear.upper, linear.integer, linear.guess, strict=True
+        ):
+            variable.domain = pyo.Integers if whole else pyo.Reals
+            variable.bounds = (_finite(lower), _finite(upper))
+            variable.set_value(None if is_lp else _finite(guess), skip_validation=True)
+        starts, columns, entries = (
+            part.tolist() for part in (linear.matrix.indptr, linear.matrix.indices, linear.matrix.data)
+        )
+
+        def total(coefficients: list[Any], indices: list[int]) -> Any:
+            # Pyomo rejects a constraint without variables, so an empty sum gets one with a zero coefficient.
+            terms = [x[j] for j in indices or [0]]
+            return LinearExpression(linear_coefs=coefficients or [0.0], linear_vars=terms)
+
+        def within_limits(_: Any, i: int) -> Any:
+            row = total(entries[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]])
+            lower, upper = _finite(linear.row_lower[i]), _finite(linear.row_upper[i])
+            return row == upper if lower == upper else (lower, row, upper)
+
+        costly = np.flatnonzero(linear.cost)
+        m.cost = pyo.Objective(expr=total(linear.cost[costly].tolist(), costly.tolist()))
+        m.rows = pyo.Constraint(range(linear.matrix.shape[0]), rule=within_limits)
+
+    with ONE_AT_A_TIME:
+        outcome = solve(m, solver, clock, gap, wants_duals=is_lp)
+    values = None if outcome.objective is None else np.array([variable.value or 0.0 for variable in x])
+    duals = None if outcome.duals is None else np.array([outcome.duals.get(c, 0.0) for c in m.rows.values()])
+    return Point(
+        outcome.termination, values, duals, outcome.bound, outcome.iterations, outcome.reason, outcome.error
+    )
+
+
+def _finite(number: float) -> float | None:
+    return float(number) if np.isfinite(number) else None

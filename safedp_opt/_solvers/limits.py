@@ -40,7 +40,7 @@ def without_objective_limits(solver: Solver) -> Solver:
     return replace(solver, options={name: x for name, x in solver.options.items() if name not in dropped})
 
 
-def discounted(stop: Stop, objective: float | None, solver: Solver, gap: float, searched: bool) -> Stop:
+def adjusted_stop(stop: Stop, objective: float | None, solver: Solver, gap: float, searched: bool) -> Stop:
     """What stands of a minimisation's `stop`. Only a model that is `searched` by branching has a bound.
 
     Solvers say "optimal" at any gap that they are given, and forget what a cutoff kept them from seeing.

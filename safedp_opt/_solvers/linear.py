@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safedp_opt._markov.occupation import OccupationLP
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.types import Floats, Mask, Sparse, sp
 from safedp_opt._solvers.settings import INFINITE, Termination
@@ -41,6 +42,18 @@ class Linear:
         """An LP, with the lower and upper limits of its rows and of its variables."""
         return cls(matrix, cost, *rows, *bounds, np.zeros(len(cost), dtype=bool), np.full(len(cost), np.nan))
 
+    @classmethod
+    def of(cls, lp: OccupationLP[Any]) -> "Linear":
+        (rows, columns, values), upper = lp.matrix, lp.right_hand_side.astype(float)
+        count = len(lp.source)
+        places = (rows.astype(np.int32), columns.astype(np.int32))
+        matrix = sp.csr_array((values.astype(float), places), shape=(len(upper), count))
+        matrix.eliminate_zeros()
+        lower = np.where(np.arange(len(upper)) < lp.equations, upper, -np.inf)
+        return cls.continuous(
+            matrix, lp.coefficients[0], (lower, upper), (np.zeros(count), np.full(count, np.inf))
+        )
+
 
 class Point(NamedTuple):
     """A solver's answer for a `Linear`."""
@@ -56,6 +69,9 @@ class Point(NamedTuple):
     """By row, signed like `duals`: weights under which the rows may contradict each other."""
     ray: Floats | None = None
     """By column: a direction in which the objective may improve without end."""
+    resolution: float = 0.0
+    well_scaled: bool = True
+    """These two are as in `Outcome`."""
 
 
 class Compiled(NamedTuple):
@@ -134,10 +150,11 @@ def big_ms(linear: Linear) -> Floats:
     return result
 
 
-def scaled(linear: Linear, optimum: float | None = None) -> tuple[Linear, Scaling]:
-    """Bring the largest entry of each row and column, and the typical cost and limit, close to one.
+def scaled(linear: Linear, optimum: float | None = None, typical_side: float = 1) -> tuple[Linear, Scaling]:
+    """Bring the largest entry of each row and column, and the typical cost, close to one.
 
-    A MILP is pruned by absolute tolerances, so there the `optimum`, if roughly known, is made large instead.
+    An LP's right-hand sides are brought close to `typical_side`. A MILP is pruned by absolute tolerances, so
+    there the `optimum`, if roughly known, is made large instead.
     """
     matrix, continuous = linear.matrix, ~linear.integer
     rows: Floats = np.ones(matrix.shape[0])
@@ -157,7 +174,7 @@ def scaled(linear: Linear, optimum: float | None = None) -> tuple[Linear, Scalin
     if continuous.all():
         lower, upper = linear.row_lower, linear.row_upper
         sides = np.append((lower * rows)[lower > -INFINITE], (upper * rows)[upper < INFINITE])
-        unit = _inverse_power_of_two(typical(sides))
+        unit = _inverse_power_of_two(typical(sides) / typical_side)
         rows, columns = rows * unit, columns / unit
     objective = float(_inverse_power_of_two(typical(linear.cost * columns)))
     if optimum and np.isfinite(optimum) and linear.integer.any():

@@ -76,7 +76,7 @@ class Outcome:
     """The solver's own word for its stop, where it has one."""
 
     @property
-    def told(self) -> str:
+    def description(self) -> str:
         """Why it stopped, for a message."""
         vague = self.termination in (Termination.LIMIT, Termination.FAILED)
         detail = (self.error or self.reason).rstrip(".") if vague else ""

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.question import Question
-from safedp_opt._model.request import Request, set_named
+from safedp_opt._model.asking import Asked
+from safedp_opt._model.question import Kind
+from safedp_opt._model.request import COST, amounts_named, set_named
 
 PATTERN = "x[0-9a-f]{32}"
 """The letter keeps a spreadsheet from taking a fingerprint for a number."""
@@ -31,9 +32,9 @@ def digest(*parts: Any) -> str:
     return f"x{total.hexdigest()[:32]}"
 
 
-def question_digest(question: Question, request: Request) -> str:
+def question_digest(question: Asked) -> str:
     """The model and what is asked of it, without the risk bound and the limits that a sweep varies."""
-    mdp = question.mdp
+    mdp, request = question.mdp, question.request
     sets, amounts = sorted(mdp.sets), sorted(mdp.amounts)
     parts = _model_parts(question)
     limited = [set_named(mdp, term.name) for term, _, _ in request.requirements if term.criterion == "reach"]
@@ -50,10 +51,12 @@ def question_digest(question: Question, request: Request) -> str:
     )
 
 
-def _model_parts(question: Question) -> list[Any]:
+def _model_parts(question: Asked) -> list[Any]:
     mdp = question.mdp
     matrix = mdp.transitions if mdp.transitions.has_sorted_indices else mdp.transitions.sorted_indices()
-    budgets = sorted(question.budgets, key=lambda budget: budget.name)
+    budgets = sorted(
+        (name, limit, term) for name, kind, (term, _, limit) in question.shorthands if kind is Kind.BUDGET
+    )
     parts = [
         matrix.indptr,
         matrix.indices,
@@ -68,8 +71,8 @@ def _model_parts(question: Question) -> list[Any]:
         list(map(_spelling, mdp.actions.names)),
         mdp.actions.codes,
         question.guarded,
-        [question.relative, question.deterministic, [(budget.name, budget.limit) for budget in budgets]],
-        *(budget.measure.amounts for budget in budgets),
+        [question.relative, question.deterministic, [(name, limit) for name, limit, _ in budgets]],
+        *(mdp.charged_cost if term == COST else amounts_named(mdp, term.name) for _, _, term in budgets),
     ]
     if mdp.terminal_cost.any():
         parts += ["terminal cost", mdp.terminal_cost]

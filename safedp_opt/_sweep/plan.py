@@ -22,7 +22,7 @@ from safedp_opt._model.request import Request
 from safedp_opt._solvers.settings import DEFAULT_SOLVER
 from safedp_opt._sweep.axes import MOST_JOBS, axis_of, several
 from safedp_opt._sweep.fingerprint import digest, question_digest
-from safedp_opt._sweep.fit import stand_in
+from safedp_opt._sweep.fit import check_fit
 from safedp_opt._sweep.grid import Grid, grid_of
 from safedp_opt._sweep.rows import Job
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -77,7 +77,6 @@ def plan_sweep(
     # JSON would take a measure for a list.
     shown = {name: str(value) if isinstance(value, Term) else value for name, value in general.items()}
     settings = _settings_text(shown | options | tuning)
-    asking: dict[str, Any] = options | {"needs_cost": grid is None}
 
     plan = Plan(labels={str(label): label for label in sources}, grid=grid)
     digests: dict[str, str] = {}
@@ -89,21 +88,17 @@ def plan_sweep(
             plan.faults[name] = error
             continue
         try:
-            question = ask(mdp, max_risk=None if None in bounds else bounds[0], **asking)
-            bounded = ask(
-                mdp, max_risk=next((bound for bound in bounds if bound is not None), None), **asking
-            )
-            refuse_open_choices(bounded, request)
-            if grid:
-                bounded = stand_in(bounded, grid.request)
+            risk = next((bound for bound in bounds if bound is not None), None)
+            refuse_open_choices(question := ask(mdp, request, max_risk=risk, **options))
+            check_fit(question)
         except ModelError as error:
             plan.faults[name] = error
             misfits.append(error)
             continue
         for way in methods:
-            choose_method(bounded, Settings(way))
+            choose_method(question, Settings(way))
         plan.models[name] = mdp
-        digests[name] = question_digest(question, request)
+        digests[name] = question_digest(question)
     if misfits and not plan.models:  # options that suit no model are at fault themselves
         raise misfits[0]
 

@@ -7,9 +7,9 @@ import pytest
 
 import safedp_opt as sd
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._model.asking import ask
 
 from support.families import line
+from support.solving import stated
 
 
 def cancelling(states, size, total, seed):
@@ -38,7 +38,7 @@ def test_a_total_of_one_is_told_from_its_neighbours_beside_amounts_of_1e10(state
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_loan_repaid_in_many_instalments_is_not_in_arrears(sign):
     steps = 100_000
-    question = ask(line(sign * np.append(-steps * 0.1, np.full(steps, 0.1))), budgets={"r": 0})
+    question = stated(line(sign * np.append(-steps * 0.1, np.full(steps, 0.1))), budgets={"r": 0})
     ledger = Ledger(question, 1e-7)
     ledger.offer_policy(np.ones(steps + 1))
     assert ledger.status == "optimal"

@@ -9,16 +9,15 @@ import safedp_opt as sd
 from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._methods import steps
-from safedp_opt._model.asking import ask
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Point
 from safedp_opt._solvers.settings import Termination
 
-from support.solving import case, close, model, solved_by
+from support.solving import case, close, model, solved_by, stated
 
 
 def ledger_for(name, **question):
-    return Ledger(ask(case(name) if isinstance(name, str) else name, **question), 1e-7)
+    return Ledger(stated(case(name) if isinstance(name, str) else name, **question), 1e-7)
 
 
 def dual(ledger, multipliers, **potential):

@@ -8,9 +8,9 @@ from scipy.optimize import linprog
 import safedp_opt as sd
 from safedp_opt._checks import policies
 from safedp_opt._checks.ledger import Ledger
-from safedp_opt._model.asking import ask
 
 from support.families import line, many, plain_lp
+from support.solving import stated
 
 
 def balanced_ring(states, seed, surplus=0.0):
@@ -50,7 +50,7 @@ def test_an_average_of_exactly_zero_meets_the_limit(states, deterministic):
 def test_an_excess_that_rounding_could_explain_takes_fractions_or_refutes_nothing(states, surplus, status):
     """Each step of one line has a whole amount, and they add up to the surplus."""
     amounts = np.append(np.tile([12.0, -12.0], states // 2), surplus)
-    ledger = Ledger(ask(line(amounts), budgets={"r": 0}), 1e-7)
+    ledger = Ledger(stated(line(amounts), budgets={"r": 0}), 1e-7)
     ledger.offer_policy(np.ones(states))
     assert ledger.status == status
 

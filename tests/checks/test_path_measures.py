@@ -50,11 +50,11 @@ def by_enumeration(term, best, moves, cost, sets):
     over = (
         np.zeros(SIZE, bool) if term.deciding is None else sets[0] | (sets[1] & ("b" in (term.until or "")))
     )
-    is_chance = term.criterion == "reach"
+    is_probability = term.criterion == "reach"
     if term.within:
-        value = np.where(sets[0] != term.missed, 1.0, 0) * is_chance
+        value = np.where(sets[0] != term.missed, 1.0, 0) * is_probability
         for _ in range(term.within):
-            value = np.where(over, value, [best(row) for row in moves @ value + cost * (not is_chance)])
+            value = np.where(over, value, [best(row) for row in moves @ value + cost * (not is_probability)])
         return value[0]
     values = []
     for policy in itertools.product(range(2), repeat=SIZE):
@@ -64,7 +64,7 @@ def by_enumeration(term, best, moves, cost, sets):
             total, step, chain = step[0], step + chain @ step, chain @ chain
         hit = chain[0] @ sets[0]
         endless = step[0] > total + 1e-6 or (term.until and hit < 1 - 1e-9)
-        values.append(abs(term.missed - hit) if is_chance else math.inf if endless else total)
+        values.append(abs(term.missed - hit) if is_probability else math.inf if endless else total)
     return best(values)
 
 

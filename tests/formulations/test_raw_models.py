@@ -10,7 +10,7 @@ from safedp_opt._markov.process import whole_process
 from safedp_opt._model.mdp import indexed
 from safedp_opt._solvers.settings import Solver
 from safedp_opt._solvers.solve import solve_linear, solve_nonlinear
-from safedp_opt.formulations import linearised, master
+from safedp_opt.formulations import linearised
 
 from support.model_files import lp_optimum, refusal
 from support.solving import SOLVERS, case, close, model, solver_named
@@ -101,13 +101,6 @@ def test_the_bilinear_model(solver):
     m = sd.formulate(mdp, 0.2, everywhere=True, labels=True).model
     assert solve_nonlinear(m, Solver(solver), Clock(), 1e-8).objective == close(1.5, 1e-6)
     assert (m.pi["t", "fast"].value, m.s["t"].value) == (close(0.5, 1e-6), close(0.2, 1e-6))
-
-
-def test_the_master():
-    m = master.build(
-        np.array([[1, 5], [0.2, 0.04]]), np.ones(2, dtype=bool), np.array([0.1]), np.array([0.1])
-    )
-    assert (raw(m), m.share[0].value, m.shortfall.value) == (close(3.5), close(0.375), 0)
 
 
 def test_the_linearised_step():

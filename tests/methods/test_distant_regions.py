@@ -9,13 +9,13 @@ from scipy.optimize import linprog
 import safedp_opt as sd
 from safedp_opt._clock import Clock
 from safedp_opt._dp.gain import GainIteration
-from safedp_opt._markov import factors, longrun, wide
+from safedp_opt._markov import longrun, wide
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._methods.steps import array_lp
 
 from support.shapes import posed
 from support.solving import close, solved_by
-from support.steps import lp_without_pricing
 
 
 def birth_death(up, down, cost, **resources):
@@ -81,7 +81,7 @@ def test_a_worse_region_that_no_action_can_leave_does_not_spoil_the_proof():
 @pytest.mark.parametrize(("states", "seed"), [(300, 11), (600, 1), (600, 6), (600, 10)])
 def test_a_flow_over_several_regions_is_taken_apart_with_no_search(states, seed):
     build, asked, lp = posed("plane", states, True, 12, 0.7, np.random.default_rng(seed))
-    best = solved_by([lp_without_pricing], build(), **asked)
+    best = solved_by([array_lp], build(), **asked)
     assert (best.status, best.objective) == ("optimal", close(linprog(**lp).fun, 1e-4))
 
 
@@ -105,9 +105,8 @@ def test_value_iteration_evens_out_an_error_of_the_bias_at_a_rare_state():
     assert 0 <= 1 - proven(bias, gains.relative_value_iteration(cost, bias)) < 5e-6
 
 
-def test_a_second_search_for_gains_starts_from_the_factors_of_the_first(monkeypatch):
+def test_a_second_search_for_gains_has_the_stationary_distribution_at_hand():
     gains, cost = uniform_queue(100)
     gains.optimum(cost)
-    monkeypatch.setattr(factors, "whole", None)
     states, shares = gains.optimum(2 * cost).classes
     assert shares == pytest.approx(0.5 ** (1.0 + states), rel=1e-13)

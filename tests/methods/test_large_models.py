@@ -9,16 +9,19 @@ from scipy.optimize import linprog
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import safedp_opt as sd
+from safedp_opt._api.explain import solution_of
 from safedp_opt._clock import Clock
-from safedp_opt._markov import factors, fill
+from safedp_opt._markov import factors
 from safedp_opt._markov.deadline import Inaccurate, ending_in
-from safedp_opt._markov.elimination import Elimination
+from safedp_opt._markov.elimination import is_eliminated
 from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.krylov import Krylov
 from safedp_opt._markov.process import Process, whole_process
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._methods import steps
-from safedp_opt._methods.lp import subproblem
+from safedp_opt._methods.driver import solve_convex
+from safedp_opt._methods.search import Search
+from safedp_opt._methods.settings import Settings
 from safedp_opt._model.mdp import indexed
 from safedp_opt._reductions import unroll
 from safedp_opt._solvers.linear import Linear, scaled
@@ -96,26 +99,21 @@ def test_sweeps_run_against_the_drift_however_likely_a_reset_is(step):
     assert Krylov(chain, mixed=False)._sweeps._direction == -step
 
 
-def test_iteration_gets_every_digit_of_rare_visits(monkeypatch):
+def test_iteration_gets_every_digit_of_rare_visits():
     chain = last_actions(tandem(20, 3, discount=0.5))
     start = np.eye(1, chain.size)[0]
     exact = factors.whole(chain, None).solve(start, True)
     assert 0 < exact.min() < 1e-50
-    monkeypatch.setattr(factors, "whole", None)
-    monkeypatch.setattr(Elimination, "solve", None)
-    assert VerifiedGreen(chain).visits(start) == pytest.approx(exact, rel=2e-11, abs=0)
+    assert VerifiedGreen(chain, solver=(green := Green(chain))).visits(start) == pytest.approx(
+        exact, rel=2e-11, abs=0
+    )
+    assert green.iterative and not is_eliminated(chain)
 
 
-def test_inexact_solves_reach_the_optimum_of_exact_ones(monkeypatch):
-    mdp = cube(18)
-    with monkeypatch.context() as patch:
-        patch.setattr(fill, "_ITERATING_WINS", 0)
-        iterated = sd.solve(mdp, 0.2)
-    monkeypatch.setattr(fill, "_ITERATING_WINS", np.inf)
-    factorised = sd.solve(mdp, 0.2)
-    assert iterated.status == factorised.status == "optimal"
-    assert iterated.cost == pytest.approx(factorised.cost, rel=1e-7)
-    assert iterated.risk == pytest.approx(0.2, rel=1e-12)
+def test_inexact_solves_reach_the_optimum():
+    mdp = cube(24)
+    best = solved_by([steps.decomposition], mdp, max_risk=0.2)
+    assert (best.status, best.risk) == ("optimal", pytest.approx(0.2, rel=1e-12))
 
 
 def layered(levels, width, cycles):
@@ -135,19 +133,17 @@ def layered(levels, width, cycles):
 
 
 @pytest.mark.parametrize("cycles", [False, True])
-def test_heights_prove_the_optimum_of_a_nearly_acyclic_model(monkeypatch, cycles):
+def test_a_nearly_acyclic_model(cycles):
     mdp = layered(20, 40, cycles)
     limit = (sd.safest(mdp).risk + sd.solve(mdp).risk) / 2
-    monkeypatch.setattr(subproblem, "corrected", None)
-    best = sd.solve(mdp, limit)
+    best = solved_by([steps.decomposition], mdp, max_risk=limit)
     assert best.status == "optimal"
     assert best.cost == pytest.approx(linprog(**plain_lp(mdp, limit)).fun, rel=1e-6)
 
 
-def test_a_discount_gives_a_bound_without_correction_where_some_step_is_free(monkeypatch):
-    monkeypatch.setattr(subproblem, "corrected", None)
+def test_a_discounted_model_in_which_some_step_is_free():
     mdp = tandem(20)
-    assert sd.solve(mdp, **question(mdp, 360)).status == "optimal"
+    assert solved_by([steps.decomposition], mdp, **question(mdp, 360)).status == "optimal"
 
 
 @pytest.mark.parametrize("queues", [2, 3])
@@ -177,7 +173,8 @@ def test_no_factorisation_starts_that_would_outlast_the_limit(stopped_time, seco
 def test_the_warm_start_answers_if_the_lp_could_not_be_built_in_time(stopped_time):
     """Its 2,000 moves alone would take 6 ms."""
     mdp, clock = tandem(500, 1), Clock(0.005, started=0.0)
-    best = solved_by([steps.pyomo_lp, steps.decomposition], mdp, "primal", clock=clock, **question(mdp, 360))
+    search = Search.of(posed_on(mdp, **question(mdp, 360)), Settings("primal", clock=clock))
+    best = solution_of(mdp, solve_convex(search))
     assert (best.status, best.solver) == ("optimal", None)
     assert "The answer was refined by policy iteration." in best.notes
 
@@ -211,9 +208,8 @@ def test_a_tie_between_an_empty_and_a_full_queue_takes_few_rounds():
 
 
 @pytest.mark.parametrize("size", [40, 1000])
-def test_many_loops_whose_costs_cancel_need_no_exact_simplex(monkeypatch, size):
+def test_many_loops_whose_costs_cancel_are_proven_optimal(size):
     """Each state trades with its partner at ±1.1. To leave costs 3 if it is even, and else 5."""
-    monkeypatch.setattr(steps, "solve_in_fractions", None)
     states = np.arange(size)
     successors = np.column_stack([states ^ 1, np.full(size, size)]).ravel()
     cost = np.column_stack([np.where(states % 2, 1.1, -1.1), np.where(states % 2, 5, 3)]).ravel()

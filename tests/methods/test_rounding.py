@@ -18,8 +18,9 @@ from safedp_opt._methods.milp.incumbents import find_incumbent
 from safedp_opt._methods.milp.knapsack import packings
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
-from safedp_opt._model.asking import ask
 from safedp_opt._model.question import Constraint, Kind, Measure
+
+from support.solving import stated
 
 MOVES = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
 
@@ -114,7 +115,7 @@ def rounded(question):
 
 
 def pure(mdp, asked, **more):
-    return ask(mdp, deterministic=True, **asked | more)
+    return stated(mdp, deterministic=True, **asked | more)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +131,7 @@ def pure(mdp, asked, **more):
 def test_the_rounding_comes_near_the_bound_within_all_limits(family, arguments, distance):
     ledger, gap = rounded(pure(*family(*arguments)))
     assert gap <= distance
-    assert ledger.best.is_clean and set(ledger.best.probabilities) == {0, 1}
+    assert ledger.best.holds_strictly and set(ledger.best.probabilities) == {0, 1}
 
 
 def test_one_limit_gains_from_switching_several_actions_at_once():

@@ -14,11 +14,10 @@ from safedp_opt._methods.milp import selection
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._methods.visit_bounds import most_visits
-from safedp_opt._model.asking import ask
 
 from support.hostile import as_mdp, hostile_model
 from support.oracle import Oracle
-from support.solving import SOLVERS, case, close, model, randomising, solved_by, solver_named
+from support.solving import SOLVERS, case, close, model, randomising, solved_by, solver_named, stated
 
 RISKS = [0.002 * (3 + 7 * i % 11) for i in range(14)]
 TOLLS = [3 + 5 * i % 13 for i in range(14)]
@@ -66,12 +65,12 @@ def test_every_big_m_holds_for_every_policy_under_the_ceiling(seed):
         for policy in oracle.policies()
         if (totals := oracle.totals(policy, oracle.start, ["cost", *states]))
     ]
-    search = solve_convex(Search.of(ask(mdp), Settings("lagrangian")))
+    search = solve_convex(Search.of(stated(mdp), Settings("lagrangian")))
     if not figures:
-        assert search.ledger.scope.hopeless.size
+        assert search.ledger.scope.infeasible_sources.size
         return
     ceiling = rng.choice([math.inf, rng.choice(figures)[1][0]])
-    bounds = most_visits(search, float(ceiling), search.ledger.checked)
+    bounds = most_visits(search, float(ceiling), search.ledger.checked_bound)
     by_name = {
         (mdp.states[mdp.pair_state[k]], mdp.actions[k]): bound
         for k, bound in zip(search.problem.origin.indices, bounds, strict=True)

@@ -1,12 +1,12 @@
 """`solve` and `safest` beyond tiny models: loops, budgets, warm starts, limits and messages."""
 
 import pickle
+import time
 
 import numpy as np
 import pytest
 
 import safedp_opt as sd
-from safedp_opt import _clock as clock
 from safedp_opt._checks.scope import Scope
 
 from support.model_files import lp_optimum, refusal
@@ -125,9 +125,14 @@ def test_risks_that_differ_in_the_twelfth_digit(method):
 
 
 def test_the_time_limit_returns_the_best_checked_policy(monkeypatch):
-    ticks = iter(range(10**9))  # time passes only when the clock is read
-    monkeypatch.setattr(clock.Clock, "elapsed", property(lambda _: next(ticks)))
-    best = sd.solve(GRID, 0.1, time_limit=6)
+    """The limit passes as soon as the search reports its first policy."""
+    now, skipped = time.perf_counter, [0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now() + skipped[0])
+
+    def skip_ahead(iteration, lower, upper):
+        skipped[0] = 1001 * (upper is not None)
+
+    best = sd.solve(GRID, 0.1, time_limit=1000, progress=skip_ahead)
     assert best.status == "feasible"
     assert best.lower_bound <= 58.59651689 <= best.cost
     assert sd.evaluate(GRID, best).risk <= 0.1 * (1 + 1e-9)

@@ -5,16 +5,21 @@ import pytest
 from scipy import sparse
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp import thinning
-from safedp_opt._dp.policy_iteration import PolicyIteration
+from safedp_opt._cmdp import CMDP, Total
+from safedp_opt._dp.thinning import thinned
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 
 
-@pytest.mark.parametrize(("limits", "hasty"), [(0, 0.2), (1, 0.2), (3, 0.2), (40, 0.2), (3, 0), (3, 1)])
-def test_the_totals_stay_and_most_states_need_no_pivot(limits, hasty, monkeypatch):
-    """Rounds may restore the totals in part, in full or not at all."""
-    monkeypatch.setattr(thinning, "_HASTY", hasty)
+def thin(process, start, amounts, flow, seconds=np.inf):
+    limits = amounts[1:] @ flow
+    problem = CMDP(Total(np.array([0, process.size])), process, start, amounts, amounts, limits, limits)
+    return thinned(problem, flow, 0, Clock(seconds))
+
+
+@pytest.mark.parametrize(("limits", "seconds"), [(0, np.inf), (1, np.inf), (3, np.inf), (40, np.inf), (3, 0)])
+def test_the_totals_stay(limits, seconds):
+    """Without time, so does the flow."""
     size, rng = 200, np.random.default_rng(limits)
     moves = rng.random((2 * size, size)) * (rng.random((2 * size, size)) < 0.02)
     owner = np.arange(2 * size) // 2
@@ -23,17 +28,15 @@ def test_the_totals_stay_and_most_states_need_no_pivot(limits, hasty, monkeypatc
     process, start = Process(owner, sparse.csr_array(moves), 1 - moves.sum(axis=1)), np.full(size, 1 / size)
     amounts, shares = rng.random((1 + limits, 2 * size)), np.full(2 * size, 0.5)
     flow = Green(process.chain(shares)).visits(start)[owner] * shares
-    solves, detours = [], thinning._detours
-    monkeypatch.setattr(thinning, "_detours", lambda *given: solves.extend(given[1]) or detours(*given))
-    thin = thinning.thinned(PolicyIteration(process, amounts, start, Clock()), flow, 0)
-    assert np.count_nonzero(thin) <= size + limits
-    assert len(solves) < size / 4 + 2 * limits
-    assert process.per_state(thin) - thin @ moves == pytest.approx(start, rel=1e-10)
-    assert amounts[1:] @ thin == pytest.approx(amounts[1:] @ flow, rel=1e-12)
-    assert amounts[0] @ thin <= amounts[0] @ flow
+
+    found = thin(process, start, amounts, flow, seconds)
+    assert np.count_nonzero(found) <= size + limits if seconds else np.array_equal(found, flow)
+    assert process.per_state(found) - found @ moves == pytest.approx(start, rel=1e-10)
+    assert amounts[1:] @ found == pytest.approx(amounts[1:] @ flow, rel=1e-12)
+    assert amounts[0] @ found <= amounts[0] @ flow
 
 
-def test_free_loops_need_no_pivots_either(monkeypatch):
+def test_free_loops_are_removed():
     """Each state swaps with its twin for nothing. Only the first of two can stop, which it rarely does."""
     twins = 200
     first = 2 * np.arange(twins)
@@ -42,7 +45,5 @@ def test_free_loops_need_no_pivots_either(monkeypatch):
     moves = sparse.csr_array((np.ones(2 * twins), (swaps, owner[swaps] ^ 1)), shape=(3 * twins, 2 * twins))
     process = Process(owner, moves, np.tile([0.0, 1, 0], twins))
     amounts, start = np.tile([0.0, 1, 0], (2, twins)), np.tile([1 / twins, 0], twins)
-    monkeypatch.setattr(thinning, "_pivoted", None)
-    flow = np.tile([9.0, 1, 9], twins) / twins
-    thin = thinning.thinned(PolicyIteration(process, amounts, start, Clock()), flow, 0)
-    assert thin == pytest.approx(np.tile([0, 1 / twins, 0], twins))
+    found = thin(process, start, amounts, np.tile([9.0, 1, 9], twins) / twins)
+    assert found == pytest.approx(np.tile([0, 1 / twins, 0], twins))

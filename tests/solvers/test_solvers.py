@@ -25,7 +25,7 @@ def test_prices_mean_the_same_and_nothing_is_printed(solver, method, capfd):
         "optimal",
         close(103 / 27),
         close(290 / 27),
-        solver,
+        None if (method, solver) == ("lagrangian", "scip") else solver,  # the master needs duals
     )
     assert (best.budgets.price > 0).all()
     assert best.budgets.used.tolist() == pytest.approx([3.5, 2])

@@ -43,7 +43,7 @@ def certified(answer):
         room = AGREEMENT * abs(answer.objective) + 1e-12 * answer._checked.gross + 1e-12
         worse = answer._question.goal.sign * (verdict.objective - answer.objective)
         # Beside a discounted tail, the reported figure counts the most that any action could add.
-        tail = answer._question.objective.doubt
+        tail = answer._question.objective.tail_error
         assert -room - (0 if tail is None else tail.max(initial=0)) <= worse <= room, (
             f"{answer!r}, but {verdict}"
         )

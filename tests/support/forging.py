@@ -20,7 +20,7 @@ from safedp_opt._certificates import verifier
 from support.forging_oracle import Oracle, sign
 
 LARGEST = 512  # the size of an entry of the evidence
-HAIR = Fraction(1, 10**6)
+SLIGHT_VIOLATION = Fraction(1, 10**6)
 SETS = ("wet", "hot", "target", "forbidden", "s0")
 AMOUNTS = ([0, 1, 2, 3], [0, 0, 0, 1, 4], [0, 0, 0, -1], [1, 1, 2], [-2, -1, 0, 0, 1, 3])
 SUMS = (["cost"], ["cost"], ["cost"], ["fuel"], ["fuel"], ["cost", "fuel"], ["cost", "cost"], [None], [])
@@ -311,7 +311,9 @@ def forge_policy_and_bound(rng, model, asked):
     outcomes = [("policy", "true, proven")]
     for index, value in enumerate(values):
         if math.isfinite(value):
-            assert not is_accepted(model, beyond(forged, index, value - HAIR)), f"it has {values}: {forged}"
+            assert not is_accepted(model, beyond(forged, index, value - SLIGHT_VIOLATION)), (
+                f"it has {values}: {forged}"
+            )
             outcomes.append(("policy", "false, refused"))
 
     question = lenient_question(model, asked)
@@ -332,7 +334,9 @@ def forge_policy_and_bound(rng, model, asked):
     else:
         outcomes.append(("bound", "true, not proven" if math.isfinite(optimum) else "false, refused"))
     if duals and math.isfinite(optimum):
-        assert not proves("feasible", optimum + HAIR), f"a bound above {optimum} is proven: {forged}, {duals}"
+        assert not proves("feasible", optimum + SLIGHT_VIOLATION), (
+            f"a bound above {optimum} is proven: {forged}, {duals}"
+        )
         outcomes.append(("bound", "false, refused"))
     if duals and optimum < shown[0]:
         assert not proves("optimal", bound), f"{shown[0]} is proven optimal, above {optimum}: {forged}"

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 import safedp_opt as sd
-from safedp_opt._api.explain import solution_of
+from safedp_opt._api.explain import solution_as_found
 from safedp_opt._clock import Clock
 from safedp_opt._methods.driver import run
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import start_clock
+from safedp_opt._model.asking import ask
 from safedp_opt._model.request import request_of
-from safedp_opt._reductions.posing import pose
+from safedp_opt._reductions.posing import lay_out, pose
 
 CASES = Path(__file__).parents[1] / "cases"
 METHODS = ("primal", "dual", "lagrangian", "vi")
@@ -52,16 +53,21 @@ def model(states, **options):
     )
 
 
+def stated(mdp, **bounds):
+    """The question of least cost, without the refusals of an open choice."""
+    return lay_out(ask(mdp, **bounds))
+
+
 def posed_on(mdp, max_risk=None, budgets=None, deterministic=False, **request):
     return pose(mdp, request_of(**request), max_risk=max_risk, budgets=budgets, deterministic=deterministic)
 
 
 def solved_by(steps, mdp, method="auto", max_risk=None, budgets=None, *, clock=None, **asked):
     """The answer of these steps alone, so that no fallback hides their faults."""
-    settings = replace(start_clock(method), fallbacks=False, clock=clock or Clock())
+    settings = replace(start_clock(method), clock=clock or Clock())
     search = Search.of(posed_on(mdp, max_risk, budgets, **asked), settings)
     run(search, steps)
-    return solution_of(mdp, search)
+    return solution_as_found(mdp, search)
 
 
 def with_resources(mdp, **resources):

@@ -13,6 +13,7 @@ from safedp_opt._model.asking import ask
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import valuations
+from safedp_opt._reductions.posing import lay_out
 from safedp_opt._reports.facts import cost_name, risk_name
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.words import action_label, counted, number, state_label
@@ -24,7 +25,7 @@ _ROOM_FOR_A_COMMAND = 67  # columns, beside the names
 
 
 def policies_answer(model: MDP, max_risk: float, members: pd.DataFrame) -> Answer:
-    question = ask(model, max_risk=max_risk, discounted_risk=True, everywhere=True)
+    question = lay_out(ask(model, max_risk=max_risk, discounted_risk=True, everywhere=True))
     mdp, notes = question.mdp, model_notes(question)
     figures, policies = members.drop(columns="policy"), members["policy"].tolist()
 

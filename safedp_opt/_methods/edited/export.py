@@ -42,7 +42,7 @@ def export(held: Held, edits: Edits, path: Path) -> Written:
     if (
         edits.question.deterministic
         and held.kind != "selection"
-        and (not is_pure or loop_may_pay(held.problem.asking(edits.question)))
+        and (not is_pure or loop_may_pay(held.problem.with_question(edits.question)))
     ):
         raise ModelError(
             "this LP would give a policy that randomises, or none. For the MILP of a pure policy, use "
@@ -90,7 +90,7 @@ def _make_portable(
 ) -> float:
     """Cure what a reader's tolerances spoil; note or refuse the rest. Returns the objective's factor."""
     question, size, guard_m = edits.question, None, 0.0
-    useless = barred_pairs(question)[held.lp.problem.origin.indices] & edits.is_plain & question.is_total
+    useless = barred_pairs(question)[held.lp.model_pairs] & edits.is_plain & question.is_total
     if held.kind == "selection":
         ruled_out, size = _make_exact(held, edits, undo, names)
         useless |= ruled_out
@@ -109,10 +109,10 @@ def _make_portable(
         notes.append(_NONLINEAR)
     if not is_linear or (compiled := portable.compiled_or_none(held)) is None:
         return 1
-    costs = np.abs(compiled.linear.cost if held.has_visits else held.lp.problem.cost)
+    costs = np.abs(compiled.linear.cost if held.has_visits else held.problem.unmixed.cost)
     size = size or (float(statistics.median_low(costs[costs > 0])) if costs.any() else 1.0)
     doubts, is_milp = portable.doubts(held, compiled, size, guard_m), compiled.linear.integer.any()
-    if not is_milp and any(measure.doubt is not None for measure in question.measures):
+    if not is_milp and any(measure.tail_error is not None for measure in question.measures):
         doubts.append("the discounted amounts fade to far below those tolerances")
     if doubts and is_milp:
         raise ModelError(
@@ -133,7 +133,7 @@ def _make_exact(
 
     Returns the pairs ruled out, and the size of a good policy's objective if one is known.
     """
-    problem, question = held.problem.asking(edits.question), edits.question
+    problem, question = held.problem.with_question(edits.question), edits.question
     useless, ceiling = np.zeros(problem.process.pairs, dtype=bool), math.inf
     if edits.is_plain:
         bounds, ceiling = tight_big_ms(problem, question)
@@ -171,19 +171,19 @@ class _Names:
     """Names made of the position and a safe part of the label. The position keeps them apart."""
 
     def __init__(self, held: Held) -> None:
-        problem, mdp = held.lp.problem, held.problem.mdp
+        problem, mdp = held.problem.unmixed, held.problem.mdp
         states = mdp.labels(problem.states)
         owners = zip(problem.process.owner.tolist(), problem.origin.indices.tolist(), strict=True)
         labels: dict[str, list[tuple[int, object]]] = {
             "states": list(enumerate(states)),
             "pairs": list(enumerate(f"{_safe(states[i], 24)}_{mdp.action(pair)}" for i, pair in owners)),
-            "violating_states": [(i, states[i]) for i in problem.violating_states.tolist()],
+            "violating_states": [(i, states[i]) for i in held.lp.stated.lp.violating_states.tolist()],
             "budgets": list(enumerate(limit.constraint.name for limit in held.lp.budget.values())),
         }
-        if isinstance(held.lp, LongRunData):
-            labels["quiet"] = [labels["pairs"][k] for k in held.lp.positions.tolist()]
+        if isinstance(held.lp, LongRunData) and held.lp.twins is not None:
+            labels["quiet"] = [labels["pairs"][k] for k in held.lp.twins.tolist()]
             labels["lasting"] = [
-                labels["states"][i] for i in np.unique(problem.process.owner[held.lp.positions]).tolist()
+                labels["states"][i] for i in np.unique(problem.process.owner[held.lp.twins]).tolist()
             ]
         by_set = {id(held.components[name]): text for name, text in labels.items() if name in held.components}
         self._given: dict[int, str] = {}

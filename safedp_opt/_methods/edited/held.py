@@ -1,7 +1,6 @@
 """The Pyomo model of a question, for a user to hold, and a record of how it was built."""
 
 import contextlib
-import importlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from pyomo.core.expr.visitor import identify_variables
 from safedp_opt._checks.ledger import Bound, Ledger
 from safedp_opt._collector import collector_paused
 from safedp_opt._markov import loops
+from safedp_opt._methods.lp.direct import formulation_named
 from safedp_opt._methods.milp.selection import LARGEST_M, SMALLEST_M, prepare
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.multistate.nonconvex import global_model
@@ -28,10 +28,10 @@ from safedp_opt._model.naming import listed_states
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions import unroll
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt.formulations import LINEAR, LONG_RUN, selection, statewise, stopping
 from safedp_opt.formulations._data import Data
-from safedp_opt.formulations._long_run import LongRunData
+from safedp_opt.formulations._long_run import EveryState
 
 NO_BIG_M = (
     f"no valid big-M up to {LARGEST_M:g} is known for this model, so a MILP could miss "
@@ -82,9 +82,9 @@ def variables_in(part: Any) -> list[Any]:
 class Held:
     """The user may rename, replace or delete any component, so each is known here by identity alone."""
 
-    def __init__(self, model: Any, problem: Problem, lp: Data) -> None:
+    def __init__(self, model: Any, problem: TotalProblem, lp: Data) -> None:
         self.model, self.problem, self.lp, self.kind = model, problem, lp, str(model.name)
-        self.formulation = importlib.import_module(f"safedp_opt.formulations.{self.kind}")
+        self.formulation = formulation_named(self.kind)
         self.components = {part.local_name: part for part in model.component_objects(descend_into=False)}
         self.parts = SimpleNamespace(
             **{
@@ -148,7 +148,7 @@ def hold(question: Question, method: str, labels: bool) -> Held:
     settings = Settings("primal" if method == "auto" else method)
     question = question if question.horizon is None else unroll.apply(question)
     search = Search(Ledger(question, settings.gap, barring=False), settings)
-    if (hopeless := search.ledger.scope.hopeless).size:
+    if (hopeless := search.ledger.scope.infeasible_sources).size:
         states = listed_states(question.mdp, hopeless)
         raise ModelError(
             f"no policy within the bounds stops from {states}, so there is no model. `solve` says more."
@@ -157,10 +157,10 @@ def hold(question: Question, method: str, labels: bool) -> Held:
         raise ModelError(
             "the process stops at the start, so the model would have no variables. Change --start."
         )
-    if question.lasting is not None:
+    if question.settled is not None:
         return _hold_long_run(search, labels)
-    lp = Data(search.problem, labels)
-    return Held(_build(search, lp), search.problem, lp)
+    lp = Data(search.total_problem.stated_lp, labels)
+    return Held(_build(search, lp), search.total_problem, lp)
 
 
 def _hold_long_run(search: Search, labels: bool) -> Held:
@@ -168,9 +168,9 @@ def _hold_long_run(search: Search, labels: bool) -> Held:
         raise ModelError(
             "there is no MILP of a pure policy under long-run averages. `solve --deterministic` needs none."
         )
-    formulation = importlib.import_module(f"safedp_opt.formulations.{LONG_RUN[search.settings.method]}")
-    lp = LongRunData(search.ledger.scope, labels)
-    return Held(formulation.build(lp), lp.problem, lp)
+    formulation = formulation_named(LONG_RUN[search.settings.method])
+    lp = EveryState(search.ledger.scope, labels)
+    return Held(formulation.build(lp), lp.transient, lp)
 
 
 def _build(search: Search, lp: Data) -> Any:
@@ -178,15 +178,15 @@ def _build(search: Search, lp: Data) -> Any:
     if search.settings.method == "statewise":
         return statewise.build(lp)
     route = choose_method(question, search.settings)
-    pays = question.deterministic and loop_may_pay(search.problem)
+    pays = question.deterministic and loop_may_pay(search.total_problem)
     if route == "nonconvex":
         return global_model(Guard(search), lp)
     if route != "milp" and not (pays and route == "primal"):
-        return importlib.import_module(f"safedp_opt.formulations.{route}").build(lp)
+        return formulation_named(route).build(lp)
     # Big-Ms that hold for every policy survive any edit; those from an incumbent's cost do not.
     bounds, ceiling = most_visits(search, math.inf, Bound()), math.inf
     if bounds.max() > LARGEST_M:
-        bounds, ceiling = tight_big_ms(search.problem, question)
+        bounds, ceiling = tight_big_ms(search.total_problem, question)
     model = selection.build(lp, bounds.clip(SMALLEST_M), None)
     if math.isfinite(ceiling):
         doc = "The big-Ms hold for policies within the limits as built that cost at most this"
@@ -196,7 +196,7 @@ def _build(search: Search, lp: Data) -> Any:
     return model
 
 
-def tight_big_ms(problem: Problem, question: Question) -> tuple[Floats, float]:
+def tight_big_ms(problem: TotalProblem, question: Question) -> tuple[Floats, float]:
     """By pair of `problem`, for the policies no worse than a good one; and that one's objective.
 
     A negative bound rules its pair out.
@@ -204,18 +204,18 @@ def tight_big_ms(problem: Problem, question: Question) -> tuple[Floats, float]:
     search = Search.of(question, Settings("lagrangian"))
     relaxed, _ = prepare(search)
     bounds = np.full(len(question.mdp.cost), -1.0)
-    if search.problem.process.size:
-        bounds[search.problem.origin.indices] = most_visits(search, search.ledger.upper, relaxed)
+    if search.total_problem.process.size:
+        bounds[search.total_problem.origin.indices] = most_visits(search, search.ledger.upper, relaxed)
     if bounds.max() > LARGEST_M:
         raise ModelError(NO_BIG_M)
     return bounds[problem.origin.indices], search.ledger.upper
 
 
-def looping(problem: Problem) -> Mask:
+def looping(problem: TotalProblem) -> Mask:
     """The pairs that a policy can use for ever."""
     return loops.end_components(problem.process, np.ones(problem.process.pairs, dtype=bool))[0]
 
 
-def loop_may_pay(problem: Problem) -> bool:
+def loop_may_pay(problem: TotalProblem) -> bool:
     """Whether flow round a loop could lower the objective, or the use of a limit."""
     return bool(problem.amounts.min() < 0 and problem.amounts[:, looping(problem)].min(initial=0) < 0)

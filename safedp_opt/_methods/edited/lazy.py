@@ -34,7 +34,7 @@ def lazily(question: Question, run: Callable[[Question], Search], first: Iterabl
         if ledger.status is not Status.UNBOUNDED:
             with contextlib.suppress(Inaccurate):
                 whole = check_policy(question, best.probabilities)
-                if whole and (whole.is_clean or (whole.holds and not best.is_clean)):
+                if whole and (whole.holds_strictly or (whole.holds and not best.holds_strictly)):
                     return search
             flow = best.visits[question.mdp.pair_state] * best.probabilities
             missed = {c.name for c in binding(question, flow)} - chosen

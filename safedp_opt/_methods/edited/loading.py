@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
+from safedp_opt._dp.columns import Column
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._methods.edited.edits import Edits
@@ -21,7 +21,7 @@ from safedp_opt.formulations._algebra import Duals, Prices, Primal
 
 
 def figures(held: Held, policy: CheckedPolicy) -> Primal:
-    problem, mdp = held.lp.problem, held.problem.mdp
+    problem, mdp = held.problem.unmixed, held.problem.mdp
     risk = np.zeros(len(mdp.states)) if policy.by_state is None else policy.by_state
     if "s" in held.components:
         with contextlib.suppress(Inaccurate):
@@ -38,22 +38,28 @@ def assign(values: Iterable[tuple[Any, float | None]]) -> None:
 
 def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | None:
     """The potential and the relative prices that belong to the prices of a question's limits."""
-    problem, multipliers = held.problem.asking(question), np.append(1, prices)
-    pricing = PolicyIteration(problem.process, problem.amounts, problem.start, Clock(), problem.layers)
+    problem, multipliers = held.problem.with_question(question), np.append(1, prices)
+    iteration = PolicyIteration(
+        problem.process, problem.amounts, problem.start, Clock(), problem.criterion.layers
+    )
     try:
         with np.errstate(all="ignore"):
-            column = pricing.optimum(multipliers, pricing.evaluate(problem.stopping_policy))
+            column = iteration.optimum(multipliers, iteration.evaluate(problem.stopping_policy))
     except Inaccurate:
         return None
     if not isinstance(column, Column):
         return None
-    potential, pure = multipliers @ column.values, problem.pure
-    slack, above = multipliers @ pure.amounts + pure.process.drift(potential)[0], pure.excess > 0
+    potential, pure = multipliers @ column.values, problem.unmixed
+    slack, excess = (
+        multipliers @ pure.amounts + pure.process.drift(potential)[0],
+        pure.origin @ question.excess,
+    )
+    above = excess > 0
     relative = np.zeros(pure.process.size)
-    np.maximum.at(relative, pure.process.owner[above], -slack[above] / pure.excess[above])
+    np.maximum.at(relative, pure.process.owner[above], -slack[above] / excess[above])
     price_of = {(c.kind, c.key): price for c, price in zip(question.start_constraints, prices, strict=True)}
     limits = [price_of.get((limit.constraint.kind, limit.constraint.key), 0) for limit in held.lp.limits]
-    return Prices(potential, np.array(limits, dtype=float), relative[pure.violating_states])
+    return Prices(potential, np.array(limits, dtype=float), relative[held.lp.stated.lp.violating_states])
 
 
 def row_duals(held: Held, edits: Edits, policy: Primal, solution: Prices, prices: Floats) -> Duals:

@@ -19,7 +19,7 @@ from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._solvers.linear import Compiled, big_ms, compile_model
 from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
 from safedp_opt._tuning import SMALL_ROW
@@ -44,20 +44,20 @@ def without_penalties(held: Held, question: Question, size: float | None) -> tup
 
     `size` is that of a good policy's objective, if one is known. Nothing is solved for an ordinary model.
     """
-    origin = held.lp.problem.origin.indices
+    origin = held.lp.model_pairs
     costs, dwarfing = np.abs(question.objective.amounts[origin]), np.zeros(len(origin), dtype=bool)
     for c in question.constraints:
         dwarfing |= (np.abs(c.measure.amounts[origin]) > DWARFING * abs(c.limit)) & (c.limit != 0)
     finest = float(costs.min(where=costs > 0, initial=math.inf))
     if not (dwarfing.any() or costs.max() > DWARFING * (size or finest) or (size or finest) < SMALL_ROW):
         return dwarfing, size
-    settings = Settings().briefly()
+    settings = Settings().with_limited_work()
     ledger = lazily(question, lambda part: answer(part, settings)).ledger
     if (best := ledger.best) is None:
         return np.zeros_like(dwarfing), size
     dwarfing |= costs > DWARFING * (best.gross or finest)
     flow = (best.visits[question.mdp.pair_state] * best.probabilities)[origin]
-    proven = ledger.status is Status.OPTIMAL and ledger.bound.checked
+    proven = ledger.status is Status.OPTIMAL and ledger.bound.is_checked
     return dwarfing & (flow == 0) & proven, best.gross or finest
 
 
@@ -66,7 +66,7 @@ def tighten_guards(held: Held, limit: float, undo: contextlib.ExitStack) -> tupl
 
     Returns also the pairs that are too risky to choose, and the largest big-M as a multiple of the limit.
     """
-    problem, block = held.lp.problem, held.attach(pyo.Block(concrete=True), undo)
+    problem, block = held.problem.unmixed, held.attach(pyo.Block(concrete=True), undo)
     process, risks, z = problem.process, list(held.members("s")), list(held.members("z"))
     leave, most = np.maximum(process.leave, UNDERFLOW), _most_risk(problem, limit)
     least = limit or float(problem.risk.min(where=problem.risk > 0, initial=1))
@@ -88,7 +88,7 @@ def tighten_guards(held: Held, limit: float, undo: contextlib.ExitStack) -> tupl
     return renamed, barred, float(((step + ahead) / least).max(where=~barred, initial=0))
 
 
-def _most_risk(problem: Problem, limit: float) -> Floats:
+def _most_risk(problem: TotalProblem, limit: float) -> Floats:
     """By state, for the policies that meet the limit at each guarded one. Every sweep is a valid bound."""
     process, most = problem.process, np.ones(problem.process.size)
     most[problem.guarded] = limit

@@ -13,10 +13,10 @@ from safedp_opt._checks.policies import check_policy
 from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.driver import finish, solve_convex
+from safedp_opt._methods.edited.conditions import ModelConditions, reconcile
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held, variables_in
 from safedp_opt._methods.edited.lazy import binding, lazily
-from safedp_opt._methods.edited.ledger import HeldLedger, ModelLedger
 from safedp_opt._methods.edited.loading import (
     assign,
     dual_solution,
@@ -27,19 +27,19 @@ from safedp_opt._methods.edited.loading import (
     row_duals,
 )
 from safedp_opt._methods.edited.long_run import solve_long_run
-from safedp_opt._methods.lp.decomposition import WarmStart
 from safedp_opt._methods.lp.direct import ONLY_AN_UPPER_BOUND, offer_reading
-from safedp_opt._methods.lp.rounding import significant
 from safedp_opt._methods.routes import answer
-from safedp_opt._methods.search import Reading, Search
+from safedp_opt._methods.search import Search, WarmStart
 from safedp_opt._methods.settings import Settings
+from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.question import Constraint, Kind, Question
 from safedp_opt._model.types import Floats
+from safedp_opt._reductions.problem import Reading
 from safedp_opt._solvers.catalogue import KNOWN
 from safedp_opt._solvers.settings import Outcome, Termination
 from safedp_opt._solvers.solve import solve_linear, solve_nonlinear
-from safedp_opt._tuning import HAIR
+from safedp_opt._tuning import SLIGHT_VIOLATION
 from safedp_opt.formulations import LINEAR
 from safedp_opt.formulations._algebra import Duals, duals_of, values_of
 
@@ -47,7 +47,7 @@ _MOST_RETRIES = 4
 
 
 def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
-    if edits.question.lasting is not None:
+    if edits.question.settled is not None:
         return solve_long_run(held, edits, settings)
     if held.kind != "selection":  # there the values are the solver's start
         assign((variable, None) for variable, _ in held.ranges)
@@ -64,7 +64,7 @@ def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
 
 
 def _search(held: Held, ledger: Ledger, settings: Settings) -> Search:
-    return Search(ledger, replace(settings, method=held.kind), held.problem.asking(ledger.question))
+    return Search(ledger, replace(settings, method=held.kind), held.problem.with_question(ledger.question))
 
 
 def _answer(question: Question, settings: Settings) -> Search:
@@ -74,7 +74,7 @@ def _answer(question: Question, settings: Settings) -> Search:
 def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
     """The core sees every row, so the answer is checked, priced and repaired like any other."""
     whole = _search(held, Ledger(edits.question, settings.gap), settings)
-    if whole.decide_trivially():
+    if decide_trivially(whole):
         return whole
     outcome = whole.solve_formulation(held.model)
     reading = Reading() if outcome.objective is None else _reading(held, edits, outcome.duals)
@@ -88,13 +88,15 @@ def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
         else:
             prices = None if reading.prices is None else np.array([price_of[key] for key in _keys(question)])
             with search.attempt():
-                warm = offer_reading(search, reading._replace(prices=prices))
+                warm = offer_reading(search, held.lp.stated.on_model(reading._replace(prices=prices)))
         if barred_pairs(question).any() and not search.ledger.is_decided:
             search.record.repairs.append("policy iteration")
-            search.adopt(solve_convex(Search.of(question, settings.aside())))
+            search.adopt(solve_convex(Search.of(question, settings.for_side_question())))
         return finish(search, warm)
 
-    tight = [] if reading.flow is None else binding(edits.question, reading.flow @ held.lp.problem.origin)
+    tight = (
+        [] if reading.flow is None else binding(edits.question, reading.flow @ held.problem.unmixed.origin)
+    )
     return lazily(edits.question, run, (c for c in tight if price_of.get((c.kind, c.key), 1) > 0))
 
 
@@ -109,12 +111,15 @@ def _reading(held: Held, edits: Edits, duals: Duals | None) -> Reading:
         return Reading(flow)
     question, prices = edits.question, question_prices(held, edits, limit_prices, duals)
     if edits.bounded and duals is not None:  # the price of a bound is its variable's reduced cost
-        pure, relative = held.lp.problem, np.zeros(held.lp.process.size)
-        relative[pure.violating_states] = -duals_of(held.members("relative"), duals)
+        pure, relative = held.problem.unmixed, np.zeros(held.lp.process.size)
+        relative[held.lp.stated.lp.violating_states] = -duals_of(held.members("relative"), duals)
         charged = (
             p * c.measure.amounts for c, p in zip(question.start_constraints, prices, strict=True) if p
         )
-        step = pure.process.drift(potential)[0] + relative[pure.process.owner] * pure.excess
+        step = (
+            pure.process.drift(potential)[0]
+            + relative[pure.process.owner] * question.excess[held.lp.model_pairs]
+        )
         reduced = sum(charged, question.objective.amounts) + step @ pure.origin
         tight = {c.key for c in binding(question, flow @ pure.origin)} & edits.bounded.keys()
         for j, c in enumerate(question.start_constraints):
@@ -154,17 +159,11 @@ def _call_solver(held: Held, search: Search) -> tuple[Outcome, bool]:
     return outcome, nonlinear is None
 
 
-def _policy(held: Held, shares: Floats) -> Floats:
-    problem = held.problem
-    flow = significant(problem.pure.process, shares) @ problem.pure.origin
-    return problem.invert_flow(flow, problem.stopping_policy)
-
-
 def _side_ledger(search: Search, settings: Settings, question: Question) -> Ledger:
     """It may take long only on the question itself, and while there is no policy."""
-    side = replace(settings.aside("auto"), names_solver=False)
+    side = replace(settings.for_side_question("auto"), named_solver=None)
     if search.ledger.best is not None or question is not search.question:
-        side = side.briefly()
+        side = side.with_limited_work()
     return _answer(question, side).ledger
 
 
@@ -175,14 +174,15 @@ def _adopt_bound(search: Search, settings: Settings) -> None:
 
 def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
     """What a question cannot say is tested at the checked policy's own figures."""
-    search = _search(held, ledger := ModelLedger(held, edits, settings.gap, settings.clock), settings)
+    conditions = ModelConditions(held, edits, settings.gap, settings.clock)
+    search = _search(held, ledger := conditions.ledger, settings)
     outcome, linear = _call_solver(held, search)
     found = [(variable, variable.value) for variable in held.model.component_data_objects(pyo.Var)]
     if outcome.objective is not None:
-        _offer_solvers_policy(held, search, ledger, linear)
-    _second_opinion(edits, search, ledger, settings)
-    agrees = not edits.is_reshaped or ledger.reconcile(outcome)
-    solution = ledger.solution if agrees else None
+        _offer_solvers_policy(held, search, conditions, linear)
+    _second_opinion(edits, search, conditions, settings)
+    agrees = not edits.is_reshaped or reconcile(ledger, outcome)
+    solution = conditions.solution if agrees else None
     assign(solution or found)
     if solution is not None:
         if (bound := _solver_bound(held, search, outcome, linear)) is not None:
@@ -192,16 +192,21 @@ def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
     return search
 
 
-def _offer_solvers_policy(held: Held, search: Search, ledger: ModelLedger, linear: bool) -> None:
+def _offer_solvers_policy(held: Held, search: Search, conditions: ModelConditions, linear: bool) -> None:
     """If the solver's tolerance leaves it a hair over some rows, solve again with those a hair tighter."""
+    ledger = search.ledger
     chosen = next(name for name in ("z", "pi", "x") if name in held.components)
     solve, shifts = solve_linear if linear else solve_nonlinear, ComponentMap()
-    first = _policy(held, values_of(held.members(chosen)))
+    first = held.problem.policy_of_lp(values_of(held.members(chosen)))
     ledger.offer_policy(first)
     for _ in range(_MOST_RETRIES):
-        if ledger.best or not ledger.breaches or any(abs(b.excess) > HAIR * b.size for b in ledger.breaches):
+        if (
+            ledger.best
+            or not conditions.breaches
+            or any(abs(b.excess) > SLIGHT_VIOLATION * b.size for b in conditions.breaches)
+        ):
             break
-        for part, excess, _ in ledger.breaches:
+        for part, excess, _ in conditions.breaches:
             shifts[part] = 2 * (shifts.get(part, 0) + excess)
         with contextlib.ExitStack() as undo:
             copies = held.attach(pyo.ConstraintList(), undo)
@@ -212,22 +217,23 @@ def _offer_solvers_policy(held: Held, search: Search, ledger: ModelLedger, linea
                     copies.add(body <= side if shift > 0 else body >= side)
             if solve(held.model, search.settings.solver, search.clock, ledger.gap / 4).objective is None:
                 break
-        ledger.offer_policy(_policy(held, values_of(held.members(chosen))))
+        ledger.offer_policy(held.problem.policy_of_lp(values_of(held.members(chosen))))
     if ledger.best is None:
         _remark_on_limits(ledger, first)
 
 
-def _second_opinion(edits: Edits, search: Search, ledger: ModelLedger, settings: Settings) -> None:
+def _second_opinion(edits: Edits, search: Search, conditions: ModelConditions, settings: Settings) -> None:
     """Side solves give a checked bound or infeasibility, and policies that can refute the solver."""
     question = edits.question if edits.guide is None else replace(edits.question, objective=edits.guide)
+    ledger = search.ledger
     questions, kept = [question], {(c.kind, c.key) for c in question.constraints}
     if released := [c for c in edits.stated.constraints if (c.kind, c.key) not in kept]:
         questions.append(replace(question, constraints=(*released, *question.constraints)))
     for asked in questions:
-        if search.clock.remaining and not (ledger.is_decided and ledger.bound.checked):
+        if search.clock.remaining and not (ledger.is_decided and ledger.bound.is_checked):
             side = _side_ledger(search, settings, asked)
             if side.best is not None:
-                ledger.suggest(side.best.probabilities)
+                conditions.suggest(side.best.probabilities)
             if asked is question:
                 ledger.adopt(side)
 
@@ -243,12 +249,12 @@ def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) ->
 
 def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
     """The paper's LP, or an edited dual: the policy is read from its duals, and judged on the question."""
-    search = _search(held, ledger := HeldLedger(edits.stated, settings.gap), settings)
+    search = _search(held, ledger := Ledger(edits.stated, settings.gap), settings)
     outcome, _ = _call_solver(held, search)
     flow = None if outcome.objective is None else held.formulation.read(held.parts, held.lp, outcome.duals)[0]
     if flow is not None:
-        policy, record, remarks = _policy(held, flow), search.record, search.ledger.remarks
-        ledger = HeldLedger(_without_softened(held, edits, policy), settings.gap)
+        policy, record, remarks = held.problem.policy_of_lp(flow), search.record, search.ledger.remarks
+        ledger = Ledger(_without_softened(held, edits, policy), settings.gap)
         search = _search(held, ledger, settings)
         search.record, search.ledger.remarks = record, remarks
         if not search.ledger.offer_policy(policy):
@@ -260,7 +266,7 @@ def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
     else:
         _adopt_bound(search, settings)
     if not edits.is_plain:
-        ledger.reconcile(outcome, is_dual=True)
+        reconcile(ledger, outcome, is_dual=True)
     return search
 
 

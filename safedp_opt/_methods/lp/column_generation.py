@@ -4,24 +4,28 @@ A column is a pure policy π, with its cost R(π) and its usage C(π) of the lim
 
     minimise Σ w(π) R(π)  subject to  Σ w(π) C(π) ≤ b,  Σ w(π) = 1,  w ≥ 0,
 
-and its duals are the prices λ. The pricing step minimises R + λ·C by dynamic programming. It returns a column
-with a negative reduced cost, or the potential that proves that there is none.
+and its duals are the prices λ. The pricer minimises R + λ·C by dynamic programming. It returns a column with
+a negative reduced cost, or the potential that proves that there is none. Seen from the dual, this is Kelley's
+cutting-plane method for the Lagrangian dual function.
 """
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import chain, islice
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._dp.pricing import Column, Ray
-from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
-from safedp_opt._methods.lp.subproblem import Subproblem
+from safedp_opt._clock import OutOfTime
+from safedp_opt._dp.columns import Column, Ray
+from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._methods.lp.master import Master, Optimum, Shortfall, UnboundedRay
+from safedp_opt._methods.lp.recovery import PrimalRecovery
+from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
+from safedp_opt._pricers.interface import Pricer
 from safedp_opt._tuning import (
-    AMPLE_ROOM,
+    AMPLE_SLACK,
     FIRST_DIGITS,
     NEAR,
     NUDGE,
@@ -31,237 +35,254 @@ from safedp_opt._tuning import (
     TOO_CLOSE_TO_CALL,
 )
 
-_PENALTIES = (4, 4, 40, 40, 1e3, 1e5)  # the safest policy can be absurdly slow, so try cautious ones first
-_MOST_COLUMNS = 2000
-_INERTIA = 0.8  # the weight of the best prices so far, beside the master's
+# While no mixture is feasible, the violation is priced at these multiples of the cost before the cost is
+# dropped altogether. The policy of least violation can take absurdly long to stop.
+_PENALTIES = (4, 4, 40, 40, 1e3, 1e5)
+_MOST_ROUNDS = 2000
+_SMOOTHING = 0.8  # the weight of the best prices so far, beside the master's
+_ROUGHEST = 10 * FIRST_DIGITS  # the tolerance of an iterative solve while the prices are far off
 
 
 class ColumnGeneration:
-    def __init__(self, subproblem: Subproblem) -> None:
-        self.subproblem = subproblem
-        self.master = subproblem.master = Master(subproblem.search)  # an earlier one knows other columns
-        self.search, self.ledger = subproblem.search, subproblem.ledger
-        self.columns: list[Generator] = []
+    def __init__(self, search: Search, pricer: Pricer, columns: Sequence[Column] = ()) -> None:
+        self.search, self.ledger, self.pricer, self.master = search, search.ledger, pricer, Master(search)
+        self.columns: list[Column | Ray] = []
         self.latest: Column
-        """The last column that pricing reached; at the end it is optimal from every state."""
-        self.mix: Mixture | None = None
-        self.flow: Floats | None = None
-        """The occupation measure of the policy that was offered."""
-        self.prices: Floats | None = None
-        """The prices at which that policy is optimal."""
-        usable, parts = self.ledger.scope.usable, self.search.question.objective.parts
-        self._penalties = iter(_PENALTIES if any(part[usable].any() for part in parts) else ())
-        self._loosened, self._tolerance = False, 10 * FIRST_DIGITS
+        """The last column that the pricer reached. In the end it is optimal from every state."""
+        self._optimum: Optimum | None = None
         self._support: list[Column] = []
+        """The policies with a share in the master's last solution."""
+        usable, parts = self.ledger.scope.usable, search.question.objective.parts
+        self._penalties = iter(_PENALTIES if any(part[usable].any() for part in parts) else ())
+        self._has_loosened_limits, self._tolerance = False, _ROUGHEST
         self._centre: tuple[float, Floats] | None = None
-        """The highest value of the dual function so far, and where."""
+        """The highest value of the dual function so far, and its multipliers."""
         self._best_estimate: tuple[float, Floats, Column] | None = None
+        """The highest estimate of a lower bound so far, with its multipliers and its column."""
+        for column in columns or [pricer.first()]:
+            self._add(column)
 
-    def finish(self) -> None:
-        if self.mix is not None:
-            if self.search.record.method == "lagrangian":
-                self.search.record.objective = self.mix.cost
-            self.prices = self.search.record.prices = self.mix.prices
-            self.flow = self.subproblem.offer(self.mix, self.columns, self.latest, self._roomiest)
-
-    def _generate(self) -> None:
-        """Solve the master and add a column in turn, until no column improves it."""
-        self.subproblem.begin_round()
-        roughly, has_ended = self.master.can_be_rough, False
-        for _ in range(_MOST_COLUMNS):
-            found = self.master.solve(self.columns, roughly)
-            self._support = [
-                c
-                for c, share in zip(self.columns, found.shares, strict=True)
-                if share and isinstance(c, Column)
-            ]
-            self.mix = found if isinstance(found, Mixture) else None
-            if isinstance(found, UnboundedRay):
-                self.subproblem.offer(found, self.columns, self.latest, self._roomiest)
-                return
-            if has_ended and isinstance(found, Mixture) and self._is_proven(found):
-                return
-            if not (self._cheapen(found) if isinstance(found, Mixture) else self._approach(found)):
-                if not roughly or self.ledger.status is Status.INFEASIBLE:
+    def run(self, prices: Floats | None = None) -> None:
+        """Solve the master and add a column in turn, until none improves it. `prices` are tried first."""
+        with self.keeping_progress():
+            if prices is not None:
+                self._price(np.append(1, prices), -math.inf)
+            for _ in range(_MOST_ROUNDS):
+                self.search.begin_round()
+                if isinstance(found := self._solve_master(), UnboundedRay):
+                    self._recovery.offer_ray(found)
                     return
-                roughly, has_ended = False, True
-            self.subproblem.begin_round()
-        self.mix = None
+                if not (
+                    self._lower_cost(found) if isinstance(found, Optimum) else self._lower_violation(found)
+                ):
+                    break
+            else:
+                self._solve_master()
+        self._offer_optimum()
+
+    @contextlib.contextmanager
+    def keeping_progress(self) -> Iterator[None]:
+        """If the search is cut short within this context, offer the best mixture and bound so far."""
+        before = self.pricer.iterations
+        try:
+            yield
+        except (OutOfTime, Inaccurate):
+            with contextlib.suppress(OutOfTime, Inaccurate):
+                self._solve_master()
+                self._offer_optimum()
+            with contextlib.suppress(OutOfTime, Inaccurate):
+                if self._best_estimate is not None:
+                    _, multipliers, column = self._best_estimate
+                    list(self.search.offer_duals(self.pricer, multipliers, column, is_enough=lambda: True))
+            raise
+        finally:
+            self.search.count(self.pricer.iterations - before)
+
+    def add_best_response(self, multipliers: Floats, column: Column) -> None:
+        """Take over a column from another method."""
+        self.columns.append(column)
+        self.latest = column
+        self._update_centre(multipliers, column)
+        if self._is_watched and multipliers[0]:
+            self._estimate_bound(multipliers, column)
+
+    def _solve_master(self) -> Optimum | Shortfall | UnboundedRay:
+        found = self.master.solve(self.columns)
+        used = (self.columns[j] for j in np.flatnonzero(found.shares))
+        self._support = [column for column in used if isinstance(column, Column)]
+        self._optimum = found if isinstance(found, Optimum) else None
+        return found
+
+    @property
+    def _recovery(self) -> PrimalRecovery:
+        return PrimalRecovery(
+            self.search, self.pricer, self.master, self.columns, self.latest.policy, self._most_slack
+        )
+
+    def _offer_optimum(self) -> None:
+        if self._optimum is not None:
+            self.search.record.objective, self.search.record.prices = self._optimum.cost, self._optimum.prices
+            self._recovery.offer_optimum(self._optimum)
 
     def _add(self, column: Column) -> None:
-        at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
-        if column.error and at_limit.any():
-            column = self.subproblem.precise(column)  # which side it is on takes every digit
+        is_at_limit = np.abs(column.usage - self.master.limits) <= NEAR * self.master.sizes
+        if column.error and is_at_limit.any():  # it takes every digit to tell on which side it lies
+            column = self.pricer.reevaluated(column, to_last_digit=True)
         self.columns.append(column)
         self.latest = column
 
-    def _add_ray(self, loop: Ray) -> bool:
-        """Add a loop that pays. Return False if it is known already, and looked new only by rounding."""
-        if any(isinstance(known, Ray) and np.array_equal(known.flow, loop.flow) for known in self.columns):
+    def _add_ray(self, ray: Ray) -> bool:
+        """Return False if the ray is known already, and looked new only by rounding."""
+        if any(isinstance(known, Ray) and np.array_equal(known.flow, ray.flow) for known in self.columns):
             return False
-        self.columns.append(loop)
+        self.columns.append(ray)
         return True
 
-    def _level(self, multipliers: Floats, relative: float = 0, cost: float = 0) -> float:
-        """The weighted total that a new column must beat to count."""
+    def _level(self, multipliers: Floats, margin: float = 0) -> float:
+        """The weighted total below which a new column improves the master by more than `margin`."""
         known = np.array([column.totals for column in self.columns if isinstance(column, Column)])
-        margins = np.maximum(relative * abs(cost), TIE * (np.abs(known) @ multipliers))
-        return float((known @ multipliers - margins).min())
+        return float((known @ multipliers - np.maximum(margin, TIE * (np.abs(known) @ multipliers))).min())
 
-    def _price(
-        self, multipliers: Floats, level: float, enough: float = math.inf, rounds: float = math.inf
-    ) -> bool:
-        """Improve policies until one beats `level`. False if none can, or the bound reaches `enough`."""
+    def _price(self, multipliers: Floats, level: float, enough: float = math.inf) -> bool:
+        """Add ever better columns until one is below `level`, and return whether there is one.
+
+        The search also ends once the estimated lower bound has reached `enough`.
+        """
         known = [*self._support, self.latest]
         first = min(reversed(known), key=lambda column: float(column.totals @ multipliers))
-        if self.latest.totals @ multipliers <= first.totals @ multipliers + ROUGH * (
-            np.abs(first.totals) @ multipliers
-        ):
+        if (self.latest.totals - first.totals) @ multipliers <= ROUGH * (np.abs(first.totals) @ multipliers):
             first = self.latest  # it has been improved in the states that the start does not visit, too
         self.latest = first
-        for count, found in enumerate(self._improvements(multipliers, first, known), 1):
+        for found in self.pricer.improvements(multipliers, first, known, self._tolerance):
             if isinstance(found, Ray):
                 return self._add_ray(found)
             self._add(found)
-            self._note_centre(multipliers, found)
+            self._update_centre(multipliers, found)
+            # The less a step gains, the more digits the next one needs.
             gain = np.divide((first.totals - found.totals) @ multipliers, np.abs(found.totals) @ multipliers)
-            self._tolerance = float(
-                np.clip(np.nan_to_num(gain) * FIRST_DIGITS * 100, TEN_DIGITS, 10 * FIRST_DIGITS)
-            )
-            beats = found.totals @ multipliers < level or count >= rounds
-            if (
-                multipliers[0]
-                and (not beats or self._watched)
-                and self._estimate(multipliers, found) >= enough
-            ):
+            self._tolerance = float(np.clip(np.nan_to_num(gain) * FIRST_DIGITS * 100, TEN_DIGITS, _ROUGHEST))
+            improves = found.totals @ multipliers < level
+            needs_estimate = multipliers[0] and (self._is_watched or not improves)
+            if needs_estimate and self._estimate_bound(multipliers, found) >= enough:
                 return False
-            if beats:
+            if improves:
                 return True
         return False
 
-    def _improvements(self, multipliers: Floats, first: Column, known: list[Column]) -> Iterator[Generator]:
-        """The rounds of policy iteration. The first is evaluated roughly, since it is soon replaced."""
-        rounds = self.subproblem.improvements(multipliers, first, known)
-        with self.subproblem.loosened(self._tolerance):
-            return chain(list(islice(rounds, 1)), rounds)
-
-    def _sharpen(self) -> bool:
-        """Give the columns that matter their missing digits. False if they lack none."""
-        coarse = [c for c in dict.fromkeys([*self._support, self.latest]) if c.error > TEN_DIGITS]
-        for column in coarse:
-            vars(column).update(vars(self.subproblem.sharpened(column)))
-        return bool(coarse)
-
     @property
-    def _watched(self) -> bool:
+    def _is_watched(self) -> bool:
+        """Whether a progress report or an interrupted search may need the best bound so far."""
         return self.search.clock.progress is not None or math.isfinite(self.search.clock.limit)
 
-    def _estimate(self, multipliers: Floats, column: Column) -> float:
-        """The bound that a column's values would prove once shrunk, without the cost of the real check."""
+    def _estimate_bound(self, multipliers: Floats, column: Column) -> float:
+        """The lower bound that a column's values would prove, without the cost of the real check."""
         bound = -math.inf
-        if (bounding := self.subproblem.bounding(multipliers, column)) is not None:
-            scale, *prices = bounding
-            bound = float(column.totals @ multipliers - self.master.limits @ prices) / scale
+        if (proving := self.pricer.proving_multipliers(multipliers, column)) is not None:
+            bound = float(column.totals @ multipliers - self.master.limits @ proving[1:]) / proving[0]
         if self._best_estimate is None or bound >= self._best_estimate[0]:
             self._best_estimate = (bound, multipliers, column)
-        lower = max(self._best_estimate[0], self.ledger.checked.value)
-        self.search.clock.report(len(self.columns), lower, self.mix.cost if self.mix else math.inf)
+        lower = max(self._best_estimate[0], self.ledger.checked_bound.value)
+        self.search.clock.report(len(self.columns), lower, self._optimum.cost if self._optimum else math.inf)
         return bound
 
-    def _is_proven(self, mix: Mixture) -> bool:
-        return self.ledger.checked.value >= mix.cost - 0.75 * self.ledger.gap * abs(mix.cost)
+    def _lower_cost(self, optimum: Optimum) -> bool:
+        """Look for a column that makes the mixture cheaper, and prove it optimal if there is none."""
+        margin, multipliers = self.search.precision * abs(optimum.cost), np.append(1, optimum.prices)
 
-    def _cheapen(self, mix: Mixture) -> bool:
-        """Look for a policy that makes the mixture cheaper; prove it optimal if there is none."""
-        step, proven = self.subproblem.precision, partial(self._is_proven, mix)
-        enough = mix.cost - 2 * step * abs(mix.cost)
-        multipliers = np.append(1, mix.prices)
-        level = self._level(multipliers, step, mix.cost)
-        if self._stabilised(multipliers, level):
+        def is_proven() -> bool:
+            return self.ledger.checked_bound.value >= optimum.cost - 0.75 * self.ledger.gap * abs(
+                optimum.cost
+            )
+
+        if self._price_near_centre(multipliers, self._level(multipliers, margin)):
             return True
-        if self._price(multipliers, level, enough) or self._prove(multipliers, level, proven):
-            return True
-        return not proven() and self._nudge(multipliers, mix.cost, proven)
+        for tried in self._with_costly_cycles(multipliers):
+            level = self._level(tried, margin)
+            if self._price(tried, level, optimum.cost - 2 * margin) or self._prove(tried, level, is_proven):
+                return True
+            if is_proven():
+                break
+        return False
 
-    def _nudge(self, multipliers: Floats, cost: float, proven: Callable[[], bool]) -> bool:
-        """At the master's prices a loop in use is exactly free, so rounding can make it seem to pay.
+    def _with_costly_cycles(self, multipliers: Floats) -> list[Floats]:
+        """Return the multipliers to try: first a perturbation at which the free cycles cost a little, if any.
 
-        That ends the pricing and spoils a proof. So try both where each such loop costs a little.
+        At the master's prices a cycle in use costs exactly zero. Rounding can then make it seem negative,
+        which ends the pricing and spoils a proof, and value iteration need not converge.
         """
         terms = [column.totals * multipliers for column in self.columns if isinstance(column, Ray)]
         free = [each / size for each in terms if abs(each.sum()) < NUDGE * (size := np.abs(each).sum())]
         if not free:
-            return False
+            return [multipliers]
         change = np.linalg.lstsq(np.array(free)[:, 1:], np.full(len(free), NUDGE))[0]
-        nudged = multipliers * np.append(1, np.maximum(1 + change, 0))
-        level = self._level(nudged, self.subproblem.precision, cost)
-        return self._price(nudged, level) or self._prove(nudged, level, proven)
+        return [multipliers * np.append(1, np.maximum(1 + change, 0)), multipliers]
 
-    def _stabilised(self, multipliers: Floats, level: float) -> bool:
+    def _price_near_centre(self, multipliers: Floats, level: float) -> bool:
         """Wentges's smoothing: price between the master's prices, which swing wildly, and the best so far.
 
-        Returns whether a column found there also beats `level` at the master's prices.
+        Returns whether a column found there is also below `level` at the master's prices.
         """
-        if len(multipliers) <= 3 or self._centre is None:
+        if len(self.master.limits) < 3 or self._centre is None:
             return False
         known = len(self.columns)
-        self._price(_INERTIA * self._centre[1] + (1 - _INERTIA) * multipliers, -math.inf)
+        self._price(_SMOOTHING * self._centre[1] + (1 - _SMOOTHING) * multipliers, -math.inf)
         return any(
-            column.totals @ multipliers < level * isinstance(column, Column)
-            for column in self.columns[known:]
+            c.totals @ multipliers < (level if isinstance(c, Column) else 0) for c in self.columns[known:]
         )
 
-    def _note_centre(self, multipliers: Floats, column: Column) -> None:
+    def _update_centre(self, multipliers: Floats, column: Column) -> None:
         height = float(column.totals @ multipliers - self.master.limits @ multipliers[1:])
         if multipliers[0] and (self._centre is None or height > self._centre[0]):
             self._centre = (height, multipliers)
 
-    def _approach(self, shortfall: Shortfall) -> bool:
-        """Look for a policy closer to the limits; prove infeasibility if there is none."""
+    def _lower_violation(self, shortfall: Shortfall) -> bool:
+        """Look for a column that comes closer to the limits, and prove infeasibility if there is none."""
         if (penalty := next(self._penalties, None)) is not None:
             usage = shortfall.violation + np.abs(self.master.limits) @ shortfall.direction
             price = penalty * (np.abs(self.latest.values[0]).max() or 1) / usage
-            self._price(np.append(1, price * shortfall.direction), -math.inf, rounds=1)
+            self._price(np.append(1, price * shortfall.direction), math.inf)
             return True
-        multipliers = np.append(0, shortfall.direction)
-        level = self._level(multipliers)
 
-        def proven() -> bool:
+        def is_proven() -> bool:
             return self.ledger.status is Status.INFEASIBLE
 
-        if self._price(multipliers, level):
-            if self._out_of_reach(multipliers):  # then how close one can get is of no interest
-                self._prove(multipliers, -math.inf, proven)
-            return not proven()
-        if self._prove(multipliers, level, proven) or (not proven() and self._nudge(multipliers, 0, proven)):
-            return True
-        if proven() or shortfall.violation > TOO_CLOSE_TO_CALL or self._loosened:
+        for tried in self._with_costly_cycles(np.append(0, shortfall.direction)):
+            if self._price(tried, level := self._level(tried)):
+                if self._is_out_of_reach(tried):  # then it is of no interest how close a policy can get
+                    self._prove(tried, -math.inf, is_proven)
+                return not is_proven()
+            if self._prove(tried, level, is_proven) or is_proven():
+                return not is_proven()
+        if shortfall.violation > TOO_CLOSE_TO_CALL or self._has_loosened_limits:
             return False
-        # Too close to call: answer within the tolerance that the check allows.
-        self._loosened = True
+        # The limits can be neither met nor refuted, so answer within the tolerance that the check allows.
+        self._has_loosened_limits = True
         self.master.limits = self.master.limits + shortfall.violation * self.master.sizes
         return True
 
-    def _out_of_reach(self, multipliers: Floats) -> bool:
+    def _is_out_of_reach(self, multipliers: Floats) -> bool:
         """Whether the latest column's values would show that no policy meets the weighted limits."""
-        bounding = self.subproblem.bounding(multipliers, self.latest)
+        proving = self.pricer.proving_multipliers(multipliers, self.latest)
         limits = self.master.limits + NEAR * self.master.sizes
-        return bounding is not None and bool(self.latest.totals @ multipliers > limits @ bounding[1:])
+        return proving is not None and bool(self.latest.totals @ multipliers > limits @ proving[1:])
 
-    def _prove(self, multipliers: Floats, level: float, proven: Callable[[], bool]) -> bool:
-        """Offer the latest column's potential. True if refining it turns up one that beats `level`."""
-        if self._sharpen():  # then the master has to look again
+    def _prove(self, multipliers: Floats, level: float, is_proven: Callable[[], bool]) -> bool:
+        """Offer the duals of the latest column. Returns True if the master has to be solved again instead."""
+        if inexact := [c for c in dict.fromkeys([*self._support, self.latest]) if c.error > TEN_DIGITS]:
+            exact = {column: self.pricer.reevaluated(column) for column in inexact}
+            self.columns[:] = [exact.get(c, c) if isinstance(c, Column) else c for c in self.columns]
+            self.latest = exact.get(self.latest, self.latest)
             return True
-        for column in self.subproblem.refinements(multipliers, self.latest, proven):
+        for column in self.search.offer_duals(self.pricer, multipliers, self.latest, is_proven):
             self._add(column)
             if self.latest.totals @ multipliers < level:
                 return True
         return False
 
-    def _roomiest(self) -> Shortfall:
-        """Extend the columns until some mixture stays clear of every limit, or none can."""
+    def _most_slack(self) -> Shortfall:
+        """Add columns until some mixture stays clear of every limit, or none can."""
         while True:
-            room, self._tolerance = self.master.roomiest(self.columns), TEN_DIGITS
-            multipliers = np.append(0, room.direction)
-            if room.violation < -AMPLE_ROOM or not self._price(multipliers, self._level(multipliers)):
-                return room._replace(shares=np.pad(room.shares, (0, len(self.columns) - len(room.shares))))
+            found, self._tolerance = self.master.most_slack(self.columns), TEN_DIGITS
+            multipliers = np.append(0, found.direction)
+            if found.violation < -AMPLE_SLACK or not self._price(multipliers, self._level(multipliers)):
+                return found

@@ -3,27 +3,27 @@
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._dp.pricing import Ray
+from safedp_opt._dp.columns import Ray
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._tolerances import DEFAULT_GAP, SIGNIFICANT
 
 
-def slackness(problem: Problem, flow: Floats, potential: Floats, prices: Floats) -> float:
+def slackness(problem: TotalProblem, flow: Floats, potential: Floats, prices: Floats) -> float:
     """The largest violation of complementary slackness, in units of cost. It is zero at an optimum.
 
     That is the product of a pair's flow and its reduced cost, or of a limit's price and its slack. The
     products of one state's pairs are added up, which cancels the multiplier of its relative bound.
     """
-    lp = problem.pure
+    lp = problem.unmixed
     reduced = np.append(1, prices) @ lp.amounts + lp.process.drift(potential)[0]
     by_limit = prices * (lp.limits - lp.usage @ flow)
     return float(np.abs(np.append(lp.process.per_state(flow * reduced), by_limit)).max())
 
 
 def against_iteration(
-    problem: Problem, flow: Floats, potential: Floats, prices: Floats, clock: Clock
+    problem: TotalProblem, flow: Floats, potential: Floats, prices: Floats, clock: Clock
 ) -> tuple[float | None, Floats]:
     """Compare the dual's l with W_λ, the optimal value function for the cost with the prices λ added.
 
@@ -39,7 +39,7 @@ def against_iteration(
     )
     if isinstance(found, Ray):
         return None, np.zeros(0)
-    visited = problem.pure.process.per_state(flow) > DEFAULT_GAP * flow.max()
+    visited = problem.unmixed.process.per_state(flow) > DEFAULT_GAP * flow.max()
     difference = float(np.abs(potential - found.lower)[visited].max(initial=0))
     changing = np.flatnonzero(np.abs(np.array(trace) - trace[-1]) > SIGNIFICANT * abs(trace[-1]))
     return difference, np.array(trace[: changing.max(initial=-1) + 2]) - prices @ problem.limits

@@ -14,7 +14,7 @@ from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import Clock
 from safedp_opt._markov import paths
 from safedp_opt._markov.rational import Vector, combine, dot
-from safedp_opt._methods.lp.simplex import Simplex, StandardForm
+from safedp_opt._methods.lp.simplex import Simplex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE
@@ -55,7 +55,8 @@ def _solve(search: Search, clock: Clock, shifts: Vector) -> Vector | None:
         exclusions.append(exclusion)
         columns = kept
     if ray is not None:
-        ledger.offer_ray(_policy(search, flow), {int(program.pairs[k]): amount for k, amount in ray.items()})
+        pairs = np.flatnonzero(ledger.scope.usable).tolist()
+        ledger.offer_ray(_policy(search, flow), {pairs[k]: amount for k, amount in ray.items()})
     else:
         ledger.offer_exact_dual(duals, exclusions)
         ledger.offer_policy(_policy(search, flow))
@@ -75,11 +76,11 @@ def _feasible_start(
     length = np.full(len(program.columns), np.inf)
     length[sorted(columns)] = 1
     if ledger.best is not None:
-        length[ledger.best.probabilities[program.pairs] == 0] *= 1e9
+        length[ledger.best.probabilities[scope.usable] == 0] *= 1e9
     first = paths.stopping_policy(scope.process.restrict(scope.states, scope.usable)[0], length).tolist()
-    form, raised = StandardForm(program.states, program.columns, program.cost, program.rhs), Fraction(0)
+    raised = Fraction(0)
     while True:
-        simplex = Simplex(form, first, clock, columns)
+        simplex = Simplex(program, first, clock, columns)
         for row, size in enumerate(sizes, program.states):
             simplex.rhs[row] += raised * size + shifts.get(row, 0)
         violation, vertex = simplex.least_violation([size or _ONE for size in sizes])
@@ -116,11 +117,11 @@ def _with_trickle(program: Program, flow: Vector, visitor: Vector, gap: float) -
 
 
 def _policy(search: Search, flow: Vector) -> Floats:
-    problem, program = search.problem, search.ledger.program
+    problem, program = search.total_problem, search.ledger.program
     visits = combine((amount, {program.owner[k]: _ONE}) for k, amount in flow.items())
     visited = program.reached(flow)
-    shares = np.zeros(len(problem.usable))
+    pairs, shares = np.flatnonzero(search.ledger.scope.usable), np.zeros(len(problem.usable))
     for k, amount in flow.items():
         if program.owner[k] in visited:
-            shares[program.pairs[k]] = amount / visits[program.owner[k]]
+            shares[pairs[k]] = amount / visits[program.owner[k]]
     return problem.invert_flow(shares, problem.stopping_policy)

@@ -11,23 +11,25 @@ import numpy as np
 
 from safedp_opt._checks.exact import Program
 from safedp_opt._clock import Clock
-from safedp_opt._dp.potential import corrected
-from safedp_opt._dp.pricing import Column
+from safedp_opt._dp.columns import Column
+from safedp_opt._dp.potential import refined_dual
 from safedp_opt._markov.rational import Vector, dot
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
+from safedp_opt._pricers.total import iteration_for
 
 _STEPS_PER_STATE = 4  # a cap, since the updates need not terminate on a stochastic cycle
 
 
 def offer_exact_potential(search: Search, prices: Floats) -> None:
-    problem, pricing, multipliers = search.problem, search.pricing(), np.append(1, prices)
+    problem, multipliers = search.total_problem, np.append(1, prices)
+    iteration = iteration_for(problem, search.clock)
     if search.question.relative is not None or problem.amounts.min(initial=0) >= 0:
         return
-    best = pricing.optimum(multipliers, pricing.evaluate(problem.stopping_policy))
+    best = iteration.optimum(multipliers, iteration.evaluate(problem.stopping_policy))
     if not isinstance(best, Column):
         return
-    if finer := corrected(problem, pricing, multipliers, best.policy, multipliers @ best.values, np.inf):
+    if finer := refined_dual(problem, iteration, multipliers, best.policy, multipliers @ best.values, np.inf):
         parts = np.array(problem.invert_dual(finer.dual).parts)[:, search.ledger.scope.states]
         if np.isfinite(parts).all():
             duals = [sum(map(Fraction, entry), Fraction(0)) for entry in parts.T.tolist()]

@@ -2,35 +2,35 @@
 
     minimise  Σ share(j) cost(j)   with   Σ share(j) usage(j) ≤ limits   and   share ≥ 0
 
-The columns j are the policies and rays found so far. The shares of the policies sum to one.
+The columns j are the policies and rays found so far, and the shares of the policies sum to one. This is the
+occupation LP of an MDP with one state, in which a policy is an action that stops and a ray is one that stays.
 """
 
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._checks.limits import margins
+from safedp_opt._checks.exact import Program
 from safedp_opt._clock import Clock
-from safedp_opt._dp.pricing import Column, Ray
+from safedp_opt._dp.columns import Column, Ray
+from safedp_opt._markov.occupation import ListedDynamics, Numbers, OccupationLP
 from safedp_opt._markov.rational import Vector
-from safedp_opt._methods.lp.simplex import Simplex, StandardForm
+from safedp_opt._methods.lp.simplex import Simplex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Mask
+from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._solvers.linear import Linear
+from safedp_opt._solvers.settings import Solver
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import DWARFED, NEAR, NUDGE, TIE
-
-if TYPE_CHECKING:
-    from safedp_opt._methods.lp.warm_master import WarmMaster
-
-Generator = Column | Ray
 
 _MOST_EXACT_LIMITS = 3  # with more, pivots in fractions take longer than the pricing
 
 
-class Mixture(NamedTuple):
+class Optimum(NamedTuple):
     shares: Floats
     prices: Floats
     cost: float
@@ -51,185 +51,189 @@ class UnboundedRay(NamedTuple):
     shares: Floats
 
 
-class Master:
-    def __init__(self, search: Search) -> None:
-        self.search = search
-        self.limits, self.sizes = search.question.right_hand_sides, search.question.limit_sizes
-        usable = search.ledger.scope.usable
-        self._moved = np.array(
-            [any(p[usable].any() for p in m.parts) for m in search.question.measures[1:]], bool
+class Table(NamedTuple):
+    """The columns of a master problem."""
+
+    totals: Floats
+    """Of shape (1 + limits, columns)."""
+    is_policy: Mask
+
+    @classmethod
+    def of(cls, columns: Sequence[Column | Ray]) -> "Table":
+        return cls(
+            np.array([c.totals for c in columns]).T, np.array([isinstance(c, Column) for c in columns])
         )
+
+
+def _master_lp(totals: Numbers, is_policy: Mask, limits: Numbers) -> OccupationLP[ListedDynamics]:
+    one_state = ListedDynamics.of(1, [(0, int(stops), {}) for stops in is_policy.tolist()])
+    return OccupationLP(one_state, np.ones(1, dtype=int), totals, limits)
+
+
+class FloatMaster:
+    """The master on a solver. Columns may be added between solves, and HiGHS goes on from its last basis.
+
+    The LP is stated anew each time, in differences from the limits and in units of those differences. Late
+    columns differ by so little that a solver's tolerances would otherwise hide it.
+    """
+
+    def __init__(self, solver: Solver | None = None) -> None:
+        self._solver = solver
+        self._is_basic: Mask = np.zeros(0, dtype=bool)
+        self._has_slack: Mask | None = None
+
+    @property
+    def has_solution(self) -> bool:
+        return self._has_slack is not None
+
+    def cheapest(self, table: Table, limits: Floats, sizes: Floats) -> Optimum | None:
+        """Return None if no mixture meets the limits, or if the cost is unbounded."""
+        totals, is_policy = table
+        is_near = np.pad(self._is_basic, (0, len(is_policy) - len(self._is_basic)), constant_values=True)
+        centre = np.append(totals[0, is_near & is_policy].mean(), limits)
+        differences = totals - np.outer(centre, is_policy)
+        units = np.maximum(
+            np.abs(differences[:, is_near]).max(axis=1), DWARFED * np.append(abs(centre[0]), sizes)
+        )
+        units[units == 0] = 1
+        if (found := self._solve(differences / units[:, None], is_policy, np.zeros(len(limits)))) is None:
+            return None
+        shares, prices = found
+        return Optimum(shares, prices * units[0] / units[1:], float(totals[0] @ shares))
+
+    def elastic(
+        self, table: Table, limits: Floats, sizes: Floats, penalty: float, floor: float
+    ) -> Shortfall | None:
+        """Minimise cost + `penalty`·t, with the limits raised by t·`sizes` and t ≥ `floor`."""
+        totals, is_policy = table
+        excess = (totals[1:] - np.outer(limits, is_policy)) / sizes[:, None]
+        columns = np.column_stack([np.append(penalty, -np.ones(len(limits))), np.vstack([totals[0], excess])])
+        if (found := self._solve(columns, np.append(False, is_policy), np.full(len(limits), floor))) is None:
+            return None
+        shares, prices = found[0][1:], found[1]
+        return Shortfall(shares, prices / sizes, float((excess @ shares).max(initial=floor)))
+
+    def closest(self, table: Table, limits: Floats, sizes: Floats, floor: float) -> Shortfall | None:
+        """Minimise the largest relative excess over a limit, down to `floor`."""
+        without_cost = table._replace(totals=np.vstack([np.zeros(len(table.is_policy)), table.totals[1:]]))
+        return self.elastic(without_cost, limits, sizes, 1.0, floor)
+
+    def _solve(self, totals: Floats, is_policy: Mask, limits: Floats) -> tuple[Floats, Floats] | None:
+        from safedp_opt._solvers import arrays, highs
+
+        linear = Linear.of(_master_lp(totals, is_policy, limits))
+        if self._solver is not None:
+            point = arrays.solve_arrays(linear, self._solver, Clock())
+        else:
+            is_basic = np.pad(self._is_basic, (0, len(is_policy) - len(self._is_basic)))
+            point = highs.solve_plainly(
+                linear, Clock(), None if self._has_slack is None else (is_basic, self._has_slack)
+            )
+        if point.values is None or point.duals is None:
+            return None
+        prices = np.maximum(-point.duals[1:], 0)
+        self._is_basic, self._has_slack = point.values > TIE, np.append(False, prices == 0)
+        return np.maximum(point.values, 0), prices
+
+
+class Master:
+    """Under a few limits the master is solved in exact fractions, and under more by a solver.
+
+    A solver that the user has named is used from two limits on. Exact pivots then go on from its answer.
+    """
+
+    def __init__(self, search: Search) -> None:
+        self._search, problem = search, search.problem
+        self.limits, self.sizes = problem.limits, problem.limit_sizes
+        self._is_exact = len(self.limits) <= _MOST_EXACT_LIMITS
+        named = search.settings.named_solver
+        gives_duals = named is not None and (named.name not in KNOWN or KNOWN[named.name].duals)
+        self._solver = named if gives_duals and len(self.limits) > 1 else None
+        self._cheapest, self._closest = FloatMaster(self._solver), FloatMaster(self._solver)
+        self._previous: Floats = np.zeros(0)
+
+    def solve(self, columns: Sequence[Column | Ray]) -> Optimum | Shortfall | UnboundedRay:
+        table, limits = Table.of(columns), self.limits + NOISE * self.sizes
+        found = None
+        if self._solver is not None or not self._is_exact:
+            self._search.record.used_solver |= self._solver is self._search.settings.named_solver
+            found = self._in_floats(table, limits, self._cheapest, self._closest)
+        if found is not None and not self._is_exact:
+            return found
+        exact = self._in_fractions(table, limits, self._previous if found is None else found.shares)
+        self._previous = exact.shares
+        return exact
+
+    def final_shares(self, table: Table, margins: Floats, limits: Floats) -> Floats:
+        """Solve for the shares of a few columns, within the `limits` less their `margins` if possible."""
+        for tried in (limits - margins, limits, limits + NOISE * self.sizes):
+            rough = None if self._is_exact else self._in_floats(table, tried, FloatMaster(), FloatMaster())
+            if isinstance(found := rough or self._in_fractions(table, tried), Optimum):
+                break
+        effect = np.abs(table.totals) * found.shares
+        is_negligible = (effect <= TIE * effect.sum(axis=1, keepdims=True)).all(axis=0) & (
+            found.shares < NUDGE
+        )
+        return np.where(is_negligible, 0, found.shares)
+
+    def most_slack(self, columns: Sequence[Column | Ray]) -> Shortfall:
+        """The mixture that maximises the least relative slack, over the limits that some pair affects."""
+        table, limits = Table.of(columns), np.where(self._is_affected, self.limits, 1)
+        found = None if self._is_exact else FloatMaster().closest(table, limits, self._scales(table), -1)
+        return found or self._least_violation(self._simplex(table, limits), table, floor=-1)
 
     @cached_property
-    def _solver(self) -> "WarmMaster":
-        return self._warm_master()
-
-    def _warm_master(self) -> "WarmMaster":
-        """Create a master on HiGHS. It is imported here, since a single limit usually needs no solver."""
-        from safedp_opt._methods.lp.warm_master import WarmMaster
-
-        self.search.record.used_solver |= not self.search.settings.names_solver
-        return WarmMaster()
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether the solver's answer is refined by simplex pivots in exact arithmetic."""
-        return len(self.limits) <= _MOST_EXACT_LIMITS
-
-    @property
-    def can_be_rough(self) -> bool:
-        return self._is_exact and len(self.limits) > 1
-
-    def solve(
-        self, columns: Sequence[Generator], roughly: bool = False
-    ) -> Mixture | Shortfall | UnboundedRay:
-        """Solve the master. If `roughly`, skip the exact pivots unless feasibility is in doubt.
-
-        On a small model those pivots take longer than the pricing.
-        """
-        totals = np.array([column.totals for column in columns]).T
-        if len(self.limits) <= 1 and all(isinstance(column, Column) for column in columns):
-            return self._along_hull(totals)
-        limits = self.limits + NOISE * self.sizes
-        found: Mixture | Shortfall | None = None
-        if len(limits):
-            found = self._by_named_solver(columns) if self.search.settings.names_solver else None
-            found = found or self._by_highs(columns, limits, self._solver)
-        is_close_call = isinstance(found, Shortfall) and found.violation <= DWARFED
-        if found is None or not self._is_exact or (roughly and not is_close_call):
-            return found or self._by_fractions(columns, limits)
-        slack = limits - totals[1:] @ found.shares > NEAR * self._scales(columns)
-        return self._by_fractions(
-            columns, limits, np.flatnonzero(np.append(found.shares > 0, slack)).tolist()
+    def _is_affected(self) -> Mask:
+        usable, measures = self._search.ledger.scope.usable, self._search.question.measures[1:]
+        return np.array(
+            [any(part[usable].any() for part in measure.parts) for measure in measures], dtype=bool
         )
 
-    def final_shares(self, columns: Sequence[Generator], gross: Floats) -> Floats:
-        """Solve for the shares again, with the limits tightened by a rounding margin if that is feasible.
+    def _scales(self, table: Table) -> Floats:
+        """The size of each limit. For a limit of zero it is the largest usage."""
+        largest = np.abs(table.totals[1:]).max(axis=1)
+        return np.where(self.sizes > 0, self.sizes, np.where(largest > 0, largest, 1))
 
-        `gross` holds the totals of the absolute amounts, from which the `margins` are computed.
-        """
-        totals = np.array([column.totals for column in columns]).T
-        inside = self.limits - margins(self.search.question, gross)
-        for limits in (inside, self.limits, self.limits + NOISE * self.sizes):
-            rough = None if self._is_exact else self._by_highs(columns, limits, self._warm_master())
-            found = rough or self._by_fractions(columns, limits)
-            if isinstance(found, Mixture):
-                break
-        effect = np.abs(totals) * found.shares
-        negligible = (effect <= TIE * effect.sum(axis=1, keepdims=True)).all(axis=0) & (found.shares < NUDGE)
-        return np.where(negligible, 0, found.shares)
-
-    def roomiest(self, columns: Sequence[Generator]) -> Shortfall:
-        """Return the mixture that maximises the least relative slack, over the limits that a pair affects."""
-        limits = np.where(self._moved, self.limits, 1)
-        found = None if self._is_exact else self._closest_by_highs(columns, limits, self._warm_master(), -1)
-        return found or self._closest(self._simplex(columns, limits), columns, floor=-1)
-
-    def _along_hull(self, totals: Floats) -> Mixture | Shortfall:
-        """Solve for at most one limit, along the lower convex hull of the points (usage, cost)."""
-        cost, shares = totals[0], np.zeros(totals.shape[1])
-        here = int(np.lexsort(totals[::-1])[0])
-        if (totals[1:, here] <= self.limits + NOISE * self.sizes).all():
-            shares[here] = 1
-            return Mixture(shares, np.zeros(len(self.limits)), float(cost[here]))
-        (_, usage), (limit,), (size,) = totals, self.limits, self.sizes
-        if usage.min() > limit + NOISE * size:
-            shares[usage.argmin()] = 1
-            size = size or usage.min()
-            return Shortfall(shares, np.array([1 / size]), float((usage.min() - limit) / size))
-        while True:
-            safer = np.flatnonzero(usage < usage[here])
-            with np.errstate(over="ignore"):
-                slopes = (cost[safer] - cost[here]) / (usage[here] - usage[safer])
-            there = int(safer[slopes.argmin()])
-            if usage[there] <= limit + NOISE * size:
-                shares[here] = max(limit - usage[there], 0) / (usage[here] - usage[there])
-                shares[there] = 1 - shares[here]
-                return Mixture(shares, np.array([max(slopes.min(), 0)]), float(cost @ shares))
-            here = there
-
-    def _by_named_solver(self, columns: Sequence[Generator]) -> Mixture | None:
-        """Solve with the user's solver; None unless it returns a feasible mixture and its prices."""
-        from safedp_opt.formulations import master
-
-        totals, is_policy = _arrays(columns)
-        model = master.build(totals, is_policy, self.limits, self._scales(columns))
-        outcome = self.search.call_solver(model)
-        if outcome.objective is None or outcome.duals is None or model.shortfall.value:
-            return None
-        shares = np.maximum([share.value or 0.0 for share in model.share.values()], 0)
-        prices = np.abs([outcome.duals.get(row, 0.0) for row in model.limit.values()])
-        return Mixture(shares, prices, float(totals[0] @ shares))
-
-    def _by_highs(
-        self, columns: Sequence[Generator], limits: Floats, solver: "WarmMaster"
-    ) -> Mixture | Shortfall | None:
-        """Solve with HiGHS; None if the result is numerically inconclusive or the cost is unbounded."""
-        if not solver.has_met_limits:
-            shortfall = self._closest_by_highs(columns, limits, solver, 0)
+    def _in_floats(
+        self, table: Table, limits: Floats, cheapest: FloatMaster, closest: FloatMaster
+    ) -> Optimum | Shortfall | None:
+        """Return None if the result is numerically inconclusive, or if the cost is unbounded."""
+        if not cheapest.has_solution:
+            shortfall = closest.closest(table, limits, self._scales(table), 0)
             if shortfall is None or (shortfall.violation > NOISE and shortfall.direction.any()):
                 return shortfall
-        totals, is_policy = _arrays(columns)
-        found = solver.cheapest(totals, is_policy, limits, self._scales(columns))
-        return found and Mixture(*found, float(totals[0] @ found[0]))
+        return cheapest.cheapest(table, limits, self._scales(table))
 
-    def _closest_by_highs(
-        self, columns: Sequence[Generator], limits: Floats, solver: "WarmMaster", floor: int
-    ) -> Shortfall | None:
-        (totals, is_policy), sizes = _arrays(columns), self._scales(columns)
-        found = solver.closest(totals, is_policy, limits, sizes, floor)
-        return found and Shortfall(
-            *found, float(((totals[1:] @ found[0] - limits) / sizes).max(initial=floor))
+    def _simplex(self, table: Table, limits: Floats) -> Simplex:
+        clock = Clock() if self._is_exact else self._search.clock.extended()
+        program = Program(_master_lp(table.totals, table.is_policy, limits))
+        return Simplex(program, [int(table.is_policy.argmax())], clock)
+
+    def _least_violation(self, simplex: Simplex, table: Table, floor: int = 0) -> Shortfall:
+        violation, vertex = simplex.least_violation(list(map(Fraction, self._scales(table).tolist())), floor)
+        return Shortfall(
+            _dense(vertex.flow, len(table.is_policy)), self._prices(vertex.duals), float(violation)
         )
 
-    def _scales(self, columns: Sequence[Generator]) -> Floats:
-        spread = np.abs([column.usage for column in columns]).max(axis=0)
-        return np.where(self.sizes > 0, self.sizes, np.where(spread > 0, spread, 1))
-
-    def _simplex(self, columns: Sequence[Generator], limits: Floats) -> Simplex:
-        """The master is the occupation LP of a one-state MDP whose actions are the columns."""
-        vectors = [
-            {
-                row: Fraction(x)
-                for row, x in enumerate([isinstance(column, Column), *column.usage.tolist()])
-                if x
-            }
-            for column in columns
-        ]
-        cost = {j: Fraction(column.cost) for j, column in enumerate(columns)}
-        program = StandardForm(1, vectors, cost, [Fraction(x) for x in (1, *limits.tolist())])
-        clock = Clock() if self._is_exact else self.search.clock.extended()
-        return Simplex(program, [next(j for j, vector in enumerate(vectors) if 0 in vector)], clock)
-
-    def _closest(self, simplex: Simplex, columns: Sequence[Generator], floor: int = 0) -> Shortfall:
-        violation, vertex = simplex.least_violation(
-            [Fraction(x) for x in self._scales(columns).tolist()], floor
-        )
-        return Shortfall(_dense(vertex.flow, len(columns)), self._prices(vertex.duals), float(violation))
-
-    def _by_fractions(
-        self, columns: Sequence[Generator], limits: Floats, basis: list[int] | None = None
-    ) -> Mixture | Shortfall | UnboundedRay:
-        simplex = self._simplex(columns, limits)
-        simplex.enter(basis or [])
-        closest = self._closest(simplex, columns)
-        if closest.violation > 0:
-            return closest
+    def _in_fractions(
+        self, table: Table, limits: Floats, near: Floats | None = None
+    ) -> Optimum | Shortfall | UnboundedRay:
+        """`near` holds the shares of a good mixture of the first columns, whose basis is tried first."""
+        simplex, count = self._simplex(table, limits), len(table.is_policy)
+        if near is not None and near.size:
+            slack = limits - table.totals[1:, : len(near)] @ near
+            has_slack = slack > NEAR * self._scales(table)
+            simplex.enter([*np.flatnonzero(near).tolist(), *(count + np.flatnonzero(has_slack)).tolist()])
+        if (shortfall := self._least_violation(simplex, table)).violation > 0:
+            return shortfall
         vertex = simplex.minimise(simplex.program.cost)
         if vertex.ray is not None:
-            return UnboundedRay(_dense(vertex.ray, len(columns)))
-        shares = _dense(vertex.flow, len(columns))
-        return Mixture(
-            shares, self._prices(vertex.duals), float(shares @ [column.cost for column in columns])
-        )
+            return UnboundedRay(_dense(vertex.ray, count))
+        shares = _dense(vertex.flow, count)
+        return Optimum(shares, self._prices(vertex.duals), float(table.totals[0] @ shares))
 
     def _prices(self, duals: Vector) -> Floats:
         return np.abs(_dense(duals, 1 + len(self.limits))[1:])
-
-
-def _arrays(columns: Sequence[Generator]) -> tuple[Floats, Mask]:
-    """Return the totals of the columns as a matrix, and a mask of the columns that are policies."""
-    return np.array([c.totals for c in columns]).T, np.array([isinstance(c, Column) for c in columns])
 
 
 def _dense(vector: Vector, size: int) -> Floats:

@@ -14,16 +14,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safedp_opt._dp.linearisation import Linearisation
-from safedp_opt._dp.pricing import Column
+from safedp_opt._dp.columns import Column
+from safedp_opt._dp.linearisation import Linearisation, Lineariser
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._methods.lp.subproblem import Linearised
 from safedp_opt._methods.lp.switches import Box, Switched, Switches
+from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
-from safedp_opt._tuning import DWARFED, NEAR, ROUGH, SETTLED_PRICES, SMALL_STEP, TEN_DIGITS
+from safedp_opt._tuning import CONVERGED_PRICES, DWARFED, NEAR, ROUGH, SMALL_STEP, TEN_DIGITS
 
-_MOST_PRICES, _MOST_CORRECTIONS, _MOST_FINISHES, _MOST_STRAYS = 80, 20, 4, 3
+_MOST_PRICES, _MOST_CORRECTIONS, _MOST_FINISHES, _MOST_SETBACKS = 80, 20, 4, 3
 # Rejected steps in a row; on a smooth function one of these ever shorter steps would succeed.
 _MOST_FAILURES = 4
 _UNDERRATED = 1.3  # the ratio of actual to predicted increase above which the step length is doubled
@@ -40,50 +40,42 @@ class _NoModel(Exception):
 class Newton:
     """Totals and prices are in `units`, which make the cost and each limit about one."""
 
-    def __init__(self, subproblem: Linearised, first: Column, keep: Callable[[Floats, Column], None]) -> None:
+    def __init__(
+        self, search: Search, lineariser: Lineariser, first: Column, keep: Callable[[Floats, Column], None]
+    ) -> None:
         """`keep` is called with the multipliers and the column of each pure policy that is found."""
-        self.subproblem, self.keep, self.lineariser = subproblem, keep, subproblem.lineariser()
-        self.process, self.clock, self.ledger = (
-            self.lineariser.process,
-            subproblem.search.clock,
-            subproblem.ledger,
+        self.search, self.pricer, self.lineariser, self.keep = (
+            search,
+            search.stationary_pricer,
+            lineariser,
+            keep,
         )
+        self.process, self.clock, self.ledger = lineariser.process, search.clock, search.ledger
         largest = np.abs(self.lineariser.amounts).max(axis=1)
-        options = [np.append(0, subproblem.master.sizes), np.abs(first.totals), largest]
+        options = [np.append(0, search.problem.limit_sizes), np.abs(first.totals), largest]
         self.units = self.lineariser.units = np.select([each > 0 for each in options], options, 1.0)
-        self.limits = subproblem.master.limits / self.units[1:]
+        self.limits = search.problem.limits / self.units[1:]
         self.prices: Floats = np.zeros(len(self.limits))
         self.best = first
         """The pure policy that is optimal at `prices`, the best so far."""
-        self.flow: Floats | None = None
-        """The flow of the policy that was offered."""
         self._radius = self._widest = np.full(len(self.limits), _FIRST_RADIUS)
         self._point: Linearisation | None = None
-        self._hasty, self._is_insured = True, False
+        self._prices_roughly, self._has_priced_cautiously = True, False
         self._stride, self._failures = 1, 0
         self._blocking: list[Floats] = []
         """For each rejected step, the totals at the trial prices less those at the current prices."""
 
-    def run(self, prices: Floats | None, flow: Floats | None) -> None:
-        """Search the prices, and offer the ledger the policies and bounds that result.
-
-        A solver's `prices`, and its `flow` on the model's pairs, are tried first.
-        """
+    def run(self, prices: Floats | None = None) -> None:
+        """Search from `prices` or from zero, and offer the ledger the policies and bounds that result."""
+        self.search.record.used_solver |= self.search.settings.named_solver is None
         if prices is not None:
             self.prices = prices * self.units[1:] / self.units[0]
         with contextlib.suppress(_NoModel, Inaccurate, np.linalg.LinAlgError):
-            first = self._price(self.multipliers, self.best, SETTLED_PRICES * (flow is None))
+            first = self._price(self.multipliers, self.best, CONVERGED_PRICES)
             # If the cost of the first policy was far too high to serve as a unit, use this one's.
-            if 0 < (share := abs(first.cost) / self.units[0]) < SETTLED_PRICES:
+            if 0 < (share := abs(first.cost) / self.units[0]) < CONVERGED_PRICES:
                 self.units[0], self.prices = abs(first.cost), self.prices / share
-            point = self._centre_on(first, self.prices)
-            if flow is None or not self._finish(point, Switched(self._shares(flow, point), self.prices)):
-                self._ascend(point)
-
-    def _shares(self, flow: Floats, elsewhere: Linearisation) -> Floats:
-        departures = self.subproblem.own_pairs(flow) * self.process.leave
-        sums = self.process.per_state(departures)[self.process.owner]
-        return np.asarray(np.divide(departures, sums, out=elsewhere.probabilities.copy(), where=sums > 0))
+            self._ascend(self._centre_on(first, self.prices))
 
     @property
     def multipliers(self) -> Floats:
@@ -97,7 +89,7 @@ class Newton:
         return float(totals[0] + prices @ (totals[1:] - self.limits))
 
     def _price(self, multipliers: Floats, near: Column, precision: float = 0) -> Column:
-        found = self.subproblem.optimum(multipliers, near, precision * self.units[0])
+        found = self.pricer.best_response(multipliers, near, precision * self.units[0])
         if not isinstance(found, Column):
             raise _NoModel
         self.keep(multipliers, found)
@@ -110,36 +102,36 @@ class Newton:
         return self._point
 
     def _switches(self, point: Linearisation, margin: float = 0) -> Switches:
-        room = self.limits - point.totals[1:] - margin
+        slack = self.limits - point.totals[1:] - margin
         if (zero := self.limits == 0).any():  # leave a margin for the rounding of amounts that cancel
-            room[zero] -= (
+            slack[zero] -= (
                 NOISE * (np.abs(self.lineariser.amounts[1:][zero]) @ point.flow) / self.units[1:][zero]
             )
-        return Switches(self.process, point.effects, room, self.clock)
+        return Switches(self.process, point.effects, slack, self.clock)
 
     def _ascend(self, point: Linearisation) -> None:
         """Raise the dual function, and try to finish each time that it has nearly stopped rising."""
-        settled, finishes = SETTLED_PRICES, 0
+        converged, finishes = CONVERGED_PRICES, 0
         for _ in range(_MOST_PRICES):
-            self._insure()
-            self.subproblem.begin_round()
+            self._price_cautiously_if_late()
+            self.search.begin_round()
             box = Box.around(self.prices, self._radius)
             if (step := self._switches(point).solve(point.probabilities, self.prices, box)) is None:
                 return
             height, scale = self._lagrangian(point.totals, self.prices), max(abs(point.totals[0]), DWARFED)
             gain = self._lagrangian(point.totals + point.effects @ step.shares, step.prices) - height
             if (
-                gain <= settled * scale
+                gain <= converged * scale
                 and not (box.binds(step.prices) & (self._radius == self._widest)).any()
             ):
-                settled, finishes = gain / scale / 30, finishes + 1
+                converged, finishes = gain / scale / 30, finishes + 1
                 if self._finish(point, step) or finishes >= _MOST_FINISHES or gain <= NOISE * scale:
                     return
             if gain <= NEAR * np.abs(step.prices - self.prices).max():  # the slope is too small to resolve
                 return
             point = self._try(point, step.prices, gain, box)
-            is_adrift = not ROUGH * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT
-            if self.ledger.is_decided or self._is_stuck() or is_adrift:
+            is_out_of_range = not ROUGH * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT
+            if self.ledger.is_decided or self._is_stuck() or is_out_of_range:
                 return
 
     def _is_stuck(self) -> bool:
@@ -150,18 +142,20 @@ class Newton:
         if len(self._blocking) < 2:
             return False
         before, last = self._blocking[-2:]
-        is_ridge = np.abs(last - before).max() <= _SAME_SIDE * np.abs(last).max()
-        is_ridge |= self._failures >= _MOST_FAILURES
-        return bool(is_ridge) or len(self._blocking) > 3 + len(self.limits) ** 2
+        is_kink = np.abs(last - before).max() <= _SAME_SIDE * np.abs(last).max()
+        is_kink |= self._failures >= _MOST_FAILURES
+        return bool(is_kink) or len(self._blocking) > 3 + len(self.limits) ** 2
 
     def _try(self, point: Linearisation, prices: Floats, gain: float, box: Box) -> Linearisation:
         """Accept the trial prices if the dual function is higher there, and update the trust region."""
         prices = np.clip(self.prices + self._stride * (prices - self.prices), *box)
-        found = self._price(self._multipliers(prices), self.best, gain / 20 * self._hasty)
+        found = self._price(self._multipliers(prices), self.best, gain / 20 * self._prices_roughly)
         totals, height = found.totals / self.units, self._lagrangian(point.totals, self.prices)
         above, rise = (self._lagrangian(totals, at) - height for at in (self.prices, prices))
-        if self._hasty and above < -gain / 10:  # pricing stopped too early; solve it fully from now on
-            self._hasty = False
+        if (
+            self._prices_roughly and above < -gain / 10
+        ):  # pricing stopped too early; solve it fully from now on
+            self._prices_roughly = False
             return self._centre_on(self._price(self.multipliers, found), self.prices)
         # The model adds up switches that substitute for each other, so its steps can be too short.
         self._stride = 2 * self._stride if rise > _UNDERRATED * self._stride * gain else 1
@@ -193,51 +187,49 @@ class Newton:
 
         Returns whether that decides the question. It gives up if the error repeatedly fails to halve.
         """
-        aim = min(max(self.subproblem.precision / 8, TEN_DIGITS), self.ledger.gap / 32)  # HiGHS's accuracy
-        last, strays = np.inf, 0
+        aim = min(max(self.search.precision / 8, TEN_DIGITS), self.ledger.gap / 32)  # HiGHS's accuracy
+        last, setbacks = np.inf, 0
         for _ in range(_MOST_CORRECTIONS):
-            self._insure()
+            self._price_cautiously_if_late()
             self.clock.check()
             reached = self.lineariser.at_shares(step.shares, point)
             if reached is None or not np.isfinite(reached.effects).all():
                 return False
             point, switches, scale = reached, self._switches(reached), abs(reached.totals[0]) or 1.0
             regret = point.regret(np.append(1, step.prices)) / scale
-            excess, slackness = -switches.room.min(), step.prices @ np.abs(switches.room) / scale
+            excess, slackness = -switches.slack.min(), step.prices @ np.abs(switches.slack) / scale
             if excess <= 2 * NOISE and slackness <= min(aim, 10 * SIGNIFICANT) and regret <= aim:
                 return self._offer(point, step.prices)
             error = float(max(excess, slackness, regret))
-            strays, last = strays + (error > last / 2) * (1 + (error > _FAR_OFF)), error
+            setbacks, last = setbacks + (error > last / 2) * (1 + (error > _FAR_OFF)), error
             found = switches.corrected(step) if regret <= aim else None
             found = found or (switches.among_ties(step) if regret <= max(aim, excess, slackness) else None)
             found = found or switches.solve(
                 step.shares, step.prices, Box.around(step.prices, self._widest), True
             )
-            if strays > _MOST_STRAYS or found is None:
+            if setbacks > _MOST_SETBACKS or found is None:
                 return False
             step = found
         return False
 
     def _offer(self, point: Linearisation, prices: Floats) -> bool:
-        self.flow, multipliers = point.flow, self._multipliers(prices)
-        self.subproblem.offer_point(point)
-        self._prove(multipliers, self.subproblem.column_at(point, multipliers, self.best))
-        if self.ledger.is_decided:
-            self.prices = prices
+        multipliers = self._multipliers(prices)
+        self.search.offer_policy(self.pricer.policy_at(point))
+        self._prove(multipliers, self.pricer.column_at(point, multipliers, self.best))
         return self.ledger.is_decided
 
     def _prove(self, multipliers: Floats, near: Column) -> None:
         found = self._price(multipliers, near)
-        for finer in self.subproblem.refinements(multipliers, found, lambda: self.ledger.is_decided):
+        for finer in self.search.offer_duals(self.pricer, multipliers, found, lambda: self.ledger.is_decided):
             self.keep(multipliers, finer)
 
-    def _insure(self) -> None:
+    def _price_cautiously_if_late(self) -> None:
         """Once a quarter of the time has passed, price at much higher prices to find a feasible policy.
 
         The prices rise from below, so all policies so far may violate a limit.
         """
-        if not self._is_insured and self.clock.elapsed > self.clock.limit / 4:
-            self._is_insured = True
+        if not self._has_priced_cautiously and self.clock.elapsed > self.clock.limit / 4:
+            self._has_priced_cautiously = True
             self._price(
                 self._multipliers(_CAUTION * (self.prices + self._widest)), self.best, SMALL_STEP * _CAUTION
             )

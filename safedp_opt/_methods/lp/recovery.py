@@ -1,172 +1,131 @@
-"""Primal recovery: turn the master's mixture into one stationary policy for the trusted core to check."""
+"""Primal recovery: turn a solution of the master into one policy, or a ray, for the trusted core to check."""
 
-import contextlib
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from safedp_opt._clock import OutOfTime
-from safedp_opt._dp import mixing
-from safedp_opt._dp.pricing import Column, Pricing, Ray
-from safedp_opt._dp.thinning import thinned
-from safedp_opt._markov import graph, paths
-from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._markov.green import Green
-from safedp_opt._markov.process import mask_of
-from safedp_opt._methods.lp.master import Generator, Master, Mixture, Shortfall, UnboundedRay
+from safedp_opt._checks.limits import margins
+from safedp_opt._dp.columns import Column, Ray
+from safedp_opt._markov import graph
+from safedp_opt._methods.lp.detours import detours
+from safedp_opt._methods.lp.master import Master, Optimum, Shortfall, Table, UnboundedRay
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._pricers.interface import Mixture, Occupation, Pricer, StationaryPricer
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import NEAR, ROUGH
-
-_SLOW_TO_THIN = 100  # extra pairs; under a time limit, a mixture with more is first offered as it is
 
 
 @dataclass
 class PrimalRecovery:
     search: Search
-    pricing: Pricing
+    pricer: Pricer
     master: Master
-    columns: list[Generator]
-    latest: Column
-    """The policy to follow in the states that the mixture does not visit."""
-    roomiest: Callable[[], Shortfall]
+    columns: Sequence[Column | Ray]
+    fallback: Ints
+    """The pure policy to follow in the states that the mixture does not visit."""
+    most_slack: Callable[[], Shortfall]
+    """Returns the mixture with the most slack in the limits. It may add to `columns` to find it."""
 
-    def offer_mix(self, mix: Mixture) -> Floats:
-        """Offer the mixture as a policy that randomises as little as possible; returns its flow."""
-        used = [self.columns[j] for j in np.flatnonzero(mix.shares)]
-        policies = [column for column in used if isinstance(column, Column)]
-        if (
-            len(policies) == len(used) == 2
-            and len(mix.prices) == 1
-            and all(len(c.values) == 2 for c in policies)
-        ):
-            with contextlib.suppress(OutOfTime, Inaccurate):
-                safe, risky = sorted(policies, key=lambda column: column.usage.item())
-                limit = (self.master.limits + NOISE * self.master.sizes).item()
-                flow = self._blend(mixing.neighbours(self.pricing, safe, risky, limit))
-                if self._offer(flow, mix):
-                    return flow
-        flow = self._blend(used)
-        if len(policies) < len(used):
-            flow = self._fed(flow, used, mix)
-        extra = np.count_nonzero(flow) - np.count_nonzero(self.pricing.process.per_state(flow))
-        if is_offered := extra > _SLOW_TO_THIN and math.isfinite(self.search.clock.limit):
-            self._offer(flow, mix)
-        with contextlib.suppress(OutOfTime, Inaccurate):
-            fewer = thinned(self.pricing, flow, self.search.ledger.gap * abs(mix.cost) / 8)
-            if fewer is not flow and (self._prefer(fewer) or self._offer(fewer, mix)):
-                return fewer
-        if not is_offered:
-            self._offer(flow, mix)
-        return flow
+    def offer_optimum(self, optimum: Optimum) -> None:
+        """Offer policies for the mixture in turn, until one is as good as the mixture."""
+        ledger, allowance = self.search.ledger, self.search.ledger.gap * abs(optimum.cost)
+        for policy in self._policies(optimum, allowance / 8):
+            checked = self.search.offer_policy(policy)
+            is_as_good = checked is not None and checked.objective <= optimum.cost + allowance / 4
+            if ledger.is_decided or (is_as_good and ledger.checked_bound.value < optimum.cost - allowance):
+                return  # the question is decided, or only a better bound could decide it
+
+    def _policies(self, optimum: Optimum, allowance: float) -> Iterator[Any]:
+        used = [self.columns[j] for j in np.flatnonzero(optimum.shares).tolist()]
+        similar = self.pricer.similar_columns(used, self.master.limits + NOISE * self.master.sizes)
+        for columns in [used] if similar is None else [similar, used]:
+            mixture = self._with_final_shares(list(map(self._occupation, columns)), self.master.limits)
+            if any(isinstance(column, Ray) for column in columns):
+                mixture = self._reaching_its_cycles(mixture, optimum)
+            yield from self.pricer.policies(mixture, self.fallback, allowance, self.search.finishing_clock)
 
     def offer_ray(self, ray: UnboundedRay) -> None:
-        loop = self._flow(ray.shares)
-        witness, _ = self._visitor(np.unique(self.pricing.process.owner[loop > 0]))
-        self.search.ledger.offer_ray(self._policy(witness), loop @ self.search.problem.origin)
+        """Offer the ray, with a feasible policy that reaches it and takes part in it."""
+        problem, cycles = self.search.problem, self._mixture(ray.shares)
+        flow = _flow(cycles)
+        on_cycle = problem.process.per_state(flow) > 0
+        witness, _ = self._visitor(np.flatnonzero(on_cycle))
+        scale = problem.process.per_state(_flow(witness))[on_cycle].sum() / flow.sum()
+        witness += [(scale * share, part) for share, part in cycles if scale]
+        *_, policy = self.pricer.policies(witness, self.fallback, 0, self.search.clock.within(0))
+        self.search.ledger.offer_ray(problem.invert_policy(policy), problem.invert_ray(flow))
 
-    def _policy(self, flow: Floats) -> Floats:
-        problem = self.search.problem
-        return problem.invert(problem.probabilities(self.latest.policy, flow))
-
-    def _prefer(self, flow: Floats) -> bool:
-        return self.search.ledger.is_decided and self.search.ledger.prefer(self._policy(flow))
-
-    def _offer(self, flow: Floats, mix: Mixture) -> bool:
-        """Offer the policy of `flow`, and return whether recovery can stop.
-
-        It can if the question is decided, or if the policy is as good as the mixture and only the lower bound
-        keeps the gap open.
-        """
-        self.pricing.release()
-        checked = self.search.ledger.offer_policy(self._policy(flow))
-        if self.search.ledger.is_decided or checked is None:
-            return self.search.ledger.is_decided
-        allowance = self.search.ledger.gap * abs(mix.cost)
-        bound_is_open = self.search.ledger.checked.value < mix.cost - allowance
-        return bound_is_open and checked.objective <= mix.cost + allowance / 4
-
-    def _flow_of(self, column: Generator) -> Floats:
-        return column.flow if isinstance(column, Ray) else mixing.flow_of(self.pricing, column)
-
-    def _flow(self, shares: Floats) -> Floats:
-        used = np.flatnonzero(shares)
-        return np.asarray(shares[used] @ np.array([self._flow_of(self.columns[j]) for j in used]))
-
-    def _blend(self, columns: Sequence[Generator], trickle: tuple[float, Floats] | None = None) -> Floats:
-        """Solve for the shares again from totals at full precision, and return the mixed flow.
-
-        With `trickle` = (ε, z), each policy's flow x is first replaced by (1 − ε) x + ε z.
-        """
-        flows = np.array([self._flow_of(column) for column in columns])
-        if trickle is not None:
-            is_policy = np.array([isinstance(column, Column) for column in columns])
-            flows[is_policy] += trickle[0] * (trickle[1] - flows[is_policy])
-        if len(columns) == 1:
-            return np.asarray(flows[0])
-        precise = [
-            replace(column, totals=self.pricing.amounts @ flow) if isinstance(column, Column) else column
-            for column, flow in zip(columns, flows, strict=True)
+    def _mixture(self, shares: Floats) -> Mixture:
+        return [
+            (float(shares[j]), self._occupation(self.columns[j])) for j in np.flatnonzero(shares).tolist()
         ]
-        gross = np.abs(self.pricing.amounts[1:]) @ flows.T
-        return self.master.final_shares(precise, gross.max(axis=1)) @ flows
 
-    def _fed(self, flow: Floats, columns: Sequence[Generator], mix: Mixture) -> Floats:
-        """Mix in a small flow from the start to any cycle of `flow` that the start does not reach.
+    def _occupation(self, source: Column | Ray) -> Occupation:
+        if isinstance(source, Column):
+            return self.pricer.occupation(source)
+        return Occupation(source, source.flow, source.totals, self.pricer.problem.gross @ source.flow)
 
-        No policy realises a circulation on states that it never visits.
-        """
-        process, amounts = self.pricing.process, self.search.problem.amounts
-        visited = graph.reachable(process.select(flow > 0), np.flatnonzero(self.pricing.start))
-        unfed = np.flatnonzero((process.per_state(flow) > 0) & ~visited)
-        if not unfed.size:
-            return flow
-        allowance = self.search.ledger.gap * abs(mix.cost) / 100
-        visitor, has_room = self._visitor(unfed)
-        if has_room:
-            extra = abs(amounts[0] @ (visitor - flow))
-            share = min(0.5, allowance / extra if extra else 1)
-            return (1 - share) * flow + share * visitor
-        # Without slack, as under an equality constraint, the shares must compensate for the detours.
-        detours = self._detours(unfed)
-        extra = abs(np.append(1, mix.prices) @ (amounts @ (detours - flow)))
-        return self._blend(columns, (min(NEAR, allowance / extra if extra else 1), detours))
-
-    def _visitor(self, states: Ints) -> tuple[Floats, bool]:
-        """Return a feasible flow, and whether the limits had the slack for it to visit `states`."""
-        room = self.roomiest()
-        flow = self._flow(room.shares)
-        if room.violation > -ROUGH:
-            return flow, False
-        detours = self._detours(states)
-        spare = self.master.limits - self.search.problem.usage @ flow
-        extra = self.search.problem.usage @ (detours - flow)
-        share = 0.5 * np.min(spare[extra > 0] / extra[extra > 0], initial=1)
-        return np.asarray((1 - share) * flow + share * detours), True
-
-    def _detours(self, states: Ints) -> Floats:
-        """Return a flow from the start that visits every strongly connected component of `states`."""
-        process, start = self.pricing.process, self.pricing.start
-        parts = graph.components(
-            process.select(mask_of(states, process.size)[process.owner] & (process.exit == 0))
+    def _with_final_shares(self, parts: list[Occupation], limits: Floats) -> Mixture:
+        """Solve the master again, with the totals at full precision and with a margin for rounding."""
+        if len(parts) == 1:
+            return [(1.0, parts[0])]
+        table = Table.of([part.source for part in parts])._replace(
+            totals=np.array([p.totals for p in parts]).T
         )
-        goals = states if len(states) <= 50 else states[np.unique(parts[states], return_index=True)[1]]
-        return np.asarray(np.mean([self._via(int(goal), start) for goal in goals], axis=0))
+        gross = np.max([part.gross[1:] for part in parts], axis=0)
+        shares = self.master.final_shares(table, margins(self.search.question, gross), limits)
+        return [(share, part) for share, part in zip(shares.tolist(), parts, strict=True) if share]
 
-    def _via(self, goal: int, start: Floats) -> Floats:
-        """Return the flow of a policy that heads for `goal` where it can, and then for an exit."""
-        process, stopping = self.pricing.process, self.search.problem.stopping_policy
-        others = np.delete(np.arange(process.size), goal)
-        inner, pairs = process.restrict(others)
-        chance = process.incoming[[goal]].toarray()[0, pairs]
-        toward = paths.heading(inner, paths.tries_to(inner, chance), np.ones(inner.pairs))
-        policy = np.where(toward < 0, stopping[others], pairs[toward])
-        flow = np.zeros(process.pairs)
-        flow[policy] = Green(inner.select(np.searchsorted(pairs, policy))).visits(start[others])
-        arrivals = np.zeros(process.size)
-        arrivals[goal] = start[goal] + (flow @ process.moves)[goal]
-        flow[stopping] += Green(process.select(stopping)).visits(arrivals)
-        return flow
+    def _reaching_its_cycles(self, mixture: Mixture, optimum: Optimum) -> Mixture:
+        """Mix in a small flow from the start to any cycle of the mixture that the start does not reach.
+
+        The LP admits a circulation on states that are never visited, but no policy realises one.
+        """
+        problem, flow, totals = self.pricer.problem, _flow(mixture), _totals(mixture)
+        is_reached = graph.reachable(problem.process.select(flow > 0), np.flatnonzero(problem.start))
+        if not (unreached := np.flatnonzero((problem.process.per_state(flow) > 0) & ~is_reached)).size:
+            return mixture
+        allowance = self.search.ledger.gap * abs(optimum.cost) / 100
+        visitor, has_slack = self._visitor(unreached)
+        if has_slack:
+            extra = abs(_totals(visitor)[0] - totals[0])
+            return _blend(mixture, visitor, min(0.5, allowance / extra if extra else 1))
+
+        # Without slack, as under an equality constraint, the shares must compensate for the detour.
+        detour = self._detour(unreached, mixture)
+        extra = abs(np.append(1, optimum.prices) @ (detour.totals - totals))
+        share = min(NEAR, allowance / extra if extra else 1)
+        limits = (self.master.limits - share * detour.totals[1:]) / (1 - share)
+        return _blend(self._with_final_shares([part for _, part in mixture], limits), [(1.0, detour)], share)
+
+    def _visitor(self, states: Ints) -> tuple[Mixture, bool]:
+        """Return a feasible mixture, and whether the limits had the slack for it to visit `states`."""
+        slackest = self.most_slack()
+        mixture = self._mixture(slackest.shares)
+        if slackest.violation > -ROUGH:
+            return mixture, False
+        detour, usage = self._detour(states, mixture), _totals(mixture)[1:]
+        slack, extra = self.master.limits - usage, detour.totals[1:] - usage
+        share = 0.5 * np.min(slack[extra > 0] / extra[extra > 0], initial=1)
+        return _blend(mixture, [(1.0, detour)], float(share)), True
+
+    def _detour(self, states: Ints, mixture: Mixture) -> Occupation:
+        assert isinstance(self.pricer, StationaryPricer)  # there are no cycles within a horizon
+        source = next(part.source for _, part in mixture if isinstance(part.source, Column))
+        return self.pricer.occupation_of(detours(self.pricer.problem, states), source)
+
+
+def _flow(mixture: Mixture) -> Floats:
+    return np.asarray(np.sum([share * part.flow for share, part in mixture], axis=0))
+
+
+def _totals(mixture: Mixture) -> Floats:
+    return np.asarray(np.sum([share * part.totals for share, part in mixture], axis=0))
+
+
+def _blend(mixture: Mixture, other: Mixture, share: float) -> Mixture:
+    """Return (1 − share)·`mixture` + share·`other`."""
+    return [((1 - share) * w, part) for w, part in mixture] + [(share * w, part) for w, part in other]

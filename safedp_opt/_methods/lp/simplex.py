@@ -4,20 +4,12 @@ from collections.abc import Collection
 from fractions import Fraction
 from typing import NamedTuple
 
+from safedp_opt._checks.exact import Program
 from safedp_opt._clock import Clock
 from safedp_opt._markov.gauss import solve_exactly
 from safedp_opt._markov.rational import Vector, combine, dot, work_with
 
 _PATIENCE = 20  # degenerate pivots before Bland's rule, which cannot cycle, takes over
-
-
-class StandardForm(NamedTuple):
-    """min cost·x over x ≥ 0, with equations in the first `states` rows and upper limits in the rest."""
-
-    states: int
-    columns: list[Vector]
-    cost: Vector
-    rhs: list[Fraction]
 
 
 class Vertex(NamedTuple):
@@ -36,7 +28,7 @@ class Simplex:
     """
 
     def __init__(
-        self, program: StandardForm, policy: list[int], clock: Clock, pairs: Collection[int] | None = None
+        self, program: Program, policy: list[int], clock: Clock, pairs: Collection[int] | None = None
     ) -> None:
         """Only `pairs` may be used. `policy` must stop; it is −1 at the states that `pairs` never enter."""
         self.program, self.clock = program, clock

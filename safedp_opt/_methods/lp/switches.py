@@ -1,8 +1,8 @@
 """The LP of a policy's switches of action: a first-order model of its totals in the pairs' shares p.
 
-    minimise  Σ effect₀(k) p(k)   with   Σ effect_c(k) p(k) ≤ room(c),   and p a distribution at each state
+    minimise  Σ effect₀(k) p(k)   with   Σ effect_c(k) p(k) ≤ slack(c),   and p a distribution at each state
 
-Each limit c gives one coupling row, where room(c) is its slack under the current policy. The prices are
+Each limit c gives one coupling row, where slack(c) is its slack under the current policy. The prices are
 confined to a box, the trust region, so a limit may be violated at its highest price. A smoothed dual gives
 approximate prices. HiGHS then solves the LP over the nearly tied pairs, and pairs with a negative reduced
 cost are added (sifting).
@@ -65,8 +65,8 @@ class _Options(NamedTuple):
 class Switches:
     """`effects` has a row for the cost and one for each limit, in units that make the totals about one."""
 
-    def __init__(self, process: Process, effects: Floats, room: Floats, clock: Clock) -> None:
-        self.process, self.effects, self.room, self.clock = process, effects, room, clock
+    def __init__(self, process: Process, effects: Floats, slack: Floats, clock: Clock) -> None:
+        self.process, self.effects, self.slack, self.clock = process, effects, slack, clock
 
     def solve(self, shares: Floats, prices: Floats, box: Box, near: bool = False) -> Switched | None:
         """Solve the LP, starting from a policy's `shares` and from `prices`; None if HiGHS fails.
@@ -76,7 +76,7 @@ class Switches:
         held, most = self.process.argmin(-shares), 60 + 6 * len(prices)
         options = self._options(held, box)
         if len(options.pairs) > most:
-            prices = prices if near else _smoothed(options, self._room(held), prices, box, most, self.clock)
+            prices = prices if near else _smoothed(options, self._slack(held), prices, box, most, self.clock)
             scores: Floats = np.zeros(self.process.pairs)
             scores[options.pairs] = np.minimum(options.scores(prices), 0)
             held = np.where(scores[best := self.process.argmin(scores)] < 0, best, held)
@@ -84,7 +84,7 @@ class Switches:
         spread = (box.high - box.low) @ np.abs(options.changes[1:]) + TIE
         chosen = mask_of(_least(options.scores(prices) / spread, most), len(spread))
         for _ in range(_MOST_SIFTS):
-            if (found := _vertex(options.only(chosen), self._room(held), box, self.clock)) is None:
+            if (found := _vertex(options.only(chosen), self._slack(held), box, self.clock)) is None:
                 return None
             shares = np.zeros(self.process.pairs)
             shares[options.pairs[chosen]] = found.shares
@@ -109,12 +109,12 @@ class Switches:
         """
         held = self.process.argmin(-step.shares)
         pairs = np.flatnonzero((step.shares > 0) & ~mask_of(held, self.process.pairs))
-        partners, tight = held[self.process.owner[pairs]], (step.prices > 0) | (self.room < NOISE)
+        partners, tight = held[self.process.owner[pairs]], (step.prices > 0) | (self.slack < NOISE)
         changes = self.effects[1:, pairs] - self.effects[1:, partners]
-        shifts, shares = np.linalg.lstsq(changes[tight], self.room[tight])[0], step.shares.copy()
+        shifts, shares = np.linalg.lstsq(changes[tight], self.slack[tight])[0], step.shares.copy()
         shares[pairs] += shifts
         np.subtract.at(shares, partners, shifts)
-        left = self.room - changes @ shifts
+        left = self.slack - changes @ shifts
         off = max(-left.min(), np.abs(left[step.prices > 0]).max(initial=0))
         return Switched(shares, step.prices) if shares.min() >= 0 and off <= NOISE else None
 
@@ -136,13 +136,13 @@ class Switches:
         tolls = TIE_BREAK * np.random.default_rng(0).uniform(1, 2, len(sizes))  # random, to avoid new ties
         changes[0] += np.where(tied, tolls, np.sign(scores)) * sizes
         box = Box.around(step.prices, 10 * TIE_BREAK * (step.prices + step.prices.max() + ROUGH))
-        tolled = Switches(self.process, changes, self._room(held), self.clock)
+        tolled = Switches(self.process, changes, self._slack(held), self.clock)
         if (found := tolled.solve(step.shares, step.prices, box)) is None or box.binds(found.prices).any():
             return None
         return Switched(found.shares, np.maximum(prices, 0))
 
-    def _room(self, held: Ints) -> Floats:
-        return np.asarray(self.room - self.effects[1:] @ mask_of(held, self.process.pairs))
+    def _slack(self, held: Ints) -> Floats:
+        return np.asarray(self.slack - self.effects[1:] @ mask_of(held, self.process.pairs))
 
     def _options(self, held: Ints, box: Box) -> _Options:
         """Return the switches that improve at some prices in the box, and whose effect is not negligible."""
@@ -158,9 +158,9 @@ def _least(scores: Floats, count: int) -> Ints:
     return np.argpartition(scores, count)[:count] if count < len(scores) else np.arange(len(scores))
 
 
-def _vertex(options: _Options, room: Floats, box: Box, clock: Clock) -> Switched | None:
+def _vertex(options: _Options, slack: Floats, box: Box, clock: Clock) -> Switched | None:
     """Solve the LP restricted to `options`. A state needs a convexity row only if it has several."""
-    limits, count = len(room), len(options.pairs)
+    limits, count = len(slack), len(options.pairs)
     unit = max(float(np.abs(options.changes[1:]).max(initial=0)), ROUGH)
     _, group, members = np.unique(options.state, return_inverse=True, return_counts=True)
     rivals, rows = np.flatnonzero(members[group] > 1), int(np.count_nonzero(members > 1))
@@ -170,7 +170,7 @@ def _vertex(options: _Options, room: Floats, box: Box, clock: Clock) -> Switched
     linear = Linear.continuous(
         sp.csr_array(sp.vstack([totals, one_each], "csr")),
         np.concatenate([options.changes[0] / unit, box.high, -box.low]),
-        (np.append(room / unit, np.full(rows, -np.inf)), np.append(room / unit, np.ones(rows))),
+        (np.append(slack / unit, np.full(rows, -np.inf)), np.append(slack / unit, np.ones(rows))),
         (np.zeros(count + 2 * limits), np.append(np.ones(count), np.full(2 * limits, np.inf))),
     )
     point = highs.solve_plainly(linear, clock)
@@ -180,7 +180,7 @@ def _vertex(options: _Options, room: Floats, box: Box, clock: Clock) -> Switched
     return Switched(shares * (shares > TIE), np.clip(-point.duals[:limits], *box))
 
 
-def _smoothed(options: _Options, room: Floats, prices: Floats, box: Box, most: int, clock: Clock) -> Floats:
+def _smoothed(options: _Options, slack: Floats, prices: Floats, box: Box, most: int, clock: Clock) -> Floats:
     """Estimate the prices by Newton's method on the dual, smoothed by a softmin at each state.
 
     The temperature is lowered until at most `most` options are nearly tied with their state's best.
@@ -193,23 +193,23 @@ def _smoothed(options: _Options, room: Floats, prices: Floats, box: Box, most: i
     units = np.maximum.reduceat(spread, starts)
     for temperature in _TEMPERATURES:
         clock.check()
-        dual = _SoftDual(changes, group, temperature * units, room)
+        dual = _SoftDual(changes, group, temperature * units, slack)
         prices = dual.ascend(prices, box)
         distance = dual.distances(prices)
         if np.count_nonzero(distance < 4) - len(units) <= most:
             break
         in_doubt = np.bincount(group, distance < _DECIDED) > 1
-        room = room - changes[1:] @ ((distance < _DECIDED) & ~in_doubt[group])
+        slack = slack - changes[1:] @ ((distance < _DECIDED) & ~in_doubt[group])
         kept = (distance < _DECIDED) & in_doubt[group]
         changes, group, units = changes[:, kept], (np.cumsum(in_doubt) - 1)[group[kept]], units[in_doubt]
     return prices
 
 
 class _SoftDual:
-    """Σ over states of softmin(cost + λ·usage), less λ·room: smooth and concave in λ."""
+    """Σ over states of softmin(cost + λ·usage), less λ·slack: smooth and concave in λ."""
 
-    def __init__(self, changes: Floats, group: Ints, temperature: Floats, room: Floats) -> None:
-        self.changes, self.group, self.temperature, self.room = changes, group, temperature, room
+    def __init__(self, changes: Floats, group: Ints, temperature: Floats, slack: Floats) -> None:
+        self.changes, self.group, self.temperature, self.slack = changes, group, temperature, slack
         self._each, self._usage = temperature[group], np.ascontiguousarray(changes[1:].T)
         self._starts = np.flatnonzero(np.diff(group, prepend=-1, append=-1))
 
@@ -226,7 +226,7 @@ class _SoftDual:
         """Return the value of the smoothed dual at `prices`, and the softmin weight of each option."""
         distance, least = self._scores(prices)
         sums = np.bincount(self.group, weights := np.exp(-np.minimum(distance, 4 * _DECIDED)))
-        return float(least.sum() - self.temperature @ np.log(sums) - prices @ self.room), weights / sums[
+        return float(least.sum() - self.temperature @ np.log(sums) - prices @ self.slack), weights / sums[
             self.group
         ]
 
@@ -239,7 +239,7 @@ class _SoftDual:
         """Projected Newton steps. The damping keeps each within the width of the box."""
         (value, shares), width = self._at(prices), box.high - box.low
         for _ in range(_STEPS_PER_TEMPERATURE):
-            slope = shares @ self._usage - self.room
+            slope = shares @ self._usage - self.slack
             free = np.where(slope > 0, prices < box.high, prices > box.low)
             damping = np.diag(np.abs(slope * width)[free].max(initial=0) / width**2)
             if not damping.any():

@@ -22,7 +22,7 @@ from safedp_opt._methods.lp.rounding import pure_neighbours
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Ints
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 
 _MOST_NODES = 5000  # without a time limit
 
@@ -45,11 +45,11 @@ def branch_and_bound(search: Search, examine: Examine | None = None) -> None:
             search.clock.report(nodes, queue[0][0], ledger.upper)
             search.count()
             case = -heapq.heappop(queue)[1]
-            node = Search(cases.ledger(case), search.settings.aside())
+            node = Search(cases.ledger(case), search.settings.for_side_question())
             # Checks may run past the time limit to secure a first policy, but not to improve on one.
             with ending_in(math.inf if ledger.best is None else search.clock.remaining):
                 pair = (examine or _examine)(node, ledger)
-            finished = _can_prune(ledger, max(cases.bound(case), node.ledger.checked.value))
+            finished = _can_prune(ledger, max(cases.bound(case), node.ledger.checked_bound.value))
             for part in cases.record(case, node.ledger, None if finished else pair):
                 heapq.heappush(queue, (cases.bound(part), -part))
     cases.conclude()
@@ -64,16 +64,16 @@ def _examine(node: Search, root: Ledger) -> int | None:
     """For totals: bound a node by its LP relaxation, and offer the root some roundings of that."""
     if node.ledger.status is Status.INFEASIBLE:
         return None
-    problem, process, guard = node.problem, node.problem.process, None
+    problem, process, guard = node.total_problem, node.total_problem.process, None
     if process.pairs == process.size:
-        if checked := node.ledger.offer_policy(problem.invert(np.ones(process.pairs))):
+        if checked := node.ledger.offer_policy(problem.invert_policy(np.ones(process.pairs))):
             root.offer_policy(checked.probabilities)
         return None
     with contextlib.suppress(Inaccurate):
         guard = Guard.of(node)
     if node.ledger.is_decided:
         return None
-    relaxation = solve_convex(node.aside(node.question.relaxed(), root.gap / 2)).ledger
+    relaxation = solve_convex(node.side_search(node.question.relaxed(), root.gap / 2)).ledger
     node.ledger.adopt(relaxation)
     if node.ledger.is_decided:
         return None
@@ -87,14 +87,14 @@ def _examine(node: Search, root: Ledger) -> int | None:
     return int(problem.origin.indices[next(iter(candidates[has_choice[candidates]]), np.argmax(has_choice))])
 
 
-def _branching_candidates(problem: Problem, relaxation: Ledger, guard: Guard | None) -> Ints:
+def _branching_candidates(problem: TotalProblem, relaxation: Ledger, guard: Guard | None) -> Ints:
     """The pairs that keep the relaxation's answer from being a safe deterministic policy, worst first."""
     process = problem.process
     if relaxation.ray is not None:
         return np.flatnonzero(np.isin(problem.origin.indices, support(relaxation.ray)))
     if relaxation.best is None:
         return np.zeros(0, dtype=np.intp)
-    shares = problem.fitting(relaxation.best.probabilities)
+    shares = problem.largest_multiples(relaxation.best.probabilities)
     mixed = np.flatnonzero((shares > 0) & (shares < 1))
     if mixed.size or guard is None:
         return mixed[np.argsort(-shares[mixed], kind="stable")]

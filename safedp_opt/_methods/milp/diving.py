@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._clock import Clock
+from safedp_opt._dp.columns import Column, Ray, made_proper, rounded
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column, Ray, rounded, untrapped
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Strategy
+from safedp_opt._methods.lp.master import FloatMaster, Table
 from safedp_opt._methods.search import Search
-from safedp_opt._model.types import Floats, Ints, Mask, sp
-from safedp_opt._solvers import highs
-from safedp_opt._solvers.linear import Linear
+from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tuning import DIVING_GAP, NEAR
 
 _MOST_COLUMNS, _KEPT_COLUMNS = 100, 40  # for each case
@@ -58,7 +57,11 @@ class Case(NamedTuple):
 
 class Dive:
     def __init__(self, search: Search, bound: float, clock: Clock) -> None:
-        self.ledger, self.problem, self.process = search.ledger, search.problem, search.problem.process
+        self.ledger, self.problem, self.process = (
+            search.ledger,
+            search.total_problem,
+            search.total_problem.process,
+        )
         self.bound, self.clock, self.strategy = bound, clock, Strategy()
         sizes, largest = (
             np.abs(np.append(bound, self.problem.limits)),
@@ -86,7 +89,7 @@ class Dive:
         """The optimum furthest inside all the limits, where a rounding has the best chance to meet them."""
         weights = prices * self.sizes[1:] + DIVING_GAP * self.sizes[0]
         prices = _SHORTFALL_COST * weights / weights.sum() * self.sizes[0] / self.sizes[1:]
-        return self._solve(np.ones(self.process.pairs, dtype=bool), [], seeds, prices, floor=-np.inf)
+        return self._solve(np.ones(self.process.pairs, dtype=bool), [], seeds, prices, floor=-1)
 
     @property
     def _ceiling(self) -> float:
@@ -116,23 +119,23 @@ class Dive:
         With a negative `floor` on the shortfall, room within the limits is rewarded.
         """
         problem, pairs, process = self.problem, np.flatnonzero(allowed), self.process.select(allowed)
-        pricing = PolicyIteration(
-            process, problem.amounts[:, pairs], problem.start, self.clock, problem.layers
+        iteration = PolicyIteration(
+            process, problem.amounts[:, pairs], problem.start, self.clock, problem.criterion.layers
         )
-        pricing.strategy = self.strategy
+        iteration.strategy = self.strategy
 
         def add(column: Column) -> Column:
-            known.append(Vertex(pairs[column.policy], column.totals, pricing.visits(column)))
+            known.append(Vertex(pairs[column.policy], column.totals, iteration.visits(column)))
             return column
 
         with contextlib.suppress(Inaccurate):
             for seed in seeds:
                 self.clock.check()
                 policy = np.searchsorted(pairs, seed)
-                column = add(pricing.evaluate(untrapped(process, policy, allowed[pairs], policy)))
+                column = add(iteration.evaluate(made_proper(process, policy, allowed[pairs], policy)))
             bound, centre, best = -np.inf, prices, column
             for _ in range(_MOST_COLUMNS):
-                found = pricing.optimum(np.append(1, prices), column)
+                found = iteration.optimum(np.append(1, prices), column)
                 if isinstance(found, Ray):
                     return None
                 column = found if found is column else add(found)
@@ -168,18 +171,14 @@ class Dive:
         return Case(allowed, mix.cost, mix.prices, policy, flow, state, vertices)
 
     def _master(self, vertices: Sequence[Vertex], floor: float) -> Mix | None:
-        """The cheapest mixture. It is stated as arrays, since Pyomo would take longer than all the rest."""
-        totals = np.array([vertex.totals for vertex in vertices]).T / self.sizes[:, None]
-        rows, count = len(totals) - 1, len(vertices) + 1
-        linear = Linear.continuous(
-            sp.csr_array(np.block([[totals[1:], -np.ones((rows, 1))], [np.ones(count - 1), 0]])),
-            np.append(totals[0], _SHORTFALL_COST),
-            (np.append(np.full(rows, -np.inf), 1), np.append(self.problem.limits / self.sizes[1:], 1)),
-            (np.append(np.zeros(count - 1), floor), np.full(count, np.inf)),
-        )
-        point = highs.solve_plainly(linear, self.clock)
-        if point.values is None or point.duals is None:
+        """The cheapest mixture, with a charge for any excess over the limits."""
+        totals = np.array([vertex.totals for vertex in vertices]).T
+        totals[0] /= self.sizes[0]
+        table = Table(totals, np.ones(len(vertices), dtype=bool))
+        found = FloatMaster().elastic(table, self.problem.limits, self.sizes[1:], _SHORTFALL_COST, floor)
+        if found is None:
             return None
-        prices = np.maximum(-point.duals[:-1], 0) * self.sizes[0] / self.sizes[1:]
-        cost = float(linear.cost @ point.values * self.sizes[0])
-        return Mix(cost, prices, point.values[:-1], float(point.values[-1]))
+        cost = totals[0] @ found.shares + _SHORTFALL_COST * found.violation
+        return Mix(
+            float(cost * self.sizes[0]), found.direction * self.sizes[0], found.shares, found.violation
+        )

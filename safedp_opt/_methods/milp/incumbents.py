@@ -8,7 +8,7 @@ import numpy as np
 
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.pricing import rounded
+from safedp_opt._dp.columns import rounded
 from safedp_opt._methods.lp.rounding import roundings
 from safedp_opt._methods.milp.diving import Dive
 from safedp_opt._methods.milp.switching import Switching
@@ -23,7 +23,7 @@ _MOST_CASES, _PATIENCE = 60, 8
 
 def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> None:
     """Uses at most half of the time that is left. With a policy in hand, it stops diving at a quarter."""
-    problem, ledger, mixed = search.problem, search.ledger, relaxation.ledger.best
+    problem, ledger, mixed = search.total_problem, search.ledger, relaxation.ledger.best
     fallback = problem.stopping_policy
     rounded = roundings(problem, mixed.probabilities, fallback)[::-1] if mixed else [fallback]
     for policy in rounded[:2]:
@@ -35,7 +35,7 @@ def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> N
             for policy in rounded[:2]:
                 search.offer_pure(guard.made_safe(policy, safe))
     if not ledger.is_decided:
-        bound = relaxation.ledger.checked
+        bound = relaxation.ledger.checked_bound
         prices = np.zeros(len(problem.limits)) if bound.prices is None else bound.prices
         with contextlib.suppress(OutOfTime):
             _improve(search, guard, rounded, bound.value, prices)
@@ -43,7 +43,7 @@ def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> N
 
 
 def _improve(search: Search, guard: Guard | None, rounded: list[Ints], bound: float, prices: Floats) -> None:
-    ledger, process = search.ledger, search.problem.process
+    ledger, process = search.ledger, search.total_problem.process
     clock, patient = (search.clock.within(search.clock.remaining / parts) for parts in (2, 4))
     switching = Switching(search, guard, bound, clock)
     _polish(switching, prices)
@@ -75,7 +75,7 @@ def _polish(switching: Switching, prices: Floats) -> None:
     """Descend from the incumbent, if there is one."""
     problem, process, best = switching.problem, switching.problem.process, switching.search.ledger.best
     if best is not None:
-        fit = problem.fitting(best.probabilities)
+        fit = problem.largest_multiples(best.probabilities)
         switching.improve(rounded(process, fit, problem.stopping_policy), prices)
 
 

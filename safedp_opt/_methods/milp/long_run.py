@@ -36,7 +36,9 @@ def _examine(node: Search, root: Ledger, tried: set[int]) -> int | None:
         if checked := node.ledger.offer_policy(_rounded(node, scope.usable * 1.0)):
             root.offer_policy(checked.probabilities)
         return None
-    settings = node.settings.aside("lagrangian" if node.settings.names_solver else "auto", root.gap / 2)
+    settings = node.settings.for_side_question(
+        "lagrangian" if node.settings.named_solver else "auto", root.gap / 2
+    )
     relaxed = Search.of(node.question.relaxed(), settings, scope.usable)
     node.ledger.adopt(relaxation := solve_convex(relaxed).ledger)
     if node.ledger.is_decided:

@@ -7,17 +7,18 @@ import numpy as np
 
 from safedp_opt._checks.gap import closes
 from safedp_opt._checks.ledger import Bound
-from safedp_opt._dp.pricing import untrapped
+from safedp_opt._dp.columns import made_proper
 from safedp_opt._markov import graph, loops
+from safedp_opt._methods.alone import confirm, verdict
 from safedp_opt._methods.driver import solve_convex
-from safedp_opt._methods.mending import confirm, verdict
 from safedp_opt._methods.milp.branching import branch_and_bound
 from safedp_opt._methods.milp.incumbents import find_incumbent
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.search import Search
+from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._methods.visit_bounds import most_visits
 from safedp_opt._model.types import Ints
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._solvers.settings import Termination
 from safedp_opt.formulations import selection
 from safedp_opt.formulations._algebra import values_of
@@ -33,12 +34,12 @@ _MOST_CUTS = 50
 def select_pure(search: Search) -> None:
     search.record.method = "milp"
     relaxed, guard = prepare(search)
-    if search.ledger.is_decided or not search.problem.process.size:
+    if search.ledger.is_decided or not search.total_problem.process.size:
         return
     if not search.clock.counts_work:
         with search.attempt():
             model, valid = _milp(search, relaxed, guard, started=True)
-            _cut_and_solve(search, model, believe=valid and not _is_small(search.problem))
+            _cut_and_solve(search, model, believe=valid and not _is_small(search.total_problem))
     if not search.ledger.is_decided:
         branch_and_bound(search)
 
@@ -46,9 +47,9 @@ def select_pure(search: Search) -> None:
 def select_by_milp(search: Search) -> None:
     """Only the solver's policies are offered. A side search supplies the big-Ms, and proofs of its word."""
     search.record.method, ledger = "milp", search.ledger
-    if search.decide_trivially():
+    if decide_trivially(search):
         return
-    side, small = search.aside(search.question), _is_small(search.problem)
+    side, small = search.side_search(search.question), _is_small(search.total_problem)
     with search.attempt():
         model, valid = _milp(side, *prepare(side), started=search.settings.warm_start)
         _cut_and_solve(search, model, believe=valid and not small)
@@ -65,45 +66,49 @@ def select_by_milp(search: Search) -> None:
             confirm(search, side.ledger)
 
 
-def _is_small(problem: Problem) -> bool:
+def _is_small(problem: TotalProblem) -> bool:
     return bool(np.log2(np.diff(problem.process.first)).sum() <= math.log2(_ALWAYS_PROVEN))
 
 
 def prepare(search: Search) -> tuple[Bound, Guard | None]:
     """Offer the bounds and incumbents that need no MILP. Returns the LP's bound, and the guard if any."""
     ledger, guard = search.ledger, None
-    if not search.decide_trivially():
+    if not decide_trivially(search):
         with search.attempt():
             guard = Guard.of(search)
-    if ledger.is_decided or not search.problem.process.size:
+    if ledger.is_decided or not search.total_problem.process.size:
         return Bound(), guard
-    relaxation = solve_convex(search.aside(search.question.relaxed(), ledger.gap / 2))
+    relaxation = solve_convex(search.side_search(search.question.relaxed(), ledger.gap / 2))
     search.adopt(relaxation)
     if not ledger.is_decided:
         with search.attempt():
             find_incumbent(search, relaxation, guard)
             if guard is not None and not ledger.is_decided:
                 guard.raise_bound_by_start()
-    return relaxation.ledger.checked, guard
+    return relaxation.ledger.checked_bound, guard
 
 
 def _milp(search: Search, relaxed: Bound, guard: Guard | None, started: bool) -> tuple[Any, bool]:
     """The model, perhaps `started` from the incumbent; and whether it is sure to contain the best policy."""
-    problem, best = search.problem, search.ledger.best
+    problem, best = search.total_problem, search.ledger.best
     bounds = most_visits(search, search.ledger.upper, relaxed)
     search.check_time_for_model(problem.stopping_policy, rows_per_pair=2)
-    model = selection.build(Data(problem), bounds.clip(SMALLEST_M, LARGEST_M), guard.floor if guard else None)
+    model = selection.build(
+        Data(problem.stated_lp), bounds.clip(SMALLEST_M, LARGEST_M), guard.floor if guard else None
+    )
     for pair in np.flatnonzero(bounds < 0).tolist():
         model.z[pair].setub(0)
         model.x[pair].fix(0)  # so that its cost, which may be a huge penalty, never reaches the solver
     if best is not None and started:
-        for z, share in zip(model.z.values(), problem.fitting(best.probabilities).tolist(), strict=True):
+        for z, share in zip(
+            model.z.values(), problem.largest_multiples(best.probabilities).tolist(), strict=True
+        ):
             z.set_value(round(share))
     return model, bool(bounds.max() <= LARGEST_M)
 
 
 def _cut_and_solve(search: Search, model: Any, believe: bool) -> None:
-    ledger, problem = search.ledger, search.problem
+    ledger, problem = search.ledger, search.total_problem
     for _ in range(_MOST_CUTS if believe else 3):
         search.clock.check()
         search.clock.report(len(model.cuts), ledger.bound.value, ledger.upper)
@@ -111,7 +116,7 @@ def _cut_and_solve(search: Search, model: Any, believe: bool) -> None:
         if outcome.objective is not None:
             policy = problem.process.argmin(-values_of(model.z.values()))
             nowhere = np.zeros(problem.process.pairs, dtype=bool)
-            search.offer_pure(untrapped(problem.process, policy, nowhere, problem.stopping_policy))
+            search.offer_pure(made_proper(problem.process, policy, nowhere, problem.stopping_policy))
         if believe and outcome.well_scaled and outcome.bound is not None:
             # The cuts and the big-Ms leave out only policies that are no cheaper than the incumbent.
             ledger.offer_solver_bound(min(outcome.bound, ledger.upper) if len(model.cuts) else outcome.bound)
@@ -123,7 +128,7 @@ def _cut_and_solve(search: Search, model: Any, believe: bool) -> None:
             model.cuts.add(sum(model.z[k] for k in pairs.tolist()) <= len(pairs) - 1)
 
 
-def _faults(problem: Problem, policy: Ints) -> list[Ints]:
+def _faults(problem: TotalProblem, policy: Ints) -> list[Ints]:
     """Sets of pairs that need not be chosen together again: its loops, or else all of it that matters."""
     chain = problem.process.select(policy)
     label = loops.closed_classes(chain)

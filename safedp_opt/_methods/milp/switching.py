@@ -11,8 +11,8 @@ import contextlib
 import numpy as np
 
 from safedp_opt._clock import Clock
+from safedp_opt._dp.columns import Column
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.pricing import Column
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import mask_of
@@ -30,11 +30,13 @@ class Switching:
     """Its rows are the cost, the limits from the start, and with a guard the risk at its worst states."""
 
     def __init__(self, search: Search, guard: Guard | None, bound: float, clock: Clock) -> None:
-        problem = search.problem
+        problem = search.total_problem
         self.search, self.problem, self.bound = search, problem, bound
         self.guard = guard = guard if problem.guarded.size else None
         amounts = np.vstack([problem.amounts, guard.amounts]) if guard else problem.amounts
-        self.pricing = PolicyIteration(problem.process, amounts, problem.start, clock, problem.layers)
+        self.iteration = PolicyIteration(
+            problem.process, amounts, problem.start, clock, problem.criterion.layers
+        )
         self.limits = np.append(problem.limits, [guard.constraint.limit] if guard else [])
         largest = np.abs(amounts[1:]).max(axis=1)
         self.sizes = np.where(self.limits != 0, np.abs(self.limits), np.where(largest > 0, largest, 1))
@@ -46,7 +48,7 @@ class Switching:
             self._started.add(policy.tobytes())
             with contextlib.suppress(Inaccurate):
                 self._descend(
-                    self.pricing.evaluate(policy), np.pad(prices, (0, len(self.limits) - len(prices)))
+                    self.iteration.evaluate(policy), np.pad(prices, (0, len(self.limits) - len(prices)))
                 )
 
     def _descend(self, column: Column, prices: Floats) -> None:
@@ -117,12 +119,12 @@ class Switching:
             if not plans:
                 break
             while plans:  # the more switches, the more they disturb each other's visits
-                self.pricing.clock.check()
+                self.iteration.clock.check()
                 plan, plans = pairs[plans[-1]], plans[: len(plans) // 2]
                 policy = column.policy.copy()
                 policy[process.owner[plan]] = plan
                 if graph.can_exit(process.select(policy)).all():
-                    found = self.pricing.evaluate(policy, column)
+                    found = self.iteration.evaluate(policy, column)
                     if self._merit(found, penalties) < merit - gain / 2:
                         return found
             failed[plan[size[plan].argmax()]] = True
@@ -132,15 +134,15 @@ class Switching:
         """(rows, pairs): the forecast for each single switch; zero for those that are ruled out."""
         process = self.problem.process
         held = column.policy[process.owner]
-        advantages = self.pricing.amounts - (process.laplacian @ column.values.T).T
+        advantages = self.iteration.amounts - (process.laplacian @ column.values.T).T
         # Per departure, since a pair that lingers longer is also used more often.
         moves = (process.leave > 0) & (held != np.arange(process.pairs))
         advantages = np.divide(advantages, process.leave, out=np.zeros_like(advantages), where=moves)
-        effects: Floats = advantages * self.pricing.visits(column)[process.owner] * process.leave[held]
+        effects: Floats = advantages * self.iteration.visits(column)[process.owner] * process.leave[held]
         if self.guard:
             guarded, risk = self.problem.guarded, column.values[-1]
             worst = mask_of(self._worst(column), process.size).astype(float)
-            visits = (column.green or self.pricing.green(column.policy)).visits(worst)
+            visits = (column.green or self.iteration.green(column.policy)).visits(worst)
             effects[-1] = advantages[-1] * visits[process.owner] * process.leave[held]
             room = np.full(process.size, np.inf)
             room[guarded] = np.maximum(self.limits[-1] - risk[guarded], 0)

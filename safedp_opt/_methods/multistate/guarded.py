@@ -8,16 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._dp.pricing import Column, Ray, untrapped
+from safedp_opt._dp.columns import Column, Ray, made_proper
 from safedp_opt._markov import graph
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.parametric.safest import least_column
 from safedp_opt._methods.parametric.starts import from_every_start
-from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._pricers.total import iteration_for
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import ROUGH
 
@@ -26,26 +27,31 @@ class Guard:
     """A search's per-state constraint, which is called the risk here, and its safest policy."""
 
     def __init__(self, search: Search) -> None:
-        constraint, problem = search.question.per_state, search.problem
+        constraint, problem = search.question.per_state, search.total_problem
         assert constraint is not None
         self.search, self.problem, self.constraint = search, problem, constraint
         self.amounts: Floats = problem.origin @ constraint.measure.amounts
-        self.safest: Column = least_column(problem, constraint.measure, search.settings.aside())[0]
+        self.safest: Column = least_column(problem, constraint.measure, search.settings.for_side_question())[
+            0
+        ]
         self.least: Floats = self.safest.values[0]
         """S*, by state."""
 
     @classmethod
     def of(cls, search: Search) -> Guard | None:
         """None without such a constraint. If a guarded state cannot meet it, the ledger gets the proof."""
-        if search.question.per_state is None or not search.problem.process.size:
+        if search.question.per_state is None or not search.total_problem.process.size:
             return None
         guard = cls(search)
         if (unsafe := guard.unsafe(guard.least)).size:
-            worst = int(search.problem.states[unsafe[guard.least[unsafe].argmax()]])
+            worst = int(search.total_problem.states[unsafe[guard.least[unsafe].argmax()]])
             alone = replace(
-                search.question.starting_at(worst), objective=Measure(np.zeros(len(search.problem.usable)))
+                search.question.starting_at(worst),
+                objective=Measure(np.zeros(len(search.total_problem.usable))),
             )
-            proof = solve_convex(Search.of(alone, search.settings.aside(), search.problem.usable)).ledger
+            proof = solve_convex(
+                Search.of(alone, search.settings.for_side_question(), search.total_problem.usable)
+            ).ledger
             if proof.status is Status.INFEASIBLE:
                 search.ledger.adopt(proof)
         return guard
@@ -75,18 +81,18 @@ class Guard:
         starts = self.problem.states[self.problem.start > 0]
         if len(starts) > 1 or (len(starts) and not search.question.guards_start):
             allowed = self.problem.usable
-            from_every_start(search.question, starts, search.settings.aside(), allowed).conclude(
+            from_every_start(search.question, starts, search.settings.for_side_question(), allowed).conclude(
                 search.ledger
             )
 
     def cautious_policies(self) -> Iterator[Ints]:
         """Pure policies that are safe on the guarded set, the cheap ones first. The last is the safest."""
-        problem = self.problem.asking(self.search.question.pricing(self.constraint.measure))
-        pricing = pricing_for(problem, self.search.settings)
-        column = pricing.evaluate(problem.stopping_policy)
+        problem = self.problem.with_question(self.search.question.with_open_limit(self.constraint.measure))
+        iteration = iteration_for(problem, self.search.clock)
+        column = iteration.evaluate(problem.stopping_policy)
         scale = np.abs(column.values[0]).max() or 1
         for factor in (1, 4, 16, 100, 1e4):
-            found = pricing.optimum(np.array([1, factor * scale]), column)
+            found = iteration.optimum(np.array([1, factor * scale]), column)
             if isinstance(found, Ray):
                 break
             _, risk = (column := found).values
@@ -107,4 +113,4 @@ class Guard:
             while not (near & differs).any():
                 near[chain.moves[np.flatnonzero(near)].indices] = True
             policy = np.where(near & differs, safe, policy)
-            policy = untrapped(process, policy, mask_of(safe, process.pairs), safe)
+            policy = made_proper(process, policy, mask_of(safe, process.pairs), safe)

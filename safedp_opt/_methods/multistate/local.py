@@ -46,7 +46,7 @@ class LocalSearch:
         self.amounts = np.vstack([problem.cost, guard.amounts, usage])
         self.limits = np.array([problem.question.right_hand_side(c)[0] for c in budgets])
         spread = np.where(self.limits != 0, np.abs(self.limits), np.abs(usage).max(axis=1, initial=0))
-        lower = self.ledger.checked.value
+        lower = self.ledger.checked_bound.value
         scale = max(np.abs(problem.cost).max(), abs(lower) if np.isfinite(lower) else 0) or 1
         self.penalties = 1e3 * scale / np.where(spread > 0, spread, 1)
         self.margins = ROUGH / 10 * spread
@@ -63,7 +63,7 @@ class LocalSearch:
                 if radius < SMALLEST_STEP or self.ledger.is_decided:
                     break
                 self.search.clock.check()
-                self.search.clock.report(step, self.ledger.checked.value, self._merit(point))
+                self.search.clock.report(step, self.ledger.checked_bound.value, self._merit(point))
                 self.search.count()
                 trial, promised = self._step(point, radius)
                 if promised <= 0.1 * self.ledger.gap * abs(self._merit(point)):
@@ -83,7 +83,7 @@ class LocalSearch:
             self._offer(point)
 
     def _offer(self, point: _Point) -> None:
-        self.ledger.offer_policy(self.problem.invert(point.probabilities))
+        self.ledger.offer_policy(self.problem.invert_policy(point.probabilities))
 
     def _evaluate(self, probabilities: Floats) -> _Point | None:
         process = self.problem.process

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._checks.ledger import Ledger
+from safedp_opt._dp.columns import proportional_policy
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.lp.rounding import pure_neighbours
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.multistate.local import LocalSearch
 from safedp_opt._methods.search import Search
+from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._methods.visit_bounds import most_steps
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._solvers.catalogue import KNOWN
 from safedp_opt._tuning import ROUGH, SMALL_STEP, SMALLEST_STEP
 from safedp_opt.formulations import bilinear
@@ -25,7 +27,7 @@ _TRUSTED_SPREAD = 1e6
 
 
 def solve_nonconvex(search: Search) -> None:
-    if search.decide_trivially():
+    if decide_trivially(search):
         return
     with search.attempt():
         _search(search)
@@ -41,18 +43,18 @@ def _is_global(search: Search) -> bool:
 
 
 def _search(search: Search) -> None:
-    ledger, problem, guard = search.ledger, search.problem, Guard.of(search)
+    ledger, problem, guard = search.ledger, search.total_problem, Guard.of(search)
     if guard is None or ledger.is_decided:
         return
     search.offer_pure(guard.safest.policy)
-    relaxation = solve_convex(search.aside(search.question.relaxed(), ledger.gap / 2))
+    relaxation = solve_convex(search.side_search(search.question.relaxed(), ledger.gap / 2))
     search.adopt(relaxation)
     # The safest policy, trying everything now and then, reaches any loop if the limit leaves it room.
     anything = 1 / np.diff(problem.process.first)[problem.process.owner]
     for share in (0, SMALL_STEP, SMALLEST_STEP):
         if relaxation.ledger.ray is not None and not ledger.is_decided:
             witness = (1 - share) * problem.probabilities(guard.safest.policy) + share * anything
-            ledger.offer_ray(problem.invert(witness), relaxation.ledger.ray)
+            ledger.offer_ray(problem.invert_policy(witness), relaxation.ledger.ray)
     if ledger.is_decided:
         return
     guard.raise_bound_by_start()
@@ -72,9 +74,9 @@ def _starting_points(guard: Guard, relaxation: Ledger, safe: Ints) -> list[Float
     if (best := relaxation.best) is not None:
         mixed = problem.invert_flow(best.probabilities * best.visits[problem.mdp.pair_state], safe)
         near = guard.made_safe(pure_neighbours(problem, best.probabilities)[0], safe)
-        points += [problem.probabilities(near), _as_mixture(problem, problem.pure.origin @ mixed)]
+        points += [problem.probabilities(near), _as_mixture(problem, problem.unmixed.origin @ mixed)]
     for probabilities in points:
-        guard.search.ledger.offer_policy(problem.invert(probabilities))
+        guard.search.ledger.offer_policy(problem.invert_policy(probabilities))
     return points[-2:]
 
 
@@ -84,7 +86,7 @@ def global_model(guard: Guard, lp: Data) -> Any:
 
 def _solve_globally(guard: Guard, local: LocalSearch) -> None:
     search, ledger, problem = guard.search, guard.search.ledger, guard.problem
-    model = global_model(guard, Data(problem))
+    model = global_model(guard, Data(problem.stated_lp))
     unit = abs(ledger.upper) if 0 < abs(ledger.upper) < math.inf else np.abs(problem.cost).max() or 1
     model.cost.expr = (model.cost.expr - search.question.goal.constant) / float(
         unit
@@ -112,15 +114,7 @@ def _is_tame(guard: Guard) -> bool:
     return all(not sizes.size or sizes.max() <= _TRUSTED_SPREAD * sizes.min() for sizes in groups)
 
 
-def _as_mixture(problem: Problem, shares: Floats) -> Floats:
+def _as_mixture(problem: TotalProblem, shares: Floats) -> Floats:
     """The solver's probabilities for the model's own actions, as those of the problem's pairs."""
-    process = problem.process
-    left = np.where(shares > ROUGH, shares, 0) @ problem.pure.origin
-    probabilities = np.zeros(process.pairs)
-    mixtures_first = 1 + 1e9 * (np.diff(problem.origin.indptr) > 1)
-    for _ in range(2 * int(np.diff(problem.pure.process.first).max())):
-        fit = np.maximum(problem.fitting(left), 0)
-        taken = problem.probabilities(process.argmin(-fit * mixtures_first)) * fit
-        probabilities, left = probabilities + taken, left - taken @ problem.origin
-    probabilities[problem.stopping_policy[process.per_state(probabilities) == 0]] = 1
-    return probabilities / process.per_state(probabilities)[process.owner]
+    weights = problem.apply_flow(np.where(shares > ROUGH, shares, 0) @ problem.unmixed.origin)
+    return proportional_policy(problem.process, weights, problem.stopping_policy)

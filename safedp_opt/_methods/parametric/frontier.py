@@ -1,178 +1,151 @@
-"""The vertices of the cost-risk Pareto front, by the dichotomic weighted-sum method of Aneja and Nair.
+"""The corners of a Pareto front, by the dichotomic weighted-sum method of Aneja and Nair.
 
-Between two known vertices, minimise cost + λ · risk, where −λ is the slope of their chord. The result is
-either a new vertex below the chord or a proof that the chord is part of the front. The chords bound the front
-from above and the supporting lines from below; the interval with the largest gap is refined first.
+Between two known corners, minimise cost + λ · usage under the question's other constraints, where −λ is the
+slope of their chord. The result is either a new corner below the chord, or a proof that the chord is part of
+the front. The chords bound the front from above, and the supporting lines from below. The interval with the
+largest distance between them is refined first.
 """
 
 import contextlib
 import heapq
 import itertools
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.fronts import FrontLedger
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import Policy
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.pricing import Column, Ray
-from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.driver import solve_convex
-from safedp_opt._methods.lp.rounding import pure_neighbours
-from safedp_opt._methods.parametric.safest import least_column
-from safedp_opt._methods.parametric.starts import dual_of
-from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
-from safedp_opt._model.question import Question
-from safedp_opt._model.types import Ints
-from safedp_opt._reductions.presolve import Problem
-from safedp_opt._tolerances import LIMIT_TOLERANCE, NOISE, ROUNDING
-from safedp_opt._tuning import FRONT_TOLERANCE, LEAST_RISK_GAP, NEAR
+from safedp_opt._model.types import Sparse, sp
+from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
+from safedp_opt._tuning import LEAST_RISK_GAP, NEAR, ROUGH
 
 
 class Corner(NamedTuple):
-    """A vertex of the front: the totals of the constrained measure (`risk`) and of the objective."""
-
-    risk: float
+    usage: float
+    """The total of the measure along which the front is drawn."""
     cost: float
-    policy: Policy
     price: float
     floor: float
-    """A verified lower bound on cost + price · risk over all policies."""
-    blur: float = 0.0
-    """The rounding error of the risk, which matters if amounts of both signs cancel."""
+    """A checked lower bound on cost + price · usage over all policies."""
+    usage_error: float
+    """The rounding error of the usage, which matters if amounts of both signs cancel."""
+    point: int
+    """Its position among the ledger's `points`."""
+    stored_policy: Sparse
+    """There may be thousands of corners, so a stationary policy is kept as a sparse vector."""
+
+    @property
+    def policy(self) -> Policy:
+        return self.stored_policy.toarray() if self.stored_policy.ndim == 1 else self.stored_policy
+
+
+class Frontier:
+    """Finds the corners, and gives the ledger their policies and their supporting lines."""
+
+    def __init__(self, ledger: FrontLedger, settings: Settings, tolerance: float) -> None:
+        self.ledger, self.settings, self.tolerance = ledger, settings, tolerance
+        self.failure: tuple[Search, float] | None = None
+        """The first solve that gave no corner, with its price."""
+        self.repairs: list[str] = []
+        self._problem: TotalProblem | None = None
+
+    def trace(self) -> list[Corner]:
+        """Return the corners in order of increasing usage, as many as time allows."""
+        if (right := self._corner(0.0)) is None or (left := self._corner(math.inf)) is None:
+            return []
+        if right.usage - left.usage <= SIGNIFICANT * abs(left.usage) + left.usage_error + right.usage_error:
+            return [right]  # a single point, as when an equality constraint fixes the measure
+        corners, order = [left, right], itertools.count()
+        queue = [(-math.inf, next(order), left, right)] if has_width(left, right) else []
+        with contextlib.suppress(OutOfTime):
+            while queue and -queue[0][0] > self.tolerance:
+                self.settings.clock.check()
+                self.settings.clock.report(len(corners), math.nan, math.nan)
+                _, _, left, right = heapq.heappop(queue)
+                found = self._corner(slope(left, right), near=right)
+                if found is not None and self._is_new(found, left, right):
+                    corners.append(found)
+                    for a, b in itertools.pairwise(hull([left, found, right])):
+                        heapq.heappush(queue, (-depth(a, b), next(order), a, b))
+        return hull(corners)
+
+    def _is_new(self, found: Corner, left: Corner, right: Corner) -> bool:
+        """Under other constraints a solve may end anywhere within its gap, which would look like a corner."""
+        gain = right.cost - found.cost + found.price * (right.usage - found.usage)
+        noise = NEAR * min(abs(found.cost), size_of(left, right)) if self.ledger.held.constraints else 0
+        return is_below(found, left, right) and gain > noise
+
+    def _corner(self, price: float, near: Corner | None = None) -> Corner | None:
+        wants_every_corner = not self.tolerance and not self.ledger.held.constraints
+        gap = LEAST_RISK_GAP if math.isinf(price) or wants_every_corner else ROUGH
+        question, settings = (
+            self.ledger.weighted(price),
+            self.settings.for_side_question(self.settings.method, gap),
+        )
+        search = Search(
+            Ledger(question, gap), settings, self._problem and self._problem.with_question(question)
+        )
+        search = solve_convex(search, None if near is None else near.policy)
+        self.repairs += search.record.repairs
+        floor, best = self.ledger.adopt_weighted(price, search.ledger), search.ledger.best
+        is_unbounded = search.ledger.status is Status.UNBOUNDED
+        if best is None or is_unbounded or (checked := self.ledger.offer_policy(best.probabilities)) is None:
+            self.failure = self.failure or (search, price)
+            return None
+        if question.is_total:
+            self._problem = search.total_problem
+        usage, point = checked.accrued[1], len(self.ledger.points) - 1
+        stored = sp.csr_array(checked.probabilities)
+        return Corner(usage.total, checked.objective, price, floor, ROUNDING * usage.gross, point, stored)
 
 
 def size_of(left: Corner, right: Corner) -> float:
-    """The scale of the cost, against which errors between two vertices are measured."""
+    """The scale of the cost, against which errors between two corners are measured."""
     return max(abs(left.cost), abs(right.cost)) or 1
 
 
 def slope(left: Corner, right: Corner) -> float:
-    return (left.cost - right.cost) / (right.risk - left.risk)
+    return (left.cost - right.cost) / (right.usage - left.usage)
 
 
 def depth(left: Corner, right: Corner) -> float:
     """The relative distance from the chord down to the intersection of the two supporting lines."""
     if left.price <= right.price:
         return math.inf
-    meet = left.risk if math.isinf(left.price) else (left.floor - right.floor) / (left.price - right.price)
-    meet = min(max(meet, left.risk), right.risk) if not math.isnan(meet) else left.risk
-    chord = right.cost + slope(left, right) * (right.risk - meet)
+    meet = left.usage if math.isinf(left.price) else (left.floor - right.floor) / (left.price - right.price)
+    meet = min(max(meet, left.usage), right.usage) if not math.isnan(meet) else left.usage
+    chord = right.cost + slope(left, right) * (right.usage - meet)
     # Divide by the cost at the intersection, so that a costly left end cannot mask errors at low cost.
     floor = right.floor - right.price * meet
     return (chord - floor) / (abs(floor) if 0 < floor * chord < math.inf else size_of(left, right))
 
 
 def has_width(left: Corner, right: Corner) -> bool:
-    return right.risk > left.risk + NOISE * abs(left.risk) and left.cost > right.cost + NOISE * abs(
+    return right.usage > left.usage + NOISE * abs(left.usage) and left.cost > right.cost + NOISE * abs(
         right.cost
     )
 
 
-def _corner(column: Column, price: float = 0.0, floor: float = -math.inf) -> Corner:
-    return Corner(column.usage.item(), column.cost, column.policy.astype(np.int32), price, floor)
-
-
-class Frontier:
-    """Finds the vertices, and offers their supporting lines to the ledger."""
-
-    def __init__(self, ledger: FrontLedger, problem: Problem, settings: Settings, tolerance: float) -> None:
-        self.ledger, self.settings, self.tolerance = ledger, settings, tolerance
-        self.problem, self.pricing = problem, pricing_for(problem, settings)
-        (self._along,) = self.problem.constraints
-
-    def trace(self) -> list[Ints]:
-        """Return the policies of the vertices in order of increasing risk, as many as time allows.
-
-        The list is empty if there is a negative-cost cycle.
-        """
-        pricing, clock = self.pricing, self.settings.clock
-        if not self.problem.process.size:
-            return [self.problem.stopping_policy]
-        cheapest = pricing.optimum(np.array([1.0, 0.0]), pricing.evaluate(self.problem.stopping_policy))
-        if isinstance(cheapest, Ray):
-            return []
-        corners = [self._safest(), right := self._supported(cheapest, 0.0)]
-        # Where the least cost cancels to zero, the model's smallest cost gives the scale.
-        finest = self.ledger.scope.finest(self.problem.question.objective)
-        if right.cost - right.floor > NEAR * max(
-            abs(right.cost), FRONT_TOLERANCE * min(finest, size_of(*corners))
-        ):
-            corners += self._by_solving(right, right._replace(risk=1.0))
-        ends, order = (corners[0], min(corners[1:], key=lambda corner: corner.cost)), itertools.count()
-        queue = [(-math.inf, next(order), *ends)] if has_width(*ends) else []
-        with contextlib.suppress(OutOfTime):
-            while queue and -queue[0][0] > self.tolerance:
-                clock.check()
-                clock.report(len(corners), math.nan, math.nan)
-                _, _, left, right = heapq.heappop(queue)
-                corners += (found := self._between(left, right))
-                for a, b in itertools.pairwise(hull([left, *found, right]) if found else []):
-                    heapq.heappush(queue, (-depth(a, b), next(order), a, b))
-        return [corner.policy for corner in hull(corners)]
-
-    def _safest(self) -> Corner:
-        column, dual = least_column(self.problem, self._along.measure, self.settings)
-        least = self.ledger.offer_dual(Dual(np.append(0, dual.multipliers), dual.parts))
-        policy = column.policy
-        if column.cost > least * (1 + LIMIT_TOLERANCE / 2):
-            found = self._solved(self.problem.question.minimising(self._along.measure), LEAST_RISK_GAP)
-            policy = min(found, key=lambda corner: corner.risk).policy if found else policy
-        return _corner(self.pricing.evaluate(policy.astype(np.intp)), math.inf)
-
-    def _supported(self, column: Column, price: float) -> Corner:
-        dual = dual_of(self.problem, self.pricing, price, column, self.ledger.scope)
-        return _corner(column, price, self.ledger.offer_dual(dual))
-
-    def _between(self, left: Corner, right: Corner) -> list[Corner]:
-        """Return the vertices found below the chord, and offer the ledger a supporting line."""
-        price = slope(left, right)
-        with contextlib.suppress(Inaccurate):
-            first = self.pricing.evaluate(right.policy.astype(np.intp))
-            if isinstance(column := self.pricing.optimum(np.array([1.0, price]), first), Column):
-                if is_below(corner := self._supported(column, price), left, right):
-                    return [corner]
-                error = right.cost + price * right.risk - corner.floor
-                if error <= max(self.tolerance, NEAR) * size_of(left, right):
-                    return []
-        return self._by_solving(left, right)
-
-    def _by_solving(self, left: Corner, right: Corner) -> list[Corner]:
-        """Solve the constrained problem at the chord's midpoint, for when pricing is too inaccurate."""
-        middle = replace(self._along, limit=(left.risk + right.risk) / 2)
-        found = self._solved(replace(self.problem.question, constraints=(middle,)), NEAR / 10)
-        return [corner for corner in found if is_below(corner, left, right)]
-
-    def _solved(self, question: Question, gap: float) -> list[Corner]:
-        """Solve a question, and return the points of the pure policies that its optimum mixes."""
-        ledger = solve_convex(Search.of(question, self.settings.aside(gap=gap))).ledger
-        self.ledger.adopt(ledger)
-        if ledger.best is None or ledger.ray is not None:
-            return []
-        return [
-            _corner(self.pricing.evaluate(p))
-            for p in pure_neighbours(self.problem, ledger.best.probabilities)
-        ]
-
-
 def is_below(corner: Corner, left: Corner, right: Corner) -> bool:
     """Whether `corner` lies below the chord by more than the rounding error of the three points."""
-    price = slope(left, right) if right.risk > left.risk else 0.0
-    near = left if corner.risk - left.risk < right.risk - corner.risk else right
-    below = near.cost - corner.cost + price * (near.risk - corner.risk)
-    moved = abs(near.risk - corner.risk) > NOISE * abs(near.risk)
+    price = slope(left, right) if right.usage > left.usage else 0.0
+    near = left if corner.usage - left.usage < right.usage - corner.usage else right
+    below = near.cost - corner.cost + price * (near.usage - corner.usage)
+    moved = abs(near.usage - corner.usage) > NOISE * abs(near.usage)
     below = below if moved else near.cost - corner.cost
-    return bool(below > 10 * NOISE * abs(corner.cost) + moved * ROUNDING * price * abs(corner.risk))
+    return bool(below > 10 * NOISE * abs(corner.cost) + moved * ROUNDING * price * abs(corner.usage))
 
 
 def hull(points: list[Corner]) -> list[Corner]:
-    """Return the vertices of the lower left convex hull, in order of increasing risk."""
+    """Return the corners of the lower left convex hull, in order of increasing usage."""
     kept: list[Corner] = []
-    for point in sorted(points, key=lambda corner: (corner.risk, corner.cost)):
+    for point in sorted(points, key=lambda corner: (corner.usage, corner.cost)):
         if kept and point.cost >= kept[-1].cost - NOISE * abs(kept[-1].cost):
             continue
         while kept and (

@@ -11,24 +11,25 @@ from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._checks.scope import Scope
 from safedp_opt._checks.starts import StartLedger
 from safedp_opt._clock import OutOfTime
-from safedp_opt._dp.potential import corrected
-from safedp_opt._dp.pricing import Column
+from safedp_opt._dp.columns import Column
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.driver import solve_convex
-from safedp_opt._methods.search import Search, pricing_for
+from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
+from safedp_opt._model.asking import risk_bound
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.question import Constraint, Kind, Measure, Question
+from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._pricers.total import TotalPricer
 from safedp_opt._reductions import presolve
-from safedp_opt._reductions.presolve import Problem
+from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._tolerances import LIMIT_TOLERANCE, SIGNIFICANT, SMALLEST_TOTAL
 from safedp_opt._tuning import LEAST_RISK_GAP
 
 
 def safest_search(mdp: Indexed, settings: Settings) -> Search:
     """Minimise the risk from the start distribution, over the policies that stop."""
-    least = Question(mdp, Measure.risk(mdp).accrued)
+    least = Question(mdp, Measure.risk(mdp).without_initial)
     return solve_convex(Search.of(least, replace(settings, gap=LEAST_RISK_GAP)))
 
 
@@ -51,29 +52,31 @@ def at_risk_of(question: Question, safest: CheckedPolicy) -> Question:
     The limit excludes the probability of starting in the forbidden set, beside which the rest could be lost
     to rounding.
     """
-    bound = Constraint("risk", Measure.risk(question.mdp).accrued, safest.objective, Kind.RISK)
+    bound = risk_bound(question, safest.objective)
+    bound = replace(bound, measure=bound.measure.without_initial)
     if not bound.limit and Scope(replace(question, constraints=(bound,))).is_empty:
         bound = replace(bound, limit=SMALLEST_TOTAL)
     return replace(question, constraints=(bound,))
 
 
-def least_column(problem: Problem, measure: Measure, settings: Settings) -> tuple[Column, Dual]:
+def least_column(problem: TotalProblem, measure: Measure, settings: Settings) -> tuple[Column, Dual]:
     """Return a pure policy that minimises `measure` from every state, and the dual that proves it.
 
     The measure must be nonnegative. The column has one row of values, which is that of the measure.
     """
-    problem, one = problem.asking(problem.question.minimising(measure)), np.ones(1)
-    pricing = pricing_for(problem, settings)
-    column = pricing.evaluate(problem.stopping_policy)
-    for _ in range(3):
-        found = pricing.optimum(one, column)
-        assert isinstance(found, Column)  # no cycle has a negative cost
-        finer = corrected(problem, pricing, one, found.policy, found.values[0], 0)
-        column = found if finer is None or finer.policy is found.policy else pricing.evaluate(finer.policy)
-        if (column.values >= found.values * (1 - SIGNIFICANT)).all():
-            column = found
+    problem, one = problem.with_question(problem.question.minimising(measure)), np.ones(1)
+    pricer = TotalPricer(problem, settings.clock, settings.by_values)
+    best = pricer.best_response(one, pricer.evaluate(problem.stopping_policy))
+    assert isinstance(best, Column)  # no cycle has a negative cost
+    dual = Dual(one, (best.values[0],))
+    for found in pricer.duals(one, best, leniency=0):
+        if isinstance(found, Dual):
+            dual = found
+        elif (found.values < best.values * (1 - SIGNIFICANT)).any():
+            best = found
+        else:
             break
-    return column, problem.invert_dual(finer.dual if finer else Dual(one, (column.values[0],)))
+    return best, problem.invert_dual(dual)
 
 
 def least_risks(mdp: Indexed, states: Ints, settings: Settings) -> Floats:
@@ -82,10 +85,10 @@ def least_risks(mdp: Indexed, states: Ints, settings: Settings) -> Floats:
     The minimum is over the policies that stop from `states`.
     """
     risks = np.where(mdp.is_transient, np.nan, mdp.is_forbidden)
-    risk = Measure.risk(mdp).accrued
+    risk = Measure.risk(mdp).without_initial
     ledger = StartLedger(Question(mdp, risk), LIMIT_TOLERANCE, states)
     if ledger.scope.states.size:
-        problem = presolve.apply(ledger.scope)
+        problem = presolve.total_problem(ledger.scope)
         with contextlib.suppress(OutOfTime, Inaccurate), np.errstate(all="ignore"):
             column, dual = least_column(problem, risk, settings)
             ledger.offer_policy(problem.invert_pure(column.policy))

@@ -1,4 +1,4 @@
-"""The ledger for a model that says more than a question can: it is tested at the policy's own figures."""
+"""The parts of an edited model that no question can state. They are tested at the policy's own figures."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._checks.ledger import Bound, Ledger
+from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
 from safedp_opt._methods.edited.completion import complete
@@ -30,64 +30,63 @@ class Breach(NamedTuple):
     size: float
 
 
-class HeldLedger(Ledger):
-    """For a model whose optimum need not be that of the question."""
+def reconcile(ledger: Ledger, outcome: Outcome, is_dual: bool = False) -> bool:
+    """Whether the solver's answer to the edited model is also the answer to the ledger's question.
 
-    _has_solutions = False
-
-    @property
-    def status(self) -> Status:
-        status = super().status
-        return Status.UNKNOWN if status is Status.INFEASIBLE and self._has_solutions else status
-
-    def reconcile(self, outcome: Outcome, is_dual: bool = False) -> bool:
-        """Whether the solver's answer is the question's. If not, nothing is called optimal or infeasible."""
-        no_policy = Termination.UNBOUNDED if is_dual else Termination.INFEASIBLE
-        if outcome.termination in (no_policy, Termination.INFEASIBLE_OR_UNBOUNDED) and self.best is None:
-            return True
-        found, best = outcome.objective, self.best
-        if found is not None and best is not None and outcome.termination is Termination.OPTIMAL:
-            distance = abs(best.objective - found)
-            if distance <= self.gap * best.gross and not self._withheld:
-                return True
-        if self.status is Status.INFEASIBLE:
-            self.remark("no policy of the MDP meets the limits")
-        self._has_solutions = True
-        self.withhold("the edited model need not be the MDP's question")
-        if found is not None:
-            figure = self.question.goal.figure(found)
-            self.remark(f"the variables hold the solver's solution of it, whose objective is {figure:.8g}")
-        return False
+    If it is not, the ledger calls nothing optimal or infeasible.
+    """
+    no_policy = Termination.UNBOUNDED if is_dual else Termination.INFEASIBLE
+    found, best = outcome.objective, ledger.best
+    if outcome.termination in (no_policy, Termination.INFEASIBLE_OR_UNBOUNDED) and best is None:
+        return True
+    is_comparable = outcome.termination is Termination.OPTIMAL and not ledger.withheld
+    if (
+        is_comparable
+        and found is not None
+        and best is not None
+        and abs(best.objective - found) <= ledger.gap * best.gross
+    ):
+        return True
+    if ledger.status is Status.INFEASIBLE:
+        ledger.remark("no policy of the MDP meets the limits")
+    ledger.withhold(status=Status.INFEASIBLE)
+    ledger.withhold("the edited model need not be the MDP's question")
+    if found is not None:
+        figure = ledger.question.goal.figure(found)
+        ledger.remark(f"the variables hold the solver's solution of it, whose objective is {figure:.8g}")
+    return False
 
 
-class ModelLedger(HeldLedger):
-    """Each policy is completed by the best values of the user's own variables, and then tested."""
+class ModelConditions:
+    """The `ExtraConditions` of its own `ledger`.
+
+    Each policy is completed by the best values of the user's own variables, and then tested.
+    """
 
     def __init__(self, held: Held, edits: Edits, gap: float, clock: Clock) -> None:
-        super().__init__(edits.question, gap)
         self._held, self._edits, self._clock = held, edits, clock
         self._solutions: list[tuple[CheckedPolicy, Values]] = []
         self._is_suggested = False
         self.breaches: list[Breach] = []
         """The rows and variables that the last policy failed on."""
-        if edits.objective is not None:
-            self.checked, self._finest = Bound(), 0.0
+        self.replaces_objective = edits.objective is not None
+        self.ledger = Ledger(edits.question, gap, extra=self)
 
     @property
     def solution(self) -> Values | None:
         """The variables at the best policy, if its figures are a solution of the model as it stands."""
-        return next((values for policy, values in self._solutions if policy is self.best), None)
+        return next((values for policy, values in self._solutions if policy is self.ledger.best), None)
 
     def suggest(self, probabilities: Floats) -> None:
         """A policy that is not the solver's counts only as a solution of the model, and fails quietly."""
-        remarks, self._is_suggested = self.remarks, True
-        if self.offer_policy(probabilities) is None:
-            self.remarks = remarks
+        remarks, self._is_suggested = self.ledger.remarks, True
+        if self.ledger.offer_policy(probabilities) is None:
+            self.ledger.remarks = remarks
         self._is_suggested = False
 
-    def _check(self, probabilities: Floats) -> CheckedPolicy | None:
+    def check(self, policy: CheckedPolicy | None) -> CheckedPolicy | None:
         held, edits = self._held, self._edits
-        policy, self.breaches = super()._check(probabilities), []
+        self.breaches = []
         if policy is None or not policy.holds:
             self.breaches = self._over_limits(policy) if policy else []
             return policy
@@ -97,20 +96,22 @@ class ModelLedger(HeldLedger):
         truth = {id(variable): value for variable, value in values}
         if broken := _broken(edits.conditions, truth):
             self.breaches = broken
-            self.remark(
+            self.ledger.remark(
                 f"the solver's policy breaks {quoted(broken[0].part.name)} when it is evaluated exactly"
             )
             return None
         if broken := _broken(edits.structure, truth):
             if self._is_suggested:
                 return None
-            self.withhold(f"{quoted(broken[0].part.name)} does not hold at the policy's own figures")
+            self.ledger.withhold(f"{quoted(broken[0].part.name)} does not hold at the policy's own figures")
         if edits.objective is not None:
             value = pyo.value(edits.objective.expr, exception=False)
             if value is None or isinstance(value, complex) or not math.isfinite(value):
-                self.remark("the objective has no value at the policy's visits")
+                self.ledger.remark("the objective has no value at the policy's visits")
                 return None
-            own = replace(policy.accrued[0], total=self.question.goal.sign * float(value), gross=abs(value))
+            own = replace(
+                policy.accrued[0], total=self.ledger.question.goal.sign * float(value), gross=abs(value)
+            )
             policy = replace(policy, accrued=[own, *policy.accrued[1:]])
         if not broken:
             own_values = [(variable, variable.value) for variable in edits.own_variables]
@@ -118,11 +119,11 @@ class ModelLedger(HeldLedger):
         return policy
 
     def _over_limits(self, policy: CheckedPolicy) -> list[Breach]:
-        held, edits, question = self._held, self._edits, self.question
+        held, edits, question = self._held, self._edits, self.ledger.question
         rows = zip(held.lp.limits, held.lp.in_order(held.parts, "risk", "budget"), strict=True)
         part_of = {(limit.constraint.kind, limit.constraint.key): row for limit, row in rows}
         part_of |= {(Kind.ADDED, key): row for key, row in edits.added.items()}
-        visits = dict(zip(held.lp.problem.origin.indices.tolist(), held.members("x"), strict=True))
+        visits = dict(zip(held.lp.model_pairs.tolist(), held.members("x"), strict=True))
         part_of |= {(Kind.ADDED, key): visits[pair] for key, pair in edits.bounded.items()}
         return [
             Breach(
@@ -133,11 +134,6 @@ class ModelLedger(HeldLedger):
             )
             if excess > 0 and (c.kind, c.key) in part_of
         ]
-
-    def _accept(self, bound: Bound) -> None:
-        """The core's bounds are on the question's objective, which is not the user's own."""
-        if self._edits.objective is None or not bound.checked or bound.value == math.inf:
-            super()._accept(bound)
 
 
 class _Terms(NamedTuple):

@@ -1,1 +1,0 @@
-"""Criteria other than the expected total until stopping: finite horizons and long-run averages."""
