@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from safedp_opt._certificates import verifier
-from safedp_opt._certificates.bounds import Task
-from safedp_opt._certificates.making import Answer, NoCertificate, certificate_of
+from safedp_opt._certificates.bounds import BoundTask
+from safedp_opt._certificates.making import Answer, NoCertificate, make_certificate
 from safedp_opt._certificates.statement import Names, model_file, question_file
 from safedp_opt._checks.gap import Status
 from safedp_opt._collector import collector_paused
@@ -35,18 +35,18 @@ def verify(mdp: MDP, certificate: str | os.PathLike[str]) -> Verification:
 def verify_content(
     mdp: MDP, content: Any, path: str | os.PathLike[str], copy: str | None = None
 ) -> Verification:
-    """`copy` is a file for the model as the verifier gets it."""
+    """Verify a certificate that has been read. `copy` names a file to write the verifier's model to."""
     model = indexed(mdp)
-    with _malformed(path), collector_paused():
-        file = _as_file(model, _names(model), content["question"])
+    with _reporting_malformed(path), collector_paused():
+        file = _verifier_model(model, _names(model), content["question"])
         if copy is not None:
             with atomic_path(copy) as temporary:
                 temporary.write_text(json.dumps({"format": 2, **file}) + "\n", encoding="utf-8")
-        return _verdict(file, content)
+        return _run_verifier(file, content)
 
 
 def read_certificate(path: str | os.PathLike[str]) -> Any:
-    with _malformed(path):
+    with _reporting_malformed(path):
         content = verifier.load(user_path(path))
         if (version := content["format"]) != "1":
             raise ValueError(f"its format is {str(version)[:20]}, and this version reads format 1")
@@ -56,7 +56,10 @@ def read_certificate(path: str | os.PathLike[str]) -> Any:
 
 
 def is_of_property(content: Any) -> bool:
-    """Then the model is meant as a model checker reads it. That must not empty a set of the question."""
+    """Whether the certificate answers a property, so that the model is to be read as a model checker would.
+
+    That reading can leave the target and forbidden sets empty, so the question must not refer to them.
+    """
     asked = content["question"]
     return asked.get("property") is True and not any(
         json.dumps(word) in json.dumps(asked) for word in ("risk", "relative", "target", "forbidden")
@@ -64,7 +67,7 @@ def is_of_property(content: Any) -> bool:
 
 
 @contextlib.contextmanager
-def _malformed(path: str | os.PathLike[str]) -> Iterator[None]:
+def _reporting_malformed(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except ModelError:
@@ -84,7 +87,7 @@ def _malformed(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from None
 
 
-def _verdict(model: dict[str, Any], content: Any) -> Verification:
+def _run_verifier(model: dict[str, Any], content: Any) -> Verification:
     try:
         facts = verifier.verify(model, content)
     except verifier.Refuted as fault:
@@ -104,8 +107,8 @@ def _names(mdp: Indexed) -> Names:
     return Names(states, [str(actions.names[code]) for code in actions.codes.tolist()])
 
 
-def _as_file(mdp: Indexed, names: Names, asked: Any) -> dict[str, Any]:
-    """The verifier reports a name that the model lacks."""
+def _verifier_model(mdp: Indexed, names: Names, asked: Any) -> dict[str, Any]:
+    """Return the model with the sets and amounts that `asked` names. The verifier reports unknown names."""
     sets, amounts, states = {}, [], set(names.states)
     for part in (asked["objective"], *asked["constraints"]):
         set_names = list(verifier.listed(part.get("until")))
@@ -121,16 +124,16 @@ def _as_file(mdp: Indexed, names: Names, asked: Any) -> dict[str, Any]:
 
 
 def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
-    """The file appears only once the verifier has accepted it, as read back from the disk."""
+    """Write a certificate. The file appears only after the verifier has read it back and accepted it."""
     try:
         _require_claim(solution)
         question = solution._question
         names = _names(question.model)
         asked = question_file(question, names, solution._gap)
-        model = _as_file(question.model, names, asked)
+        model = _verifier_model(question.model, names, asked)
         with atomic_path(path) as temporary, collector_paused():
-            _write(temporary, _made(solution, model, asked, names))
-            if not (verdict := _verdict(model, verifier.load(temporary))):
+            _write(temporary, _certificate_content(solution, model, asked, names))
+            if not (verdict := _run_verifier(model, verifier.load(temporary))):
                 raise verifier.Refuted(verdict.message)
     except ModelError:
         raise
@@ -158,15 +161,17 @@ def _require_claim(solution: Solution) -> None:
         )
 
 
-def _made(solution: Solution, model: dict[str, Any], asked: dict[str, Any], names: Names) -> dict[str, Any]:
+def _certificate_content(
+    solution: Solution, model: dict[str, Any], asked: dict[str, Any], names: Names
+) -> dict[str, Any]:
     rules = None if solution._checked is None else solution._complete_rules
-    task = Task(solution._question, names, solution._gap, solution._dual, None)
+    task = BoundTask(solution._question, names, solution._gap, solution._dual, None)
     answer = Answer(solution.status, solution.objective, solution.bound, rules)
-    return certificate_of(verifier.Question(verifier.Model(model), asked), asked, task, answer)
+    return make_certificate(verifier.Question(verifier.Model(model), asked), asked, task, answer)
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
-    """A line for each node."""
+    """Write the certificate as JSON, with one line for each node."""
 
     def lines(part: Any, indent: str) -> str:
         inner = indent + " "

@@ -1,1 +1,1 @@
-"""Certificates: the evidence for an answer, made to hold in exact arithmetic."""
+"""Construction of certificates: evidence for an answer that holds in exact arithmetic."""

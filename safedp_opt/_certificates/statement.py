@@ -1,4 +1,4 @@
-"""A model and a question in the terms of the verifier: names and exact numbers, and nothing derived."""
+"""Write a model and a question in the verifier's format, which has only names and exact numbers."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from safedp_opt._model.types import Mask
 
 
 class Names(NamedTuple):
-    """As text: each state, and each pair's action."""
+    """The name of each state, and of each pair's action, as text."""
 
     states: Sequence[str]
     actions: Sequence[str]
@@ -22,7 +22,7 @@ class Names(NamedTuple):
 def model_file(
     mdp: Indexed, names: Names, sets: Mapping[str, Mask], amounts: Sequence[str]
 ) -> dict[str, Any]:
-    """What a JSON model would hold, but only these sets and amounts."""
+    """Return the model as the content of a JSON model file, with only the given sets and amounts."""
     states, rows = np.array(names.states, dtype=object), mdp.transitions
     successors, chances, ends = states[rows.indices].tolist(), rows.data.tolist(), rows.indptr.tolist()
     resources = {name: mdp.amounts[name].tolist() for name in amounts if name in mdp.amounts}
@@ -51,7 +51,7 @@ def model_file(
 
 
 def question_file(question: Question, names: Names, gap: float) -> dict[str, Any]:
-    """Its constraints are the question's, in order: an equation is two of them."""
+    """Return the certificate's `question`. Constraints keep their order, and an equation becomes two."""
     mdp, request = question.model, question.request or Request()
     sense = "maximize" if question.goal.sign < 0 else "minimize"
     asked: dict[str, Any] = {
@@ -62,9 +62,11 @@ def question_file(question: Question, names: Names, gap: float) -> dict[str, Any
     }
     criteria = {part["criterion"] for part in (asked["objective"], *asked["constraints"])}
     undiscounted, totals = criteria & {"reach", "average"}, criteria & {"total", "risk"}
+    need_not_stop = request.may_run_forever or request.has_averages
+    may_last = bool(undiscounted) if mdp.discount < 1 else need_not_stop
     if question.run_length is not None:
         asked["horizon"] = str(question.run_length)
-    elif undiscounted if mdp.discount < 1 else request.may_run_forever or request.has_averages:
+    elif may_last:
         asked["runs"] = "may earn forever" if request.may_earn_forever else "may run forever"
     if mdp.discount < 1 and undiscounted and totals:
         assert question.run_length or (question.memory and question.memory.step is not None)
@@ -89,7 +91,7 @@ def _constraint(question: Question, c: Constraint) -> dict[str, Any]:
         measure: dict[str, Any] = {"criterion": "risk"}
         if mdp.discount < 1 and not question.discounted_risk:
             measure = {"criterion": "reach", "of": "forbidden"}
-        if c.measure.initial is None:  # as `safest` poses it
+        if c.measure.initial is None:  # `safest` leaves the risk of the start itself out of its limit
             limit = min(limit + float(mdp.start[mdp.is_forbidden].sum()), 1.0)
     else:
         assert c.term is not None
@@ -99,9 +101,9 @@ def _constraint(question: Question, c: Constraint) -> dict[str, Any]:
 
 def _measure(mdp: Indexed, term: Term) -> dict[str, Any]:
     of: Sequence[str | None]
-    of = [_set(mdp, term.name)] if term.criterion == "reach" else _amounts(mdp, term.name)
+    of = [_set_name(mdp, term.name)] if term.criterion == "reach" else _amount_names(mdp, term.name)
     parts = {
-        "until": term.until and _set(mdp, term.until),
+        "until": term.until and _set_name(mdp, term.until),
         "within": term.within and str(term.within),
         "missed": term.missed,
     }
@@ -110,18 +112,18 @@ def _measure(mdp: Indexed, term: Term) -> dict[str, Any]:
     }
 
 
-def _set(mdp: Indexed, name: Hashable) -> str:
+def _set_name(mdp: Indexed, name: Hashable) -> str:
     is_set = isinstance(name, str) and name in ("target", "forbidden", *mdp.sets)
     state = None if is_set else mdp.index.find(name)
     return str(name if state is None else mdp.states[state])
 
 
-def _amounts(mdp: Indexed, name: Hashable) -> list[str | None]:
-    """By the names that they have in a JSON model. None is one a step."""
+def _amount_names(mdp: Indexed, name: Hashable) -> list[str | None]:
+    """Return the names that these amounts have in a JSON model. None stands for one unit per step."""
     if isinstance(name, Unit):
-        return [None] * name.value
+        return [None] if name is Unit.STEP else []
     if isinstance(name, tuple):
-        return [own for part in name for own in _amounts(mdp, part)]
+        return [own for part in name for own in _amount_names(mdp, part)]
     values = mdp.amounts.get(str(name))
     if values is mdp.cost and not mdp.terminal_cost.any():
         return ["cost"]

@@ -53,7 +53,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(bounds, "exact_duals", lambda *_: ())
     else:
         monkeypatch.setattr(
-            bounds, "_translated", lambda narrowing, *_: bounds.Dual(narrowing.unit(None), {})
+            bounds, "_to_exact_dual", lambda elimination, *_: bounds.Dual(elimination.unit(None), {})
         )
         monkeypatch.setattr(systems.VerifiedGreen, "apply", lambda _, amounts: 0 * amounts)
     return request.param
