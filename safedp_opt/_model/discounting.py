@@ -5,7 +5,7 @@ from safedp_opt._model.measures import Percentage, parse_limit
 
 
 def discount_factor(discount: object, rate: object) -> float:
-    """γ itself, or γ = 1 / (1 + R) for the rate R. With neither it is 1, which means no discount."""
+    """Return γ, given as itself or as a rate R with γ = 1 / (1 + R). With neither, γ = 1: no discount."""
     if discount is not None and rate is not None:
         raise ModelError("--discount and --discount-rate both give the discount. Give only one of the two.")
     if rate is not None:

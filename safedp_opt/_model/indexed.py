@@ -1,4 +1,4 @@
-"""A model as the other packages see it: states and pairs by number, with the way to their labels."""
+"""The internal view of a model: arrays indexed by state and by state-action pair, with their labels."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class Indexed:
     cost: Floats
     """By pair, without the terminal costs; zeros if there is a `cost_fault`."""
     cost_fault: str
-    """Why the model has no cost, as the error for a question that needs one; empty if it has one."""
+    """The error message for a question that needs a cost, if the model has none; otherwise empty."""
     cost_name: str
     """The column, reward model or resource that serves as the cost; empty if it has no name."""
     terminal_cost: Floats
@@ -57,7 +57,7 @@ class Indexed:
 
     @cached_property
     def amounts(self) -> Mapping[str, Floats]:
-        """What a measure may name besides `cost`, which is never a key: by pair, without terminal costs."""
+        """The amounts by pair that a measure may name, other than `cost`. They exclude terminal costs."""
         amounts = {name: values for name, values in self.resources.items() if name != "cost"}
         if "cost" in self.resources:
             amounts.setdefault(ORIGINAL_COST, self.resources["cost"])
@@ -69,12 +69,12 @@ class Indexed:
 
     @property
     def hides_risk(self) -> bool:
-        """Whether the file labels states `forbidden` and none stops the run, so a risk of 0 would mislead."""
+        """Whether the file labels states `forbidden` but none stops the run, so a risk of 0 misleads."""
         label = self.origin.labels.get("forbidden")
         return label is not None and bool(label.any()) and not self.is_forbidden.any()
 
     def expected(self, values: Floats | Mask) -> Floats:
-        """By pair: the mean of the next state's value; for a set, the chance to enter it."""
+        """Return each pair's expected value at the next state; for a set, its probability of entering."""
         return Pairwise(self.transitions) @ values
 
     @cached_property
@@ -89,13 +89,13 @@ class Indexed:
 
     @cached_property
     def charged_cost(self) -> Floats:
-        """`cost`, with the terminal cost of each state that the pair may stop in."""
+        """`cost` plus the expected discounted terminal cost of the state in which the step stops."""
         on_stopping = self.terminal_cost * ~self.is_transient
         return self.cost + self.discount * self.expected(on_stopping) if on_stopping.any() else self.cost
 
     @property
     def cost_at_start(self) -> float:
-        """The terminal cost of the runs that have stopped already."""
+        """The expected terminal cost of the runs that start in a stopping state."""
         return float(self.start @ (self.terminal_cost * ~self.is_transient))
 
     def labels(self, which: Mask | Ints) -> tuple[Hashable, ...]:

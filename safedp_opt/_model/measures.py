@@ -37,23 +37,26 @@ def parse_limit(value: object, what: str) -> float:
 
 
 class Term(NamedTuple):
-    """A measure by name, before it meets a model. `until`, `within` and `text` come from properties."""
+    """A measure by name, independent of any model. Only properties set `until`, `within` and `text`."""
 
     criterion: Criterion
     name: Hashable
     until: str | None = None
-    """A set whose first entry ends the counting. A total needs it for certain; for `reach` it has `name`."""
+    """A set whose first entry ends the counting.
+
+    A total exists only if this set is reached with probability one. For `reach`, it includes the set `name`.
+    """
     within: int | None = None
     """The number of steps that count."""
     missed: bool = False
-    """For `reach`: whether it is the chance of the opposite."""
+    """For `reach`: whether the measure is the probability of not reaching the set."""
     text: str = ""
     discounted: bool = False
-    """For `reach`: whether the chance of each step is discounted, like an amount."""
+    """For `reach`: whether the probability of entering at each step is discounted, like a cost."""
 
     @property
     def deciding(self) -> Hashable | None:
-        """The set after which nothing counts."""
+        """The set whose first entry fixes the measure's value, if there is one."""
         return self.until or (self.name if self.criterion == "reach" else None)
 
     def __str__(self) -> str:
@@ -139,7 +142,7 @@ def term_of(measure: object) -> Term:
 
 
 def criterion_hint(name: object) -> str:
-    """For a name that looks like a misspelt `total(...)`, `average(...)` or `reach(...)`."""
+    """Return a hint if the name looks like a misspelt `total(...)`, `average(...)` or `reach(...)`."""
     head, bracket, _ = str(name).partition("(")
     return (
         f" A measure is total(...), average(...) or reach(...).{nearest(head, _CRITERIA)}" if bracket else ""
@@ -147,7 +150,7 @@ def criterion_hint(name: object) -> str:
 
 
 def split_limit(text: str) -> tuple[Term, Sense, str]:
-    """The measure, the sense and the text of the limit."""
+    """Split a constraint into its measure, its sense and the text of its limit."""
     parts = _LIMIT.fullmatch(text.replace("≤", "<=").replace("≥", ">="))
     if not parts or not parts[1].strip() or not parts[3].strip():
         raise ModelError(
@@ -158,7 +161,7 @@ def split_limit(text: str) -> tuple[Term, Sense, str]:
 
 
 def requirements_of(subject_to: Any) -> tuple[Requirement, ...]:
-    """From one constraint or several, as text or as made in Python."""
+    """Parse one constraint or several, each given as text or as a `Requirement`."""
     if subject_to is None:
         return ()
     several = isinstance(subject_to, Iterable) and not isinstance(subject_to, str | Requirement)

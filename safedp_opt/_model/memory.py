@@ -1,4 +1,4 @@
-"""A model paired with what a policy must remember: the step, the sets seen, and whether it has settled."""
+"""The product of a model with a policy's memory: the step, the sets entered, and whether it has settled."""
 
 from __future__ import annotations
 
@@ -16,33 +16,37 @@ from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 SETTLE = "(settle)"
-"""The name of the choice to stay for ever. It takes no step."""
+"""The name of the artificial action that commits a run to stay in an end component. It takes no step."""
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What each state and pair of such a product stands for in the user's model, `base`."""
+    """The map from the states and pairs of a product to those of the user's model, `base`."""
 
     base: Indexed
     state: Ints
     pair: Ints
-    """−1 for the choice to settle."""
+    """The pair of `base` that each pair copies, or −1 for the action that settles."""
     sets: tuple[str, ...] = ()
     seen: Ints | None = None
     """By state: bit b says that `sets[b]` has been entered."""
     step: Ints | None = None
     settled: Mask | None = None
     horizon: int | None = None
-    """If the steps are written out up to one."""
+    """The horizon, if the model has been unrolled up to one."""
     stay: Ints | None = None
-    """Where the product ends on settling: by state, a pair of `base` that goes on for ever at no charge."""
+    """If settling ends the product's run: for each settled state, a pair of `base` that stays at no cost.
+
+    It is −1 for the other states.
+    """
 
     @classmethod
     def none(cls, base: Indexed) -> Memory:
+        """Return the identity map, for a model without memory."""
         return cls(base, np.arange(len(base.states)), np.arange(len(base.cost)))
 
     def select(self, states: Ints, pairs: Ints) -> Memory:
-        """For a product made of these of its states and pairs; a pair of −1 is a new one."""
+        """Return the map for a product that copies these states and pairs. A pair of −1 is a new one."""
         seen, step, settled = (None if x is None else x[states] for x in (self.seen, self.step, self.settled))
         by_state: dict[str, Any] = {"seen": seen, "step": step, "settled": settled}
         return replace(
@@ -57,7 +61,7 @@ class Memory:
         return sorted(name for bit, name in enumerate(self.sets) if bits >> bit & 1)
 
     def model(self, transitions: Sparse, pair_state: Ints, is_transient: Mask, start: Floats) -> Indexed:
-        """The product itself. Its measures are the question's, so it holds no resources."""
+        """Build the product as a model. It has no resources, since the question holds its measures."""
         base, settles = self.base, self.pair < 0
         codes, names = base.actions
         return replace(
@@ -81,9 +85,9 @@ class Memory:
 
 
 class _Labels(Sequence[Hashable]):
-    """(state, step, sets seen), without what is not remembered.
+    """The product's state labels: (state, step, sets seen), without the parts that are not remembered.
 
-    Made on demand, since there may be millions.
+    They are made on demand, since there may be millions.
     """
 
     def __init__(self, memory: Memory) -> None:
@@ -101,7 +105,7 @@ class _Labels(Sequence[Hashable]):
 
 
 class _Variables(Mapping[str, Any]):
-    """Those of the state that each one copies; likewise made on demand."""
+    """The product's state variables, copied on demand from the states of the user's model."""
 
     def __init__(self, memory: Memory) -> None:
         self._variables, self._state = memory.base.origin.variables, memory.state
@@ -117,6 +121,7 @@ class _Variables(Mapping[str, Any]):
 
 
 def check_product(transitions: float, cause: str, remedy: str) -> None:
+    """Raise `ModelError` if a product with so many transitions would be too large to build."""
     if transitions > MOST_PRODUCT_TRANSITIONS:
         raise ModelError(
             f"{cause} takes a model of more than the limit of {MOST_PRODUCT_TRANSITIONS:,} "

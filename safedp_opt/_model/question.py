@@ -25,32 +25,34 @@ _NO_STATES = np.zeros(0, dtype=np.intp)
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """The expected total of `amounts`, one per pair, until the run ends. Equal if its numbers are.
+    """A linear function of the occupation measure: the expected total of `amounts` until the run ends.
 
-    Each further part is added to that, and is None if it is absent.
+    `amounts` has one entry for each state-action pair. The other arrays are optional terms that are added to
+    that total. Two measures are equal if all their numbers are.
     """
 
     amounts: Floats
     initial: Floats | None = None
-    """By state: what a run that begins there has before its first step."""
+    """By state: a constant that is charged to a run which starts there."""
     entering: Mask | None = None
-    """The set, if `amounts` is the chance to enter one; exact arithmetic then adds that up itself."""
+    """If `amounts` is the probability of entering a set: that set, so that exact checks can recompute it."""
     rates: Floats | None = None
-    """By pair: amounts whose long-run average counts."""
+    """By pair: amounts that contribute their long-run average."""
     discounted: Floats | None = None
-    """By pair: amounts that count at the question's `discount`, where `amounts` are not discounted."""
+    """By pair: amounts that are discounted by the question's `discount`, whereas `amounts` are not."""
     last: Floats | None = None
-    """By pair: what the last step before a horizon adds."""
+    """By pair: an extra amount that is charged only at the last step before the horizon."""
     on_settling: Floats | None = None
-    """By state: what a run gains by settling there."""
+    """By state: the amount that is charged when a run settles there."""
     tail_error: Floats | None = None
-    """By pair: how much higher `amounts` may truly be, where they stand for a discounted tail."""
+    """By pair: how much higher the true amount may be, where `amounts` holds a bound on a discounted tail."""
     steps: int | None = None
-    """If only so many count. It then has a `last` step of its own, until the steps are written out."""
+    """The number of steps that count, if limited. Until the model is unrolled, `last` refers to the last one.
+    """
 
     @property
     def parts(self) -> list[Floats]:
-        """Those by pair that a policy is charged."""
+        """The arrays by pair that are present."""
         return [part for part in (self.amounts, self.rates, self.discounted, self.last) if part is not None]
 
     @property
@@ -58,7 +60,10 @@ class Measure:
         return all(part.min(initial=0) >= 0 for part in self.parts)
 
     def plus(self, weight: float, other: Measure) -> Measure:
-        """This measure and `weight` times another. A negative weight turns the other's `tail_error` round."""
+        """Return this measure plus `weight` times `other`.
+
+        A negative weight swaps the ends of the interval from `amounts` to `amounts + tail_error`.
+        """
         if weight < 0 and other.tail_error is not None:
             other = replace(other, amounts=other.amounts + other.tail_error, tail_error=-other.tail_error)
         parts = {**vars(self), "entering": None, "steps": other.steps}
@@ -76,7 +81,7 @@ class Measure:
 
     @property
     def without_initial(self) -> Measure:
-        """The part that a policy can change."""
+        """The measure without its constant term, which no policy can change."""
         return replace(self, initial=None)
 
     def __eq__(self, other: object) -> bool:
@@ -92,9 +97,9 @@ class Kind(Enum):
     RISK = auto()
     BUDGET = auto()
     ASKED = auto()
-    """By `subject_to`."""
+    """Given in `subject_to`."""
     ADDED = auto()
-    """To a Pyomo model, by its user."""
+    """Added by the user to a Pyomo model."""
 
 
 @dataclass(frozen=True)
@@ -107,12 +112,12 @@ class Constraint:
     kind: Kind = Kind.BUDGET
     per_state: bool = False
     two_sided: bool = False
-    """Whether it is one half of an equation, which no policy can meet from the inside."""
+    """Whether it is one of the two inequalities of an equation, so that no policy is strictly feasible."""
     negated: bool = False
     """Whether the user asked for a lower limit, on `offset` minus the measure."""
     offset: float = 0.0
     term: Term | None = field(default=None, compare=False)
-    """The measure by its name. A row that was added to a Pyomo model has none."""
+    """The measure as the user named it. None for a row that was added to a Pyomo model."""
 
     @property
     def asked(self) -> float:
@@ -120,15 +125,16 @@ class Constraint:
         return complement(self.offset, self.limit) if self.negated else self.limit
 
     def figure(self, value: float) -> float:
-        """A value of the measure in the user's terms."""
+        """Convert a value of the measure to the user's sign and offset."""
         return (self.offset - value if self.negated else value) + 0.0
 
     def at(self, asked: float) -> Constraint:
+        """Return this constraint with another limit, given in the user's terms."""
         return replace(self, limit=complement(self.offset, asked) if self.negated else asked)
 
     @property
     def title(self) -> str:
-        """What is limited, without what only tells two limits on it apart."""
+        """The name, without the suffix that tells two limits on the same measure apart."""
         return re.sub(r" [<>=]=( #\d+)?$", "", self.name) if self.kind is Kind.ASKED else self.name
 
     @property
@@ -138,8 +144,8 @@ class Constraint:
 
     @property
     def key(self) -> str:
-        """Tells the two halves of an equation apart."""
-        return f"{'-' * self.negated}{self.name}"
+        """The name, with a minus sign for a lower limit, so that the two halves of an equation differ."""
+        return f"-{self.name}" if self.negated else self.name
 
 
 @dataclass(frozen=True)
@@ -150,7 +156,7 @@ class Goal:
     sign: int = 1
     constant: float = 0.0
     is_absent: bool = False
-    """Whether there is none, so that any policy within the limits will do."""
+    """Whether this is a feasibility problem, in which any policy within the limits will do."""
     is_probability: bool = False
 
     @property
@@ -162,10 +168,11 @@ class Goal:
         return f"{self.name}, {'minimised' if self.sign > 0 else 'maximised'}"
 
     def figure(self, minimised: float) -> float:
+        """Convert a value of the minimised objective to the user's terms."""
         return self.sign * minimised + self.constant + 0.0
 
     def reported(self, minimised: float) -> float:
-        """Rounding does not take a probability above one."""
+        """As `figure`, but a probability that rounding has taken above one is reported as one."""
         figure = self.figure(minimised)
         return 1.0 if self.is_probability and 1 < figure <= 1 + LIMIT_TOLERANCE else figure
 
@@ -175,40 +182,41 @@ COST = Goal()
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Minimise what accrues of `objective`, over the policies that stop and meet the constraints."""
+    """Minimise `objective` over the policies that stop with probability one and meet the constraints."""
 
     mdp: Indexed
     objective: Measure
     constraints: tuple[Constraint, ...] = ()
     relative: float | None = None
-    """q, if the policy must have K ≤ qL wherever it can go."""
+    """q, if the policy must have K ≤ qL in every state that it can visit."""
     deterministic: bool = False
     guarded: Ints = field(default_factory=lambda: _NO_STATES)
-    """The states from which the policy must stop too, and from which per-state constraints count."""
+    """Further states from which the policy must stop, and from each of which a per-state constraint holds."""
     origin: int | None = None
     """A state that takes the place of the model's start."""
     goal: Goal = COST
     request: Request | None = None
     """What the user asked for by name; None for the least cost under a risk bound and budgets."""
     memory: Memory | None = None
-    """If `mdp` is the user's model paired with memory."""
+    """Present if `mdp` is the product of the user's model with a memory."""
     horizon: int | None = None
-    """If the run ends after so many steps, and `mdp` does not count them itself."""
+    """The number of steps after which the run ends, unless `mdp` has been unrolled to count them itself."""
     discount: float = 1.0
-    """Of the measures' `discounted` parts."""
+    """The discount factor of the measures' `discounted` parts."""
     escape: Question | None = None
-    """The search for a policy within the limits under which the objective is infinite, if there may be one.
+    """An auxiliary question that decides whether the objective can be infinite; None if it cannot.
 
-    It is any policy of that question whose objective, in the user's terms, is above zero.
+    The objective is infinite if some feasible policy of that question has a positive objective, in the user's
+    terms.
     """
     unrolling_timed_out: bool = False
-    """Whether there was no time to write out its steps. Then nothing that is checked on it counts."""
+    """Whether time ran out before the model was unrolled. If so, no check on this question is valid."""
     discounted_risk: bool = False
     """Whether the model has a discount, and the user asked for the risk to be discounted too."""
 
     @property
     def model(self) -> Indexed:
-        """The user's own."""
+        """The user's model, without any memory."""
         return self.memory.base if self.memory else self.mdp
 
     @property
@@ -218,23 +226,26 @@ class Question:
 
     @property
     def needs_memory(self) -> bool:
-        """Whether its policies are not simply those of the user's model."""
+        """Whether its policies may depend on more than the state of the user's model."""
         return self.memory is not None or self.horizon is not None
 
     @property
     def run_length(self) -> int | None:
-        """The horizon, whether or not it is written out."""
+        """The horizon, whether or not the model has been unrolled."""
         return self.horizon or (self.memory.horizon if self.memory else None)
 
     @cached_property
     def settled(self) -> Mask | None:
-        """For long-run averages: the settled states, which go on for ever. A policy may stop or get there."""
+        """The settled copies of states, in which long-run averages accrue; None if there are no averages.
+
+        A policy must either stop or reach one of them, and then stays among them for ever.
+        """
         settled = self.memory.settled if self.memory else None
         return settled if settled is not None and (settled & self.mdp.is_transient).any() else None
 
     @property
     def is_total(self) -> bool:
-        """Whether it is about totals alone, over the stationary policies of `mdp` that stop."""
+        """Whether it has only expected totals until stopping, with no horizon and no long-run average."""
         return self.horizon is None and self.settled is None
 
     def with_measures(self, convert: Callable[[Measure], Measure], **changes: Any) -> Question:
@@ -249,7 +260,7 @@ class Question:
 
     @cached_property
     def sources(self) -> Ints:
-        """The transient states that the policy must answer for."""
+        """The transient states from which the policy must stop: the start states and the guarded ones."""
         sources = self.start > 0
         sources[self.guarded] = True
         return np.flatnonzero(sources & self.mdp.is_transient)
@@ -270,19 +281,24 @@ class Question:
 
     @property
     def is_convex(self) -> bool:
-        """Without a constraint to couple the states, the best policy is pure anyway, unless a loop pays."""
+        """Whether an LP answers the question.
+
+        That includes deterministic policies without constraints, since the LP then has a deterministic
+        optimum unless a cycle has negative cost.
+        """
         return self.per_state is None and not (self.deterministic and self.constraints)
 
     @cached_property
     def guards_start(self) -> bool:
+        """Whether every transient start state is guarded."""
         return len(self.sources) == np.count_nonzero(self.mdp.is_transient[self.guarded])
 
     @cached_property
     def start_constraints(self) -> tuple[Constraint, ...]:
-        """The constraints on totals from the start that hold or follow: the rows of the LP.
+        """The stated or implied constraints on expected totals from the start, which are the rows of the LP.
 
-        A limit at each guarded state holds on average too, if the start lies among them. Starts that
-        have stopped already are then counted as exactly at the limit.
+        A per-state limit also holds on average over the start, if every transient start state is guarded. A
+        start state in which the run has stopped already is then counted as exactly at the limit.
         """
         stopped = ~self.mdp.is_transient
         return tuple(
@@ -300,17 +316,17 @@ class Question:
 
     @property
     def accrues(self) -> Mask:
-        """The pairs that add to the total of one of these."""
+        """The pairs that have a nonzero amount in any of `measures`."""
         return np.asarray(np.logical_or.reduce([measure.amounts != 0 for measure in self.measures]))
 
     def right_hand_side(self, constraint: Constraint) -> tuple[float, float]:
-        """How much a policy may accrue within the limit, and the size that its rounding refers to."""
+        """Return the limit minus the measure's constant term, and the scale for relative tolerances on it."""
         limit, initial, starts = constraint.limit, constraint.measure.initial, self.start > 0
         if initial is None or not initial[starts].any():
             return limit, abs(limit)
         terms = self.start[starts] * (limit - initial[starts])
-        room, size = float(terms.sum()), min(float(np.abs(terms).sum()), abs(limit))
-        return (0.0, 0.0) if abs(room) <= CANCELLED * size else (room, size)
+        rhs, size = float(terms.sum()), min(float(np.abs(terms).sum()), abs(limit))
+        return (0.0, 0.0) if abs(rhs) <= CANCELLED * size else (rhs, size)
 
     @cached_property
     def right_hand_sides(self) -> Floats:
@@ -324,32 +340,32 @@ class Question:
 
     @cached_property
     def excess(self) -> Floats:
-        """K − qL at each pair, with mere rounding set to zero; all zero without a relative bound."""
+        """K − qL for each pair, with rounding noise set to zero. It is all zero without a relative bound."""
         if self.relative is None:
             return np.zeros(len(self.mdp.cost))
         excess = self.mdp.step_risk - self.relative * self.mdp.step_success
         return np.where(np.abs(excess) <= CANCELLED * self.mdp.step_risk, 0.0, excess)
 
     def relaxed(self) -> Question:
-        """The LP that contains this question: any policy, and limits only on average over the start."""
+        """Return the LP relaxation: policies may randomise, and limits hold on average over the start."""
         return replace(self, constraints=self.start_constraints, deterministic=False, guarded=_NO_STATES)
 
     def starting_at(self, state: int) -> Question:
-        """The LP that this question implies for the runs that begin in `state`."""
+        """Return the LP that this question implies for the runs that begin in `state`."""
         own = [replace(c, per_state=False) for c in self.constraints if c.per_state and state in self.guarded]
         return Question(self.mdp, self.objective, tuple(own), self.relative, origin=state)
 
     def minimising(self, objective: Measure) -> Question:
-        """The LP with another objective and no constraint."""
+        """Return the LP relaxation with another objective and without `constraints`."""
         return replace(self.relaxed(), objective=objective.without_initial, constraints=(), goal=COST)
 
     def with_open_limit(self, measure: Measure) -> Question:
-        """The LP with one constraint whose limit is left open, for a search over its price."""
+        """Return the LP with one constraint and no finite limit, to search over its price."""
         priced = Constraint("priced", measure.without_initial, math.inf)
         return replace(self.minimising(self.objective), constraints=(priced,))
 
     def admits_all_of(self, other: Question) -> bool:
-        """Whether every policy that `other` admits is admitted here. The objectives play no part."""
+        """Whether every feasible policy of `other` is feasible here. The objectives play no part."""
         return (
             self.mdp is other.mdp
             and (self.origin, self.horizon, self.discount) == (other.origin, other.horizon, other.discount)

@@ -1,4 +1,4 @@
-"""The general part of a question, checked against a model but not yet laid out on it."""
+"""The objective, constraints and horizon as the user names them, and the look-up of names in a model."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ COST = Term("total", "cost")
 NOTHING = Term("total", Unit.NOTHING, text="nothing")
 """The objective where any policy within the limits will do."""
 AT_ONCE = "(true)"
-"""As `until`: no step counts."""
+"""A value of `Term.until` that holds from the start, so that no step counts."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Request:
     horizon: int | None = None
     may_run_forever: bool = False
     may_earn_forever: bool = False
-    """As for a model checker: a total that is wanted high need not end, and is then infinite."""
+    """Whether a total that should be high may grow for ever and be infinite, as in a model checker."""
 
     def __post_init__(self) -> None:
         if self.horizon is not None and self.has_averages:
@@ -49,7 +49,7 @@ class Request:
         return any(term.criterion == "average" for term in self.terms)
 
     def within_horizon(self) -> "Request":
-        """Where every measure counts the same few steps, they are a horizon."""
+        """If every measure counts the same number of steps, return the request with that as its horizon."""
         steps = {term.within for term in self.terms if term.name is not Unit.NOTHING}
         if len(steps) != 1 or None in steps:
             return self
@@ -58,18 +58,23 @@ class Request:
         return replace(self, objective=objective, requirements=requirements, horizon=steps.pop())
 
     def with_certainty(self) -> "Request":
-        """With the limits that its totals imply, at the end; the objective's is the last."""
+        """Add the constraint P(reach the set) ≥ 1 for each total until a set. The objective's comes last."""
         implied = {r: None for r in map(certainty, self.terms[1:] + self.terms[:1]) if r is not None}
         return replace(self, requirements=(*self.requirements, *implied))
 
     def names(self, taken: list[str]) -> list[str]:
-        """One for each requirement: its measure, and more only where that would not tell it from another."""
+        """Return a unique name for each requirement: its measure, then its sense and number if necessary."""
         names = [str(requirement.term) for requirement in self.requirements]
         fuller = [f"{name} {r.sense}" for name, r in zip(names, self.requirements, strict=True)]
-        return [
-            name if [*names, *taken].count(name) == 1 else full if fuller.count(full) == 1 else f"{full} #{k}"
-            for k, (name, full) in enumerate(zip(names, fuller, strict=True), 1)
-        ]
+        unique = []
+        for number, (name, full) in enumerate(zip(names, fuller, strict=True), 1):
+            if [*names, *taken].count(name) == 1:
+                unique.append(name)
+            elif fuller.count(full) == 1:
+                unique.append(full)
+            else:
+                unique.append(f"{full} #{number}")
+        return unique
 
 
 LEAST_COST = Request()
@@ -95,7 +100,7 @@ def request_of(
 
 
 def certainty(term: Term) -> Requirement | None:
-    """A total until a set exists only if that set is reached for certain."""
+    """For a total until a set, return the constraint under which it exists: the set is reached surely."""
     if term.criterion != "total" or term.until in (None, AT_ONCE):
         return None
     return Requirement(Term("reach", term.until), ">=", 1.0)
@@ -111,7 +116,11 @@ def checked_requirement(requirement: Requirement) -> Requirement:
 def checked_horizon(horizon: object) -> int:
     text = horizon.strip() if isinstance(horizon, str) else ""
     whole = isinstance(horizon, Integral | float) and not isinstance(horizon, bool) and horizon % 1 == 0
-    steps = int(horizon) if whole else int(text) if text.isdecimal() and len(text) < 19 else 0  # type: ignore[call-overload]
+    steps = 0
+    if whole:
+        steps = int(horizon)  # type: ignore[call-overload]
+    elif text.isdecimal() and len(text) < 19:
+        steps = int(text)
     if not 1 <= steps <= LONGEST_HORIZON:
         raise ModelError(
             f"the horizon is {quoted(horizon)}. It must be a whole number of steps, from 1 to "
@@ -121,10 +130,10 @@ def checked_horizon(horizon: object) -> int:
 
 
 def amounts_named(mdp: Indexed, name: object) -> Floats:
-    """Of `cost` or a resource, by pair."""
+    """Return the amounts by pair of `cost` or of a resource."""
     if isinstance(name, Unit):
         return np.full(len(mdp.cost), float(name.value))
-    if isinstance(name, tuple):  # the parts of one reward
+    if isinstance(name, tuple):  # a reward that is the sum of several parts
         return np.asarray(np.sum([amounts_named(mdp, part) for part in name], axis=0))
     if name == "cost":
         if mdp.cost_fault:
@@ -142,13 +151,13 @@ def amounts_named(mdp: Indexed, name: object) -> Floats:
 
 
 def labels_of(mdp: Indexed) -> dict[str, Mask]:
-    """What a name in double quotes can mean in an expression."""
+    """Return the sets that an expression can name in double quotes."""
     roles = {"target": mdp.is_target, "forbidden": mdp.is_forbidden}
     return {**mdp.origin.labels, **{role: mask for role, mask in roles.items() if mask.any()}, **mdp.sets}
 
 
 def refuse_typed_numbers(mdp: Indexed, names: Iterable[object]) -> None:
-    """Refuse a number that is given as text for a state of a source. An `int` is one of `mdp.states`."""
+    """Refuse a state number given as text, if the model was built from a source. An `int` is accepted."""
     for name in names if mdp.origin.source else ():
         if isinstance(name, str) and name not in mdp.sets and (state := mdp.index.find(name)) is not None:
             refuse_bare_number(mdp.origin, state)
@@ -167,7 +176,7 @@ def check_reached_sets(mdp: Indexed, terms: Iterable[Term]) -> None:
 
 
 def spelt_out(mdp: Indexed, names: Any) -> Any:
-    """One name or several, as a mask if a set or an expression is among them."""
+    """Return the union of `names` as a mask if a set or an expression is among them, or else `names`."""
     listing = names if isinstance(names, list | tuple) else [names]
     refuse_typed_numbers(mdp, listing)
     if not any(
@@ -181,13 +190,13 @@ def spelt_out(mdp: Indexed, names: Any) -> Any:
 
 
 def set_named(mdp: Indexed, name: object) -> Mask:
-    """`target`, `forbidden`, a named set, one state or an expression."""
+    """Return the mask of `target`, `forbidden`, a named set, one state or an expression."""
     sets = {**mdp.sets, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
     if isinstance(name, str) and (name := as_spelt(name, sets)) in sets:
         return sets[name]
-    if (state := mdp.index.find(name)) is not None and (
-        str(name) in sets or mdp.index.find(str(name)) not in (None, state)
-    ):  # reports and rules name it by its text
+    state = mdp.index.find(name)
+    # Reports and policy tables name the set by its text, so that text must be unambiguous.
+    if state is not None and (str(name) in sets or mdp.index.find(str(name)) not in (None, state)):
         raise ModelError(f"{quoted(name)} is the text of a state, and of a set or another state. Rename one.")
     if state is None and looks_like_expression(name, mdp.origin):
         return states_where(str(name), mdp.origin, labels_of(mdp), len(mdp.states))

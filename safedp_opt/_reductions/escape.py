@@ -1,4 +1,8 @@
-"""Escape: to a model checker, a maximum is infinite if a policy can earn for ever, or miss its set."""
+"""Detect infinite maxima, as a model checker defines them.
+
+The maximum of a total is infinite if some policy can collect reward for ever, or can miss the set that ends
+the total.
+"""
 
 from dataclasses import replace
 
@@ -17,12 +21,17 @@ _EARNS = (
 
 
 def with_escape(before: Question, recurrent: Mask, question: Question, request: Request) -> Question:
-    """`question` is `before` with the choice to settle among the pairs that are `recurrent`."""
+    """Attach to `question` the auxiliary question that decides whether its objective is infinite.
+
+    `question` is the result of adding to `before` the action that settles among the `recurrent` pairs.
+    """
     _check_signs(before)
     earns = [bool(measure.amounts[recurrent].any()) for measure in before.measures]
     if any(earns[1:]):
         question = replace(question, mdp=replace(question.mdp, notes=(*question.mdp.notes, _EARNS)))
-    escape = _missing(question, request) or (_earning(before, recurrent, question) if earns[0] else None)
+    escape = _question_of_missing(question, request) or (
+        _question_of_earning(before, recurrent, question) if earns[0] else None
+    )
     if question.deterministic and question.constraints and (any(earns) or _has_limits(escape)):
         raise ModelError(
             "--deterministic is not combined with limits where a total can be infinite, as one here can. "
@@ -32,7 +41,7 @@ def with_escape(before: Question, recurrent: Mask, question: Question, request: 
 
 
 def _check_signs(question: Question) -> None:
-    """On a loop with amounts of both signs, a total may tend to either infinity, or to no limit."""
+    """Refuse amounts of both signs on a cycle, where a total may tend to either infinity or have no limit."""
     mixed = [m.amounts for m in question.measures if m.amounts.min(initial=0) < 0 < m.amounts.max(initial=0)]
     if not mixed:
         return
@@ -49,8 +58,8 @@ def _has_limits(question: Question | None) -> bool:
     return question is not None and bool(question.constraints)
 
 
-def _missing(question: Question, request: Request) -> Question | None:
-    """The most probability of missing the set, with the demand to reach it lifted."""
+def _question_of_missing(question: Question, request: Request) -> Question | None:
+    """Maximise the probability of missing the objective's set, without the constraint that it be reached."""
     if not request.maximises or (demand := certainty(request.objective)) is None:
         return None
     if any(certainty(requirement.term) == demand for requirement in request.requirements):
@@ -65,8 +74,11 @@ def _missing(question: Question, request: Request) -> Question | None:
     )
 
 
-def _earning(before: Question, recurrent: Mask, question: Question) -> Question:
-    """The most steps in the end components that earn. A policy that gets there can go round at will."""
+def _question_of_earning(before: Question, recurrent: Mask, question: Question) -> Question:
+    """Maximise the expected steps in the end components that have a reward.
+
+    A policy that reaches one of them can collect that reward as often as it likes.
+    """
     process = whole_process(before.mdp)
     earning = graph.reaching(
         process.select(recurrent), process.owner[recurrent & (before.objective.amounts < 0)]

@@ -1,4 +1,4 @@
-"""Forget: from a policy with memory, one without that may be as good, and what it does on the product."""
+"""Guess a stationary policy that is as good as one with memory, and lift it to the product for checking."""
 
 from typing import NamedTuple
 
@@ -10,27 +10,31 @@ from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Ints, Mask
-from safedp_opt._reductions.recall import settled_after
+from safedp_opt._reductions.recall import reachable_settled_states
 
 
 class Memoryless(NamedTuple):
     stationary: Floats
-    """By pair of the user's model."""
+    """The probability of each pair of the user's model."""
     lifted: Floats
-    """The same policy, by pair of the product."""
+    """The same policy, as the probability of each pair of the product."""
 
 
 def memoryless(question: Question, policy: CheckedPolicy) -> Memoryless | None:
-    """None where the memory counts steps to a horizon, or the guess makes some total accrue for ever."""
+    """Return the guess; None without memory, with a horizon, or if a total would accrue for ever."""
     if (memory := question.memory) is None or question.run_length is not None:
         return None
-    stationary = _commonest(question, memory, policy, question.accrues)
+    stationary = _project_policy(question, memory, policy, question.accrues)
     lifted = lifted_policy(question, stationary)
     return None if lifted is None else Memoryless(stationary, lifted)
 
 
-def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrues: Mask) -> Floats:
-    """In each state, the choice of its copy that matters most."""
+def _project_policy(question: Question, memory: Memory, policy: CheckedPolicy, accrues: Mask) -> Floats:
+    """Give each state the choice of one of its copies in the product.
+
+    A settled copy that the policy reaches is preferred. Next come copies that are visited and from which some
+    measure can still accrue. Ties go to the most visited copy.
+    """
     process, base = whole_process(question.mdp), memory.base
     owner, acts = process.owner, (memory.pair >= 0) & (policy.probabilities > 0)
     weight = policy.visits * (1 if memory.step is None else base.discount**memory.step)
@@ -40,12 +44,12 @@ def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrue
     states, pairs, shares = owner[acts], memory.pair[acts], policy.probabilities[acts]
     if memory.stay is not None:
         settles = (memory.pair < 0) & (policy.probabilities > 0) & (matters & (weight > 0))[owner]
-        staying = settled_after(memory, memory.stay, question.mdp.transitions[settles].indices)
+        staying = reachable_settled_states(memory, memory.stay, question.mdp.transitions[settles].indices)
         states, pairs = np.append(states, staying), np.append(pairs, memory.stay[staying])
         shares, rank[staying] = np.append(shares, np.ones(len(staying))), 4
     elif memory.settled is not None:
         rank[memory.settled & (weight > 0)] = 4
-    leads = mask_of(_last_of_best(memory.state, rank, weight), process.size)[states]
+    leads = mask_of(_lexicographic_argmax(memory.state, rank, weight), process.size)[states]
     chosen = np.bincount(pairs[leads], shares[leads], len(base.cost)).astype(float)
     sums = np.bincount(base.pair_state, chosen)[base.pair_state]
     return np.asarray(
@@ -53,8 +57,8 @@ def _commonest(question: Question, memory: Memory, policy: CheckedPolicy, accrue
     )
 
 
-def _last_of_best(group: Ints, *keys: Floats) -> Ints:
-    """In each group, the last member with the highest keys, of which the first counts most."""
+def _lexicographic_argmax(group: Ints, *keys: Floats) -> Ints:
+    """Return the member of each group whose keys are lexicographically greatest. Ties go to the last."""
     members = np.arange(len(group))
     for key in (*keys, members):
         best = np.full(group.max() + 1, -np.inf)
@@ -64,16 +68,17 @@ def _last_of_best(group: Ints, *keys: Floats) -> Ints:
 
 
 def lifted_policy(question: Question, stationary: Floats) -> Floats | None:
-    """A stationary policy of the user's model, by pair of the product. It settles in its recurrent classes.
+    """Lift a stationary policy of the user's model to the product, settling in its recurrent classes.
 
-    None if a total of the question accrues for ever in one of those.
+    Returns None if a total of the question accrues for ever in one of those classes.
     """
     memory, accrues = question.memory or Memory.none(question.mdp), question.accrues
     process, settles = whole_process(question.mdp), memory.pair < 0
     owner, lifted = process.owner, np.where(settles, 0, stationary[memory.pair])
     if memory.settled is None:
         return lifted
-    # A settled copy lacks the pairs that are not quiet, but is entered only in a class that has none.
+    # A settled copy has only quiet pairs, so it may lack those of the policy. Such a copy is never entered,
+    # and any choice will do there.
     lifted[process.per_state(lifted)[owner] == 0] = 1
     lifted /= process.per_state(lifted)[owner]
     used = process.select(lifted > 0)

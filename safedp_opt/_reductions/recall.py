@@ -1,4 +1,7 @@
-"""The way back from a model with memory: its policy as rules for the user's own."""
+"""Convert a policy of a product model to rules with memory for the user's model.
+
+A *situation* is a state together with a value of the memory.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -17,25 +20,31 @@ from safedp_opt._model.types import Floats, Ints, Mask
 
 
 def rules_of(question: Question, policy: Any) -> Rules:
-    """`policy` is by pair of the question's model; with a horizon, it has a sparse row for each step."""
+    """Return the policy as rules, without the memory that it does not use.
+
+    `policy` has a probability for each pair of the question's model. With a horizon, it is a sparse matrix
+    with a row for each step.
+    """
     memory = question.memory or Memory.none(question.mdp)
     if question.horizon is not None:
         step, pairs, probability = occurring_rows(question, policy)
         states, pair = question.mdp.pair_state[pairs], memory.pair[pairs]
         phase = next_phase = np.zeros(len(pairs), dtype=bool)
     else:
-        states, pair, probability, next_phase = _occurring(question, memory, policy)
+        states, pair, probability, next_phase = _reachable_rules(question, memory, policy)
         step = np.zeros(len(states), dtype=np.int32) if memory.step is None else memory.step[states]
         phase = np.zeros(len(states), dtype=bool) if memory.settled is None else memory.settled[states]
     seen = (
         np.zeros(len(states), dtype=np.int32) if memory.seen is None else memory.seen.astype(np.int32)[states]
     )
     sets = {name: set_named(memory.base, name) for name in memory.sets}
-    return _simplest(Rules(memory.base, pair, probability, step, seen, phase, next_phase, sets).in_order())
+    return _minimise_memory(
+        Rules(memory.base, pair, probability, step, seen, phase, next_phase, sets).in_order()
+    )
 
 
-def _occurring(question: Question, memory: Memory, policy: Floats) -> tuple[Ints, Ints, Floats, Mask]:
-    """Rows of (state, the user's pair, probability, whether it is settled afterwards)."""
+def _reachable_rules(question: Question, memory: Memory, policy: Floats) -> tuple[Ints, Ints, Floats, Mask]:
+    """Return the reachable rules as columns: product state, user's pair, probability, settled afterwards."""
     mdp, used = question.mdp, np.flatnonzero(policy)
     chain = Process(mdp.pair_state[used], mdp.transitions[used], np.zeros(len(used)))
     occurs = graph.reachable(chain, np.flatnonzero(mdp.start))
@@ -44,10 +53,10 @@ def _occurring(question: Question, memory: Memory, policy: Floats) -> tuple[Ints
     if memory.settled is None:
         return states, pair, probability, np.zeros(len(used), dtype=bool)
     if memory.stay is not None:
-        staying = settled_after(memory, memory.stay, np.flatnonzero(occurs & memory.settled))
+        staying = reachable_settled_states(memory, memory.stay, np.flatnonzero(occurs & memory.settled))
         states, pair = np.append(states, staying), np.append(pair, memory.stay[staying])
         probability = np.append(probability, np.ones(len(staying)))
-    # Settling takes no step, so it acts at once as the settled copy does.
+    # Settling takes no step, so replace that action by the actions of the settled copy that it leads to.
     settles, first = np.flatnonzero(pair < 0), np.searchsorted(states, np.arange(len(occurs) + 1))
     copies = mdp.transitions.indices[mdp.transitions.indptr[used[settles]]]
     rows, source = ranges(first, copies), np.repeat(settles, np.diff(first)[copies])
@@ -57,16 +66,17 @@ def _occurring(question: Question, memory: Memory, policy: Floats) -> tuple[Ints
         np.append(probability[own], probability[source] * probability[rows]),
     )
     next_phase = memory.settled[states] | (np.arange(len(states)) >= len(own))
-    if memory.stay is None:  # a copy that is only settled in, and never moved to, does not occur itself
+    # A settled copy needs rules of its own only if some real step leads to it.
+    if memory.stay is None:
         entered = mask_of(mdp.transitions[used[memory.settled[mdp.pair_state[used]]]].indices, len(occurs))
     else:
-        entered = mask_of(_onward(memory, memory.stay, staying), len(occurs))
+        entered = mask_of(_settled_successors(memory, memory.stay, staying)[0], len(occurs))
     kept = entered[states] | ~memory.settled[states]
     return states[kept], pair[np.append(own, rows)][kept], shares[kept], next_phase[kept]
 
 
-def _moves(memory: Memory, stay: Ints, copies: Ints) -> tuple[Ints, Ints]:
-    """Where each of these settled states goes next, as the indices and offsets of a sparse matrix."""
+def _settled_successors(memory: Memory, stay: Ints, copies: Ints) -> tuple[Ints, Ints]:
+    """Return the successors of these settled states, as the indices and offsets of a sparse matrix."""
     assert memory.settled is not None
     size, everyone = len(memory.base.states), np.flatnonzero(memory.settled)
     keys = memory.state + (0 if memory.seen is None else memory.seen * size)
@@ -75,22 +85,18 @@ def _moves(memory: Memory, stay: Ints, copies: Ints) -> tuple[Ints, Ints]:
     return order[np.searchsorted(keys[order], later)], rows.indptr
 
 
-def _onward(memory: Memory, stay: Ints, copies: Ints) -> Ints:
-    return _moves(memory, stay, copies)[0]
-
-
-def settled_after(memory: Memory, stay: Ints, entered: Ints) -> Ints:
-    """The settled states that can follow these."""
+def reachable_settled_states(memory: Memory, stay: Ints, entered: Ints) -> Ints:
+    """Return the settled states that are reachable from `entered` by the pairs `stay`."""
     copies = np.flatnonzero(stay >= 0)
-    indices, offsets = _moves(memory, stay, copies)
+    indices, offsets = _settled_successors(memory, stay, copies)
     counts = np.zeros(len(stay), dtype=np.intp)
     counts[copies] = np.diff(offsets)
     moves = graph.digraph(indices, np.append(0, np.cumsum(counts)))
     return np.flatnonzero(graph.reachable(Process(np.arange(len(stay)), moves, np.zeros(len(stay))), entered))
 
 
-def _simplest(rules: Rules) -> Rules:
-    """Without the memory that changes no choice."""
+def _minimise_memory(rules: Rules) -> Rules:
+    """Remove every part of the memory on which no choice depends."""
     while True:
         before = (rules.last_step, len(rules.sets), rules.has_phases)
         if rules.has_phases:
@@ -103,24 +109,27 @@ def _simplest(rules: Rules) -> Rules:
             return rules
 
 
-def _choices(rules: Rules) -> tuple[Ints, Any]:
-    """The first row of each situation, and a 64-bit digest of what is done there."""
+def _hash_choices(rules: Rules) -> tuple[Ints, Any]:
+    """Return the first row of each situation, and a 64-bit hash of its distribution over actions."""
     first = np.flatnonzero(np.diff(rules.keys, prepend=-1))
-    digest = rules.probability.view(np.uint64) + (2 * rules.pair + rules.next_phase).astype(np.uint64) * _ODD
+    digest = (
+        rules.probability.view(np.uint64)
+        + (2 * rules.pair + rules.next_phase).astype(np.uint64) * _HASH_MULTIPLIER
+    )
     for _ in range(2):
-        digest = (digest ^ digest >> np.uint64(31)) * _ODD
+        digest = (digest ^ digest >> np.uint64(31)) * _HASH_MULTIPLIER
     return first, np.add.reduceat(digest, first) if first.size else digest
 
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _forgetting(rules: Rules, forgetful: Rules) -> Rules | None:
-    """`forgetful` has the same rows with less memory.
+def _merge_situations(rules: Rules, forgetful: Rules) -> Rules | None:
+    """Merge the situations that `forgetful`, the same rows with less memory, cannot tell apart.
 
-    None if it merges situations that differ in their choice.
+    Returns None if two of those differ in their choice.
     """
-    first, digest = _choices(rules)
+    first, digest = _hash_choices(rules)
     _, kept, merged = np.unique(forgetful.keys[first], return_index=True, return_inverse=True)
     if (digest != digest[kept][merged]).any():
         return None
@@ -135,23 +144,23 @@ def _without_phases(rules: Rules) -> Rules:
     never = np.zeros(len(new), dtype=bool)
     shares = np.add.reduceat(rules.probability[order], new)
     actions = replace(rules.rows(order[new]), probability=shares, next_phase=never)
-    return _forgetting(actions, replace(actions, phase=never)) or rules
+    return _merge_situations(actions, replace(actions, phase=never)) or rules
 
 
 def _with_fewest_steps(rules: Rules) -> Rules:
-    """The count need go only as far as the last change of a choice."""
-    first, digest = _choices(rules)
+    """Stop counting the steps after the last one at which a choice changes."""
+    first, digest = _hash_choices(rules)
     timeless = rules.keys[first] % int(rules.key(1, 0, 0, False))
     _, latest, group = np.unique(timeless[::-1], return_index=True, return_inverse=True)
     changes = digest != digest[::-1][latest][group][::-1]
     last = int(rules.step[first[changes]].max(initial=-1)) + 1
     if last == rules.last_step:
         return rules
-    return _forgetting(rules, replace(rules, step=np.minimum(rules.step, last))) or rules
+    return _merge_situations(rules, replace(rules, step=np.minimum(rules.step, last))) or rules
 
 
 def _without_set(rules: Rules, name: str) -> Rules:
     bit = list(rules.sets).index(name)
     seen = (rules.seen >> bit + 1 << bit) | (rules.seen & (1 << bit) - 1)
     sets = {other: members for other, members in rules.sets.items() if other != name}
-    return _forgetting(rules, replace(rules, seen=seen, sets=sets)) or rules
+    return _merge_situations(rules, replace(rules, seen=seen, sets=sets)) or rules

@@ -1,9 +1,9 @@
-"""Relative safety as an ordinary MDP.
+"""Reduce relative safety to an unconstrained MDP.
 
-The mixtures of a state's actions with Σ π (K − qL) ≤ 0 form a polytope. Its corners are the single
-actions that meet the bound, and the mixtures of one above and one below it that meet it exactly.
-With those corners as its actions, every policy of the model is relatively safe, and every relatively
-safe policy is one of the model's.
+The distributions π over a state's actions with Σ π (K − qL) ≤ 0 form a polytope. Its vertices (corners) are
+the single actions that meet the bound, and the mixtures of one action above it and one below it that meet it
+exactly. The policies of the MDP with those vertices as its actions are exactly the relatively safe policies
+of the model.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _MOST_CORNERS = 50_000_000
 
 
 def corners(process: Process, excess: Floats) -> tuple[Ints, Sparse]:
-    """The state of each corner, and a (corners, pairs) matrix of their mixing probabilities."""
+    """Return the state of each vertex, and a (vertices, pairs) matrix of their mixing probabilities."""
     single = np.flatnonzero(excess <= 0)
     below = np.flatnonzero(excess < 0)
     above = np.flatnonzero(excess > 0)

@@ -1,4 +1,4 @@
-"""Remember: pair each state with the sets seen so far. `reach` becomes a total, paid on first entry."""
+"""The product of a model with the sets entered so far. On it, `reach` is a total, charged on first entry."""
 
 import heapq
 from collections.abc import Mapping
@@ -20,12 +20,12 @@ _MOST_PATTERNS = 4096
 
 
 def needs_bit(mdp: Indexed, members: Mask) -> bool:
-    """A run that can never leave the set shows by its state that it has been there."""
+    """Whether a run can leave the set. If it cannot, the state itself shows that the set was entered."""
     return bool((mdp.transitions @ ~members)[members[mdp.pair_state]].any())
 
 
 def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
-    """The states of the product are those that some policy can reach."""
+    """Build the product, with only the states that some policy can reach."""
     if len(sets) > MOST_SETS:
         raise ModelError(
             f"a policy can remember at most {MOST_SETS} sets. Merge some, or make them stop the run."
@@ -49,7 +49,10 @@ def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
 
 
 def _reachable(base: Indexed, whole: Process, bits: Ints) -> dict[int, Ints]:
-    """The states for each pattern of sets seen. A pattern only grows, so they are taken in rising order."""
+    """Return the reachable states for each bit pattern of sets entered.
+
+    A run only ever adds bits, so the patterns are explored in increasing order.
+    """
     starts, lengths = np.flatnonzero(base.start), whole.per_state(np.diff(base.transitions.indptr))
     entries = {pattern: [starts[bits[starts] == pattern]] for pattern in np.unique(bits[starts]).tolist()}
     waiting, found, transitions = sorted(entries), dict[int, Ints](), 0.0

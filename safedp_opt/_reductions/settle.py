@@ -1,7 +1,9 @@
-"""Settle: in each end component of quiet pairs, where no total accrues, add the choice to stay for ever.
+"""Let a policy run for ever, by adding an action that *settles* in an end component.
 
-That choice leads to a settled copy of its state. For long-run averages the copy keeps the quiet pairs.
-Otherwise nothing that it does can matter, and it ends the run.
+A pair is *quiet* if no total accrues at it. Each state in an end component of quiet pairs gets an action that
+leads to a settled copy of the state. With long-run averages, the copies keep the quiet pairs of their
+components, and the averages accrue there. Without averages, nothing more can accrue, so settling ends the
+run.
 """
 
 from dataclasses import replace
@@ -18,7 +20,10 @@ from safedp_opt._model.types import Mask
 
 
 def recurrent_pairs(question: Question, may_earn: bool) -> Mask:
-    """Those that a policy can use for ever. With `may_earn`, a total that only helps may accrue there."""
+    """Return the pairs that lie in an end component of quiet pairs, which a policy can use for ever.
+
+    With `may_earn`, a total whose amounts are all favourable (nonpositive) may accrue there.
+    """
     measures = [question.objective, *(c.measure for c in question.constraints)]
     harmful = [m.amounts != 0 for m in measures if not (may_earn and m.amounts.max(initial=0) <= 0)]
     quiet = ~np.logical_or.reduce([np.zeros(len(question.mdp.cost), dtype=bool), *harmful])
@@ -26,7 +31,7 @@ def recurrent_pairs(question: Question, may_earn: bool) -> Mask:
 
 
 def apply(question: Question, can_last: Mask) -> Question:
-    """What a total would earn after settling is not counted."""
+    """Add the action that settles to the states of the pairs `can_last`. No total accrues after settling."""
     mdp, size, recurrent = question.mdp, len(question.start), np.flatnonzero(can_last)
     measures = [question.objective, *(c.measure for c in question.constraints)]
     if not recurrent.size:

@@ -1,4 +1,4 @@
-"""Unroll: pair each state with the step, so that a horizon or a discount becomes part of the model."""
+"""Time expansion: pair each state with the step, so that a horizon or a discount is part of the model."""
 
 import math
 from dataclasses import replace
@@ -19,20 +19,23 @@ from safedp_opt._tuning import SECONDS_PER_PAIRED_MOVE
 
 
 def apply(question: Question, seconds: float = math.inf) -> Question:
-    """With a horizon, the last layer ends the run. Otherwise it goes on, and keeps its cycles.
+    """Return the question on the time-expanded model, which has one layer of states for each step up to T.
 
-    The discounted amounts are left out of that last layer. The least that they could add is charged on
-    entering it, and the most is the measure's `tail_error`. If `seconds` are too few to make a start on the
-    product, the question comes back marked as `unrolling_timed_out`.
+    With a horizon, layer T ends the run. Otherwise it keeps the model's cycles and stands for all later
+    steps, and the discounted amounts c are left out of it. Entering it is charged their lower bound γ^T
+    min(c, 0) / (1 − γ), and the distance to their upper bound is the measure's `tail_error`.
+
+    If building the product would take longer than `seconds`, the question is returned unchanged but for
+    `unrolling_timed_out`.
     """
-    mdp, ends = question.mdp, question.horizon is not None
-    steps = question.horizon or max(_steps_to_fade(question), *(m.steps or 0 for m in question.measures))
+    mdp, has_horizon = question.mdp, question.horizon is not None
+    steps = question.horizon or max(_effective_horizon(question), *(m.steps or 0 for m in question.measures))
     whole = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
-    occurs, moves = _layers(question, whole, steps)
+    occurs, moves = _reachable_by_step(question, whole, steps)
     if SECONDS_PER_PAIRED_MOVE * moves > seconds:
         return replace(question, unrolling_timed_out=True)
     step, state = np.nonzero(occurs)
-    running = mdp.is_transient[state] & ~(ends & (step == steps))
+    running = mdp.is_transient[state] & ~(has_horizon & (step == steps))
     pairs = ranges(whole.first, state[running])
     owner = np.repeat(np.flatnonzero(running), np.diff(whole.first)[state[running]])
     rows, when = mdp.transitions[pairs], step[owner]
@@ -46,7 +49,7 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     weights, is_last = question.discount**when, when == steps - 1
     tail = question.discount**steps / (stopping_chance(question.discount) or 1)
     into_tail = is_last * (Pairwise(transitions) @ running) * tail
-    barring = [
+    limited_to_zero = [
         c.measure
         for c in question.constraints
         if not question.right_hand_side(c)[0] and c.measure.is_nonnegative
@@ -56,12 +59,15 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
         amounts, tail_error = measure.amounts[pairs] * (when < (measure.steps or math.inf)), None
         if measure.last is not None:
             amounts += (when == (measure.steps or steps) - 1) * measure.last[pairs]
-        if (fading := measure.discounted) is not None:
-            kept = ends or any(measure is other for other in barring)  # a limit of zero holds to the end
-            amounts += np.where(kept | (when < steps), _weighted(weights, fading[pairs], question), 0)
+        if (discounted := measure.discounted) is not None:
+            # A limit of zero rules out a positive amount at any step, so the last layer keeps the amounts.
+            kept = has_horizon or any(measure is other for other in limited_to_zero)
+            amounts += np.where(
+                kept | (when < steps), _discount_amounts(weights, discounted[pairs], question), 0
+            )
             if not kept:
-                amounts += into_tail * fading.min(initial=0)
-                tail_error = into_tail * (fading.max(initial=0) - fading.min(initial=0))
+                amounts += into_tail * discounted.min(initial=0)
+                tail_error = into_tail * (discounted.max(initial=0) - discounted.min(initial=0))
         by_state = {name: getattr(measure, name) for name in ("initial", "entering", "on_settling")}
         return Measure(
             amounts,
@@ -74,15 +80,15 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     return question.with_measures(unrolled, mdp=product, memory=memory, horizon=None, discount=1.0)
 
 
-def _weighted(weights: Floats, amounts: Floats, question: Question) -> Floats:
-    """An amount that is too small for a float still counts against a limit of zero."""
+def _discount_amounts(weights: Floats, amounts: Floats, question: Question) -> Floats:
+    """Multiply by the weights. A positive amount never underflows, so it still violates a limit of zero."""
     weighted = weights * amounts
     lost = (weighted == 0) & (amounts > 0) & (question.discount > 0)
     return np.where(lost, np.finfo(float).tiny, weighted)
 
 
-def _steps_to_fade(question: Question) -> int:
-    """After so many steps, what the discounted amounts can still add is lost in rounding."""
+def _effective_horizon(question: Question) -> int:
+    """Return a number of steps after which the remaining discounted total is below the rounding error."""
     steps, discount = 1, question.discount
     for measure, limit in [(question.objective, 0.0), *((c.measure, c.limit) for c in question.constraints)]:
         if discount and measure.discounted is not None and (sizes := np.abs(measure.discounted)).any():
@@ -92,8 +98,11 @@ def _steps_to_fade(question: Question) -> int:
     return steps
 
 
-def _layers(question: Question, whole: Process, steps: int) -> tuple[Mask, float]:
-    """(steps + 1, states): what can occur when; and the transitions, counted before the product is built."""
+def _reachable_by_step(question: Question, whole: Process, steps: int) -> tuple[Mask, float]:
+    """Return which states are reachable at each step, as (steps + 1, states), and the number of transitions.
+
+    Raises `ModelError` if the product would be too large, before it is built.
+    """
     mdp: Indexed = question.mdp
     if question.horizon is None and question.discount == 1:
         cause = f"counting {steps:,} steps for some measures only"
