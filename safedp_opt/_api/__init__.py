@@ -1,1 +1,1 @@
-"""The verbs: each picks a method, runs it and wraps the result."""
+"""The public functions. Each chooses a method, runs it and wraps its result."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from safedp_opt._api.explain import discount_notes, model_notes
 from safedp_opt._api.requests import finite, request_from
-from safedp_opt._api.rows import Fields, entries
+from safedp_opt._api.rows import Fields, applicable_formulations
 from safedp_opt._api.step_limit import PastStepLimit
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Clock, OutOfTime
@@ -78,9 +78,9 @@ def compare(
 ) -> Comparison:
     """Answer one question by every formulation that fits it, or by those named, on each `solver`.
 
-    A row shows what its own method found: no other answers for it. The time limit is for each row.
-    LPs start cold unless `warm_start` is set, so that times are fair.
-    `on_row` is called as each row starts, with its number from 1, the number of rows, and its name.
+    Each row shows what its own method found, with no fallback to another. The time limit is for each row. LPs
+    start cold unless `warm_start` is set, so that times are fair. `on_row` is called as each row starts, with
+    its number from 1, the number of rows, and its name.
     """
     question = pose(
         mdp,
@@ -94,14 +94,14 @@ def compare(
         everywhere=everywhere,
     )
     question = finite(question, time_limit)
-    # A bad setting is the user's error, not a row's.
+    # Validate the settings first, so that a bad one raises an error instead of failing every row.
     checked = start_clock(time_limit=time_limit, gap=gap).with_pyomo()
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
     if not names or (solver_options and len(names) > 1):
         raise ModelError("name at least one solver, and exactly one if there are solver options.")
     if question.horizon is not None and not question.is_convex:
         question = unroll.apply(question)
-    available = list(entries(question, names))
+    available = list(applicable_formulations(question, names))
     wanted = [formulations] if isinstance(formulations, str) else formulations
     for name in wanted or ():
         if name not in (fitting := dict.fromkeys(entry.formulation for entry in available)):
@@ -134,6 +134,9 @@ def compare(
         rows.append(row)
 
     slackness, difference, trace = _diagnose(searches, start_clock(time_limit=time_limit).clock)
+    locality_cost = None
+    if rows[0]["kind"] == EXACT:
+        locality_cost = _difference(rows, "optimum", rows[0]["formulation"], "risk-bound")
     table = pd.DataFrame(rows, columns=list(_COLUMNS))
     return Comparison(
         rows=table.astype(
@@ -143,9 +146,7 @@ def compare(
         duality_gap=_difference(rows, "objective", "primal", "dual"),
         slackness=slackness,
         value_difference=difference,
-        locality_cost=_difference(rows, "optimum", rows[0]["formulation"], "risk-bound")
-        if rows[0]["kind"] == EXACT
-        else None,
+        locality_cost=locality_cost,
         convergence=pd.DataFrame(
             {"step": np.arange(len(trace)), "objective": question.goal.sign * trace + question.goal.constant}
         ),
@@ -173,7 +174,7 @@ def _agree(rows: list[Fields], gap: float) -> bool:
 
 
 def _difference(rows: list[Fields], field: str, first: str, second: str) -> float | None:
-    """A field of the `first` formulation's row minus that of the `second`, if both have it."""
+    """Return `field` of the `first` formulation minus that of the `second`, or None if either lacks it."""
     a, b = (
         next(
             (row[field] for row in rows if row["formulation"] == name and row.get(field) is not None),
@@ -185,7 +186,7 @@ def _difference(rows: list[Fields], field: str, first: str, second: str) -> floa
 
 
 def _diagnose(searches: dict[str, Search], clock: Clock) -> tuple[float | None, float | None, Floats]:
-    """The violation of complementary slackness, the value difference, and the trace of value iteration."""
+    """Return the violation of complementary slackness, the value difference and value iteration's trace."""
     slackness = difference = None
     trace: Floats = np.zeros(0)
     flow = searches["primal"].record.reading.flow if "primal" in searches else None

@@ -1,4 +1,4 @@
-"""`evaluate`: everything about one given policy."""
+"""`evaluate`: the costs, risks and visits of a given policy."""
 
 from __future__ import annotations
 
@@ -92,16 +92,21 @@ def evaluate(
     may_last = request.may_run_forever or request.has_averages
     try:
         if isinstance(given, Rules) or request.horizon is not None:
-            figures = _of_play(play, may_last)
+            figures = _figures_with_memory(play, may_last)
         else:
-            figures = _of_chain(PolicyChain(question.mdp, given, None, play.discounted_risk), play, may_last)
+            figures = _stationary_figures(
+                PolicyChain(question.mdp, given, None, play.discounted_risk), play, may_last
+            )
         if not figures["stops"] and may_last:
             totals = {name: play.total(amounts) for name, amounts in mdp.resources.items()}
             figures |= {"cost": play.cost, "resources": totals}
         objective = figures["cost"] if request.objective == COST else play.value(request.objective)
         objective = None if request.objective == NOTHING else objective
-        counts = figures["stops"] or may_last
-        rows = tuple(_verdict(play, requirement, counts, request) for requirement in request.requirements)
+        is_admissible = figures["stops"] or may_last
+        rows = tuple(
+            _check_requirement(play, requirement, is_admissible, request)
+            for requirement in request.requirements
+        )
     except Inaccurate as error:
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
     if question.mdp.hides_risk:
@@ -109,7 +114,7 @@ def evaluate(
     return Evaluation(
         **figures,
         objective=objective,
-        notes=model_notes(question, counts and not figures["stops"]),
+        notes=model_notes(question, is_admissible and not figures["stops"]),
         mdp=mdp,
         _rules=play.rules,
         _request=request,
@@ -118,11 +123,13 @@ def evaluate(
     )
 
 
-def _verdict(play: Play, requirement: Requirement, counts: bool, request: Request) -> ConstraintRow:
-    """A limit holds to the promised tolerance; one of zero, or of one on a probability, exactly."""
+def _check_requirement(
+    play: Play, requirement: Requirement, is_admissible: bool, request: Request
+) -> ConstraintRow:
+    """Check a constraint to the relative tolerance. A limit of zero, or a probability of one, has none."""
     (term, sense, limit), value = requirement, play.value(requirement.term)
     slack = LIMIT_TOLERANCE * (0 if term.criterion == "reach" and limit == 1 else abs(limit))
-    if not limit and term.criterion != "reach":  # but for the rounding of amounts that cancel
+    if not limit and term.criterion != "reach":  # allow only for rounding where amounts of both signs cancel
         amounts = amounts_named(play.mdp, term.name)
         uses = play.plain.frequencies if term.criterion == "average" else play.discounted.finite
         if term.criterion == "total" and term.name == "cost":
@@ -135,14 +142,13 @@ def _verdict(play: Play, requirement: Requirement, counts: bool, request: Reques
     )
     if value is None and request.may_earn_forever and term.until is None and sense != "==":
         recurrent = amounts_named(play.mdp, term.name)[play.plain.frequencies > 0]
-        holds = bool(
-            (recurrent >= 0 if sense == ">=" else recurrent <= 0).all()
-        )  # it is infinite, on that side
-    return ConstraintRow(str(term), sense, value, limit, None, bool(holds and counts))
+        # The total is infinite, so the constraint holds if it diverges in the permitted direction.
+        holds = bool((recurrent >= 0 if sense == ">=" else recurrent <= 0).all())
+    return ConstraintRow(str(term), sense, value, limit, None, bool(holds and is_admissible))
 
 
-def _of_play(play: Play, may_last: bool) -> dict[str, Any]:
-    """With memory or a horizon, the figures from a state depend on more than the state, so there are none."""
+def _figures_with_memory(play: Play, may_last: bool) -> dict[str, Any]:
+    """Evaluate a policy with memory or a horizon. Values by state are NaN, as they depend on the history."""
     mdp, uses, recurrent = play.mdp, play.discounted, play.discounted.frequencies > 0
     unknown, ends = np.full(len(mdp.states), np.nan), np.flatnonzero(~mdp.is_transient)
     stuck = np.unique(mdp.pair_state[recurrent])
@@ -182,7 +188,7 @@ def _visited(chain: PolicyChain) -> Mask:
     )
 
 
-def _of_chain(chain: PolicyChain, play: Play, may_last: bool) -> dict[str, Any]:
+def _stationary_figures(chain: PolicyChain, play: Play, may_last: bool) -> dict[str, Any]:
     mdp, visited = chain.mdp, _visited(chain)
     trapped = chain.stuck[visited[chain.stuck]]
     risk, success = chain.shares @ mdp.step_risk, chain.shares @ mdp.step_success

@@ -1,11 +1,11 @@
-"""From a finished search to a `Solution`, with the message and the notes that go with its status."""
+"""Turn a finished search into a `Solution`, with the message and the notes that go with its status."""
 
 import math
 from functools import partial
 
 import numpy as np
 
-from safedp_opt._api.infeasibility import explaining
+from safedp_opt._api.infeasibility import deferred_explanation
 from safedp_opt._api.step_limit import require_within_step_limit
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
@@ -26,15 +26,16 @@ _PURE = (
 
 
 def solution_of(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
-    """The solution for a user. Beside an average, the unvisited states first get their best actions."""
+    """Build the solution. With long-run averages, first give the unvisited states their best actions."""
     improve_unvisited(search)
     return solution_as_found(mdp, search, least_risk)
 
 
 def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None) -> Solution:
+    """Build the solution, leaving the policy exactly as the search found it."""
     ledger, record, solver = search.ledger, search.record, search.settings.solver.name
     if ledger.status is Status.INFEASIBLE:
-        explain = explaining(ledger, search.settings)
+        explain = deferred_explanation(ledger, search.settings)
     else:
         explain = partial(Account, _MESSAGES[ledger.status](ledger), least_risk)
     notes = model_notes(search.question)
@@ -60,7 +61,7 @@ def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None)
 
 
 def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
-    """`goes_on` says that the run need not stop, where the question itself does not show that."""
+    """Return notes on how the model was read. `goes_on` says that the run need not stop."""
     mdp = question.model
     goes_on |= question.needs_memory or any(term.text for term in question.terms)
     notes = [note for note in question.mdp.notes if not (goes_on and note.startswith(NO_STOP))]
@@ -74,19 +75,19 @@ def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
 
 
 def bound_notes(question: Question) -> tuple[str, ...]:
-    if (question.risk_bound is None and question.relative is None) or can_fail(question):
+    if (question.risk_bound is None and question.relative is None) or _can_reach_forbidden(question):
         return ()
     return ("No run can reach a forbidden state, so every policy meets the risk bound.",)
 
 
 def discount_notes(question: Question) -> tuple[str, ...]:
-    """For a result of many policies, whose plain risks are not worked out."""
+    """Return the warning about discounted risks, for a result with many policies and no plain risks."""
     if not question.discounted_risk:
         return ()
     return ("Each risk is discounted. The plain probability of a forbidden state may be far higher.",)
 
 
-def can_fail(question: Question) -> bool:
+def _can_reach_forbidden(question: Question) -> bool:
     """Whether some policy can enter the forbidden set."""
     mdp = question.mdp
     risky = mdp.pair_state[mdp.step_risk > 0]
@@ -126,16 +127,17 @@ def _what_happened(ledger: Ledger) -> str:
     happened = "; ".join(ledger.remarks) or "floating point was not precise enough to close the proof"
     if any("time limit" in remark for remark in ledger.remarks):
         advice = " Try a longer --time-limit or a wider --gap."
+    elif "--" in happened:  # the remarks name an option already
+        advice = ""
     else:
-        advice = (
-            "" if "--" in happened else " Try another --method or --solver, a wider --gap or a looser bound."
-        )
+        advice = " Try another --method or --solver, a wider --gap or a looser bound."
     return f"{happened[0].upper()}{happened[1:]}.{advice}"
 
 
 def _unbounded(ledger: Ledger) -> str:
     if ledger.ray is None:
-        within = " within the limits" * bool(ledger.question.escape and ledger.question.escape.constraints)
+        escape = ledger.question.escape
+        within = " within the limits" if escape and escape.constraints else ""
         return f"The objective is infinite: some policy{within} can earn for ever, or miss the set."
     pairs = support(ledger.ray).tolist()
     steps = "; ".join(quoted_pair(ledger.question.mdp, pair) for pair in pairs[:4])

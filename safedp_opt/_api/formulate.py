@@ -41,9 +41,10 @@ if TYPE_CHECKING:
 
 
 class Formulation:
-    """`model` is indexed by integers, whose labels `states` and `pairs` give, or by the labels themselves.
+    """A question as a Pyomo model, in the attribute `model`.
 
-    It leaves out the states that cannot be reached and the actions that no allowed policy can use.
+    The model is indexed by integers, whose labels `states` and `pairs` give, or by the labels themselves. It
+    leaves out the states that cannot be reached and the actions that no allowed policy can use.
     """
 
     def __init__(self, mdp: MDP, held: Held) -> None:
@@ -67,13 +68,13 @@ class Formulation:
     def visits(self, state: Hashable, action: Hashable | None = None) -> Any:
         """The expected visits to a state, or uses of one of its actions, as a Pyomo expression.
 
-        It adds up over any memory. With long-run averages, it is the share of the steps.
+        It is summed over all values of the memory. With long-run averages, it is the share of the steps.
         """
         if not self._held.has_visits:
             raise ModelError(
                 "the visits are variables of the primal. Use method='primal', or `potential` here."
             )
-        mdp, index = self._memory.base, self._transient(state)
+        mdp, index = self._memory.base, self._transient_index(state)
         own = np.arange(*np.searchsorted(mdp.pair_state, [index, index + 1])).tolist()
         if action is not None:
             names = [mdp.action(pair) for pair in own]
@@ -86,7 +87,7 @@ class Formulation:
 
     @cached_property
     def _visit_variables(self) -> tuple[list[Any], tuple[Ints, Ints]]:
-        """x; and its positions, grouped by the user's pair."""
+        """The variables x, and their positions grouped by the user's pair, with the offset of each group."""
         pair = self._memory.pair[self._held.lp.counted]
         order = np.argsort(pair, kind="stable")
         offsets = np.searchsorted(pair[order], np.arange(len(self._memory.base.cost) + 1))
@@ -96,7 +97,7 @@ class Formulation:
         """The dual's variable l for a state."""
         if self._held.has_visits:
             raise ModelError("the potential is a variable of the dual. Use method='dual', or `visits` here.")
-        places = np.flatnonzero(self._memory.state[self._problem.states] == self._transient(state))
+        places = np.flatnonzero(self._memory.state[self._problem.states] == self._transient_index(state))
         if len(places) > 1:
             raise ModelError(
                 f"{quoted(state)} has a variable for each memory. Use `model.l` with labels=True."
@@ -107,7 +108,7 @@ class Formulation:
             )
         return self._held.parts.l[self._held.lp.states[places[0]]]
 
-    def _transient(self, state: Hashable) -> int:
+    def _transient_index(self, state: Hashable) -> int:
         mdp = self._memory.base
         if not mdp.is_transient[index := mdp.index.index(state)]:
             raise ModelError(
@@ -140,7 +141,7 @@ class Formulation:
         return _with_released_limits(replace(solution, _is_edited=is_edited), edits.stated)
 
     def write(self, path: str | os.PathLike[str]) -> tuple[str, ...]:
-        """Write an LP or MPS file of the model as it stands. Returns what its reader should know."""
+        """Write the model as it stands to an LP or MPS file. Returns notes on how to interpret the file."""
         return self._export(path).notes
 
     def _export(self, path: str | os.PathLike[str]) -> Written:
@@ -172,18 +173,18 @@ def _with_released_limits(solution: Solution, stated: Question) -> Solution:
     kept = {(c.kind, c.key) for c in enforced.constraints}
     released = [replace(stated, constraints=(c,), relative=None) for c in stated.constraints]
     released = [
-        alone for alone in released if (alone.constraints[0].kind, alone.constraints[0].key) not in kept
+        single for single in released if (single.constraints[0].kind, single.constraints[0].key) not in kept
     ]
     if stated.relative is not None and enforced.relative is None:
         released.append(replace(stated, constraints=()))
     rows, sentences = [], []
-    for alone in released if policy else ():
+    for single in released if policy else ():
         checked = None
         with contextlib.suppress(Inaccurate):
-            checked = check_policy(alone, policy.probabilities) if policy else None
+            checked = check_policy(single, policy.probabilities) if policy else None
         verdict = "could not be checked" if checked is None else "holds" if checked.holds else "does NOT hold"
         what, figures = "The relative bound", ""
-        for c, row in zip(alone.constraints, constraint_rows(alone, checked, None), strict=True):
+        for c, row in zip(single.constraints, constraint_rows(single, checked, None), strict=True):
             what = "model.max_risk" if c.kind is Kind.RISK else f"model.limit[{c.parameter!r}]"
             figures = f": {row.value:.8g} against {row.limit:.8g}" if checked else ""
             rows.append(row._replace(constraint=what))

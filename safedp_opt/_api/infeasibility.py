@@ -1,4 +1,4 @@
-"""Why no policy meets the limits, and what can be had instead."""
+"""Explain why no policy meets the limits, and which limits can be met instead."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from safedp_opt._api.conflicts import conflict, suspects
-from safedp_opt._api.staying import only_by_staying
+from safedp_opt._api.conflicts import constraints_in_proof, describe_conflict
+from safedp_opt._api.staying import note_on_running_forever
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.scope import Scope
@@ -28,15 +28,22 @@ from safedp_opt._results.solution import Account
 from safedp_opt._tolerances import NOISE
 
 
-def explaining(ledger: Ledger, settings: Settings) -> Callable[[], Account]:
-    """Whenever it is called, it has the time that the search left. It keeps no working copy alive."""
+def deferred_explanation(ledger: Ledger, settings: Settings) -> Callable[[], Account]:
+    """Return a function that works out the explanation, within the time that the search left unused.
+
+    It holds a fresh copy of the question, so that the search's cached arrays can be freed.
+    """
     question = replace(ledger.question, mdp=replace(ledger.question.mdp))
     return partial(
-        _explained, question, suspects(ledger), settings.for_side_question(), settings.clock.remaining
+        _explain,
+        question,
+        constraints_in_proof(ledger),
+        settings.for_side_question(),
+        settings.clock.remaining,
     )
 
 
-def _explained(
+def _explain(
     question: Question, proven: list[Constraint] | None, settings: Settings, seconds: float
 ) -> Account:
     with running(clock := Clock(seconds)):
@@ -46,26 +53,28 @@ def _explained(
 def _why_infeasible(
     question: Question, proven: list[Constraint] | None, settings: Settings
 ) -> tuple[str, float | None]:
-    """The reason, and the least risk from the start."""
+    """Return the reason, and the least risk from the start if it was computed."""
     mdp = question.mdp
     least = None
     if not question.needs_memory or (question.model.discount < 1 and question.run_length is None):
         least = least_risk(safest_search(model_of_risk(question), settings))
-    plain = Scope(replace(question, constraints=(), relative=None))
-    if plain.infeasible_sources.size:
-        return _never_ends(question, listed_states(mdp, plain.infeasible_sources)), least
+    unconstrained = Scope(replace(question, constraints=(), relative=None))
+    if unconstrained.infeasible_sources.size:
+        return _never_ends(question, listed_states(mdp, unconstrained.infeasible_sources)), least
     kind = "pure policy" if question.deterministic else "policy"
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
-    reason = _relative_reason(question, plain) or _per_state_reason(question, settings)
+    reason = _relative_reason(question, unconstrained) or _per_state_reason(question, settings)
     if question.needs_memory or any(c.kind is Kind.ASKED for c in question.constraints):
-        reason = reason or conflict(question, settings, proven)
+        reason = reason or describe_conflict(question, settings, proven)
     elif proven:
-        reason = reason or _risk_reason(question, settings, least) or conflict(question, settings, proven)
+        reason = (
+            reason or _risk_reason(question, settings, least) or describe_conflict(question, settings, proven)
+        )
     else:
         reason = reason or _risk_reason(question, settings, least) or _budget_reason(question, settings)
     if reason is None:
         return f"No {kind} meets all the bounds together. {remedy}", least
-    return reason + only_by_staying(question, settings), least
+    return reason + note_on_running_forever(question, settings), least
 
 
 def _never_ends(question: Question, names: str) -> str:
@@ -85,23 +94,24 @@ def _never_ends(question: Question, names: str) -> str:
     remedy = (
         "Give it a way out" if question.mdp.is_target.any() else "Name the states to stop in with --target"
     )
+    accruing = ", with some total still accruing" if question.needs_memory else ""
     return (
         f"No policy stops with probability one from {names}: each can get stuck for ever"
-        f"{', with some total still accruing' * question.needs_memory}. {remedy}; or ask for a --discount, "
+        f"{accruing}. {remedy}; or ask for a --discount, "
         "a --horizon, or a long-run average such as --minimize 'average(cost)'."
     )
 
 
 def _rounded_up(number: float) -> str:
-    """A limit that can be typed back in."""
+    """Format a limit to ten digits, rounded up so that it is feasible when the user types it in."""
     return f"{float(Context(prec=10, rounding=ROUND_CEILING).create_decimal(f'{number:.14g}')):.10g}"
 
 
-def _relative_reason(question: Question, plain: Scope) -> str | None:
+def _relative_reason(question: Question, unconstrained: Scope) -> str | None:
     mdp, ratio = question.mdp, question.relative
     if ratio is None or not (stuck := Scope(replace(question, constraints=())).infeasible_sources).size:
         return None
-    faulty = np.setdiff1d(plain.states, mdp.pair_state[question.excess <= 0])
+    faulty = np.setdiff1d(unconstrained.states, mdp.pair_state[question.excess <= 0])
     cause = f" At {listed_states(mdp, faulty)}, every action has K > qL." if faulty.size else ""
     return (
         f"No policy that stops from {listed_states(mdp, stuck)} is relatively safe at q = {ratio:.10g}."
@@ -146,20 +156,20 @@ def _risk_reason(question: Question, settings: Settings, least: float | None) ->
 
 
 def _budget_reason(question: Question, settings: Settings) -> str | None:
-    """The least use of a budget on its own, or else within the other bounds."""
+    """Describe a budget that cannot be met on its own, or else one that cannot within the other bounds."""
     for others in (False, True):
         for budget in question.budgets:
             asked = Question(question.mdp, budget.measure.without_initial)
             if others:
                 rest = tuple(c for c in question.constraints if c is not budget and not c.per_state)
                 asked = replace(asked, constraints=rest, relative=question.relative)
-            thrifty = solve_convex(Search.of(asked, settings)).ledger
-            room = question.right_hand_side(budget)[0]
-            if thrifty.bound.value > room and math.isfinite(thrifty.upper):
-                subject = f"No policy{' within the other bounds' * others}"
+            least_use = solve_convex(Search.of(asked, settings)).ledger
+            rhs = question.right_hand_side(budget)[0]
+            if least_use.bound.value > rhs and math.isfinite(least_use.upper):
+                subject = "No policy within the other bounds" if others else "No policy"
                 if budget.kind is Kind.ADDED:
                     return f"{subject} meets the constraint {quoted(budget.name)}."
-                least = thrifty.upper + (budget.limit - room)
+                least = least_use.upper + (budget.limit - rhs)
                 return (
                     f"{subject} uses at most {budget.limit:.10g} of {quoted(budget.name)}. "
                     f"The least is {_rounded_up(least)}: raise the budget to that."

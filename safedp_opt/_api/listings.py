@@ -1,4 +1,4 @@
-"""The verbs that return a plain table: `solvers`, `safe_policies` and `bellman_iterates`."""
+"""The public functions that return a plain table: `solvers`, `safe_policies` and `bellman_iterates`."""
 
 from __future__ import annotations
 
@@ -41,10 +41,10 @@ def solvers() -> pd.DataFrame:
 
 
 def safe_policies(mdp: MDP, max_risk: float | str, *, discounted_risk: bool = False) -> pd.DataFrame:
-    """Π_p: every pure policy that stops and is safe from every state, cheapest first.
+    """List Π_p, the deterministic policies that stop and are safe from every state, cheapest first.
 
-    Columns: cost, risk, worst_risk, and policy as {state: action}.
-    The model may have at most 4096 pure policies. Beside a discount it needs `discounted_risk`.
+    Columns: cost, risk, worst_risk, and policy as {state: action}. The model may have at most 4096
+    deterministic policies. A discounted model needs `discounted_risk`.
     """
     asked = ask(mdp, max_risk=max_risk, discounted_risk=discounted_risk, deterministic=True, everywhere=True)
     if asked.bounds_plain_risk_beside_discount:
@@ -76,10 +76,10 @@ def safe_policies(mdp: MDP, max_risk: float | str, *, discounted_risk: bool = Fa
 def bellman_iterates(
     mdp: MDP, steps: int, *, price: float | str = 0, discounted_risk: bool = False
 ) -> pd.DataFrame:
-    """The paper's iteration V ← min(R + price·K + QV) from zero, with a row per step and a column per state.
+    """Run value iteration V ← min(R + price·K + QV) from zero, with a row per step and a column per state.
 
-    It is for study: with a free loop it converges to the value of waiting for ever, which `solve` never does.
-    Beside a discount, a price needs `discounted_risk`.
+    It is meant for study: given a cycle of zero cost, it converges to the value of waiting for ever, which
+    `solve` never returns. On a discounted model, a price needs `discounted_risk`.
     """
     model = indexed(mdp)
     transient = np.flatnonzero(model.is_transient)

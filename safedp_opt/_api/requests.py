@@ -1,4 +1,4 @@
-"""What a verb is asked: by its own arguments, or by a model checker's property."""
+"""Read the objective and the constraints from a function's arguments, or from a model checker's property."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,7 @@ def query_from(
     property_name: Any,
     has_policy: bool = False,
 ) -> Query:
-    """The limits of `subject_to` follow the property's own."""
+    """Return the query. With a property, the constraints of `subject_to` come after the property's own."""
     own = request_of(minimize, maximize, subject_to, horizon, may_run_forever)
     check_reached_sets(indexed(mdp), own.terms)
     if property is None and property_name is None:
@@ -32,14 +32,14 @@ def query_from(
         raise ModelError(
             "a property states its own objective and steps. Leave out --minimize, --maximize and --horizon."
         )
-    if property is None:  # the name of a JANI file's own
+    if property is None:  # a name alone refers to a property in the model's JANI file
         property, property_name = property_name, None
     request, along = query_of(indexed(mdp), property, property_name, has_policy)
     return Query(replace(request, requirements=(*request.requirements, *own.requirements)), along)
 
 
 def request_from(mdp: MDP, *arguments: Any) -> Request:
-    """For the verbs that have one objective. The arguments are those of `query_from`."""
+    """As `query_from`, but refuse a property with two objectives."""
     request, along = query_from(mdp, *arguments)
     if along is not None:
         raise ModelError(
@@ -49,7 +49,7 @@ def request_from(mdp: MDP, *arguments: Any) -> Request:
 
 
 def finite(question: Question, time_limit: Any = None) -> Question:
-    """For the verbs that have nothing to show of an infinite objective."""
+    """Raise `ModelError` unless the objective is proven finite, for callers that cannot report infinity."""
     if question.escape is None:
         return question
     if (search := search_if_possibly_infinite(question, start_clock(time_limit=time_limit))) is not None:

@@ -1,4 +1,4 @@
-"""The rows of a comparison. Each is computed from the model alone, on a clock of its own."""
+"""The rows of a comparison. Each is computed independently of the others, with its own time limit."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -35,41 +35,45 @@ class Entry(NamedTuple):
     compute: Callable[[MDP, Question, Settings], Row]
 
 
-def entries(question: Question, solvers: Sequence[str]) -> Iterator[Entry]:
+def applicable_formulations(question: Question, solvers: Sequence[str]) -> Iterator[Entry]:
     from safedp_opt.formulations import statewise
 
-    beyond = LOWER if question.goal.sign > 0 else UPPER
+    optimistic_bound = LOWER if question.goal.sign > 0 else UPPER
     if question.is_convex:
         for method in LINEAR:
-            yield from (Entry(method, EXACT, solver, method, _exact) for solver in solvers)
+            yield from (Entry(method, EXACT, solver, method, _exact_row) for solver in solvers)
         master = solvers[0] if len(question.constraints) > 1 else None
-        yield from (Entry(method, EXACT, master, method, _exact) for method in ("lagrangian", "vi"))
+        yield from (Entry(method, EXACT, master, method, _exact_row) for method in ("lagrangian", "vi"))
     else:
         name = "milp" if question.deterministic else "nonconvex"
         if question.settled is None:
-            yield from (Entry(name, EXACT, solver, "auto", _exact) for solver in solvers)
+            yield from (Entry(name, EXACT, solver, "auto", _exact_row) for solver in solvers)
         else:
-            yield Entry("branch-and-bound", EXACT, None, "auto", _exact)
-        yield Entry("relaxation", beyond, solvers[0], "primal", _relaxation)
+            yield Entry("branch-and-bound", EXACT, None, "auto", _exact_row)
+        yield Entry("relaxation", optimistic_bound, solvers[0], "primal", _relaxation_row)
     if statewise.applies(question):
-        yield from (Entry("statewise", UPPER, solver, "dual", _statewise) for solver in solvers)
+        yield from (Entry("statewise", UPPER, solver, "dual", _statewise_row) for solver in solvers)
     mdp, risk_alone = question.mdp, question.per_state and question.relative is None and not question.budgets
     everywhere = mdp.is_transient[question.guarded].sum() == mdp.is_transient.sum()
     if risk_alone and question.deterministic and everywhere and is_enumerable(mdp):
-        yield Entry("restricted-bellman", beyond, None, "vi", _restricted)
-        yield from (Entry("restricted-bellman", beyond, solver, "dual", _restricted) for solver in solvers)
+        yield Entry("restricted-bellman", optimistic_bound, None, "vi", _restricted_bellman_row)
+        yield from (
+            Entry("restricted-bellman", optimistic_bound, solver, "dual", _restricted_bellman_row)
+            for solver in solvers
+        )
     risk_is_a_total = mdp.discount == 1 or question.discounted_risk
     if question.relative is not None and question.per_state is None and risk_is_a_total:
-        yield Entry("risk-bound", beyond, None, "lagrangian", _risk_bound)
+        yield Entry("risk-bound", optimistic_bound, None, "lagrangian", _risk_bound_row)
 
 
 def _own_objective(search: Search) -> float | None:
-    """What the method itself took for the optimum, as minimised. An LP that was cut short has none."""
+    """Return the minimum that the method itself reported, or None for an LP that was cut short."""
     record, outcome, ledger = search.record, search.record.outcome, search.ledger
     if outcome and record.method in (*LINEAR, "statewise"):
         return record.objective if outcome.termination is Termination.OPTIMAL else None
-    by_policy = record.objective is None or record.method == "nonconvex"
-    return tables.finite(ledger.upper if ledger.ray is None else None) if by_policy else record.objective
+    if record.objective is not None and record.method != "nonconvex":
+        return record.objective
+    return tables.finite(ledger.upper) if ledger.ray is None else None
 
 
 def _effort(search: Search, objective: float | None) -> Fields:
@@ -87,7 +91,7 @@ def _figures(solution: Solution) -> Fields:
     return {"value": solution.objective, "cost": solution.cost, "risk": solution.risk}
 
 
-def _exact(mdp: MDP, question: Question, settings: Settings) -> Row:
+def _exact_row(mdp: MDP, question: Question, settings: Settings) -> Row:
     search = answer_alone(question, settings)
     fields, ledger = _effort(search, own := _own_objective(search)), search.ledger
     solution = solution_as_found(mdp, search)
@@ -102,14 +106,14 @@ def _exact(mdp: MDP, question: Question, settings: Settings) -> Row:
         "above": None if solution.objective is None else ledger.upper,
         "optimum": ledger.upper if solution.status is Status.OPTIMAL else None,
         "under": None if solution.bound is None else ledger.bound.value,
-        # A solver's zero is blurred on the scale of the amounts that it could have used.
+        # Near an optimum of zero, a solver's error is relative to the amounts that it could have used.
         "scale": max(ledger.best.gross, finest) if ledger.best else 0,
     }
     return fields | _figures(solution) | for_agreement, search
 
 
-def _as_bound(mdp: MDP, question: Question, other: Search, meaning: str) -> Row:
-    """The optimum of another problem. Its status is that of its policy for the question that was asked."""
+def _bound_row(mdp: MDP, question: Question, other: Search, meaning: str) -> Row:
+    """Report the optimum of `other` as a bound. The status is that of its policy for `question`."""
     policy, ledger, found = other.ledger.best, Ledger(question, other.ledger.gap), other.ledger
     ledger.withhold()
     if policy is None or found.ray is not None:
@@ -137,31 +141,34 @@ def _as_bound(mdp: MDP, question: Question, other: Search, meaning: str) -> Row:
     return fields | {"status": str(ledger.status), "message": meaning}, other
 
 
-def _relaxation(mdp: MDP, question: Question, settings: Settings) -> Row:
+def _relaxation_row(mdp: MDP, question: Question, settings: Settings) -> Row:
     meaning = "The LP over all randomised policies, with the risk bounded at most on average."
-    return _as_bound(mdp, question, solve_alone(Search.of(question.relaxed(), settings)), meaning)
+    return _bound_row(mdp, question, solve_alone(Search.of(question.relaxed(), settings)), meaning)
 
 
-def _risk_bound(mdp: MDP, question: Question, settings: Settings) -> Row:
+def _risk_bound_row(mdp: MDP, question: Question, settings: Settings) -> Row:
     model, guarantee = question.mdp, risk_from_relative(question.relative or 0)
     limit = guarantee * model.start[model.is_transient].sum() + model.start[model.is_forbidden].sum()
     bound = risk_bound(question, min(float(limit), question.risk_bound.limit if question.risk_bound else 1))
     bounded = replace(question.relaxed(), constraints=(bound, *question.budgets), relative=None)
     other = Search.of(bounded, settings)
     meaning = f"The optimum at the risk p = {guarantee:.6g} that relative safety guarantees."
-    return _as_bound(mdp, question, solve_alone(other), meaning)
+    return _bound_row(mdp, question, solve_alone(other), meaning)
 
 
-def _restricted(mdp: MDP, question: Question, settings: Settings) -> Row:
-    """Bellman's equation over Π_p lets each state pick from any member, which is the MDP of their actions."""
+def _restricted_bellman_row(mdp: MDP, question: Question, settings: Settings) -> Row:
+    """Solve Bellman's equation over the safe policies Π_p.
+
+    Each state may follow a different member, so this is the MDP of all the actions that any member uses.
+    """
     members = admissible_policies(question, settings.clock)
     allowed = np.sum([np.zeros(len(mdp.cost)), *(member.probabilities for member in members)], axis=0) > 0
     other = Search.of(replace(question, constraints=(), deterministic=False), settings, allowed)
     meaning = f"The Bellman equation restricted to the {len(members)} pure policies that are safe everywhere."
-    return _as_bound(mdp, question, solve_alone(other), meaning)
+    return _bound_row(mdp, question, solve_alone(other), meaning)
 
 
-def _statewise(mdp: MDP, question: Question, settings: Settings) -> Row:
+def _statewise_row(mdp: MDP, question: Question, settings: Settings) -> Row:
     from safedp_opt._methods.lp.direct import solve_statewise
 
     search = solve_statewise(Search.of(question, settings))

@@ -53,11 +53,11 @@ def solve(
         minimize, maximize: a measure, such as "fuel", "average(cost)" or `reach("target")`.
         subject_to: constraints, such as "cost <= 8.5" or `reach("stroke") <= 0.09`.
         horizon: the run ends after so many steps.
-        may_run_forever: a policy need not stop, provided that every total in the question ends.
+        may_run_forever: a policy need not stop, provided that every total in the question stops accruing.
         property: a model checker's query, in place of the objective and the horizon: a text in PRISM's
-            syntax, a .props file, or the name of a JANI file's own.
-        property_name: which of the file's properties.
-        discounted_risk: beside a discount, discount the risk too. By default it is the plain probability.
+            syntax, a .props file, or the name of a property in the model's JANI file.
+        property_name: which of the file's properties to use.
+        discounted_risk: on a discounted model, discount the risk too. By default it is a plain probability.
         relative: q, for relative safety: K ≤ qL at every state that the policy can visit.
         budgets: {resource: limit} on expected totals from the start.
         deterministic: allow only pure policies.
@@ -116,6 +116,7 @@ def safest(
 
 
 def _safest(mdp: MDP, question: Question, settings: Settings) -> Solution:
+    """Optimise lexicographically: find the least risk, and then the least cost at that risk."""
     first = safest_search(question.mdp, settings)
     least, safest = least_risk(first), first.ledger.best
     question = question if safest is None else at_risk_of(question, safest)

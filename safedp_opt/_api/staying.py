@@ -17,13 +17,16 @@ from safedp_opt._reductions import settle
 from safedp_opt._tolerances import NOISE
 
 
-def only_by_staying(question: Question, settings: Settings) -> str:
-    """A sentence to that effect, with a leading space; or nothing. No policy that stops may meet them."""
-    if not _can_tell(question):
+def note_on_running_forever(question: Question, settings: Settings) -> str:
+    """Return a sentence, with a leading space, if a policy that never stops meets the limits; otherwise "".
+
+    The question must be known to be infeasible for the policies that stop.
+    """
+    if not _is_applicable(question):
         return ""
-    free = replace(question, objective=Measure(np.zeros(len(question.mdp.cost))), escape=None)
-    recurrent = settle.recurrent_pairs(free, may_earn=False)
-    stays = _places_to_stay(free, recurrent, settings) if recurrent.any() else None
+    feasibility = replace(question, objective=Measure(np.zeros(len(question.mdp.cost))), escape=None)
+    recurrent = settle.recurrent_pairs(feasibility, may_earn=False)
+    stays = _places_to_stay(feasibility, recurrent, settings) if recurrent.any() else None
     if stays is None:
         return ""
     within = "in" if stays.size == 1 else "among"
@@ -41,8 +44,12 @@ def only_by_staying(question: Question, settings: Settings) -> str:
     )
 
 
-def _can_tell(question: Question) -> bool:
-    """Elsewhere every policy ends, or what staying adds to a measure is no longer on record."""
+def _is_applicable(question: Question) -> bool:
+    """Whether the test applies.
+
+    It does not if every policy counts as stopping, or if the question no longer records what staying for ever
+    adds to each measure.
+    """
     if question.run_length or question.model.discount < 1:
         return False
     if any(term.text or term.criterion == "average" for term in question.terms):
@@ -52,9 +59,12 @@ def _can_tell(question: Question) -> bool:
     return question.is_convex or (len(question.constraints) == 1 and question.relative is None)
 
 
-def _places_to_stay(free: Question, recurrent: Mask, settings: Settings) -> Ints | None:
-    """States of the user's model in which a policy within the limits stays; None if there is no policy."""
-    settled = settle.apply(free, recurrent)
+def _places_to_stay(feasibility: Question, recurrent: Mask, settings: Settings) -> Ints | None:
+    """Return states of the user's model in which a feasible policy stays for ever, or None if none does.
+
+    Under a per-state bound only feasibility is tested, and the array is empty.
+    """
+    settled = settle.apply(feasibility, recurrent)
     if bound := settled.per_state:
         risks = least_risks(settled.mdp, settled.guarded, settings)[settled.guarded]
         return settled.guarded[:0] if (risks <= bound.limit * (1 + NOISE)).all() else None
@@ -64,11 +74,13 @@ def _places_to_stay(free: Question, recurrent: Mask, settings: Settings) -> Ints
     used, owner = best.probabilities > 0, settled.mdp.pair_state
     visited = graph.reachable(whole_process(settled.mdp).select(used), settled.sources)
     entries = owner[used & visited[owner] & (settled.memory.pair < 0)]
-    return np.unique(settled.memory.state[np.flatnonzero(_loops_from(free, recurrent, entries))])
+    return np.unique(
+        settled.memory.state[np.flatnonzero(_states_after_settling(feasibility, recurrent, entries))]
+    )
 
 
-def _loops_from(free: Question, recurrent: Mask, entries: Ints) -> Mask:
-    """The states that a run goes round once it has settled, by the first recurrent action of each."""
+def _states_after_settling(feasibility: Question, recurrent: Mask, entries: Ints) -> Mask:
+    """Return the states reachable from `entries` when each state takes its first recurrent action."""
     pairs = np.flatnonzero(recurrent)
-    first = pairs[np.unique(free.mdp.pair_state[pairs], return_index=True)[1]]
-    return graph.reachable(whole_process(free.mdp).select(mask_of(first, len(recurrent))), entries)
+    first = pairs[np.unique(feasibility.mdp.pair_state[pairs], return_index=True)[1]]
+    return graph.reachable(whole_process(feasibility.mdp).select(mask_of(first, len(recurrent))), entries)

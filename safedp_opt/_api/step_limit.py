@@ -1,4 +1,7 @@
-"""An environment that cuts its episodes off is described by the model only while runs end before that."""
+"""Check a policy against the step limit of an environment that truncates its episodes.
+
+The model has no such limit, so it describes the environment only for runs that end before it.
+"""
 
 from safedp_opt._markov.playing import Play
 from safedp_opt._model.errors import ModelError
@@ -7,7 +10,7 @@ from safedp_opt._tolerances import CUT_OFF
 
 
 class PastStepLimit(ModelError):
-    """It is a fault of the question, whichever method met it."""
+    """The policy may outlast the step limit. The question is at fault, not the method that was used."""
 
 
 def require_within_step_limit(rules: Rules, horizon: int | None) -> None:

@@ -1,1 +1,1 @@
-"""What the verbs return: figures, tables and notebook views."""
+"""The result objects of the public functions, with their tables and notebook views."""

@@ -20,7 +20,12 @@ from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._results import played, tables
-from safedp_opt._results.action_worth import Worth, in_the_long_run, until_stopping, within_horizon
+from safedp_opt._results.action_worth import (
+    QValues,
+    average_q_values,
+    finite_horizon_q_values,
+    total_q_values,
+)
 from safedp_opt._results.constraints import ConstraintRow, is_second_half
 from safedp_opt._results.variables import headings, with_variables
 from safedp_opt._tuning import ROUGH
@@ -47,17 +52,17 @@ class _Column(NamedTuple):
     sign: int
     offset: float
     weight: float | None
-    """Of `measure` in the priced total that is minimised."""
+    """The multiplier of `measure` in the Lagrangian."""
 
 
-def action_table(best: Solved) -> pd.DataFrame:
-    question, columns = best.question, _columns(best)
+def action_table(solved: Solved) -> pd.DataFrame:
+    question, columns = solved.question, _columns(solved)
     weights = np.array([column.weight for column in columns], dtype=float)
-    # A relative bound has a price of its own in each state, which no answer keeps.
-    is_priced = best.is_optimal and question.relative is None and np.isfinite(weights).all()
-    is_average = question.settled is not None and best.policy is not None
+    # A relative bound has a multiplier for each state. Solutions do not keep those, so it cannot be priced.
+    is_priced = solved.is_optimal and question.relative is None and np.isfinite(weights).all()
+    is_average = question.settled is not None and solved.policy is not None
     try:
-        worth = (_averages if is_average else _totals)(best, columns, weights if is_priced else None)
+        worth = (_averages if is_average else _totals)(solved, columns, weights if is_priced else None)
     except Inaccurate as error:
         raise ModelError(f"there are no action values: {error}.") from error
     mdp = question.model if is_average else question.mdp
@@ -69,7 +74,7 @@ def action_table(best: Solved) -> pd.DataFrame:
     for figure, column, total in zip(figures, columns, worth.totals, strict=True):
         figure += column.sign * total
         if column.offset:
-            figure += column.offset * _is_open(column.term, memory, situations, steps)
+            figure += column.offset * _is_undecided(column.term, memory, situations, steps)
     priced = regret = np.full(len(situations), np.nan)
     if is_priced:
         priced = question.goal.sign * (weights * [column.sign for column in columns]) @ figures
@@ -82,68 +87,66 @@ def action_table(best: Solved) -> pd.DataFrame:
         "action": tables.action_index(mdp, worth.pairs),
         "probability": worth.probabilities,
         "frequency" if is_average else "visits": worth.visits,
-        **_named(question, columns, figures),
+        **_measure_columns(question, columns, figures),
         "priced": priced + 0.0,
         "regret": regret,
     }
     return with_variables(pd.DataFrame(table), question.model, states)
 
 
-def _columns(best: Solved) -> list[_Column]:
-    question, goal = best.question, best.question.goal
+def _columns(solved: Solved) -> list[_Column]:
+    question, goal = solved.question, solved.question.goal
     terms = {str(term): term for term in question.terms}
-    columns = (
-        []
-        if goal.is_absent
-        else [_Column(goal.name, terms.get(goal.name), question.objective, goal.sign, 0, 1)]
-    )
+    columns = []
+    if not goal.is_absent:
+        columns.append(_Column(goal.name, terms.get(goal.name), question.objective, goal.sign, 0, 1))
     stated = [c for c in question.constraints if not is_second_half(question, c)]
-    for c, row in zip(stated, best.constraints, strict=True):
+    for c, row in zip(stated, solved.constraints, strict=True):
         columns.append(_Column(c.title, c.term, c.measure, -1 if c.negated else 1, c.offset, row.price))
     return columns
 
 
-def _totals(best: Solved, columns: list[_Column], weights: Floats | None) -> Worth:
-    question, checked, mdp = best.question, best.policy, best.question.mdp
+def _totals(solved: Solved, columns: list[_Column], weights: Floats | None) -> QValues:
+    question, checked, mdp = solved.question, solved.policy, solved.question.mdp
     measures = [column.measure for column in columns]
     if checked is None or not mdp.is_transient.any():
-        return Worth(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros((len(columns), 0)))
+        return QValues(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros((len(columns), 0)))
     if any(measure.tail_error is not None for measure in measures):
         raise ModelError(
             "there are no action values for a discount beside a plain probability, which is solved only to "
             "the gap. Give a --horizon, or bound the discounted risk by --discounted-risk --max-risk."
         )
     if question.horizon is not None:
-        return within_horizon(question, checked.probabilities, measures, weights)
+        return finite_horizon_q_values(question, checked.probabilities, measures, weights)
     policy = checked.probabilities
     occurs = graph.reachable(whole_process(mdp).select(policy > 0), question.sources)
     amounts = np.array([measure.amounts for measure in measures]).reshape(-1, len(policy))
-    totals = until_stopping(mdp, policy, amounts, weights, occurs).reshape(amounts.shape)
+    totals = total_q_values(mdp, policy, amounts, weights, occurs).reshape(amounts.shape)
     # With memory, the policy has rules only for what can occur.
     pairs = np.flatnonzero(occurs[mdp.pair_state] | (not question.needs_memory))
-    return Worth(pairs, policy[pairs], checked.visits[mdp.pair_state[pairs]], totals[:, pairs])
+    return QValues(pairs, policy[pairs], checked.visits[mdp.pair_state[pairs]], totals[:, pairs])
 
 
-def _averages(best: Solved, columns: list[_Column], weights: Floats | None) -> Worth:
-    mdp, play = best.question.model, best.play()
+def _averages(solved: Solved, columns: list[_Column], weights: Floats | None) -> QValues:
+    mdp, play = solved.question.model, solved.play()
     shares, policy = play.plain.frequencies, played.mean_probabilities(play)
     terms = [column.term for column in columns if column.term and column.term.criterion == "average"]
     if len(terms) < len(columns):
         raise ModelError("there are no action values for an average beside a total or reach(...).")
     if not play.rules.has_memory and shares.sum() >= 1 - ROUGH:
         rates = np.array([c.sign * amounts_named(mdp, t.name) for c, t in zip(columns, terms, strict=True)])
-        totals = in_the_long_run(mdp, policy, rates, weights, shares)
+        totals = average_q_values(mdp, policy, rates, weights, shares)
         if np.isfinite(totals[:, shares > 0]).all():
             time = np.bincount(mdp.pair_state, shares).astype(float)[mdp.pair_state]
-            return Worth(np.arange(len(shares)), policy, time, totals)
+            return QValues(np.arange(len(shares)), policy, time, totals)
     raise ModelError(
         "there are no action values for this policy: beside an average, they need one without memory "
         "whose runs all end up going round the same states."
     )
 
 
-def _is_open(term: Term | None, memory: Memory, situations: Ints, steps: Ints | None) -> Mask:
-    """Whether a `reach` is still undecided. Like a total, it counts only what is to come."""
+def _is_undecided(term: Term | None, memory: Memory, situations: Ints, steps: Ints | None) -> Mask:
+    """Return where a `reach` is still undecided. Like a total, its action value counts only future steps."""
     assert term is not None
     if (name := str(term.deciding)) in memory.sets and memory.seen is not None:
         is_open = memory.seen[situations] >> memory.sets.index(name) & 1 == 0
@@ -153,6 +156,7 @@ def _is_open(term: Term | None, memory: Memory, situations: Ints, steps: Ints | 
 
 
 def _regret(weights: Floats, totals: Floats, situations: Ints, steps: Ints | None) -> Floats:
+    """Return each action's Lagrangian value minus the least in its situation, with rounding noise as zero."""
     if not situations.size:
         return np.zeros(0)
     is_first = np.diff(situations, prepend=-1) != 0
@@ -172,8 +176,8 @@ def _memory_columns(memory: Memory, situations: Ints, steps: Ints | None) -> dic
     return columns
 
 
-def _named(question: Question, columns: list[_Column], figures: Floats) -> dict[str, Floats]:
-    """A measure that is asked about twice has one column. One whose name is taken is spelt total(name)."""
+def _measure_columns(question: Question, columns: list[_Column], figures: Floats) -> dict[str, Floats]:
+    """Return one column for each distinct measure. A name that is taken becomes total(name)."""
     taken, named = {*_OWN_COLUMNS, *headings(question.model).values()}, dict[str, Floats]()
     for column, figure in zip(columns, figures, strict=True):
         name = column.name

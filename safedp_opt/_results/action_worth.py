@@ -1,9 +1,10 @@
-"""The totals that follow from taking each action once.
+"""Action values: the expected totals from taking a state-action pair k once, and then following the policy.
 
-    Q(k) = amount(k) + Σ P(k, j) V(j)
+    Q(k) = amount(k) + γ Σ P(k, j) V(j)
 
-V is the policy's own total wherever its choice counts. Elsewhere it may hold any action, so there V goes on
-as is best at the prices. Otherwise an action would be blamed for what the policy happens to do after it.
+In the states that the policy visits, V is its own value. In the others its action is arbitrary, so V follows
+the policy that is optimal for the Lagrangian. Otherwise an action would look bad only because of an arbitrary
+choice after it.
 """
 
 from dataclasses import replace
@@ -24,37 +25,42 @@ from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 
-class Worth(NamedTuple):
-    """A row for each action of some situations, whose rows lie together."""
+class QValues(NamedTuple):
+    """A row for each action of some situations (states with their memory), grouped by situation."""
 
     pairs: Ints
     probabilities: Floats
     visits: Floats
-    """Of the row's situation."""
+    """The expected visits to the row's situation."""
     totals: Floats
-    """(measures, rows); NaN after an action from which they do not end."""
+    """Of shape (measures, rows). NaN for an action after which the total never stops accruing."""
     steps: Ints | None = None
 
 
-def until_stopping(
-    mdp: Indexed, policy: Floats, amounts: Floats, weights: Floats | None, counts: Mask
+def total_q_values(
+    mdp: Indexed, policy: Floats, amounts: Floats, weights: Floats | None, visited: Mask
 ) -> Floats:
-    """(measures, pairs). The policy's choice `counts` in a set of states that it never leaves but to stop."""
-    if weights is not None and (mdp.is_transient & ~counts).any():
-        best = _best_policy(mdp, policy, weights @ amounts, counts)
-        stays = counts | ~mask_of(mdp.pair_state[best > 0], len(counts))
+    """Return Q, of shape (measures, pairs). The policy must leave the `visited` states only by stopping."""
+    if weights is not None and (mdp.is_transient & ~visited).any():
+        best = _best_policy(mdp, policy, weights @ amounts, visited)
+        stays = visited | ~mask_of(mdp.pair_state[best > 0], len(visited))
         policy = np.where(stays[mdp.pair_state], policy, best)
     chain = PolicyChain(mdp, policy)
     return np.array([own + mdp.discount * (mdp.transitions @ chain.total(own)) for own in amounts])
 
 
-def _best_policy(mdp: Indexed, policy: Floats, cost: Floats, counts: Mask) -> Floats:
-    """By pair, wherever some policy stops. If a loop pays, then only where a run can go."""
+def _best_policy(mdp: Indexed, policy: Floats, cost: Floats, visited: Mask) -> Floats:
+    """Return an optimal policy for `cost` by policy iteration, in the states from which some policy stops.
+
+    If there is a cycle of negative cost, try again on only the states that a run can reach.
+    """
     own = np.flatnonzero(mdp.is_transient[mdp.pair_state])
-    position = np.where(mdp.is_transient, np.arange(len(counts)), -1)
-    whole = Process.of(mdp.transitions[own], mdp.pair_state[own], position, mdp.discount).resized(len(counts))
+    position = np.where(mdp.is_transient, np.arange(len(visited)), -1)
+    whole = Process.of(mdp.transitions[own], mdp.pair_state[own], position, mdp.discount).resized(
+        len(visited)
+    )
     viable = graph.surely_stopping(whole, whole.moves @ ~mask_of(whole.owner, whole.size) == 0)
-    sources = np.flatnonzero(counts | (mdp.start > 0))
+    sources = np.flatnonzero(visited | (mdp.start > 0))
     for kept in (viable, viable & graph.reachable(whole.select(viable), sources)[whole.owner]):
         if not kept.any():
             break
@@ -67,25 +73,25 @@ def _best_policy(mdp: Indexed, policy: Floats, cost: Floats, counts: Mask) -> Fl
     return np.zeros(len(cost))
 
 
-def in_the_long_run(
+def average_q_values(
     mdp: Indexed, policy: Floats, rates: Floats, weights: Floats | None, shares: Floats
 ) -> Floats:
-    """(measures, pairs): the total by which each exceeds its average, against a run that is long under way.
+    """Return the relative action values (the bias), of shape (measures, pairs), with stationary mean zero.
 
-    `shares` is the policy's long-run use of each pair. Up to a constant, that total is the one until the next
-    return to the busiest state.
+    `shares` is the policy's stationary distribution over the pairs. Up to a constant, the bias is the
+    expected total of rate − gain until the most frequently visited state is next reached.
     """
     time = np.bincount(mdp.pair_state, shares, len(mdp.states))
-    # A run that stops never returns, so here such a state is a dead end.
+    # A run that stops never reaches that state, so the model's stopping states are treated as dead ends.
     cut = replace(mdp, is_transient=np.arange(len(time)) != time.argmax(), discount=1.0)
-    excess = until_stopping(cut, policy, rates - (rates @ shares)[:, None], weights, time > 0)
+    excess = total_q_values(cut, policy, rates - (rates @ shares)[:, None], weights, time > 0)
     return np.asarray(excess - (excess[:, shares > 0] @ shares[shares > 0])[:, None])
 
 
-def within_horizon(
+def finite_horizon_q_values(
     question: Question, policy: Sparse, measures: list[Measure], weights: Floats | None
-) -> Worth:
-    """By backward induction, for the situations that can occur."""
+) -> QValues:
+    """Compute Q by backward induction, for each step and state that the policy can reach."""
     horizon, owner = FiniteHorizon.of(question, barring=False), question.mdp.pair_state
     process, parts = horizon.process, []
     forward = [(owner[pairs[occurs]], flow[occurs]) for pairs, _, flow, occurs in flows(question, policy)]
@@ -98,8 +104,10 @@ def within_horizon(
         parts.append((rows, shares[rows], visits, totals[rows].T, np.full(len(rows), step)))
         values = process.shares(shares) @ totals
         if weights is not None:
-            idle = np.flatnonzero(~mask_of(states, process.size)[owner])
-            idle = idle[np.lexsort((-shares[idle], totals[idle] @ weights, owner[idle]))]
-            best = idle[np.diff(owner[idle], prepend=-1) > 0]
+            unvisited = np.flatnonzero(~mask_of(states, process.size)[owner])
+            unvisited = unvisited[
+                np.lexsort((-shares[unvisited], totals[unvisited] @ weights, owner[unvisited]))
+            ]
+            best = unvisited[np.diff(owner[unvisited], prepend=-1) > 0]
             values[owner[best]] = totals[best]
-    return Worth(*(np.concatenate(column, axis=-1) for column in zip(*parts[::-1], strict=True)))
+    return QValues(*(np.concatenate(column, axis=-1) for column in zip(*parts[::-1], strict=True)))

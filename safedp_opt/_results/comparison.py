@@ -25,7 +25,7 @@ def row_name(formulation: str, solver: str | None) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Summarised):
-    """A figure is None if the rows that it needs are missing or have no answer."""
+    """One question answered by several methods. A figure is None if a row that it needs has no answer."""
 
     rows: pd.DataFrame
     """`value`, `cost` and `risk` belong to a row's checked policy, and `bound` is a checked bound.

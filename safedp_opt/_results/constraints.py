@@ -1,4 +1,4 @@
-"""A question's constraints in the user's terms, each with what a checked policy makes of it."""
+"""A question's constraints in the user's terms, with their values under a checked policy and their prices."""
 
 from __future__ import annotations
 
@@ -21,17 +21,20 @@ class ConstraintRow(NamedTuple):
     value: float | None
     limit: float
     price: float | None
-    """What the objective gains per unit that the limit is relaxed; for an equation, raised."""
+    """The improvement of the objective per unit by which the limit is relaxed, or for an equation, raised."""
     holds: bool | None
 
 
 def constraint_rows(
     question: Question, policy: CheckedPolicy | None, prices: Floats | None
 ) -> list[ConstraintRow]:
-    """`holds` is the policy's verdict on the whole question. The two halves of an equation share a row."""
+    """Return a row for each constraint, and one for both halves of an equation.
+
+    `holds` says whether the policy meets the whole question, so it is the same in every row.
+    """
     position = {(c.kind, c.key): j for j, c in enumerate(question.start_constraints)}
     rows: list[ConstraintRow] = []
-    chances = {str(term) for term in question.terms if term.criterion == "reach"}
+    probabilities = {str(term) for term in question.terms if term.criterion == "reach"}
     for c in question.constraints:
         j = position.get((c.kind, c.key), -1)
         price = None if prices is None else tables.finite(prices[j])
@@ -39,9 +42,14 @@ def constraint_rows(
             upper = rows[-1].price
             rows[-1] = rows[-1]._replace(price=None if upper is None or price is None else upper - price)
             continue
-        sense = ">=" if c.negated else "==" if c.two_sided else "<="
+        if c.negated:
+            sense = ">="
+        elif c.two_sided:
+            sense = "=="
+        else:
+            sense = "<="
         value = None if policy is None else c.figure(_value(question, c, policy, j))
-        if value is not None and c.title in chances:
+        if value is not None and c.title in probabilities:
             value = min(value, 1.0)
         holds = None if policy is None else policy.holds
         rows.append(ConstraintRow(c.title, sense, value, c.asked + 0.0, price, holds))
@@ -51,7 +59,7 @@ def constraint_rows(
 def budget_rows(
     question: Question, policy: CheckedPolicy | None, prices: Floats | None
 ) -> dict[str, dict[str, float | None]]:
-    """Of the budgets, and of the rows that were added to a Pyomo model."""
+    """Return the use, limit and price of each budget, and of each row that was added to a Pyomo model."""
     return {
         c.key: {
             "used": None if policy is None else tables.finite(_value(question, c, policy, j)),
@@ -88,7 +96,7 @@ def _bounds_risk(question: Question, c: Constraint) -> bool:
 
 
 def is_second_half(question: Question, c: Constraint) -> bool:
-    """Of an equation, whose first half has the row."""
+    """Whether `c` is the ≥ half of an equation, which is reported in the row of the ≤ half."""
     return (
         c.two_sided
         and c.negated

@@ -78,7 +78,7 @@ class Evaluation(Summarised):
 
     @property
     def _is_chain(self) -> bool:
-        """Whether the figures from a state depend on nothing else."""
+        """Whether there is neither memory nor a horizon, so that values depend on the state alone."""
         return not self._rules.has_memory and self._request.horizon is None
 
     @property
@@ -92,12 +92,12 @@ class Evaluation(Summarised):
 
     @cached_property
     def _probabilities(self) -> Floats:
-        """By pair. With memory, the mean over the visits."""
+        """The probability of each pair. With memory, it is averaged over the visits to the state."""
         return played.mean_probabilities(self._play)
 
     @property
     def constraints(self) -> pd.DataFrame:
-        """Those of `subject_to`. Columns: constraint, sense, value, limit, price, holds."""
+        """The constraints of `subject_to`. Columns: constraint, sense, value, limit, price, holds."""
         return constraint_table(self._constraints)
 
     @cached_property
@@ -184,7 +184,8 @@ class Evaluation(Summarised):
             self._discounted_risk or not (self.mdp.target or self.mdp.forbidden)
         )
         ends = self.stops and (all_discounted or not self._play.plain.frequencies.any())
-        max_steps = (self._request.horizon or (100_000 if ends else 2000)) if max_steps is None else max_steps
+        if max_steps is None:
+            max_steps = self._request.horizon or (100_000 if ends else 2000)
         _require_count(max_steps, "max_steps")
         if not 0 < confidence < 1 or seed < 0:
             raise ModelError("the confidence must lie between 0 and 1, and the seed must not be negative.")
@@ -257,6 +258,7 @@ def _require_count(count: int, what: str) -> None:
 
 
 def _interval(sample: Floats, confidence: float, binary: bool) -> tuple[float, float, float]:
+    """Return the mean and its confidence interval: Clopper-Pearson if `binary`, and otherwise normal."""
     mean, count, tail = float(sample.mean()), len(sample), (1 - confidence) / 2
     if binary:
         ones = sample.sum()

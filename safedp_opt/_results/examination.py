@@ -18,9 +18,9 @@ class Examination:
     """The states over which the worst risk is wanted; empty for the average over the start."""
     max_risk: float | None = None
     risk: float | None = field(kw_only=True)
-    """The figure that the bound applies to."""
+    """The risk that `max_risk` applies to."""
     stops: bool = field(kw_only=True)
-    """From the start and from each guarded state."""
+    """Whether the policy stops with probability one from the start and from each guarded state."""
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     holds: bool = False
-    """Whether the trusted core accepts the policy at `max_risk`. Waiting for ever is not safe."""
+    """Whether the policy passes the check at `max_risk`. A policy that may wait for ever does not."""

@@ -24,7 +24,7 @@ _MOST_JSON_ENTRIES = 200_000
 
 
 class Axis(NamedTuple):
-    """What a front is drawn along, and what it optimises."""
+    """The measure whose limit varies along a front, and the objective."""
 
     name: str = "risk"
     is_lower_limit: bool = False
@@ -33,22 +33,25 @@ class Axis(NamedTuple):
 
 
 def claim(error: float, cut_short: bool) -> str:
+    """Return the message that says how accurate a front is."""
     found = (
         f"and the true curve is within a relative {error:.2g}"
         if math.isfinite(error)
         else "but better ones may exist"
     )
-    return f"{'The time limit was reached. ' * cut_short}Each point is a checked policy, {found}."
+    prefix = "The time limit was reached. " if cut_short else ""
+    return f"{prefix}Each point is a checked policy, {found}."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Front(Summarised):
-    """The best objective as a function of a limit; by default the least cost, of the risk bound."""
+    """The Pareto front: the best objective as a function of a limit. By default, least cost against risk."""
 
     points: pd.DataFrame
-    """The corners, from the tightest limit on: risk, cost, and price, the gain per unit up to the next.
+    """The corners of the curve, from the tightest limit to the loosest. Columns: risk, cost, price.
 
-    For any other question, also limit and objective.
+    The price is the objective's improvement per unit of the limit, up to the next corner. A front of anything
+    other than cost against risk also has the columns limit and objective.
     """
     error: float | None
     """How much better the true curve may be than the line through the points, relatively."""
@@ -61,7 +64,7 @@ class Front(Summarised):
     _axis: Axis | None
     _corners: Sequence[Rules]
     _solve: Callable[[float | str, float | str | None], Solution]
-    """From a limit and a time limit."""
+    """Solves the question, given a limit and a time limit."""
 
     def policy(self, corner: int) -> pd.DataFrame:
         """The policy of the corner in this row of `points`."""
@@ -83,7 +86,7 @@ class Front(Summarised):
         return show(front_panels(self, None if max_risk is None else self.at(max_risk)), ax)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints. A point's policy is null if they would be too large together."""
+        """What `--json` prints. The points' policies are null if together they would be too large."""
         steps = 1 + max(
             (self._corners[k].last_step for k in (0, -1) if self._axis and self._corners), default=0
         )

@@ -23,35 +23,36 @@ MOST_JSON_RULES = 2_000_000
 
 
 def mean_probabilities(play: Play) -> Floats:
-    """By pair: the policy itself, or with memory its mean over the visits."""
+    """Return the probability of each pair. With memory, it is averaged over the visits to the state."""
     if not play.rules.has_memory:
         return probabilities_of(play.rules)
-    return _completed(play.mdp, play.plain.finite + play.plain.frequencies)
+    return _normalise_by_state(play.mdp, play.plain.finite + play.plain.frequencies)
 
 
 def probabilities_of(rules: Rules) -> Floats:
-    """By pair, for a policy without memory."""
-    return _completed(
+    """Return the probability of each pair, for a policy without memory."""
+    return _normalise_by_state(
         rules.mdp, np.bincount(rules.pair, rules.probability, len(rules.mdp.cost)).astype(float)
     )
 
 
-def _completed(mdp: Indexed, amounts: Floats) -> Floats:
-    """Where the policy never goes, it takes an action that stops, if any does."""
+def _normalise_by_state(mdp: Indexed, amounts: Floats) -> Floats:
+    """Scale `amounts` to sum to one in each state. A state in which all are zero gets a default action."""
     sums = np.bincount(mdp.pair_state, amounts)[mdp.pair_state]
-    return np.asarray(np.divide(amounts, sums, out=_sensible(mdp, sums == 0), where=sums > 0))
+    return np.asarray(np.divide(amounts, sums, out=_default_policy(mdp, sums == 0), where=sums > 0))
 
 
-def _sensible(mdp: Indexed, idle: Mask) -> Floats:
+def _default_policy(mdp: Indexed, unvisited: Mask) -> Floats:
+    """Return a policy that stops from every state from which any does; all zeros if no state is unvisited."""
     process, policy = whole_process(mdp), np.zeros(len(mdp.cost))
-    if idle.any():
+    if unvisited.any():
         stopping = paths.stopping_policy(process, np.ones(process.pairs))
         policy[np.where(stopping < 0, process.first[:-1], stopping)[mdp.is_transient]] = 1
     return policy
 
 
 def mean_visits(play: Play, long_run: bool = False) -> Floats:
-    """By state: the expected visits before a closed class; or the long-run share of the steps."""
+    """Return each state's expected visits before a recurrent class, or its `long_run` frequency."""
     uses = play.plain.frequencies if long_run else play.discounted.finite
     return np.bincount(play.mdp.pair_state, uses, len(play.mdp.states)).astype(float)
 
@@ -61,15 +62,16 @@ def has_average(terms: Iterable[Term]) -> bool:
 
 
 def shown_visits(play: Play, terms: Iterable[Term]) -> Floats:
-    """For a picture. Beside an average the long-run shares count, and the way there only faintly."""
+    """Return the weight of each state in a plot.
+
+    With an average, it is the long-run share of the steps, and transient states get only a tiny weight.
+    """
+    frequencies, visits = mean_visits(play, long_run=True), mean_visits(play)
     if not has_average(terms):
-        return np.where(mean_visits(play, long_run=True) * (not play.stops) > 0, np.inf, mean_visits(play))
-    frequencies, passing = mean_visits(play, long_run=True), mean_visits(play)
-    return (
-        np.where(frequencies > 0, frequencies, np.minimum(passing, SMALLEST_TOTAL))
-        if frequencies.any()
-        else passing
-    )
+        return visits if play.stops else np.where(frequencies > 0, np.inf, visits)
+    if not frequencies.any():
+        return visits
+    return np.where(frequencies > 0, frequencies, np.minimum(visits, SMALLEST_TOTAL))
 
 
 def frequency_column(play: Play) -> dict[str, Floats]:
@@ -77,7 +79,7 @@ def frequency_column(play: Play) -> dict[str, Floats]:
 
 
 def visit_columns(play: Play) -> dict[str, Floats]:
-    """`visits` is infinite where the policy stays for ever, and `frequency` is there only if it does."""
+    """Return `visits`, which is infinite in recurrent states, and `frequency` if there are such states."""
     visits, shares = mean_visits(play), mean_visits(play, long_run=True)
     columns = {"visits": np.where((shares > 0) & (not play.stops), np.inf, visits)}
     columns |= {"frequency": shares} if shares.any() else {}
@@ -93,7 +95,7 @@ def policy_table(rules: Rules) -> pd.DataFrame:
 
 
 def policy_json(rules: Rules) -> dict[str, Any]:
-    """The key `policy`; for a policy with memory it is null, and `rules` holds the rows."""
+    """Return the JSON entry `policy`. For a policy with memory it is null, and `rules` holds the rows."""
     if rules.has_memory:
         return {"policy": None, "rules": rules_json(rules)}
     return {"policy": tables.policy_json(rules.mdp, probabilities_of(rules))}
@@ -130,7 +132,12 @@ def rules_json(rules: Rules) -> list[dict[str, Any]] | None:
 
 
 def memory_words(rules: Rules) -> str:
-    """What a policy remembers; empty if nothing."""
-    parts = [f"the step, up to {rules.last_step:,}"] * bool(rules.last_step)
-    parts += [f"whether it has seen {', '.join(sorted(rules.sets))}"] * bool(rules.sets)
-    return "; ".join(parts + ["whether it has settled"] * rules.has_phases)
+    """Describe what a policy remembers. The text is empty if it has no memory."""
+    parts = []
+    if rules.last_step:
+        parts.append(f"the step, up to {rules.last_step:,}")
+    if rules.sets:
+        parts.append(f"whether it has seen {', '.join(sorted(rules.sets))}")
+    if rules.has_phases:
+        parts.append("whether it has settled")
+    return "; ".join(parts)

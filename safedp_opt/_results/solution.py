@@ -1,4 +1,4 @@
-"""The answer to a question, as issued from a ledger."""
+"""The result of `solve` and `safest`, built from the checked evidence in a ledger."""
 
 from __future__ import annotations
 
@@ -48,6 +48,8 @@ FORMAT = 2
 
 
 class Account(NamedTuple):
+    """The explanation of a status."""
+
     message: str
     least_risk: float | None
 
@@ -58,13 +60,13 @@ class Solution(Summarised):
 
     status: Status
     objective: float | None
-    """The cost, unless another objective was asked for: then that, in its own sense and sign."""
+    """The value of the objective, with the sign in which it was asked for. By default it is the cost."""
     bound: float | None
     """No policy within the limits has a better objective."""
     lower_bound: float | None
     """`bound`, if the cost was minimised."""
     bound_is_checked: bool | None
-    """False if `bound` is a solver's word, as for most MILPs."""
+    """False if `bound` is the solver's own and was not checked independently, as for most MILPs."""
     price: float | None
     """The cost saved per unit of extra risk, at the margin."""
     max_risk: float | None
@@ -77,7 +79,7 @@ class Solution(Summarised):
     mdp: MDP
 
     _explain: Callable[[], Account]
-    """Called on first use: to say why no policy will do takes further solves."""
+    """Called on first use, since explaining infeasibility takes further solves."""
     _question: Question
     _checked: CheckedPolicy | None
     _budgets: dict[str, dict[str, float | None]]
@@ -88,7 +90,7 @@ class Solution(Summarised):
     """The evidence for `bound`, or for infeasibility, if that is a dual in floating point."""
     _gap: float = DEFAULT_GAP
     _is_edited: bool = False
-    """Whether it answers a Pyomo model that says more than a question can."""
+    """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
 
     @cached_property
     def _account(self) -> Account:
@@ -96,7 +98,7 @@ class Solution(Summarised):
 
     @property
     def message(self) -> str:
-        """What the status rests on. If it is infeasible, the first reading works out why."""
+        """The reason for the status. For an infeasible question, it is computed on first access."""
         return self._account.message
 
     @property
@@ -124,7 +126,7 @@ class Solution(Summarised):
 
     @cached_property
     def _probabilities(self) -> Floats:
-        """By pair of the user's model. With memory, the mean over the visits."""
+        """The probability of each pair of the user's model. With memory, it is averaged over the visits."""
         if self._checked is None:
             return np.zeros(len(self.mdp.cost))
         return (
@@ -135,7 +137,7 @@ class Solution(Summarised):
 
     @cached_property
     def _visits(self) -> Floats:
-        """By state of the user's model. Beside an average, the long-run shares of the steps."""
+        """The visits to each state of the user's model. With an average, the long-run shares of the steps."""
         assert self._checked is not None
         return (
             played.shown_visits(self._play, self._question.terms)
@@ -145,7 +147,7 @@ class Solution(Summarised):
 
     @cached_property
     def cost(self) -> float | None:
-        """The checked policy's expected total cost; None if that never ends, or the model has none."""
+        """The checked policy's expected total cost; None if it accrues for ever, or the model has no cost."""
         if self._checked is None or self._question.goal.is_cost:
             return self.objective
         with contextlib.suppress(Inaccurate):
@@ -189,7 +191,7 @@ class Solution(Summarised):
 
     @property
     def _is_chain(self) -> bool:
-        """Whether the figures from a state depend on nothing else."""
+        """Whether there is neither memory nor a horizon, so that values depend on the state alone."""
         return not self._has_memory and self._question.run_length is None
 
     @cached_property
@@ -204,7 +206,7 @@ class Solution(Summarised):
 
     @cached_property
     def _risk_by_state(self) -> Floats:
-        """Right wherever the policy can go."""
+        """The risk from each state. It is valid only in the states that the policy can visit."""
         if self._checked is not None and self._checked.by_state is not None:
             return np.minimum(self._checked.by_state, 1)
         with contextlib.suppress(Inaccurate):
@@ -223,7 +225,8 @@ class Solution(Summarised):
     def states(self) -> pd.DataFrame:
         """By transient state: value, risk, visits; and frequency, if the policy goes on for ever.
 
-        The value is NaN where the policy may never stop. Both it and the risk are, with memory or a horizon.
+        The value is NaN where the policy may never stop. With memory or a horizon, value and risk are both
+        NaN.
         """
         mdp, checked = self._question.model, self._checked
         value = risk = np.full(len(mdp.states), np.nan)
@@ -242,10 +245,11 @@ class Solution(Summarised):
 
     @cached_property
     def action_values(self) -> pd.DataFrame:
-        """By state and action: probability, visits, each measure from there on, priced, regret.
+        """By state and action: probability, visits, the action value of each measure, priced, regret.
 
-        `priced` charges each measure at its constraint's price, and an optimal policy makes it least (for a
-        maximum, greatest). Raises `ModelError` for the few kinds of question that have no such values.
+        `priced` is the action value of the Lagrangian, which charges each measure at its constraint's price.
+        An optimal policy takes only actions at which it is best. Raises `ModelError` for the few kinds of
+        question that have no action values.
         """
         from safedp_opt._results.action_values import Solved, action_table
 
@@ -279,7 +283,7 @@ class Solution(Summarised):
 
     @cached_property
     def _complete_rules(self) -> Rules:
-        """Without memory, they cover the states that the policy never visits too."""
+        """The policy's rules. Without memory, they also cover the states that it never visits."""
         return (
             self._play.rules
             if self._has_memory
@@ -304,8 +308,11 @@ class Solution(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        rules = played.rules_json(self._play.rules) if self._has_memory else None
-        too_many = "The policy has too many rules for JSON. `--out DIR` writes them as a table."
+        policy, rules, notes = None, None, list(self.notes)
+        if not self._has_memory:
+            policy = tables.policy_json(self._question.model, self._probabilities)
+        elif (rules := played.rules_json(self._play.rules)) is None:
+            notes.append("The policy has too many rules for JSON. `--out DIR` writes them as a table.")
         return {
             "format": FORMAT,
             "status": str(self.status),
@@ -324,16 +331,14 @@ class Solution(Summarised):
             "gap": self.gap,
             "price": self.price,
             "least_risk": self.least_risk,
-            "policy": None
-            if self._has_memory
-            else tables.policy_json(self._question.model, self._probabilities),
+            "policy": policy,
             "rules": rules,
             "budgets": {name: dict(row) for name, row in self._budgets.items()},
             "constraints": [row._asdict() for row in self._constraints],
             "method": self.method,
             "solver": self.solver,
             "seconds": self.seconds,
-            "notes": [*self.notes, *[too_many] * (self._has_memory and rules is None)],
+            "notes": notes,
             **variables_json(self._question.model),
         }
 
@@ -355,7 +360,7 @@ class Solution(Summarised):
 
 
 def risk_of(question: Question, policy: CheckedPolicy) -> float:
-    """From the start, whether or not the question bounds it."""
+    """Return the policy's risk from the start, whether or not the question bounds it."""
     mdp = question.mdp
     if mdp.discount < 1 and not question.discounted_risk:
         chain = PolicyChain(replace(mdp, discount=1.0), policy.probabilities, question.sources)
@@ -365,9 +370,9 @@ def risk_of(question: Question, policy: CheckedPolicy) -> float:
 
 
 def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
-    """The status, the policy and every figure about it come from the ledger alone."""
+    """Build a `Solution`, taking the status, the policy and every figure about it from the ledger alone."""
     question, status, bound = ledger.question, ledger.status, ledger.bound
-    assert ledger.scope.allowed.all()  # a restriction answers no user's question
+    assert ledger.scope.allowed.all()  # a search over a subset of the actions does not answer the question
     checked = ledger.best if status in (Status.OPTIMAL, Status.FEASIBLE) else None
     lower = None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else tables.finite(bound.value)
     prices = None if question.goal.is_absent else ledger.prices
@@ -375,18 +380,18 @@ def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
     start_risk, max_risk = float(question.start[question.mdp.is_forbidden].sum()), None
     if (safety := question.risk_bound) is not None:
         max_risk = safety.limit if safety.measure.initial is not None else min(safety.limit + start_risk, 1.0)
-    if is_open := question.goal.is_absent:
+    if has_no_objective := question.goal.is_absent:
         status, lower = Status.FEASIBLE if checked else status, None
     return Solution(
         status=status,
-        objective=question.goal.reported(checked.objective) if checked and not is_open else None,
+        objective=question.goal.reported(checked.objective) if checked and not has_no_objective else None,
         bound=None if lower is None else question.goal.reported(lower),
         lower_bound=question.goal.figure(lower) if lower is not None and question.goal.is_cost else None,
         bound_is_checked=None if lower is None else bound.is_checked,
         price=risk_price(question, constraints, status is Status.OPTIMAL),
         max_risk=max_risk,
         mdp=mdp,
-        _question=replace(question, mdp=replace(question.mdp)),  # a fresh view keeps no working copy alive
+        _question=replace(question, mdp=replace(question.mdp)),  # copied, so that cached arrays can be freed
         _checked=checked,
         _budgets=budget_rows(question, checked, prices),
         _constraints=constraints,

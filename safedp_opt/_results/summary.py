@@ -1,4 +1,4 @@
-"""What every result shows of itself, at a prompt and in a notebook."""
+"""How results are displayed at a prompt and in a notebook."""
 
 from __future__ import annotations
 
@@ -34,5 +34,5 @@ class Summarised:
         return html(page_of(self))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A chain holds factors, which cannot be pickled; it is built again on use."""
+        """Leave out the cached chains, which are rebuilt on use: LU factors cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name not in ("_chain", "_play")}

@@ -16,7 +16,7 @@ from safedp_opt._results.variables import with_variables, without_variables
 
 
 def _labels(names: Sequence[Hashable], which: Ints) -> pd.Index[Any]:
-    """Labels stay as given: a tuple is one label, and 1 beside "a" stays a number."""
+    """Return the labels unconverted: a tuple is one label, and 1 stays a number even next to "a"."""
     if isinstance(names, range):
         return pd.Index(names.start + names.step * which.astype(np.int64))
     return pd.Index([names[i] for i in which.tolist()], dtype=object, tupleize_cols=False)
@@ -92,6 +92,8 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     def plain(value: Any) -> Any:
         if isinstance(value, float):
             return finite(value)
-        return None if value is pd.NA else str(value) if isinstance(value, str) else value
+        if isinstance(value, str):
+            return str(value)
+        return None if value is pd.NA else value
 
     return [{str(key): plain(value) for key, value in row.items()} for row in table.to_dict("records")]

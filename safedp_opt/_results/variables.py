@@ -16,16 +16,17 @@ _OWN_COLUMNS = {
     *("value", "risk", "success", "visits", "frequency", "relative", "price", "leastrisk", "lowerbound"),
     "status",
 }
-"""As `heading_key` spells them, since that is how a table is read back."""
+"""The columns of result tables, normalised as `heading_key` does when a table is read back."""
 
 
 def headings(mdp: Indexed) -> dict[str, str]:
-    """Each variable's column, the same in every table: its name, after var_ if that has another meaning."""
+    """Return each variable's column heading: its name, prefixed by var_ if the name has another meaning."""
     names = list(mdp.origin.variables)
     columns: dict[str, str] = {}
     for name in names:
         heading = name
-        if heading_key(name) in _OWN_COLUMNS or role_of(name) == "next_state":  # which marks a model
+        # A column for the next state would make the table look like a model when it is read back.
+        if heading_key(name) in _OWN_COLUMNS or role_of(name) == "next_state":
             while heading in names or heading in columns.values():
                 heading = f"var_{heading}"
         columns[name] = heading
@@ -33,7 +34,7 @@ def headings(mdp: Indexed) -> dict[str, str]:
 
 
 def with_variables(table: pd.DataFrame, mdp: Indexed, states: Ints) -> pd.DataFrame:
-    """`states` has the state of each row. The table's own columns stay first."""
+    """Append a column for each state variable. `states` gives the state of each row."""
     if not mdp.origin.variables:
         return table
     columns = {heading: mdp.origin.variables[name][states] for name, heading in headings(mdp).items()}
@@ -45,7 +46,7 @@ def without_variables(table: pd.DataFrame, mdp: Indexed) -> pd.DataFrame:
 
 
 def variables_json(mdp: Indexed) -> dict[str, Any]:
-    """The key `variables`, if there are any: a list for each, which is far smaller than an object a state."""
+    """Return the JSON entry `variables`, if there are any: one list per variable, to keep the file small."""
     lists = {
         name: (values if np.isfinite(values).all() else np.where(np.isfinite(values), values, None)).tolist()  # type: ignore[call-overload]
         for name, values in mdp.origin.variables.items()

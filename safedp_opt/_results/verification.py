@@ -10,7 +10,7 @@ class Verification:
 
     proven: bool
     message: str
-    """What is proven, a fact to a line; or the inequality that fails."""
+    """What is proven, with one fact on each line, or else the inequality that fails."""
     status: str | None = None
     objective: float | None = None
     """The policy does at least this well."""
