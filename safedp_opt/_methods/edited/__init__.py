@@ -1,1 +1,1 @@
-"""Pyomo models that a user holds, and may edit."""
+"""Pyomo models that are handed to the user, who may edit them before they are solved or exported."""

@@ -1,4 +1,4 @@
-"""The parts of an edited model that no question can state. They are tested at the policy's own figures."""
+"""Test a policy against the edits that a `Question` cannot express, at the policy's exact visits."""
 
 import math
 from dataclasses import replace
@@ -11,10 +11,10 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
-from safedp_opt._methods.edited.completion import complete
+from safedp_opt._methods.edited.completion import optimise_own_variables
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held, Range
-from safedp_opt._methods.edited.loading import assign, figures
+from safedp_opt._methods.edited.loading import assign, primal_solution
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Floats
@@ -23,17 +23,20 @@ from safedp_opt._tolerances import LIMIT_TOLERANCE, NEGLIGIBLE, ROUNDING
 from safedp_opt.formulations._algebra import Values
 
 
-class Breach(NamedTuple):
+class Violation(NamedTuple):
+    """A constraint or a variable that is outside its bounds."""
+
     part: Any
     excess: float
-    """Negative below the lower side."""
+    """Positive above the upper bound, and negative below the lower bound."""
     size: float
+    """The magnitude to which the tolerance on `excess` is relative."""
 
 
 def reconcile(ledger: Ledger, outcome: Outcome, is_dual: bool = False) -> bool:
-    """Whether the solver's answer to the edited model is also the answer to the ledger's question.
+    """Return whether the solver's answer to the edited model also answers the ledger's question.
 
-    If it is not, the ledger calls nothing optimal or infeasible.
+    If it does not, the ledger is barred from reporting `optimal` or `infeasible`.
     """
     no_policy = Termination.UNBOUNDED if is_dual else Termination.INFEASIBLE
     found, best = outcome.objective, ledger.best
@@ -58,49 +61,53 @@ def reconcile(ledger: Ledger, outcome: Outcome, is_dual: bool = False) -> bool:
 
 
 class ModelConditions:
-    """The `ExtraConditions` of its own `ledger`.
+    """The `ExtraConditions` that an edited model imposes, together with the `ledger` that applies them.
 
-    Each policy is completed by the best values of the user's own variables, and then tested.
+    For each policy that the ledger is offered, the user's variables are optimised and the edits are tested.
     """
 
     def __init__(self, held: Held, edits: Edits, gap: float, clock: Clock) -> None:
         self._held, self._edits, self._clock = held, edits, clock
         self._solutions: list[tuple[CheckedPolicy, Values]] = []
         self._is_suggested = False
-        self.breaches: list[Breach] = []
-        """The rows and variables that the last policy failed on."""
+        self.violations: list[Violation] = []
+        """The constraints and variable bounds that the last policy violated."""
         self.replaces_objective = edits.objective is not None
         self.ledger = Ledger(edits.question, gap, extra=self)
 
     @property
     def solution(self) -> Values | None:
-        """The variables at the best policy, if its figures are a solution of the model as it stands."""
+        """The variables' values at the best policy, or None if they do not satisfy the edited model."""
         return next((values for policy, values in self._solutions if policy is self.ledger.best), None)
 
     def suggest(self, probabilities: Floats) -> None:
-        """A policy that is not the solver's counts only as a solution of the model, and fails quietly."""
+        """Offer a policy that does not come from the solver.
+
+        It is accepted only if it satisfies the whole edited model, and its rejection leaves no remark.
+        """
         remarks, self._is_suggested = self.ledger.remarks, True
         if self.ledger.offer_policy(probabilities) is None:
             self.ledger.remarks = remarks
         self._is_suggested = False
 
     def check(self, policy: CheckedPolicy | None) -> CheckedPolicy | None:
+        """Return the policy, with the user's objective if there is one, or None if the edits reject it."""
         held, edits = self._held, self._edits
-        self.breaches = []
+        self.violations = []
         if policy is None or not policy.holds:
-            self.breaches = self._over_limits(policy) if policy else []
+            self.violations = self._violated_limits(policy) if policy else []
             return policy
-        values = held.formulation.values(held.parts, held.lp, figures(held, policy), None)
+        values = held.formulation.values(held.parts, held.lp, primal_solution(held, policy), None)
         assign(values)
-        complete(held, edits, self._clock)
-        truth = {id(variable): value for variable, value in values}
-        if broken := _broken(edits.conditions, truth):
-            self.breaches = broken
+        optimise_own_variables(held, edits, self._clock)
+        built_values = {id(variable): value for variable, value in values}
+        if broken := _violations(edits.conditions, built_values):
+            self.violations = broken
             self.ledger.remark(
                 f"the solver's policy breaks {quoted(broken[0].part.name)} when it is evaluated exactly"
             )
             return None
-        if broken := _broken(edits.structure, truth):
+        if broken := _violations(edits.structure, built_values):
             if self._is_suggested:
                 return None
             self.ledger.withhold(f"{quoted(broken[0].part.name)} does not hold at the policy's own figures")
@@ -118,64 +125,64 @@ class ModelConditions:
             self._solutions.append((policy, [*values, *own_values]))
         return policy
 
-    def _over_limits(self, policy: CheckedPolicy) -> list[Breach]:
+    def _violated_limits(self, policy: CheckedPolicy) -> list[Violation]:
+        """Return the rows and variable bounds that state the limits which this policy exceeds."""
         held, edits, question = self._held, self._edits, self.ledger.question
         rows = zip(held.lp.limits, held.lp.in_order(held.parts, "risk", "budget"), strict=True)
         part_of = {(limit.constraint.kind, limit.constraint.key): row for limit, row in rows}
         part_of |= {(Kind.ADDED, key): row for key, row in edits.added.items()}
         visits = dict(zip(held.lp.model_pairs.tolist(), held.members("x"), strict=True))
         part_of |= {(Kind.ADDED, key): visits[pair] for key, pair in edits.bounded.items()}
-        return [
-            Breach(
-                part_of[c.kind, c.key], -excess if c.negated else excess, abs(c.limit) or policy.visits.max()
-            )
-            for c, excess in zip(
-                question.start_constraints, (policy.usage - question.right_hand_sides).tolist(), strict=True
-            )
-            if excess > 0 and (c.kind, c.key) in part_of
-        ]
+        violations = []
+        excesses = (policy.usage - question.right_hand_sides).tolist()
+        for c, excess in zip(question.start_constraints, excesses, strict=True):
+            if excess > 0 and (c.kind, c.key) in part_of:
+                size = abs(c.limit) or policy.visits.max()
+                violations.append(Violation(part_of[c.kind, c.key], -excess if c.negated else excess, size))
+        return violations
 
 
 class _Terms(NamedTuple):
-    """The absolute terms of a row, summed by how accurate they are."""
+    """The absolute values of a row's terms, summed in three groups that differ in accuracy."""
 
     evaluated: float = 0.0
-    """The policy's figures, which carry the error of their evaluation."""
+    """The terms in the built variables, which carry the error of the policy's evaluation."""
     own: float = 0.0
-    """The user's continuous variables."""
+    """The terms in the user's continuous variables."""
     exact: float = 0.0
-    """Constants and integers, which are exact but for rounding."""
+    """The constant and the terms in integer variables, which are exact up to rounding."""
     smallest: float = math.inf
+    """The smallest linear term, where each term counts as at least its coefficient."""
 
     def size(self, own_tolerance: float) -> float:
-        """The size to which the row's tolerance is relative.
+        """Return the magnitude to which the row's tolerance is relative.
 
-        Only the evaluated terms count in full. The others may excuse a negligible share of the smallest
-        term at most: otherwise a big-M that cancels would switch off the rest of its row.
+        Only the evaluated terms count in full. The others add at most a negligible fraction of the smallest
+        term to the tolerance. Otherwise two big-M terms that cancel would hide any violation in their row.
         """
         excused = min(own_tolerance * self.own + ROUNDING * self.exact, NEGLIGIBLE * self.smallest)
         return float(self.evaluated + excused / LIMIT_TOLERANCE)
 
 
-def _excess(part: Any, truth: dict[int, float]) -> tuple[float, _Terms]:
-    """How far a row or a variable is above its range, or (negative) below it; and its terms."""
+def _excess(part: Any, built_values: dict[int, float]) -> tuple[float, _Terms]:
+    """Return the signed distance of a row or a variable from its bounds, and the sizes of its terms."""
     if part.ctype is pyo.Var:
-        *sides, whole = Range.of(part)
-        body = truth.get(id(part), part.value)
-        if body is None or (whole and not math.isclose(body, round(body), rel_tol=LIMIT_TOLERANCE)):
+        *sides, is_integer = Range.of(part)
+        body = built_values.get(id(part), part.value)
+        if body is None or (is_integer and not math.isclose(body, round(body), rel_tol=LIMIT_TOLERANCE)):
             return math.inf, _Terms()
         terms = _Terms(evaluated=abs(body))
     else:
         sides, body = [part.lb, part.ub], pyo.value(part.body, exception=False)
         if body is None or isinstance(body, complex) or not math.isfinite(body):
             return math.inf, _Terms()
-        terms = _terms_of_row(part, truth)
+        terms = _terms_of_row(part, built_values)
     lower, upper = (body if side is None else pyo.value(side) for side in sides)
     return max(body - upper, 0) or min(body - lower, 0), terms
 
 
-def _terms_of_row(row: Any, truth: dict[int, float]) -> _Terms:
-    """`truth` holds the built variables."""
+def _terms_of_row(row: Any, built_values: dict[int, float]) -> _Terms:
+    """Sum the row's terms by group. `built_values` holds the built variables' values, keyed by `id`."""
     form = generate_standard_repn(row.body, quadratic=False)
     evaluated = 0.0 if form.is_linear() else abs(pyo.value(form.nonlinear_expr))
     exact, own, smallest = abs(form.constant), 0.0, math.inf
@@ -184,21 +191,23 @@ def _terms_of_row(row: Any, truth: dict[int, float]) -> _Terms:
         smallest = min(smallest, max(term, abs(coefficient)))
         if variable.is_integer():
             exact += term
-        elif id(variable) in truth:
+        elif id(variable) in built_values:
             evaluated += term
         else:
             own += term
     return _Terms(evaluated, own, exact, smallest)
 
 
-def _broken(parts: list[Any], truth: dict[int, float]) -> list[Breach]:
-    """The parts that do not hold to a relative 1e-9 of their terms.
+def _violations(parts: list[Any], built_values: dict[int, float]) -> list[Violation]:
+    """Return the rows and bounds that are violated by more than `LIMIT_TOLERANCE`, relative to their terms.
 
-    An error that one row allows in a user's variable is multiplied by any big-M in another. So all rows
-    share the tolerance on those variables that the most sensitive row needs.
+    An error that one row allows in a user's variable is multiplied by any big-M in another row. So all rows
+    use the same tolerance on those variables, which is the one that the most sensitive row needs.
     """
-    measured = [(part, *_excess(part, truth)) for part in parts]
+    measured = [(part, *_excess(part, built_values)) for part in parts]
     needed = [NEGLIGIBLE * terms.smallest / terms.own for _, _, terms in measured if terms.own]
     own_tolerance = min([LIMIT_TOLERANCE, *needed])
-    breaches = (Breach(part, excess, terms.size(own_tolerance)) for part, excess, terms in measured)
-    return [breach for breach in breaches if not abs(breach.excess) <= LIMIT_TOLERANCE * breach.size]
+    violations = (Violation(part, excess, terms.size(own_tolerance)) for part, excess, terms in measured)
+    return [
+        violation for violation in violations if not abs(violation.excess) <= LIMIT_TOLERANCE * violation.size
+    ]

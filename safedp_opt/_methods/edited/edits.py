@@ -1,4 +1,4 @@
-"""A held model as it now stands, read back into a question and whatever a question cannot say."""
+"""Read an edited Pyomo model back into a `Question`, and list the edits that a question cannot express."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -16,36 +16,39 @@ from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 from safedp_opt._model.types import Floats
 
-_MOST_ENTRIES = 20_000_000  # a budget is stored by pair, so more rows than fit are tested one by one
+# Each added constraint stores a coefficient for every pair. If they would need more entries than this in all,
+# they are tested as `conditions` instead.
+_MOST_ENTRIES = 20_000_000
 
 
 @dataclass
 class Edits:
     stated: Question
-    """As built, with the limits that the Params hold now."""
+    """The question as it was built, with the limits that the Params currently hold."""
     question: Question
-    """Without the limits whose rows were edited, and with each linear row on the visits as a budget."""
+    """`stated`, less the limits whose rows were edited, plus each added row that is linear in the visits."""
     own_variables: list[Any]
     """The variables that the user added."""
     added: dict[str, Any] = field(default_factory=dict)
-    """The row behind each such budget, by its key."""
+    """The Pyomo row behind each added constraint of `question`, by the constraint's key."""
     bounded: dict[str, int] = field(default_factory=dict)
-    """The pair of the model behind each budget that is a bound on a variable, by its key."""
+    """For each added constraint that comes from a bound on a visit variable: that variable's pair, by key."""
     conditions: list[Any] = field(default_factory=list)
-    """The user's other rows, and the variables whose range was changed. A policy must meet them."""
+    """The user's other rows, and the other variables whose range was changed. A policy must satisfy them."""
     structure: list[Any] = field(default_factory=list)
-    """The rows and variables that may no longer describe this MDP. A policy need not meet them."""
+    """The rows and variables that may have ceased to describe this MDP. A policy need not satisfy them."""
     objective: Any = None
-    """The objective, if it is not linear in the visits alone."""
-    guide: Measure | None = None
-    """The part of such an objective that is: what a side solve minimises, to suggest a policy."""
-    is_reshaped: bool = False
-    """Whether the model may have solutions that are no policy's figures."""
+    """The Pyomo objective, if it is not a linear function of the visits alone."""
+    linear_part: Measure | None = None
+    """The terms of that objective that are linear in the visits. Minimising them suggests a policy."""
+    is_relaxed: bool = False
+    """Whether the model may have solutions that are not the occupation measure of any policy."""
     is_plain: bool = True
-    """Whether `question` says everything."""
+    """Whether `question` expresses the whole edited model."""
 
 
 def read_edits(held: Held) -> Edits:
+    """Validate the model as it stands, and classify every difference from the model that was built."""
     validation.check_components(held)
     stated = _with_current_limits(held)
     active = {id(row): row for row in held.model.component_data_objects(pyo.Constraint, active=True)}
@@ -55,14 +58,14 @@ def read_edits(held: Held) -> Edits:
         touched |= {id(row) for row, big_m, built in big_ms if big_m.value != built}
     intact = {id(row) for row, _ in held.rows} - touched
     rows = [row for key, row in active.items() if key not in intact]
-    objective = _the_objective(held)
+    objective = _active_objective(held)
     as_built = (
         objective is held.objective and objective.expr is held.goal[0] and objective.sense == held.goal[1]
     )
     written = rows if as_built else [*rows, objective]
     validation.check_expressions(held.model, written)
     own_variables = _own_variables(held, written)
-    changed = [(variable, built) for variable, built in held.ranges if not built.is_that_of(variable)]
+    changed = [(variable, built) for variable, built in held.ranges if not built.matches(variable)]
     variables = [variable for variable, _ in changed]
     validation.check_variables(variables, own_variables)
     if not held.has_visits:
@@ -76,18 +79,18 @@ def read_edits(held: Held) -> Edits:
     edits.structure = [row for row in rows if id(row) in touched and id(row) not in limit_rows]
     edits.is_plain = touched <= limit_rows
     widened = (built.is_exceeded_by(variable) for variable, built in changed)
-    edits.is_reshaped = not edits.is_plain or any(widened)
+    edits.is_relaxed = not edits.is_plain or any(widened)
     _release_limits(held, edits, touched | set(map(id, variables)))
-    reader = _VisitReader(held, edits)
+    reader = _LinearEditReader(held, edits)
     reader.add([row for row in rows if id(row) not in touched or id(row) in limit_rows], variables)
     if not as_built:
-        reader.aim(objective)
+        reader.set_objective(objective)
     edits.is_plain &= not (edits.conditions or edits.structure or edits.objective is not None)
     return edits
 
 
 def _own_variables(held: Held, parts: list[Any]) -> list[Any]:
-    """Those that the user declared, and any others in `parts`, such as those of a transformed disjunction."""
+    """Return the variables that the user declared, and any others in `parts`, such as a disjunction's."""
     found = [*held.model.component_data_objects(pyo.Var), *(v for part in parts for v in variables_in(part))]
     built = {id(variable) for variable, _ in held.ranges}
     return list({id(variable): variable for variable in found if id(variable) not in built}.values())
@@ -103,7 +106,7 @@ def _with_current_limits(held: Held) -> Question:
     return replace(question, constraints=tuple(c.at(limit(c)) for c in question.constraints))
 
 
-def _the_objective(held: Held) -> Any:
+def _active_objective(held: Held) -> Any:
     objectives = list(held.model.component_data_objects(pyo.Objective, active=True))
     if not objectives:
         raise ModelError("the model has no active objective. Activate one, or add your own.")
@@ -114,7 +117,7 @@ def _the_objective(held: Held) -> Any:
 
 
 def _release_limits(held: Held, edits: Edits, touched: set[int]) -> None:
-    """A limit counts only while the parts that state it are as they were built."""
+    """Remove from the question each limit whose rows or variables the user has changed."""
 
     def is_touched(*names: str) -> bool:
         return any(id(member) in touched for member in held.members(*names))
@@ -139,21 +142,21 @@ def _release_limits(held: Held, edits: Edits, touched: set[int]) -> None:
         ]
 
 
-class _VisitReader:
-    """Puts into the question what is linear in the visits."""
+class _LinearEditReader:
+    """Adds to the question those rows, bounds and objectives that are linear in the visits."""
 
     def __init__(self, held: Held, edits: Edits) -> None:
         self.edits, self.pairs = edits, len(held.problem.mdp.cost)
         self.pair_of = dict(zip(map(id, held.members("x")), held.lp.counted.tolist(), strict=True))
 
     def _measure(self, amounts: Floats) -> Measure:
-        """For long-run averages, x holds shares of the steps."""
+        """Return the measure Σ amounts·x. Under long-run averages x is a frequency, so they are rates."""
         return (
             Measure(amounts) if self.edits.question.is_total else Measure(np.zeros(self.pairs), rates=amounts)
         )
 
     def _linear(self, expression: Any, name: str) -> tuple[Floats, float] | None:
-        """The amount by pair of the model, and the constant."""
+        """Return the coefficient of each pair and the constant, or None unless it is linear in the visits."""
         form = generate_standard_repn(expression, quadratic=False)
         if not np.isfinite([*form.linear_coefs, form.constant]).all():
             raise ModelError(f"{quoted(name)} has an infinite or NaN coefficient. Correct it.")
@@ -164,32 +167,34 @@ class _VisitReader:
         return amounts, float(form.constant)
 
     def add(self, rows: list[Any], variables: list[Any]) -> None:
+        """Add each row and variable bound to the question if possible, and otherwise to the conditions."""
         edits, budgets = self.edits, []
         fits = (len(rows) + len(variables)) * self.pairs <= _MOST_ENTRIES
         for row in rows:
             if fits and (linear := self._linear(row.body, row.name)):
                 amounts, constant = linear
                 lower, upper = (None if side is None else side - constant for side in (row.lb, row.ub))
-                sides = list(self._sides(row.name, amounts, lower, upper))
+                sides = list(self._constraints_for(row.name, amounts, lower, upper))
                 edits.added |= {side.key: row for side in sides}
                 budgets += sides
             else:
                 edits.conditions.append(row)
         for variable in variables:
-            *sides_now, whole = Range.of(variable)
+            *sides_now, is_integer = Range.of(variable)
             lower, upper = (None if side is None else pyo.value(side) for side in sides_now)
-            if fits and id(variable) in self.pair_of and not whole and lower is not None and lower >= 0:
+            if fits and id(variable) in self.pair_of and not is_integer and lower is not None and lower >= 0:
                 amounts = np.eye(1, self.pairs, self.pair_of[id(variable)]).ravel()
-                sides = list(self._sides(variable.name, amounts, lower or None, upper))
+                sides = list(self._constraints_for(variable.name, amounts, lower or None, upper))
                 edits.bounded |= {side.key: self.pair_of[id(variable)] for side in sides}
                 budgets += sides
             else:
                 edits.conditions.append(variable)
         edits.question = replace(edits.question, constraints=(*edits.question.constraints, *budgets))
 
-    def _sides(
+    def _constraints_for(
         self, name: str, amounts: Floats, lower: float | None, upper: float | None
     ) -> Iterator[Constraint]:
+        """Yield one ≤ constraint for each bound that is given. A lower bound is negated."""
         if any(name == c.name or f"-{name}" == c.name for c in self.edits.question.constraints):
             name = f"model.{name}"
         if upper is not None:
@@ -199,7 +204,8 @@ class _VisitReader:
                 name, self._measure(-amounts), 0.0 - lower, Kind.ADDED, two_sided=lower == upper, negated=True
             )
 
-    def aim(self, objective: Any) -> None:
+    def set_objective(self, objective: Any) -> None:
+        """Make this the question's objective. If it is not linear in the visits, record it in the edits."""
         sign, linear = int(objective.sense), self._linear(objective.expr, objective.name)
         amounts, constant = linear or (np.zeros(self.pairs), 0.0)
         goal = Goal(f"model.{objective.name}", sign, constant)
@@ -207,8 +213,8 @@ class _VisitReader:
             self.edits.question, objective=self._measure(sign * amounts + 0.0), goal=goal
         )
         if not linear:
-            form, guide = generate_standard_repn(objective.expr, quadratic=False), np.zeros(self.pairs)
+            form, linear_part = generate_standard_repn(objective.expr, quadratic=False), np.zeros(self.pairs)
             for amount, variable in zip(form.linear_coefs, form.linear_vars, strict=True):
                 if id(variable) in self.pair_of:
-                    guide[self.pair_of[id(variable)]] = sign * amount
-            self.edits.objective, self.edits.guide = objective, Measure(guide)
+                    linear_part[self.pair_of[id(variable)]] = sign * amount
+            self.edits.objective, self.edits.linear_part = objective, Measure(linear_part)

@@ -1,4 +1,4 @@
-"""The Pyomo model of a question, for a user to hold, and a record of how it was built."""
+"""Build the Pyomo model that the user receives, and record its original form so that edits can be found."""
 
 import contextlib
 import itertools
@@ -40,18 +40,20 @@ NO_BIG_M = (
 
 
 class Range(NamedTuple):
+    """The bounds and the integrality of a variable."""
+
     lower: Any
     upper: Any
-    whole: bool
+    is_integer: bool
 
     @classmethod
     def of(cls, variable: Any) -> "Range":
-        """A side is a number, None or a mutable limit."""
+        """Return the variable's current range. Each bound is a number, None or a mutable Param."""
         if variable.fixed:
             return cls(variable.value, variable.value, False)
         return cls(variable.lower, variable.upper, variable.is_integer())
 
-    def is_that_of(self, variable: Any) -> bool:
+    def matches(self, variable: Any) -> bool:
         is_interval = variable.is_continuous() or variable.is_integer()
         return is_interval and all(
             a is b or (isinstance(a, int | float) and isinstance(b, int | float) and a == b)
@@ -61,14 +63,17 @@ class Range(NamedTuple):
     def is_exceeded_by(self, variable: Any) -> bool:
         """Whether the variable may now take a value outside this range."""
         now = Range.of(variable)
-        return (self.whole and not (now.whole or (variable.fixed and variable.value in (0, 1)))) or any(
+        is_fixed_binary = variable.fixed and variable.value in (0, 1)
+        if self.is_integer and not (now.is_integer or is_fixed_binary):
+            return True
+        return any(
             built is not None and (side is None or sign * pyo.value(side) > sign * pyo.value(built))
             for sign, built, side in ((-1, self.lower, now.lower), (1, self.upper, now.upper))
         )
 
 
 def numeric_bounds(variable: Any) -> tuple[float, float]:
-    """The least and the greatest value of a variable, which may be infinite. An integer's are whole."""
+    """Return a variable's bounds, which may be infinite. Those of an integer variable are rounded inwards."""
     lower, upper = variable.bounds
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
     return (float(np.ceil(lower)), float(np.floor(upper))) if variable.is_integer() else (lower, upper)
@@ -80,7 +85,10 @@ def variables_in(part: Any) -> list[Any]:
 
 
 class Held:
-    """The user may rename, replace or delete any component, so each is known here by identity alone."""
+    """A Pyomo model that the user holds, with a record of its components as they were built.
+
+    The user may rename, replace or delete any component, so the record refers to each by identity.
+    """
 
     def __init__(self, model: Any, problem: TotalProblem, lp: Data) -> None:
         self.model, self.problem, self.lp, self.kind = model, problem, lp, str(model.name)
@@ -101,11 +109,14 @@ class Held:
 
     @property
     def has_visits(self) -> bool:
-        """Whether its variables describe a policy. Otherwise they are prices, and its duals do."""
+        """Whether the variables are an occupation measure.
+
+        If not, the policy is read from the rows' duals.
+        """
         return "x" in self.components
 
     def members(self, *names: str) -> Iterator[Any]:
-        """Of those of the components that this formulation has."""
+        """Yield the members, as built, of the named components. Names that this model lacks are skipped."""
         for name in names:
             part = getattr(self.parts, name, {})
             yield from part.values() if isinstance(part, dict) else [part]
@@ -131,7 +142,10 @@ class Held:
 
 
 def _ranges(component: Any) -> list[tuple[Any, Range]]:
-    """Reading a range is slow, and only the risks differ from one index to the next."""
+    """Return each member with its range. Reading a range is slow, so a component's first is used for all.
+
+    The exception is the risks `s`, whose bounds differ from state to state.
+    """
     variables = list(component.values())
     if component.local_name == "s" or not variables:
         return [(variable, Range.of(variable)) for variable in variables]
@@ -140,16 +154,17 @@ def _ranges(component: Any) -> list[tuple[Any, Range]]:
 
 @collector_paused()
 def hold(question: Question, method: str, labels: bool) -> Held:
+    """Build the question's Pyomo model in the formulation `method`."""
     if method not in (names := ("auto", *LINEAR, "statewise")):
         raise unknown("formulation", method, names[1:])
     if method == "statewise" and not statewise.applies(question):
         raise ModelError("the statewise LP takes --max-risk and no other bound or option.")
-    # A limit of zero drops no pair here, since the user may raise it.
+    # A limit of zero must not remove any pair from the model, since the user may raise it later.
     settings = Settings("primal" if method == "auto" else method)
     question = question if question.horizon is None else unroll.apply(question)
     search = Search(Ledger(question, settings.gap, barring=False), settings)
-    if (hopeless := search.ledger.scope.infeasible_sources).size:
-        states = listed_states(question.mdp, hopeless)
+    if (infeasible := search.ledger.scope.infeasible_sources).size:
+        states = listed_states(question.mdp, infeasible)
         raise ModelError(
             f"no policy within the bounds stops from {states}, so there is no model. `solve` says more."
         )
@@ -178,12 +193,13 @@ def _build(search: Search, lp: Data) -> Any:
     if search.settings.method == "statewise":
         return statewise.build(lp)
     route = choose_method(question, search.settings)
-    pays = question.deterministic and loop_may_pay(search.total_problem)
+    needs_stopping_rows = question.deterministic and has_negative_amount_in_loop(search.total_problem)
     if route == "nonconvex":
         return global_model(Guard(search), lp)
-    if route != "milp" and not (pays and route == "primal"):
+    if route != "milp" and not (needs_stopping_rows and route == "primal"):
         return formulation_named(route).build(lp)
-    # Big-Ms that hold for every policy survive any edit; those from an incumbent's cost do not.
+    # Prefer big-Ms that hold for every policy. Those derived from an incumbent's cost may not survive an
+    # edit.
     bounds, ceiling = most_visits(search, math.inf, Bound()), math.inf
     if bounds.max() > LARGEST_M:
         bounds, ceiling = tight_big_ms(search.total_problem, question)
@@ -191,15 +207,15 @@ def _build(search: Search, lp: Data) -> Any:
     if math.isfinite(ceiling):
         doc = "The big-Ms hold for policies within the limits as built that cost at most this"
         model.cost_ceiling = pyo.Param(initialize=ceiling, doc=doc)
-    if pays:
+    if needs_stopping_rows:
         model.stopping = stopping.build(lp.process, list(model.z.values()))
     return model
 
 
 def tight_big_ms(problem: TotalProblem, question: Question) -> tuple[Floats, float]:
-    """By pair of `problem`, for the policies no worse than a good one; and that one's objective.
+    """Return a big-M for each pair of `problem`, and the objective of the incumbent that they rely on.
 
-    A negative bound rules its pair out.
+    They hold for every policy that is no worse than the incumbent. A negative bound rules its pair out.
     """
     search = Search.of(question, Settings("lagrangian"))
     relaxed, _ = prepare(search)
@@ -211,11 +227,13 @@ def tight_big_ms(problem: TotalProblem, question: Question) -> tuple[Floats, flo
     return bounds[problem.origin.indices], search.ledger.upper
 
 
-def looping(problem: TotalProblem) -> Mask:
-    """The pairs that a policy can use for ever."""
+def pairs_in_end_components(problem: TotalProblem) -> Mask:
+    """Mark the pairs that a policy can keep using for ever without stopping."""
     return loops.end_components(problem.process, np.ones(problem.process.pairs, dtype=bool))[0]
 
 
-def loop_may_pay(problem: TotalProblem) -> bool:
-    """Whether flow round a loop could lower the objective, or the use of a limit."""
-    return bool(problem.amounts.min() < 0 and problem.amounts[:, looping(problem)].min(initial=0) < 0)
+def has_negative_amount_in_loop(problem: TotalProblem) -> bool:
+    """Whether a circulation could lower the objective or the left-hand side of a constraint."""
+    return bool(
+        problem.amounts.min() < 0 and problem.amounts[:, pairs_in_end_components(problem)].min(initial=0) < 0
+    )

@@ -1,4 +1,4 @@
-"""From a checked answer to the variables and the duals of a held model."""
+"""Load a checked answer into the variables and the duals of the user's Pyomo model."""
 
 import contextlib
 from collections.abc import Iterable
@@ -20,7 +20,8 @@ from safedp_opt._model.types import Floats
 from safedp_opt.formulations._algebra import Duals, Prices, Primal
 
 
-def figures(held: Held, policy: CheckedPolicy) -> Primal:
+def primal_solution(held: Held, policy: CheckedPolicy) -> Primal:
+    """Return the policy's probabilities, occupation measure and risks, in the Pyomo model's indexing."""
     problem, mdp = held.problem.unmixed, held.problem.mdp
     risk = np.zeros(len(mdp.states)) if policy.by_state is None else policy.by_state
     if "s" in held.components:
@@ -31,13 +32,18 @@ def figures(held: Held, policy: CheckedPolicy) -> Primal:
 
 
 def assign(values: Iterable[tuple[Any, float | None]]) -> None:
+    """Set each variable that is not fixed."""
     for variable, value in values:
         if not variable.fixed:
             variable.set_value(value, skip_validation=True)
 
 
 def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | None:
-    """The potential and the relative prices that belong to the prices of a question's limits."""
+    """Complete the constraints' `prices` to a dual solution, or return None if that fails.
+
+    The potential is the optimal value function of the Lagrangian MDP, found by policy iteration. Each state's
+    price on the relative bound is the least that makes its reduced costs nonnegative.
+    """
     problem, multipliers = held.problem.with_question(question), np.append(1, prices)
     iteration = PolicyIteration(
         problem.process, problem.amounts, problem.start, Clock(), problem.criterion.layers
@@ -50,10 +56,8 @@ def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | No
     if not isinstance(column, Column):
         return None
     potential, pure = multipliers @ column.values, problem.unmixed
-    slack, excess = (
-        multipliers @ pure.amounts + pure.process.drift(potential)[0],
-        pure.origin @ question.excess,
-    )
+    slack = multipliers @ pure.amounts + pure.process.drift(potential)[0]
+    excess = pure.origin @ question.excess
     above = excess > 0
     relative = np.zeros(pure.process.size)
     np.maximum.at(relative, pure.process.owner[above], -slack[above] / excess[above])
@@ -63,7 +67,7 @@ def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | No
 
 
 def row_duals(held: Held, edits: Edits, policy: Primal, solution: Prices, prices: Floats) -> Duals:
-    """In Pyomo's sign: the change in the user's objective per unit of each right-hand side."""
+    """Return each row's dual in Pyomo's convention: d(the user's objective) / d(right-hand side)."""
     duals = dict(held.formulation.duals(held.parts, held.lp, policy, solution))
     duals |= dict.fromkeys(edits.added.values(), 0.0)
     for c, price in zip(edits.question.start_constraints, prices.tolist(), strict=True):
@@ -73,12 +77,15 @@ def row_duals(held: Held, edits: Edits, policy: Primal, solution: Prices, prices
 
 
 def in_users_sense(duals: Duals | None, edits: Edits) -> Duals | None:
-    """From those for minimising."""
+    """Convert the duals of a minimisation to the sense of the user's objective."""
     return duals and {row: edits.question.goal.sign * dual + 0.0 for row, dual in duals.items()}
 
 
 def question_prices(held: Held, edits: Edits, built: Floats, duals: Duals | None) -> Floats:
-    """For each constraint of the edited question, from the prices of the built limits and the rows' duals."""
+    """Return a price for each constraint of the edited question.
+
+    A built limit takes its price from `built`, and an added row takes it from `duals`.
+    """
     price_of = {
         (row.constraint.kind, row.constraint.key): p for row, p in zip(held.lp.limits, built, strict=True)
     }
@@ -92,7 +99,7 @@ def question_prices(held: Held, edits: Edits, built: Floats, duals: Duals | None
 
 
 def fill_suffix(held: Held, duals: Duals | None) -> None:
-    """As in Pyomo, only a Suffix that the user has declared. It never keeps an earlier solve's values."""
+    """Replace the contents of the model's `dual` Suffix, if the user has declared one, as Pyomo does."""
     suffix = held.model.component("dual")
     if suffix is not None and suffix.ctype is pyo.Suffix and suffix.import_enabled():
         suffix.clear()

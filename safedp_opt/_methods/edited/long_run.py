@@ -1,4 +1,4 @@
-"""Solve a held model for long-run averages."""
+"""Solve a user's Pyomo model whose question has long-run averages."""
 
 from dataclasses import replace
 
@@ -17,7 +17,10 @@ _METHODS = {"multichain": "primal", "gain_bias": "dual"}
 
 
 def solve_long_run(held: Held, edits: Edits, settings: Settings) -> Search:
-    """The variables keep the solver's solution: y counts visits that the checked policy need not make."""
+    """Solve the model and check its policy.
+
+    The variables keep the solver's solution, because y counts visits that the checked policy need not make.
+    """
     assert isinstance(held.lp, EveryState)
     if not edits.is_plain:
         raise ModelError(

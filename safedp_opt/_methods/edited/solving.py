@@ -1,4 +1,4 @@
-"""Solve a held model as it now stands, and leave the answer in its variables."""
+"""Solve a user's Pyomo model with its edits, and leave the answer in its variables."""
 
 import contextlib
 from dataclasses import replace
@@ -16,13 +16,13 @@ from safedp_opt._methods.driver import finish, solve_convex
 from safedp_opt._methods.edited.conditions import ModelConditions, reconcile
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import Held, variables_in
-from safedp_opt._methods.edited.lazy import binding, lazily
+from safedp_opt._methods.edited.lazy import binding_constraints, solve_with_lazy_constraints
 from safedp_opt._methods.edited.loading import (
     assign,
     dual_solution,
-    figures,
     fill_suffix,
     in_users_sense,
+    primal_solution,
     question_prices,
     row_duals,
 )
@@ -49,39 +49,40 @@ _MOST_RETRIES = 4
 def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
     if edits.question.settled is not None:
         return solve_long_run(held, edits, settings)
-    if held.kind != "selection":  # there the values are the solver's start
+    if held.kind != "selection":  # the MILP keeps its values, which are the solver's warm start
         assign((variable, None) for variable, _ in held.ranges)
     fill_suffix(held, None)
     if edits.is_plain and held.kind != "statewise":
         is_lp = held.kind in LINEAR and edits.question.is_convex
         # A MILP's big-Ms must be derived again for the question as it stands.
         search = _solve_lp(held, edits, settings) if is_lp else _answer(edits.question, settings)
-        _load(held, replace(edits, question=search.question), search, is_lp)
+        _load_answer(held, replace(edits, question=search.question), search, is_lp)
         return search
-    search = (_solve_for_visits if held.has_visits else _solve_for_prices)(held, edits, settings)
+    solve = _solve_for_visits if held.has_visits else _solve_for_prices
+    search = solve(held, edits, settings)
     fill_suffix(held, in_users_sense(search.record.outcome.duals, edits) if search.record.outcome else None)
     return search
 
 
-def _search(held: Held, ledger: Ledger, settings: Settings) -> Search:
+def _new_search(held: Held, ledger: Ledger, settings: Settings) -> Search:
     return Search(ledger, replace(settings, method=held.kind), held.problem.with_question(ledger.question))
 
 
 def _answer(question: Question, settings: Settings) -> Search:
-    return lazily(question, lambda part: answer(part, settings))
+    return solve_with_lazy_constraints(question, lambda part: answer(part, settings))
 
 
 def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
-    """The core sees every row, so the answer is checked, priced and repaired like any other."""
-    whole = _search(held, Ledger(edits.question, settings.gap), settings)
+    """Solve an LP whose edits are all in the question, so its answer is checked and repaired as usual."""
+    whole = _new_search(held, Ledger(edits.question, settings.gap), settings)
     if decide_trivially(whole):
         return whole
     outcome = whole.solve_formulation(held.model)
-    reading = Reading() if outcome.objective is None else _reading(held, edits, outcome.duals)
+    reading = Reading() if outcome.objective is None else _read_solution(held, edits, outcome.duals)
     price_of = {} if reading.prices is None else dict(zip(_keys(edits.question), reading.prices, strict=True))
 
     def run(question: Question) -> Search:
-        search, warm = _search(held, Ledger(question, settings.gap), settings), WarmStart()
+        search, warm = _new_search(held, Ledger(question, settings.gap), settings), WarmStart()
         search.record = whole.record
         if outcome.objective is None:
             search.remark_on(outcome)
@@ -95,17 +96,21 @@ def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
         return finish(search, warm)
 
     tight = (
-        [] if reading.flow is None else binding(edits.question, reading.flow @ held.problem.unmixed.origin)
+        []
+        if reading.flow is None
+        else binding_constraints(edits.question, reading.flow @ held.problem.unmixed.origin)
     )
-    return lazily(edits.question, run, (c for c in tight if price_of.get((c.kind, c.key), 1) > 0))
+    return solve_with_lazy_constraints(
+        edits.question, run, (c for c in tight if price_of.get((c.kind, c.key), 1) > 0)
+    )
 
 
 def _keys(question: Question) -> list[tuple[Kind, str]]:
     return [(c.kind, c.key) for c in question.start_constraints]
 
 
-def _reading(held: Held, edits: Edits, duals: Duals | None) -> Reading:
-    """For the question's constraints."""
+def _read_solution(held: Held, edits: Edits, duals: Duals | None) -> Reading:
+    """Read the solver's solution, with a price for each constraint of the edited question."""
     flow, potential, limit_prices = held.formulation.read(held.parts, held.lp, duals)
     if limit_prices is None:
         return Reading(flow)
@@ -121,20 +126,20 @@ def _reading(held: Held, edits: Edits, duals: Duals | None) -> Reading:
             + relative[pure.process.owner] * question.excess[held.lp.model_pairs]
         )
         reduced = sum(charged, question.objective.amounts) + step @ pure.origin
-        tight = {c.key for c in binding(question, flow @ pure.origin)} & edits.bounded.keys()
+        tight = {c.key for c in binding_constraints(question, flow @ pure.origin)} & edits.bounded.keys()
         for j, c in enumerate(question.start_constraints):
             if c.kind is Kind.ADDED and c.key in tight:
                 prices[j] = max(reduced[edits.bounded[c.key]] * (1 if c.negated else -1), 0)
     return Reading(flow, potential, prices)
 
 
-def _load(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
-    """The solver's own duals stand only if they passed the check unaided."""
+def _load_answer(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
+    """Load the checked answer. The solver's duals are kept only if its answer needed no repair."""
     ledger, outcome = search.ledger, search.record.outcome
     if ledger.best is None or ledger.status is Status.UNBOUNDED:
         assign((variable, None) for variable, _ in held.ranges)
         return
-    policy, solution = figures(held, ledger.best), None
+    policy, solution = primal_solution(held, ledger.best), None
     unaided = is_lp and not search.record.repairs
     duals = in_users_sense(outcome.duals, edits) if outcome and unaided else None
     wanted = not held.has_visits or held.model.component("dual") is not None
@@ -146,7 +151,7 @@ def _load(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
 
 
 def _call_solver(held: Held, search: Search) -> tuple[Outcome, bool]:
-    """What the solver says of the model as it stands, and whether that is linear."""
+    """Solve the model as it stands. Returns the solver's outcome, and whether the model is linear."""
     model, solver, nonlinear = held.model, search.settings.solver.name, held.nonlinear_part()
     if nonlinear is not None and solver in KNOWN and not KNOWN[solver].bilinear:
         raise ModelError(
@@ -160,7 +165,7 @@ def _call_solver(held: Held, search: Search) -> tuple[Outcome, bool]:
 
 
 def _side_ledger(search: Search, settings: Settings, question: Question) -> Ledger:
-    """It may take long only on the question itself, and while there is no policy."""
+    """Solve a side question. Its work is limited, unless it is the search's own and has no policy yet."""
     side = replace(settings.for_side_question("auto"), named_solver=None)
     if search.ledger.best is not None or question is not search.question:
         side = side.with_limited_work()
@@ -168,20 +173,20 @@ def _side_ledger(search: Search, settings: Settings, question: Question) -> Ledg
 
 
 def _adopt_bound(search: Search, settings: Settings) -> None:
-    """The question without what the core cannot see has a checked bound, or may be infeasible already."""
+    """Take a checked bound, or a proof of infeasibility, from the part that a question can express."""
     search.ledger.adopt(_side_ledger(search, settings, search.question))
 
 
 def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
-    """What a question cannot say is tested at the checked policy's own figures."""
+    """Solve a primal model with edits that a question cannot express, and test them at each policy."""
     conditions = ModelConditions(held, edits, settings.gap, settings.clock)
-    search = _search(held, ledger := conditions.ledger, settings)
+    search = _new_search(held, ledger := conditions.ledger, settings)
     outcome, linear = _call_solver(held, search)
     found = [(variable, variable.value) for variable in held.model.component_data_objects(pyo.Var)]
     if outcome.objective is not None:
         _offer_solvers_policy(held, search, conditions, linear)
-    _second_opinion(edits, search, conditions, settings)
-    agrees = not edits.is_reshaped or reconcile(ledger, outcome)
+    _solve_side_questions(edits, search, conditions, settings)
+    agrees = not edits.is_relaxed or reconcile(ledger, outcome)
     solution = conditions.solution if agrees else None
     assign(solution or found)
     if solution is not None:
@@ -193,7 +198,7 @@ def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
 
 
 def _offer_solvers_policy(held: Held, search: Search, conditions: ModelConditions, linear: bool) -> None:
-    """If the solver's tolerance leaves it a hair over some rows, solve again with those a hair tighter."""
+    """Offer the solver's policy. If it violates rows slightly, tighten those rows and solve again."""
     ledger = search.ledger
     chosen = next(name for name in ("z", "pi", "x") if name in held.components)
     solve, shifts = solve_linear if linear else solve_nonlinear, ComponentMap()
@@ -202,11 +207,11 @@ def _offer_solvers_policy(held: Held, search: Search, conditions: ModelCondition
     for _ in range(_MOST_RETRIES):
         if (
             ledger.best
-            or not conditions.breaches
-            or any(abs(b.excess) > SLIGHT_VIOLATION * b.size for b in conditions.breaches)
+            or not conditions.violations
+            or any(abs(b.excess) > SLIGHT_VIOLATION * b.size for b in conditions.violations)
         ):
             break
-        for part, excess, _ in conditions.breaches:
+        for part, excess, _ in conditions.violations:
             shifts[part] = 2 * (shifts.get(part, 0) + excess)
         with contextlib.ExitStack() as undo:
             copies = held.attach(pyo.ConstraintList(), undo)
@@ -222,9 +227,16 @@ def _offer_solvers_policy(held: Held, search: Search, conditions: ModelCondition
         _remark_on_limits(ledger, first)
 
 
-def _second_opinion(edits: Edits, search: Search, conditions: ModelConditions, settings: Settings) -> None:
-    """Side solves give a checked bound or infeasibility, and policies that can refute the solver."""
-    question = edits.question if edits.guide is None else replace(edits.question, objective=edits.guide)
+def _solve_side_questions(
+    edits: Edits, search: Search, conditions: ModelConditions, settings: Settings
+) -> None:
+    """Solve the part that a question can express, for a checked bound or a proof of infeasibility.
+
+    Its policies are offered too, since they may refute the solver's answer.
+    """
+    question = (
+        edits.question if edits.linear_part is None else replace(edits.question, objective=edits.linear_part)
+    )
     ledger = search.ledger
     questions, kept = [question], {(c.kind, c.key) for c in question.constraints}
     if released := [c for c in edits.stated.constraints if (c.kind, c.key) not in kept]:
@@ -239,7 +251,7 @@ def _second_opinion(edits: Edits, search: Search, conditions: ModelConditions, s
 
 
 def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) -> float | None:
-    """None where it is not to be believed: a local solver's, or one that rests on doubtful big-Ms."""
+    """Return the solver's bound, or None if the solver is local or the scaling or big-Ms are in doubt."""
     is_global = linear or search.settings.solver.name in KNOWN
     if not (is_global and outcome.well_scaled) or "cost_ceiling" in held.components:
         return None
@@ -248,14 +260,14 @@ def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) ->
 
 
 def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
-    """The paper's LP, or an edited dual: the policy is read from its duals, and judged on the question."""
-    search = _search(held, ledger := Ledger(edits.stated, settings.gap), settings)
+    """Solve the statewise LP or an edited dual LP. Read the policy from its duals, and check that."""
+    search = _new_search(held, ledger := Ledger(edits.stated, settings.gap), settings)
     outcome, _ = _call_solver(held, search)
     flow = None if outcome.objective is None else held.formulation.read(held.parts, held.lp, outcome.duals)[0]
     if flow is not None:
         policy, record, remarks = held.problem.policy_of_lp(flow), search.record, search.ledger.remarks
-        ledger = Ledger(_without_softened(held, edits, policy), settings.gap)
-        search = _search(held, ledger, settings)
+        ledger = Ledger(_without_softened_limits(held, edits, policy), settings.gap)
+        search = _new_search(held, ledger, settings)
         search.record, search.ledger.remarks = record, remarks
         if not search.ledger.offer_policy(policy):
             _remark_on_limits(search.ledger, policy)
@@ -270,12 +282,14 @@ def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
     return search
 
 
-def _without_softened(held: Held, edits: Edits, policy: Floats) -> Question:
-    """A cap on a price turns its limit into a penalty. Such a limit is dropped if the policy breaks it."""
-    question, parts = (
-        edits.stated,
-        [*edits.structure, *([] if edits.objective is None else [edits.objective])],
-    )
+def _without_softened_limits(held: Held, edits: Edits, policy: Floats) -> Question:
+    """Return the question without the violated limits whose price variables appear in an edit.
+
+    An upper bound on a price turns its limit into a penalty, which the policy is free to pay.
+    """
+    question, parts = edits.stated, list(edits.structure)
+    if edits.objective is not None:
+        parts.append(edits.objective)
     edited = {id(variable) for part in parts for variable in variables_in(part)}
     broken, kept = _broken_limits(question, policy), []
     for c in question.constraints:
@@ -293,11 +307,13 @@ def _broken_limits(question: Question, policy: Floats) -> list[Constraint]:
     for c in question.constraints:
         with contextlib.suppress(Inaccurate):
             checked = check_policy(replace(question, constraints=(c,), relative=None), policy)
-            broken += [c] if checked and not checked.holds else []
+            if checked and not checked.holds:
+                broken.append(c)
     return broken
 
 
 def _remark_on_limits(ledger: Ledger, policy: Floats) -> None:
+    """Explain why the solver's policy was rejected."""
     if broken := _broken_limits(ledger.question, policy)[:3]:
         names = ", ".join(quoted(c.name) for c in broken)
         ledger.remark(f"evaluated exactly, the solver's policy breaks the limit on {names}")

@@ -1,4 +1,4 @@
-"""Refuse, by name, each edit of a Pyomo model that would otherwise be dropped or relaxed in silence."""
+"""Raise a `ModelError` that names any edit of a Pyomo model that would be silently ignored or relaxed."""
 
 import contextlib
 import math
@@ -67,7 +67,7 @@ def _is_param(component: Any) -> bool:
 
 
 def _check_attributes(block: Any, model: Any) -> None:
-    """Pyomo stores a bare inequality, or a list of constraints, as an attribute that no solver sees."""
+    """Refuse a bare inequality or a list of constraints: Pyomo stores them where no solver sees them."""
     for name, value in vars(block).items():
         if name.startswith("_") or block.component(name) is not None:
             continue
@@ -122,7 +122,7 @@ def check_variables(changed: list[Any], own: list[Any]) -> None:
 
 
 def _check_fixed(variable: Any, lower: float, upper: float) -> None:
-    """Pyomo ignores the bounds and the domain of a fixed variable."""
+    """Refuse a fixed value outside the variable's bounds or domain, which Pyomo would ignore."""
     if (value := variable.value) is None or not math.isfinite(value):
         raise ModelError(f"{quoted(variable.name)} is fixed but has no value. Give `fix` a finite number.")
     nearest = min(max(round(value) if variable.is_integer() else value, lower), upper)
@@ -136,6 +136,7 @@ def _check_fixed(variable: Any, lower: float, upper: float) -> None:
 
 @contextlib.contextmanager
 def _evaluating(part: Any) -> Iterator[None]:
+    """Turn a `ValueError` from evaluating `part` into a `ModelError` that names it."""
     try:
         yield
     except ValueError as error:
