@@ -1,4 +1,4 @@
-"""What holds while a verb runs: one thread for BLAS, and a deadline that even a linear solve keeps."""
+"""The context of every public call: one BLAS thread, and a deadline that also applies to linear solves."""
 
 import contextlib
 import threading
@@ -13,7 +13,7 @@ from safedp_opt._markov.deadline import ending_in
 
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []
-"""One for each verb that is running. The first holds the user's own setting."""
+"""One thread limit for each call in progress. The first remembers the user's own setting."""
 
 
 @cache
@@ -23,7 +23,10 @@ def _libraries() -> Any:
 
 @contextlib.contextmanager
 def running(clock: Clock) -> Iterator[None]:
-    """Our products are too short for threads, which would spin between them and double the CPU time."""
+    """Apply the clock's deadline, and limit BLAS to one thread.
+
+    Our matrix products are too short to gain from threads, which would busy-wait and double the CPU time.
+    """
     with _LOCK:
         _LIMITS.append(_libraries().limit(limits=1))
     try:

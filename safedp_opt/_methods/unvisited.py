@@ -1,4 +1,4 @@
-"""Give an average-cost policy the best action, at the prices, in the states that it does not visit."""
+"""Give an average-cost policy the Lagrangian-optimal action in the states that it does not visit."""
 
 from dataclasses import replace
 
@@ -20,11 +20,11 @@ from safedp_opt._tuning import ROUGH
 
 
 def improve_unvisited(search: Search) -> None:
-    """For a question with averages, if the ledger's policy needs no memory.
+    """Improve the ledger's policy in its unvisited states, if it is stationary and the question has averages.
 
     A frequency below a solver's tolerance is unreliable, so such states count as unvisited. A run can still
-    get there, and so the ledger checks the changed policy. If that fails, only the states that no run
-    reaches are changed, which changes no figure.
+    reach them, so the ledger checks the changed policy. If that check fails, only the unreachable states are
+    changed, which affects no total or average.
     """
     question, ledger = search.question, search.ledger
     if (best := ledger.best) is None or question.request is None or not question.request.has_averages:
@@ -64,7 +64,10 @@ def _offer_or_remix(search: Search, policy: Floats) -> Floats | None:
 
 
 def stationary_policy(question: Question, checked: CheckedPolicy) -> Floats | None:
-    """By pair of the user's model, with the first action wherever no run goes. None if it needs memory."""
+    """Return the policy on the pairs of the user's model, or None if it needs memory.
+
+    An unreachable state gets its first action.
+    """
     rules, mdp = rules_of(question, checked.probabilities), question.model
     if rules.has_memory:
         return None
@@ -82,9 +85,10 @@ def with_best_actions(
     *,
     in_rare_states: bool,
 ) -> Floats:
-    """`policy` is the checked one without its memory. It is changed in the states that no run reaches.
+    """Return `policy`, the stationary form of `checked`, with the best action in each unreachable state.
 
-    With `in_rare_states`, it is also changed wherever its long-run frequency is negligible.
+    With `in_rare_states`, the action also changes where the long-run frequency is negligible, unless the
+    policy randomises there.
     """
     mdp = replace(question.model, discount=1.0)
     states, process = np.flatnonzero(mdp.is_transient), whole_process(mdp)
@@ -103,14 +107,15 @@ def with_best_actions(
 
 
 def _randomises(question: Question, policy: Floats) -> Mask:
-    """By state of the user's model."""
+    """Mark the states of the user's model in which the policy randomises."""
     return np.bincount(question.model.pair_state[policy > 0], minlength=len(question.model.states)) > 1
 
 
 def _priced_amounts(question: Question, prices: Floats) -> PricedAmounts:
-    """The objective plus each constraint at its price, by pair of the user's model.
+    """Return the Lagrangian amounts by pair of the user's model: the objective plus the priced constraints.
 
-    A limit of zero has the price zero if no run can break it. Each use of it costs more than any other step.
+    A limit of zero has the price zero if no run can violate it. So a pair that counts towards such a limit
+    gets a penalty that exceeds the amount of any other step.
     """
     assert question.request is not None
     terms = [question.request.objective, *(c.term for c in question.start_constraints)]
@@ -130,7 +135,7 @@ def _priced_amounts(question: Question, prices: Floats) -> PricedAmounts:
 
 
 def _at_first_step(question: Question, amounts: Floats) -> Floats:
-    """From the pairs of the question's model to the user's: those before any step is made or set is seen."""
+    """Map amounts from the question's model to the user's, using each pair's copy at the initial memory."""
     copies = np.arange(len(amounts)) if question.memory is None else question.memory.pair
     pairs, first_copy = np.unique(copies, return_index=True)
     own = np.zeros(len(question.model.cost))

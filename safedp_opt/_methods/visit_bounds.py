@@ -19,9 +19,10 @@ _PADDING = 1 + AGREEMENT
 
 
 def most_steps(search: Search, ceiling: float) -> float:
-    """A bound on the total visits: Σx ≤ max Σ(1 − θR)x + θ·ceiling for any θ ≥ 0.
+    """Bound the total number of visits: Σx ≤ max Σ(1 − θR)x + θ·ceiling, for any θ ≥ 0.
 
-    The maximum is finite if θ makes every loop unprofitable; without loops, θ = 0 will do.
+    R is the cost. The maximum is finite if θR > 1 at every pair of an end component. If there is no end
+    component, θ = 0 suffices.
     """
     problem, question = search.total_problem, search.question
     looping, _ = loops.end_components(problem.process, np.ones(problem.process.pairs, dtype=bool))
@@ -37,32 +38,35 @@ def most_steps(search: Search, ceiling: float) -> float:
 
 
 def most_visits(search: Search, ceiling: float, relaxed: Bound) -> Floats:
-    """Per pair, for pure policies that stop. Negative rules a pair out; infinite if no bound is known."""
+    """Bound the visits to each pair, over the proper deterministic policies that cost at most `ceiling`.
+
+    A negative bound rules its pair out, and an infinite one means that no bound is known. `relaxed` is the
+    bound of the LP relaxation.
+    """
     problem, process = search.total_problem, search.total_problem.process
-    bounds = np.minimum(_by_escape(problem), most_steps(search, ceiling))
+    bounds = np.minimum(_escape_bounds(problem), most_steps(search, ceiling))
     if math.isfinite(ceiling) and problem.cost.min() >= 0:
         bounds = np.minimum(bounds, ratio(ceiling, problem.cost))
     if math.isfinite(ceiling) and relaxed.dual is not None:
         # Each use of a pair adds its reduced cost to the LP's bound.
         scale = relaxed.dual.multipliers[0]
-        multipliers, potential = (
-            relaxed.dual.multipliers / scale,
-            np.sum(relaxed.dual.parts, axis=0)[problem.states] / scale,
-        )
+        multipliers = relaxed.dual.multipliers / scale
+        potential = np.sum(relaxed.dual.parts, axis=0)[problem.states] / scale
         drift, size = process.drift(potential)
         noise = SIGNIFICANT * (
             multipliers @ problem.gross + size + process.leave * np.abs(potential)[process.owner]
         )
         slack = max(ceiling - relaxed.value, 0) + ROUGH * abs(ceiling)
         bounds = np.minimum(bounds, ratio(slack, multipliers @ problem.amounts + drift - noise))
-    bounds[process.leave == 0] = -1  # a pure policy that waits never stops
+    bounds[process.leave == 0] = -1  # a deterministic policy that takes a pure self-loop never stops
     return np.where(bounds * _PADDING < problem.start[process.owner], -1, bounds * _PADDING)
 
 
-def _by_escape(problem: TotalProblem) -> Floats:
-    """From any state, a policy that stops has a path out of its component that repeats no state.
+def _escape_bounds(problem: TotalProblem) -> Floats:
+    """Bound the visits to each pair by the probability of leaving its strongly connected component.
 
-    The chance of taking it is at least the product of each member's least likely jump.
+    From any state, a proper policy has a path out of the component that repeats no state. The probability of
+    that path is at least the product, over the component's states, of their least likely transitions.
     """
     process = problem.process
     least = np.where(process.exit > 0, process.exit, np.inf)

@@ -1,1 +1,1 @@
-"""The best pure policy."""
+"""Find the best deterministic policy: heuristics, a MILP, and branch and bound."""

@@ -61,7 +61,7 @@ def _can_prune(ledger: Ledger, bound: float) -> bool:
 
 
 def _examine(node: Search, root: Ledger) -> int | None:
-    """For totals: bound a node by its LP relaxation, and offer the root some roundings of that."""
+    """Bound a node of a total-cost problem by its LP relaxation, and offer the root some roundings."""
     if node.ledger.status is Status.INFEASIBLE:
         return None
     problem, process, guard = node.total_problem, node.total_problem.process, None
@@ -79,12 +79,13 @@ def _examine(node: Search, root: Ledger) -> int | None:
         return None
     if relaxation.best is not None and relaxation.ray is None:
         for policy in pure_neighbours(problem, relaxation.best.probabilities)[:4]:
-            root.offer_policy(
-                problem.invert_pure(guard.made_safe(policy, guard.safest.policy) if guard else policy)
-            )
+            safe = guard.made_safe(policy, guard.safest.policy) if guard else policy
+            root.offer_policy(problem.invert_pure(safe))
     candidates = _branching_candidates(problem, relaxation, guard)
     has_choice = np.diff(process.first)[process.owner] > 1
-    return int(problem.origin.indices[next(iter(candidates[has_choice[candidates]]), np.argmax(has_choice))])
+    candidates = candidates[has_choice[candidates]]
+    pair = candidates[0] if candidates.size else np.argmax(has_choice)
+    return int(problem.origin.indices[pair])
 
 
 def _branching_candidates(problem: TotalProblem, relaxation: Ledger, guard: Guard | None) -> Ints:

@@ -1,4 +1,4 @@
-"""Π_p, the pure policies that stop and are safe from every state, by enumeration."""
+"""Enumerate Π_p, the set of deterministic policies that stop and are safe from every state."""
 
 import itertools
 import math
@@ -37,5 +37,6 @@ def admissible_policies(question: Question, clock: Clock) -> list[CheckedPolicy]
     for choice in itertools.product(*options):
         clock.check()
         policy = check_policy(question, mask_of(np.array(choice, dtype=np.intp), len(mdp.cost)).astype(float))
-        members += [policy] if policy and policy.holds else []
+        if policy and policy.holds:
+            members.append(policy)
     return members

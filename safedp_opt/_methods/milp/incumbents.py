@@ -1,4 +1,4 @@
-"""Good pure policies, found before any MILP is built: round the LP's optimum, switch actions, and dive."""
+"""Primal heuristics that run before any MILP is built: LP rounding, local search and diving."""
 
 import contextlib
 import itertools
@@ -17,12 +17,16 @@ from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tuning import GOOD_INCUMBENT
 
-_SMALL = 16  # states; a MILP then takes less time than a dive
-_MOST_CASES, _PATIENCE = 60, 8
+_FEW_STATES = 16  # up to this many states, solving the MILP is faster than diving
+_MOST_NODES, _PATIENCE = 60, 8
 
 
 def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> None:
-    """Uses at most half of the time that is left. With a policy in hand, it stops diving at a quarter."""
+    """Offer the ledger good deterministic policies.
+
+    The improvement takes at most half of the remaining time. Once there is an incumbent, diving stops after a
+    quarter.
+    """
     problem, ledger, mixed = search.total_problem, search.ledger, relaxation.ledger.best
     fallback = problem.stopping_policy
     rounded = roundings(problem, mixed.probabilities, fallback)[::-1] if mixed else [fallback]
@@ -43,44 +47,51 @@ def find_incumbent(search: Search, relaxation: Search, guard: Guard | None) -> N
 
 
 def _improve(search: Search, guard: Guard | None, rounded: list[Ints], bound: float, prices: Floats) -> None:
+    """Run local search from the incumbent and from a rounding, then dive if the gap is still wide."""
     ledger, process = search.ledger, search.total_problem.process
-    clock, patient = (search.clock.within(search.clock.remaining / parts) for parts in (2, 4))
+    clock, diving_clock = (search.clock.within(search.clock.remaining / parts) for parts in (2, 4))
     switching = Switching(search, guard, bound, clock)
-    _polish(switching, prices)
-    if _is_good(ledger, bound, GOOD_INCUMBENT) or (ledger.best and process.size <= _SMALL):
+    _improve_incumbent(switching, prices)
+    if _is_within_gap(ledger, bound, GOOD_INCUMBENT) or (ledger.best and process.size <= _FEW_STATES):
         return
     switching.improve(rounded[0], prices)
 
-    # With one limit the MILP starts well from a rounding, so only a poor one is worth a dive.
-    goal = math.inf if process.size <= _SMALL else GOOD_INCUMBENT * (1 if len(prices) > 1 else 10)
-    if not prices.size or not math.isfinite(bound) or _is_good(ledger, bound, goal):
+    if process.size <= _FEW_STATES:
+        goal = math.inf
+    elif len(prices) > 1:
+        goal = GOOD_INCUMBENT
+    else:  # with one limit, a rounding is a good start for the MILP, so dive only if it is poor
+        goal = 10 * GOOD_INCUMBENT
+    if not prices.size or not math.isfinite(bound) or _is_within_gap(ledger, bound, goal):
         return
     dive = Dive(search, bound, clock)
-    if ledger.best is None and (inside := dive.roomiest(rounded, prices)):
+    if ledger.best is None and (inside := dive.most_interior(rounded, prices)):
         switching.improve(inside.policy, inside.prices)
-        _polish(switching, prices)
-    cases = dive.cases(rounded, prices)
-    mark, stalls = ledger.upper, 0
-    for case in itertools.islice(cases, _PATIENCE if process.size <= _SMALL else _MOST_CASES):
-        switching.improve(case.policy, case.prices)
+        _improve_incumbent(switching, prices)
+    nodes = dive.nodes(rounded, prices)
+    last_upper, stalls = ledger.upper, 0
+    for node in itertools.islice(nodes, _PATIENCE if process.size <= _FEW_STATES else _MOST_NODES):
+        switching.improve(node.policy, node.prices)
         if ledger.best is None:
             continue
-        progress = ledger.upper - bound < 0.9 * (mark - bound)
-        mark, stalls = (ledger.upper, 0) if progress else (mark, stalls + 1)
-        if stalls >= _PATIENCE or not patient.remaining or _is_good(ledger, bound, goal):
+        if ledger.upper - bound < 0.9 * (last_upper - bound):
+            last_upper, stalls = ledger.upper, 0
+        else:
+            stalls += 1
+        if stalls >= _PATIENCE or not diving_clock.remaining or _is_within_gap(ledger, bound, goal):
             return
 
 
-def _polish(switching: Switching, prices: Floats) -> None:
-    """Descend from the incumbent, if there is one."""
+def _improve_incumbent(switching: Switching, prices: Floats) -> None:
+    """Run local search from the incumbent, if there is one."""
     problem, process, best = switching.problem, switching.problem.process, switching.search.ledger.best
     if best is not None:
         fit = problem.largest_multiples(best.probabilities)
         switching.improve(rounded(process, fit, problem.stopping_policy), prices)
 
 
-def _is_good(ledger: Ledger, bound: float, gap: float) -> bool:
-    """Whether the incumbent is within a relative `gap` of the bound. Any is within an infinite one."""
+def _is_within_gap(ledger: Ledger, bound: float, gap: float) -> bool:
+    """Whether there is an incumbent within the relative `gap` of the bound, or the question is decided."""
     if ledger.best is None or ledger.is_decided:
         return ledger.is_decided
     return gap == math.inf or ledger.upper - bound <= gap * abs(ledger.upper)

@@ -1,4 +1,4 @@
-"""A small knapsack with several limits and one choice per group, solved roughly by beam search."""
+"""Beam search for a small multidimensional multiple-choice knapsack problem."""
 
 import numpy as np
 
@@ -8,12 +8,15 @@ _BEAM, _MOST_ITEMS, _PATIENCE = 24, 24, 3
 
 
 def penalised(totals: Floats, penalties: Floats) -> Floats:
-    """The first row is a cost, and each other an excess over a limit, which is charged if positive."""
+    """Return totals[0] + Σ_j penalties[j] max(totals[1 + j], 0): the cost plus the penalised violations."""
     return np.asarray(totals[0] + penalties @ np.maximum(totals[1:], 0))
 
 
 def packings(totals: Floats, effects: Floats, group: Ints, penalties: Floats, gain: float) -> list[Ints]:
-    """Ever larger sets of columns of `effects`, each of which lowers the `penalised` sum by `gain`."""
+    """Return sets of items of increasing size, each with a `penalised` total at least `gain` below the last.
+
+    An item is a column of `effects`, which it adds to `totals`. A set has at most one item of each `group`.
+    """
     sums, chosen = totals[:, None], np.zeros((1, 0), dtype=np.intp)
     groups, group = np.unique(group, return_inverse=True)
     least = float(penalised(totals, penalties))
@@ -23,7 +26,7 @@ def packings(totals: Floats, effects: Floats, group: Ints, penalties: Floats, ga
         taken = np.zeros((len(chosen), len(groups)), dtype=bool)
         np.put_along_axis(taken, group[chosen], True, axis=1)
         scores[taken[:, group].ravel()] = np.inf
-        # One set may be reached in several orders, so take more than the beam holds.
+        # The same set can be reached in several orders, so take extra candidates and remove the duplicates.
         best = lowest(scores, 3 * _BEAM)
         if not best.size:
             break
@@ -40,7 +43,7 @@ def packings(totals: Floats, effects: Floats, group: Ints, penalties: Floats, ga
 
 
 def lowest(scores: Floats, count: int) -> Ints:
-    """The places of the lowest finite scores, in order."""
+    """Return the indices of the `count` lowest finite scores, lowest first."""
     some = np.argpartition(scores, count)[:count] if count < len(scores) else np.arange(len(scores))
     some = some[np.argsort(scores[some], kind="stable")]
     return some[np.isfinite(scores[some])]

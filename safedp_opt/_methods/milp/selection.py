@@ -1,4 +1,4 @@
-"""The cheapest pure policy: the LP's bound, a good incumbent, then the MILP with every candidate checked."""
+"""Find the best deterministic policy: an LP bound, an incumbent, then a MILP whose solutions are checked."""
 
 import math
 from typing import Any
@@ -25,34 +25,38 @@ from safedp_opt.formulations._algebra import values_of
 from safedp_opt.formulations._data import Data
 
 LARGEST_M = 1e6
-"""Beyond this, a binary at a solver's tolerance lets through more flow than the gap allows."""
+"""With a larger big-M, a binary at the integrality tolerance admits more flow than the gap allows."""
 SMALLEST_M = 0.01
-_ALWAYS_PROVEN = 4096  # pure policies
+_FEW_POLICIES = 4096  # with at most this many deterministic policies, the solver's bound is never relied on
 _MOST_CUTS = 50
 
 
 def select_pure(search: Search) -> None:
+    """Run the heuristics, then the MILP, then branch and bound, until one of them decides the question."""
     search.record.method = "milp"
     relaxed, guard = prepare(search)
     if search.ledger.is_decided or not search.total_problem.process.size:
         return
     if not search.clock.counts_work:
         with search.attempt():
-            model, valid = _milp(search, relaxed, guard, started=True)
-            _cut_and_solve(search, model, believe=valid and not _is_small(search.total_problem))
+            model, valid = _build_milp(search, relaxed, guard, with_start=True)
+            _cut_and_solve(search, model, trust_bound=valid and not _is_small(search.total_problem))
     if not search.ledger.is_decided:
         branch_and_bound(search)
 
 
 def select_by_milp(search: Search) -> None:
-    """Only the solver's policies are offered. A side search supplies the big-Ms, and proofs of its word."""
+    """Solve the MILP and offer only the solver's policies.
+
+    A side search supplies the big-Ms, and proves the solver's claim of optimality or infeasibility.
+    """
     search.record.method, ledger = "milp", search.ledger
     if decide_trivially(search):
         return
     side, small = search.side_search(search.question), _is_small(search.total_problem)
     with search.attempt():
-        model, valid = _milp(side, *prepare(side), started=search.settings.warm_start)
-        _cut_and_solve(search, model, believe=valid and not small)
+        model, valid = _build_milp(side, *prepare(side), with_start=search.settings.warm_start)
+        _cut_and_solve(search, model, trust_bound=valid and not small)
     if ledger.is_decided or (outcome := search.record.outcome) is None:
         return
     claims_optimum = outcome.termination is Termination.OPTIMAL and ledger.best is not None
@@ -67,7 +71,7 @@ def select_by_milp(search: Search) -> None:
 
 
 def _is_small(problem: TotalProblem) -> bool:
-    return bool(np.log2(np.diff(problem.process.first)).sum() <= math.log2(_ALWAYS_PROVEN))
+    return bool(np.log2(np.diff(problem.process.first)).sum() <= math.log2(_FEW_POLICIES))
 
 
 def prepare(search: Search) -> tuple[Bound, Guard | None]:
@@ -88,8 +92,11 @@ def prepare(search: Search) -> tuple[Bound, Guard | None]:
     return relaxation.ledger.checked_bound, guard
 
 
-def _milp(search: Search, relaxed: Bound, guard: Guard | None, started: bool) -> tuple[Any, bool]:
-    """The model, perhaps `started` from the incumbent; and whether it is sure to contain the best policy."""
+def _build_milp(search: Search, relaxed: Bound, guard: Guard | None, with_start: bool) -> tuple[Any, bool]:
+    """Return the MILP, and whether its big-Ms are certain to admit the best policy.
+
+    If `with_start` is set, the incumbent becomes the solver's warm start.
+    """
     problem, best = search.total_problem, search.ledger.best
     bounds = most_visits(search, search.ledger.upper, relaxed)
     search.check_time_for_model(problem.stopping_policy, rows_per_pair=2)
@@ -99,7 +106,7 @@ def _milp(search: Search, relaxed: Bound, guard: Guard | None, started: bool) ->
     for pair in np.flatnonzero(bounds < 0).tolist():
         model.z[pair].setub(0)
         model.x[pair].fix(0)  # so that its cost, which may be a huge penalty, never reaches the solver
-    if best is not None and started:
+    if best is not None and with_start:
         for z, share in zip(
             model.z.values(), problem.largest_multiples(best.probabilities).tolist(), strict=True
         ):
@@ -107,9 +114,10 @@ def _milp(search: Search, relaxed: Bound, guard: Guard | None, started: bool) ->
     return model, bool(bounds.max() <= LARGEST_M)
 
 
-def _cut_and_solve(search: Search, model: Any, believe: bool) -> None:
+def _cut_and_solve(search: Search, model: Any, trust_bound: bool) -> None:
+    """Solve the MILP, and while its policy is not as good as claimed, add no-good cuts and solve again."""
     ledger, problem = search.ledger, search.total_problem
-    for _ in range(_MOST_CUTS if believe else 3):
+    for _ in range(_MOST_CUTS if trust_bound else 3):
         search.clock.check()
         search.clock.report(len(model.cuts), ledger.bound.value, ledger.upper)
         outcome = search.solve_formulation(model)
@@ -117,19 +125,23 @@ def _cut_and_solve(search: Search, model: Any, believe: bool) -> None:
             policy = problem.process.argmin(-values_of(model.z.values()))
             nowhere = np.zeros(problem.process.pairs, dtype=bool)
             search.offer_pure(made_proper(problem.process, policy, nowhere, problem.stopping_policy))
-        if believe and outcome.well_scaled and outcome.bound is not None:
+        if trust_bound and outcome.well_scaled and outcome.bound is not None:
             # The cuts and the big-Ms leave out only policies that are no cheaper than the incumbent.
             ledger.offer_solver_bound(min(outcome.bound, ledger.upper) if len(model.cuts) else outcome.bound)
         if ledger.is_decided or outcome.objective is None or outcome.termination is not Termination.OPTIMAL:
             return
         if closes(ledger.upper, min(outcome.objective, ledger.upper), ledger.gap):
             return  # the solver's policy was as good as it said, so there is nothing to cut off
-        for pairs in _faults(problem, policy):
+        for pairs in _no_good_sets(problem, policy):
             model.cuts.add(sum(model.z[k] for k in pairs.tolist()) <= len(pairs) - 1)
 
 
-def _faults(problem: TotalProblem, policy: Ints) -> list[Ints]:
-    """Sets of pairs that need not be chosen together again: its loops, or else all of it that matters."""
+def _no_good_sets(problem: TotalProblem, policy: Ints) -> list[Ints]:
+    """Return sets of pairs that a cut may forbid choosing together.
+
+    They are the policy's closed classes if it has any. Otherwise the one set holds its pairs at the states
+    that are reachable from the start or from a guarded state.
+    """
     chain = problem.process.select(policy)
     label = loops.closed_classes(chain)
     if label.max() >= 0:

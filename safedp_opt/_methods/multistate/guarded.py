@@ -1,4 +1,4 @@
-"""What the pure and the randomised search share when a limit holds at each state of a set."""
+"""What the deterministic and the randomised search share when a limit must hold from each guarded state."""
 
 from __future__ import annotations
 
@@ -24,22 +24,24 @@ from safedp_opt._tuning import ROUGH
 
 
 class Guard:
-    """A search's per-state constraint, which is called the risk here, and its safest policy."""
+    """A search's per-state constraint, whose total is called the risk here, and the policy of least risk."""
 
     def __init__(self, search: Search) -> None:
         constraint, problem = search.question.per_state, search.total_problem
         assert constraint is not None
         self.search, self.problem, self.constraint = search, problem, constraint
         self.amounts: Floats = problem.origin @ constraint.measure.amounts
-        self.safest: Column = least_column(problem, constraint.measure, search.settings.for_side_question())[
-            0
-        ]
+        settings = search.settings.for_side_question()
+        self.safest: Column = least_column(problem, constraint.measure, settings)[0]
         self.least: Floats = self.safest.values[0]
-        """S*, by state."""
+        """S*, the least risk from each state."""
 
     @classmethod
     def of(cls, search: Search) -> Guard | None:
-        """None without such a constraint. If a guarded state cannot meet it, the ledger gets the proof."""
+        """Return the search's guard, or None if it has no per-state constraint.
+
+        If some guarded state cannot meet the limit, the ledger receives a proof of infeasibility.
+        """
         if search.question.per_state is None or not search.total_problem.process.size:
             return None
         guard = cls(search)
@@ -57,7 +59,7 @@ class Guard:
         return guard
 
     def excess(self, risk: Floats) -> float:
-        """How far the worst guarded state is over the limit, with room for rounding."""
+        """Return the largest excess of a guarded state's risk over the limit, allowing for rounding."""
         return float(risk[self.problem.guarded].max(initial=0)) - self.constraint.limit * (1 + NOISE)
 
     def unsafe(self, risk: Floats) -> Ints:
@@ -70,13 +72,16 @@ class Guard:
 
     @property
     def floor(self) -> Floats:
-        """A bound under the risk from each state, with room for rounding, and within the limit."""
+        """A lower bound on the risk from each state. It allows for rounding, and never exceeds a limit."""
         floor, guarded = self.least * (1 - ROUGH), self.problem.guarded
         floor[guarded] = np.minimum(floor[guarded], self.constraint.limit)
         return floor
 
     def raise_bound_by_start(self) -> None:
-        """No policy beats each start's own optimum: Σ μ(i) V*(i), with the limit on guarded starts."""
+        """Offer the lower bound Σ μ(i) V*(i), where V*(i) is the optimum for a process that starts at i.
+
+        The limit applies to V*(i) if i is guarded.
+        """
         search = self.search
         starts = self.problem.states[self.problem.start > 0]
         if len(starts) > 1 or (len(starts) and not search.question.guards_start):
@@ -86,7 +91,10 @@ class Guard:
             )
 
     def cautious_policies(self) -> Iterator[Ints]:
-        """Pure policies that are safe on the guarded set, the cheap ones first. The last is the safest."""
+        """Yield deterministic policies that are safe on the guarded set, cheapest first and safest last.
+
+        They minimise cost + λ·risk for increasing λ.
+        """
         problem = self.problem.with_question(self.search.question.with_open_limit(self.constraint.measure))
         iteration = iteration_for(problem, self.search.clock)
         column = iteration.evaluate(problem.stopping_policy)
@@ -101,15 +109,18 @@ class Guard:
         yield self.safest.policy
 
     def made_safe(self, policy: Ints, safe: Ints) -> Ints:
-        """`policy`, with the actions of `safe` where it breaks the limit, or else just downstream."""
+        """Repair `policy` by copying actions from `safe` until no guarded state exceeds the limit.
+
+        Each round changes the violating states, or if they already agree, the nearest successors that differ.
+        """
         process = self.problem.process
         while True:
             self.search.clock.check()
-            front, chain = self.unsafe(self.risks_under(policy)), process.select(policy)
-            differs = (policy != safe) & graph.reachable(chain, front)
+            violating, chain = self.unsafe(self.risks_under(policy)), process.select(policy)
+            differs = (policy != safe) & graph.reachable(chain, violating)
             if not differs.any():
                 return policy
-            near = mask_of(front, process.size)
+            near = mask_of(violating, process.size)
             while not (near & differs).any():
                 near[chain.moves[np.flatnonzero(near)].indices] = True
             policy = np.where(near & differs, safe, policy)

@@ -1,8 +1,8 @@
-"""Improve a policy that is safe on the guarded set by a sequence of LPs, keeping it safe at every step.
+"""Sequential linear programming with a trust region, over the policies that are safe on the guarded set.
 
-Each LP is the problem linearised at the current policy, within a trust region. A step that breaks the
-bound by its second-order terms is pulled back towards a safe anchor; one that then gains nothing is
-dropped, and the region shrinks.
+Each LP is the problem linearised at the current policy. If second-order terms make a step unsafe, it is mixed
+with a safe policy, the anchor, until it is safe. If it then gains nothing, it is rejected and the trust
+region shrinks.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _MOST_STEPS = 60
 class _Point(NamedTuple):
     probabilities: Floats
     values: Floats
-    """Rows: cost, risk, then the budgets."""
+    """The value functions of the cost, the risk and then each budget, as rows."""
     green: Green
 
     @property
@@ -53,7 +53,7 @@ class LocalSearch:
 
     def improve(self, probabilities: Floats) -> None:
         """Offer the best safe policy that the steps reach from `probabilities`."""
-        point = self._safe(probabilities)
+        point = self._restore_safety(probabilities)
         if point is None:
             return
         self._offer(point)
@@ -65,20 +65,17 @@ class LocalSearch:
                 self.search.clock.check()
                 self.search.clock.report(step, self.ledger.checked_bound.value, self._merit(point))
                 self.search.count()
-                trial, promised = self._step(point, radius)
-                if promised <= 0.1 * self.ledger.gap * abs(self._merit(point)):
+                trial, predicted = self._step(point, radius)
+                if predicted <= 0.1 * self.ledger.gap * abs(self._merit(point)):
                     break
-                moved = self._safe(trial)
-                gained = self._merit(point) - self._merit(moved) if moved else 0
-                if moved and gained > 0:
+                moved = self._restore_safety(trial)
+                actual = self._merit(point) - self._merit(moved) if moved else 0
+                if moved and actual > 0:
                     point = moved
-                radius = (
-                    min(1, 2 * radius)
-                    if gained > 0.7 * promised
-                    else radius
-                    if gained > 0.2 * promised
-                    else radius / 4
-                )
+                if actual > 0.7 * predicted:
+                    radius = min(1, 2 * radius)
+                elif actual <= 0.2 * predicted:
+                    radius /= 4
         finally:
             self._offer(point)
 
@@ -86,6 +83,7 @@ class LocalSearch:
         self.ledger.offer_policy(self.problem.invert_policy(point.probabilities))
 
     def _evaluate(self, probabilities: Floats) -> _Point | None:
+        """Evaluate a policy. Returns None if it may never stop, or cannot be evaluated accurately."""
         process = self.problem.process
         chain = process.chain(probabilities)
         if not graph.can_exit(chain).all():
@@ -101,59 +99,65 @@ class LocalSearch:
         return np.inf if point is None else self.guard.excess(point.risk)
 
     def _merit(self, point: _Point) -> float:
+        """Return the cost plus the penalties on the violated budgets."""
         totals = point.values @ self.problem.start
         return float(
             totals[0] + self.penalties @ np.maximum(totals[2:] - self.limits - SMALL_STEP * self.margins, 0)
         )
 
-    def _safe(self, probabilities: Floats) -> _Point | None:
-        """The policy itself if it is safe, else a safe one on the way to the anchor."""
+    def _restore_safety(self, probabilities: Floats) -> _Point | None:
+        """Return the evaluated policy if it is safe, and otherwise a safe mixture of it with the anchor."""
         point = self._evaluate(probabilities)
         if (excess := self._excess(point)) <= 0:
             return point
-        found = None if point is None else self._toward(probabilities, self._partial_anchor(point), excess)
-        return found or self._toward(probabilities, self.anchor, excess)
+        if point and (found := self._mix_until_safe(probabilities, self._partial_anchor(point), excess)):
+            return found
+        return self._mix_until_safe(probabilities, self.anchor, excess)
 
     def _partial_anchor(self, point: _Point) -> Floats:
-        """The anchor's actions only at the few states that do most for those which break the bound."""
+        """Return the policy with the anchor's actions only where they most reduce the violating risks."""
         process = self.problem.process
         unsafe = self.guard.unsafe(point.risk)
         advantage = self.guard.amounts + process.drift(point.risk)[0]
-        relief = -process.per_state(self.anchor * advantage) * point.green.visits(
+        risk_reduction = -process.per_state(self.anchor * advantage) * point.green.visits(
             mask_of(unsafe, process.size) * 1.0
         )
-        return np.where(
-            (relief > 0.02 * max(relief.max(), 0))[process.owner], self.anchor, point.probabilities
-        )
+        helps = risk_reduction > 0.02 * max(risk_reduction.max(), 0)
+        return np.where(helps[process.owner], self.anchor, point.probabilities)
 
-    def _toward(self, probabilities: Floats, anchor: Floats, excess: float) -> _Point | None:
-        """A safe mixture with little of `anchor` in it: grow its share until safe, then interpolate back."""
-        unsafe, share = 0.0, min(1.0, max(4 * excess, SIGNIFICANT)) if np.isfinite(excess) else SMALL_STEP
-        while (
-            inside := self._excess(point := self._evaluate(probabilities + share * (anchor - probabilities)))
-        ) > 0:
+    def _mix_until_safe(self, probabilities: Floats, anchor: Floats, excess: float) -> _Point | None:
+        """Find a safe mixture with a small share of `anchor`, or None.
+
+        The share grows geometrically until the mixture is safe. A few steps of regula falsi then reduce it.
+        """
+        unsafe_share = 0.0
+        share = min(1.0, max(4 * excess, SIGNIFICANT)) if np.isfinite(excess) else SMALL_STEP
+        point = self._evaluate(probabilities + share * (anchor - probabilities))
+        while (excess_at_share := self._excess(point)) > 0:
             if share == 1:
                 return None
-            unsafe, excess, share = share, inside, min(1.0, 8 * share)
+            unsafe_share, excess, share = share, excess_at_share, min(1.0, 8 * share)
+            point = self._evaluate(probabilities + share * (anchor - probabilities))
         for _ in range(3 if np.isfinite(excess) else 0):
-            between = unsafe + (share - unsafe) * min(excess / (excess - inside) + SMALL_STEP, 1)
+            fraction = min(excess / (excess - excess_at_share) + SMALL_STEP, 1)
+            between = unsafe_share + (share - unsafe_share) * fraction
             nearer = self._evaluate(probabilities + between * (anchor - probabilities))
             if (found := self._excess(nearer)) <= 0:
-                point, share, inside = nearer, between, found
+                point, share, excess_at_share = nearer, between, found
             elif np.isfinite(found):
-                unsafe, excess = between, found
+                unsafe_share, excess = between, found
         return point
 
     def _step(self, point: _Point, radius: float) -> tuple[Floats, float]:
-        """The LP's policy, and the gain that it promises."""
+        """Solve the linearised problem. Returns its policy, and the predicted decrease of the merit."""
         problem, process = self.problem, self.problem.process
         advantages = self.amounts + np.array([process.drift(values)[0] for values in point.values])
         advantages[np.abs(advantages) <= NOISE * np.abs(point.values[:, process.owner])] = 0
         slopes = advantages * point.green.visits(problem.start)[process.owner]
         room = np.full(process.size, np.inf)
         room[problem.guarded] = np.maximum(self.guard.constraint.limit - point.risk[problem.guarded], 0)
-        spare = self.limits - point.values[2:] @ problem.start
-        aim = np.where(spare < 0, spare - self.margins, spare)
+        slack = self.limits - point.values[2:] @ problem.start
+        aim = np.where(slack < 0, slack - self.margins, slack)
         tangent = linearised.Tangent(
             point.probabilities, slopes[0], advantages[1], room, slopes[2:], aim, self.penalties
         )
@@ -170,5 +174,5 @@ class LocalSearch:
             return point.probabilities, 0
         probabilities = point.probabilities + values_of(model.d.values())
         probabilities[probabilities < SIGNIFICANT] = 0
-        promised = float(self.penalties @ np.maximum(-spare, 0)) - outcome.objective
-        return probabilities / process.per_state(probabilities)[process.owner], promised
+        predicted = float(self.penalties @ np.maximum(-slack, 0)) - outcome.objective
+        return probabilities / process.per_state(probabilities)[process.owner], predicted

@@ -1,4 +1,4 @@
-"""One randomised policy that is safe from each state of a set: local search, then any global solver."""
+"""Find a randomised policy that is safe from each state of a set: local search, then any global solver."""
 
 import itertools
 import math
@@ -49,11 +49,12 @@ def _search(search: Search) -> None:
     search.offer_pure(guard.safest.policy)
     relaxation = solve_convex(search.side_search(search.question.relaxed(), ledger.gap / 2))
     search.adopt(relaxation)
-    # The safest policy, trying everything now and then, reaches any loop if the limit leaves it room.
-    anything = 1 / np.diff(problem.process.first)[problem.process.owner]
+    # To prove unboundedness, a safe policy must reach the ray's loop. The safest policy, mixed with a small
+    # share of the uniform policy, reaches every loop, and is safe if the limit has slack.
+    uniform = 1 / np.diff(problem.process.first)[problem.process.owner]
     for share in (0, SMALL_STEP, SMALLEST_STEP):
         if relaxation.ledger.ray is not None and not ledger.is_decided:
-            witness = (1 - share) * problem.probabilities(guard.safest.policy) + share * anything
+            witness = (1 - share) * problem.probabilities(guard.safest.policy) + share * uniform
             ledger.offer_ray(problem.invert_policy(witness), relaxation.ledger.ray)
     if ledger.is_decided:
         return
@@ -68,7 +69,10 @@ def _search(search: Search) -> None:
 
 
 def _starting_points(guard: Guard, relaxation: Ledger, safe: Ints) -> list[Floats]:
-    """The LP's optimum and a safe pure policy near it, or else `safe`. Each is offered as it is."""
+    """Return the LP's optimum and a safe deterministic policy near it, or only `safe` if there is none.
+
+    Each of them, and `safe`, is also offered to the ledger.
+    """
     problem = guard.problem
     points = [problem.probabilities(safe)]
     if (best := relaxation.best) is not None:
@@ -87,34 +91,35 @@ def global_model(guard: Guard, lp: Data) -> Any:
 def _solve_globally(guard: Guard, local: LocalSearch) -> None:
     search, ledger, problem = guard.search, guard.search.ledger, guard.problem
     model = global_model(guard, Data(problem.stated_lp))
-    unit = abs(ledger.upper) if 0 < abs(ledger.upper) < math.inf else np.abs(problem.cost).max() or 1
-    model.cost.expr = (model.cost.expr - search.question.goal.constant) / float(
-        unit
-    ) + search.question.goal.constant
+    has_scale = 0 < abs(ledger.upper) < math.inf
+    unit = abs(ledger.upper) if has_scale else (np.abs(problem.cost).max() or 1)
+    constant = search.question.goal.constant
+    model.cost.expr = (model.cost.expr - constant) / float(unit) + constant
     outcome = search.solve_formulation(model, linear=False)
     if outcome.objective is not None:
         search.record.objective = outcome.objective * unit
         with search.attempt():
             local.improve(_as_mixture(problem, values_of(model.pi.values())))
     # The solver's tolerances are absolute, so they mean little if the optimum is far below the unit.
-    trusted = _is_tame(guard) and unit <= 10 * abs(ledger.upper)
+    trusted = _is_well_scaled(guard) and unit <= 10 * abs(ledger.upper)
     if outcome.bound is not None and trusted:
         ledger.offer_solver_bound(outcome.bound * unit)
     if not ledger.is_decided:
-        search.remark_on(
-            outcome, ", and the model's numbers span too wide a range to trust its bound" * (not trusted)
-        )
+        caveat = "" if trusted else ", and the model's numbers span too wide a range to trust its bound"
+        search.remark_on(outcome, caveat)
 
 
-def _is_tame(guard: Guard) -> bool:
+def _is_well_scaled(guard: Guard) -> bool:
     """Whether a solver's absolute tolerances are small beside every number of the model."""
     process = guard.problem.process
-    chances = np.concatenate([process.moves.data, process.exit, guard.amounts, [guard.constraint.limit, 1]])
-    groups = [np.abs(numbers[numbers != 0]) for numbers in (chances, *guard.problem.amounts)]
+    probabilities = np.concatenate(
+        [process.moves.data, process.exit, guard.amounts, [guard.constraint.limit, 1]]
+    )
+    groups = [np.abs(numbers[numbers != 0]) for numbers in (probabilities, *guard.problem.amounts)]
     return all(not sizes.size or sizes.max() <= _TRUSTED_SPREAD * sizes.min() for sizes in groups)
 
 
 def _as_mixture(problem: TotalProblem, shares: Floats) -> Floats:
-    """The solver's probabilities for the model's own actions, as those of the problem's pairs."""
+    """Convert probabilities of the model's own actions to probabilities of the problem's pairs."""
     weights = problem.apply_flow(np.where(shares > ROUGH, shares, 0) @ problem.unmixed.origin)
     return proportional_policy(problem.process, weights, problem.stopping_policy)
