@@ -1,35 +1,36 @@
-"""Every tolerance on which a status rests. All are relative, but for the last two."""
+"""The tolerances on which a reported status depends. All are relative, except for the last two."""
 
 DEFAULT_GAP = 1e-7
-"""How far apart a cost and its bound may be for `optimal`: about what solvers' own tolerances allow."""
+"""The largest gap between a cost and its bound for `optimal`. It is about what solvers' tolerances allow."""
 SMALLEST_GAP = 1e-12
 """A narrower gap would be decided by rounding."""
 PROMISED_TOLERANCE = 1e-9
-"""How far a policy may truly exceed a limit."""
+"""How far a policy's true total may exceed a limit."""
 LIMIT_TOLERANCE = 9e-10
-"""How far it may seem to: the promise, less room for the error of its evaluation."""
+"""How far its computed total may exceed a limit: `PROMISED_TOLERANCE`, less the evaluation's error."""
 ACCURACY = 1e-11
 """The proven error of an evaluation, small beside both the gap and the tolerance on a limit."""
 SIGNIFICANT = 1e-12
-"""A difference that rounding cannot explain, as when a loop pays or a policy is really over a limit."""
+"""A larger difference is not rounding error. It shows, say, a negative cycle or a real violation."""
 NOISE = 1e-13
-"""What rounding adds up to over a solve. A total this close to its limit is taken to meet it."""
+"""The rounding error that accumulates over a solve. A total this close to its limit is taken to meet it."""
 ROUNDING = 2e-15
-"""The error of a short sum of products, against the size of its terms. Each inequality leaves this room."""
+"""The error of a short sum of products, relative to its terms. Each checked inequality allows for it."""
 CANCELLED = 1e-15
-"""A difference this small beside its terms is zero in the numbers that the user wrote."""
+"""A difference this small relative to its terms is exactly zero in the decimals that the user wrote."""
 LAST_DIGIT = 3e-16
 """How far a float lies from the decimal or the fraction that it was rounded from."""
 NEGLIGIBLE = 1e-6
-"""Rounding may count as zero only while it is this small beside the smallest amount of the model."""
+"""Rounding error may be treated as zero only if it is this small relative to the model's smallest amount."""
 FREE_LOOP = 1e-9
-"""A loop that may pay less than this share of the smallest amount, and only by rounding, counts as free."""
+"""A loop counts as free if only rounding could make it gain, by under this fraction of the least amount."""
 PROBING_LEAK = 1e-9
-"""A chain that also stops this rarely shows where it spends its time, and is still solved accurately."""
+"""With this stopping probability added, a chain shows where it spends its time and still solves accurately.
+"""
 CUT_OFF = 1e-6
 """An environment's step limit may be ignored while it cuts off no larger share of the episodes."""
 SUM_TOLERANCE = 1.000000001e-6
-"""Probabilities typed to six places sum to 1 within this; its last digit is for the sum's own rounding."""
+"""Probabilities typed to six places sum to 1 within this. The last digit allows for rounding in the sum."""
 SAME_FIGURE = 1e-9
 """A table's column and an option state the same figure if they agree this closely."""
 EXACT_SUM = 5e-16

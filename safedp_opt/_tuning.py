@@ -1,107 +1,112 @@
-"""Every tolerance that only steers a search or a picture. A poor value costs time, never truth."""
+"""The tolerances that only guide a search or a plot.
+
+A poor value costs time, but never gives a wrong answer.
+"""
 
 # Linear solves
 KRYLOV_TOLERANCE = 1e-11
-"""The first pass of an iterative solve: about the best that BiCGSTAB reaches without a restart."""
+"""For the first pass of an iterative solve. It is about the best that BiCGSTAB reaches without a restart."""
 CORRECTION_TOLERANCE = 3e-4
 """Each later pass solves for a correction, so a few digits suffice."""
 TEN_DIGITS = 2e-10
-"""An iterative solution that moves less than this is done, for the choice of a policy and well beyond."""
+"""An iterative solve has converged once it changes by less than this, which is ample for choosing a policy.
+"""
 FIRST_DIGITS = 1e-6
-"""Enough of an iterative solve while the prices are far off."""
+"""The accuracy of an iterative solve while the prices are still far from optimal."""
 REFINABLE = 1e-5
-"""With a larger error in S + T = 1, refinement would not rescue a factorisation."""
+"""If a factorisation misses S + T = 1 by more than this, iterative refinement would not rescue it."""
 
 # Value iteration
 DEFLATION = 2e-14
-"""Each step is lowered by this share: ten times the room that the check of a dual leaves for rounding."""
+"""Each iterate is lowered by this fraction, ten times the rounding allowance in the check of a dual."""
 SERIES_TAIL = 1e-17
 """A term this small changes no digit of its sum."""
-FIRST_SWEEP_TOLERANCE = 1e-3
-"""Enough to find a better policy while the prices are far off. It is tightened by this factor each time."""
 
 # Long-run averages
 LEAKS = (1e-9, 1e-22)
-"""The chances of a restart: one that keeps each solve easy, then one that changes no digit."""
+"""Restart probabilities. The first keeps each linear solve easy, and the second changes no digit."""
 VANISHING_DISCOUNT = 1e-9
-"""One minus the discount that stands for a long-run average. It leaves the bias six digits."""
+"""One minus the discount factor that approximates a long-run average. The bias keeps six digits."""
 RETURN_PREFERENCE = 1e-6
-"""Another recurrent class must have a gain that is lower by this share: ten default gaps."""
+"""Another recurrent class is preferred only if its gain is lower by this fraction (ten default gaps)."""
 
 # Prices and mixtures
 ROUGH = 1e-9
-"""The error that an iterative solve or a solver's tolerance may leave. A smaller difference says nothing."""
+"""The error that an iterative solve or a solver's tolerance may leave. Smaller differences are noise."""
 NEAR = 1e-8
 """Ten times `ROUGH`: a total this near its limit may be on either side of it."""
 DWARFED = 1e-6
-"""Beside the values, a smaller cost may be lost in their error, and so behave like zero."""
+"""A cost below this fraction of the values may be lost in their error, and so behave like zero."""
 TIE = 1e-14
-"""A gain below this is the rounding of a dot product."""
+"""An improvement below this may be only the rounding error of a dot product."""
 NUDGE = 1e-11
-"""A step that is clear of rounding and far inside any gap."""
+"""A perturbation that is well above rounding error and well below any gap."""
 TOO_CLOSE_TO_CALL = 4e-10
-"""Limits that can be neither met nor refuted are loosened by up to half of what the check allows."""
+"""Limits that are neither met nor refuted are relaxed by up to this, about half of their tolerance."""
 CONVERGED_PRICES = 1e-3
-"""Once new prices can gain no more of the cost, the policy is worth correcting."""
+"""Once new prices can improve the cost by no more than this fraction, the policy is worth correcting."""
 TIES_BY_CHANCE = 1e-3
-"""A share of the pairs, far above what is tied to six digits in a generic model."""
+"""More than this fraction of the pairs tied to six digits is far more than a generic model would have."""
 AMPLE_SLACK = 1e-3
-"""With this much room inside the limits, a detour can be paid for."""
+"""A policy with this much relative slack in every limit can afford a detour."""
 LEAST_RISK_GAP = 1e-11
-"""Tighter than any cost's gap, since the least risk goes on to serve as a limit."""
+"""The gap for the least risk. It is tighter than for a cost, since the result is then used as a limit."""
 FRONT_TOLERANCE = 1e-4
-"""The default on large models, whose fronts have thousands of corners: finer than a plot shows."""
+"""The default for large models, whose Pareto fronts have thousands of vertices. No plot shows the error."""
 
 # Heuristics
 TIE_BREAK = 1e-3
 """The weight of a preference that should only decide between equals."""
 SMALL_STEP = 1e-3
-"""A first trial step, or a share of another policy that changes little."""
+"""The length of a first trial step, or a mixing weight that changes a policy little."""
 SMALLEST_STEP = 1e-7
 """A shorter step gains less than the gap."""
 ROUGH_GAP = 1e-3
-"""A big-M needs only its first digits."""
+"""The gap for an LP that yields a big-M, which needs only a few digits."""
 GOOD_INCUMBENT = 1e-3
-"""A pure policy this near the LP's bound is left to the MILP to improve."""
+"""The heuristics stop at a deterministic policy this near the LP's bound, and leave the rest to the MILP."""
 DIVING_GAP = 1e-4
 """The LPs of a dive only steer it, so four digits are enough."""
 LEAST_GAIN = 0.02
 """Switches that close less than this share of the gap are not worth an evaluation."""
 LEAST_PENALTY = 0.02
-"""A limit without a price must still cost something to break: this share of the cost, for all of it."""
+"""The least penalty in local search: exceeding a limit by its own size adds this fraction of the cost."""
 
 # Solvers
 SOLVER_TOLERANCE = 1e-9
-"""Feasibility, optimality and integrality: tight enough for the default gap, and accepted by all."""
+"""The feasibility, optimality and integrality tolerance.
+
+It suits the default gap, and all solvers take it.
+"""
 FLOW_SCALE = 1024.0
-"""An occupation measure is magnified so much in a solver, so that fewer states fall below its tolerance."""
+"""An occupation measure is scaled up by this, so that fewer states fall below the solver's tolerance."""
 SMALLEST_COEFFICIENT = 1e-12
-"""The least that HiGHS can be told to keep."""
+"""The smallest matrix entry that HiGHS can be told to keep."""
 PRUNING = 1e-5
 """Solvers drop a node this close to the incumbent, in absolute terms, whatever the gap (CBC's default)."""
 AGREEMENT = 1e-6
-"""Between two routes to one number: ten default gaps."""
+"""Two computations of one number agree if they differ by less than this (ten default gaps)."""
 GLPK_PRUNING = 1e-7
 """GLPK drops a node this close to the incumbent, in relative terms, and `glpsol` has no option for it."""
 
-# Steps that cannot be interrupted
+# Estimated times of the steps that cannot be interrupted
 SECONDS_PER_CUBED_WIDTH = 4e-9
 """To factorise a chain. SuperLU takes about 7e-9 on lattices, and far less on random graphs."""
 SECONDS_PER_ENTRY = 1e-6
-"""To order and factorise a chain that hardly fills in."""
+"""To order and factorise a chain whose factors have little fill-in."""
 SECONDS_PER_ORDERED_MOVE = 2e-7
 """To put a model's states in order for the sweeps, and find a first policy."""
 SECONDS_PER_PAIRED_MOVE = 3e-7
-"""To write out a model's steps and pass over their graph, which nothing interrupts. A solve takes longer."""
+"""To unroll a model over its steps and traverse the resulting graph. Solving it takes longer."""
 SECONDS_PER_TERM = 3e-6
 """To build a Pyomo model and turn it into arrays."""
 
 # Sweeps
 THINNEST_LAYER = 50
-"""Transitions per layer, on average, below which a call into NumPy for each is not worth its time."""
+"""With fewer transitions per layer on average, one NumPy call for each layer costs more than it saves."""
 
 # Edited and exported models
 SLIGHT_VIOLATION = 1e-5
-"""A policy this little over a limit got there by a solver's tolerances, summed over many states."""
+"""A violation this small is put down to a solver's tolerances, accumulated over many states."""
 SMALL_ROW = 1e-2
-"""In a file, a smaller row or optimum is scaled up, as a reader's absolute tolerances would blur it."""
+"""In an exported file, a smaller row or optimum is scaled up, since solvers' tolerances are absolute."""

@@ -15,9 +15,9 @@ from safedp_opt._solvers.settings import Solver, Stop, Termination
 from safedp_opt._tuning import FLOW_SCALE, PRUNING
 
 Form = Literal["primal", "dual"] | None
-"""Says that the arrays state an occupation LP, or its dual."""
+"""Whether the arrays state an occupation LP, its dual, or neither."""
 
-_PIVOTS_PER_ROW = 20  # after so many, the simplex method is stalling
+_PIVOTS_PER_ROW = 20  # more pivots than this mean that the simplex method is stalling
 
 
 def solve_small_lp(lp: OccupationLP[Process], clock: Clock) -> Point:
@@ -39,9 +39,11 @@ def solve_arrays(
     form: Form = None,
     near: float | None = None,
 ) -> Point:
-    """The solver's options, its progress reports and the result are all in the units of `linear`.
+    """Scale the problem, solve it, and unscale the result.
 
-    HiGHS starts from the `basis`, if one is given. A MILP is scaled for an optimum that is `near` this.
+    The solver's options, its progress reports and the result are all in the units of `linear`. HiGHS starts
+    from the `basis`, if one is given. `near` is an estimate of a MILP's optimum, by which its objective is
+    scaled.
     """
     linear, scaling = scaled(linear, near, FLOW_SCALE if form == "primal" else 1)
     unit = scaling.objective
@@ -51,7 +53,7 @@ def solve_arrays(
     elif not linear.cost.size:
         point = Point(Termination.OPTIMAL, np.zeros(0), np.zeros(0))
     elif solver.name == "highs":
-        point = _on_highs(
+        point = _solve_with_highs(
             linear, solver, clock.converting(lambda objective: objective / unit), gap, basis, form
         )
     else:
@@ -61,7 +63,7 @@ def solve_arrays(
 
     objective = None if point.values is None else float(linear.cost @ point.values)
     reported = Stop(point.termination, point.reason, bound=point.bound)
-    stop = limits.adjusted_stop(reported, objective, solver, gap, searched=bool(linear.integer.any()))
+    stop = limits.adjusted_stop(reported, objective, solver, gap, is_branching=bool(linear.integer.any()))
     return _unscaled(point, scaling)._replace(
         termination=stop.termination,
         reason=stop.reason,
@@ -80,7 +82,7 @@ def _unscaled(point: Point, scaling: Scaling) -> Point:
     )
 
 
-def _on_highs(
+def _solve_with_highs(
     linear: Linear, solver: Solver, clock: Clock, gap: float, basis: Basis | None, form: Form
 ) -> Point:
     """Solve an occupation LP or its dual in two phases, and any other model in one."""

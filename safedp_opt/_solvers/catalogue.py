@@ -70,7 +70,7 @@ KNOWN = {
         options={
             "numerics/feastol": SOLVER_TOLERANCE,
             "numerics/dualfeastol": SOLVER_TOLERANCE,
-            "misc/usesymmetry": 0,  # the search ignores time limits, and takes minutes on many like states
+            "misc/usesymmetry": 0,  # its detection ignores time limits, and takes minutes on similar states
         },
     ),
 }

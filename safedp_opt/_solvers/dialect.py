@@ -1,4 +1,4 @@
-"""What may differ from one Pyomo solver to the next, and what is assumed of one that is not known."""
+"""How to call a Pyomo solver and interpret its results. The base class serves any untested solver."""
 
 import contextlib
 import math
@@ -45,12 +45,13 @@ class Dialect:
         return max(self.clock.remaining, 0.01) if math.isfinite(self.clock.remaining) else None
 
     @property
-    def whole(self) -> list[Any]:
+    def integer_variables(self) -> list[Any]:
         return [variable for variable in self.model.component_data_objects(pyo.Var) if variable.is_integer()]
 
     @property
-    def warm(self) -> bool:
-        start = [variable.value for variable in self.whole]
+    def has_warm_start(self) -> bool:
+        """Whether there are integer variables and all of them have values."""
+        start = [variable.value for variable in self.integer_variables]
         return bool(start) and None not in start
 
     def arguments(self) -> dict[str, Any]:
@@ -58,8 +59,13 @@ class Dialect:
         if self.legacy:
             limit = {"timelimit": math.ceil(seconds)} if (seconds := self.seconds) else {}
             return {"options": dict(self.options), **limit}
-        warm = self.warm
-        config = {"rel_gap": self.gap, "abs_gap": 0, "warmstart_discrete_vars": warm, "warmstart": warm}
+        has_warm_start = self.has_warm_start
+        config = {
+            "rel_gap": self.gap,
+            "abs_gap": 0,
+            "warmstart_discrete_vars": has_warm_start,
+            "warmstart": has_warm_start,
+        }
         return {
             "solver_options": dict(self.options),
             "time_limit": self.seconds,
@@ -69,11 +75,11 @@ class Dialect:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """Surrounds the call, to make it heed Ctrl-C or to explain its failure."""
+        """Wrap the call, so that a subclass can make it respond to Ctrl-C or explain its failure."""
         yield
 
     def stop(self, results: Any) -> Stop:
-        """Raises `KeyboardInterrupt` if the solver caught Ctrl-C itself."""
+        """Return why the solver stopped. Raises `KeyboardInterrupt` if the solver caught Ctrl-C itself."""
         reason = (results.solver if self.legacy else results).termination_condition.name
         if reason in ("interrupted", "userInterrupt"):
             raise KeyboardInterrupt
@@ -82,7 +88,7 @@ class Dialect:
             feasible = results.solution_status.name in ("optimal", "feasible")
             return Stop(termination, reason, feasible, results.objective_bound)
         feasible = len(results.solution) > 0 and reason in ("optimal", "feasible")
-        # Some legacy interfaces copy the incumbent into the bound, so only one that differs says anything.
+        # Some legacy interfaces copy the incumbent into the bound, so use the bound only if the two differ.
         lower, upper = results.problem.lower_bound, results.problem.upper_bound
         differs = isinstance(lower, float) and isinstance(upper, float) and lower < upper
         bound = upper if results.problem.sense == pyo.maximize else lower
@@ -92,8 +98,8 @@ class Dialect:
         return None
 
 
-def limit_or(termination: Termination, reason: str) -> Termination:
-    """For solvers whose words for a stop at a limit all say so."""
+def limit_if_named(termination: Termination, reason: str) -> Termination:
+    """Return `LIMIT` if the solver's `reason` mentions a limit other than time, and else `termination`."""
     if termination is Termination.TIME_LIMIT or "limit" not in reason.lower():
         return termination
     return Termination.LIMIT

@@ -45,7 +45,7 @@ def options_for(options: Mapping[str, Any], clock: Clock, gap: float) -> dict[st
 
 
 def configured(options: Mapping[str, Any]) -> Any:
-    """A silent HiGHS with these options. Left to itself, it ignores a misspelt one."""
+    """Return a silent HiGHS with these options. They are checked here, as HiGHS ignores a misspelt one."""
     highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.silent()
     for name, value in options.items():
@@ -90,14 +90,14 @@ def solve(
 
 
 def solve_plainly(linear: Linear, clock: Clock, basis: tuple[Mask, Mask] | None = None) -> Point:
-    """A small, scaled LP that serves a search. Presolve would take longer than the solve."""
+    """Solve a small, already scaled LP inside a search, without presolve, which would take longer."""
     return solve(linear, {"presolve": "off"}, clock.silent(), 0, basis)
 
 
 def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[Mask, Mask] | None) -> Point:
     highs, has_integers = configured(options), bool(linear.integer.any())
     if "threads" in options:
-        highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve fixes the count for good
+        highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve's thread count stays in force
     if highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError:
         return Point(Termination.FAILED, error="HiGHS rejects the model")
     if basis is not None:
@@ -123,7 +123,7 @@ def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[
 
 def stop_of(highs: Any) -> Stop:
     status, info = highs.getModelStatus(), highs.getInfo()
-    if status == _STATUS.kInterrupt:  # by our clock, since Ctrl-C is raised
+    if status == _STATUS.kInterrupt:  # our clock interrupted it, since Ctrl-C would have raised an exception
         status = _STATUS.kTimeLimit
     termination = _TERMINATIONS.get(status, Termination.FAILED)
     feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
@@ -141,7 +141,7 @@ def iterations_of(highs: Any) -> int:
 
 
 def _arrays(linear: Linear) -> tuple[Any, ...]:
-    """The arguments of `passModel`. A `HighsLp` would convert each entry by itself."""
+    """Return the arguments of `passModel`. Building a `HighsLp` would convert the entries one by one."""
     matrix, kinds = linear.matrix, (int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize))
     numbers = (linear.cost, linear.lower, linear.upper, linear.row_lower, linear.row_upper)
     entries = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
@@ -158,13 +158,13 @@ def _basis(columns: Mask, rows: Mask) -> Any:
 
 
 @contextlib.contextmanager
-def interruptible(highs: Any, clock: Clock, whole: bool) -> Iterator[None]:
+def interruptible(highs: Any, clock: Clock, has_integers: bool) -> Iterator[None]:
     """Stop HiGHS at Ctrl-C or the end of the clock, and pass its progress on."""
 
     def poll(event: Any) -> None:
         if pressed() or not clock.remaining:
             event.interrupt()
-        elif clock.progress and whole:
+        elif clock.progress and has_integers:
             clock.report(
                 event.data_out.mip_node_count, event.data_out.mip_dual_bound, event.data_out.mip_primal_bound
             )

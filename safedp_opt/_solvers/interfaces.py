@@ -62,8 +62,8 @@ def _quietly() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_leftovers() -> Iterator[None]:
-    """Pyomo removes the files of a solve only if it ends normally."""
+def _removing_temporary_files() -> Iterator[None]:
+    """Remove the solve's temporary files, which Pyomo does only if the solve ends normally."""
     depth = len(TempfileManager._context_stack)
     try:
         yield
@@ -73,7 +73,7 @@ def _without_leftovers() -> Iterator[None]:
 
 
 def _dialect(model: Any, solver: Solver, clock: Clock, gap: float) -> Dialect:
-    """A fresh solver object, with the way to talk to it."""
+    """Create a new Pyomo solver object, wrapped in its dialect."""
     name = solver.name
     if name in KNOWN:
         require(KNOWN[name].package, name, f"the solver {quoted(name)}")
@@ -104,7 +104,7 @@ def check(solver: Solver) -> None:
 
 
 def _probe(solver: Solver) -> str:
-    """The solver's error on a one-variable model. A stop at a limit is none."""
+    """Return the solver's error on a one-variable model, or "". Stopping at a limit is not an error."""
     model = pyo.ConcreteModel()
     model.x = pyo.Var(bounds=(0, 1))
     model.row = pyo.Constraint(expr=model.x >= 0.5)
@@ -115,9 +115,12 @@ def _probe(solver: Solver) -> str:
 
 
 def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: bool) -> Outcome:
-    """`wants_duals` is for LPs. The bound is the solver's own, before `limits.adjusted_stop`."""
+    """Solve the model as it is. Only an LP may set `wants_duals`.
+
+    The bound is the one that the solver reports, which `limits.adjusted_stop` has yet to correct.
+    """
     known = KNOWN.get(solver.name)
-    with _quietly(), _without_leftovers():
+    with _quietly(), _removing_temporary_files():
         dialect = _dialect(model, solver, clock, gap)
         try:
             outcome = _run(dialect, wants_duals and (not known or known.duals))
@@ -172,16 +175,16 @@ def _run(dialect: Dialect, wants_duals: bool) -> Outcome:
 
 
 def solve_as_model(linear: Linear, solver: Solver, clock: Clock, gap: float) -> Point:
-    """State the scaled arrays as a Pyomo model of their own, which leaves the user's untouched."""
+    """Solve the scaled arrays as a new Pyomo model, so that the user's model is not modified."""
     is_lp = not linear.integer.any()
     with collector_paused():
         m = pyo.ConcreteModel(name="scaled")
         m.x = pyo.Var(range(len(linear.cost)))
         x = list(m.x.values())
-        for variable, lower, upper, whole, guess in zip(
+        for variable, lower, upper, is_integer, guess in zip(
             x, linear.lower, linear.upper, linear.integer, linear.guess, strict=True
         ):
-            variable.domain = pyo.Integers if whole else pyo.Reals
+            variable.domain = pyo.Integers if is_integer else pyo.Reals
             variable.bounds = (_finite(lower), _finite(upper))
             variable.set_value(None if is_lp else _finite(guess), skip_validation=True)
         starts, columns, entries = (

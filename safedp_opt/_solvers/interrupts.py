@@ -12,13 +12,13 @@ def _in_main_thread() -> bool:
 
 @contextlib.contextmanager
 def deferred_interrupt() -> Iterator[Callable[[], bool]]:
-    """Yield a test for Ctrl-C, for the solver's callbacks to poll, and raise it on the way out."""
+    """Yield a function for callbacks to poll for Ctrl-C, and raise `KeyboardInterrupt` on exit if pressed."""
     presses: list[int] = []
     ours = _in_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
     def pressed() -> bool:
         if _in_main_thread() and (handler := signal.getsignal(signal.SIGINT)) is not None:
-            signal.signal(signal.SIGINT, handler)  # Xpress removes it behind Python's back
+            signal.signal(signal.SIGINT, handler)  # Xpress removes the handler without Python noticing
         return bool(presses)
 
     if ours:

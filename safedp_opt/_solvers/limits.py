@@ -1,4 +1,4 @@
-"""The user's limits on the objective: their units, and what they leave of a solver's claims."""
+"""The user's objective cutoffs, targets and gaps: scale them, and correct the solver's claims for them."""
 
 import math
 import re
@@ -14,12 +14,13 @@ from safedp_opt._tuning import PRUNING
 _CUTOFF = "objectivebound|cutof?f?|miptolerancesuppercutoff|mipabscutoff"
 _TARGET = "objectivetarget|best(obj|bd)stop|limits(primal|dual)|(simplex|mip)limits(lower|upper)obj(stop)?"
 _ABSOLUTE_GAP = "mipabsgap|mipgapabs|miptolerancesabsmipgap|mipabsstop|limitsabsgap|allow(a[blegap]*)?"
-_LEAST_GAIN = "miptolerances(rel)?objdifference|mip(add|rel)cutoff|inc(r[ement]*)?"
+_LEAST_IMPROVEMENT = "miptolerances(rel)?objdifference|mip(add|rel)cutoff|inc(r[ement]*)?"
 
 _INFEASIBLE = (Termination.INFEASIBLE, Termination.INFEASIBLE_OR_UNBOUNDED)
 
 
-def _numbers(options: Mapping[str, Any], names: str) -> dict[str, float]:
+def _matching_options(options: Mapping[str, Any], names: str) -> dict[str, float]:
+    """Return the finite values of the options whose normalised name matches the pattern `names`."""
     numbers = {}
     for name, value in options.items():
         if re.fullmatch(names, re.sub("[_./]", "", name.lower())) and abs(float(value)) < INFINITE:
@@ -28,33 +29,38 @@ def _numbers(options: Mapping[str, Any], names: str) -> dict[str, float]:
 
 
 def in_scaled_units(solver: Solver, scale: Callable[[float], float], factor: float) -> Solver:
-    """`scale` converts a value of the objective, and `factor` a difference of two."""
-    levels = {name: scale(x) for name, x in _numbers(solver.options, f"{_CUTOFF}|{_TARGET}").items()}
-    gaps = {name: factor * x for name, x in _numbers(solver.options, _ABSOLUTE_GAP).items()}
+    """Convert these options: `scale` maps a value of the objective, and `factor` multiplies a difference."""
+    levels = {name: scale(x) for name, x in _matching_options(solver.options, f"{_CUTOFF}|{_TARGET}").items()}
+    gaps = {name: factor * x for name, x in _matching_options(solver.options, _ABSOLUTE_GAP).items()}
     return replace(solver, options={**solver.options, **levels, **gaps})
 
 
 def without_objective_limits(solver: Solver) -> Solver:
-    """For an auxiliary problem, to whose objective the user's cutoffs and targets do not apply."""
-    dropped = _numbers(solver.options, f"{_CUTOFF}|{_TARGET}")
+    """Remove the cutoffs and targets, which do not apply to the objective of an auxiliary problem."""
+    dropped = _matching_options(solver.options, f"{_CUTOFF}|{_TARGET}")
     return replace(solver, options={name: x for name, x in solver.options.items() if name not in dropped})
 
 
-def adjusted_stop(stop: Stop, objective: float | None, solver: Solver, gap: float, searched: bool) -> Stop:
-    """What stands of a minimisation's `stop`. Only a model that is `searched` by branching has a bound.
+def adjusted_stop(
+    stop: Stop, objective: float | None, solver: Solver, gap: float, is_branching: bool
+) -> Stop:
+    """Correct the status and the bound that a solver reports for a minimisation.
 
-    Solvers say "optimal" at any gap that they are given, and forget what a cutoff kept them from seeing.
+    Solvers report "optimal" at whatever gap the user allowed, and ignore the solutions that a cutoff
+    excluded. A bound is kept only if `is_branching`, that is, if the solver used branch and bound.
     """
-    cutoff = min(_numbers(solver.options, _CUTOFF).values(), default=math.inf)
+    cutoff = min(_matching_options(solver.options, _CUTOFF).values(), default=math.inf)
     if stop.termination in _INFEASIBLE and cutoff < math.inf:
         stop = Stop(Termination.LIMIT, "objective cutoff", bound=cutoff)
-    if not searched or not stop.termination.keeps_progress:
+    if not is_branching or not stop.termination.keeps_progress:
         return stop._replace(bound=None)
-    known = stop.bound is not None and abs(stop.bound) < INFINITE
-    skips = any(_numbers(solver.options, _LEAST_GAIN).values())
-    bound = min(stop.bound, cutoff) if stop.bound is not None and known and not skips else -math.inf
-    if stop.termination is Termination.OPTIMAL and objective is not None and known:
+    has_bound = stop.bound is not None and abs(stop.bound) < INFINITE
+    skips_small_improvements = any(_matching_options(solver.options, _LEAST_IMPROVEMENT).values())
+    bound = -math.inf
+    if stop.bound is not None and has_bound and not skips_small_improvements:
+        bound = min(stop.bound, cutoff)
+    if stop.termination is Termination.OPTIMAL and objective is not None and has_bound:
         allowed = (gap + DEFAULT_GAP) * max(abs(objective), abs(bound)) + PRUNING
-        if skips or objective - bound > allowed:
+        if skips_small_improvements or objective - bound > allowed:
             stop = Stop(Termination.LIMIT, "objective cutoff" if bound == cutoff else "gap limit", True)
     return stop._replace(bound=bound)

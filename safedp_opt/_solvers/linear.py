@@ -18,7 +18,7 @@ _LARGEST_VALUE = 2.0**8
 _TRUSTED_M = 1e5  # on slow-exit models, wrong bounds were seen from 4e5
 _TRUSTED_SPREAD = 1e7
 MILP_OPTIMUM = 2.0**13
-"""Beside this, the tolerance of pruning is a hundredth of the default gap."""
+"""A MILP's optimum is scaled to this, so that the pruning tolerance is a hundredth of the default gap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +66,19 @@ class Point(NamedTuple):
     reason: str = ""
     error: str = ""
     farkas: Floats | None = None
-    """By row, signed like `duals`: weights under which the rows may contradict each other."""
+    """Candidate Farkas multipliers that prove infeasibility, one for each row, with the signs of `duals`."""
     ray: Floats | None = None
-    """By column: a direction in which the objective may improve without end."""
+    """A candidate direction of unbounded improvement, with an entry for each column."""
     resolution: float = 0.0
     well_scaled: bool = True
-    """These two are as in `Outcome`."""
+    """`resolution` and `well_scaled` have the same meaning as in `Outcome`."""
 
 
 class Compiled(NamedTuple):
     linear: Linear
     variables: list[Any]
     constraints: list[Any]
-    """By row. A ranged constraint has two rows."""
+    """The Pyomo constraint of each row. A ranged constraint has two rows."""
     sense: int
     offset: float
 
@@ -95,7 +95,8 @@ def compile_model(model: Any) -> Compiled:
     # Imported here, since the LPs that are stated as arrays need no Pyomo.
     from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
-    # A ranged constraint becomes two rows. As one side and a width, a far side would round away the other.
+    # A ranged constraint becomes two rows. Stored as a bound and a width, a huge bound would absorb the
+    # other.
     form = LinearStandardFormCompiler().write(
         model, format=StandardFormFormat.MIXED_STANDARD_FORM, set_sense=None
     )
@@ -123,12 +124,12 @@ def compile_model(model: Any) -> Compiled:
 
 
 def _inverse_power_of_two(sizes: Any) -> Floats:
-    """Powers of two scale without rounding."""
+    """Return the power of two nearest to 1 / size. Scaling by it causes no rounding error."""
     return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
-def typical(numbers: Floats) -> float:
-    """The median size, unless the largest would then be out of any solver's range."""
+def _typical_size(numbers: Floats) -> float:
+    """Return the median nonzero magnitude, raised if needed to keep the largest within a solver's range."""
     sizes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
     return max(float(np.median(sizes)), float(sizes.max()) * SOLVER_TOLERANCE) if sizes.size else 1.0
 
@@ -141,7 +142,7 @@ def _extreme(matrix: Sparse, axis: int, reducer: np.ufunc, empty: float) -> Floa
 
 
 def big_ms(linear: Linear) -> Floats:
-    """By column: the largest M of a row that ties it to one integer alone, as in x ≤ M z. Else zero."""
+    """Return each column's largest M in a row x ≤ M z with a single integer z, or zero if it has none."""
     matrix, result = linear.matrix, np.zeros(len(linear.cost))
     first = matrix.indptr[:-1][np.diff(matrix.indptr) == 2]
     for own, other in ((first, first + 1), (first + 1, first)):
@@ -151,10 +152,10 @@ def big_ms(linear: Linear) -> Floats:
 
 
 def scaled(linear: Linear, optimum: float | None = None, typical_side: float = 1) -> tuple[Linear, Scaling]:
-    """Bring the largest entry of each row and column, and the typical cost, close to one.
+    """Equilibrate: bring the largest entry of each row and column, and the typical cost, close to one.
 
     An LP's right-hand sides are brought close to `typical_side`. A MILP is pruned by absolute tolerances, so
-    there the `optimum`, if roughly known, is made large instead.
+    if an estimate of its `optimum` is given, the objective is scaled to make that large.
     """
     matrix, continuous = linear.matrix, ~linear.integer
     rows: Floats = np.ones(matrix.shape[0])
@@ -164,19 +165,20 @@ def scaled(linear: Linear, optimum: float | None = None, typical_side: float = 1
         rows /= np.sqrt(np.where(size > 0, size, 1))
         size = _extreme(_scale(matrix, rows, columns), 0, np.maximum, 0)
         columns /= np.where(continuous & (size > 0), size, 1)
-    # Rounding grows with a variable's size, and a MILP's presolve takes it for infeasibility.
+    # Keep the scaled values small: rounding error grows with them, and a MILP's presolve mistakes it for
+    # infeasibility.
     columns = _inverse_power_of_two(1 / np.maximum(columns, big_ms(linear) / _LARGEST_VALUE))
     matrix = _scale(matrix, np.ones(len(rows)), columns)
     rows = _inverse_power_of_two(_extreme(matrix, 1, np.maximum, 0))
-    # Lift a row whose smallest entry a solver would drop.
+    # Scale up a row whose smallest entry a solver would drop.
     smallest = _extreme(matrix, 1, np.minimum, np.inf) * rows
     rows *= np.clip(2 * _inverse_power_of_two(np.minimum(smallest / _SMALLEST_ENTRY, 2)), 1, _LARGEST_ENTRY)
     if continuous.all():
         lower, upper = linear.row_lower, linear.row_upper
         sides = np.append((lower * rows)[lower > -INFINITE], (upper * rows)[upper < INFINITE])
-        unit = _inverse_power_of_two(typical(sides) / typical_side)
+        unit = _inverse_power_of_two(_typical_size(sides) / typical_side)
         rows, columns = rows * unit, columns / unit
-    objective = float(_inverse_power_of_two(typical(linear.cost * columns)))
+    objective = float(_inverse_power_of_two(_typical_size(linear.cost * columns)))
     if optimum and np.isfinite(optimum) and linear.integer.any():
         wanted = min(MILP_OPTIMUM / abs(optimum), _LARGEST_COST / (np.abs(linear.cost * columns).max() or 1))
         objective = float(_inverse_power_of_two(1 / wanted))
@@ -199,7 +201,7 @@ def _scale(matrix: Sparse, rows: Floats, columns: Floats) -> Sparse:
 
 
 def is_well_scaled(linear: Linear, scaling: Scaling) -> bool:
-    """Whether the scaled coefficients, and the big-Ms as stated, stand clear of solvers' tolerances."""
+    """Whether the scaled coefficients and the original big-Ms are in a range where solvers are reliable."""
     if (big_ms(linear) * scaling.columns).max(initial=0) > _TRUSTED_M:
         return False
     sizes = [np.abs(numbers[numbers != 0]) for numbers in (linear.matrix.data, linear.cost)]

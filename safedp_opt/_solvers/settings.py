@@ -9,7 +9,7 @@ from safedp_opt._model.errors import ModelError
 
 DEFAULT_SOLVER = "highs"
 INFINITE = 1e20
-"""From here on, a number stands for infinity in most solvers."""
+"""Most solvers treat any number of at least this size as infinite."""
 
 
 class LicenceLimit(ModelError):
@@ -31,7 +31,7 @@ class Termination(StrEnum):
     INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
     TIME_LIMIT = "time limit"
     LIMIT = "limit"
-    """Any but time: on nodes, iterations, solutions, work, memory or the objective, or a wider gap."""
+    """Any limit but time: on nodes, iterations, solutions, work, memory, the objective or the gap."""
     FAILED = "failed"
 
     @property
@@ -59,7 +59,10 @@ class Outcome:
     bound: float | None = None
     """None for an LP, and infinite if the solver's search gives none that can be trusted."""
     resolution: float = 0.0
-    """What the solver may have pruned unseen. `bound` allows for it."""
+    """The absolute tolerance within which the solver may have pruned better solutions.
+
+    `bound` allows for it.
+    """
     duals: dict[Any, float] | None = None
     """d(objective) / d(right-hand side), by constraint."""
     certificate: Mapping[Any, float] | None = None
@@ -71,7 +74,7 @@ class Outcome:
     error: str = ""
     """What the solver raised, if it did."""
     well_scaled: bool = True
-    """False if some coefficient is so small or large that the solver may have dropped or blurred it."""
+    """False if some coefficient is so small or large that the solver may have dropped it or lost accuracy."""
     reason: str = ""
     """The solver's own word for its stop, where it has one."""
 

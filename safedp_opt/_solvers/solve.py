@@ -40,9 +40,9 @@ def solve_nonlinear(model: Any, solver: Solver, clock: Clock, gap: float) -> Out
     def signed(value: float | None) -> float | None:
         return None if value is None else sense * value
 
-    said = Stop(outcome.termination, outcome.reason, bound=signed(outcome.bound))
+    reported = Stop(outcome.termination, outcome.reason, bound=signed(outcome.bound))
     minimising = limits.in_scaled_units(solver, lambda x: sense * x, 1)
-    stop = limits.adjusted_stop(said, signed(outcome.objective), minimising, gap, searched=True)
+    stop = limits.adjusted_stop(reported, signed(outcome.objective), minimising, gap, is_branching=True)
     return replace(outcome, termination=stop.termination, reason=stop.reason, bound=signed(stop.bound))
 
 
@@ -54,9 +54,10 @@ def solve_linear(
     basic: Iterable[Any] | None = None,
     near: float | None = None,
 ) -> Outcome:
-    """Solve an LP or MILP. HiGHS starts from the `basic` variables and rows, if given.
+    """Solve an LP or MILP. HiGHS starts from the `basic` variables and rows, if they are given.
 
-    A MILP is scaled for an optimum `near` this, and solved again if its own turns out far smaller.
+    `near` is an estimate of a MILP's optimum, by which its objective is scaled. If the optimum turns out to
+    be far smaller, the MILP is scaled and solved again.
     """
     outcome = _solve_compiled(model, solver, clock, gap, basic, near)
     found = outcome.objective if outcome.termination is Termination.OPTIMAL else None
@@ -81,7 +82,11 @@ def _solve_compiled(
 
         solver = limits.in_scaled_units(solver, lambda objective: sense * (objective - compiled.offset), 1)
         basis = None if basic is None else _basis_of(compiled, basic)
-        form: Form = "primal" if model.name in PRIMAL_FORMS else "dual" if model.name in DUAL_FORMS else None
+        form: Form = None
+        if model.name in PRIMAL_FORMS:
+            form = "primal"
+        elif model.name in DUAL_FORMS:
+            form = "dual"
         point = solve_arrays(linear, solver, clock.converting(as_stated), gap, basis, form, near)
 
     outcome = Outcome(point.termination, reason=point.reason, error=point.error, iterations=point.iterations)
