@@ -8,10 +8,10 @@ KRYLOV_TOLERANCE = 1e-11
 """For the first pass of an iterative solve. It is about the best that BiCGSTAB reaches without a restart."""
 CORRECTION_TOLERANCE = 3e-4
 """Each later pass solves for a correction, so a few digits suffice."""
-TEN_DIGITS = 2e-10
+FINE_ACCURACY = 2e-10
 """An iterative solve has converged once it changes by less than this, which is ample for choosing a policy.
 """
-FIRST_DIGITS = 1e-6
+COARSE_ACCURACY = 1e-6
 """The accuracy of an iterative solve while the prices are still far from optimal."""
 REFINABLE = 1e-5
 """If a factorisation misses S + T = 1 by more than this, iterative refinement would not rescue it."""
@@ -23,7 +23,7 @@ SERIES_TAIL = 1e-17
 """A term this small changes no digit of its sum."""
 
 # Long-run averages
-LEAKS = (1e-9, 1e-22)
+RESTART_PROBABILITIES = (1e-9, 1e-22)
 """Restart probabilities. The first keeps each linear solve easy, and the second changes no digit."""
 VANISHING_DISCOUNT = 1e-9
 """One minus the discount factor that approximates a long-run average. The bias keeps six digits."""
@@ -31,17 +31,17 @@ RETURN_PREFERENCE = 1e-6
 """Another recurrent class is preferred only if its gain is lower by this fraction (ten default gaps)."""
 
 # Prices and mixtures
-ROUGH = 1e-9
+SOLVE_ERROR = 1e-9
 """The error that an iterative solve or a solver's tolerance may leave. Smaller differences are noise."""
 NEAR = 1e-8
-"""Ten times `ROUGH`: a total this near its limit may be on either side of it."""
-DWARFED = 1e-6
+"""Ten times `SOLVE_ERROR`: a total this near its limit may be on either side of it."""
+NEGLIGIBLE_SHARE = 1e-6
 """A cost below this fraction of the values may be lost in their error, and so behave like zero."""
 TIE = 1e-14
 """An improvement below this may be only the rounding error of a dot product."""
-NUDGE = 1e-11
+PERTURBATION = 1e-11
 """A perturbation that is well above rounding error and well below any gap."""
-TOO_CLOSE_TO_CALL = 4e-10
+LIMIT_RELAXATION = 4e-10
 """Limits that are neither met nor refuted are relaxed by up to this, about half of their tolerance."""
 CONVERGED_PRICES = 1e-3
 """Once new prices can improve the cost by no more than this fraction, the policy is worth correcting."""

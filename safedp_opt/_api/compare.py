@@ -32,7 +32,7 @@ from safedp_opt._results import tables
 from safedp_opt._results.comparison import EXACT, Comparison, row_name
 from safedp_opt._solvers.settings import LicenceLimit
 from safedp_opt._tolerances import DEFAULT_GAP
-from safedp_opt._tuning import AGREEMENT, ROUGH
+from safedp_opt._tuning import AGREEMENT, SOLVE_ERROR
 
 _NUMBERS = ("objective", "cost", "risk", "lower_bound", "price")
 _CHECKED = ("value", "bound")
@@ -169,7 +169,7 @@ def _agree(rows: list[Fields], gap: float) -> bool:
         kinds.discard(Status.FEASIBLE)  # a policy contradicts neither an optimum nor an unbounded cost
     above, under = ([row[key] for row in rows if row.get(key) is not None] for key in ("above", "under"))
     upper, lower = min([*above, *claims], default=math.inf), max([*under, *claims], default=-math.inf)
-    noise = ROUGH * max((row.get("scale", 0) for row in rows), default=0)
+    noise = SOLVE_ERROR * max((row.get("scale", 0) for row in rows), default=0)
     return len(kinds) <= 1 and lower - upper <= (AGREEMENT + gap) * abs(upper) + noise
 
 

@@ -74,7 +74,7 @@ def describe_conflict(
         c, least = constraints[i], solve_subproblem(i, conflicting)[1]
         if math.isfinite(least):
             initial = 0.0 if c.measure.initial is None else float(question.start @ c.measure.initial)
-            nearest.append(_text(c, _round_to_feasible_side(c.figure(least + initial), c.negated)))
+            nearest.append(_text(c, round_to_feasible_side(c.figure(least + initial), c.negated)))
     names = [_text(constraints[i], f"{constraints[i].asked:.10g}") for i in conflicting]
     if len(names) == 1:
         advice = f" The nearest limit that can be met is {nearest[0]}." if nearest else " Loosen it."
@@ -95,7 +95,7 @@ def _text(c: Constraint, limit: str) -> str:
     return f"{c.title} {'>=' if c.negated else '<='} {limit}"
 
 
-def _round_to_feasible_side(number: float, down: bool) -> str:
+def round_to_feasible_side(number: float, down: bool = False) -> str:
     """Format a limit to ten digits, rounded to the side on which it can be met."""
     context = Context(prec=10, rounding=ROUND_FLOOR if down else ROUND_CEILING)
     return f"{float(context.create_decimal(f'{number:.14g}')):.10g}"

@@ -84,7 +84,7 @@ def evaluate(
         require_start(question.mdp)
     if any(term == Term("reach", "forbidden") for term in request.terms):
         require_forbidden(question.mdp)
-    request = with_own_units(question.mdp, request).within_horizon().with_certainty()
+    request = with_own_units(question.mdp, request).within_horizon().with_reach_constraints()
     given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
     rules = given if isinstance(given, Rules) else Rules.stationary(question.mdp, given)
     play = Play(rules, request.horizon, question.discounted_risk)

@@ -37,7 +37,7 @@ from safedp_opt._tolerances import DEFAULT_GAP
 if TYPE_CHECKING:
     from safedp_opt._methods.edited.edits import Edits
     from safedp_opt._methods.edited.export import Written
-    from safedp_opt._methods.edited.held import Held
+    from safedp_opt._methods.edited.held import EditableModel
 
 
 class Formulation:
@@ -47,7 +47,7 @@ class Formulation:
     leaves out the states that cannot be reached and the actions that no allowed policy can use.
     """
 
-    def __init__(self, mdp: MDP, held: Held) -> None:
+    def __init__(self, mdp: MDP, held: EditableModel) -> None:
         self.model = held.model
         self._mdp, self._held, self._problem = mdp, held, held.problem.unmixed
         self._pairs = self._problem.origin.indices
@@ -128,12 +128,12 @@ class Formulation:
 
         Afterwards its variables hold the answer, and a Suffix named `dual` holds the duals.
         """
-        from safedp_opt._methods.edited.solving import solve_held
+        from safedp_opt._methods.edited.solving import solve_edited_model
 
         settings = start_clock("auto", solver, solver_options, time_limit, gap)
         edits = self._edits()
         with running(settings.clock):
-            solution = solution_of(self._mdp, solve_held(self._held, edits, settings))
+            solution = solution_of(self._mdp, solve_edited_model(self._held, edits, settings))
         is_edited = not edits.is_plain or any(
             getattr(edits.question, part) != getattr(edits.stated, part)
             for part in ("objective", "goal", "constraints", "relative")

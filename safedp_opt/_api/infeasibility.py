@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from decimal import ROUND_CEILING, Context
 from functools import partial
 
 import numpy as np
 
-from safedp_opt._api.conflicts import constraints_in_proof, describe_conflict
+from safedp_opt._api.conflicts import constraints_in_proof, describe_conflict, round_to_feasible_side
 from safedp_opt._api.staying import note_on_running_forever
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger
@@ -102,11 +101,6 @@ def _never_ends(question: Question, names: str) -> str:
     )
 
 
-def _rounded_up(number: float) -> str:
-    """Format a limit to ten digits, rounded up so that it is feasible when the user types it in."""
-    return f"{float(Context(prec=10, rounding=ROUND_CEILING).create_decimal(f'{number:.14g}')):.10g}"
-
-
 def _relative_reason(question: Question, unconstrained: Scope) -> str | None:
     mdp, ratio = question.mdp, question.relative
     if ratio is None or not (stuck := Scope(replace(question, constraints=())).infeasible_sources).size:
@@ -133,7 +127,7 @@ def _per_state_reason(question: Question, settings: Settings) -> str | None:
     more = f" and {above.size - 6:,} more" if above.size > 6 else ""
     return (
         f"The least risk is above {bound.limit:.10g} at {names}{more}. "
-        f"Raise the bound to {_rounded_up(risks[above[0]])}, or leave those states out."
+        f"Raise the bound to {round_to_feasible_side(risks[above[0]])}, or leave those states out."
     )
 
 
@@ -151,7 +145,7 @@ def _risk_reason(question: Question, settings: Settings, least: float | None) ->
     cost = f", at a cost of {safest.upper + question.mdp.cost_at_start:.8g}" if is_known else ""
     return (
         f"No policy has a risk of at most {bound.limit:.10g}. "
-        f"The least risk is {_rounded_up(least)}{cost}: raise the bound to that, or use `safest`."
+        f"The least risk is {round_to_feasible_side(least)}{cost}: raise the bound to that, or use `safest`."
     )
 
 
@@ -172,6 +166,6 @@ def _budget_reason(question: Question, settings: Settings) -> str | None:
                 least = least_use.upper + (budget.limit - rhs)
                 return (
                     f"{subject} uses at most {budget.limit:.10g} of {quoted(budget.name)}. "
-                    f"The least is {_rounded_up(least)}: raise the budget to that."
+                    f"The least is {round_to_feasible_side(least)}: raise the budget to that."
                 )
     return None

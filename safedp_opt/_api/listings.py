@@ -19,7 +19,7 @@ from safedp_opt._model.rules import Rules
 from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results import tables
 from safedp_opt._results.solution import risk_of
-from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._solvers.catalogue import TESTED_SOLVERS
 
 
 def solvers() -> pd.DataFrame:
@@ -36,7 +36,7 @@ def solvers() -> pd.DataFrame:
             "free_limit": known.free_limit,
             "install": "pip install ." if name == "highs" else f'pip install ".[{name}]"',
         }
-        for name, known in KNOWN.items()
+        for name, known in TESTED_SOLVERS.items()
     )
 
 

@@ -59,7 +59,7 @@ def values(
     notes = model.notes + bound_notes(replace(stated, guarded=transient))
     notes += discount_notes(question)
     if not settings.clock.remaining:
-        notes += ("The time limit was reached, so some states are not settled.",)
+        notes += ("The time limit was reached, so some states are undecided.",)
     table = tables.state_table(
         model,
         value=value,

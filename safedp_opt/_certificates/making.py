@@ -136,5 +136,5 @@ def _why_infeasibility_is_unproven(task: BoundTask) -> str:
         )
     return (
         "no dual refutes the limits exactly. They may be missed only by the rounding of the model's numbers "
-        "to doubles; tighten one by a hair"
+        "to doubles; tighten one slightly"
     )

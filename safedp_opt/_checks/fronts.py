@@ -53,7 +53,7 @@ class FrontLedger:
     def adopt_weighted(self, price: float, ledger: Ledger) -> float:
         """Record and return the lower bound that a ledger proves for the question `weighted(price)`."""
         asked, own, floor = ledger.question, self.weighted(price), ledger.checked_bound.value
-        assert asked.objective == own.objective and asked.admits_all_of(own) and ledger.scope.allowed.all()
+        assert asked.objective == own.objective and asked.is_relaxation_of(own) and ledger.scope.allowed.all()
         if math.isinf(price):
             self._least = max(self._least, floor)
         elif math.isfinite(floor):

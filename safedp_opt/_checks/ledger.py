@@ -338,7 +338,7 @@ class Ledger:
         own, origin = self.question, other.question.origin
         if origin is not None and origin != own.origin and origin in own.sources:
             own = own.starting_at(origin)  # infeasibility from one source implies it for the question
-        if not (other.question.admits_all_of(own) and other.scope.contains(self.scope)):
+        if not (other.question.is_relaxation_of(own) and other.scope.contains(self.scope)):
             return
         if other.status is Status.INFEASIBLE:
             self._accept(Bound(math.inf))

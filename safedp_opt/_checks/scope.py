@@ -109,7 +109,7 @@ def barred_pairs(question: Question, unrestricted: bool = True) -> Mask:
     barred = np.zeros(len(question.mdp.cost), dtype=bool)
     for c in question.constraints:
         if c.per_state:
-            zero = c.limit == 0 and question.guards_start
+            zero = c.limit == 0 and question.start_is_guarded
         else:  # a constraint on runs from the start does not restrict runs from a guarded state
             zero = question.right_hand_side(c)[0] == 0 and not question.guarded.size
         if zero and c.measure.is_nonnegative:

@@ -137,7 +137,9 @@ class StartLedger:
     def adopt(self, state: int, ledger: Ledger) -> None:
         """Record the outcome of a separate solve from this state."""
         own, asked, bound = self.question.starting_at(state), ledger.question, ledger.bound
-        assert asked.admits_all_of(own) and own.admits_all_of(asked) and asked.objective == own.objective
+        assert (
+            asked.is_relaxation_of(own) and own.is_relaxation_of(asked) and asked.objective == own.objective
+        )
         assert ledger.scope.allowed[self.scope.allowed].all() and bound.is_checked
         if ledger.status is not Status.UNKNOWN:
             self._adopted[state], self._inside[state] = ledger.status, False

@@ -12,7 +12,7 @@ from safedp_opt._model.asking import Asked, ask, checked_risk, require_forbidden
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.open_choices import require_start
-from safedp_opt._model.request import spelt_out
+from safedp_opt._model.request import resolve_states
 from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.examination import Examination
@@ -35,7 +35,9 @@ def examine(
     if mdp.hides_risk and (bound is not None or safe_from or everywhere):
         require_forbidden(mdp)
     transient = np.flatnonzero(mdp.is_transient)
-    guarded = transient if everywhere else mdp.index.indices(spelt_out(mdp, safe_from), "safe-from state")
+    guarded = (
+        transient if everywhere else mdp.index.indices(resolve_states(mdp, safe_from), "safe-from state")
+    )
     endless = transient[evaluation.states["value"].isna().to_numpy()]
     tables = {}
     if bound is not None and everywhere and not evaluation.stuck:
@@ -52,7 +54,7 @@ def examine(
         evaluation,
         guarded,
         bound,
-        risk=evaluation.worst_risk(spelt_out(mdp, safe_from)) if guarded.size else evaluation.risk,
+        risk=evaluation.worst_risk(resolve_states(mdp, safe_from)) if guarded.size else evaluation.risk,
         stops=stops and not np.isin(guarded, endless).any(),
         tables=tables,
     )

@@ -22,7 +22,7 @@ from safedp_opt._markov.longrun import best_classes, leaders, slowest, until_ret
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
-from safedp_opt._tuning import DWARFED, LEAKS, NEAR, NUDGE, ROUGH
+from safedp_opt._tuning import NEAR, NEGLIGIBLE_SHARE, PERTURBATION, RESTART_PROBABILITIES, SOLVE_ERROR
 
 _MOST_ROUNDS, _MOST_MOVES, _CRAWL = 1000, 40, 12
 _SWEEPS, _EVENING_SWEEPS, _FEW_SWITCHES = 15, 100, 16
@@ -116,7 +116,7 @@ class GainIteration(Gains):
         super().__init__(process, component, clock)
         self._room = room
         self.policy: Ints | None = None
-        self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in LEAKS]
+        self._strategy, self._leaks = Strategy(), [leak * slowest(process) for leak in RESTART_PROBABILITIES]
         self._guesses = np.zeros((2, process.size))
         self._latest: _Evaluated | None = None
 
@@ -186,7 +186,7 @@ class GainIteration(Gains):
             if lost.any() and leak > self._leaks[-1]:  # the policy exploits the restarts
                 return Optimum(redirected(process, policy, lost), bias)
             # The restarts break ties by small amounts, which do not justify another iteration.
-            noise = max(ROUNDING if green.is_direct else NUDGE, _TIES * leak)
+            noise = max(ROUNDING if green.is_direct else PERTURBATION, _TIES * leak)
             better = self._greedy(cost, bias, policy, noise, NOISE * np.abs(gain))
             if not (switches := np.count_nonzero(better != policy)) or (key := self._key(policy)) in seen:
                 break
@@ -223,7 +223,7 @@ class GainIteration(Gains):
         home, steps = self.component[states], shares * cost[policy[states]]
         if plain is not None:
             better, gain = plain
-            tied = np.bincount(home, steps + DWARFED * np.abs(steps)) >= gain[self.anchors]
+            tied = np.bincount(home, steps + NEGLIGIBLE_SHARE * np.abs(steps)) >= gain[self.anchors]
             if (undone := (tied & mask_of(self.component[~reach], len(tied)))[self.component]).any():
                 return self._joined(cost, np.where(undone, better, policy))
         self.anchors = states[leaders(shares, home)]
@@ -262,7 +262,7 @@ class GainIteration(Gains):
         for _ in range(_SWEEPS):
             self.clock.check()
             bias = bias + self._stride * self.process.least(self._scores(cost, bias))
-        return self._greedy(cost, bias, held, ROUGH)
+        return self._greedy(cost, bias, held, SOLVE_ERROR)
 
     def _connected(self, policy: Ints) -> Ints:
         return redirected(self.process, policy, ~graph.reaching(self.process.select(policy), self.anchors))

@@ -12,7 +12,7 @@ from safedp_opt._markov import longrun
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import CANCELLED, SIGNIFICANT
-from safedp_opt._tuning import TEN_DIGITS
+from safedp_opt._tuning import FINE_ACCURACY
 
 
 class Iteration(ABC):
@@ -21,7 +21,7 @@ class Iteration(ABC):
     def __init__(self, process: Process, amounts: Floats, start: Floats, clock: Clock) -> None:
         self.process, self.amounts, self.start, self.clock = process, amounts, start, clock
         self.iterations = 0
-        self.tolerance = TEN_DIGITS
+        self.tolerance = FINE_ACCURACY
         """The tolerance of an iterative solve that starts from the values of a similar column."""
 
     @contextlib.contextmanager

@@ -19,7 +19,7 @@ from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import CANCELLED
-from safedp_opt._tuning import FIRST_DIGITS, TEN_DIGITS
+from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Lineariser(ABC):
         """Linearise at a pure policy. The effects are accurate to a few digits only."""
         probabilities = mask_of(self.policy(column), self.process.pairs) * 1.0
         solved = self._solve_column(column, near)
-        return solved and self._at(probabilities, solved, near, FIRST_DIGITS)
+        return solved and self._at(probabilities, solved, near, COARSE_ACCURACY)
 
     def at_shares(self, shares: Floats, near: Linearisation) -> Linearisation | None:
         """Linearise at the randomised policy with these shares, with totals at full precision.
@@ -82,7 +82,7 @@ class Lineariser(ABC):
         sums = self.process.per_state(steps)[self.process.owner]
         probabilities = np.divide(steps, sums, out=near.probabilities.copy(), where=sums > 0)
         solved = self._solve(self.process.chain(probabilities), near)
-        return solved and self._at(probabilities, solved, near, TEN_DIGITS)
+        return solved and self._at(probabilities, solved, near, FINE_ACCURACY)
 
     def _at(
         self, probabilities: Floats, solved: _Solved, near: Linearisation | None, tolerance: float

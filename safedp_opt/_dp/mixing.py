@@ -8,7 +8,7 @@ from safedp_opt._dp.columns import Column
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._markov import graph, paths
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tuning import FIRST_DIGITS, KRYLOV_TOLERANCE
+from safedp_opt._tuning import COARSE_ACCURACY, KRYLOV_TOLERANCE
 
 
 def neighbours(
@@ -61,7 +61,7 @@ def _rough_visits(iteration: PolicyIteration, column: Column) -> Floats:
         return iteration.visits(column)
     if column.rough_visits is None:
         green = column.green or iteration.green(column.policy)
-        column.rough_visits = green.improve(iteration.start, 0 * iteration.start, True, FIRST_DIGITS)
+        column.rough_visits = green.improve(iteration.start, 0 * iteration.start, True, COARSE_ACCURACY)
     return column.rough_visits
 
 

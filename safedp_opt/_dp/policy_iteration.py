@@ -20,7 +20,7 @@ from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import ACCURACY, CANCELLED
-from safedp_opt._tuning import DWARFED, FIRST_DIGITS, TEN_DIGITS
+from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY, NEGLIGIBLE_SHARE
 
 _KEPT_ENTRIES = 30_000_000  # nonzeros of recent factorisations, kept to compute visits later
 _EVEN = 20  # the greatest ratio of the largest amount to the mean amount per step in `_is_even`
@@ -41,7 +41,7 @@ class PolicyIteration(Iteration):
         self._factorised: deque[Column] = deque()
         self._latest: tuple[Ints, Process] | None = None
 
-    def with_amounts(self, amounts: Floats, tolerance: float = TEN_DIGITS) -> "PolicyIteration":
+    def with_amounts(self, amounts: Floats, tolerance: float = FINE_ACCURACY) -> "PolicyIteration":
         """Return a solver for other amounts that shares this one's Bellman operator and solve strategy.
 
         Its iterative solves stop at `tolerance`.
@@ -50,7 +50,7 @@ class PolicyIteration(Iteration):
         other.amounts, other.tolerance, other.iterations, other._factorised = amounts, tolerance, 0, deque()
         return other
 
-    def priced(self, multipliers: Floats, tolerance: float = TEN_DIGITS) -> "PolicyIteration":
+    def priced(self, multipliers: Floats, tolerance: float = FINE_ACCURACY) -> "PolicyIteration":
         """Return a solver for the single cost `multipliers @ amounts`."""
         return self.with_amounts((multipliers @ self.amounts)[None], tolerance)
 
@@ -88,7 +88,7 @@ class PolicyIteration(Iteration):
         if column.visits is None:
             green, guess = column.green or self.green(column.policy), column.rough_visits
             if guess is None and self.strategy.mixed and self.is_iterative:
-                guess = green.improve(self.start, 0 * self.start, True, FIRST_DIGITS)
+                guess = green.improve(self.start, 0 * self.start, True, COARSE_ACCURACY)
             if guess is not None and self._is_even(column.policy, guess):
                 column.visits = green.improve(self.start, guess, True, CANCELLED)
             else:
@@ -173,7 +173,7 @@ class PolicyIteration(Iteration):
         If it has other closed classes, it is changed to leave them, by tied pairs where possible.
         """
         policy, noise = self.bellman.greedy(scores, value, held)
-        if (multipliers @ self.amounts.take(policy, axis=1)).min() > DWARFED * np.abs(value).max():
+        if (multipliers @ self.amounts.take(policy, axis=1)).min() > NEGLIGIBLE_SHARE * np.abs(value).max():
             return policy  # with clearly positive costs, a greedy policy stops
         label = loops.closed_classes(self._chain(policy))
         if label.max() < 0:

@@ -20,7 +20,7 @@ from safedp_opt._markov.merging import merge
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import ROUNDING
-from safedp_opt._tuning import DWARFED, ROUGH
+from safedp_opt._tuning import NEGLIGIBLE_SHARE, SOLVE_ERROR
 
 _ROUNDS = 4
 _TO_SPARE = 1.5  # a safety factor on the margin, since the trusted core sums in another order
@@ -57,7 +57,9 @@ def rescaled_dual(problem: Costs, multipliers: Floats, value: Floats) -> Dual | 
     """
     process, cost = problem.process, multipliers @ problem.amounts
     slack: Floats
-    if cost.min(initial=1) > DWARFED * (largest := np.abs(value).max(initial=0)):  # a plain product will do
+    if cost.min(initial=1) > NEGLIGIBLE_SHARE * (
+        largest := np.abs(value).max(initial=0)
+    ):  # a plain product will do
         slack = cost + process.moves @ value - process.leave * value[process.owner]
         slack -= _TO_SPARE * ROUNDING * (multipliers @ problem.gross + 2 * process.leave * largest)
     else:
@@ -68,7 +70,7 @@ def rescaled_dual(problem: Costs, multipliers: Floats, value: Floats) -> Dual | 
     needed = ratio(-slack[short], cost[short]).max() if cost.min() >= 0 else np.inf
     if np.isfinite(needed):
         return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,))
-    lower = ratio(-slack[short], process.exit[short]).max() * (1 + ROUGH)
+    lower = ratio(-slack[short], process.exit[short]).max() * (1 + SOLVE_ERROR)
     return Dual(multipliers, (value, np.full(len(value), -lower))) if np.isfinite(lower) else None
 
 
@@ -109,7 +111,7 @@ def _refined(
         fine = np.abs(column.values[0])
         if finer.strategy.iterative:
             fine += fine.max() / 100
-        error = ROUGH * (np.abs(residual) + inner.leave * fine[inner.owner] + inner.moves @ fine)
+        error = SOLVE_ERROR * (np.abs(residual) + inner.leave * fine[inner.owner] + inner.moves @ fine)
         finer.amounts = (residual - error)[None]
         found = finer.optimum(np.ones(1), finer.evaluate(column.policy, column))
         if isinstance(found, Ray):

@@ -23,7 +23,7 @@ from safedp_opt._markov.green import Green
 from safedp_opt._markov.process import Process
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import NOISE, SIGNIFICANT, UNDERFLOW
-from safedp_opt._tuning import FIRST_DIGITS, ROUGH, TEN_DIGITS
+from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY, SOLVE_ERROR
 
 _MOST_CORRECTIONS = 6
 _HASTY = 0.2  # the fraction of a round's error that may remain, since the next round adds as much
@@ -80,13 +80,13 @@ class _Support:
     def values(self) -> Floats:
         """Approximate value functions. They only guide the steps, which are checked by the visits."""
         steps = np.array([self.process.per_state(self.shares * row) for row in self.amounts])
-        return self.green.improve_each(steps, self.guesses, FIRST_DIGITS)
+        return self.green.improve_each(steps, self.guesses, COARSE_ACCURACY)
 
     @cached_property
     def effects(self) -> Floats:
         """(totals, swaps): the derivative as probability moves from the common pair to the rare one."""
         (rare, common), values = self.swaps, self.values
-        noise = ROUGH if self.green.iterative else NOISE
+        noise = SOLVE_ERROR if self.green.iterative else NOISE
         onward = (self.process.laplacian[common] - self.process.laplacian[rare]) @ values.T
         gains = self.amounts[:, rare] - self.amounts[:, common] + onward.T
         gains[np.abs(gains) <= noise * np.abs(values[:, self.process.owner[rare]])] = 0
@@ -197,7 +197,7 @@ def _corrected(support: _Support, totals: Floats, sizes: Floats, left: float = 0
         if not play.size:
             break
         effects = support.effects[1:] * play / sizes[1:, None]
-        support = support.moved(-play * linalg.lstsq(effects, excess[1:], cond=TEN_DIGITS)[0])
+        support = support.moved(-play * linalg.lstsq(effects, excess[1:], cond=FINE_ACCURACY)[0])
     return None
 
 

@@ -23,12 +23,12 @@ from safedp_opt._markov.sparse import by_entry, flipped
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import CANCELLED, NOISE, ROUNDING, SMALLEST_TOTAL
 from safedp_opt._tuning import (
+    COARSE_ACCURACY,
     CORRECTION_TOLERANCE,
-    FIRST_DIGITS,
+    FINE_ACCURACY,
     KRYLOV_TOLERANCE,
     REFINABLE,
-    ROUGH,
-    TEN_DIGITS,
+    SOLVE_ERROR,
 )
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
@@ -119,7 +119,7 @@ class Green:
         return self._solve(amounts, False)
 
     def improve(
-        self, rhs: Floats, guess: Floats, transposed: bool = False, tolerance: float = TEN_DIGITS
+        self, rhs: Floats, guess: Floats, transposed: bool = False, tolerance: float = FINE_ACCURACY
     ) -> Floats:
         """Return G·rhs, or rhs·G if `transposed`, to a normwise `tolerance`. A `guess` saves iterations."""
         if (
@@ -127,7 +127,7 @@ class Green:
             and rhs.any()
             and (found := self._improved(rhs, guess, transposed, tolerance)) is not None
         ):
-            if not transposed and np.abs(found).min() <= TEN_DIGITS * np.abs(found).max():
+            if not transposed and np.abs(found).min() <= FINE_ACCURACY * np.abs(found).max():
                 # Make true zeros exact, since a relative gap cannot close on rounding noise.
                 found *= graph.reaching(self.chain, np.flatnonzero(rhs))
             return np.maximum(found, 0) if rhs.min() >= 0 else found
@@ -147,9 +147,9 @@ class Green:
 
     def roughly(self, rhs: Floats, transposed: bool, scale: Floats) -> Floats | None:
         """Iterate to a few digits of a solution whose entries are about proportional to `scale`."""
-        return self._krylov.solve(rhs, transposed, FIRST_DIGITS, scale)
+        return self._krylov.solve(rhs, transposed, COARSE_ACCURACY, scale)
 
-    def improve_each(self, rows: Floats, guesses: Floats, tolerance: float = TEN_DIGITS) -> Floats:
+    def improve_each(self, rows: Floats, guesses: Floats, tolerance: float = FINE_ACCURACY) -> Floats:
         return np.array(
             [self.improve(*each, tolerance=tolerance) for each in zip(rows, guesses, strict=True)]
         )
@@ -197,7 +197,7 @@ class Green:
         error = np.abs(solve(self.chain.exit, False) - 1).max()
         if not error <= REFINABLE:
             return eliminated(self.chain).solve, 0
-        return solve, 0 if error <= 2 * ROUNDING else 1 if error <= ROUGH else 3
+        return solve, 0 if error <= 2 * ROUNDING else 1 if error <= SOLVE_ERROR else 3
 
     @property
     def _label(self) -> Ints:

@@ -220,7 +220,7 @@ class Play:
         """Return the value of a term, or None if it is an undefined total, such as one that never ends."""
         if term.within is not None:
             return Play(self.rules, term.within).value(term._replace(within=None))
-        until = None if term.deciding is None else set_named(self.mdp, term.deciding)
+        until = None if term.stopping_set is None else set_named(self.mdp, term.stopping_set)
         if term.criterion == "reach":
             members = set_named(self.mdp, term.name)
             if not term.missed:
@@ -245,7 +245,7 @@ class Play:
         """
         if term.within is not None:
             return Play(self.rules, term.within).contributions(term._replace(within=None))
-        mdp, until = self.mdp, None if term.deciding is None else set_named(self.mdp, term.deciding)
+        mdp, until = self.mdp, None if term.stopping_set is None else set_named(self.mdp, term.stopping_set)
         if term.criterion == "reach":
             parts = self.uses(until=until).finite * mdp.expected(set_named(mdp, term.name))
         elif term.criterion == "average":

@@ -5,7 +5,7 @@ from dataclasses import replace
 from safedp_opt._checks.gap import Status
 from safedp_opt._methods.alone import solve_alone
 from safedp_opt._methods.driver import price_zero_limits, solve_convex
-from safedp_opt._methods.milp.long_run import select_pure_average
+from safedp_opt._methods.milp.long_run import solve_deterministic_average
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._methods.trivial import offer_probability_one_bound
@@ -13,7 +13,7 @@ from safedp_opt._model.asking import Asked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
 from safedp_opt._reductions import unroll
-from safedp_opt._reductions.forget import memoryless
+from safedp_opt._reductions.forget import guess_stationary_policy
 from safedp_opt.formulations import LINEAR
 
 _ANY_ESCAPE = 0.5  # a gap; only the sign of the optimum matters
@@ -60,11 +60,11 @@ def answer(question: Question, settings: Settings) -> Search:
         solve_nonconvex(search)
     elif method == "milp" or (question.deterministic and is_open):
         if search.question.is_total:
-            from safedp_opt._methods.milp.selection import select_pure
+            from safedp_opt._methods.milp.selection import solve_deterministic
 
-            select_pure(search)
+            solve_deterministic(search)
         else:
-            select_pure_average(search)
+            solve_deterministic_average(search)
 
     if settings.named_solver is not None and not question.is_convex:
         _run_named_solver(search)
@@ -91,7 +91,7 @@ def answer_alone(question: Question, settings: Settings) -> Search:
 
         select_by_milp(search)
     else:
-        select_pure_average(search)
+        solve_deterministic_average(search)
     return search
 
 
@@ -139,7 +139,7 @@ def _drop_needless_memory(search: Search) -> None:
     question, ledger = search.question, search.ledger
     if question.memory is None or ledger.status is not Status.OPTIMAL or ledger.best is None:
         return
-    if (simpler := memoryless(question, ledger.best)) and ledger.prefer(simpler.lifted):
+    if (simpler := guess_stationary_policy(question, ledger.best)) and ledger.prefer(simpler.lifted):
         search.record.stationary = simpler.stationary
 
 

@@ -17,7 +17,7 @@ from safedp_opt._methods.lp.solution import offer_infeasibility, offer_solution
 from safedp_opt._methods.search import Search, WarmStart
 from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import SOLVE_ERROR
 
 Step = Callable[[Search, WarmStart], WarmStart]
 
@@ -99,7 +99,7 @@ def _restrict_to_optimal_face(search: Search, row: int) -> None:
     values = np.sum(least.dual.parts, axis=0)[problem.states]
     drift, size = problem.process.drift(values)
     usage = problem.usage[row]
-    is_conserving = usage + drift <= ROUGH * (usage + size + values[problem.process.owner])
+    is_conserving = usage + drift <= SOLVE_ERROR * (usage + size + values[problem.process.owner])
     if is_conserving.all():
         return
     allowed = mask_of(problem.origin[np.flatnonzero(is_conserving)].indices, len(problem.usable))

@@ -16,7 +16,7 @@ from safedp_opt._model.request import amounts_named
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._reductions.forget import lifted_policy
 from safedp_opt._reductions.recall import rules_of
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import SOLVE_ERROR
 
 
 def improve_unvisited(search: Search) -> None:
@@ -97,7 +97,7 @@ def with_best_actions(
         np.add.at(frequency, question.memory.state, checked.visits * question.settled)
     changeable: Mask = ~graph.reachable(process.select(policy > 0), np.flatnonzero(mdp.start))
     if in_rare_states:
-        changeable |= ~_randomises(question, policy) & (frequency < ROUGH)
+        changeable |= ~_randomises(question, policy) & (frequency < SOLVE_ERROR)
     if not changeable[states].any():
         return policy
     priced = _priced_amounts(question, prices)

@@ -13,7 +13,7 @@ from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._tolerances import SIGNIFICANT
-from safedp_opt._tuning import AGREEMENT, ROUGH, ROUGH_GAP
+from safedp_opt._tuning import AGREEMENT, ROUGH_GAP, SOLVE_ERROR
 
 _PADDING = 1 + AGREEMENT
 
@@ -56,7 +56,7 @@ def most_visits(search: Search, ceiling: float, relaxed: Bound) -> Floats:
         noise = SIGNIFICANT * (
             multipliers @ problem.gross + size + process.leave * np.abs(potential)[process.owner]
         )
-        slack = max(ceiling - relaxed.value, 0) + ROUGH * abs(ceiling)
+        slack = max(ceiling - relaxed.value, 0) + SOLVE_ERROR * abs(ceiling)
         bounds = np.minimum(bounds, ratio(slack, multipliers @ problem.amounts + drift - noise))
     bounds[process.leave == 0] = -1  # a deterministic policy that takes a pure self-loop never stops
     return np.where(bounds * _PADDING < problem.start[process.owner], -1, bounds * _PADDING)

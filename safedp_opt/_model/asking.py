@@ -14,7 +14,7 @@ from safedp_opt._model.measures import Requirement, Term, parse_limit
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.percentages import in_own_unit
 from safedp_opt._model.question import Constraint, Kind, Measure, Question
-from safedp_opt._model.request import LEAST_COST, Request, spelt_out
+from safedp_opt._model.request import LEAST_COST, Request, resolve_states
 from safedp_opt._model.spelling import as_spelt
 from safedp_opt._model.types import Ints
 
@@ -82,7 +82,7 @@ def ask(
     mdp = indexed(model)
     if needs_cost and request == LEAST_COST and mdp.cost_fault:
         raise ModelError(mdp.cost_fault)
-    guarded = mdp.index.indices(spelt_out(mdp, safe_from), "safe-from state")
+    guarded = mdp.index.indices(resolve_states(mdp, safe_from), "safe-from state")
     if everywhere and guarded.size:
         raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
     if (everywhere or guarded.size) and max_risk is None and relative is None:

@@ -24,7 +24,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.origin import Origin
-from safedp_opt._model.request import spelt_out
+from safedp_opt._model.request import resolve_states
 from safedp_opt._model.sets import by_name, named_sets, states_given, terminal_costs
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._model.unpaid import unalike, unpaid_states
@@ -241,8 +241,8 @@ class MDP:
     ) -> MDP:
         """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
         cost, own = NamedCost(self._cost_name, self.cost), indexed(self)
-        target, forbidden, start = (spelt_out(own, names) for names in (target, forbidden, start))
-        sets = {name: spelt_out(own, members) for name, members in by_name(sets).items()}
+        target, forbidden, start = (resolve_states(own, names) for names in (target, forbidden, start))
+        sets = {name: resolve_states(own, members) for name, members in by_name(sets).items()}
         if start is None and not uniform_start:
             uniform_start = self._uniform_start
             start = self._start if self._start_given and not uniform_start else None

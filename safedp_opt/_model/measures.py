@@ -55,7 +55,7 @@ class Term(NamedTuple):
     """For `reach`: whether the probability of entering at each step is discounted, like a cost."""
 
     @property
-    def deciding(self) -> Hashable | None:
+    def stopping_set(self) -> Hashable | None:
         """The set whose first entry fixes the measure's value, if there is one."""
         return self.until or (self.name if self.criterion == "reach" else None)
 

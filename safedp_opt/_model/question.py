@@ -289,7 +289,7 @@ class Question:
         return self.per_state is None and not (self.deterministic and self.constraints)
 
     @cached_property
-    def guards_start(self) -> bool:
+    def start_is_guarded(self) -> bool:
         """Whether every transient start state is guarded."""
         return len(self.sources) == np.count_nonzero(self.mdp.is_transient[self.guarded])
 
@@ -306,7 +306,7 @@ class Question:
             if c.per_state
             else c
             for c in self.constraints
-            if not c.per_state or self.guards_start
+            if not c.per_state or self.start_is_guarded
         )
 
     @property
@@ -364,7 +364,7 @@ class Question:
         priced = Constraint("priced", measure.without_initial, math.inf)
         return replace(self.minimising(self.objective), constraints=(priced,))
 
-    def admits_all_of(self, other: Question) -> bool:
+    def is_relaxation_of(self, other: Question) -> bool:
         """Whether every feasible policy of `other` is feasible here. The objectives play no part."""
         return (
             self.mdp is other.mdp

@@ -57,7 +57,7 @@ class Request:
         objective = self.objective._replace(within=None)
         return replace(self, objective=objective, requirements=requirements, horizon=steps.pop())
 
-    def with_certainty(self) -> "Request":
+    def with_reach_constraints(self) -> "Request":
         """Add the constraint P(reach the set) ≥ 1 for each total until a set. The objective's comes last."""
         implied = {r: None for r in map(certainty, self.terms[1:] + self.terms[:1]) if r is not None}
         return replace(self, requirements=(*self.requirements, *implied))
@@ -175,7 +175,7 @@ def check_reached_sets(mdp: Indexed, terms: Iterable[Term]) -> None:
             )
 
 
-def spelt_out(mdp: Indexed, names: Any) -> Any:
+def resolve_states(mdp: Indexed, names: Any) -> Any:
     """Return the union of `names` as a mask if a set or an expression is among them, or else `names`."""
     listing = names if isinstance(names, list | tuple) else [names]
     refuse_typed_numbers(mdp, listing)

@@ -83,8 +83,10 @@ class Rules:
         place, seen = divmod(key >> 1, 1 << len(self.sets))
         step, state = divmod(place, len(self.mdp.states))
         parts = [f"state {quoted_state(self.mdp, state)}"]
-        parts += [f"step {step}"] * bool(self.last_step) + [f"seen {self.names_seen(seen)}"] * bool(self.sets)
-        return ", ".join(parts + [f"phase {PHASES[key & 1]}"] * self.has_phases)
+        parts += ([f"step {step}"] if self.last_step else []) + (
+            [f"seen {self.names_seen(seen)}"] if self.sets else []
+        )
+        return ", ".join(parts + ([f"phase {PHASES[key & 1]}"] if self.has_phases else []))
 
     def missing(self, key: int) -> ModelError:
         return ModelError(f"the policy has no rule for {self.situation(key)}. Add one, or check the horizon.")

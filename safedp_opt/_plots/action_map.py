@@ -114,8 +114,10 @@ def _add_words(choices: Choices, lattice: Lattice, shown: Ints, ax: Axes) -> Non
     for x, y, situation in zip(*lattice.places(shown), shown.tolist(), strict=True):
         row = choices.shares[[situation]]
         parts = zip(row.indices[:2].tolist(), row.data.tolist(), strict=False)
-        lines = [choices.text(choice) + f" {number(share, 3)}" * (row.nnz > 1) for choice, share in parts]
-        text = "\n".join(reversed(lines)) + " ..." * (row.nnz > 2)
+        lines = [
+            choices.text(choice) + (f" {number(share, 3)}" if row.nnz > 1 else "") for choice, share in parts
+        ]
+        text = "\n".join(reversed(lines)) + (" ..." if row.nnz > 2 else "")
         ax.text(x, y, text, ha="center", va="center", size="small", bbox=backing, **canvas.AS_TEXT)
 
 

@@ -16,7 +16,7 @@ from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.state_variables import is_clock, sampled_pairs
 from safedp_opt._plots.variable import Variable
 from safedp_opt._reports.words import name
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import SOLVE_ERROR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ def _add_arrows(behaviour: Behaviour, chart: Map, randomises: Mask, remembers: b
     pairs, leads, states = pairs[kept], leads[kept], states[kept]
     step = _headings(mdp, pairs)
     length = np.hypot(*step.T)
-    moving = length > ROUGH * chart.spacing
+    moving = length > SOLVE_ERROR * chart.spacing
     colours = np.where(is_usual[states], "#000000", "#999999" if block == 1 else "#CCCCCC")
     if remembers:
         _add_key(chart, "black", "commonest action")
@@ -176,8 +176,8 @@ def _usual_steps(mdp: Indexed) -> dict[int, Floats]:
     codes, steps, usual = mdp.actions.codes[sample[placed]], steps[placed], {}
     for code in np.unique(codes).tolist():
         median = np.median(own := steps[codes == code], axis=0)
-        moves = np.hypot(*median) > ROUGH * np.abs(steps).max()
-        if moves and np.mean(own @ median < -ROUGH * (median @ median)) < 0.1:
+        moves = np.hypot(*median) > SOLVE_ERROR * np.abs(steps).max()
+        if moves and np.mean(own @ median < -SOLVE_ERROR * (median @ median)) < 0.1:
             usual[code] = median
     return usual
 

@@ -111,8 +111,8 @@ class Choices:
         return sp.csr_array(members @ self.shares)
 
     def text(self, choice: int) -> str:
-        return action_label(self.mdp, self.mdp.actions.names[choice // 2], 20) + ", then settle" * (
-            choice % 2
+        return action_label(self.mdp, self.mdp.actions.names[choice // 2], 20) + (
+            ", then settle" if choice % 2 else ""
         )
 
 

@@ -69,10 +69,10 @@ def _actions(behaviour: Behaviour, state: int) -> str:
     first = np.argsort(-row.data, kind="stable")[:2].tolist()
     texts = [
         action_label(behaviour.mdp, behaviour.mdp.action(row.indices[k]), 14)
-        + f" ({row.data[k]:.2g})" * (row.nnz > 1)
+        + (f" ({row.data[k]:.2g})" if row.nnz > 1 else "")
         for k in first
     ]
-    return ", ".join(texts + ["..."] * (row.nnz > 2))
+    return ", ".join(texts + (["..."] if row.nnz > 2 else []))
 
 
 def _leaders(shares: Floats, measures: int) -> list[int]:

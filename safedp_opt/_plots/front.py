@@ -70,7 +70,7 @@ def _draw(front: Front, chosen: Solution | None, ax: Axes) -> None:
     if view != whole:
         _add_overview(curve, view, whole, ax)
     if is_plain:
-        prefix = "discounted " * (front.mdp.discount < 1)
+        prefix = "discounted " if front.mdp.discount < 1 else ""
         ax.set(
             title="Cost against risk", xlabel=f"bound on the {prefix}risk", ylabel=f"expected {prefix}cost"
         )

@@ -119,9 +119,11 @@ def _caption(behaviour: Behaviour, state: int, valuation: str, stays: float) -> 
     """The state, and under it its variables and the actions taken there."""
     mdp, row = behaviour.mdp, behaviour.shares[[state]]
     lines = [
-        state_label(mdp, mdp.states[state], 14) + " (start)" * bool(mdp.start_given and mdp.start[state])
+        state_label(mdp, mdp.states[state], 14) + (" (start)" if mdp.start_given and mdp.start[state] else "")
     ]
     lines += textwrap.wrap(valuation.replace("...", "…"), _LINE + 1, break_long_words=False)
     for pair, share in zip(row.indices[:3].tolist(), row.data.tolist(), strict=False):
-        lines.append(f"▸ {action_label(mdp, mdp.action(pair), 12)}" + f" {number(share, 3)}" * (row.nnz > 1))
-    return "\n".join(lines + ["..."] * (row.nnz > 3) + [f"↺ {number(stays, 3)}"] * bool(stays))
+        lines.append(
+            f"▸ {action_label(mdp, mdp.action(pair), 12)}" + (f" {number(share, 3)}" if row.nnz > 1 else "")
+        )
+    return "\n".join(lines + (["..."] if row.nnz > 3 else []) + ([f"↺ {number(stays, 3)}"] if stays else []))

@@ -35,7 +35,9 @@ def solution_panels(best: Solution) -> list[Panel]:
         return [notice(f"No policy: {best.status}", best.message)]
     goal = best._question.goal
     figures = _figures(best, None if goal.is_cost else goal.name)
-    title = f"{best.status.capitalize()} policy" + f": {figures}" * (not goal.is_absent) + _limited(best)
+    title = (
+        f"{best.status.capitalize()} policy" + (f": {figures}" if not goal.is_absent else "") + _limited(best)
+    )
     behaviour = Behaviour(indexed(best.mdp), best._probabilities, best._visits, title, best._question.terms)
     return _panels(behaviour, best)
 
@@ -65,8 +67,8 @@ def _limited(result: Solution | Evaluation) -> str:
     """A second line for the title."""
     values = {row.constraint: row.value for row in result._constraints if row.constraint != "risk"}
     texts = [f"{name(measure, 18, values)} {number(value, 4)}" for measure, value in values.items()]
-    more = ["..."] * (len(texts) > _MOST_CONSTRAINTS)
-    return "\n" * bool(texts) + ", ".join(texts[:_MOST_CONSTRAINTS] + more)
+    more = ["..."] if len(texts) > _MOST_CONSTRAINTS else []
+    return ("\n" if texts else "") + ", ".join(texts[:_MOST_CONSTRAINTS] + more)
 
 
 def _panels(behaviour: Behaviour, result: Solution | Evaluation) -> list[Panel]:
@@ -119,8 +121,9 @@ def _left_out(choices: Choices, which: Mask) -> str:
     actions = np.unique(choices.shares[choices.state == choices.state[first]].indices).tolist()
     label = state_label(choices.mdp, choices.mdp.states[choices.state[first]], 16)
     choice = f"{label} ▸ {choices.text(actions[0])}"
-    others = f" and {counted(len(states) - 1, 'more state')}" * (len(states) > 1)
-    return f"\nnot drawn: {choice}{' or ...' * (len(actions) > 1)}{others}"
+    others = f" and {counted(len(states) - 1, 'more state')}" if len(states) > 1 else ""
+    more = " or ..." if len(actions) > 1 else ""
+    return f"\nnot drawn: {choice}{more}{others}"
 
 
 def _listing(choices: Choices, own: Sequence[Variable], title: str = "") -> list[Panel]:

@@ -15,7 +15,7 @@ from safedp_opt._cmdp import CMDP
 from safedp_opt._dp.columns import Column, Ray
 from safedp_opt._dp.linearisation import Linearisation, Lineariser
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._tuning import TEN_DIGITS
+from safedp_opt._tuning import FINE_ACCURACY
 
 
 class Occupation(NamedTuple):
@@ -75,7 +75,11 @@ class Pricer(ABC):
     # The remaining methods are optional, and only save work.
 
     def improvements(
-        self, multipliers: Floats, near: Column, others: Sequence[Column] = (), tolerance: float = TEN_DIGITS
+        self,
+        multipliers: Floats,
+        near: Column,
+        others: Sequence[Column] = (),
+        tolerance: float = FINE_ACCURACY,
     ) -> Iterator[Column | Ray]:
         """Yield ever better policies on the way to the best response, so that a caller can stop early.
 

@@ -21,7 +21,7 @@ from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._pricers.interface import Mixture, Occupation, StationaryPricer
-from safedp_opt._tuning import FIRST_DIGITS, TEN_DIGITS
+from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY
 
 _ONE = np.ones(1)
 _MOST_CORRECTIONS = 3
@@ -67,7 +67,7 @@ class TotalPricer(StationaryPricer):
         zero = Column(
             policy, np.zeros((rows, len(policy))), np.zeros(rows), rough_visits=np.zeros(len(policy))
         )
-        with self.iteration.stopping_at(10 * FIRST_DIGITS):
+        with self.iteration.stopping_at(10 * COARSE_ACCURACY):
             return self.evaluate(policy, near=zero)
 
     def evaluate(self, policy: Ints, multipliers: Floats | None = None, near: Column | None = None) -> Column:
@@ -112,7 +112,7 @@ class TotalPricer(StationaryPricer):
     def best_response(self, multipliers: Floats, near: Column, precision: float = 0.0) -> Column | Ray:
         if self._weighted is None:
             return self.iteration.optimum(multipliers, near)
-        iteration = self._weighted.priced(multipliers, FIRST_DIGITS if precision else TEN_DIGITS)
+        iteration = self._weighted.priced(multipliers, COARSE_ACCURACY if precision else FINE_ACCURACY)
         best = first = iteration.reweighed(near)
         for found in iteration.improvements(_ONE, first):
             if isinstance(found, Ray):
@@ -130,7 +130,11 @@ class TotalPricer(StationaryPricer):
         return self._newest(replace(near, values=best.values, green=best.green, multipliers=multipliers))
 
     def improvements(
-        self, multipliers: Floats, near: Column, others: Sequence[Column] = (), tolerance: float = TEN_DIGITS
+        self,
+        multipliers: Floats,
+        near: Column,
+        others: Sequence[Column] = (),
+        tolerance: float = FINE_ACCURACY,
     ) -> Iterator[Column | Ray]:
         if self._weighted is not None:
             yield from super().improvements(multipliers, near)

@@ -20,7 +20,7 @@ class Memoryless(NamedTuple):
     """The same policy, as the probability of each pair of the product."""
 
 
-def memoryless(question: Question, policy: CheckedPolicy) -> Memoryless | None:
+def guess_stationary_policy(question: Question, policy: CheckedPolicy) -> Memoryless | None:
     """Return the guess; None without memory, with a horizon, or if a total would accrue for ever."""
     if (memory := question.memory) is None or question.run_length is not None:
         return None

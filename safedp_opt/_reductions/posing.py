@@ -47,7 +47,7 @@ def lay_out(asked: Asked, seconds: float = math.inf) -> Question:
     base, is_default = asked.mdp, asked.request == LEAST_COST
     check_reached_sets(base, asked.request.terms)
     request = with_own_units(base, asked.request)
-    request = (request if asked.shorthands else request.within_horizon()).with_certainty()
+    request = (request if asked.shorthands else request.within_horizon()).with_reach_constraints()
     layout = _Layout(base, replace(asked, request=request).terms, request.horizon)
 
     constraints = []
@@ -126,9 +126,9 @@ class _Layout:
 
     def __init__(self, base: Indexed, terms: list[Term], horizon: int | None) -> None:
         self.base, self.horizon = base, horizon
-        deciding = [term.deciding for term in terms if term.deciding is not None]
-        self.sets = {str(name): set_named(self.base, name) for name in deciding}
-        leavable = {name: mask for name, mask in self.sets.items() if remember.needs_bit(self.base, mask)}
+        stopping_set = [term.stopping_set for term in terms if term.stopping_set is not None]
+        self.sets = {str(name): set_named(self.base, name) for name in stopping_set}
+        leavable = {name: mask for name, mask in self.sets.items() if remember.can_be_left(self.base, mask)}
         self.mdp: Indexed = self.base
         self.memory: Memory | None = None
         if leavable:
@@ -161,7 +161,7 @@ class _Layout:
 
     def _outcome(self, term: Term) -> tuple[Mask, Mask]:
         """The states that show that a `reach` is decided, and those of them that decide it in its favour."""
-        inside = self._inside(term.deciding)
+        inside = self._inside(term.stopping_set)
         return inside, inside & set_named(self.base, term.name)[self._way.state] if term.until else inside
 
     def measure(self, term: Term) -> Measure:

@@ -19,7 +19,7 @@ from safedp_opt._model.types import Ints, Mask
 _MOST_PATTERNS = 4096
 
 
-def needs_bit(mdp: Indexed, members: Mask) -> bool:
+def can_be_left(mdp: Indexed, members: Mask) -> bool:
     """Whether a run can leave the set. If it cannot, the state itself shows that the set was entered."""
     return bool((mdp.transitions @ ~members)[members[mdp.pair_state]].any())
 

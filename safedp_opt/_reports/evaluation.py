@@ -17,7 +17,7 @@ from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import name, namer, number, state_names
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.examination import Examination
-from safedp_opt._results.played import memory_words
+from safedp_opt._results.played import describe_memory
 from safedp_opt._results.variables import without_variables
 
 _MOST_ITEMS, _MOST_COLUMNS = 4, 5
@@ -52,7 +52,7 @@ def evaluation_page(examined: Examination) -> Page:
     if examined.max_risk is not None:
         page.fact("bound", f"{number(examined.max_risk)} {_verdict(examined)}")
     if evaluation._rules.has_memory:
-        page.fact("remembers", memory_words(evaluation._rules))
+        page.fact("remembers", describe_memory(evaluation._rules))
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 
     extras, transient = examined.tables, np.flatnonzero(mdp.is_transient)

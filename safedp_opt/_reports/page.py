@@ -42,7 +42,7 @@ class Rows:
         return Excerpt(
             f"{self.title} ({self.some_columns}; {whole} all)".strip() if self.some_columns else self.title,
             [self.row(round(k * step)) for k in range(shown)],
-            f"({shown} of {self.count:,} rows; {whole} them all)" * (shown < self.count),
+            f"({shown} of {self.count:,} rows; {whole} them all)" if shown < self.count else "",
         )
 
 

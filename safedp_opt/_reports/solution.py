@@ -14,7 +14,7 @@ from safedp_opt._reports.page import LINES, Page, Rows
 from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import action_label, counted, name, number, state_label
 from safedp_opt._results.constraints import ConstraintRow
-from safedp_opt._results.played import bare_rules_table, has_average, memory_words
+from safedp_opt._results.played import bare_rules_table, describe_memory, has_average
 from safedp_opt._results.solution import Solution
 
 _SMALL_POLICY = 12  # rows, which stay in the model's order
@@ -75,7 +75,7 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
     elif question.guarded.size:
         against = " from the start"
     else:
-        against = bound or " (no bound given)" * (question.relative is None)
+        against = bound or (" (no bound given)" if question.relative is None else "")
     is_general = bool(asked) or not goal.is_cost or question.needs_memory
     if bound or not is_general or (mdp.is_forbidden.any() and "reach(forbidden)" not in named):
         facts.add_risk(page, number(best.risk) + against, best)
@@ -109,8 +109,8 @@ def add_behaviour(page: Page, best: Solution) -> None:
     if best._has_memory:
         rules = best._play.rules
         mixing = np.unique(rules.keys[rules.probability < 1])
-        page.fact("remembers", memory_words(rules))
-        more = f"; and in {len(mixing) - 1:,} more" * (len(mixing) > 1)
+        page.fact("remembers", describe_memory(rules))
+        more = f"; and in {len(mixing) - 1:,} more" if len(mixing) > 1 else ""
         page.fact("randomises", f"in {rules.situation(int(mixing[0]))}{more}" if mixing.size else "nowhere")
         return
     mdp, probabilities = best._question.model, best._probabilities
@@ -141,7 +141,7 @@ def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
         f"{action_label(mdp, mdp.action(k), 16)} ({number(probabilities[k], digits)})"
         for k in pairs[:_MOST_ACTIONS]
     ]
-    more = " or ..." * (len(pairs) > _MOST_ACTIONS)
+    more = " or ..." if len(pairs) > _MOST_ACTIONS else ""
     return f"in state {facts.state_name(mdp, state)}: {' or '.join(shares)}{more}"
 
 

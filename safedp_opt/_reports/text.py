@@ -65,7 +65,7 @@ class Screen:
             )
         for row in cells:
             table.add_row(*map(self._plain, row))
-        return [Text(), *[self._plain(above)] * bool(above), table, *[Text(below)] * bool(below)]
+        return [Text(), *([self._plain(above)] if above else []), table, *([Text(below)] if below else [])]
 
     def _plain(self, text: str) -> Text:
         """A `Text` is never searched for markup or emoji codes."""

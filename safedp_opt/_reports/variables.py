@@ -29,7 +29,7 @@ def beside_states(rows: Rows, mdp: Indexed, states: Ints) -> Rows:
         header=[*rows.header[:place], *(titles[variable] for variable in shown), *rows.header[place:]],
         row=lambda k: [*own[k][:place], *(texts[variable][k] for variable in shown), *own[k][place:]],
         names=rows.names + len(shown),
-        some_columns=f"{len(shown)} of {len(texts)} variables" * (len(shown) < len(texts)),
+        some_columns=f"{len(shown)} of {len(texts)} variables" if len(shown) < len(texts) else "",
     )
 
 

@@ -28,7 +28,7 @@ from safedp_opt._results.action_worth import (
 )
 from safedp_opt._results.constraints import ConstraintRow, is_second_half
 from safedp_opt._results.variables import headings, with_variables
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import SOLVE_ERROR
 
 _OWN_COLUMNS = ("state", "step", "seen", "action", "probability", "visits", "frequency", "priced", "regret")
 
@@ -133,25 +133,25 @@ def _averages(solved: Solved, columns: list[_Column], weights: Floats | None) ->
     terms = [column.term for column in columns if column.term and column.term.criterion == "average"]
     if len(terms) < len(columns):
         raise ModelError("there are no action values for an average beside a total or reach(...).")
-    if not play.rules.has_memory and shares.sum() >= 1 - ROUGH:
+    if not play.rules.has_memory and shares.sum() >= 1 - SOLVE_ERROR:
         rates = np.array([c.sign * amounts_named(mdp, t.name) for c, t in zip(columns, terms, strict=True)])
         totals = average_q_values(mdp, policy, rates, weights, shares)
         if np.isfinite(totals[:, shares > 0]).all():
             time = np.bincount(mdp.pair_state, shares).astype(float)[mdp.pair_state]
             return QValues(np.arange(len(shares)), policy, time, totals)
     raise ModelError(
-        "there are no action values for this policy: beside an average, they need one without memory "
-        "whose runs all end up going round the same states."
+        "there are no action values for this policy: beside an average, they need a stationary policy "
+        "with one recurrent class."
     )
 
 
 def _is_undecided(term: Term | None, memory: Memory, situations: Ints, steps: Ints | None) -> Mask:
     """Return where a `reach` is still undecided. Like a total, its action value counts only future steps."""
     assert term is not None
-    if (name := str(term.deciding)) in memory.sets and memory.seen is not None:
+    if (name := str(term.stopping_set)) in memory.sets and memory.seen is not None:
         is_open = memory.seen[situations] >> memory.sets.index(name) & 1 == 0
     else:
-        is_open = ~set_named(memory.base, term.deciding)[memory.state[situations]]
+        is_open = ~set_named(memory.base, term.stopping_set)[memory.state[situations]]
     return np.asarray(is_open if term.within is None or steps is None else is_open & (steps < term.within))
 
 
@@ -164,7 +164,7 @@ def _regret(weights: Floats, totals: Floats, situations: Ints, steps: Ints | Non
         is_first |= np.diff(steps, prepend=-1) != 0
     priced = weights @ totals
     regret = priced - np.fmin.reduceat(priced, np.flatnonzero(is_first))[np.cumsum(is_first) - 1]
-    return np.where(regret <= ROUGH * (np.abs(weights) @ np.abs(totals)), 0.0, regret)
+    return np.where(regret <= SOLVE_ERROR * (np.abs(weights) @ np.abs(totals)), 0.0, regret)
 
 
 def _memory_columns(memory: Memory, situations: Ints, steps: Ints | None) -> dict[str, Any]:
@@ -181,7 +181,9 @@ def _measure_columns(question: Question, columns: list[_Column], figures: Floats
     taken, named = {*_OWN_COLUMNS, *headings(question.model).values()}, dict[str, Floats]()
     for column, figure in zip(columns, figures, strict=True):
         name = column.name
-        while name in taken or not np.allclose(named.get(name, figure), figure, ROUGH, ROUGH, equal_nan=True):
+        while name in taken or not np.allclose(
+            named.get(name, figure), figure, SOLVE_ERROR, SOLVE_ERROR, equal_nan=True
+        ):
             name = f"total({name})"
         named.setdefault(name, figure)
     return named

@@ -131,7 +131,7 @@ def rules_json(rules: Rules) -> list[dict[str, Any]] | None:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def memory_words(rules: Rules) -> str:
+def describe_memory(rules: Rules) -> str:
     """Describe what a policy remembers. The text is empty if it has no memory."""
     parts = []
     if rules.last_step:

@@ -272,7 +272,9 @@ class Solution(Summarised):
     def act(self, state: Hashable, rng: np.random.Generator | int | None = None) -> Hashable:
         """Draw the policy's action in `state`. Pass one Generator to every call for a repeatable run."""
         if self._has_memory:
-            raise ModelError(f"this policy remembers {played.memory_words(self._play.rules)}. Use `player`.")
+            raise ModelError(
+                f"this policy remembers {played.describe_memory(self._play.rules)}. Use `player`."
+            )
         return self.player(rng).act(state)
 
     def player(self, rng: np.random.Generator | int | None = None) -> Player:

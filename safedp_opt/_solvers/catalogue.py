@@ -26,7 +26,7 @@ class Known:
             return None
 
 
-KNOWN = {
+TESTED_SOLVERS = {
     "highs": Known("highspy", "highs", bilinear=False),
     "gurobi": Known(
         "gurobipy",

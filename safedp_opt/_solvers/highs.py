@@ -89,7 +89,7 @@ def solve(
     return point
 
 
-def solve_plainly(linear: Linear, clock: Clock, basis: tuple[Mask, Mask] | None = None) -> Point:
+def solve_without_presolve(linear: Linear, clock: Clock, basis: tuple[Mask, Mask] | None = None) -> Point:
     """Solve a small, already scaled LP inside a search, without presolve, which would take longer."""
     return solve(linear, {"presolve": "off"}, clock.silent(), 0, basis)
 

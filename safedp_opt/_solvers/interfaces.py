@@ -20,7 +20,7 @@ from safedp_opt._clock import Clock
 from safedp_opt._collector import collector_paused
 from safedp_opt._model.errors import ModelError, nearest, quoted
 from safedp_opt._model.imports import require
-from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._solvers.catalogue import TESTED_SOLVERS
 from safedp_opt._solvers.dialect import Dialect
 from safedp_opt._solvers.libraries import AppsiHighs, Cplex, Gurobi, Scip, Xpress
 from safedp_opt._solvers.linear import Linear, Point
@@ -75,19 +75,20 @@ def _removing_temporary_files() -> Iterator[None]:
 def _dialect(model: Any, solver: Solver, clock: Clock, gap: float) -> Dialect:
     """Create a new Pyomo solver object, wrapped in its dialect."""
     name = solver.name
-    if name in KNOWN:
-        require(KNOWN[name].package, name, f"the solver {quoted(name)}")
-    pyomo_name = KNOWN[name].pyomo_name if name in KNOWN else name
+    if name in TESTED_SOLVERS:
+        require(TESTED_SOLVERS[name].package, name, f"the solver {quoted(name)}")
+    pyomo_name = TESTED_SOLVERS[name].pyomo_name if name in TESTED_SOLVERS else name
     legacy = pyomo_name not in SolverFactory
     interface = pyo.SolverFactory(pyomo_name) if legacy else SolverFactory(pyomo_name)
-    if name not in KNOWN and not (
+    if name not in TESTED_SOLVERS and not (
         interface.available(exception_flag=False) if legacy else interface.available()
     ):
         raise ModelError(
             f"the solver {quoted(name)} is not installed, or Pyomo knows none of that name."
-            f"{nearest(name, KNOWN)} Choose from {', '.join(KNOWN)}, or run `safedp solvers`."
+            f"{nearest(name, TESTED_SOLVERS)} Choose from {', '.join(TESTED_SOLVERS)}, "
+            "or run `safedp solvers`."
         )
-    options = {**(KNOWN[name].options if name in KNOWN else {}), **solver.options}
+    options = {**(TESTED_SOLVERS[name].options if name in TESTED_SOLVERS else {}), **solver.options}
     return _DIALECTS.get(pyomo_name, Dialect)(interface, legacy, model, options, clock, gap)
 
 
@@ -119,7 +120,7 @@ def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: boo
 
     The bound is the one that the solver reports, which `limits.adjusted_stop` has yet to correct.
     """
-    known = KNOWN.get(solver.name)
+    known = TESTED_SOLVERS.get(solver.name)
     with _quietly(), _removing_temporary_files():
         dialect = _dialect(model, solver, clock, gap)
         try:
@@ -141,10 +142,14 @@ def solve(model: Any, solver: Solver, clock: Clock, gap: float, wants_duals: boo
 def _raise_at_size_limit(solver: Solver, complaint: str) -> None:
     """Recognise the error by which a commercial solver refuses a model that its licence does not cover."""
     product = solver.name.partition("_")[0]  # gurobi_direct has the licence of gurobi
-    if product in KNOWN and KNOWN[product].free_limit != "none" and _TOO_LARGE.search(complaint):
+    if (
+        product in TESTED_SOLVERS
+        and TESTED_SOLVERS[product].free_limit != "none"
+        and _TOO_LARGE.search(complaint)
+    ):
         raise LicenceLimit(
             f"the model is too large for the {product} licence in use. The size limit of the free licence is "
-            f"{KNOWN[product].free_limit}. Install a full licence, or use --solver highs."
+            f"{TESTED_SOLVERS[product].free_limit}. Install a full licence, or use --solver highs."
         )
 
 

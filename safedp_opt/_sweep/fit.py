@@ -3,7 +3,7 @@
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.request import amounts_named, check_reached_sets, set_named
-from safedp_opt._reductions.remember import needs_bit
+from safedp_opt._reductions.remember import can_be_left
 
 
 def check_fit(asked: Asked) -> None:
@@ -13,7 +13,7 @@ def check_fit(asked: Asked) -> None:
     remembers = request.horizon is not None
     for term in request.terms:
         if term.criterion == "reach":
-            remembers |= needs_bit(asked.mdp, set_named(asked.mdp, term.name))
+            remembers |= can_be_left(asked.mdp, set_named(asked.mdp, term.name))
         else:
             amounts_named(asked.mdp, term.name)
     if remembers and (asked.relative is not None or asked.guarded.size):

@@ -122,7 +122,7 @@ def test_a_pure_policy_under_a_limit_has_values_but_no_prices():
 @pytest.mark.parametrize(
     ("name", "question", "words"),
     [
-        ("settle", {"maximize": "average(rest)", "subject_to": "average(pay) >= 0.5"}, "without memory"),
+        ("settle", {"maximize": "average(rest)", "subject_to": "average(pay) >= 0.5"}, "a stationary policy"),
         ("settle", {"maximize": "average(rest)", "subject_to": "reach(work) >= 0.5"}, "beside a total"),
         ("fading", {"subject_to": "reach(forbidden) <= 0.1"}, "a discount beside"),
     ],

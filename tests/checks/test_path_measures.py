@@ -48,7 +48,9 @@ def random_model(seed):
 def by_enumeration(term, best, moves, cost, sets):
     """Alone, each measure has a pure optimum that needs at most the step."""
     over = (
-        np.zeros(SIZE, bool) if term.deciding is None else sets[0] | (sets[1] & ("b" in (term.until or "")))
+        np.zeros(SIZE, bool)
+        if term.stopping_set is None
+        else sets[0] | (sets[1] & ("b" in (term.until or "")))
     )
     is_probability = term.criterion == "reach"
     if term.within:

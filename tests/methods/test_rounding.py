@@ -15,7 +15,7 @@ from safedp_opt._clock import Clock
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.milp import selection
 from safedp_opt._methods.milp.incumbents import find_incumbent
-from safedp_opt._methods.milp.knapsack import packings
+from safedp_opt._methods.milp.knapsack import improving_item_sets
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.question import Constraint, Kind, Measure
@@ -183,5 +183,5 @@ def test_half_of_the_time_is_left_for_the_milp(monkeypatch):
 
 def test_the_knapsack_combines_items_that_do_not_help_alone_and_takes_one_from_each_group():
     effects = np.array([[-3.0, 1, 0.5], [2, -2, -2]])
-    found = packings(np.zeros(2), effects, np.array([7, 8, 7]), np.array([10.0]), 0.1)
+    found = improving_item_sets(np.zeros(2), effects, np.array([7, 8, 7]), np.array([10.0]), 0.1)
     assert [items.tolist() for items in found] == [[0, 1]]

@@ -127,7 +127,7 @@ def _requirement(limit: Operator) -> Requirement:
 
 def _check_not_cut(mdp: Indexed, terms: list[Term]) -> None:
     if (cut := mdp.origin.cut) is not None and any(
-        term.deciding is None or not set_named(mdp, term.deciding)[cut].all() for term in terms
+        term.stopping_set is None or not set_named(mdp, term.stopping_set)[cut].all() for term in terms
     ):
         raise ModelError(
             "the model was read so as to stop at its labels 'target' and 'forbidden', where a model checker "

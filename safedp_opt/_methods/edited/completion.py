@@ -9,12 +9,12 @@ from pyomo.repn import generate_standard_repn
 
 from safedp_opt._clock import Clock
 from safedp_opt._methods.edited.edits import Edits
-from safedp_opt._methods.edited.held import Held, numeric_bounds
+from safedp_opt._methods.edited.held import EditableModel, numeric_bounds
 from safedp_opt._solvers.settings import Solver
 from safedp_opt._solvers.solve import solve_linear
 
 
-def optimise_own_variables(held: Held, edits: Edits, clock: Clock) -> None:
+def optimise_own_variables(held: EditableModel, edits: Edits, clock: Clock) -> None:
     """Set the user's variables by an auxiliary LP or MILP. A variable in a nonlinear term keeps its value.
 
     The values are only a proposal, which the caller tests against every constraint.
@@ -66,7 +66,7 @@ def optimise_own_variables(held: Held, edits: Edits, clock: Clock) -> None:
         variable.set_value(_nearest_allowed(variable, value), skip_validation=True)
 
 
-def _linear_forms(held: Held, expressions: list[Any]) -> list[Any]:
+def _linear_forms(held: EditableModel, expressions: list[Any]) -> list[Any]:
     """Return each expression as a linear form in the user's variables, with all the others fixed."""
     with contextlib.ExitStack() as undo:
 

@@ -13,7 +13,7 @@ from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock
 from safedp_opt._methods.edited.completion import optimise_own_variables
 from safedp_opt._methods.edited.edits import Edits
-from safedp_opt._methods.edited.held import Held, Range
+from safedp_opt._methods.edited.held import EditableModel, Range
 from safedp_opt._methods.edited.loading import assign, primal_solution
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.question import Kind
@@ -66,7 +66,7 @@ class ModelConditions:
     For each policy that the ledger is offered, the user's variables are optimised and the edits are tested.
     """
 
-    def __init__(self, held: Held, edits: Edits, gap: float, clock: Clock) -> None:
+    def __init__(self, held: EditableModel, edits: Edits, gap: float, clock: Clock) -> None:
         self._held, self._edits, self._clock = held, edits, clock
         self._solutions: list[tuple[CheckedPolicy, Values]] = []
         self._is_suggested = False

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from safedp_opt._methods.edited import validation
-from safedp_opt._methods.edited.held import Held, Range, variables_in
+from safedp_opt._methods.edited.held import EditableModel, Range, variables_in
 from safedp_opt._model.asking import checked_risk
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.numbers import parse_number
@@ -47,7 +47,7 @@ class Edits:
     """Whether `question` expresses the whole edited model."""
 
 
-def read_edits(held: Held) -> Edits:
+def read_edits(held: EditableModel) -> Edits:
     """Validate the model as it stands, and classify every difference from the model that was built."""
     validation.check_components(held)
     stated = _with_current_limits(held)
@@ -89,14 +89,14 @@ def read_edits(held: Held) -> Edits:
     return edits
 
 
-def _own_variables(held: Held, parts: list[Any]) -> list[Any]:
+def _own_variables(held: EditableModel, parts: list[Any]) -> list[Any]:
     """Return the variables that the user declared, and any others in `parts`, such as a disjunction's."""
     found = [*held.model.component_data_objects(pyo.Var), *(v for part in parts for v in variables_in(part))]
     built = {id(variable) for variable, _ in held.ranges}
     return list({id(variable): variable for variable in found if id(variable) not in built}.values())
 
 
-def _with_current_limits(held: Held) -> Question:
+def _with_current_limits(held: EditableModel) -> Question:
     def limit(c: Constraint) -> float:
         if c.kind is Kind.RISK:
             return checked_risk(held.parts.max_risk.value)
@@ -106,7 +106,7 @@ def _with_current_limits(held: Held) -> Question:
     return replace(question, constraints=tuple(c.at(limit(c)) for c in question.constraints))
 
 
-def _active_objective(held: Held) -> Any:
+def _active_objective(held: EditableModel) -> Any:
     objectives = list(held.model.component_data_objects(pyo.Objective, active=True))
     if not objectives:
         raise ModelError("the model has no active objective. Activate one, or add your own.")
@@ -116,7 +116,7 @@ def _active_objective(held: Held) -> Any:
     return objectives[0]
 
 
-def _release_limits(held: Held, edits: Edits, touched: set[int]) -> None:
+def _release_limits(held: EditableModel, edits: Edits, touched: set[int]) -> None:
     """Remove from the question each limit whose rows or variables the user has changed."""
 
     def is_touched(*names: str) -> bool:
@@ -145,7 +145,7 @@ def _release_limits(held: Held, edits: Edits, touched: set[int]) -> None:
 class _LinearEditReader:
     """Adds to the question those rows, bounds and objectives that are linear in the visits."""
 
-    def __init__(self, held: Held, edits: Edits) -> None:
+    def __init__(self, held: EditableModel, edits: Edits) -> None:
         self.edits, self.pairs = edits, len(held.problem.mdp.cost)
         self.pair_of = dict(zip(map(id, held.members("x")), held.lp.counted.tolist(), strict=True))
 

@@ -15,7 +15,7 @@ from safedp_opt._checks.scope import barred_pairs
 from safedp_opt._methods.edited import portable
 from safedp_opt._methods.edited.edits import Edits
 from safedp_opt._methods.edited.held import (
-    Held,
+    EditableModel,
     has_negative_amount_in_loop,
     pairs_in_end_components,
     tight_big_ms,
@@ -39,7 +39,7 @@ class Written(NamedTuple):
     notes: tuple[str, ...]
 
 
-def export(held: Held, edits: Edits, path: Path) -> Written:
+def export(held: EditableModel, edits: Edits, path: Path) -> Written:
     """Write the file. Every change that it needs is made to the model temporarily, and undone afterwards."""
     model, names, is_mps = held.model, _Names(held), path.suffix.lower() == ".mps"
     notes: list[str] = []
@@ -85,7 +85,7 @@ def export(held: Held, edits: Edits, path: Path) -> Written:
     return Written(rows, columns, tuple(notes))
 
 
-def _declare_own_variables(held: Held, edits: Edits, undo: contextlib.ExitStack) -> None:
+def _declare_own_variables(held: EditableModel, edits: Edits, undo: contextlib.ExitStack) -> None:
     """Attach references to variables in inactive blocks, which the MPS writer would miss."""
     declared = set(map(id, held.model.component_data_objects(pyo.Var, active=True)))
     if others := [variable for variable in edits.own_variables if id(variable) not in declared]:
@@ -93,7 +93,7 @@ def _declare_own_variables(held: Held, edits: Edits, undo: contextlib.ExitStack)
 
 
 def _make_portable(
-    held: Held, edits: Edits, undo: contextlib.ExitStack, names: "_Names", notes: list[str]
+    held: EditableModel, edits: Edits, undo: contextlib.ExitStack, names: "_Names", notes: list[str]
 ) -> float:
     """Adapt the model to solvers' default tolerances, and return the factor by which to scale the objective.
 
@@ -140,7 +140,7 @@ def _make_portable(
 
 
 def _tighten_milp(
-    held: Held, edits: Edits, undo: contextlib.ExitStack, names: "_Names"
+    held: EditableModel, edits: Edits, undo: contextlib.ExitStack, names: "_Names"
 ) -> tuple[Mask, float | None]:
     """Give the MILP the smallest known big-Ms, and rows that exclude endless loops where those matter.
 
@@ -165,7 +165,7 @@ def _tighten_milp(
     return droppable, abs(ceiling) if math.isfinite(ceiling) else None
 
 
-def _drop_pairs(held: Held, pairs: Mask, undo: contextlib.ExitStack) -> None:
+def _drop_pairs(held: EditableModel, pairs: Mask, undo: contextlib.ExitStack) -> None:
     """Remove these pairs, so that no tiny risk or huge penalty is exposed to a solver's tolerances."""
     for part in itertools.compress(held.members("x", "bellman"), pairs.tolist()):
         if part.ctype is pyo.Constraint:
@@ -183,7 +183,7 @@ def _sanitised(text: object, length: int = 48) -> str:
 class _Names:
     """The labeler for Pyomo's writers. A name joins an index, which keeps it unique, to a sanitised label."""
 
-    def __init__(self, held: Held) -> None:
+    def __init__(self, held: EditableModel) -> None:
         problem, mdp = held.problem.unmixed, held.problem.mdp
         states = mdp.labels(problem.states)
         owners = zip(problem.process.owner.tolist(), problem.origin.indices.tolist(), strict=True)

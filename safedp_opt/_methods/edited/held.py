@@ -84,7 +84,7 @@ def variables_in(part: Any) -> list[Any]:
     return [part] if part.ctype is pyo.Var else list(identify_variables(part.expr))
 
 
-class Held:
+class EditableModel:
     """A Pyomo model that the user holds, with a record of its components as they were built.
 
     The user may rename, replace or delete any component, so the record refers to each by identity.
@@ -153,7 +153,7 @@ def _ranges(component: Any) -> list[tuple[Any, Range]]:
 
 
 @collector_paused()
-def hold(question: Question, method: str, labels: bool) -> Held:
+def hold(question: Question, method: str, labels: bool) -> EditableModel:
     """Build the question's Pyomo model in the formulation `method`."""
     if method not in (names := ("auto", *LINEAR, "statewise")):
         raise unknown("formulation", method, names[1:])
@@ -175,17 +175,17 @@ def hold(question: Question, method: str, labels: bool) -> Held:
     if question.settled is not None:
         return _hold_long_run(search, labels)
     lp = Data(search.total_problem.stated_lp, labels)
-    return Held(_build(search, lp), search.total_problem, lp)
+    return EditableModel(_build(search, lp), search.total_problem, lp)
 
 
-def _hold_long_run(search: Search, labels: bool) -> Held:
+def _hold_long_run(search: Search, labels: bool) -> EditableModel:
     if not search.question.is_convex:
         raise ModelError(
             "there is no MILP of a pure policy under long-run averages. `solve --deterministic` needs none."
         )
     formulation = formulation_named(LONG_RUN[search.settings.method])
     lp = EveryState(search.ledger.scope, labels)
-    return Held(formulation.build(lp), lp.transient, lp)
+    return EditableModel(formulation.build(lp), lp.transient, lp)
 
 
 def _build(search: Search, lp: Data) -> Any:

@@ -14,13 +14,13 @@ from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._methods.edited.edits import Edits
-from safedp_opt._methods.edited.held import Held
+from safedp_opt._methods.edited.held import EditableModel
 from safedp_opt._model.question import Constraint, Kind, Question
 from safedp_opt._model.types import Floats
 from safedp_opt.formulations._algebra import Duals, Prices, Primal
 
 
-def primal_solution(held: Held, policy: CheckedPolicy) -> Primal:
+def primal_solution(held: EditableModel, policy: CheckedPolicy) -> Primal:
     """Return the policy's probabilities, occupation measure and risks, in the Pyomo model's indexing."""
     problem, mdp = held.problem.unmixed, held.problem.mdp
     risk = np.zeros(len(mdp.states)) if policy.by_state is None else policy.by_state
@@ -38,7 +38,7 @@ def assign(values: Iterable[tuple[Any, float | None]]) -> None:
             variable.set_value(value, skip_validation=True)
 
 
-def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | None:
+def dual_solution(held: EditableModel, question: Question, prices: Floats) -> Prices | None:
     """Complete the constraints' `prices` to a dual solution, or return None if that fails.
 
     The potential is the optimal value function of the Lagrangian MDP, found by policy iteration. Each state's
@@ -66,7 +66,7 @@ def dual_solution(held: Held, question: Question, prices: Floats) -> Prices | No
     return Prices(potential, np.array(limits, dtype=float), relative[held.lp.stated.lp.violating_states])
 
 
-def row_duals(held: Held, edits: Edits, policy: Primal, solution: Prices, prices: Floats) -> Duals:
+def row_duals(held: EditableModel, edits: Edits, policy: Primal, solution: Prices, prices: Floats) -> Duals:
     """Return each row's dual in Pyomo's convention: d(the user's objective) / d(right-hand side)."""
     duals = dict(held.formulation.duals(held.parts, held.lp, policy, solution))
     duals |= dict.fromkeys(edits.added.values(), 0.0)
@@ -81,7 +81,7 @@ def in_users_sense(duals: Duals | None, edits: Edits) -> Duals | None:
     return duals and {row: edits.question.goal.sign * dual + 0.0 for row, dual in duals.items()}
 
 
-def question_prices(held: Held, edits: Edits, built: Floats, duals: Duals | None) -> Floats:
+def question_prices(held: EditableModel, edits: Edits, built: Floats, duals: Duals | None) -> Floats:
     """Return a price for each constraint of the edited question.
 
     A built limit takes its price from `built`, and an added row takes it from `duals`.
@@ -98,7 +98,7 @@ def question_prices(held: Held, edits: Edits, built: Floats, duals: Duals | None
     return np.array([price(c) for c in edits.question.start_constraints], dtype=float)
 
 
-def fill_suffix(held: Held, duals: Duals | None) -> None:
+def fill_suffix(held: EditableModel, duals: Duals | None) -> None:
     """Replace the contents of the model's `dual` Suffix, if the user has declared one, as Pyomo does."""
     suffix = held.model.component("dual")
     if suffix is not None and suffix.ctype is pyo.Suffix and suffix.import_enabled():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from safedp_opt._methods.driver import finish, solve_convex
 from safedp_opt._methods.edited.edits import Edits
-from safedp_opt._methods.edited.held import Held
+from safedp_opt._methods.edited.held import EditableModel
 from safedp_opt._methods.edited.loading import assign, fill_suffix, in_users_sense, question_prices
 from safedp_opt._methods.lp.direct import offer_reading
 from safedp_opt._methods.search import Search, WarmStart
@@ -16,7 +16,7 @@ from safedp_opt.formulations._long_run import EveryState
 _METHODS = {"multichain": "primal", "gain_bias": "dual"}
 
 
-def solve_long_run(held: Held, edits: Edits, settings: Settings) -> Search:
+def solve_long_run(held: EditableModel, edits: Edits, settings: Settings) -> Search:
     """Solve the model and check its policy.
 
     The variables keep the solver's solution, because y counts visits that the checked policy need not make.

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._methods.edited.held import Held
+from safedp_opt._methods.edited.held import EditableModel
 from safedp_opt._methods.edited.lazy import solve_with_lazy_constraints
 from safedp_opt._methods.routes import answer
 from safedp_opt._methods.settings import Settings
@@ -41,7 +41,9 @@ def scale_factor(size: float) -> float:
     return 2.0 ** -round(math.log2(size)) if UNDERFLOW < size < SMALL_ROW else 1.0
 
 
-def find_penalty_pairs(held: Held, question: Question, size: float | None) -> tuple[Mask, float | None]:
+def find_penalty_pairs(
+    held: EditableModel, question: Question, size: float | None
+) -> tuple[Mask, float | None]:
     """Mark the pairs that have huge coefficients and that a proven optimal policy does not use.
 
     `size` is the absolute objective of an incumbent, if one is known. The second result is a new estimate of
@@ -65,7 +67,9 @@ def find_penalty_pairs(held: Held, question: Question, size: float | None) -> tu
     return is_huge & (flow == 0) & proven, best.gross or smallest_cost
 
 
-def tighten_guards(held: Held, limit: float, undo: contextlib.ExitStack) -> tuple[Replacements, Mask, float]:
+def tighten_guards(
+    held: EditableModel, limit: float, undo: contextlib.ExitStack
+) -> tuple[Replacements, Mask, float]:
     """Restate the `guard` rows with the smallest big-Ms, and scale each risk s by its upper bound.
 
     Returns the replacements, the pairs that are too risky to choose, and the largest big-M divided by the
@@ -114,7 +118,7 @@ def deactivate(part: Any, undo: contextlib.ExitStack) -> None:
         undo.callback(part.activate)
 
 
-def compiled_or_none(held: Held) -> Compiled | None:
+def compiled_or_none(held: EditableModel) -> Compiled | None:
     """Compile the model, or return None if its fixed variables violate a row, which any solver detects."""
     with contextlib.suppress(InfeasibleConstraintException):
         return compile_model(held.model)
@@ -130,14 +134,14 @@ def _row_sizes(compiled: Compiled) -> tuple[Floats, Floats]:
     return largest, sides
 
 
-def _limit_rows(held: Held, compiled: Compiled) -> list[tuple[Any, float, float]]:
+def _limit_rows(held: EditableModel, compiled: Compiled) -> list[tuple[Any, float, float]]:
     """Return the rows that state limits, with their `_row_sizes`. The other rows are built well scaled."""
     others = set(map(id, held.members("flow", "link", "choice", "bellman", "balance", "gain")))
     rows = zip(compiled.constraints, *(sizes.tolist() for sizes in _row_sizes(compiled)), strict=True)
     return [(row, largest, side) for row, largest, side in rows if id(row) not in others]
 
 
-def scale_rows(held: Held, compiled: Compiled, undo: contextlib.ExitStack) -> Replacements:
+def scale_rows(held: EditableModel, compiled: Compiled, undo: contextlib.ExitStack) -> Replacements:
     """Replace each limit row that has a small right-hand side by a scaled copy, until `undo` closes."""
     copies, renamed = held.attach(pyo.ConstraintList(), undo), []
     for row, largest, side in _limit_rows(held, compiled):
@@ -149,7 +153,7 @@ def scale_rows(held: Held, compiled: Compiled, undo: contextlib.ExitStack) -> Re
     return renamed
 
 
-def doubts(held: Held, compiled: Compiled, size: float, guard_m: float) -> list[str]:
+def doubts(held: EditableModel, compiled: Compiled, size: float, guard_m: float) -> list[str]:
     """Return the reasons why a solver may miss the optimum, whose absolute costs total about `size`."""
     linear, found = compiled.linear, []
     if (big_m := max(big_ms(linear).max(initial=0), guard_m)) > LARGEST_SAFE_M:

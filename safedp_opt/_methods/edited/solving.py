@@ -15,7 +15,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.driver import finish, solve_convex
 from safedp_opt._methods.edited.conditions import ModelConditions, reconcile
 from safedp_opt._methods.edited.edits import Edits
-from safedp_opt._methods.edited.held import Held, variables_in
+from safedp_opt._methods.edited.held import EditableModel, variables_in
 from safedp_opt._methods.edited.lazy import binding_constraints, solve_with_lazy_constraints
 from safedp_opt._methods.edited.loading import (
     assign,
@@ -36,7 +36,7 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.question import Constraint, Kind, Question
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.problem import Reading
-from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._solvers.catalogue import TESTED_SOLVERS
 from safedp_opt._solvers.settings import Outcome, Termination
 from safedp_opt._solvers.solve import solve_linear, solve_nonlinear
 from safedp_opt._tuning import SLIGHT_VIOLATION
@@ -46,7 +46,7 @@ from safedp_opt.formulations._algebra import Duals, duals_of, values_of
 _MOST_RETRIES = 4
 
 
-def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
+def solve_edited_model(held: EditableModel, edits: Edits, settings: Settings) -> Search:
     if edits.question.settled is not None:
         return solve_long_run(held, edits, settings)
     if held.kind != "selection":  # the MILP keeps its values, which are the solver's warm start
@@ -64,7 +64,7 @@ def solve_held(held: Held, edits: Edits, settings: Settings) -> Search:
     return search
 
 
-def _new_search(held: Held, ledger: Ledger, settings: Settings) -> Search:
+def _new_search(held: EditableModel, ledger: Ledger, settings: Settings) -> Search:
     return Search(ledger, replace(settings, method=held.kind), held.problem.with_question(ledger.question))
 
 
@@ -72,7 +72,7 @@ def _answer(question: Question, settings: Settings) -> Search:
     return solve_with_lazy_constraints(question, lambda part: answer(part, settings))
 
 
-def _solve_lp(held: Held, edits: Edits, settings: Settings) -> Search:
+def _solve_lp(held: EditableModel, edits: Edits, settings: Settings) -> Search:
     """Solve an LP whose edits are all in the question, so its answer is checked and repaired as usual."""
     whole = _new_search(held, Ledger(edits.question, settings.gap), settings)
     if decide_trivially(whole):
@@ -109,7 +109,7 @@ def _keys(question: Question) -> list[tuple[Kind, str]]:
     return [(c.kind, c.key) for c in question.start_constraints]
 
 
-def _read_solution(held: Held, edits: Edits, duals: Duals | None) -> Reading:
+def _read_solution(held: EditableModel, edits: Edits, duals: Duals | None) -> Reading:
     """Read the solver's solution, with a price for each constraint of the edited question."""
     flow, potential, limit_prices = held.formulation.read(held.parts, held.lp, duals)
     if limit_prices is None:
@@ -133,7 +133,7 @@ def _read_solution(held: Held, edits: Edits, duals: Duals | None) -> Reading:
     return Reading(flow, potential, prices)
 
 
-def _load_answer(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
+def _load_answer(held: EditableModel, edits: Edits, search: Search, is_lp: bool) -> None:
     """Load the checked answer. The solver's duals are kept only if its answer needed no repair."""
     ledger, outcome = search.ledger, search.record.outcome
     if ledger.best is None or ledger.status is Status.UNBOUNDED:
@@ -150,10 +150,10 @@ def _load_answer(held: Held, edits: Edits, search: Search, is_lp: bool) -> None:
     fill_suffix(held, duals)
 
 
-def _call_solver(held: Held, search: Search) -> tuple[Outcome, bool]:
+def _call_solver(held: EditableModel, search: Search) -> tuple[Outcome, bool]:
     """Solve the model as it stands. Returns the solver's outcome, and whether the model is linear."""
     model, solver, nonlinear = held.model, search.settings.solver.name, held.nonlinear_part()
-    if nonlinear is not None and solver in KNOWN and not KNOWN[solver].bilinear:
+    if nonlinear is not None and solver in TESTED_SOLVERS and not TESTED_SOLVERS[solver].bilinear:
         raise ModelError(
             f"{quoted(nonlinear.name)} is not linear, which {solver} cannot solve. "
             "Use scip, gurobi or xpress."
@@ -177,7 +177,7 @@ def _adopt_bound(search: Search, settings: Settings) -> None:
     search.ledger.adopt(_side_ledger(search, settings, search.question))
 
 
-def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
+def _solve_for_visits(held: EditableModel, edits: Edits, settings: Settings) -> Search:
     """Solve a primal model with edits that a question cannot express, and test them at each policy."""
     conditions = ModelConditions(held, edits, settings.gap, settings.clock)
     search = _new_search(held, ledger := conditions.ledger, settings)
@@ -197,7 +197,9 @@ def _solve_for_visits(held: Held, edits: Edits, settings: Settings) -> Search:
     return search
 
 
-def _offer_solvers_policy(held: Held, search: Search, conditions: ModelConditions, linear: bool) -> None:
+def _offer_solvers_policy(
+    held: EditableModel, search: Search, conditions: ModelConditions, linear: bool
+) -> None:
     """Offer the solver's policy. If it violates rows slightly, tighten those rows and solve again."""
     ledger = search.ledger
     chosen = next(name for name in ("z", "pi", "x") if name in held.components)
@@ -250,16 +252,16 @@ def _solve_side_questions(
                 ledger.adopt(side)
 
 
-def _solver_bound(held: Held, search: Search, outcome: Outcome, linear: bool) -> float | None:
+def _solver_bound(held: EditableModel, search: Search, outcome: Outcome, linear: bool) -> float | None:
     """Return the solver's bound, or None if the solver is local or the scaling or big-Ms are in doubt."""
-    is_global = linear or search.settings.solver.name in KNOWN
+    is_global = linear or search.settings.solver.name in TESTED_SOLVERS
     if not (is_global and outcome.well_scaled) or "cost_ceiling" in held.components:
         return None
     is_lp_optimum = outcome.bound is None and linear and outcome.termination is Termination.OPTIMAL
     return outcome.objective if is_lp_optimum else outcome.bound
 
 
-def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
+def _solve_for_prices(held: EditableModel, edits: Edits, settings: Settings) -> Search:
     """Solve the statewise LP or an edited dual LP. Read the policy from its duals, and check that."""
     search = _new_search(held, ledger := Ledger(edits.stated, settings.gap), settings)
     outcome, _ = _call_solver(held, search)
@@ -282,7 +284,7 @@ def _solve_for_prices(held: Held, edits: Edits, settings: Settings) -> Search:
     return search
 
 
-def _without_softened_limits(held: Held, edits: Edits, policy: Floats) -> Question:
+def _without_softened_limits(held: EditableModel, edits: Edits, policy: Floats) -> Question:
     """Return the question without the violated limits whose price variables appear in an edit.
 
     An upper bound on a price turns its limit into a penalty, which the policy is free to pay.

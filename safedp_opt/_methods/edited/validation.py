@@ -11,7 +11,7 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo.core.kernel.base import ICategorizedObject
 
-from safedp_opt._methods.edited.held import Held, numeric_bounds, variables_in
+from safedp_opt._methods.edited.held import EditableModel, numeric_bounds, variables_in
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._tolerances import LIMIT_TOLERANCE, SIGNIFICANT
 
@@ -22,7 +22,7 @@ _UNDERSTOOD = (
 _CONSTRAINT_LIKE = (pyo.Constraint, ConstraintData, RelationalExpression, ICategorizedObject)
 
 
-def check_components(held: Held) -> None:
+def check_components(held: EditableModel) -> None:
     """Each active component must be of a kind that can be checked, and the built ones must still be there."""
     model = held.model
     for part in model.component_objects(active=True):
@@ -57,7 +57,7 @@ def check_components(held: Held) -> None:
         _check_attributes(block, model)
 
 
-def _lacks_a_member(held: Held, name: str) -> bool:
+def _lacks_a_member(held: EditableModel, name: str) -> bool:
     part = held.components[name]
     return part.parent_block() is None or not set(map(id, held.members(name))) <= set(map(id, part.values()))
 

@@ -26,13 +26,13 @@ from safedp_opt._model.types import Floats
 from safedp_opt._pricers.interface import Pricer
 from safedp_opt._tuning import (
     AMPLE_SLACK,
-    FIRST_DIGITS,
+    COARSE_ACCURACY,
+    FINE_ACCURACY,
+    LIMIT_RELAXATION,
     NEAR,
-    NUDGE,
-    ROUGH,
-    TEN_DIGITS,
+    PERTURBATION,
+    SOLVE_ERROR,
     TIE,
-    TOO_CLOSE_TO_CALL,
 )
 
 # While no mixture is feasible, the violation is priced at these multiples of the cost before the cost is
@@ -40,7 +40,7 @@ from safedp_opt._tuning import (
 _PENALTIES = (4, 4, 40, 40, 1e3, 1e5)
 _MOST_ROUNDS = 2000
 _SMOOTHING = 0.8  # the weight of the best prices so far, beside the master's
-_ROUGHEST = 10 * FIRST_DIGITS  # the tolerance of an iterative solve while the prices are far off
+_ROUGHEST = 10 * COARSE_ACCURACY  # the tolerance of an iterative solve while the prices are far off
 
 
 class ColumnGeneration:
@@ -150,7 +150,9 @@ class ColumnGeneration:
         """
         known = [*self._support, self.latest]
         first = min(reversed(known), key=lambda column: float(column.totals @ multipliers))
-        if (self.latest.totals - first.totals) @ multipliers <= ROUGH * (np.abs(first.totals) @ multipliers):
+        if (self.latest.totals - first.totals) @ multipliers <= SOLVE_ERROR * (
+            np.abs(first.totals) @ multipliers
+        ):
             first = self.latest  # it has been improved in the states that the start does not visit, too
         self.latest = first
         for found in self.pricer.improvements(multipliers, first, known, self._tolerance):
@@ -160,7 +162,9 @@ class ColumnGeneration:
             self._update_centre(multipliers, found)
             # The less a step gains, the more digits the next one needs.
             gain = np.divide((first.totals - found.totals) @ multipliers, np.abs(found.totals) @ multipliers)
-            self._tolerance = float(np.clip(np.nan_to_num(gain) * FIRST_DIGITS * 100, TEN_DIGITS, _ROUGHEST))
+            self._tolerance = float(
+                np.clip(np.nan_to_num(gain) * COARSE_ACCURACY * 100, FINE_ACCURACY, _ROUGHEST)
+            )
             improves = found.totals @ multipliers < level
             needs_estimate = multipliers[0] and (self._is_watched or not improves)
             if needs_estimate and self._estimate_bound(multipliers, found) >= enough:
@@ -211,10 +215,12 @@ class ColumnGeneration:
         which ends the pricing and spoils a proof, and value iteration need not converge.
         """
         terms = [column.totals * multipliers for column in self.columns if isinstance(column, Ray)]
-        free = [each / size for each in terms if abs(each.sum()) < NUDGE * (size := np.abs(each).sum())]
+        free = [
+            each / size for each in terms if abs(each.sum()) < PERTURBATION * (size := np.abs(each).sum())
+        ]
         if not free:
             return [multipliers]
-        change = np.linalg.lstsq(np.array(free)[:, 1:], np.full(len(free), NUDGE))[0]
+        change = np.linalg.lstsq(np.array(free)[:, 1:], np.full(len(free), PERTURBATION))[0]
         return [multipliers * np.append(1, np.maximum(1 + change, 0)), multipliers]
 
     def _price_near_centre(self, multipliers: Floats, level: float) -> bool:
@@ -253,7 +259,7 @@ class ColumnGeneration:
                 return not is_proven()
             if self._prove(tried, level, is_proven) or is_proven():
                 return not is_proven()
-        if shortfall.violation > TOO_CLOSE_TO_CALL or self._has_loosened_limits:
+        if shortfall.violation > LIMIT_RELAXATION or self._has_loosened_limits:
             return False
         # The limits can be neither met nor refuted, so answer within the tolerance that the check allows.
         self._has_loosened_limits = True
@@ -268,7 +274,7 @@ class ColumnGeneration:
 
     def _prove(self, multipliers: Floats, level: float, is_proven: Callable[[], bool]) -> bool:
         """Offer the duals of the latest column. Returns True if the master has to be solved again instead."""
-        if inexact := [c for c in dict.fromkeys([*self._support, self.latest]) if c.error > TEN_DIGITS]:
+        if inexact := [c for c in dict.fromkeys([*self._support, self.latest]) if c.error > FINE_ACCURACY]:
             exact = {column: self.pricer.reevaluated(column) for column in inexact}
             self.columns[:] = [exact.get(c, c) if isinstance(c, Column) else c for c in self.columns]
             self.latest = exact.get(self.latest, self.latest)
@@ -282,7 +288,7 @@ class ColumnGeneration:
     def _most_slack(self) -> Shortfall:
         """Add columns until some mixture stays clear of every limit, or none can."""
         while True:
-            found, self._tolerance = self.master.most_slack(self.columns), TEN_DIGITS
+            found, self._tolerance = self.master.most_slack(self.columns), FINE_ACCURACY
             multipliers = np.append(0, found.direction)
             if found.violation < -AMPLE_SLACK or not self._price(multipliers, self._level(multipliers)):
                 return found

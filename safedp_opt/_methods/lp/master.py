@@ -21,11 +21,11 @@ from safedp_opt._markov.rational import Vector
 from safedp_opt._methods.lp.simplex import Simplex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt._solvers.catalogue import KNOWN
+from safedp_opt._solvers.catalogue import TESTED_SOLVERS
 from safedp_opt._solvers.linear import Linear
 from safedp_opt._solvers.settings import Solver
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import DWARFED, NEAR, NUDGE, TIE
+from safedp_opt._tuning import NEAR, NEGLIGIBLE_SHARE, PERTURBATION, TIE
 
 _MOST_EXACT_LIMITS = 3  # with more, pivots in fractions take longer than the pricing
 
@@ -93,7 +93,7 @@ class FloatMaster:
         centre = np.append(totals[0, is_near & is_policy].mean(), limits)
         differences = totals - np.outer(centre, is_policy)
         units = np.maximum(
-            np.abs(differences[:, is_near]).max(axis=1), DWARFED * np.append(abs(centre[0]), sizes)
+            np.abs(differences[:, is_near]).max(axis=1), NEGLIGIBLE_SHARE * np.append(abs(centre[0]), sizes)
         )
         units[units == 0] = 1
         if (found := self._solve(differences / units[:, None], is_policy, np.zeros(len(limits)))) is None:
@@ -126,7 +126,7 @@ class FloatMaster:
             point = arrays.solve_arrays(linear, self._solver, Clock())
         else:
             is_basic = np.pad(self._is_basic, (0, len(is_policy) - len(self._is_basic)))
-            point = highs.solve_plainly(
+            point = highs.solve_without_presolve(
                 linear, Clock(), None if self._has_slack is None else (is_basic, self._has_slack)
             )
         if point.values is None or point.duals is None:
@@ -147,7 +147,9 @@ class Master:
         self.limits, self.sizes = problem.limits, problem.limit_sizes
         self._is_exact = len(self.limits) <= _MOST_EXACT_LIMITS
         named = search.settings.named_solver
-        gives_duals = named is not None and (named.name not in KNOWN or KNOWN[named.name].duals)
+        gives_duals = named is not None and (
+            named.name not in TESTED_SOLVERS or TESTED_SOLVERS[named.name].duals
+        )
         self._solver = named if gives_duals and len(self.limits) > 1 else None
         self._cheapest, self._closest = FloatMaster(self._solver), FloatMaster(self._solver)
         self._previous: Floats = np.zeros(0)
@@ -172,7 +174,7 @@ class Master:
                 break
         effect = np.abs(table.totals) * found.shares
         is_negligible = (effect <= TIE * effect.sum(axis=1, keepdims=True)).all(axis=0) & (
-            found.shares < NUDGE
+            found.shares < PERTURBATION
         )
         return np.where(is_negligible, 0, found.shares)
 

@@ -21,7 +21,14 @@ from safedp_opt._methods.lp.switches import Box, Switched, Switches
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
-from safedp_opt._tuning import CONVERGED_PRICES, DWARFED, NEAR, ROUGH, SMALL_STEP, TEN_DIGITS
+from safedp_opt._tuning import (
+    CONVERGED_PRICES,
+    FINE_ACCURACY,
+    NEAR,
+    NEGLIGIBLE_SHARE,
+    SMALL_STEP,
+    SOLVE_ERROR,
+)
 
 _MOST_PRICES, _MOST_CORRECTIONS, _MOST_FINISHES, _MOST_SETBACKS = 80, 20, 4, 3
 # Rejected steps in a row; on a smooth function one of these ever shorter steps would succeed.
@@ -118,7 +125,10 @@ class Newton:
             box = Box.around(self.prices, self._radius)
             if (step := self._switches(point).solve(point.probabilities, self.prices, box)) is None:
                 return
-            height, scale = self._lagrangian(point.totals, self.prices), max(abs(point.totals[0]), DWARFED)
+            height, scale = (
+                self._lagrangian(point.totals, self.prices),
+                max(abs(point.totals[0]), NEGLIGIBLE_SHARE),
+            )
             gain = self._lagrangian(point.totals + point.effects @ step.shares, step.prices) - height
             if (
                 gain <= converged * scale
@@ -130,7 +140,7 @@ class Newton:
             if gain <= NEAR * np.abs(step.prices - self.prices).max():  # the slope is too small to resolve
                 return
             point = self._try(point, step.prices, gain, box)
-            is_out_of_range = not ROUGH * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT
+            is_out_of_range = not SOLVE_ERROR * self.prices.max() < self._radius.max() < 1 / SIGNIFICANT
             if self.ledger.is_decided or self._is_stuck() or is_out_of_range:
                 return
 
@@ -187,7 +197,7 @@ class Newton:
 
         Returns whether that decides the question. It gives up if the error repeatedly fails to halve.
         """
-        aim = min(max(self.search.precision / 8, TEN_DIGITS), self.ledger.gap / 32)  # HiGHS's accuracy
+        aim = min(max(self.search.precision / 8, FINE_ACCURACY), self.ledger.gap / 32)  # HiGHS's accuracy
         last, setbacks = np.inf, 0
         for _ in range(_MOST_CORRECTIONS):
             self._price_cautiously_if_late()

@@ -15,7 +15,7 @@ from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._pricers.interface import Mixture, Occupation, Pricer, StationaryPricer
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import NEAR, ROUGH
+from safedp_opt._tuning import NEAR, SOLVE_ERROR
 
 
 @dataclass
@@ -105,7 +105,7 @@ class PrimalRecovery:
         """Return a feasible mixture, and whether the limits had the slack for it to visit `states`."""
         slackest = self.most_slack()
         mixture = self._mixture(slackest.shares)
-        if slackest.violation > -ROUGH:
+        if slackest.violation > -SOLVE_ERROR:
             return mixture, False
         detour, usage = self._detour(states, mixture), _totals(mixture)[1:]
         slack, extra = self.master.limits - usage, detour.totals[1:] - usage

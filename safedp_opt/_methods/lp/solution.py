@@ -22,7 +22,7 @@ from safedp_opt._model.types import Floats, Ints
 from safedp_opt._pricers.interface import StationaryPricer
 from safedp_opt._reductions.problem import Reading
 from safedp_opt._tolerances import SIGNIFICANT
-from safedp_opt._tuning import FLOW_SCALE, NUDGE, SOLVER_TOLERANCE
+from safedp_opt._tuning import FLOW_SCALE, PERTURBATION, SOLVER_TOLERANCE
 
 CORRECTION = "a correction within the solver's tolerances"
 
@@ -120,7 +120,7 @@ def _offer_best_response_duals(
 ) -> None:
     """At the optimal prices a cycle in use costs exactly zero, so slightly different prices are tried too."""
     has_cycles_in_use = search.problem.amounts.min(initial=0) < 0
-    for factor in (1, 1 + NUDGE, 1 - NUDGE) if has_cycles_in_use else (1,):
+    for factor in (1, 1 + PERTURBATION, 1 - PERTURBATION) if has_cycles_in_use else (1,):
         tried = np.append(multipliers[0], factor * multipliers[1:])
         if isinstance(best := search.pricer.best_response(tried, near), Column):
             list(search.offer_duals(search.pricer, tried, best, is_proven))

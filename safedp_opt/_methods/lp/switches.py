@@ -20,7 +20,7 @@ from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Linear
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import DWARFED, NUDGE, ROUGH, TIE, TIE_BREAK, TIES_BY_CHANCE
+from safedp_opt._tuning import NEGLIGIBLE_SHARE, PERTURBATION, SOLVE_ERROR, TIE, TIE_BREAK, TIES_BY_CHANCE
 
 _MOST_SIFTS = 8
 _TEMPERATURES = 0.25 ** np.arange(1, 16)
@@ -38,7 +38,9 @@ class Box(NamedTuple):
 
     def binds(self, prices: Floats) -> Mask:
         """Mark the prices that lie at an upper bound of the box, or at a positive lower bound."""
-        return (prices >= self.high * (1 - ROUGH)) | ((prices <= self.low * (1 + ROUGH)) & (self.low > 0))
+        return (prices >= self.high * (1 - SOLVE_ERROR)) | (
+            (prices <= self.low * (1 + SOLVE_ERROR)) & (self.low > 0)
+        )
 
 
 class Switched(NamedTuple):
@@ -128,14 +130,14 @@ class Switches:
         held, multipliers = self.process.argmin(-step.shares), np.append(1, step.prices)
         changes = self.effects - self.effects.take(held[self.process.owner], axis=1)
         scores, sizes = multipliers @ changes, multipliers @ np.abs(changes)
-        tied = (np.abs(scores) <= DWARFED * sizes) & (sizes > NUDGE)
+        tied = (np.abs(scores) <= NEGLIGIBLE_SHARE * sizes) & (sizes > PERTURBATION)
         if np.count_nonzero(tied) <= 2 * len(multipliers) + TIES_BY_CHANCE * len(sizes):
             return None
         prices, priced = step.prices.copy(), step.prices > 0
         prices[priced] -= np.linalg.lstsq(changes[1:, tied][priced].T, scores[tied], rcond=TIE_BREAK)[0]
         tolls = TIE_BREAK * np.random.default_rng(0).uniform(1, 2, len(sizes))  # random, to avoid new ties
         changes[0] += np.where(tied, tolls, np.sign(scores)) * sizes
-        box = Box.around(step.prices, 10 * TIE_BREAK * (step.prices + step.prices.max() + ROUGH))
+        box = Box.around(step.prices, 10 * TIE_BREAK * (step.prices + step.prices.max() + SOLVE_ERROR))
         tolled = Switches(self.process, changes, self._slack(held), self.clock)
         if (found := tolled.solve(step.shares, step.prices, box)) is None or box.binds(found.prices).any():
             return None
@@ -150,7 +152,7 @@ class Switches:
         changes = self.effects - self.effects.take(held[owner], axis=1)
         sizes, middle = np.abs(changes), np.append(1, (box.low + box.high) / 2)
         pays = middle @ changes < (box.high - box.low) / 2 @ sizes[1:]
-        pairs = np.flatnonzero(pays & (self.process.leave > 0) & (sizes.max(axis=0) > NUDGE))
+        pairs = np.flatnonzero(pays & (self.process.leave > 0) & (sizes.max(axis=0) > PERTURBATION))
         return _Options(pairs, owner[pairs], changes.take(pairs, axis=1))
 
 
@@ -161,7 +163,7 @@ def _least(scores: Floats, count: int) -> Ints:
 def _vertex(options: _Options, slack: Floats, box: Box, clock: Clock) -> Switched | None:
     """Solve the LP restricted to `options`. A state needs a convexity row only if it has several."""
     limits, count = len(slack), len(options.pairs)
-    unit = max(float(np.abs(options.changes[1:]).max(initial=0)), ROUGH)
+    unit = max(float(np.abs(options.changes[1:]).max(initial=0)), SOLVE_ERROR)
     _, group, members = np.unique(options.state, return_inverse=True, return_counts=True)
     rivals, rows = np.flatnonzero(members[group] > 1), int(np.count_nonzero(members > 1))
     places = (np.cumsum(members > 1)[group[rivals]] - 1, rivals)
@@ -173,7 +175,7 @@ def _vertex(options: _Options, slack: Floats, box: Box, clock: Clock) -> Switche
         (np.append(slack / unit, np.full(rows, -np.inf)), np.append(slack / unit, np.ones(rows))),
         (np.zeros(count + 2 * limits), np.append(np.ones(count), np.full(2 * limits, np.inf))),
     )
-    point = highs.solve_plainly(linear, clock)
+    point = highs.solve_without_presolve(linear, clock)
     if point.values is None or point.duals is None:
         return None
     shares = np.clip(point.values[:count], 0, 1)

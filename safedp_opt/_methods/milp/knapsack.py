@@ -12,7 +12,9 @@ def penalised(totals: Floats, penalties: Floats) -> Floats:
     return np.asarray(totals[0] + penalties @ np.maximum(totals[1:], 0))
 
 
-def packings(totals: Floats, effects: Floats, group: Ints, penalties: Floats, gain: float) -> list[Ints]:
+def improving_item_sets(
+    totals: Floats, effects: Floats, group: Ints, penalties: Floats, gain: float
+) -> list[Ints]:
     """Return sets of items of increasing size, each with a `penalised` total at least `gain` below the last.
 
     An item is a column of `effects`, which it adds to `totals`. A set has at most one item of each `group`.

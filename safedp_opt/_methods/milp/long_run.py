@@ -15,7 +15,7 @@ from safedp_opt._model.types import Floats
 _MOST_ROUNDINGS = 4
 
 
-def select_pure_average(search: Search) -> None:
+def solve_deterministic_average(search: Search) -> None:
     """Offer the ledger the best deterministic policy that is found, and the bound of the search tree."""
     search.record.method = "branch-and-bound"
     branch_and_bound(search, partial(_examine, tried=set()))

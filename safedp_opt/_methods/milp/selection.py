@@ -31,7 +31,7 @@ _FEW_POLICIES = 4096  # with at most this many deterministic policies, the solve
 _MOST_CUTS = 50
 
 
-def select_pure(search: Search) -> None:
+def solve_deterministic(search: Search) -> None:
     """Run the heuristics, then the MILP, then branch and bound, until one of them decides the question."""
     search.record.method = "milp"
     relaxed, guard = prepare(search)

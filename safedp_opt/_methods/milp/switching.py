@@ -16,7 +16,7 @@ from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import mask_of
-from safedp_opt._methods.milp.knapsack import lowest, packings, penalised
+from safedp_opt._methods.milp.knapsack import improving_item_sets, lowest, penalised
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Floats, Ints, Mask
@@ -126,7 +126,9 @@ class Switching:
             pairs = np.union1d(
                 *(lowest(np.where(usable, x, np.inf), _CANDIDATES) for x in (merit_alone, relative_loss))
             )
-            switch_sets = packings(totals, effects[:, pairs], process.owner[pairs], penalties, gain)
+            switch_sets = improving_item_sets(
+                totals, effects[:, pairs], process.owner[pairs], penalties, gain
+            )
             if not switch_sets:
                 break
             while switch_sets:  # on failure try fewer switches, which disturb each other's visits less

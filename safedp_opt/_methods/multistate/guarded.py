@@ -20,7 +20,7 @@ from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._pricers.total import iteration_for
 from safedp_opt._tolerances import NOISE
-from safedp_opt._tuning import ROUGH
+from safedp_opt._tuning import SOLVE_ERROR
 
 
 class Guard:
@@ -73,7 +73,7 @@ class Guard:
     @property
     def floor(self) -> Floats:
         """A lower bound on the risk from each state. It allows for rounding, and never exceeds a limit."""
-        floor, guarded = self.least * (1 - ROUGH), self.problem.guarded
+        floor, guarded = self.least * (1 - SOLVE_ERROR), self.problem.guarded
         floor[guarded] = np.minimum(floor[guarded], self.constraint.limit)
         return floor
 
@@ -84,7 +84,7 @@ class Guard:
         """
         search = self.search
         starts = self.problem.states[self.problem.start > 0]
-        if len(starts) > 1 or (len(starts) and not search.question.guards_start):
+        if len(starts) > 1 or (len(starts) and not search.question.start_is_guarded):
             allowed = self.problem.usable
             from_every_start(search.question, starts, search.settings.for_side_question(), allowed).conclude(
                 search.ledger

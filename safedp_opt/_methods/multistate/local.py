@@ -16,7 +16,7 @@ from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._model.types import Floats
 from safedp_opt._tolerances import NOISE, SIGNIFICANT
-from safedp_opt._tuning import ROUGH, SMALL_STEP, SMALLEST_STEP
+from safedp_opt._tuning import SMALL_STEP, SMALLEST_STEP, SOLVE_ERROR
 from safedp_opt.formulations import linearised
 from safedp_opt.formulations._algebra import values_of
 
@@ -49,7 +49,7 @@ class LocalSearch:
         lower = self.ledger.checked_bound.value
         scale = max(np.abs(problem.cost).max(), abs(lower) if np.isfinite(lower) else 0) or 1
         self.penalties = 1e3 * scale / np.where(spread > 0, spread, 1)
-        self.margins = ROUGH / 10 * spread
+        self.margins = SOLVE_ERROR / 10 * spread
 
     def improve(self, probabilities: Floats) -> None:
         """Offer the best safe policy that the steps reach from `probabilities`."""

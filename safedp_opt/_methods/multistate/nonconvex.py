@@ -17,8 +17,8 @@ from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._methods.visit_bounds import most_steps
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.presolve import TotalProblem
-from safedp_opt._solvers.catalogue import KNOWN
-from safedp_opt._tuning import ROUGH, SMALL_STEP, SMALLEST_STEP
+from safedp_opt._solvers.catalogue import TESTED_SOLVERS
+from safedp_opt._tuning import SMALL_STEP, SMALLEST_STEP, SOLVE_ERROR
 from safedp_opt.formulations import bilinear
 from safedp_opt.formulations._algebra import values_of
 from safedp_opt.formulations._data import Data
@@ -39,7 +39,7 @@ def solve_nonconvex(search: Search) -> None:
 
 def _is_global(search: Search) -> bool:
     name = search.settings.solver.name
-    return name in KNOWN and KNOWN[name].bilinear
+    return name in TESTED_SOLVERS and TESTED_SOLVERS[name].bilinear
 
 
 def _search(search: Search) -> None:
@@ -121,5 +121,5 @@ def _is_well_scaled(guard: Guard) -> bool:
 
 def _as_mixture(problem: TotalProblem, shares: Floats) -> Floats:
     """Convert probabilities of the model's own actions to probabilities of the problem's pairs."""
-    weights = problem.apply_flow(np.where(shares > ROUGH, shares, 0) @ problem.unmixed.origin)
+    weights = problem.apply_flow(np.where(shares > SOLVE_ERROR, shares, 0) @ problem.unmixed.origin)
     return proportional_policy(problem.process, weights, problem.stopping_policy)

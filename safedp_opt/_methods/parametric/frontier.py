@@ -23,7 +23,7 @@ from safedp_opt._methods.settings import Settings
 from safedp_opt._model.types import Sparse, sp
 from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
-from safedp_opt._tuning import LEAST_RISK_GAP, NEAR, ROUGH
+from safedp_opt._tuning import LEAST_RISK_GAP, NEAR, SOLVE_ERROR
 
 
 class Corner(NamedTuple):
@@ -83,7 +83,7 @@ class Frontier:
 
     def _corner(self, price: float, near: Corner | None = None) -> Corner | None:
         wants_every_corner = not self.tolerance and not self.ledger.held.constraints
-        gap = LEAST_RISK_GAP if math.isinf(price) or wants_every_corner else ROUGH
+        gap = LEAST_RISK_GAP if math.isinf(price) or wants_every_corner else SOLVE_ERROR
         question, settings = (
             self.ledger.weighted(price),
             self.settings.for_side_question(self.settings.method, gap),
