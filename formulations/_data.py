@@ -154,7 +154,7 @@ class Data(Transitions):
         used = np.flatnonzero(usage) if usage.any() else np.arange(len(usage))[:1]
         amounts = dict(zip(indices_at(self.pairs, used), usage[used].tolist(), strict=True))
         if constraint.kind is Kind.RISK and question.per_state is not None:
-            return Limit(constraint, amounts, float(question.start[question.mdp.is_transient].sum()), 0.0)
+            return Limit(constraint, amounts, float(question.start[question.mdp.is_running].sum()), 0.0)
         sign = -1 if constraint.negated else 1  # a lower limit is an upper limit on minus the measure
         return Limit(constraint, amounts, sign, sign * constraint.asked - right_hand_side)
 

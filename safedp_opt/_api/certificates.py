@@ -128,9 +128,9 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
     try:
         _require_claim(solution)
         question = solution._question
-        names = _names(question.model)
+        names = _names(question.user_model)
         asked = question_file(question, names, solution._gap)
-        model = _verifier_model(question.model, names, asked)
+        model = _verifier_model(question.user_model, names, asked)
         with atomic_path(path) as temporary, collector_paused():
             _write(temporary, _certificate_content(solution, model, asked, names))
             if not (verdict := _run_verifier(model, verifier.load(temporary))):
@@ -153,7 +153,7 @@ def _require_claim(solution: Solution) -> None:
     if solution._is_edited:
         raise NoCertificate("the Pyomo model was edited. State the edits by subject_to= or minimize=")
     steps = question.memory.step.max() if question.memory and question.memory.step is not None else 1
-    moves = max(len(question.mdp.cost) * (question.horizon or 1), len(question.model.cost) * int(steps))
+    moves = max(len(question.mdp.cost) * (question.horizon or 1), len(question.user_model.cost) * int(steps))
     if moves > verifier.MOST_MOVES:
         raise NoCertificate(
             f"with its memory the question has {moves:,} state-action pairs, and the verifier takes "

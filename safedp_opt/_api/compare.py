@@ -20,7 +20,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.lp import diagnostics
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.errors import ModelError, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
@@ -95,7 +95,7 @@ def compare(
     )
     question = finite(question, time_limit)
     # Validate the settings first, so that a bad one raises an error instead of failing every row.
-    checked = start_clock(time_limit=time_limit, gap=gap).with_pyomo()
+    checked = new_settings(time_limit=time_limit, gap=gap).with_pyomo()
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
     if not names or (solver_options and len(names) > 1):
         raise ModelError("name at least one solver, and exactly one if there are solver options.")
@@ -116,7 +116,7 @@ def compare(
         row: Fields = {"formulation": entry.formulation, "solver": entry.solver, "kind": entry.kind}
         try:
             options = solver_options if entry.solver else None
-            settings = start_clock(entry.method, entry.solver, options, time_limit, gap, warm_start)
+            settings = new_settings(entry.method, entry.solver, options, time_limit, gap, warm_start)
             with running(settings.clock):
                 fields, search = entry.compute(mdp, question, settings)
             row |= fields
@@ -133,7 +133,7 @@ def compare(
             }
         rows.append(row)
 
-    slackness, difference, trace = _diagnose(searches, start_clock(time_limit=time_limit).clock)
+    slackness, difference, trace = _diagnose(searches, new_settings(time_limit=time_limit).clock)
     locality_cost = None
     if rows[0]["kind"] == EXACT:
         locality_cost = _difference(rows, "optimum", rows[0]["formulation"], "risk-bound")

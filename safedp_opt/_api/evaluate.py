@@ -150,7 +150,7 @@ def _check_requirement(
 def _figures_with_memory(play: Play, may_last: bool) -> dict[str, Any]:
     """Evaluate a policy with memory or a horizon. Values by state are NaN, as they depend on the history."""
     mdp, uses, recurrent = play.mdp, play.discounted, play.discounted.frequencies > 0
-    unknown, ends = np.full(len(mdp.states), np.nan), np.flatnonzero(~mdp.is_transient)
+    unknown, ends = np.full(len(mdp.states), np.nan), np.flatnonzero(~mdp.is_running)
     stuck = np.unique(mdp.pair_state[recurrent])
     return {
         "stops": play.stops,
@@ -196,7 +196,7 @@ def _stationary_figures(chain: PolicyChain, play: Play, may_last: bool) -> dict[
         ratio = np.where(risk > 0, risk / success, 0)
     visits = np.where(np.isfinite(chain.visits), chain.visits, 0)
     arrivals = mdp.start + mdp.discount * (visits @ chain.rows)
-    ends = np.flatnonzero(~mdp.is_transient)
+    ends = np.flatnonzero(~mdp.is_running)
     used = np.flatnonzero(chain.probabilities)
     occupation = np.zeros(len(chain.probabilities))
     occupation[used] = chain.visits[mdp.pair_state[used]] * chain.probabilities[used]

@@ -17,7 +17,7 @@ from safedp_opt._methods.unvisited import improve_unvisited
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import listed_states, quoted_pair
 from safedp_opt._model.question import Question
-from safedp_opt._results.solution import Account, Solution, issue
+from safedp_opt._results.solution import Account, Solution, solution_from_ledger
 
 _PURE = (
     "Pure here means one choice for each state and memory, and that the policy settles by an action which "
@@ -41,11 +41,11 @@ def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None)
     notes = model_notes(search.question)
     if search.question.deterministic and (memory := search.question.memory) and memory.settled is not None:
         notes += (_PURE,)
-    if record.repairs:
-        notes += (f"The answer was refined by {' and '.join(dict.fromkeys(record.repairs))}.",)
+    if record.fallbacks:
+        notes += (f"The answer was refined by {' and '.join(dict.fromkeys(record.fallbacks))}.",)
     if search.settings.named_solver is not None and not record.used_solver:
         notes += (f"{solver} was not called: this method had no use for it here.",)
-    solution = issue(
+    solution = solution_from_ledger(
         mdp,
         ledger,
         method=record.method,
@@ -55,14 +55,14 @@ def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None)
         notes=notes,
         _stationary=record.stationary,
     )
-    if solution._checked is not None and search.question.model.step_limit is not None:
+    if solution._checked is not None and search.question.user_model.step_limit is not None:
         require_within_step_limit(solution._play.rules, search.question.run_length)
     return solution
 
 
 def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
     """Return notes on how the model was read. `goes_on` says that the run need not stop."""
-    mdp = question.model
+    mdp = question.user_model
     goes_on |= question.needs_memory or any(term.text for term in question.terms)
     notes = [note for note in question.mdp.notes if not (goes_on and note.startswith(NO_STOP))]
     if not mdp.start_given and np.count_nonzero(mdp.start) > 1:

@@ -19,7 +19,7 @@ from safedp_opt._checks.policies import check_policy
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.running import running
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import position_of
@@ -50,7 +50,7 @@ class Formulation:
     def __init__(self, mdp: MDP, held: EditableModel) -> None:
         self.model = held.model
         self._mdp, self._held, self._problem = mdp, held, held.problem.unmixed
-        self._pairs = self._problem.origin.indices
+        self._pairs = self._problem.pair_map.indices
         self._memory = self._problem.question.memory or Memory.none(self._problem.mdp)
 
     @property
@@ -110,7 +110,7 @@ class Formulation:
 
     def _transient_index(self, state: Hashable) -> int:
         mdp = self._memory.base
-        if not mdp.is_transient[index := mdp.index.index(state)]:
+        if not mdp.is_running[index := mdp.index.index(state)]:
             raise ModelError(
                 f"the process stops in {quoted(state)}, so it has no variables. Name another state."
             )
@@ -130,7 +130,7 @@ class Formulation:
         """
         from safedp_opt._methods.edited.solving import solve_edited_model
 
-        settings = start_clock("auto", solver, solver_options, time_limit, gap)
+        settings = new_settings("auto", solver, solver_options, time_limit, gap)
         edits = self._edits()
         with running(settings.clock):
             solution = solution_of(self._mdp, solve_edited_model(self._held, edits, settings))

@@ -19,11 +19,11 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Clock, OutOfTime, Progress
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.playing import Play
-from safedp_opt._methods.driver import written_out_if_small
+from safedp_opt._methods.driver import unrolled_if_small
 from safedp_opt._methods.parametric.frontier import Corner, Frontier
 from safedp_opt._methods.routes import answer
 from safedp_opt._methods.running import running
-from safedp_opt._methods.settings import Settings, start_clock, start_iteration
+from safedp_opt._methods.settings import Settings, new_settings, start_iteration
 from safedp_opt._methods.unvisited import stationary_policy, with_best_actions
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
@@ -66,7 +66,7 @@ class _Family(NamedTuple):
         return pose(self.mdp, request, seconds, **self.bounds)
 
     def solve(self, limit: float | str, time_limit: Any) -> Solution:
-        settings = start_clock(time_limit=time_limit)
+        settings = new_settings(time_limit=time_limit)
         with running(settings.clock):
             return solution_of(self.mdp, answer(self.at(limit, settings.clock.remaining), settings))
 
@@ -125,7 +125,7 @@ def _along_of(measure: object) -> tuple[Term, Sense] | None:
 
 
 def _traced(family: _Family, settings: Settings, tolerance: float | None) -> Front:
-    whole, along = written_out_if_small(family.at(_ANY_LIMIT)), family.along
+    whole, along = unrolled_if_small(family.at(_ANY_LIMIT)), family.along
     limit = whole.constraints[0] if along else whole.risk_bound
     assert limit is not None
     question = _without(whole, limit)
@@ -135,7 +135,7 @@ def _traced(family: _Family, settings: Settings, tolerance: float | None) -> Fro
         )
     is_plain = along is None and whole.request is None and not question.constraints
     if tolerance is None:
-        size = question.mdp.is_transient.sum() if is_plain else len(question.start) * (question.horizon or 1)
+        size = question.mdp.is_running.sum() if is_plain else len(question.start) * (question.horizon or 1)
         tolerance = 0.0 if size <= (_MOST_PLAIN_STATES if is_plain else _MOST_STATES) else FRONT_TOLERANCE
 
     ledger = FrontLedger(question, limit.measure)
@@ -152,10 +152,10 @@ def _traced(family: _Family, settings: Settings, tolerance: float | None) -> Fro
         message = "The process stops at the start."
 
     points, rules = _points(whole, limit, ledger, corners, is_plain, settings.clock)
-    for each in rules if question.model.step_limit is not None else ():
+    for each in rules if question.user_model.step_limit is not None else ():
         require_within_step_limit(each, question.run_length)
     notes = model_notes(whole) + discount_notes(whole)
-    if settings.by_values and frontier.repairs:
+    if settings.by_values and frontier.fallbacks:
         notes += ("Policy iteration took over where value iteration was too slow or too inexact.",)
     if len(points) == 1 and along is not None and not along[0].text and not limit.negated:
         notes += (
@@ -226,7 +226,7 @@ class _StationaryRules(Sequence[Rules]):
         return len(self.corners)
 
     def __getitem__(self, corner: Any) -> Any:
-        return Rules.stationary(self.question.model, self.corners[corner].policy)
+        return Rules.stationary(self.question.user_model, self.corners[corner].policy)
 
 
 def _rules_of_corner(
@@ -237,7 +237,7 @@ def _rules_of_corner(
     if checked is not None and (stationary := stationary_policy(question, checked)) is not None:
         with contextlib.suppress(OutOfTime, Inaccurate):
             improved = with_best_actions(question, checked, stationary, prices, clock, in_rare_states=False)
-            return Rules.stationary(question.model, improved)
+            return Rules.stationary(question.user_model, improved)
     return rules_of(question, corner.policy)
 
 

@@ -55,7 +55,7 @@ def _why_infeasible(
     """Return the reason, and the least risk from the start if it was computed."""
     mdp = question.mdp
     least = None
-    if not question.needs_memory or (question.model.discount < 1 and question.run_length is None):
+    if not question.needs_memory or (question.user_model.discount < 1 and question.run_length is None):
         least = least_risk(safest_search(model_of_risk(question), settings))
     unconstrained = Scope(replace(question, constraints=(), relative=None))
     if unconstrained.infeasible_sources.size:

@@ -82,7 +82,7 @@ def bellman_iterates(
     `solve` never returns. On a discounted model, a price needs `discounted_risk`.
     """
     model = indexed(mdp)
-    transient = np.flatnonzero(model.is_transient)
+    transient = np.flatnonzero(model.is_running)
     process = whole_process(model).restrict(transient)[0]
     if not isinstance(steps, int) or steps < 1 or steps * process.size > 10**8:
         raise ModelError(

@@ -5,7 +5,7 @@ from typing import Any
 
 from safedp_opt._files.properties.queries import Query, query_of
 from safedp_opt._methods.routes import search_if_possibly_infinite
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.question import Question
@@ -52,7 +52,7 @@ def finite(question: Question, time_limit: Any = None) -> Question:
     """Raise `ModelError` unless the objective is proven finite, for callers that cannot report infinity."""
     if question.escape is None:
         return question
-    if (search := search_if_possibly_infinite(question, start_clock(time_limit=time_limit))) is not None:
+    if (search := search_if_possibly_infinite(question, new_settings(time_limit=time_limit))) is not None:
         certainly = "is" if search.ledger.is_decided else "may be"
         raise ModelError(
             f"{question.goal.name} {certainly} infinite, since a policy can earn for ever or miss its set. "

@@ -54,7 +54,7 @@ def applicable_formulations(question: Question, solvers: Sequence[str]) -> Itera
     if statewise.applies(question):
         yield from (Entry("statewise", UPPER, solver, "dual", _statewise_row) for solver in solvers)
     mdp, risk_alone = question.mdp, question.per_state and question.relative is None and not question.budgets
-    everywhere = mdp.is_transient[question.guarded].sum() == mdp.is_transient.sum()
+    everywhere = mdp.is_running[question.guarded].sum() == mdp.is_running.sum()
     if risk_alone and question.deterministic and everywhere and is_enumerable(mdp):
         yield Entry("restricted-bellman", optimistic_bound, None, "vi", _restricted_bellman_row)
         yield from (
@@ -83,7 +83,7 @@ def _effort(search: Search, objective: float | None) -> Fields:
         **{name: getattr(outcome, name, None) for name in ("rows", "columns", "nonzeros")},
         "iterations": outcome.iterations if outcome else record.iterations,
         "seconds": search.clock.elapsed,
-        "refined": bool(record.repairs),
+        "refined": bool(record.fallbacks),
     }
 
 
@@ -132,7 +132,7 @@ def _bound_row(mdp: MDP, question: Question, other: Search, meaning: str) -> Row
     else:
         fields |= {
             "cost": fields["value"] if question.goal.is_cost else None,
-            "risk": None if question.model.hides_risk else risk_of(question, policy),
+            "risk": None if question.user_model.hides_risk else risk_of(question, policy),
         }
     if not ledger.offer_policy(policy.probabilities):
         meaning += " Its policy does not meet the bounds that were asked for."
@@ -148,7 +148,7 @@ def _relaxation_row(mdp: MDP, question: Question, settings: Settings) -> Row:
 
 def _risk_bound_row(mdp: MDP, question: Question, settings: Settings) -> Row:
     model, guarantee = question.mdp, risk_from_relative(question.relative or 0)
-    limit = guarantee * model.start[model.is_transient].sum() + model.start[model.is_forbidden].sum()
+    limit = guarantee * model.start[model.is_running].sum() + model.start[model.is_forbidden].sum()
     bound = risk_bound(question, min(float(limit), question.risk_bound.limit if question.risk_bound else 1))
     bounded = replace(question.relaxed(), constraints=(bound, *question.budgets), relative=None)
     other = Search.of(bounded, settings)

@@ -13,7 +13,7 @@ from safedp_opt._methods.parametric.safest import at_risk_of, least_risk, safest
 from safedp_opt._methods.routes import answer, choose_method, validate_cold_start
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import Settings, start_clock
+from safedp_opt._methods.settings import Settings, new_settings
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
 from safedp_opt._reductions.posing import pose, pose_without_limits
@@ -74,7 +74,7 @@ def solve(
     request = request_from(
         mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )
-    settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
+    settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
     with running(settings.clock):
         question = pose(
             mdp,
@@ -105,7 +105,7 @@ def safest(
     progress: Progress | None = None,
 ) -> Solution:
     """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`."""
-    settings = start_clock(method, solver, solver_options, time_limit, gap, warm_start, progress)
+    settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
     question = pose_without_limits(mdp, discounted_risk, settings.clock.remaining)
     if question.unrolling_timed_out:
         return solution_of(mdp, answer(question, settings))
@@ -128,5 +128,5 @@ def _safest(mdp: MDP, question: Question, settings: Settings) -> Solution:
     if safest is not None and not search.ledger.is_decided:
         search.ledger.offer_policy(safest.probabilities)
     search.record.used_solver |= first.record.used_solver
-    search.record.repairs += first.record.repairs
+    search.record.fallbacks += first.record.fallbacks
     return solution_of(mdp, search, least)

@@ -30,7 +30,7 @@ def note_on_running_forever(question: Question, settings: Settings) -> str:
     if stays is None:
         return ""
     within = "in" if stays.size == 1 else "among"
-    where = f", staying for ever {within} {listed_states(question.model, stays)}" if stays.size else ""
+    where = f", staying for ever {within} {listed_states(question.user_model, stays)}" if stays.size else ""
     remedy = "ask for a --discount or a --horizon"
     if question.relative is not None or question.per_state:
         remedy = "ask for a --discount"
@@ -50,7 +50,7 @@ def _is_applicable(question: Question) -> bool:
     It does not if every policy counts as stopping, or if the question no longer records what staying for ever
     adds to each measure.
     """
-    if question.run_length or question.model.discount < 1:
+    if question.run_length or question.user_model.discount < 1:
         return False
     if any(term.text or term.criterion == "average" for term in question.terms):
         return False

@@ -18,7 +18,7 @@ def require_within_step_limit(rules: Rules, horizon: int | None) -> None:
     mdp, limit = rules.mdp, rules.mdp.step_limit
     if limit is None or (horizon is not None and horizon <= limit):
         return
-    chance = float(Play(rules, limit).plain.last @ mdp.expected(mdp.is_transient))
+    chance = float(Play(rules, limit).plain.last @ mdp.expected(mdp.is_running))
     if chance > CUT_OFF:
         raise PastStepLimit(
             f"the environment ends each episode after {limit:,} steps, and the policy is still running then "

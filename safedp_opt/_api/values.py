@@ -47,7 +47,7 @@ def values(
         )
     stated = lay_out(asked)
     model, bound = stated.mdp, stated.risk_bound
-    transient = np.flatnonzero(model.is_transient)
+    transient = np.flatnonzero(model.is_running)
     each = risk_bound(stated, bound.limit if bound else 1, per_state=True)
     question = replace(stated, constraints=(each,), guarded=transient)
     with running(settings.clock):

@@ -22,7 +22,7 @@ from safedp_opt._clock import OutOfTime
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.parametric.safest import least_column
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats
@@ -110,7 +110,7 @@ def _riskiest_states(task: BoundTask) -> Iterator[str]:
     question, guarded = task.question, task.question.guarded
     if task.target is not None or not guarded.size:
         return
-    search = Search.of(question, start_clock("lagrangian"))
+    search = Search.of(question, new_settings("lagrangian"))
     infeasible = [
         *guarded[question.mdp.is_forbidden[guarded]],
         *np.intersect1d(search.ledger.scope.infeasible_sources, guarded),
@@ -128,7 +128,7 @@ def _from_state(task: BoundTask, origin: str) -> BoundTask:
 
 def _solve_relaxation(task: BoundTask) -> duals.Dual | None:
     """Solve the LP relaxation for its dual, where the answer itself rests on other evidence."""
-    settings = start_clock("lagrangian", gap=task.gap)
+    settings = new_settings("lagrangian", gap=task.gap)
     question = replace(task.question.relaxed(), escape=None)
     ledger = solve_convex(Search.of(question, settings)).ledger
     return ledger.refutation if ledger.status is Status.INFEASIBLE else ledger.best_dual.dual

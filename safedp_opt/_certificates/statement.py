@@ -52,7 +52,7 @@ def model_file(
 
 def question_file(question: Question, names: Names, gap: float) -> dict[str, Any]:
     """Return the certificate's `question`. Constraints keep their order, and an equation becomes two."""
-    mdp, request = question.model, question.request or Request()
+    mdp, request = question.user_model, question.request or Request()
     sense = "maximize" if question.goal.sign < 0 else "minimize"
     asked: dict[str, Any] = {
         "objective": _measure(mdp, request.objective) | {"sense": sense},
@@ -86,7 +86,7 @@ def _last_step(question: Question) -> int:
 
 
 def _constraint(question: Question, c: Constraint) -> dict[str, Any]:
-    mdp, limit = question.model, c.asked
+    mdp, limit = question.user_model, c.asked
     if c.kind is Kind.RISK:
         measure: dict[str, Any] = {"criterion": "risk"}
         if mdp.discount < 1 and not question.discounted_risk:

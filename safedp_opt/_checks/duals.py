@@ -36,7 +36,7 @@ class Dual(NamedTuple):
     """For long-run averages: the bias h, by state."""
 
 
-def leniency(scope: Scope, multipliers: Floats) -> float:
+def rounding_allowance(scope: Scope, multipliers: Floats) -> float:
     """Return the largest rounding error by which a dual inequality may fail and still count as met.
 
     On a cycle whose costs cancel (buy at 1, sell at 1) the inequalities are tight, which leaves no room for
@@ -54,17 +54,17 @@ def leniency(scope: Scope, multipliers: Floats) -> float:
 
 
 def slacks(
-    process: Process, cost: Floats, gross: Floats, parts: Parts, excused: float
+    process: Process, cost: Floats, gross: Floats, parts: Parts, rounding_allowance: float
 ) -> tuple[Floats, Floats]:
     """Return the reduced cost, cost − Δl, of each pair, and the margin that it must reach despite rounding.
 
     `gross` is the sum of the absolute values of the terms in `cost`. At a pair that cannot exit, a margin of
-    at most `excused` changes sign, and so becomes a tolerance.
+    at most `rounding_allowance` changes sign, and so becomes a tolerance.
     """
     drift, size = process.drift(*parts)
     margin = ROUNDING * (gross + size)
-    if excused:
-        margin[(margin <= excused) & (process.exit == 0)] *= -1
+    if rounding_allowance:
+        margin[(margin <= rounding_allowance) & (process.exit == 0)] *= -1
     return cost + drift, margin
 
 
@@ -107,14 +107,14 @@ def proven_potential(scope: Scope, dual: Dual) -> Floats:
         return np.full(process.size, -np.inf)
     with np.errstate(all="ignore"):
         cost, gross = priced(multipliers, (measure.amounts for measure in question.measures))
-        slack, margin = slacks(process, cost, gross, dual.parts, leniency(scope, multipliers))
+        slack, margin = slacks(process, cost, gross, dual.parts, rounding_allowance(scope, multipliers))
         slack -= margin
         if question.relative is not None:
             # Give each state's row K − qL ≤ 0 the least multiplier ν that its pairs with K > qL need.
             above, prices = scope.usable & (question.excess > 0), np.zeros(process.size)
             np.maximum.at(prices, process.owner[above], -slack[above] / question.excess[above])
             slack = np.where(above & np.isfinite(slack), 0, slack + prices[process.owner] * question.excess)
-        potential = np.where(question.mdp.is_transient, np.sum(dual.parts, axis=0), 0)
+        potential = np.where(question.mdp.is_running, np.sum(dual.parts, axis=0), 0)
         potential -= ROUNDING * np.abs(potential)
         if question.settled is not None:  # staying for ever is one more action, which costs the gain
             gains = _proven_gains(scope, dual)

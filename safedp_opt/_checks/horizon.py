@@ -77,7 +77,7 @@ def is_policy(question: Question, policy: Sparse) -> bool:
     mdp = question.mdp
     if policy.shape != (question.horizon, len(mdp.cost)) or not (policy.data > 0).all():
         return False
-    return not question.deterministic or policy.nnz == policy.shape[0] * mdp.is_transient.sum()
+    return not question.deterministic or policy.nnz == policy.shape[0] * mdp.is_running.sum()
 
 
 def flows(question: Question, policy: Sparse) -> Iterator[tuple[Ints, Floats, Floats, Mask]]:
@@ -91,7 +91,7 @@ def flows(question: Question, policy: Sparse) -> Iterator[tuple[Ints, Floats, Fl
         row = slice(policy.indptr[step], policy.indptr[step + 1])
         pairs, owner = policy.indices[row], mdp.pair_state[policy.indices[row]]
         sums = np.bincount(owner, policy.data[row], len(here))
-        if not (np.abs(sums - mdp.is_transient) <= LIMIT_TOLERANCE).all():
+        if not (np.abs(sums - mdp.is_running) <= LIMIT_TOLERANCE).all():
             raise NoPolicy
         probabilities = policy.data[row] / sums[owner]
         yield pairs, probabilities, (flow := here[owner] * probabilities), (occurs := possible[owner])

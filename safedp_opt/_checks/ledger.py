@@ -119,9 +119,9 @@ class Ledger:
         """
         if (best := self.best) is None:
             return self.checked_bound
-        if crossed(best.objective, self._against(best, self.checked_bound), self.gap) and not self._closes(
-            best
-        ):
+        if crossed(
+            best.objective, self._comparable_bound(best, self.checked_bound), self.gap
+        ) and not self._closes(best):
             return Bound()
         needed = self._claimed.value > self.checked_bound.value and not self._closes(best, self.checked_bound)
         bound = self._claimed if needed else self.checked_bound
@@ -167,7 +167,7 @@ class Ledger:
             status is Status.OPTIMAL and self.best is self._strict
         )
 
-    def _against(self, policy: CheckedPolicy, bound: Bound) -> float:
+    def _comparable_bound(self, policy: CheckedPolicy, bound: Bound) -> float:
         """Return the lower bound with which to compare this policy's objective.
 
         A policy that violates a limit within the tolerance may cost less than the bound. The bound is then
@@ -189,7 +189,7 @@ class Ledger:
             zero = min(
                 SIGNIFICANT * max(policy.gross, self._smallest_amount), self.gap * self._smallest_amount
             )
-        return bool(closes(policy.objective, self._against(policy, bound), self.gap, zero))
+        return bool(closes(policy.objective, self._comparable_bound(policy, bound), self.gap, zero))
 
     @cached_property
     def _smallest_amount(self) -> float:
@@ -217,7 +217,7 @@ class Ledger:
             return None
         if policy is None:
             return None
-        only = self._is_only(policy)
+        only = self._is_only_policy(policy)
         self._refuted |= bool(only and not policy.holds)
         if not (policy.holds_strictly if self.question.deterministic else policy.holds):
             return None
@@ -241,7 +241,7 @@ class Ledger:
                 return True
         return False
 
-    def _is_only(self, policy: CheckedPolicy) -> bool:
+    def _is_only_policy(self, policy: CheckedPolicy) -> bool:
         """Whether this is the only admissible policy, so that evaluating it decides the question."""
         scope, question = self.scope, self.question
         if question.horizon is not None or any(
@@ -335,8 +335,8 @@ class Ledger:
     def adopt(self, other: Ledger) -> None:
         """Take over what another ledger proves, if its question is this one or a relaxation of it."""
         self.remark(*other.remarks)
-        own, origin = self.question, other.question.origin
-        if origin is not None and origin != own.origin and origin in own.sources:
+        own, origin = self.question, other.question.start_state
+        if origin is not None and origin != own.start_state and origin in own.sources:
             own = own.starting_at(origin)  # infeasibility from one source implies it for the question
         if not (other.question.is_relaxation_of(own) and other.scope.contains(self.scope)):
             return

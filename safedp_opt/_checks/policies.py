@@ -198,7 +198,7 @@ def distribution(question: Question, probabilities: Floats) -> Floats | None:
     owner = question.mdp.pair_state
     sums = np.bincount(owner, probabilities)[owner]
     valid = ((probabilities >= 0) & (np.abs(sums - 1) <= LIMIT_TOLERANCE)).all()
-    mixes = question.deterministic and np.count_nonzero(probabilities) > question.mdp.is_transient.sum()
+    mixes = question.deterministic and np.count_nonzero(probabilities) > question.mdp.is_running.sum()
     return probabilities / sums if valid and not mixes else None
 
 
@@ -280,7 +280,7 @@ def _long_run(
 def _uncancelled(accrued: Accrued, measure: Measure, constraint: Constraint | None) -> Accrued:
     """Return `accrued` if it is accurate enough after cancellation, and otherwise raise `Cancelled`."""
     if accrued.has_digits(LIMIT_TOLERANCE) or accrued.cancellation_is_negligible(
-        np.concatenate(measure.parts), _is_zero(constraint)
+        np.concatenate(measure.pair_arrays), _is_zero(constraint)
     ):
         return accrued
     raise Cancelled

@@ -65,7 +65,7 @@ class Scope:
         """Whether a source is infeasible, or a guarded state has stopped and already exceeds its limit."""
         each, guarded = self.question.per_state, self.question.guarded
         if each is not None and each.measure.initial is not None:
-            stopped = guarded[~self.question.mdp.is_transient[guarded]]
+            stopped = guarded[~self.question.mdp.is_running[guarded]]
             if (each.measure.initial[stopped] > each.limit).any():
                 return True
         return bool(self.infeasible_sources.size)
@@ -84,14 +84,14 @@ class Scope:
 
     def least_amount(self, measure: Measure) -> float:
         """Return the least amount at a usable pair, or zero if none is negative."""
-        return min(float(part.min(where=self.usable, initial=0)) for part in measure.parts)
+        return min(float(part.min(where=self.usable, initial=0)) for part in measure.pair_arrays)
 
     def smallest_amount(self, measure: Measure) -> float:
         """Return the smallest absolute amount at a usable pair, which sets the scale of absolute tolerances.
 
         Zeros are ignored. If some amounts are negative, so are those small enough to be rounding errors.
         """
-        sizes = np.abs(np.concatenate([part[self.usable & (part != 0)] for part in measure.parts]))
+        sizes = np.abs(np.concatenate([part[self.usable & (part != 0)] for part in measure.pair_arrays]))
         residue = ROUNDING * np.median(sizes) if sizes.size and self.least_amount(measure) < 0 else 0
         return float(sizes.min(where=sizes > residue, initial=math.inf))
 
@@ -113,7 +113,7 @@ def barred_pairs(question: Question, unrestricted: bool = True) -> Mask:
         else:  # a constraint on runs from the start does not restrict runs from a guarded state
             zero = question.right_hand_side(c)[0] == 0 and not question.guarded.size
         if zero and c.measure.is_nonnegative:
-            for part in c.measure.parts:
+            for part in c.measure.pair_arrays:
                 barred |= (part > 0) & (
                     part is not c.measure.rates or (unrestricted and not question.deterministic)
                 )

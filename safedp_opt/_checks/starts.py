@@ -30,7 +30,7 @@ class StartLedger:
         priced = question.with_open_limit(each.measure) if each else question.minimising(question.objective)
         self.question, self.gap = question, gap
         self.scope = Scope(
-            replace(priced, guarded=states, origin=int(states[0]) if states.size else None), allowed
+            replace(priced, guarded=states, start_state=int(states[0]) if states.size else None), allowed
         )
         self.limits = np.where(mask_of(question.guarded, size), each.limit if each else math.inf, math.inf)
         self.lower = np.full(size, -math.inf if self.scope.least_amount(question.objective) < 0 else 0.0)
@@ -162,7 +162,7 @@ class StartLedger:
         if any(statuses[i] is Status.INFEASIBLE for i in self.question.sources.tolist()):
             ledger._accept(Bound(math.inf))
         elif np.isin(
-            starts := np.flatnonzero((start > 0) & self.question.mdp.is_transient), self.scope.states
+            starts := np.flatnonzero((start > 0) & self.question.mdp.is_running), self.scope.states
         ).all():
             terms = start[starts] * self.lower[starts]
             ledger._accept(Bound(float(terms.sum() - ROUNDING * np.abs(terms).sum())))

@@ -34,7 +34,7 @@ def examine(
     bound = None if max_risk is None else checked_risk(max_risk)
     if mdp.hides_risk and (bound is not None or safe_from or everywhere):
         require_forbidden(mdp)
-    transient = np.flatnonzero(mdp.is_transient)
+    transient = np.flatnonzero(mdp.is_running)
     guarded = (
         transient if everywhere else mdp.index.indices(resolve_states(mdp, safe_from), "safe-from state")
     )

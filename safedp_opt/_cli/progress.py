@@ -29,7 +29,7 @@ def describe(iteration: int, lower: float | None, upper: float | None) -> str:
 
 @contextlib.contextmanager
 def progress(activity: str) -> Iterator[Callable[[int, float | None, float | None], None] | None]:
-    """Yield a callback for a verb's `progress`; None unless standard error is a terminal."""
+    """Yield a callback for a public function's `progress`; None unless standard error is a terminal."""
     if not is_terminal(sys.stderr):
         yield None
         return

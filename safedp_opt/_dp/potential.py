@@ -75,15 +75,20 @@ def rescaled_dual(problem: Costs, multipliers: Floats, value: Floats) -> Dual | 
 
 
 def refined_dual(
-    problem: Costs, iteration: Iteration, multipliers: Floats, policy: Ints, value: Floats, leniency: float
+    problem: Costs,
+    iteration: Iteration,
+    multipliers: Floats,
+    policy: Ints,
+    value: Floats,
+    rounding_allowance: float,
 ) -> Refined | None:
     """Refine the `value` of an apparently optimal `policy` into a dual solution.
 
-    Returns None if the margins give a cycle a negative cost. The allowance `leniency` for rounding on cycles
-    is used only if the attempt without it fails.
+    Returns None if the margins give a cycle a negative cost. The allowance `rounding_allowance` for rounding
+    on cycles is used only if the attempt without it fails.
     """
     found = None
-    for allowance in dict.fromkeys((0, leniency)):
+    for allowance in dict.fromkeys((0, rounding_allowance)):
         found, holds = _refined(problem, iteration, multipliers, policy, value, allowance)
         if holds:
             break
@@ -91,13 +96,18 @@ def refined_dual(
 
 
 def _refined(
-    problem: Costs, iteration: Iteration, multipliers: Floats, policy: Ints, value: Floats, leniency: float
+    problem: Costs,
+    iteration: Iteration,
+    multipliers: Floats,
+    policy: Ints,
+    value: Floats,
+    rounding_allowance: float,
 ) -> tuple[Refined | None, bool]:
     process = problem.process
     cost, gross = multipliers @ problem.amounts, multipliers @ problem.gross
     merged = merge(process, gross == 0)
     coarse = merged.least(value)[merged.label]
-    slack, margin = slacks(process, cost, gross, (coarse,), leniency)
+    slack, margin = slacks(process, cost, gross, (coarse,), rounding_allowance)
     residual = (slack - margin - (_TO_SPARE - 1) * np.abs(margin))[merged.pairs]
 
     inner = merged.process
@@ -118,7 +128,7 @@ def _refined(
             return None, False
         column = found
         parts = (coarse, column.values[0][merged.label])
-        if holds := bool(np.greater_equal(*slacks(process, cost, gross, parts, leniency)).all()):
+        if holds := bool(np.greater_equal(*slacks(process, cost, gross, parts, rounding_allowance)).all()):
             break
     if not np.array_equal(column.policy, first):
         policy = made_proper(process, merged.invert(column.policy), merged.inside, policy)

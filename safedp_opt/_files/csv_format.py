@@ -171,7 +171,7 @@ def _is_reserved(name: str, amounts: Floats) -> bool:
 
 def _with_loops(table: pd.DataFrame, mdp: Indexed, states: list[str]) -> pd.DataFrame:
     """A stopping state that no transition enters gets a free self-loop, so that an option can name it."""
-    in_table = mdp.is_transient.copy()
+    in_table = mdp.is_running.copy()
     in_table[mdp.transitions.indices] = True
     if in_table.all():
         return table

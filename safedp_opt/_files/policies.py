@@ -130,7 +130,7 @@ def _entries(mdp: Indexed, source: Any) -> Iterator[Entry]:
         )
     if isinstance(source, Mapping) and _is_answer(mdp, source):
         source = source["policy"]
-        if not isinstance(source, Mapping) or not (source or not mdp.is_transient.any()):
+        if not isinstance(source, Mapping) or not (source or not mdp.is_running.any()):
             raise ModelError(_NO_POLICY)
     return _mapping_entries(source)
 
@@ -165,7 +165,7 @@ def _table_entries(mdp: Indexed, table: Table) -> Iterator[Entry]:
     state_column, action_column = table.require("state"), table.require("action")
     codes, names = table.filled_names(state_column)
     stops = np.array(
-        [i is not None and not mdp.is_transient[i] for i in map(mdp.index.find, names)], dtype=bool
+        [i is not None and not mdp.is_running[i] for i in map(mdp.index.find, names)], dtype=bool
     )
     table, states = table.rows(~stops[codes]), Coded(codes[~stops[codes]], names)
     actions = table.filled_names(action_column)
@@ -197,7 +197,7 @@ def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
     for name, action, share, where in entries:
         try:
             state = mdp.index.index(name)
-            if not mdp.is_transient[state]:
+            if not mdp.is_running[state]:
                 continue
             given[state] = True
             if action is _NO_ACTION:

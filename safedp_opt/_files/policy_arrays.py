@@ -17,7 +17,7 @@ def by_label(mdp: Indexed, policy: Any) -> dict[Hashable, Any]:
     array = np.asarray(array) if isinstance(array, np.matrix) else array
     entries = [x.tolist() if isinstance(x, np.ndarray | np.generic) else x for x in array]
     states, actions = _states(mdp, len(entries)), mdp.actions.names
-    given = {mdp.states[i]: entry for i, entry in zip(states, entries, strict=True) if mdp.is_transient[i]}
+    given = {mdp.states[i]: entry for i, entry in zip(states, entries, strict=True) if mdp.is_running[i]}
     are_numbered = any(number is not None for number in map(_number, actions))
     columns: dict[int, Sequence[Hashable]] = {}
 
@@ -47,7 +47,7 @@ def _number(label: object) -> int | None:
 
 def _states(mdp: Indexed, count: int) -> list[int]:
     """Stopping states need no entry: leave them all out, or those at the end."""
-    size, transient = len(mdp.states), np.flatnonzero(mdp.is_transient)
+    size, transient = len(mdp.states), np.flatnonzero(mdp.is_running)
     if transient.max(initial=-1) < count <= size:
         states = list(range(count))
     elif count == len(transient):

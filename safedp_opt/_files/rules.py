@@ -59,7 +59,7 @@ def has_memory(table: Table) -> bool:
 def read_rules(mdp: Indexed, table: Table) -> Rules:
     table = replace(table, verbatim=True)  # the model says which spellings are one name
     state = _coded(table, table.require("state"), mdp.index.index)
-    table, state = table.rows(mdp.is_transient[state]), state[mdp.is_transient[state]]
+    table, state = table.rows(mdp.is_running[state]), state[mdp.is_running[state]]
     sets: dict[str, int] = {}
     memory, first = _memory_columns(table), FirstSpellings()
 

@@ -142,7 +142,7 @@ def with_choices_everywhere(mdp: Indexed, actions: Coded) -> Indexed:
     A stopping state gets back the choices that its file gave it, or else a self-loop whose name is None.
     """
     blocks = [Choices(mdp.transitions, mdp.pair_state, actions, mdp.cost, mdp.resources)]
-    has_none = ~mdp.is_transient
+    has_none = ~mdp.is_running
     if (kept := mdp.origin.cut_choices) is not None:
         has_none[kept.pair_state] = False
         blocks.append(replace(kept, actions=Coded(kept.actions.codes, list(map(str, kept.actions.names)))))

@@ -33,11 +33,11 @@ class PolicyChain:
         )
         self.rows = self.shares @ mdp.transitions
         """The policy's transition matrix (states, states), with empty rows where the process has stopped."""
-        states = np.flatnonzero(mdp.is_transient)
-        position = np.where(mdp.is_transient, np.cumsum(mdp.is_transient) - 1, -1)
+        states = np.flatnonzero(mdp.is_running)
+        position = np.where(mdp.is_running, np.cumsum(mdp.is_running) - 1, -1)
         chain = Process.of(self.rows[states], states, position, mdp.discount)
         if sources is not None:
-            inside = np.flatnonzero(graph.reachable(chain, position[sources[mdp.is_transient[sources]]]))
+            inside = np.flatnonzero(graph.reachable(chain, position[sources[mdp.is_running[sources]]]))
             states, chain = states[inside], chain.restrict(inside)[0]
         closed = loops.closed_classes(chain) >= 0
         self.states = states
@@ -59,7 +59,7 @@ class PolicyChain:
         return self if self._discounted_risk or self.mdp.discount == 1 else self._undiscounted
 
     def _spread(self, running: Floats, stuck: float, stopped: Floats | Mask | float) -> Floats:
-        result = np.where(self.mdp.is_transient, np.nan, stopped)
+        result = np.where(self.mdp.is_running, np.nan, stopped)
         result[self.running] = running
         result[self.stuck] = stuck
         return result
@@ -80,7 +80,7 @@ class PolicyChain:
     @cached_property
     def value(self) -> Floats:
         mdp = self.mdp
-        value = np.where(mdp.is_transient, self.total(mdp.charged_cost), mdp.terminal_cost)
+        value = np.where(mdp.is_running, self.total(mdp.charged_cost), mdp.terminal_cost)
         return value * np.nan if mdp.cost_fault else value
 
     @cached_property
@@ -107,7 +107,7 @@ class PolicyChain:
         """The probability of stopping in each state."""
         visits = self.for_risk.visits
         arrivals = self.mdp.start + np.where(np.isfinite(visits), visits, 0) @ self.rows
-        return np.where(self.mdp.is_transient, 0.0, arrivals)
+        return np.where(self.mdp.is_running, 0.0, arrivals)
 
     def from_start(self, per_state: Floats) -> float:
         support = np.flatnonzero(self.mdp.start)

@@ -80,7 +80,7 @@ class Play:
             keys = rules.key(
                 step + 1, state, rules.seen[rows][row] | rules.bits[state], rules.next_phase[rows][row]
             )
-            (place, found), running = self._find(step + 1, keys), mdp.is_transient[state]
+            (place, found), running = self._find(step + 1, keys), mdp.is_running[state]
             unruled = np.full(high - low, -1)
             unruled[source[running & ~found]] = keys[running & ~found]
             entries = (
@@ -94,7 +94,7 @@ class Play:
 
     @cached_property
     def _start(self) -> Floats:
-        states = np.flatnonzero((self.mdp.start > 0) & self.mdp.is_transient)
+        states = np.flatnonzero((self.mdp.start > 0) & self.mdp.is_running)
         place, found = self._find(0, keys := self.rules.key(0, states, self.rules.bits[states], False))
         if not found.all():
             raise self.rules.missing(int(keys[~found][0]))
@@ -177,11 +177,11 @@ class Play:
         mdp = self.mdp
         if mdp.cost_fault or (running := self.total(mdp.charged_cost)) is None:
             return None
-        at_horizon = self.discounted.last @ mdp.expected(mdp.terminal_cost * mdp.is_transient)
+        at_horizon = self.discounted.last @ mdp.expected(mdp.terminal_cost * mdp.is_running)
         return running + mdp.cost_at_start + mdp.discount * float(at_horizon)
 
     def _stopping(self, uses: Uses) -> Floats:
-        return np.asarray((self.mdp.start + uses.finite @ self.mdp.transitions) * ~self.mdp.is_transient)
+        return np.asarray((self.mdp.start + uses.finite @ self.mdp.transitions) * ~self.mdp.is_running)
 
     @cached_property
     def hits(self) -> Floats:
@@ -193,7 +193,7 @@ class Play:
         """The discounted probability of ending in each state, by stopping or at the horizon."""
         mdp, uses = self.mdp, self.discounted
         return np.asarray(
-            self._stopping(uses) + mdp.discount * (uses.last @ mdp.transitions) * mdp.is_transient
+            self._stopping(uses) + mdp.discount * (uses.last @ mdp.transitions) * mdp.is_running
         )
 
     @property
@@ -211,8 +211,8 @@ class Play:
     def _outcomes(self, members: Mask, until: Mask) -> tuple[float, float]:
         """Return the probabilities of reaching and of missing the set. Neither underflows to zero."""
         mdp = self.mdp
-        uses = self.uses(until=until) if (until & mdp.is_transient).any() else self.plain
-        ends, undecided = ~members & (until | ~mdp.is_transient), ~until & mdp.is_transient
+        uses = self.uses(until=until) if (until & mdp.is_running).any() else self.plain
+        ends, undecided = ~members & (until | ~mdp.is_running), ~until & mdp.is_running
         hit, lost = (mdp.start @ states + _entered(uses.finite, mdp, states) for states in (members, ends))
         return float(hit), float(lost + uses.frequencies.sum() + _entered(uses.last, mdp, undecided))
 

@@ -178,7 +178,7 @@ def whole_process(mdp: Indexed) -> Process:
     """Return the model's process in the model's numbering. Stopping states have no pairs and no inflow."""
     if mdp not in _OF_MODEL:
         size = len(mdp.states)
-        position = np.where(mdp.is_transient, np.arange(size), -1)
+        position = np.where(mdp.is_running, np.arange(size), -1)
         process = Process.of(mdp.transitions, mdp.pair_state, position, mdp.discount)
         _OF_MODEL[mdp] = process.resized(size)
     return _OF_MODEL[mdp]

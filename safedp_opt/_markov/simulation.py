@@ -53,9 +53,9 @@ def simulate(
     ]
     ends = [np.zeros(len(mdp.states), bool) if t.until is None else set_named(mdp, t.until) for t in terms]
     undecided = [~members[state] for members in ends]
-    running = np.flatnonzero(mdp.is_transient[state])
+    running = np.flatnonzero(mdp.is_running[state])
     all_discounted = all(term.criterion == "total" for term in terms) and (
-        discounted_risk or mdp.is_transient.all()
+        discounted_risk or mdp.is_running.all()
     )
     for step in range(min(max_steps, horizon or max_steps)):
         factor = mdp.discount**step
@@ -81,7 +81,7 @@ def simulate(
                 figure[running] += counts * column[pair] * (factor if term.criterion == "total" else late)
         weight[running], steps[running] = factor if discounted_risk else 1, step + 1
         seen[running], phase[running] = seen[running] | rules.bits[after], rules.next_phase[row]
-        running = running[mdp.is_transient[after]]
+        running = running[mdp.is_running[after]]
     finished = np.ones(episodes, dtype=bool)
     finished[running] = horizon is not None and horizon <= max_steps
     cost += finished * mdp.discount**steps * mdp.terminal_cost[state]
@@ -103,7 +103,7 @@ class Player:
     def act(self, state: Hashable) -> Hashable:
         """Draw the action for the run's next state."""
         rules, mdp = self._rules, self._rules.mdp
-        if not mdp.is_transient[index := mdp.index.index(state)]:
+        if not mdp.is_running[index := mdp.index.index(state)]:
             raise ModelError(
                 f"the process has stopped in {quoted_state(mdp, index)}, so the policy has no action there."
             )

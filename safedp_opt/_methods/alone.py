@@ -62,7 +62,7 @@ def _confirm_optimum(search: Search, objective: float) -> None:
     if flow is None and not search.question.is_total:
         ledger.remark("the policy is in the duals, and the solver returned none")
         return
-    search.record.repairs.append(CORRECTION)
+    search.record.fallbacks.append(CORRECTION)
     if ledger.best is None or not ledger.best.holds_strictly:
         face = _side_solve(search, _face(search, flow, values, prices))
         if face.best is not None and abs(face.upper - objective) <= AGREEMENT * face.best.gross:

@@ -73,7 +73,7 @@ def run(search: Search, planned: Sequence[Step], warm: WarmStart | None = None) 
 
 
 def solve_convex(search: Search, guess: Policy | None = None) -> Search:
-    """Returns the search that holds the answer. That is another only if the steps had to be written out.
+    """Returns the search that holds the answer. That is another only if the model had to be unrolled.
 
     `guess` is a policy of the question's model that may be nearly optimal.
     """
@@ -88,14 +88,14 @@ def solve_convex(search: Search, guess: Policy | None = None) -> Search:
     if not search.should_stop and (crash := search.record.crash_start) is not None:
         search.adopt(crash)  # there was no time to solve the LP from that start
         if crash.ledger.best is not None:
-            search.record.repairs.append("policy iteration")
+            search.record.fallbacks.append("policy iteration")
     if search.should_stop or not search.clock.remaining:
         return search
-    if (written := written_out_if_small(search.question)) is search.question:
+    if (written := unrolled_if_small(search.question)) is search.question:
         return search
     again = Search.of(written, replace(search.settings, method="lagrangian"))
     run(again, plan(again.ledger.scope, "lagrangian"))
-    again.record.repairs[:0] = [*search.record.repairs, "writing out the steps"]
+    again.record.fallbacks[:0] = [*search.record.fallbacks, "writing out the steps"]
     again.record.method = search.record.method
     return again if again.ledger.is_decided or search.ledger.best is None else search
 
@@ -108,7 +108,7 @@ def finish(search: Search, warm: WarmStart) -> Search:
     return search
 
 
-def written_out_if_small(question: Question) -> Question:
+def unrolled_if_small(question: Question) -> Question:
     """Within a horizon, exact fractions can take over only once each state is paired with the step."""
     small = question.horizon is not None and question.horizon * len(question.mdp.cost) <= _MOST_UNROLLED_PAIRS
     return unroll.apply(question) if small else question

@@ -42,7 +42,7 @@ def validate_cold_start(question: Question, settings: Settings) -> None:
 
 
 def answer(question: Question, settings: Settings) -> Search:
-    """Answer the question by its route, with every fallback. The result may have the steps written out."""
+    """Answer the question by its route, with every fallback. The result may be on the unrolled model."""
     search, is_ready = _open(question, settings)
     if not is_ready:
         return search

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._checks.duals import leniency
+from safedp_opt._checks.duals import rounding_allowance
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.horizon import FiniteHorizon
 from safedp_opt._checks.ledger import Ledger
@@ -68,7 +68,7 @@ class Record:
     """The search that found a starting basis for that model, with a ledger of its own."""
     stationary: Floats | None = None
     """The ledger's policy by pair of the user's model, if it turned out to need no memory."""
-    repairs: list[str] = field(default_factory=list)
+    fallbacks: list[str] = field(default_factory=list)
     """What had to take over where the method's own answer did not pass the check."""
 
 
@@ -167,7 +167,7 @@ class Search:
         self, pricer: Pricer, multipliers: Floats, best: Column, is_enough: Callable[[], bool]
     ) -> Iterator[Column]:
         """Offer the duals of a best response until `is_enough()`. Yield any better column that they show."""
-        for found in pricer.duals(multipliers, best, leniency(self.ledger.scope, multipliers)):
+        for found in pricer.duals(multipliers, best, rounding_allowance(self.ledger.scope, multipliers)):
             if isinstance(found, Column):
                 yield found
             else:

@@ -56,7 +56,7 @@ class Settings:
         return replace(self, clock=self.clock.allowing(_MOST_OPTIONAL_ITERATIONS))
 
 
-def start_clock(
+def new_settings(
     method: str = "auto",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -98,12 +98,12 @@ def start_clock(
 def start_iteration(
     verb: str, method: str, time_limit: float | None, gap: float, progress: Progress | None
 ) -> Settings:
-    """The settings of a verb that works by dynamic programming alone."""
+    """The settings of a public function that works by dynamic programming alone."""
     if method in LINEAR:
         raise ModelError(
             f"{verb} is one search over prices, not one LP. Use --method auto, lagrangian or vi."
         )
-    return start_clock(
+    return new_settings(
         "lagrangian" if method == "auto" else method, time_limit=time_limit, gap=gap, progress=progress
     )
 

@@ -53,7 +53,7 @@ def array_lp(search: Search, warm: WarmStart) -> WarmStart:
 def decomposition(search: Search, warm: WarmStart) -> WarmStart:
     """Dantzig-Wolfe decomposition, with policy iteration or backward induction as the pricing step."""
     if search.record.method != "lagrangian":
-        search.record.repairs.append(
+        search.record.fallbacks.append(
             "policy iteration" if search.question.horizon is None else "decomposition"
         )
     decompose(search, warm)
@@ -68,7 +68,7 @@ def value_iteration(search: Search, warm: WarmStart) -> WarmStart:
 
 def exact_simplex(search: Search, warm: WarmStart) -> WarmStart:
     """For small questions of totals: correct the dual in fractions, or else solve the LP in fractions."""
-    search.record.repairs.append("exact fractions")
+    search.record.fallbacks.append("exact fractions")
     if search.ledger.best is not None and search.record.prices is not None:
         offer_exact_potential(search, search.record.prices)
     if not search.ledger.is_decided:
@@ -102,7 +102,7 @@ def _restrict_to_optimal_face(search: Search, row: int) -> None:
     is_conserving = usage + drift <= SOLVE_ERROR * (usage + size + values[problem.process.owner])
     if is_conserving.all():
         return
-    allowed = mask_of(problem.origin[np.flatnonzero(is_conserving)].indices, len(problem.usable))
+    allowed = mask_of(problem.pair_map[np.flatnonzero(is_conserving)].indices, len(problem.usable))
     restricted = _decomposed(Search.of(question, search.settings.for_side_question(), allowed)).ledger
     if restricted.best is not None:
         search.ledger.offer_policy(restricted.best.probabilities)

@@ -58,7 +58,7 @@ def _offer_or_remix(search: Search, policy: Floats) -> Floats | None:
     ).ledger.best
     if restricted is None or (remixed := stationary_policy(question, restricted)) is None:
         return None
-    policy = np.where(_randomises(question, policy)[question.model.pair_state], remixed, policy)
+    policy = np.where(_randomises(question, policy)[question.user_model.pair_state], remixed, policy)
     lifted = lifted_policy(question, policy)
     return policy if lifted is not None and ledger.prefer(lifted) else None
 
@@ -68,7 +68,7 @@ def stationary_policy(question: Question, checked: CheckedPolicy) -> Floats | No
 
     An unreachable state gets its first action.
     """
-    rules, mdp = rules_of(question, checked.probabilities), question.model
+    rules, mdp = rules_of(question, checked.probabilities), question.user_model
     if rules.has_memory:
         return None
     policy = np.bincount(rules.pair, rules.probability, len(mdp.cost)).astype(float)
@@ -90,8 +90,8 @@ def with_best_actions(
     With `in_rare_states`, the action also changes where the long-run frequency is negligible, unless the
     policy randomises there.
     """
-    mdp = replace(question.model, discount=1.0)
-    states, process = np.flatnonzero(mdp.is_transient), whole_process(mdp)
+    mdp = replace(question.user_model, discount=1.0)
+    states, process = np.flatnonzero(mdp.is_running), whole_process(mdp)
     frequency = np.zeros(len(mdp.states))
     if question.memory is not None and question.settled is not None:
         np.add.at(frequency, question.memory.state, checked.visits * question.settled)
@@ -108,7 +108,9 @@ def with_best_actions(
 
 def _randomises(question: Question, policy: Floats) -> Mask:
     """Mark the states of the user's model in which the policy randomises."""
-    return np.bincount(question.model.pair_state[policy > 0], minlength=len(question.model.states)) > 1
+    return (
+        np.bincount(question.user_model.pair_state[policy > 0], minlength=len(question.user_model.states)) > 1
+    )
 
 
 def _priced_amounts(question: Question, prices: Floats) -> PricedAmounts:
@@ -124,20 +126,20 @@ def _priced_amounts(question: Question, prices: Floats) -> PricedAmounts:
     rates = np.zeros_like(totals)
     for row, (term, sign) in enumerate(zip(terms, signs, strict=True)):
         if term is not None and term.criterion == "average":
-            rates[row] = sign * amounts_named(question.model, term.name)
+            rates[row] = sign * amounts_named(question.user_model, term.name)
     weights = np.append(1.0, prices)
     of_totals, of_averages = weights @ totals, weights @ rates
     penalty = 2 * (np.abs(of_totals) + np.abs(of_averages)).max(initial=0)
     for c, amounts in zip(question.start_constraints, totals[1:] + rates[1:], strict=True):
         if c.limit == 0 and amounts.min(initial=0) == 0 and amounts.any():
             of_totals += penalty * amounts / amounts[amounts > 0].min()
-    return PricedAmounts(of_totals, of_averages, question.model.step_risk)
+    return PricedAmounts(of_totals, of_averages, question.user_model.step_risk)
 
 
 def _at_first_step(question: Question, amounts: Floats) -> Floats:
     """Map amounts from the question's model to the user's, using each pair's copy at the initial memory."""
     copies = np.arange(len(amounts)) if question.memory is None else question.memory.pair
     pairs, first_copy = np.unique(copies, return_index=True)
-    own = np.zeros(len(question.model.cost))
+    own = np.zeros(len(question.user_model.cost))
     own[pairs[pairs >= 0]] = amounts[first_copy[pairs >= 0]]
     return own

@@ -1,4 +1,4 @@
-"""Validate the arguments of a verb. --max-risk and --budget become ordinary constraints here."""
+"""Validate the arguments of a public function. --max-risk and --budget become ordinary constraints here."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Shorthand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Asked:
-    """The arguments of a verb, validated against the model. `lay_out` makes a `Question` of them."""
+    """A public function's arguments, validated against the model. `lay_out` makes a `Question` of them."""
 
     mdp: Indexed
     request: Request
@@ -94,7 +94,7 @@ def ask(
             "safe_from is empty. Name a state, or leave it out to bound the risk from the start."
         )
     if everywhere:
-        guarded = np.flatnonzero(mdp.is_transient)
+        guarded = np.flatnonzero(mdp.is_running)
 
     discounted = bool(discounted_risk) and mdp.discount < 1
     shorthands = []

@@ -42,7 +42,8 @@ class Indexed:
     discount: float
     is_target: Mask
     is_forbidden: Mask
-    is_transient: Mask
+    is_running: Mask
+    """Marks the states that have actions. A run stops on entering any other."""
     start: Floats
     start_given: bool
     """False if nothing named the start, which is then uniform."""
@@ -90,13 +91,13 @@ class Indexed:
     @cached_property
     def charged_cost(self) -> Floats:
         """`cost` plus the expected discounted terminal cost of the state in which the step stops."""
-        on_stopping = self.terminal_cost * ~self.is_transient
+        on_stopping = self.terminal_cost * ~self.is_running
         return self.cost + self.discount * self.expected(on_stopping) if on_stopping.any() else self.cost
 
     @property
     def cost_at_start(self) -> float:
         """The expected terminal cost of the runs that start in a stopping state."""
-        return float(self.start @ (self.terminal_cost * ~self.is_transient))
+        return float(self.start @ (self.terminal_cost * ~self.is_running))
 
     def labels(self, which: Mask | Ints) -> tuple[Hashable, ...]:
         indices = np.flatnonzero(which) if which.dtype == bool else which

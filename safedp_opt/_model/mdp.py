@@ -57,7 +57,7 @@ class MDP:
     _actions: Coded
     _is_target: Mask
     _is_forbidden: Mask
-    _is_transient: Mask
+    _is_running: Mask
     _start: Floats
     _start_given: bool
     _uniform_start: bool
@@ -102,10 +102,10 @@ class MDP:
         is_target[index.indices(target, "target state")] = True
         is_forbidden[index.indices(forbidden, "forbidden state")] = True
         validation.check_disjoint(is_target, is_forbidden, index)
-        is_transient = ~(is_target | is_forbidden)
+        is_running = ~(is_target | is_forbidden)
 
         order = np.argsort(owner, kind="stable")
-        kept = order[is_transient[owner[order]]]
+        kept = order[is_running[owner[order]]]
         codes, names = arguments.action_labels(actions, owner)
         resources = {
             name: arguments.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
@@ -128,8 +128,8 @@ class MDP:
             _actions=Coded(codes[kept], names),
             _is_target=is_target,
             _is_forbidden=is_forbidden,
-            _is_transient=is_transient,
-            _start=validation.start_weights(start, index, is_transient),
+            _is_running=is_running,
+            _start=validation.start_weights(start, index, is_running),
             _start_given=start is not None or bool(uniform_start),
             _uniform_start=bool(uniform_start),
             _step_limit=None,
@@ -162,7 +162,7 @@ class MDP:
         validation.check_amounts(self.cost, "the cost", name)
         for resource, amounts in self.resources.items():
             validation.check_amounts(amounts, f"resource {quoted(resource)}", name)
-        idle = self._is_transient.copy()
+        idle = self._is_running.copy()
         idle[self.pair_state] = False
         validation.check_has_actions(idle, self.transitions, name, self._index)
 
@@ -201,7 +201,7 @@ class MDP:
     @property
     def transient(self) -> tuple[Hashable, ...]:
         """The states in which the process goes on."""
-        return indexed(self).labels(self._is_transient)
+        return indexed(self).labels(self._is_running)
 
     @property
     def sets(self) -> dict[str, tuple[Hashable, ...]]:
@@ -275,7 +275,7 @@ class MDP:
             raise unalike(indexed(changed), left_out)
         vars(changed)["_unpaid"] = left_out
         source = SourceAmounts(self.pair_state, (self.cost, *self.resources.values()))
-        return with_unpaid(changed, source, among=self._is_transient & ~changed._is_transient)
+        return with_unpaid(changed, source, among=self._is_running & ~changed._is_running)
 
     @classmethod
     def from_frame(
@@ -454,7 +454,7 @@ def extended(mdp: MDP, sets: Any, terminal_cost: Any) -> MDP:
 
 def with_unpaid(mdp: MDP, source: SourceAmounts, among: Mask | None = None) -> MDP:
     """`among` are the stopping states whose rows the source still has; by default, all."""
-    unpaid = unpaid_states(indexed(mdp), source, ~mdp._is_transient if among is None else among)
+    unpaid = unpaid_states(indexed(mdp), source, ~mdp._is_running if among is None else among)
     if not unpaid.any():
         return mdp
     changed = copy.copy(mdp)

@@ -60,7 +60,7 @@ class Memory:
         bits = 0 if self.seen is None else int(self.seen[state])
         return sorted(name for bit, name in enumerate(self.sets) if bits >> bit & 1)
 
-    def model(self, transitions: Sparse, pair_state: Ints, is_transient: Mask, start: Floats) -> Indexed:
+    def model(self, transitions: Sparse, pair_state: Ints, is_running: Mask, start: Floats) -> Indexed:
         """Build the product as a model. It has no resources, since the question holds its measures."""
         base, settles = self.base, self.pair < 0
         codes, names = base.actions
@@ -77,7 +77,7 @@ class Memory:
             terminal_cost=base.terminal_cost[self.state],
             is_target=base.is_target[self.state],
             is_forbidden=base.is_forbidden[self.state],
-            is_transient=is_transient,
+            is_running=is_running,
             start=start,
             coordinates=None,
             origin=Origin(_Variables(self)),

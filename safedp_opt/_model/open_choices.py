@@ -76,7 +76,7 @@ def _refuse_ignored_terminal_costs(asked: Asked) -> None:
             "--terminal-cost STATE=0 cancels one that the file gives."
         )
     has_horizon = request.horizon is not None or any(term.within for term in terms)
-    if has_cost and not has_horizon and not mdp.terminal_cost[~mdp.is_transient].any():
+    if has_cost and not has_horizon and not mdp.terminal_cost[~mdp.is_running].any():
         raise ModelError(
             f"no run ends in {listed_states(mdp, np.flatnonzero(mdp.terminal_cost))}, so no terminal cost is "
             "ever paid. Make the run stop there with --target or --forbidden, or give a --horizon. To ignore "

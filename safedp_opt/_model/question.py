@@ -51,13 +51,13 @@ class Measure:
     """
 
     @property
-    def parts(self) -> list[Floats]:
+    def pair_arrays(self) -> list[Floats]:
         """The arrays by pair that are present."""
         return [part for part in (self.amounts, self.rates, self.discounted, self.last) if part is not None]
 
     @property
     def is_nonnegative(self) -> bool:
-        return all(part.min(initial=0) >= 0 for part in self.parts)
+        return all(part.min(initial=0) >= 0 for part in self.pair_arrays)
 
     def plus(self, weight: float, other: Measure) -> Measure:
         """Return this measure plus `weight` times `other`.
@@ -182,9 +182,10 @@ COST = Goal()
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Minimise `objective` over the policies that stop with probability one and meet the constraints."""
+    """Minimise `objective` over the policies that surely stop or settle, and meet the constraints."""
 
     mdp: Indexed
+    """The model on which evidence is checked: the `user_model`, or its product with a memory."""
     objective: Measure
     constraints: tuple[Constraint, ...] = ()
     relative: float | None = None
@@ -192,7 +193,7 @@ class Question:
     deterministic: bool = False
     guarded: Ints = field(default_factory=lambda: _NO_STATES)
     """Further states from which the policy must stop, and from each of which a per-state constraint holds."""
-    origin: int | None = None
+    start_state: int | None = None
     """A state that takes the place of the model's start."""
     goal: Goal = COST
     request: Request | None = None
@@ -215,7 +216,7 @@ class Question:
     """Whether the model has a discount, and the user asked for the risk to be discounted too."""
 
     @property
-    def model(self) -> Indexed:
+    def user_model(self) -> Indexed:
         """The user's model, without any memory."""
         return self.memory.base if self.memory else self.mdp
 
@@ -241,7 +242,7 @@ class Question:
         A policy must either stop or reach one of them, and then stays among them for ever.
         """
         settled = self.memory.settled if self.memory else None
-        return settled if settled is not None and (settled & self.mdp.is_transient).any() else None
+        return settled if settled is not None and (settled & self.mdp.is_running).any() else None
 
     @property
     def is_total(self) -> bool:
@@ -254,16 +255,16 @@ class Question:
 
     @cached_property
     def start(self) -> Floats:
-        if self.origin is None:
+        if self.start_state is None:
             return self.mdp.start
-        return np.eye(1, len(self.mdp.states), self.origin).ravel()
+        return np.eye(1, len(self.mdp.states), self.start_state).ravel()
 
     @cached_property
     def sources(self) -> Ints:
         """The transient states from which the policy must stop: the start states and the guarded ones."""
         sources = self.start > 0
         sources[self.guarded] = True
-        return np.flatnonzero(sources & self.mdp.is_transient)
+        return np.flatnonzero(sources & self.mdp.is_running)
 
     @property
     def per_state(self) -> Constraint | None:
@@ -291,7 +292,7 @@ class Question:
     @cached_property
     def start_is_guarded(self) -> bool:
         """Whether every transient start state is guarded."""
-        return len(self.sources) == np.count_nonzero(self.mdp.is_transient[self.guarded])
+        return len(self.sources) == np.count_nonzero(self.mdp.is_running[self.guarded])
 
     @cached_property
     def start_constraints(self) -> tuple[Constraint, ...]:
@@ -300,7 +301,7 @@ class Question:
         A per-state limit also holds on average over the start, if every transient start state is guarded. A
         start state in which the run has stopped already is then counted as exactly at the limit.
         """
-        stopped = ~self.mdp.is_transient
+        stopped = ~self.mdp.is_running
         return tuple(
             replace(c, measure=replace(c.measure, initial=c.limit * stopped), per_state=False)
             if c.per_state
@@ -353,7 +354,7 @@ class Question:
     def starting_at(self, state: int) -> Question:
         """Return the LP that this question implies for the runs that begin in `state`."""
         own = [replace(c, per_state=False) for c in self.constraints if c.per_state and state in self.guarded]
-        return Question(self.mdp, self.objective, tuple(own), self.relative, origin=state)
+        return Question(self.mdp, self.objective, tuple(own), self.relative, start_state=state)
 
     def minimising(self, objective: Measure) -> Question:
         """Return the LP relaxation with another objective and without `constraints`."""
@@ -368,7 +369,8 @@ class Question:
         """Whether every feasible policy of `other` is feasible here. The objectives play no part."""
         return (
             self.mdp is other.mdp
-            and (self.origin, self.horizon, self.discount) == (other.origin, other.horizon, other.discount)
+            and (self.start_state, self.horizon, self.discount)
+            == (other.start_state, other.horizon, other.discount)
             and self.relative in (None, other.relative)
             and self.deterministic <= other.deterministic
             and bool(np.isin(self.guarded, other.guarded).all())

@@ -132,13 +132,13 @@ def check_has_actions(idle: Mask, matrix: Sparse, name: PairName, states: StateI
     )
 
 
-def start_weights(start: object, states: StateIndex, is_transient: Mask) -> Floats:
+def start_weights(start: object, states: StateIndex, is_running: Mask) -> Floats:
     """The start distribution from a state, several states, {state: weight}, or a float array of weights."""
     weights = np.zeros(len(states.labels))
     if isinstance(start, list) and start and all(isinstance(weight, float) for weight in start):
         start = start if any(isinstance(label, float) for label in states.labels) else np.array(start)
     if start is None:
-        weights[is_transient if is_transient.any() else slice(None)] = 1
+        weights[is_running if is_running.any() else slice(None)] = 1
     elif isinstance(start, np.ndarray) and start.dtype.kind == "f":
         if start.shape != weights.shape:
             raise ModelError(f"the start weights have shape {start.shape}; they need one entry per state.")

@@ -125,7 +125,7 @@ def _add_ends(choices: Choices, lattice: Lattice, shown: Ints, ax: Axes) -> None
     """The lattice may go on past the situations, with the states that stop."""
     ends = np.arange(len(choices.state), len(lattice.cells))
     free = ends[~np.isin(lattice.cells[ends], lattice.cells[shown])]
-    forbidden, size = choices.mdp.is_forbidden[~choices.mdp.is_transient], min(14, 200 / max(lattice.shape))
+    forbidden, size = choices.mdp.is_forbidden[~choices.mdp.is_running], min(14, 200 / max(lattice.shape))
     for label, marker, fails in (("forbidden", "X", True), ("target", "*", False)):
         if (members := lattice.leaders(free[forbidden[free - len(choices.state)] == fails])).size:
             ax.plot(*lattice.places(members), marker, color="black", mew=0, ms=size, label=label)

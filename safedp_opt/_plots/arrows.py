@@ -69,14 +69,14 @@ def draw_arrow_map(behaviour: Behaviour, choices: Choices, ax: Axes) -> None:
     visits = np.clip(np.nan_to_num(behaviour.visits), least, most)
     painted = chart.paint(finite, visits, cmap=blues, norm=LogNorm(least, most))
     add_scale(ax, painted, behaviour.visits_name, extend="min")
-    if (unvisited := mdp.is_transient & ~behaviour.visited & chart.placed).any():
+    if (unvisited := mdp.is_running & ~behaviour.visited & chart.placed).any():
         chart.fill(unvisited & (not chart.tiled), "#EEEEEE")
         ax.plot([], [], "s", mfc="white", mec="#999999", label="never visited")
     chart.fill(endless, PURPLE, "stays for ever")
     chart.add_ends()
     measured = dict.fromkeys(str(term.name) for term in behaviour.terms if term.name in mdp.sets)
     for members, colour in zip(measured, _SET_COLOURS, strict=False):
-        chart.outline(mdp.sets[members] & mdp.is_transient, colour, name(members, 20, mdp.sets))
+        chart.outline(mdp.sets[members] & mdp.is_running, colour, name(members, 20, mdp.sets))
     randomises = mask_of(choices.state[choices.randomises], len(mdp.states))
     _add_arrows(behaviour, chart, randomises, bool(choices.memory), behaviour.visits >= least)
     if np.count_nonzero(mdp.start) < 20 and mdp.start_given:
@@ -191,7 +191,7 @@ def _expected_steps(mdp: Indexed, pairs: Ints) -> Floats:
 
 
 def _arrow_states(behaviour: Behaviour, chart: Map, block: int) -> Ints:
-    states = np.flatnonzero(behaviour.mdp.is_transient & chart.placed)
+    states = np.flatnonzero(behaviour.mdp.is_running & chart.placed)
     if not chart.tiled and block == 1:
         return states
     place = (chart.points[states] - chart.corner) / (block * chart.spacing)

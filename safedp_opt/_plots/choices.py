@@ -34,7 +34,7 @@ class Choices:
 
     @classmethod
     def by_state(cls, behaviour: Behaviour) -> Choices:
-        mdp, states = behaviour.mdp, np.flatnonzero(behaviour.mdp.is_transient)
+        mdp, states = behaviour.mdp, np.flatnonzero(behaviour.mdp.is_running)
         rows = behaviour.shares[states]
         shares = _shares(mdp, rows.data, 2 * mdp.actions.codes[rows.indices], rows.indptr)
         return cls(mdp, states, behaviour.visits[states], shares)

@@ -65,7 +65,7 @@ def graph_panels(behaviour: Behaviour) -> list[Panel]:
     depth = csgraph.dijkstra(
         moves > 0, indices=np.flatnonzero(mdp.start[states]), unweighted=True, min_only=True
     )
-    depth[~mdp.is_transient[states]] = len(states)
+    depth[~mdp.is_running[states]] = len(states)
     nodes = _half_sizes(captions, graph.size) + (_PAD + 0.15) * graph.size
     labels = _half_sizes([number(chance, 3) for chance in graph.chances], graph.size - 1)
     drawn = drawing(graph.edges, depth, nodes, labels)

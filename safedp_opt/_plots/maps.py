@@ -18,7 +18,7 @@ _MOST_MARKS = 2000
 
 def has_map(mdp: Indexed) -> bool:
     return mdp.coordinates is not None and bool(
-        mdp.coordinates.shape[1] == 2 and np.isfinite(mdp.coordinates[mdp.is_transient]).all(axis=1).any()
+        mdp.coordinates.shape[1] == 2 and np.isfinite(mdp.coordinates[mdp.is_running]).all(axis=1).any()
     )
 
 

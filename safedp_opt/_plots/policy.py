@@ -40,7 +40,7 @@ class Behaviour:
 
     @cached_property
     def visited(self) -> Mask:
-        return self.mdp.is_transient & (self.visits > 0)
+        return self.mdp.is_running & (self.visits > 0)
 
     @cached_property
     def reached(self) -> Mask:

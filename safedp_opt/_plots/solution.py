@@ -79,7 +79,7 @@ def _panels(behaviour: Behaviour, result: Solution | Evaluation) -> list[Panel]:
     if has_arrow_map(mdp):
         return [partial(draw_arrow_map, behaviour, choices), *_listing(choices, [])]
     graph = [] if choices.memory else graph_panels(behaviour)
-    if graph and np.count_nonzero(mdp.is_transient) <= _GRAPH_ALONE:
+    if graph and np.count_nonzero(mdp.is_running) <= _GRAPH_ALONE:
         return graph
     return [*_charts(behaviour, choices), *graph] or [_contributions(behaviour, result._play)]
 
@@ -102,7 +102,7 @@ def _charts(behaviour: Behaviour, choices: Choices) -> list[Panel]:
     if len(variables) == 1 and not choices.memory:
         return []
     if len(own) == 2 and not choices.memory:  # the states that stop have their places too
-        states = np.append(choices.state, np.flatnonzero(~choices.mdp.is_transient))
+        states = np.append(choices.state, np.flatnonzero(~choices.mdp.is_running))
         variables = [variable.at(states) for variable in by_state]
     if (lattice := Lattice.of(variables)) is None:
         return _listing(choices, own, title)

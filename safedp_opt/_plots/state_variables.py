@@ -24,7 +24,7 @@ _SAMPLED_PAIRS = 5001
 
 def state_variables(mdp: Indexed) -> list[Variable]:
     """By state. None at all if they would not tell the running states apart."""
-    running = np.flatnonzero(mdp.is_transient)
+    running = np.flatnonzero(mdp.is_running)
     for source in (_from_coordinates, _from_source, _from_labels) if running.size else ():
         if variables := [v for v in source(mdp) if len(v.at(running).occurring) > 1]:
             together = combined([variable.at(running) for variable in variables])
@@ -42,7 +42,7 @@ def is_clock(mdp: Indexed, variable: Variable) -> bool:
     pairs = sampled_pairs(mdp)
     row, there = mdp.transitions[pairs].tocoo().coords
     before, after = variable.codes[mdp.pair_state[pairs[row]]], variable.codes[there]
-    changes = (after - before)[mdp.is_transient[there] & (before >= 0) & (after >= 0)]
+    changes = (after - before)[mdp.is_running[there] & (before >= 0) & (after >= 0)]
     return variable.numbers is not None and np.unique(changes).tolist() in ([1], [-1])
 
 
@@ -70,7 +70,7 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
         return [Variable.of_numbers("state", np.arange(mdp.states.start, mdp.states.stop, mdp.states.step))]
     parts = list(map(_parts, _ungrouped(mdp.states)))
     forms = Coded.of(zip(map(type, parts), map(len, parts), strict=True)).codes
-    fits = forms == np.bincount(forms[mdp.is_transient]).argmax()
+    fits = forms == np.bincount(forms[mdp.is_running]).argmax()
     fitting = [parts[state] for state in np.flatnonzero(fits).tolist()]
     columns = list(zip(*fitting, strict=True))
     if isinstance(fitting[0], list):

@@ -31,7 +31,7 @@ def values_panels(values: Values) -> list[Panel]:
     mdp = indexed(values.mdp)
     if has_arrow_map(mdp):
         return [partial(_draw_map, values)]
-    variables = needed([variable.at(np.flatnonzero(mdp.is_transient)) for variable in state_variables(mdp)])
+    variables = needed([variable.at(np.flatnonzero(mdp.is_running)) for variable in state_variables(mdp)])
     if len(values.states) > _FEW and (lattice := Lattice.of(variables)):
         return [partial(_draw_lattice, values, lattice)]
     if len(values.states) <= _MOST_BARS:
@@ -54,9 +54,9 @@ def _draw_map(values: Values, ax: Axes) -> None:
     mdp = indexed(values.mdp)
     chart = Map(mdp, ax)
     value = np.full(len(mdp.states), np.nan)
-    value[mdp.is_transient] = values.states["value"]
+    value[mdp.is_running] = values.states["value"]
     add_scale(ax, chart.paint(np.isfinite(value), value, cmap=_SCALE), _cost_label(values))
-    chart.fill(mdp.is_transient & np.isnan(value), _NO_POLICY, "no policy")
+    chart.fill(mdp.is_running & np.isnan(value), _NO_POLICY, "no policy")
     chart.add_ends()
     ax.set_title(_title(values))
     legend_below(ax, 4)
@@ -92,7 +92,7 @@ def _draw_bars(values: Values, ax: Axes) -> None:
     ax.bar_label(bars, labels, padding=3, size="small")
     mdp = indexed(values.mdp)
     ax.set_yticks(
-        range(len(table)), state_names(mdp, np.flatnonzero(mdp.is_transient).tolist(), 22, 22), **AS_TEXT
+        range(len(table)), state_names(mdp, np.flatnonzero(mdp.is_running).tolist(), 22, 22), **AS_TEXT
     )
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.18)

@@ -136,21 +136,23 @@ class AveragePricer(StationaryPricer):
         classes = self._optimal_classes(multipliers, roughly=precision > 0)
         return self._column(near.policy[: self.problem.process.size], *classes, multipliers)
 
-    def duals(self, multipliers: Floats, best: Column, leniency: float) -> Iterator[Dual]:
+    def duals(self, multipliers: Floats, best: Column, rounding_allowance: float) -> Iterator[Dual]:
         optimum, transient = self._optimal_gains(multipliers), best.policy[: self.problem.process.size]
-        yield from self._dual(multipliers, (optimum.bias,), transient, leniency)
+        yield from self._dual(multipliers, (optimum.bias,), transient, rounding_allowance)
         if optimum.bias.size:
             correction = self._gains.correction(*priced(multipliers, self._average.rates), optimum)
-            yield from self._dual(multipliers, (optimum.bias, *correction), transient, leniency)
+            yield from self._dual(multipliers, (optimum.bias, *correction), transient, rounding_allowance)
 
-    def duals_from(self, multipliers: Floats, values: Floats, leniency: float) -> Iterator[Dual]:
+    def duals_from(self, multipliers: Floats, values: Floats, rounding_allowance: float) -> Iterator[Dual]:
         transient = self.problem.stopping_policy
-        yield from self._dual(multipliers, (values,), transient, leniency)
+        yield from self._dual(multipliers, (values,), transient, rounding_allowance)
         if values.size:
             step = self._gains.relative_value_iteration(multipliers @ self._average.rates, values)
-            yield from self._dual(multipliers, (values, step), transient, leniency)
+            yield from self._dual(multipliers, (values, step), transient, rounding_allowance)
 
-    def _dual(self, multipliers: Floats, bias: Parts, transient: Ints, leniency: float) -> Iterator[Dual]:
+    def _dual(
+        self, multipliers: Floats, bias: Parts, transient: Ints, rounding_allowance: float
+    ) -> Iterator[Dual]:
         """Yield the dual solution with this bias, if there is one.
 
         The bias bounds the gain of each component from below. The potential is the optimal value of the
@@ -175,7 +177,7 @@ class AveragePricer(StationaryPricer):
             yield Dual(multipliers, (np.full(problem.process.size, level - 2 * ROUNDING * abs(level)),), bias)
             return
         costs = PlainCosts(problem.process, cost[None], gross[None])
-        if finer := refined_dual(costs, iteration, _ONE, best.policy, best.values[0], leniency):
+        if finer := refined_dual(costs, iteration, _ONE, best.policy, best.values[0], rounding_allowance):
             yield Dual(multipliers, finer.dual.parts, bias)
 
     def occupation(self, column: Column) -> Occupation:

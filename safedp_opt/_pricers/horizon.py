@@ -73,7 +73,7 @@ class HorizonPricer(Pricer):
             totals += [chances @ self._horizon.amounts(measure, step)[pairs] for measure in measures]
         return totals
 
-    def duals(self, multipliers: Floats, best: Column, leniency: float) -> Iterator[Dual]:
+    def duals(self, multipliers: Floats, best: Column, rounding_allowance: float) -> Iterator[Dual]:
         """The multipliers suffice: for a finite horizon the trusted core computes the potential itself."""
         yield Dual(multipliers, ())
 

@@ -54,11 +54,11 @@ class Pricer(ABC):
         """
 
     @abstractmethod
-    def duals(self, multipliers: Floats, best: Column, leniency: float) -> Iterator[Dual | Column]:
+    def duals(self, multipliers: Floats, best: Column, rounding_allowance: float) -> Iterator[Dual | Column]:
         """Yield ever more accurate dual solutions that show `best` to be a best response.
 
-        The higher accuracy may reveal a better policy, which is then yielded too. `leniency` is the rounding
-        error that the check of a dual excuses on a cycle.
+        The higher accuracy may reveal a better policy, which is then yielded too. `rounding_allowance` is the
+        rounding error that the check of a dual excuses on a cycle.
         """
 
     @abstractmethod
@@ -109,7 +109,7 @@ class StationaryPricer(Pricer):
     """
 
     @abstractmethod
-    def duals_from(self, multipliers: Floats, values: Floats, leniency: float) -> Iterator[Dual]:
+    def duals_from(self, multipliers: Floats, values: Floats, rounding_allowance: float) -> Iterator[Dual]:
         """Yield dual solutions that are made from the LP's own `values`, without solving the MDP."""
 
     @abstractmethod

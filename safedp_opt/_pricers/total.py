@@ -169,10 +169,10 @@ class TotalPricer(StationaryPricer):
         dual = rescaled_dual(self.problem, multipliers, self._value(multipliers, column))
         return None if dual is None else dual.multipliers
 
-    def duals(self, multipliers: Floats, best: Column, leniency: float) -> Iterator[Dual | Column]:
+    def duals(self, multipliers: Floats, best: Column, rounding_allowance: float) -> Iterator[Dual | Column]:
         problem, iteration, value = self.problem, self.iteration, self._value(multipliers, best)
         if (multipliers @ problem.amounts).min(initial=1) > 0 or problem.process.exit.all():
-            yield from self.duals_from(multipliers, value, leniency)
+            yield from self.duals_from(multipliers, value, rounding_allowance)
 
         if isinstance(iteration, ValueIteration):  # its iterates are feasible as they are
             if not isinstance(estimate := iteration.estimate(multipliers, best.policy), Ray):
@@ -187,7 +187,9 @@ class TotalPricer(StationaryPricer):
         ):
             yield dual
         for _ in range(_MOST_CORRECTIONS):
-            if (finer := refined_dual(problem, iteration, multipliers, best.policy, value, leniency)) is None:
+            if (
+                finer := refined_dual(problem, iteration, multipliers, best.policy, value, rounding_allowance)
+            ) is None:
                 return
             yield finer.dual
             if finer.policy is best.policy:
@@ -213,7 +215,7 @@ class TotalPricer(StationaryPricer):
             yield self.policy_of(thin, fallback)
         yield self.policy_of(flow, fallback)
 
-    def duals_from(self, multipliers: Floats, values: Floats, leniency: float) -> Iterator[Dual]:
+    def duals_from(self, multipliers: Floats, values: Floats, rounding_allowance: float) -> Iterator[Dual]:
         yield rescaled_dual(self.problem, multipliers, values) or Dual(multipliers, (values,))
 
     def fallback_from(self, multipliers: Floats, values: Floats) -> Ints:

@@ -43,14 +43,14 @@ def apply(scope: Scope) -> "AverageProblem":
     moves = sp.csr_array(sp.vstack([moving.moves, sp.csr_array((count, moving.size))], "csr"))
     process = Process(owner, moves, np.append(moving.exit, np.ones(count))).select(order)
     stay = np.argsort(order)[moving.pairs :]
-    origin = selection(np.append(pairs[merged.pairs], np.full(count, -1))[order], whole.pairs)
+    pair_map = selection(np.append(pairs[merged.pairs], np.full(count, -1))[order], whole.pairs)
 
     return AverageProblem(
         Average(recurrent, home, rates, component, stay),
         process,
         np.bincount(merged.label, question.start[scope.states], process.size).astype(float),
         states=scope.states[np.unique(merged.label, return_index=True)[1]],
-        **arrays_of(question, origin),
+        **arrays_of(question, pair_map),
         components=Components(whole, label, mask_of(pairs[merged.inside], whole.pairs)),
         recurrent_states=recurrent_states,
         recurrent_pairs=recurrent_pairs,
@@ -70,7 +70,7 @@ class AverageProblem(Problem[Average]):
     @cached_property
     def stated_lp(self) -> StatedLP:
         states = np.append(self.states, self.recurrent_states)
-        pairs = np.append(self.origin.indices, self.recurrent_pairs)
+        pairs = np.append(self.pair_map.indices, self.recurrent_pairs)
         return StatedLP(self.question, self.occupation_lp(), states, pairs)
 
     def apply_flow(self, flow: Floats) -> Floats:
@@ -94,7 +94,7 @@ class AverageProblem(Problem[Average]):
         return Dual(dual.multipliers, potential, tuple(bias))
 
     def invert_ray(self, flow: Floats) -> Floats:
-        flow = flow @ self.origin
+        flow = flow @ self.pair_map
         return self.components.routes(Destinations.of(flow), self._arrivals(flow), needs_flow=True)
 
     def invert_policy(self, policy: MultichainPolicy) -> Floats:
@@ -109,10 +109,10 @@ class AverageProblem(Problem[Average]):
         in_class = np.flatnonzero(recurrent)
         staying = Destinations(in_class, np.full(len(in_class), -1), np.ones(len(in_class)))
         leaving = self._settling_in_classes(
-            Destinations.of((choices * ~stays[process.owner]) @ self.origin), policy
+            Destinations.of((choices * ~stays[process.owner]) @ self.pair_map), policy
         )
 
-        entries = self.question.start + self._arrivals(policy.uses @ self.origin)
+        entries = self.question.start + self._arrivals(policy.uses @ self.pair_map)
         flow = self.components.routes(leaving.joined(staying), entries, needs_flow=False)
         flow = np.where(model.per_state(recurrent)[model.owner] > 0, recurrent, flow)
         visits, is_first_pair = model.per_state(flow)[model.owner], np.diff(model.owner, prepend=-1) > 0
@@ -140,7 +140,7 @@ class AverageProblem(Problem[Average]):
 
         settles = memory.pair[leaving.pairs] < 0
         settling_flow = components.sums(leaving.pairs, leaving.flow * settles)
-        pairs = self.origin.indices[memory.pair[self.origin.indices] < 0]
+        pairs = self.pair_map.indices[memory.pair[self.pair_map.indices] < 0]
         entered = transitions.indices[transitions.indptr[pairs]]
         direct = Destinations(pairs, len(memory.pair) + class_of[entered], class_mass[entered])
         direct = direct.only((direct.flow > 0) & (settling_flow[components.of_pairs(pairs)] > 0))

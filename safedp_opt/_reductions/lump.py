@@ -21,7 +21,7 @@ from safedp_opt._tolerances import LAST_DIGIT
 Hashes = NDArray[np.uint64]
 
 _FEWEST_STATES = 2000
-_MOST_ROUNDS = 16  # each splits by one more step ahead; symmetry shows within a few, a long count never
+_MOST_ROUNDS = 16  # each looks one more step ahead; symmetry shows within a few, but a long counter does not
 _LARGEST_SHARE = 0.5  # of the states; with more blocks the way there and back costs more than it saves
 _GRAIN = 2**8 * 3**4 * 5**8 * 7**2 * 11 * 13  # the usual probabilities are whole multiples of one over this
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -81,14 +81,14 @@ def apply(question: Question) -> Lumped | None:
     transitions.sum_duplicates()
     memory = (question.memory or Memory.none(mdp)).select(leaders, pairs)
     start = np.bincount(block, question.start).astype(float)
-    model = memory.model(transitions, block[mdp.pair_state[pairs]], mdp.is_transient[leaders], start)
+    model = memory.model(transitions, block[mdp.pair_state[pairs]], mdp.is_running[leaders], start)
 
     def lumped(measure: Measure) -> Measure:
         parts: list[tuple[str, Any]] = [item for item in vars(measure).items() if np.ndim(item[1])]
         return replace(measure, **{name: x[leaders if name in _BY_STATE else pairs] for name, x in parts})
 
     small = question.with_measures(
-        lumped, mdp=replace(model, discount=mdp.discount), memory=question.memory and memory, origin=None
+        lumped, mdp=replace(model, discount=mdp.discount), memory=question.memory and memory, start_state=None
     )
     return Lumped(small, block, mdp.pair_state, kind, kind[pairs])
 
@@ -96,10 +96,10 @@ def apply(question: Question) -> Lumped | None:
 def _refined(question: Question) -> tuple[Hashes, Hashes] | None:
     """A colour for each state and a kind for each pair, which one more step ahead would not split."""
     mdp, memory = question.mdp, question.memory
-    colour, amounts = _mixed(mdp.is_transient.astype(np.uint64)), np.zeros(len(mdp.cost), dtype=np.uint64)
+    colour, amounts = _mixed(mdp.is_running.astype(np.uint64)), np.zeros(len(mdp.cost), dtype=np.uint64)
     if memory is not None and memory.settled is not None:
         colour, amounts = _mixed(colour + memory.settled), amounts + (memory.pair < 0)
-    running = np.flatnonzero(mdp.is_transient)
+    running = np.flatnonzero(mdp.is_running)
     first, most = np.searchsorted(mdp.pair_state, running), _LARGEST_SHARE * len(colour)
     for measure in question.measures:
         for name, part in vars(measure).items():

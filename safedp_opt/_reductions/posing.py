@@ -1,4 +1,4 @@
-"""From the arguments of a verb to a question, on a model with the memory that it needs."""
+"""From the arguments of a public function to a question, on a model with the memory that it needs."""
 
 import math
 from dataclasses import replace
@@ -105,7 +105,7 @@ def model_of_risk(question: Question) -> Indexed:
 
     Beside a discount a policy need not stop, so for the plain probability it gets the choice to settle.
     """
-    mdp = question.model
+    mdp = question.user_model
     if mdp.discount == 1 or question.discounted_risk:
         return mdp
     undiscounted = Question(replace(mdp, discount=1.0), Measure.risk(mdp))
@@ -133,24 +133,24 @@ class _Layout:
         self.memory: Memory | None = None
         if leavable:
             self.mdp, self.memory = remember.apply(self.base, leavable)
-        self._way = self.memory or Memory.none(self.base)
+        self._to_base = self.memory or Memory.none(self.base)
 
         is_discounted = [term.criterion == "total" or term.discounted for term in terms]
         loses_discount = base.discount < 1 and (not all(is_discounted) or horizon is not None)
         self.counts_steps = loses_discount and any(is_discounted)
         """Whether each step has a weight: the discount falls on some measures only, or meets a horizon."""
         if loses_discount:
-            self.mdp, self.memory = replace(self.mdp, discount=1.0), self._way
+            self.mdp, self.memory = replace(self.mdp, discount=1.0), self._to_base
 
     def _total(self, amounts: Floats, **parts: Any) -> Measure:
-        amounts = amounts[self._way.pair]
+        amounts = amounts[self._to_base.pair]
         if self.counts_steps:
             return Measure(np.zeros(len(amounts)), discounted=amounts, **parts)
         return Measure(amounts, **parts)
 
     def _inside(self, name: object) -> Mask:
         """The states that show that the set has been entered."""
-        way = self._way
+        way = self._to_base
         if way.seen is not None and str(name) in way.sets:
             return np.asarray(way.seen >> way.sets.index(str(name)) & 1 > 0)
         return self.sets[str(name)][way.state]
@@ -162,24 +162,24 @@ class _Layout:
     def _outcome(self, term: Term) -> tuple[Mask, Mask]:
         """The states that show that a `reach` is decided, and those of them that decide it in its favour."""
         inside = self._inside(term.stopping_set)
-        return inside, inside & set_named(self.base, term.name)[self._way.state] if term.until else inside
+        return inside, inside & set_named(self.base, term.name)[self._to_base.state] if term.until else inside
 
     def measure(self, term: Term) -> Measure:
-        return replace(self._unbounded(term), steps=term.within)
+        return replace(self._without_step_limit(term), steps=term.within)
 
-    def _unbounded(self, term: Term) -> Measure:
+    def _without_step_limit(self, term: Term) -> Measure:
         base, mdp = self.base, self.mdp
         if term.criterion == "reach":
             return self._miss(term) if term.missed else self._reach(term)
         amounts = amounts_named(base, term.name)
         if term.criterion == "average":
-            return Measure(np.zeros(len(mdp.cost)), rates=amounts[self._way.pair])
+            return Measure(np.zeros(len(mdp.cost)), rates=amounts[self._to_base.pair])
         total = self._total(amounts)
         if term.name == "cost" and base.terminal_cost.any():
             last, steps = None, self.horizon or term.within
             if steps is not None:
-                last = base.discount**steps * mdp.expected(mdp.terminal_cost * mdp.is_transient)
-            total = self._total(base.charged_cost, initial=mdp.terminal_cost * ~mdp.is_transient, last=last)
+                last = base.discount**steps * mdp.expected(mdp.terminal_cost * mdp.is_running)
+            total = self._total(base.charged_cost, initial=mdp.terminal_cost * ~mdp.is_running, last=last)
         if term.until is None:
             return total
         return replace(total, amounts=total.amounts * ~self._inside(term.until)[mdp.pair_state])
@@ -190,12 +190,12 @@ class _Layout:
             return Measure(
                 np.zeros(len(self.mdp.cost)), hit.astype(float), discounted=self._chance(hit, inside)
             )
-        stops = not (inside & self.mdp.is_transient).any() and term.within is None
+        stops = not (inside & self.mdp.is_running).any() and term.within is None
         return Measure(self._chance(hit, inside), hit.astype(float), hit if stops else None)
 
     def _miss(self, term: Term) -> Measure:
         """One minus `reach`. It never falls, so that a limit of one on `reach` is met on the graph."""
-        (inside, hit), running = self._outcome(term), self.mdp.is_transient
+        (inside, hit), running = self._outcome(term), self.mdp.is_running
         ended = ~hit & (inside | ~running)
         missed = Measure(self._chance(ended, inside), ended.astype(float))
         if self.horizon is None and term.within is None:

@@ -49,16 +49,16 @@ def total_problem(scope: Scope) -> TotalProblem:
     if heights is not None and _STATES_PER_HEIGHT * heights[states].max() < len(states):
         states, layers = paths.by_heights(heights, graph.components(usable), states, layers)
     process, kept = usable.restrict(states)
-    origin = selection(pairs[kept], len(mdp.cost))
+    pair_map = selection(pairs[kept], len(mdp.cost))
 
-    if question.relative is not None and ((excess := origin @ question.excess) > 0).any():
+    if question.relative is not None and ((excess := pair_map @ question.excess) > 0).any():
         owner, mixtures = relative.corners(process, excess)
         process = Process(owner, mixtures @ process.moves, mixtures @ process.exit)
-        origin = mixtures @ origin
+        pair_map = mixtures @ pair_map
 
     criterion = Total(layers, None if heights is None else heights[states])
     return TotalProblem(
-        criterion, process, question.start[states], states=states, **arrays_of(question, origin)
+        criterion, process, question.start[states], states=states, **arrays_of(question, pair_map)
     )
 
 
@@ -71,12 +71,12 @@ class TotalProblem(Problem[Total]):
 
     def with_question(self, question: Question) -> TotalProblem:
         """The same states and pairs, with the start, the measures and the limits of another question."""
-        return replace(self, start=question.start[self.states], **arrays_of(question, self.origin))
+        return replace(self, start=question.start[self.states], **arrays_of(question, self.pair_map))
 
     @cached_property
     def unmixed(self) -> TotalProblem:
         """The problem with the model's own actions, where a relative bound has replaced them by mixtures."""
-        if self.origin.nnz == self.process.pairs:
+        if self.pair_map.nnz == self.process.pairs:
             return self
         process, pairs = whole_process(self.mdp).restrict(self.states, self.usable)
         return replace(self, process=process, **arrays_of(self.question, selection(pairs, len(self.usable))))
@@ -85,8 +85,8 @@ class TotalProblem(Problem[Total]):
     def stated_lp(self) -> StatedLP:
         """The LP has the model's own actions, and states a relative bound by rows."""
         unmixed = self.unmixed
-        excess = None if self.question.relative is None else unmixed.origin @ self.question.excess
-        return StatedLP(self.question, unmixed.occupation_lp(excess), self.states, unmixed.origin.indices)
+        excess = None if self.question.relative is None else unmixed.pair_map @ self.question.excess
+        return StatedLP(self.question, unmixed.occupation_lp(excess), self.states, unmixed.pair_map.indices)
 
     @cached_property
     def guarded(self) -> Ints:
@@ -96,12 +96,12 @@ class TotalProblem(Problem[Total]):
     @cached_property
     def usable(self) -> Mask:
         """Marks the model's pairs that are kept."""
-        return mask_of(self.origin.indices, len(self.mdp.cost))
+        return mask_of(self.pair_map.indices, len(self.mdp.cost))
 
     @cached_property
     def risk(self) -> Floats:
         """K: each pair's probability of entering the forbidden set."""
-        return self.origin @ self.mdp.step_risk
+        return self.pair_map @ self.mdp.step_risk
 
     @cached_property
     def stopping_policy(self) -> Ints:
@@ -113,7 +113,7 @@ class TotalProblem(Problem[Total]):
         )
         if heights is not None:
             return paths.downhill_policy(self.process, heights, length)
-        goal = self.origin @ self.mdp.step_success
+        goal = self.pair_map @ self.mdp.step_success
         descent = paths.steady_descent(self.process, layers, length, goal) if len(layers) > 2 else None
         return paths.stopping_policy(self.process, length, goal) if descent is None else descent
 
@@ -123,8 +123,8 @@ class TotalProblem(Problem[Total]):
 
     def largest_multiples(self, flow: Floats) -> Floats:
         """For each pair, the largest multiple of it that fits into `flow`, which is on the model's pairs."""
-        origin = self.origin
-        return np.asarray(np.minimum.reduceat(flow[origin.indices] / origin.data, origin.indptr[:-1]))
+        pair_map = self.pair_map
+        return np.asarray(np.minimum.reduceat(flow[pair_map.indices] / pair_map.data, pair_map.indptr[:-1]))
 
     def apply_flow(self, flow: Floats) -> Floats:
         """Under a relative bound, the flow is split greedily into mixtures, and then into single actions.
@@ -134,16 +134,16 @@ class TotalProblem(Problem[Total]):
         if self.unmixed is self:
             return super().apply_flow(flow)
         process, own = self.process, np.zeros(self.process.pairs)
-        is_mixture, noise = np.diff(self.origin.indptr) > 1, NOISE * flow
+        is_mixture, noise = np.diff(self.pair_map.indptr) > 1, NOISE * flow
         for candidates in (is_mixture, ~is_mixture):
             while (room := self.largest_multiples(flow * (flow > noise)) * candidates).any():
                 taken = room * self.probabilities(process.argmin(-room))
-                own, flow = own + taken, flow - taken @ self.origin
+                own, flow = own + taken, flow - taken @ self.pair_map
         return own
 
     def invert_policy(self, policy: Floats) -> Floats:
         """The result covers every state of the model."""
-        probabilities: Floats = self.origin.T @ policy
+        probabilities: Floats = self.pair_map.T @ policy
         probabilities[self._policy_elsewhere] = 1
         return probabilities
 
@@ -159,12 +159,12 @@ class TotalProblem(Problem[Total]):
         """The policy, on the model's pairs, of a solver's flow for `stated_lp`. Mere rounding is dropped."""
         owner = self.stated_lp.lp.process.owner
         flow = np.where(flow > SIGNIFICANT * np.bincount(owner, np.abs(flow))[owner], flow, 0)
-        return self.invert_flow(flow @ self.unmixed.origin, self.stopping_policy)
+        return self.invert_flow(flow @ self.unmixed.pair_map, self.stopping_policy)
 
     @cached_property
     def _policy_elsewhere(self) -> Ints:
         """A pair for each running state that was dropped: one that leads to stopping, if any does."""
-        dropped = np.flatnonzero(self.mdp.is_transient & ~mask_of(self.states, len(self.mdp.states)))
+        dropped = np.flatnonzero(self.mdp.is_running & ~mask_of(self.states, len(self.mdp.states)))
         if not dropped.size:
             return dropped
         process, pairs = whole_process(self.mdp).restrict(dropped)

@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
     flow: Floats | None = None
     """For each variable: y, and then any x."""
-    values: Floats | None = None
+    potential: Floats | None = None
     """For each equation: the potential l, and then any bias h."""
     prices: Floats | None = None
 
@@ -63,7 +63,7 @@ class Problem(CMDP[Criterion]):
     question: Question
     states: Ints
     """The model's index of each state."""
-    origin: Sparse
+    pair_map: Sparse
     """Of shape (pairs, the model's pairs): the pair, or the mixture of pairs, that each pair stands for."""
 
     @property
@@ -72,11 +72,11 @@ class Problem(CMDP[Criterion]):
 
     @cached_property
     def stated_lp(self) -> StatedLP:
-        return StatedLP(self.question, self.occupation_lp(), self.states, self.origin.indices)
+        return StatedLP(self.question, self.occupation_lp(), self.states, self.pair_map.indices)
 
     def apply_flow(self, flow: Floats) -> Floats:
         """Map an occupation measure on the model's pairs to one of this problem."""
-        return np.asarray(self.origin @ flow)
+        return np.asarray(self.pair_map @ flow)
 
     def apply_values(self, values: Floats) -> Floats:
         """Map an LP's dual values, given for the model's states, to those that the pricer starts from."""
@@ -95,18 +95,18 @@ class Problem(CMDP[Criterion]):
 
     def invert_ray(self, flow: Floats) -> Floats:
         """Map a circulation of this problem to one on the model's pairs."""
-        return np.asarray(flow @ self.origin)
+        return np.asarray(flow @ self.pair_map)
 
 
-def arrays_of(question: Question, origin: Sparse) -> dict[str, Any]:
-    """The fields of a `Problem` that follow from its question and its `origin`."""
+def arrays_of(question: Question, pair_map: Sparse) -> dict[str, Any]:
+    """The fields of a `Problem` that follow from its question and its `pair_map`."""
     measures = question.measures
-    amounts = gross = np.array([origin @ measure.amounts for measure in measures])
+    amounts = gross = np.array([pair_map @ measure.amounts for measure in measures])
     if any(measure.amounts.min(initial=0) < 0 for measure in measures):
-        gross = np.array([origin @ np.abs(measure.amounts) for measure in measures])
+        gross = np.array([pair_map @ np.abs(measure.amounts) for measure in measures])
     return {
         "question": question,
-        "origin": origin,
+        "pair_map": pair_map,
         "amounts": amounts,
         "gross": gross,
         "limits": question.right_hand_sides,
@@ -115,6 +115,6 @@ def arrays_of(question: Question, origin: Sparse) -> dict[str, Any]:
 
 
 def selection(pairs: Ints, total: int) -> Sparse:
-    """The `origin` of a problem that keeps these of the model's `total` pairs. A pair of −1 is a new one."""
+    """The `pair_map` of a problem that keeps these of the model's `total` pairs; −1 is a new pair."""
     is_kept = pairs >= 0
     return csr(np.ones(is_kept.sum()), pairs[is_kept], np.append(0, np.cumsum(is_kept)), total)

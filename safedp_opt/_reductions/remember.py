@@ -45,7 +45,7 @@ def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
     transitions = csr(rows.data, np.searchsorted(keys, later * size + rows.indices), rows.indptr, len(state))
     memory = replace(Memory.none(base).select(state, pairs), sets=tuple(sets), seen=seen)
     start = base.start[state] * (seen == bits[state])
-    return memory.model(transitions, owner, base.is_transient[state], start), memory
+    return memory.model(transitions, owner, base.is_running[state], start), memory
 
 
 def _reachable(base: Indexed, whole: Process, bits: Ints) -> dict[int, Ints]:

@@ -67,7 +67,7 @@ def apply(question: Question, can_last: Mask) -> Question:
     before, settled = question.memory or Memory.none(mdp), np.arange(len(state)) >= size
     stay = None if averages else np.append(np.full(size, -1), before.pair[first])
     memory = replace(before.select(state, pairs), settled=settled, stay=stay)
-    running = mdp.is_transient[state] & (averages | ~settled)
+    running = mdp.is_running[state] & (averages | ~settled)
     product = memory.model(rows_of(stacked, order), owner, running, mdp.start[state] * ~settled)
 
     settles, has_settled = np.flatnonzero(pairs < 0), settled[owner]

@@ -35,7 +35,7 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     if SECONDS_PER_PAIRED_MOVE * moves > seconds:
         return replace(question, unrolling_timed_out=True)
     step, state = np.nonzero(occurs)
-    running = mdp.is_transient[state] & ~(has_horizon & (step == steps))
+    running = mdp.is_running[state] & ~(has_horizon & (step == steps))
     pairs = ranges(whole.first, state[running])
     owner = np.repeat(np.flatnonzero(running), np.diff(whole.first)[state[running]])
     rows, when = mdp.transitions[pairs], step[owner]

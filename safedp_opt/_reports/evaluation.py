@@ -55,7 +55,7 @@ def evaluation_page(examined: Examination) -> Page:
         page.fact("remembers", describe_memory(evaluation._rules))
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 
-    extras, transient = examined.tables, np.flatnonzero(mdp.is_transient)
+    extras, transient = examined.tables, np.flatnonzero(mdp.is_running)
     if not extras.keys() - {"cone_weights"}:
         page.table(_state_rows(evaluation, mdp, extras.get("cone_weights")))
     elif "cone_weights" in extras:
@@ -107,7 +107,7 @@ def _add_ends(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
     hits = evaluation.hits.to_numpy()
     if count := np.count_nonzero(hits > 0):
         first = np.argsort(-hits, kind="stable")[: min(count, _MOST_ITEMS)]
-        names = state_names(mdp, np.flatnonzero(~mdp.is_transient)[first].tolist(), 16, 24)
+        names = state_names(mdp, np.flatnonzero(~mdp.is_running)[first].tolist(), 16, 24)
         page.fact("ends in", _some(list(zip(names, hits[first], strict=True)), int(count)))
 
 
@@ -153,7 +153,7 @@ def _state_rows(evaluation: Evaluation, mdp: Indexed, cone: pd.DataFrame | None)
         order = np.lexsort((-evaluation.states["visits"].to_numpy(), -table[column].to_numpy()))
         title = f"The states by falling {column}:"
     rows = _rows(table.iloc[order], title, width=len(_SHARE))
-    return beside_states(rows, mdp, np.flatnonzero(mdp.is_transient)[order])
+    return beside_states(rows, mdp, np.flatnonzero(mdp.is_running)[order])
 
 
 def _iterate_rows(iterates: pd.DataFrame) -> Rows:

@@ -28,7 +28,7 @@ def asked_rows(best: Solution) -> list[ConstraintRow]:
 
 
 def solution_page(best: Solution, safest: bool) -> Page:
-    mdp, checked = best._question.model, best._checked
+    mdp, checked = best._question.user_model, best._checked
     page = Page(str(best.status), best.message)
     if checked is None:
         if best.least_risk is not None:
@@ -47,7 +47,7 @@ def solution_page(best: Solution, safest: bool) -> Page:
 
 
 def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
-    mdp, question, goal = best._question.model, best._question, best._question.goal
+    mdp, question, goal = best._question.user_model, best._question, best._question.goal
     side = "lower bound" if goal.sign > 0 else "upper bound"
     evidence = f"no {side}"
     if best.bound is not None:
@@ -113,7 +113,7 @@ def add_behaviour(page: Page, best: Solution) -> None:
         more = f"; and in {len(mixing) - 1:,} more" if len(mixing) > 1 else ""
         page.fact("randomises", f"in {rules.situation(int(mixing[0]))}{more}" if mixing.size else "nowhere")
         return
-    mdp, probabilities = best._question.model, best._probabilities
+    mdp, probabilities = best._question.user_model, best._probabilities
     choices = np.bincount(mdp.pair_state[probabilities > 0], minlength=len(mdp.states))
     mixed = np.flatnonzero(choices > 1)
     mixed = mixed[np.argsort(-best._visits[mixed], kind="stable")]
@@ -123,7 +123,7 @@ def add_behaviour(page: Page, best: Solution) -> None:
     for k, line in enumerate(lines or ["nowhere"]):
         page.fact("" if k else "randomises", line)
 
-    visited = np.flatnonzero(mdp.is_transient & (best._visits > 0))
+    visited = np.flatnonzero(mdp.is_running & (best._visits > 0))
     if visited.size and best.risk and not best._question.needs_memory:
         state = int(visited[np.argmax(best._risk_by_state[visited])])
         risk, visits = number(best._risk_by_state[state], 4), number(best._visits[state], 3)
@@ -146,7 +146,7 @@ def _mixture(mdp: Indexed, probabilities: Floats, state: int) -> str:
 
 
 def _policy_rows(best: Solution) -> Rows:
-    mdp, shares = best._question.model, best._probabilities
+    mdp, shares = best._question.user_model, best._probabilities
     lasts = has_average(best._question.terms) and bool(best._play.plain.frequencies.any())
     uses = (
         best._play.plain.frequencies

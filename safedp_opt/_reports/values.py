@@ -26,7 +26,7 @@ def values_page(values: Values) -> Page:
             facts.cost_name(mdp), f"from {number(table['value'].min())} to {number(table['value'].max())}"
         )
     page.fact("run", facts.run_summary(mdp, values.seconds))
-    starts_first = np.argsort(-mdp.start[mdp.is_transient], kind="stable")
+    starts_first = np.argsort(-mdp.start[mdp.is_running], kind="stable")
 
     def row(k: int) -> list[str]:
         state = table.iloc[int(starts_first[k])]
@@ -40,5 +40,5 @@ def values_page(values: Values) -> Page:
         names=2,
         attribute="states",
     )
-    page.table(beside_states(rows, mdp, np.flatnonzero(mdp.is_transient)[starts_first]))
+    page.table(beside_states(rows, mdp, np.flatnonzero(mdp.is_running)[starts_first]))
     return page

@@ -65,8 +65,8 @@ def action_table(solved: Solved) -> pd.DataFrame:
         worth = (_averages if is_average else _totals)(solved, columns, weights if is_priced else None)
     except Inaccurate as error:
         raise ModelError(f"there are no action values: {error}.") from error
-    mdp = question.model if is_average else question.mdp
-    memory = Memory.none(question.model) if is_average or question.memory is None else question.memory
+    mdp = question.user_model if is_average else question.mdp
+    memory = Memory.none(question.user_model) if is_average or question.memory is None else question.memory
     situations = mdp.pair_state[worth.pairs]
     steps = worth.steps if memory.step is None else memory.step[situations]
 
@@ -82,7 +82,7 @@ def action_table(solved: Solved) -> pd.DataFrame:
 
     states = memory.state[situations]
     table = {
-        "state": tables.state_index(question.model, states),
+        "state": tables.state_index(question.user_model, states),
         **_memory_columns(memory, situations, steps),
         "action": tables.action_index(mdp, worth.pairs),
         "probability": worth.probabilities,
@@ -91,7 +91,7 @@ def action_table(solved: Solved) -> pd.DataFrame:
         "priced": priced + 0.0,
         "regret": regret,
     }
-    return with_variables(pd.DataFrame(table), question.model, states)
+    return with_variables(pd.DataFrame(table), question.user_model, states)
 
 
 def _columns(solved: Solved) -> list[_Column]:
@@ -109,7 +109,7 @@ def _columns(solved: Solved) -> list[_Column]:
 def _totals(solved: Solved, columns: list[_Column], weights: Floats | None) -> QValues:
     question, checked, mdp = solved.question, solved.policy, solved.question.mdp
     measures = [column.measure for column in columns]
-    if checked is None or not mdp.is_transient.any():
+    if checked is None or not mdp.is_running.any():
         return QValues(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros((len(columns), 0)))
     if any(measure.tail_error is not None for measure in measures):
         raise ModelError(
@@ -128,7 +128,7 @@ def _totals(solved: Solved, columns: list[_Column], weights: Floats | None) -> Q
 
 
 def _averages(solved: Solved, columns: list[_Column], weights: Floats | None) -> QValues:
-    mdp, play = solved.question.model, solved.play()
+    mdp, play = solved.question.user_model, solved.play()
     shares, policy = play.plain.frequencies, played.mean_probabilities(play)
     terms = [column.term for column in columns if column.term and column.term.criterion == "average"]
     if len(terms) < len(columns):
@@ -178,7 +178,7 @@ def _memory_columns(memory: Memory, situations: Ints, steps: Ints | None) -> dic
 
 def _measure_columns(question: Question, columns: list[_Column], figures: Floats) -> dict[str, Floats]:
     """Return one column for each distinct measure. A name that is taken becomes total(name)."""
-    taken, named = {*_OWN_COLUMNS, *headings(question.model).values()}, dict[str, Floats]()
+    taken, named = {*_OWN_COLUMNS, *headings(question.user_model).values()}, dict[str, Floats]()
     for column, figure in zip(columns, figures, strict=True):
         name = column.name
         while name in taken or not np.allclose(

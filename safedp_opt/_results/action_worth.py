@@ -41,7 +41,7 @@ def total_q_values(
     mdp: Indexed, policy: Floats, amounts: Floats, weights: Floats | None, visited: Mask
 ) -> Floats:
     """Return Q, of shape (measures, pairs). The policy must leave the `visited` states only by stopping."""
-    if weights is not None and (mdp.is_transient & ~visited).any():
+    if weights is not None and (mdp.is_running & ~visited).any():
         best = _best_policy(mdp, policy, weights @ amounts, visited)
         stays = visited | ~mask_of(mdp.pair_state[best > 0], len(visited))
         policy = np.where(stays[mdp.pair_state], policy, best)
@@ -54,8 +54,8 @@ def _best_policy(mdp: Indexed, policy: Floats, cost: Floats, visited: Mask) -> F
 
     If there is a cycle of negative cost, try again on only the states that a run can reach.
     """
-    own = np.flatnonzero(mdp.is_transient[mdp.pair_state])
-    position = np.where(mdp.is_transient, np.arange(len(visited)), -1)
+    own = np.flatnonzero(mdp.is_running[mdp.pair_state])
+    position = np.where(mdp.is_running, np.arange(len(visited)), -1)
     whole = Process.of(mdp.transitions[own], mdp.pair_state[own], position, mdp.discount).resized(
         len(visited)
     )
@@ -83,7 +83,7 @@ def average_q_values(
     """
     time = np.bincount(mdp.pair_state, shares, len(mdp.states))
     # A run that stops never reaches that state, so the model's stopping states are treated as dead ends.
-    cut = replace(mdp, is_transient=np.arange(len(time)) != time.argmax(), discount=1.0)
+    cut = replace(mdp, is_running=np.arange(len(time)) != time.argmax(), discount=1.0)
     excess = total_q_values(cut, policy, rates - (rates @ shares)[:, None], weights, time > 0)
     return np.asarray(excess - (excess[:, shares > 0] @ shares[shares > 0])[:, None])
 

@@ -87,7 +87,7 @@ def risk_price(question: Question, rows: Sequence[ConstraintRow], is_optimal: bo
 
 
 def _bounds_risk(question: Question, c: Constraint) -> bool:
-    term, mdp = c.term, question.model
+    term, mdp = c.term, question.user_model
     if term is None or c.negated or term.discounted != question.discounted_risk or term.criterion != "reach":
         return False
     if term.until is not None or term.within is not None or term.missed:

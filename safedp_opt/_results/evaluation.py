@@ -116,7 +116,7 @@ class Evaluation(Summarised):
 
     def worst_risk(self, states: Any = None) -> float:
         """S(A): the greatest risk from any of `states` (default: all transient ones)."""
-        which = self._chain.mdp.is_transient if states is None else self._chain.mdp.index.indices(states)
+        which = self._chain.mdp.is_running if states is None else self._chain.mdp.index.indices(states)
         if self.risk is None:
             return np.nan
         return float(self._chain.risk[which].max(initial=0))

@@ -47,7 +47,7 @@ def _default_policy(mdp: Indexed, unvisited: Mask) -> Floats:
     process, policy = whole_process(mdp), np.zeros(len(mdp.cost))
     if unvisited.any():
         stopping = paths.stopping_policy(process, np.ones(process.pairs))
-        policy[np.where(stopping < 0, process.first[:-1], stopping)[mdp.is_transient]] = 1
+        policy[np.where(stopping < 0, process.first[:-1], stopping)[mdp.is_running]] = 1
     return policy
 
 

@@ -111,7 +111,7 @@ class Solution(Summarised):
         """The checked policy, on the user's own model."""
         assert self._checked is not None
         if self._stationary is not None:
-            rules = Rules.stationary(self._question.model, self._stationary)
+            rules = Rules.stationary(self._question.user_model, self._stationary)
         else:
             rules = rules_of(self._question, self._checked.probabilities)
         return Play(rules, self._question.run_length, self._discounted_risk)
@@ -157,9 +157,9 @@ class Solution(Summarised):
     @cached_property
     def risk(self) -> float | None:
         """The probability of the forbidden set, from the start. Only `discounted_risk` discounts it."""
-        if self._checked is None or self._question.model.hides_risk:
+        if self._checked is None or self._question.user_model.hides_risk:
             return None
-        if not self._question.model.is_forbidden.any():
+        if not self._question.user_model.is_forbidden.any():
             return 0.0
         with contextlib.suppress(Inaccurate):
             return self._play.risk if self._question.needs_memory else risk_of(self._question, self._checked)
@@ -186,7 +186,7 @@ class Solution(Summarised):
         if self._checked is None or not self._discounted_risk:
             return self.risk
         with contextlib.suppress(Inaccurate):
-            return self._play.reach(self._question.model.is_forbidden)
+            return self._play.reach(self._question.user_model.is_forbidden)
         return None
 
     @property
@@ -198,11 +198,11 @@ class Solution(Summarised):
     def _chain(self) -> PolicyChain:
         assert self._checked is not None
         sources = (
-            np.flatnonzero(self._question.model.start)
+            np.flatnonzero(self._question.user_model.start)
             if self._question.needs_memory
             else self._question.sources
         )
-        return PolicyChain(self._question.model, self._probabilities, sources, self._discounted_risk)
+        return PolicyChain(self._question.user_model, self._probabilities, sources, self._discounted_risk)
 
     @cached_property
     def _risk_by_state(self) -> Floats:
@@ -219,7 +219,7 @@ class Solution(Summarised):
         """Columns: state, action, probability. With memory, also some of step, seen, phase and next_phase."""
         if self._has_memory:
             return played.rules_table(self._play.rules)
-        return tables.pair_table(self._question.model, "probability", self._probabilities)
+        return tables.pair_table(self._question.user_model, "probability", self._probabilities)
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -228,7 +228,7 @@ class Solution(Summarised):
         The value is NaN where the policy may never stop. With memory or a horizon, value and risk are both
         NaN.
         """
-        mdp, checked = self._question.model, self._checked
+        mdp, checked = self._question.user_model, self._checked
         value = risk = np.full(len(mdp.states), np.nan)
         if checked is None:
             return tables.state_table(mdp, value=value, risk=risk, visits=value)[:0]
@@ -289,7 +289,7 @@ class Solution(Summarised):
         return (
             self._play.rules
             if self._has_memory
-            else Rules.stationary(self._question.model, self._probabilities)
+            else Rules.stationary(self._question.user_model, self._probabilities)
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -312,7 +312,7 @@ class Solution(Summarised):
         """What `--json` prints."""
         policy, rules, notes = None, None, list(self.notes)
         if not self._has_memory:
-            policy = tables.policy_json(self._question.model, self._probabilities)
+            policy = tables.policy_json(self._question.user_model, self._probabilities)
         elif (rules := played.rules_json(self._play.rules)) is None:
             notes.append("The policy has too many rules for JSON. `--out DIR` writes them as a table.")
         return {
@@ -341,7 +341,7 @@ class Solution(Summarised):
             "solver": self.solver,
             "seconds": self.seconds,
             "notes": notes,
-            **variables_json(self._question.model),
+            **variables_json(self._question.user_model),
         }
 
     def _facts(self) -> dict[str, object]:
@@ -371,7 +371,7 @@ def risk_of(question: Question, policy: CheckedPolicy) -> float:
     return min(float(question.start[mdp.is_forbidden].sum() + flow @ mdp.step_risk), 1.0)
 
 
-def issue(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
+def solution_from_ledger(mdp: MDP, ledger: Ledger, **report: Any) -> Solution:
     """Build a `Solution`, taking the status, the policy and every figure about it from the ledger alone."""
     question, status, bound = ledger.question, ledger.status, ledger.bound
     assert ledger.scope.allowed.all()  # a search over a subset of the actions does not answer the question

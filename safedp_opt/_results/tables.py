@@ -28,7 +28,7 @@ def state_index(mdp: Indexed, states: Ints) -> pd.Index[Any]:
 
 def state_table(mdp: Indexed, **columns: Any) -> pd.DataFrame:
     """A row for each transient state, from arrays over all states."""
-    states = np.flatnonzero(mdp.is_transient)
+    states = np.flatnonzero(mdp.is_running)
     if mdp.hides_risk:
         columns |= {name: np.full(len(mdp.states), np.nan) for name in columns.keys() & {"risk", "relative"}}
     table = pd.DataFrame(
@@ -69,7 +69,7 @@ def json_names(mdp: Indexed) -> list[str]:
 
 def states_json(mdp: Indexed, table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     names = json_names(mdp)
-    keys = [names[i] for i in np.flatnonzero(mdp.is_transient).tolist()]
+    keys = [names[i] for i in np.flatnonzero(mdp.is_running).tolist()]
     return dict(zip(keys, records(without_variables(table, mdp)), strict=True))
 
 

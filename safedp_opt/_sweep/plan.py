@@ -10,7 +10,7 @@ from typing import Any
 
 from safedp_opt._files.models import read
 from safedp_opt._methods.routes import choose_method
-from safedp_opt._methods.settings import Settings, start_clock
+from safedp_opt._methods.settings import Settings, new_settings
 from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.mdp import MDP, indexed
@@ -61,7 +61,7 @@ def plan_sweep(
     """`asked` holds the arguments of `ask` other than the risk bound."""
     sources = _sources(models)
     bounds = axis_of("max_risk", max_risk, lambda bound: None if bound is None else checked_risk(bound))
-    methods = axis_of("method", method, lambda name: start_clock(name).method)
+    methods = axis_of("method", method, lambda name: new_settings(name).method)
     named = solver is not None
     solvers = axis_of("solver", solver, _solver_name) if named else [DEFAULT_SOLVER]
     grid = grid_of(minimize, maximize, subject_to, horizon, may_run_forever)
@@ -69,7 +69,7 @@ def plan_sweep(
     count = len(sources) * len(bounds) * (grid.size if grid else 1) * len(methods) * len(solvers)
     if count > MOST_JOBS:
         raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
-    timed = start_clock(time_limit=time_limit, gap=gap)
+    timed = new_settings(time_limit=time_limit, gap=gap)
     seconds = timed.clock.limit if math.isfinite(timed.clock.limit) else None
     tuning = {"gap": timed.gap, "solver_options": _solver_options(solver_options, solvers)}
     options = _question_options(**asked)
@@ -153,10 +153,10 @@ def _solver_options(options: Mapping[str, Any] | None, solvers: list[str]) -> di
         raise ModelError(f"solver_options is a {type(options).__name__}. It must be a dict by name.")
     for solver in solvers if options else ():
         try:
-            start_clock(solver=solver)
+            new_settings(solver=solver)
         except ModelError:
             continue  # the workers may have this solver; if not, its rows say so
-        start_clock(solver=solver, solver_options=options)
+        new_settings(solver=solver, solver_options=options)
     return {str(name): value for name, value in options.items()}
 
 

@@ -10,7 +10,7 @@ import safedp_opt as sd
 from safedp_opt._api.explain import solution_of
 from safedp_opt._markov.simulation import simulate
 from safedp_opt._methods.routes import answer
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.request import NOTHING, Request
 from safedp_opt._reductions.posing import pose
@@ -33,7 +33,7 @@ TERMS = [
 
 def solved(mdp, term, maximises, *limits, **options):
     request = Request(term, maximises, limits, may_run_forever=True, may_earn_forever=True)
-    return solution_of(mdp, answer(pose(mdp, request, **options), start_clock()))
+    return solution_of(mdp, answer(pose(mdp, request, **options), new_settings()))
 
 
 def random_model(seed):

@@ -29,7 +29,7 @@ MAZE = model(
 
 def whole_process(mdp):
     view = indexed(mdp)
-    return process.whole_process(view).restrict(np.flatnonzero(view.is_transient))[0]
+    return process.whole_process(view).restrict(np.flatnonzero(view.is_running))[0]
 
 
 def named(pairs):

@@ -10,7 +10,7 @@ import safedp_opt as sd
 from safedp_opt._api.explain import solution_of
 from safedp_opt._methods.driver import solve_reduced
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.request import request_of
 from safedp_opt._reductions import lump
 from safedp_opt._reductions.posing import pose
@@ -47,7 +47,7 @@ def workshop(failures, discount=1.0):
 
 def solved_through(reduction, mdp, **request):
     """No solve of the whole model hides a fault of the reduction."""
-    search = Search.of(pose(mdp, request_of(**request)), start_clock())
+    search = Search.of(pose(mdp, request_of(**request)), new_settings())
     solve_reduced(search, reduction)
     return solution_of(mdp, search)
 

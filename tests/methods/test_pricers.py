@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 
 from support.solving import case, close, model, posed_on
 
@@ -32,7 +32,7 @@ QUESTIONS = {
     ],
 )
 def test_the_best_response_and_its_lagrangian_bound(criterion, price, totals, bound, by_values):
-    search, multipliers = Search.of(QUESTIONS[criterion](), start_clock()), np.array([1.0, price])
+    search, multipliers = Search.of(QUESTIONS[criterion](), new_settings()), np.array([1.0, price])
     pricer = search.new_pricer(by_values)
     best = pricer.best_response(multipliers, pricer.first())
     assert best.totals.tolist() == pytest.approx(totals, abs=1e-9)

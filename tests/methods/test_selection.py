@@ -73,7 +73,7 @@ def test_every_big_m_holds_for_every_policy_under_the_ceiling(seed):
     bounds = most_visits(search, float(ceiling), search.ledger.checked_bound)
     by_name = {
         (mdp.states[mdp.pair_state[k]], mdp.actions[k]): bound
-        for k, bound in zip(search.problem.origin.indices, bounds, strict=True)
+        for k, bound in zip(search.problem.pair_map.indices, bounds, strict=True)
     }
     for policy, (cost, *visits) in figures:
         for state, count in zip(states, visits, strict=True):

@@ -73,7 +73,7 @@ def test_both_of_the_clinics_limits_have_a_price():
     mdp = indexed(sd.read("instance:clinic"))
     risks = [(mdp.transitions @ mask) * ~mask[mdp.pair_state] for mask in mdp.sets.values()]
     assert [risk[0] for risk in risks] == pytest.approx([0.015, 0.004])
-    going = mdp.is_transient
+    going = mdp.is_running
     best = linprog(-mdp.resources["qaly"], risks, [0.13, 0.11], balance(mdp)[going], mdp.start[going])
     assert (best.ineqlin.marginals < -1).all()
 

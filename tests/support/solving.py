@@ -12,7 +12,7 @@ from safedp_opt._api.explain import solution_as_found
 from safedp_opt._clock import Clock
 from safedp_opt._methods.driver import run
 from safedp_opt._methods.search import Search
-from safedp_opt._methods.settings import start_clock
+from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.asking import ask
 from safedp_opt._model.request import request_of
 from safedp_opt._reductions.posing import lay_out, pose
@@ -64,7 +64,7 @@ def posed_on(mdp, max_risk=None, budgets=None, deterministic=False, **request):
 
 def solved_by(steps, mdp, method="auto", max_risk=None, budgets=None, *, clock=None, **asked):
     """The answer of these steps alone, so that no fallback hides their faults."""
-    settings = replace(start_clock(method), clock=clock or Clock())
+    settings = replace(new_settings(method), clock=clock or Clock())
     search = Search.of(posed_on(mdp, max_risk, budgets, **asked), settings)
     run(search, steps)
     return solution_as_found(mdp, search)

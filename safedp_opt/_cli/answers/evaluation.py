@@ -47,9 +47,9 @@ def _tables(examined: Examination) -> Tables:
     yield "policy", with_seen_as_text(evaluation.policy)
     yield "constraints", evaluation.constraints if evaluation._constraints else None
     yield "states", evaluation.states
-    yield "hits", with_variables(evaluation.hits.to_frame(), mdp, np.flatnonzero(~mdp.is_transient))
+    yield "hits", with_variables(evaluation.hits.to_frame(), mdp, np.flatnonzero(~mdp.is_running))
     yield "occupation", evaluation.occupation
     for key, table in examined.tables.items():
         if key == "cone_weights":
-            table = with_variables(table, mdp, np.flatnonzero(mdp.is_transient))
+            table = with_variables(table, mdp, np.flatnonzero(mdp.is_running))
         yield key.replace("_", "-"), table

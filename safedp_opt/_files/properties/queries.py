@@ -97,7 +97,7 @@ def _query(mdp: Indexed, operators: list[Operator], is_multi: bool, has_policy: 
         )
     if len(goals) > 2:
         raise parsing.unsupported(f"a front of {len(goals)} objectives (give all but two a threshold)")
-    has_choice = not has_policy and len(mdp.cost) > mdp.is_transient.sum()
+    has_choice = not has_policy and len(mdp.cost) > mdp.is_running.sum()
     if has_choice and (vague := next((goal for goal in goals if goal.direction is None), None)):
         raise ModelError(f"{vague.term} depends on the policy. Write min=? or max=? in place of =?.")
     request = Request(

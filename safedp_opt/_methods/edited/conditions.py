@@ -160,8 +160,8 @@ class _Terms(NamedTuple):
         Only the evaluated terms count in full. The others add at most a negligible fraction of the smallest
         term to the tolerance. Otherwise two big-M terms that cancel would hide any violation in their row.
         """
-        excused = min(own_tolerance * self.own + ROUNDING * self.exact, NEGLIGIBLE * self.smallest)
-        return float(self.evaluated + excused / LIMIT_TOLERANCE)
+        rounding_allowance = min(own_tolerance * self.own + ROUNDING * self.exact, NEGLIGIBLE * self.smallest)
+        return float(self.evaluated + rounding_allowance / LIMIT_TOLERANCE)
 
 
 def _excess(part: Any, built_values: dict[int, float]) -> tuple[float, _Terms]:

@@ -186,7 +186,7 @@ class _Names:
     def __init__(self, held: EditableModel) -> None:
         problem, mdp = held.problem.unmixed, held.problem.mdp
         states = mdp.labels(problem.states)
-        owners = zip(problem.process.owner.tolist(), problem.origin.indices.tolist(), strict=True)
+        owners = zip(problem.process.owner.tolist(), problem.pair_map.indices.tolist(), strict=True)
         labels: dict[str, list[tuple[int, object]]] = {
             "states": list(enumerate(states)),
             "pairs": list(enumerate(f"{_sanitised(states[i], 24)}_{mdp.action(pair)}" for i, pair in owners)),

@@ -221,10 +221,10 @@ def tight_big_ms(problem: TotalProblem, question: Question) -> tuple[Floats, flo
     relaxed, _ = prepare(search)
     bounds = np.full(len(question.mdp.cost), -1.0)
     if search.total_problem.process.size:
-        bounds[search.total_problem.origin.indices] = most_visits(search, search.ledger.upper, relaxed)
+        bounds[search.total_problem.pair_map.indices] = most_visits(search, search.ledger.upper, relaxed)
     if bounds.max() > LARGEST_M:
         raise ModelError(NO_BIG_M)
-    return bounds[problem.origin.indices], search.ledger.upper
+    return bounds[problem.pair_map.indices], search.ledger.upper
 
 
 def pairs_in_end_components(problem: TotalProblem) -> Mask:

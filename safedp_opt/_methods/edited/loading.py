@@ -28,7 +28,7 @@ def primal_solution(held: EditableModel, policy: CheckedPolicy) -> Primal:
         with contextlib.suppress(Inaccurate):
             risk = PolicyChain(mdp, policy.probabilities).risk
     flow = policy.visits[mdp.pair_state] * policy.probabilities
-    return Primal(problem.origin @ policy.probabilities, problem.origin @ flow, risk[problem.states])
+    return Primal(problem.pair_map @ policy.probabilities, problem.pair_map @ flow, risk[problem.states])
 
 
 def assign(values: Iterable[tuple[Any, float | None]]) -> None:
@@ -57,7 +57,7 @@ def dual_solution(held: EditableModel, question: Question, prices: Floats) -> Pr
         return None
     potential, pure = multipliers @ column.values, problem.unmixed
     slack = multipliers @ pure.amounts + pure.process.drift(potential)[0]
-    excess = pure.origin @ question.excess
+    excess = pure.pair_map @ question.excess
     above = excess > 0
     relative = np.zeros(pure.process.size)
     np.maximum.at(relative, pure.process.owner[above], -slack[above] / excess[above])

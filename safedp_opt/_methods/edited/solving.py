@@ -91,14 +91,14 @@ def _solve_lp(held: EditableModel, edits: Edits, settings: Settings) -> Search:
             with search.attempt():
                 warm = offer_reading(search, held.lp.stated.on_model(reading._replace(prices=prices)))
         if barred_pairs(question).any() and not search.ledger.is_decided:
-            search.record.repairs.append("policy iteration")
+            search.record.fallbacks.append("policy iteration")
             search.adopt(solve_convex(Search.of(question, settings.for_side_question())))
         return finish(search, warm)
 
     tight = (
         []
         if reading.flow is None
-        else binding_constraints(edits.question, reading.flow @ held.problem.unmixed.origin)
+        else binding_constraints(edits.question, reading.flow @ held.problem.unmixed.pair_map)
     )
     return solve_with_lazy_constraints(
         edits.question, run, (c for c in tight if price_of.get((c.kind, c.key), 1) > 0)
@@ -125,8 +125,8 @@ def _read_solution(held: EditableModel, edits: Edits, duals: Duals | None) -> Re
             pure.process.drift(potential)[0]
             + relative[pure.process.owner] * question.excess[held.lp.model_pairs]
         )
-        reduced = sum(charged, question.objective.amounts) + step @ pure.origin
-        tight = {c.key for c in binding_constraints(question, flow @ pure.origin)} & edits.bounded.keys()
+        reduced = sum(charged, question.objective.amounts) + step @ pure.pair_map
+        tight = {c.key for c in binding_constraints(question, flow @ pure.pair_map)} & edits.bounded.keys()
         for j, c in enumerate(question.start_constraints):
             if c.kind is Kind.ADDED and c.key in tight:
                 prices[j] = max(reduced[edits.bounded[c.key]] * (1 if c.negated else -1), 0)
@@ -140,7 +140,7 @@ def _load_answer(held: EditableModel, edits: Edits, search: Search, is_lp: bool)
         assign((variable, None) for variable, _ in held.ranges)
         return
     policy, solution = primal_solution(held, ledger.best), None
-    unaided = is_lp and not search.record.repairs
+    unaided = is_lp and not search.record.fallbacks
     duals = in_users_sense(outcome.duals, edits) if outcome and unaided else None
     wanted = not held.has_visits or held.model.component("dual") is not None
     prices = ledger.prices if duals is None and wanted and held.kind in LINEAR else None

@@ -52,7 +52,7 @@ class ColumnGeneration:
         self._optimum: Optimum | None = None
         self._support: list[Column] = []
         """The policies with a share in the master's last solution."""
-        usable, parts = self.ledger.scope.usable, search.question.objective.parts
+        usable, parts = self.ledger.scope.usable, search.question.objective.pair_arrays
         self._penalties = iter(_PENALTIES if any(part[usable].any() for part in parts) else ())
         self._has_loosened_limits, self._tolerance = False, _ROUGHEST
         self._centre: tuple[float, Floats] | None = None
@@ -73,7 +73,7 @@ class ColumnGeneration:
                     self._recovery.offer_ray(found)
                     return
                 if not (
-                    self._lower_cost(found) if isinstance(found, Optimum) else self._lower_violation(found)
+                    self._improve_cost(found) if isinstance(found, Optimum) else self._reduce_violation(found)
                 ):
                     break
             else:
@@ -189,7 +189,7 @@ class ColumnGeneration:
         self.search.clock.report(len(self.columns), lower, self._optimum.cost if self._optimum else math.inf)
         return bound
 
-    def _lower_cost(self, optimum: Optimum) -> bool:
+    def _improve_cost(self, optimum: Optimum) -> bool:
         """Look for a column that makes the mixture cheaper, and prove it optimal if there is none."""
         margin, multipliers = self.search.precision * abs(optimum.cost), np.append(1, optimum.prices)
 
@@ -241,7 +241,7 @@ class ColumnGeneration:
         if multipliers[0] and (self._centre is None or height > self._centre[0]):
             self._centre = (height, multipliers)
 
-    def _lower_violation(self, shortfall: Shortfall) -> bool:
+    def _reduce_violation(self, shortfall: Shortfall) -> bool:
         """Look for a column that comes closer to the limits, and prove infeasibility if there is none."""
         if (penalty := next(self._penalties, None)) is not None:
             usage = shortfall.violation + np.abs(self.master.limits) @ shortfall.direction

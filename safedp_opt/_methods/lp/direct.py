@@ -63,7 +63,7 @@ def offer_reading(search: Search, reading: Reading) -> WarmStart:
     """Offer the solution of a Pyomo model, and record it if that needs a correction."""
     warm, is_corrected = offer_solution(search, reading)
     if is_corrected:
-        search.record.repairs.append(CORRECTION)
+        search.record.fallbacks.append(CORRECTION)
     return warm
 
 

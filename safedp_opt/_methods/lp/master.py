@@ -188,7 +188,7 @@ class Master:
     def _is_affected(self) -> Mask:
         usable, measures = self._search.ledger.scope.usable, self._search.question.measures[1:]
         return np.array(
-            [any(part[usable].any() for part in measure.parts) for measure in measures], dtype=bool
+            [any(part[usable].any() for part in measure.pair_arrays) for measure in measures], dtype=bool
         )
 
     def _scales(self, table: Table) -> Floats:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._checks.duals import leniency
+from safedp_opt._checks.duals import rounding_allowance
 from safedp_opt._checks.limits import margins
 from safedp_opt._dp.columns import Column
 from safedp_opt._methods.lp.master import Master, Optimum
@@ -54,9 +54,9 @@ def offer_solution(search: Search, reading: Reading) -> Offered:
         )
 
     prices, fallback = None, problem.stopping_policy
-    if reading.prices is not None and reading.values is not None:
+    if reading.prices is not None and reading.potential is not None:
         multipliers = np.append(1, prices := np.maximum(reading.prices, 0))
-        values = problem.apply_values(reading.values)
+        values = problem.apply_values(reading.potential)
         _offer_own_duals(search, multipliers, values, is_proven)
         fallback = pricer.fallback_from(multipliers, values)
 
@@ -108,7 +108,7 @@ def _offer_own_duals(
     search: Search, multipliers: Floats, values: Floats, is_proven: Callable[[], bool]
 ) -> None:
     for dual in search.stationary_pricer.duals_from(
-        multipliers, values, leniency(search.ledger.scope, multipliers)
+        multipliers, values, rounding_allowance(search.ledger.scope, multipliers)
     ):
         search.ledger.offer_dual(search.problem.invert_dual(dual))
         if is_proven():

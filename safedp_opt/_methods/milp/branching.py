@@ -85,14 +85,14 @@ def _examine(node: Search, root: Ledger) -> int | None:
     has_choice = np.diff(process.first)[process.owner] > 1
     candidates = candidates[has_choice[candidates]]
     pair = candidates[0] if candidates.size else np.argmax(has_choice)
-    return int(problem.origin.indices[pair])
+    return int(problem.pair_map.indices[pair])
 
 
 def _branching_candidates(problem: TotalProblem, relaxation: Ledger, guard: Guard | None) -> Ints:
     """The pairs that keep the relaxation's answer from being a safe deterministic policy, worst first."""
     process = problem.process
     if relaxation.ray is not None:
-        return np.flatnonzero(np.isin(problem.origin.indices, support(relaxation.ray)))
+        return np.flatnonzero(np.isin(problem.pair_map.indices, support(relaxation.ray)))
     if relaxation.best is None:
         return np.zeros(0, dtype=np.intp)
     shares = problem.largest_multiples(relaxation.best.probabilities)

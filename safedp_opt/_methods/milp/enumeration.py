@@ -32,7 +32,7 @@ def admissible_policies(question: Question, clock: Clock) -> list[CheckedPolicy]
             "can be listed. For the cheapest safe one, solve with --deterministic --everywhere."
         )
     first = np.searchsorted(mdp.pair_state, np.arange(len(mdp.states) + 1))
-    options = [range(first[i], first[i + 1]) for i in np.flatnonzero(mdp.is_transient)]
+    options = [range(first[i], first[i + 1]) for i in np.flatnonzero(mdp.is_running)]
     members = []
     for choice in itertools.product(*options):
         clock.check()

@@ -30,7 +30,7 @@ class Guard:
         constraint, problem = search.question.per_state, search.total_problem
         assert constraint is not None
         self.search, self.problem, self.constraint = search, problem, constraint
-        self.amounts: Floats = problem.origin @ constraint.measure.amounts
+        self.amounts: Floats = problem.pair_map @ constraint.measure.amounts
         settings = search.settings.for_side_question()
         self.safest: Column = least_column(problem, constraint.measure, settings)[0]
         self.least: Floats = self.safest.values[0]

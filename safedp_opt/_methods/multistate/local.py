@@ -40,7 +40,7 @@ class LocalSearch:
         self.guard, self.anchor, self.search, self.ledger = guard, anchor, guard.search, guard.search.ledger
         problem = self.problem = guard.problem
         budgets = [c for c in problem.question.constraints if not c.per_state]
-        usage = np.array([problem.origin @ c.measure.amounts for c in budgets]).reshape(
+        usage = np.array([problem.pair_map @ c.measure.amounts for c in budgets]).reshape(
             -1, problem.process.pairs
         )
         self.amounts = np.vstack([problem.cost, guard.amounts, usage])

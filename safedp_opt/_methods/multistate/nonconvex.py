@@ -78,7 +78,7 @@ def _starting_points(guard: Guard, relaxation: Ledger, safe: Ints) -> list[Float
     if (best := relaxation.best) is not None:
         mixed = problem.invert_flow(best.probabilities * best.visits[problem.mdp.pair_state], safe)
         near = guard.made_safe(pure_neighbours(problem, best.probabilities)[0], safe)
-        points += [problem.probabilities(near), _as_mixture(problem, problem.unmixed.origin @ mixed)]
+        points += [problem.probabilities(near), _as_mixture(problem, problem.unmixed.pair_map @ mixed)]
     for probabilities in points:
         guard.search.ledger.offer_policy(problem.invert_policy(probabilities))
     return points[-2:]
@@ -121,5 +121,5 @@ def _is_well_scaled(guard: Guard) -> bool:
 
 def _as_mixture(problem: TotalProblem, shares: Floats) -> Floats:
     """Convert probabilities of the model's own actions to probabilities of the problem's pairs."""
-    weights = problem.apply_flow(np.where(shares > SOLVE_ERROR, shares, 0) @ problem.unmixed.origin)
+    weights = problem.apply_flow(np.where(shares > SOLVE_ERROR, shares, 0) @ problem.unmixed.pair_map)
     return proportional_policy(problem.process, weights, problem.stopping_policy)

@@ -52,7 +52,7 @@ class Frontier:
         self.ledger, self.settings, self.tolerance = ledger, settings, tolerance
         self.failure: tuple[Search, float] | None = None
         """The first solve that gave no corner, with its price."""
-        self.repairs: list[str] = []
+        self.fallbacks: list[str] = []
         self._problem: TotalProblem | None = None
 
     def trace(self) -> list[Corner]:
@@ -92,7 +92,7 @@ class Frontier:
             Ledger(question, gap), settings, self._problem and self._problem.with_question(question)
         )
         search = solve_convex(search, None if near is None else near.policy)
-        self.repairs += search.record.repairs
+        self.fallbacks += search.record.fallbacks
         floor, best = self.ledger.adopt_weighted(price, search.ledger), search.ledger.best
         is_unbounded = search.ledger.status is Status.UNBOUNDED
         if best is None or is_unbounded or (checked := self.ledger.offer_policy(best.probabilities)) is None:

@@ -69,7 +69,7 @@ def least_column(problem: TotalProblem, measure: Measure, settings: Settings) ->
     best = pricer.best_response(one, pricer.evaluate(problem.stopping_policy))
     assert isinstance(best, Column)  # no cycle has a negative cost
     dual = Dual(one, (best.values[0],))
-    for found in pricer.duals(one, best, leniency=0):
+    for found in pricer.duals(one, best, rounding_allowance=0):
         if isinstance(found, Dual):
             dual = found
         elif (found.values < best.values * (1 - SIGNIFICANT)).any():
@@ -84,7 +84,7 @@ def least_risks(mdp: Indexed, states: Ints, settings: Settings) -> Floats:
 
     The minimum is over the policies that stop from `states`.
     """
-    risks = np.where(mdp.is_transient, np.nan, mdp.is_forbidden)
+    risks = np.where(mdp.is_running, np.nan, mdp.is_forbidden)
     risk = Measure.risk(mdp).without_initial
     ledger = StartLedger(Question(mdp, risk), LIMIT_TOLERANCE, states)
     if ledger.scope.states.size:

@@ -13,7 +13,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from safedp_opt._checks.duals import Dual, leniency
+from safedp_opt._checks.duals import Dual, rounding_allowance
 from safedp_opt._checks.starts import StartLedger
 from safedp_opt._clock import OutOfTime
 from safedp_opt._dp.columns import Column
@@ -79,7 +79,7 @@ def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> Non
 
     def offer_duals(price: float, column: Column, to_last_digit: bool) -> None:
         multipliers = np.array([1.0, price])
-        for found in pricer.duals(multipliers, column, leniency(ledger.scope, multipliers)):
+        for found in pricer.duals(multipliers, column, rounding_allowance(ledger.scope, multipliers)):
             if isinstance(found, Dual):
                 ledger.offer_dual(problem.invert_dual(found))
                 if not to_last_digit:
