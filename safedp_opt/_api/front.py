@@ -40,7 +40,7 @@ from safedp_opt._results import tables
 from safedp_opt._results.front import Axis, Front, claim
 from safedp_opt._results.played import has_average
 from safedp_opt._results.solution import Solution
-from safedp_opt._tolerances import DEFAULT_GAP
+from safedp_opt._tolerances import DEFAULT_GAP, NOISE, ROUNDING
 from safedp_opt._tuning import FRONT_TOLERANCE
 
 # By default every corner is found up to so many states, times steps: of cost and risk, and of any other
@@ -211,8 +211,24 @@ def _points(
     ]
     plays = (Play(each, question.run_length, question.discounted_risk) for each in rules)
     risk, own_cost = np.array(list(map(_risk_and_cost, plays))).reshape(-1, 2).T
-    table = {"limit": list(map(limit.figure, usage)), "objective": objective, "price": prices}
+    table = {
+        "limit": [_limit_met_by(limit, each) for each in usage.tolist()],
+        "objective": objective,
+        "price": prices,
+    }
     return pd.DataFrame(table | {"risk": risk, "cost": own_cost}, dtype=float), rules
+
+
+def _limit_met_by(limit: Constraint, usage: float) -> float:
+    """A corner's limit in the user's terms, such that a solve at that limit is feasible.
+
+    A lower limit on a probability near one is judged by the chance of missing the set. The rounding error of
+    the corner may be large beside that chance, and is then taken off.
+    """
+    figure = limit.figure(usage)
+    is_probability = limit.term is not None and limit.term.criterion == "reach"
+    is_near_one = 0 < NOISE * (1 - figure) < ROUNDING
+    return figure - ROUNDING if limit.negated and is_probability and is_near_one else figure
 
 
 @dataclass

@@ -342,3 +342,11 @@ def test_a_large_policy_is_drawn_by_the_measures_of_its_question():
     best = sd.solve(sd.read("instance:garnet"), subject_to="reach(forbidden) <= 0.06")
     legend = best.plot().get_legend_handles_labels()[1]
     assert [label.split()[0] for label in legend] == ["cost", "reach(forbidden)"]
+
+
+@pytest.mark.parametrize("missed", [1e-9 * (1 + k / 7) for k in range(4)])
+def test_the_corner_of_a_front_near_certainty_can_be_asked_for(missed):
+    mdp = model({"s": {"safe": (5, {"E": 1 - missed, "U": missed}), "fast": (1, {"E": 0.5, "U": 0.5})}})
+    curve = sd.front(mdp, along="reach(target) >=")
+    best = curve.at(curve.points.limit.max())
+    assert (best.status, best.cost) == ("optimal", close(5))
