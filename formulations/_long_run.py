@@ -6,8 +6,8 @@ from safedp_opt._checks.scope import Scope
 from safedp_opt._cmdp import Total
 from safedp_opt._markov.occupation import LongRun, OccupationLP
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._reductions.problem import Reading, StatedLP, arrays_of, selection
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt.formulations._data import Data, Transitions, indices_at
 
 

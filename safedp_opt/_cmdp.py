@@ -17,7 +17,7 @@ from safedp_opt._checks.horizon import FiniteHorizon
 from safedp_opt._markov import paths
 from safedp_opt._markov.occupation import LongRun, OccupationLP
 from safedp_opt._markov.process import Process, mask_of
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.types import Floats, Ints, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,37 @@ class MultichainPolicy(NamedTuple):
     """The long-run frequency of each recurrent state."""
 
 
-Criterion = TypeVar("Criterion", Total, FiniteHorizon, Average)
+@dataclass(frozen=True, eq=False)
+class PartlyDiscounted:
+    """The criterion of discounted totals beside undiscounted probabilities."""
+
+    longest: FiniteHorizon
+    """The first steps, as many as a policy may count."""
+    tail: "CMDP[Total]"
+    """The probabilities alone. In an end component a run may settle, which stops it."""
+    states: Ints
+    pairs: Ints
+    """These two give the problem's own state and pair for each of the tail's."""
+    settling: Ints
+    """For each state of the tail, its pair that settles, or −1."""
+    staying: Ints
+    """For each pair of the tail: itself, or if it settles, a pair that stays in the end component."""
+    tail_range: tuple[Floats, Floats]
+    """For each measure, the least and the most that its discounted amounts can add up to."""
+    smallest_amounts: Floats
+
+
+class UltimatelyStationary(NamedTuple):
+    """A policy that counts its first steps, and is stationary from then on."""
+
+    first_steps: Sparse
+    tail: Floats
+    """The probability of each pair of the tail."""
+    recurrent: Ints
+    """The problem's pairs to use for ever after settling."""
+
+
+Criterion = TypeVar("Criterion", Total, FiniteHorizon, Average, PartlyDiscounted)
 
 
 @dataclass(frozen=True, eq=False)

@@ -129,7 +129,7 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
         _require_claim(solution)
         question = solution._question
         names = _names(question.user_model)
-        asked = question_file(question, names, solution._gap)
+        asked = question_file(question, names, solution._gap, _counted_steps(solution))
         model = _verifier_model(question.user_model, names, asked)
         with atomic_path(path) as temporary, collector_paused():
             _write(temporary, _certificate_content(solution, model, asked, names))
@@ -146,14 +146,23 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
     return verdict
 
 
+def _counted_steps(solution: Solution) -> int:
+    """The step at which the count stops, in the policy and in the proof of its bound."""
+    question, policy, dual = solution._question, solution._checked, solution._dual
+    if question.is_partly_discounted:
+        return max(1, policy.probabilities.shape[0] - 1 if policy else 0, dual.steps if dual else 0)
+    steps = question.memory.step if question.memory else None
+    return question.run_length or (1 if steps is None else max(int(steps.max()), 1))
+
+
 def _require_claim(solution: Solution) -> None:
     question = solution._question
     if solution.status in (Status.UNKNOWN, Status.UNBOUNDED):
         raise NoCertificate(f"the status is {solution.status}; optimal, feasible and infeasible have one")
     if solution._is_edited:
         raise NoCertificate("the Pyomo model was edited. State the edits by subject_to= or minimize=")
-    steps = question.memory.step.max() if question.memory and question.memory.step is not None else 1
-    moves = max(len(question.mdp.cost) * (question.horizon or 1), len(question.user_model.cost) * int(steps))
+    steps = _counted_steps(solution)
+    moves = max(len(question.mdp.cost) * (question.horizon or 1), len(question.user_model.cost) * steps)
     if moves > verifier.MOST_MOVES:
         raise NoCertificate(
             f"with its memory the question has {moves:,} state-action pairs, and the verifier takes "

@@ -9,6 +9,7 @@ from safedp_opt._api.infeasibility import deferred_explanation
 from safedp_opt._api.step_limit import require_within_step_limit
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
+from safedp_opt._checks.partly_discounted import tail_range
 from safedp_opt._files.labelled import NO_STOP
 from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
@@ -17,6 +18,7 @@ from safedp_opt._methods.unvisited import improve_unvisited
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import listed_states, quoted_pair
 from safedp_opt._model.question import Question
+from safedp_opt._reductions.tail import most_steps
 from safedp_opt._results.solution import Account, Solution, solution_from_ledger
 
 _PURE = (
@@ -111,8 +113,15 @@ def _optimal(ledger: Ledger) -> str:
 def _feasible(ledger: Ledger) -> str:
     if ledger.bound.value == -math.inf < ledger.checked_bound.value:
         ledger.remark("the bound came out beyond the policy's own figure, so it is not reported")
-    doubt = ledger.question.objective.tail_error
-    if doubt is not None and ledger.upper - ledger.bound.value <= 2 * doubt.max(initial=0):
+    question, dual = ledger.question, ledger.checked_bound.dual
+    doubt = 0.0 if question.objective.tail_error is None else question.objective.tail_error.max(initial=0)
+    if question.is_partly_discounted and ledger.best is not None:
+        steps = max(ledger.best.probabilities.shape[0] - 1, dual.steps if dual else 0)
+        least, most = tail_range(question)
+        doubt = question.discount**steps * (most[0] - least[0])
+        if steps >= most_steps(question):
+            ledger.remark(f"a policy for so many states can count only {steps:,} steps")
+    if doubt and ledger.upper - ledger.bound.value <= 2 * doubt:
         ledger.remark("the discounted tail could add as much as the --gap, as at an optimum of zero")
     source = "" if ledger.bound.is_checked else " The bound is the solver's bound, which was not checked."
     caveat = f"a {_better(ledger)} one may exist"

@@ -136,7 +136,8 @@ def _traced(family: _Family, settings: Settings, tolerance: float | None) -> Fro
     is_plain = along is None and whole.request is None and not question.constraints
     if tolerance is None:
         size = question.mdp.is_running.sum() if is_plain else len(question.start) * (question.horizon or 1)
-        tolerance = 0.0 if size <= (_MOST_PLAIN_STATES if is_plain else _MOST_STATES) else FRONT_TOLERANCE
+        is_small = size <= (_MOST_PLAIN_STATES if is_plain else _MOST_STATES)
+        tolerance = 0.0 if is_small and not question.is_partly_discounted else FRONT_TOLERANCE
 
     ledger = FrontLedger(question, limit.measure)
     frontier = Frontier(ledger, settings, tolerance)

@@ -56,7 +56,8 @@ def _why_infeasible(
     mdp = question.mdp
     least = None
     if not question.needs_memory or (question.user_model.discount < 1 and question.run_length is None):
-        least = least_risk(safest_search(model_of_risk(question), settings))
+        model = model_of_risk(question)
+        least = least_risk(safest_search(Question(model, Measure.risk(model)), settings))
     unconstrained = Scope(replace(question, constraints=(), relative=None))
     if unconstrained.infeasible_sources.size:
         return _never_ends(question, listed_states(mdp, unconstrained.infeasible_sources)), least

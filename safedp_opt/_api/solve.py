@@ -10,7 +10,7 @@ from safedp_opt._api.requests import request_from
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
 from safedp_opt._methods.parametric.safest import at_risk_of, least_risk, safest_search
-from safedp_opt._methods.routes import answer, choose_method, validate_cold_start
+from safedp_opt._methods.routes import answer, choose_method, unrolled_for, validate_cold_start
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings, new_settings
@@ -107,17 +107,17 @@ def safest(
     """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`."""
     settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
     question = pose_without_limits(mdp, discounted_risk, settings.clock.remaining)
-    if question.unrolling_timed_out:
-        return solution_of(mdp, answer(question, settings))
     validate_cold_start(question, settings)
     settings = replace(settings, method=choose_method(question, settings))
+    if (question := unrolled_for(question, settings)).unrolling_timed_out:
+        return solution_of(mdp, answer(question, settings))
     with running(settings.clock):
         return _safest(mdp, question, settings)
 
 
 def _safest(mdp: MDP, question: Question, settings: Settings) -> Solution:
     """Optimise lexicographically: find the least risk, and then the least cost at that risk."""
-    first = safest_search(question.mdp, settings)
+    first = safest_search(question, settings)
     least, safest = least_risk(first), first.ledger.best
     question = question if safest is None else at_risk_of(question, safest)
     search = Search.of(question, settings) if least is None else answer(question, settings)

@@ -18,6 +18,9 @@ from safedp_opt._certificates.systems import exact_vector
 from safedp_opt._certificates.verifier import ZERO, Refuted
 from safedp_opt._checks import duals
 from safedp_opt._checks.gap import Status
+from safedp_opt._checks.horizon import backward_induction
+from safedp_opt._checks.partly_discounted import first_steps, terminal_values
+from safedp_opt._checks.scope import Scope
 from safedp_opt._clock import OutOfTime
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.parametric.safest import least_column
@@ -25,7 +28,6 @@ from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import new_settings
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
-from safedp_opt._model.types import Floats
 
 _DIGITS = 40  # significant digits of the numbers computed here; a double has about 16
 
@@ -145,7 +147,7 @@ def _to_exact_dual(elimination: ActionElimination, task: BoundTask, found: duals
         prices[c] = Fraction(multiplier)
     if q.horizon:
         return Dual(prices, _backward_induction(elimination, prices))
-    l = _sum_by_node(elimination, task, found.parts, settled=False)
+    l = _sum_by_node(elimination, task, _potential_by_step(question, found, q.last_step), settled=False)
     # The question may measure the probability of missing a set where the verifier measures that of entering
     # it, or the reverse. The potentials then differ by a constant at the nodes that have not entered the set.
     complements = [False, *(bool(c.offset) for c in question.start_constraints)]
@@ -155,14 +157,28 @@ def _to_exact_dual(elimination: ActionElimination, task: BoundTask, found: duals
             l |= {
                 node: l.get(node, ZERO) - shift for node in elimination.remaining.nodes if q.is_open(c, node)
             }
-    h = _sum_by_node(elimination, task, found.bias, settled=True) if found.bias else {}
+    h = _sum_by_node(elimination, task, [found.bias], settled=True) if found.bias else {}
     return _with_relative_prices(elimination, _drop_failing_bias(elimination, Dual(prices, l, h)))
 
 
+def _potential_by_step(question: Question, found: duals.Dual, last_step: int) -> list[duals.Parts]:
+    """The potential at each step up to the last, if the question's model does not count the steps itself."""
+    if not question.is_partly_discounted:
+        return [found.parts]
+    scope, found = Scope(question), found._replace(steps=last_step)
+    with np.errstate(invalid="ignore"):
+        earlier = list(
+            backward_induction(
+                first_steps(scope, last_step), found.multipliers, terminal_values(scope, found)
+            )
+        )
+    return [*((values,) for values in reversed(earlier)), found.parts]
+
+
 def _sum_by_node(
-    elimination: ActionElimination, task: BoundTask, parts: tuple[Floats, ...], settled: bool
+    elimination: ActionElimination, task: BoundTask, by_step: list[duals.Parts], settled: bool
 ) -> Values:
-    """Add up `parts` exactly, and index the sum by node instead of by state of the question's model."""
+    """Add up the parts exactly, and index the sum by node instead of by state of the question's model."""
     q, memory = elimination.q, task.question.memory or Memory.none(task.question.mdp)
     states, sets = np.array(task.names.states, dtype=object), memory.sets
     bits = [q.sets.index(q.model.members([name])) for name in sets]
@@ -170,12 +186,14 @@ def _sum_by_node(
     copies = np.flatnonzero((none if memory.settled is None else memory.settled) == settled)
     columns = [states[memory.state], *(none if x is None else x for x in (memory.step, memory.seen))]
     place = dict(zip(zip(*(x[copies].tolist() for x in columns), strict=True), copies.tolist(), strict=True))
-    values, lists = {}, [np.nan_to_num(part, posinf=0, neginf=0).tolist() for part in parts]
+    values = {}
+    lists = [[np.nan_to_num(part, posinf=0, neginf=0).tolist() for part in parts] for parts in by_step]
     for node in elimination.remaining.nodes:
         state, step, seen, _ = q.nodes[node]
-        i = place.get((state, step, sum((seen >> bit & 1) << b for b, bit in enumerate(bits))))
+        own_step, parts = (0, lists[step]) if task.question.is_partly_discounted else (step, lists[0])
+        i = place.get((state, own_step, sum((seen >> bit & 1) << b for b, bit in enumerate(bits))))
         if i is not None:
-            values[node] = sum((Fraction(part[i]) for part in lists if part[i]), ZERO)
+            values[node] = sum((Fraction(part[i]) for part in parts if part[i]), ZERO)
     return values
 
 

@@ -50,7 +50,7 @@ def model_file(
     }
 
 
-def question_file(question: Question, names: Names, gap: float) -> dict[str, Any]:
+def question_file(question: Question, names: Names, gap: float, steps: int) -> dict[str, Any]:
     """Return the certificate's `question`. Constraints keep their order, and an equation becomes two."""
     mdp, request = question.user_model, question.request or Request()
     sense = "maximize" if question.goal.sign < 0 else "minimize"
@@ -69,8 +69,7 @@ def question_file(question: Question, names: Names, gap: float) -> dict[str, Any
     elif may_last:
         asked["runs"] = "may earn forever" if request.may_earn_forever else "may run forever"
     if mdp.discount < 1 and undiscounted and totals:
-        assert question.run_length or (question.memory and question.memory.step is not None)
-        asked["steps"] = str(question.run_length or _last_step(question))
+        asked["steps"] = str(steps)
     if question.relative is not None:
         asked["relative"] = repr(question.relative)
     if request.may_earn_forever:
@@ -78,11 +77,6 @@ def question_file(question: Question, names: Names, gap: float) -> dict[str, Any
     if question.guarded.size:
         asked["safe_from"] = [names.states[i] for i in question.guarded.tolist()]
     return asked | ({"deterministic": True} if question.deterministic else {})
-
-
-def _last_step(question: Question) -> int:
-    assert question.memory is not None and question.memory.step is not None
-    return max(int(question.memory.step.max()), 1)
 
 
 def _constraint(question: Question, c: Constraint) -> dict[str, Any]:

@@ -34,6 +34,8 @@ class Dual(NamedTuple):
     """The potential l, by state."""
     bias: Parts = ()
     """For long-run averages: the bias h, by state."""
+    steps: int = 0
+    """For a partly discounted question: the step from which l bounds the undiscounted measures."""
 
 
 def rounding_allowance(scope: Scope, multipliers: Floats) -> float:

@@ -18,6 +18,7 @@ from safedp_opt._checks.duals import Dual, dual_objective, proven_potential
 from safedp_opt._checks.exact import Program, exact_program
 from safedp_opt._checks.gap import Status, closes, crossed
 from safedp_opt._checks.horizon import FiniteHorizon, least_values
+from safedp_opt._checks.partly_discounted import first_steps, terminal_values
 from safedp_opt._checks.policies import CheckedPolicy, Policy, acts_alike, check_policy
 from safedp_opt._checks.rays import is_improving_ray
 from safedp_opt._checks.scope import Scope, barred_pairs
@@ -244,9 +245,7 @@ class Ledger:
     def _is_only_policy(self, policy: CheckedPolicy) -> bool:
         """Whether this is the only admissible policy, so that evaluating it decides the question."""
         scope, question = self.scope, self.question
-        if question.horizon is not None or any(
-            measure.tail_error is not None for measure in question.measures
-        ):
+        if question.counts_steps or any(measure.tail_error is not None for measure in question.measures):
             return False
         inside = mask_of(scope.states, scope.process.size)[scope.process.owner]
         is_it = np.array_equal(inside & (policy.probabilities > 0), scope.usable)
@@ -259,7 +258,11 @@ class Ledger:
     def offer_dual(self, dual: Dual) -> None:
         """Check a dual. With λ₀ > 0 it bounds the optimum; with λ₀ = 0 it may prove infeasibility."""
         start, (scale, *prices) = self.question.start, dual.multipliers
-        if self.question.horizon is None:
+        if self.question.is_partly_discounted:
+            horizon, terminal = first_steps(self.scope, dual.steps), terminal_values(self.scope, dual)
+            values = least_values(horizon, dual.multipliers, terminal)[start > 0]
+            potential = dot(start[start > 0], values * (1 - ROUNDING * np.sign(values)))
+        elif self.question.horizon is None:
             potential = dot(start[start > 0], proven_potential(self.scope, dual)[start > 0])
         else:
             values = least_values(self._horizon, dual.multipliers)[start > 0]

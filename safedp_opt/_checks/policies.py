@@ -11,14 +11,16 @@ import numpy as np
 from safedp_opt._checks import horizon
 from safedp_opt._checks.exact import exact_total
 from safedp_opt._checks.limits import Accrued, Cancelled
+from safedp_opt._checks.partly_discounted import takes_a_step
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov import graph, longrun
 from safedp_opt._markov.deadline import require_time, time_left
 from safedp_opt._markov.process import Process, mask_of, whole_process
+from safedp_opt._markov.sparse import by_entry, with_data
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
-from safedp_opt._model.sums import Pairwise
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+from safedp_opt._model.sums import Pairwise, stopping_chance
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import (
     ACCURACY,
     LAST_DIGIT,
@@ -32,7 +34,7 @@ _ALWAYS_EXACT, _QUICKLY_EXACT, _MOST_EXACT_STATES = 12, 60, 3000
 _EXACT_WORK = 1_000_000  # operations on fractions
 
 Policy = Any
-"""A probability for each pair of the model. With a horizon, a sparse matrix with such a row for each step."""
+"""A probability for each pair of the model; or if it counts steps, a sparse matrix as in `horizon.py`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +206,7 @@ def distribution(question: Question, probabilities: Floats) -> Floats | None:
 
 def acts_alike(question: Question, checked: Policy, other: Policy) -> bool:
     """Whether two policies agree, up to rounding, in every state that `checked` can visit."""
-    if question.horizon is not None:
+    if question.counts_steps:
         return False
     process = whole_process(question.mdp)
     visited = graph.reachable(process.select(checked > 0), question.sources)[process.owner]
@@ -217,8 +219,10 @@ def check_policy(question: Question, offered: Policy, gap: float = 1.0) -> Check
     Returns None if `offered` is not a valid policy, or may neither stop nor settle. Raises `Inaccurate` if
     the evaluation cannot reach the required accuracy.
     """
-    if question.horizon is not None:
-        return _check_within_horizon(question, offered)
+    if question.counts_steps:
+        return _check_step_by_step(
+            question, sp.csr_array(np.atleast_2d(offered) if offered.ndim == 1 else offered), gap
+        )
     if (probabilities := distribution(question, offered)) is None:
         return None
     everything = whole_process(question.mdp).select(probabilities > 0)
@@ -298,16 +302,65 @@ def _limit_overshoot(
     return accrued.overshoot(c, right_hand_side, mixes)
 
 
-def _check_within_horizon(question: Question, policy: Sparse) -> CheckedPolicy | None:
-    if (played := horizon.play(question, policy)) is None:
+def _check_step_by_step(question: Question, policy: Sparse, gap: float) -> CheckedPolicy | None:
+    """Each row is one step. Without a horizon the last row holds for ever, and it alone may settle."""
+    counted = question.horizon or policy.shape[0] - 1
+    if question.horizon is not None and policy.shape[0] != question.horizon:
         return None
-    visits, totals, gross, accrues = played
-    sums = zip(totals.tolist(), gross.tolist(), strict=True)
-    rounded = (Accrued.rounded(total, size, ROUNDING, policy.shape[0]) for total, size in sums)
-    accrued = list(map(_uncancelled, rounded, question.measures, (None, *question.start_constraints)))
-    mixes = bool(((policy.data > 0) & (policy.data < 1)).any())
+    if question.horizon is None and not takes_a_step(question)[policy.indices[: policy.indptr[-2]]].all():
+        return None
+    first = horizon.FiniteHorizon(horizon.one_step(question), counted, question.discount, question.measures)
+    steps = horizon.forward_recursion(question, policy)
+    try:
+        visits, totals, gross, accrues = horizon.totals_within(first, steps)
+        sums = zip(totals.tolist(), gross.tolist(), strict=True)
+        accrued = [Accrued.rounded(total, size, ROUNDING, counted) for total, size in sums]
+        if question.horizon is None:
+            tail, accrues_later = _tail(question, next(steps), first.weight(counted), gap)
+            accrued, accrues = list(map(Accrued.plus, accrued, tail)), accrues | accrues_later
+    except horizon.NoPolicy:
+        return None
+    accrued = list(map(_uncancelled, accrued, question.measures, (None, *question.start_constraints)))
+    mixes = bool((policy.data < 1).any())
     rows = zip(
         question.start_constraints, question.right_hand_sides.tolist(), accrued[1:], accrues[1:], strict=True
     )
     overshoot = float(np.max([_limit_overshoot(*row, mixes) for row in rows], initial=0))
     return CheckedPolicy(policy, visits, accrued, None, overshoot)
+
+
+def _tail(question: Question, step: horizon.Step, weight: float, gap: float) -> tuple[list[Accrued], Mask]:
+    """Evaluate the stationary policy that begins with `step`, where discounted amounts have this `weight`.
+
+    Returns each measure's total from there on, and whether a nonzero amount of it can occur. Raises
+    `NoPolicy` unless the policy surely stops or settles.
+    """
+    whole, probabilities = whole_process(question.mdp), step.probabilities
+    reached = graph.reachable(whole.select(probabilities > 0), whole.owner[step.occurs])
+    start, depth = whole.per_state(step.flow), int(reached.sum())
+    is_signed = not all(m.is_nonnegative or (-m).is_nonnegative for m in question.measures)
+    accuracy = ROUNDING if is_signed else min(ACCURACY, gap / 10)
+
+    def flow_on(process: Process, is_inside: Mask) -> Floats:
+        used, pairs = process.restrict(states := np.flatnonzero(is_inside), probabilities > 0)
+        if not graph.can_exit(used).all():
+            raise horizon.NoPolicy
+        visits = VerifiedGreen(used.chain(probabilities[pairs]), accuracy).visits(start[states])
+        return np.bincount(pairs, visits[used.owner] * probabilities[pairs], whole.pairs).astype(float)
+
+    # A discount is a probability of stopping, at each pair that takes a step.
+    stopping = stopping_chance(question.discount) * takes_a_step(question)
+    factors = by_entry(whole.moves, np.where(stopping > 0, question.discount, 1))
+    moves, exits = (
+        with_data(whole.moves, whole.moves.data * factors),
+        whole.exit + stopping * (1 - whole.exit),
+    )
+    plain = flow_on(whole, reached if question.settled is None else reached & ~question.settled)
+    discounted = weight * flow_on(Process(whole.owner, moves, exits), reached)
+
+    accrued, occurs = [], reached[whole.owner] & (probabilities > 0)
+    for measure in question.measures:
+        accrued.append(Accrued.of(plain, measure.amounts, accuracy, depth))
+        if measure.discounted is not None:
+            accrued[-1] = accrued[-1].plus(Accrued.of(discounted, measure.discounted, accuracy, depth))
+    return accrued, np.array([any(part[occurs].any() for part in m.pair_arrays) for m in question.measures])

@@ -6,13 +6,14 @@ by step while the policy depends on time. Without a horizon, the rest of the run
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from safedp_opt._markov import graph, longrun
-from safedp_opt._markov.process import Process
+from safedp_opt._markov.arrays import distinct
+from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._markov.sparse import transposed
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
@@ -22,16 +23,16 @@ from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import LAST_DIGIT, ROUNDING, SMALLEST_TOTAL
 
 
-class _Layer(NamedTuple):
-    """The situations of one step, with transitions to the next layer. The last layer leads to itself."""
+class _Visit(NamedTuple):
+    """One step of a run, or all steps from the last counted one on."""
 
-    states: Ints
-    shares: Sparse
-    """The action probabilities, of shape (situations, pairs)."""
-    moves: Sparse
-    stopping: Floats
-    unruled: Ints
-    """For each situation, the key of a successor for which the policy has no rule, or −1."""
+    visits: Floats
+    """The expected visits to each situation of that step, outside the closed classes."""
+    uses: Floats
+    """The same for each pair of the model."""
+    shares: Floats | None = None
+    frequencies: Floats | None = None
+    """These two are the long-run fractions of time in each situation and at each pair."""
 
 
 class Uses(NamedTuple):
@@ -61,43 +62,26 @@ class Play:
         place = np.searchsorted(known[:-1], keys)
         return place, known[place] == keys
 
-    @cached_property
-    def _layers(self) -> list[_Layer]:
-        rules, mdp, first = self.rules, self.mdp, np.append(self._first, len(self.rules.pair))
-        layers = []
-        for step, (low, high) in enumerate(
-            pairwise(self._offsets[: (self.horizon or len(self._offsets)) + 1])
-        ):
-            rows, offsets = slice(first[low], first[high]), first[low : high + 1] - first[low]
-            pairs, probability = rules.pair[rows], rules.probability[rows]
-            shares = sp.csr_array((probability, pairs, offsets), shape=(high - low, len(mdp.cost)))
-            onward = mdp.transitions[pairs].tocoo()
-            row, state = onward.coords
-            source, chance = (
-                np.repeat(np.arange(high - low), np.diff(offsets))[row],
-                onward.data * probability[row],
-            )
-            keys = rules.key(
-                step + 1, state, rules.seen[rows][row] | rules.bits[state], rules.next_phase[rows][row]
-            )
-            (place, found), running = self._find(step + 1, keys), mdp.is_running[state]
-            unruled = np.full(high - low, -1)
-            unruled[source[running & ~found]] = keys[running & ~found]
-            entries = (
-                np.maximum(chance[found], np.finfo(float).tiny),
-                (source[found].astype(np.int32), place[found].astype(np.int32)),
-            )
-            moves = sp.csr_array(entries, shape=(high - low, len(self._keys(step + 1))))
-            stopping = np.bincount(source, chance * ~running, high - low).astype(float)
-            layers.append(_Layer(mdp.pair_state[pairs[offsets[:-1]]], shares, moves, stopping, unruled))
-        return layers
+    def _rows(self, step: int) -> tuple[Rules, Ints]:
+        """The rules of a step, and the position of each one's situation among `_keys(step)`."""
+        step = min(step, self.rules.last_step)
+        low, high = self._offsets[step], self._offsets[step + 1]
+        first = self._first[low:high]
+        end = self._first[high] if high < len(self._first) else len(self.rules.pair)
+        rows = slice(first[0] if first.size else end, end)
+        return self.rules.rows(rows), np.arange(high - low).repeat(np.diff(first, append=end))
+
+    def _places(self, step: int, keys: Ints) -> Ints:
+        """The position of each of the `keys` among those of the step. All must have a rule."""
+        place, found = self._find(step, keys)
+        if not found.all():
+            raise self.rules.missing(int(keys[~found][0]))
+        return place
 
     @cached_property
     def _start(self) -> Floats:
         states = np.flatnonzero((self.mdp.start > 0) & self.mdp.is_running)
-        place, found = self._find(0, keys := self.rules.key(0, states, self.rules.bits[states], False))
-        if not found.all():
-            raise self.rules.missing(int(keys[~found][0]))
+        place = self._places(0, self.rules.key(0, states, self.rules.bits[states], False))
         return np.bincount(place, self.mdp.start[states], len(self._keys(0))).astype(float)
 
     def uses(self, discount: float = 1.0, until: Mask | None = None) -> Uses:
@@ -105,10 +89,10 @@ class Play:
         finite, frequencies = np.zeros((2, len(self.mdp.cost)))
         last: Floats = frequencies
         until = np.zeros(len(self.mdp.states), dtype=bool) if until is None else until
-        for layer, visits, shares in self._walk(discount, until):
-            finite += (last := _carried(visits, layer.shares))
-            if shares is not None:
-                return Uses(finite, _carried(shares, layer.shares), 0 * last)
+        for visit in self._walk(discount, until):
+            finite += (last := visit.uses)
+            if visit.frequencies is not None:
+                return Uses(finite, visit.frequencies, 0 * last)
         return Uses(finite, frequencies, last)
 
     def situations(self) -> Iterator[tuple[Ints, Floats, Floats | None]]:
@@ -117,42 +101,73 @@ class Play:
         Without a horizon, the last item covers all later steps, and has the long-run fractions of time in
         place of None.
         """
-        for step, (_, visits, shares) in enumerate(self._walk(1.0, np.zeros(len(self.mdp.states), bool))):
-            yield self._keys(step), visits, shares
+        for step, visit in enumerate(self._walk(1.0, np.zeros(len(self.mdp.states), bool))):
+            yield self._keys(step), visit.visits, visit.shares
 
-    def _walk(self, discount: float, until: Mask) -> Iterator[tuple[_Layer, Floats, Floats | None]]:
-        here = self._start
+    def _walk(self, discount: float, until: Mask) -> Iterator[_Visit]:
+        here = self._start.copy()
         for step in range(self.rules.last_step if self.horizon is None else self.horizon):
-            layer = self._layers[min(step, self.rules.last_step)]
-            here = here * ~until[layer.states]
-            yield layer, here, None
+            rows, situation = self._rows(step)
+            here[situation[until[self.mdp.pair_state[rows.pair]]]] = 0
+            flow = _flow(here[situation], rows.probability)
+            yield _Visit(here, self._by_pair(rows, flow))
             if step + 1 != self.horizon:
-                self._require_rules(layer, here > 0)
-            here = _carried(here, layer.moves, discount)
+                here = self._after(step, rows, flow, discount)
         if self.horizon is None:
-            layer = self._layers[-1]
-            yield layer, *self._for_ever(layer, here * ~until[layer.states], discount, until)
+            yield self._for_ever(here, discount, until)
 
-    def _require_rules(self, layer: _Layer, occurs: Mask) -> None:
-        if (keys := layer.unruled[occurs & (layer.unruled >= 0)]).size:
-            raise self.rules.missing(int(keys[0]))
+    def _by_pair(self, rows: Rules, flow: Floats) -> Floats:
+        return np.bincount(rows.pair, flow, len(self.mdp.cost)).astype(float, copy=False)
 
-    def _for_ever(self, layer: _Layer, start: Floats, discount: float, until: Mask) -> tuple[Floats, Floats]:
-        size, free = len(start), ~until[layer.states]
-        whole = Process(np.flatnonzero(free), layer.moves[free], np.zeros(free.sum()))
-        occurs = graph.reachable(whole, np.flatnonzero(start)) & free
-        self._require_rules(layer, occurs)
+    @cached_property
+    def _incoming(self) -> Sparse:
+        return transposed(self.mdp.transitions)
+
+    def _after(self, step: int, rows: Rules, flow: Floats, discount: float) -> Floats:
+        """Carry the `flow` of a step's `rows` to the situations of the next step."""
+        rules, here = self.rules, np.zeros(len(self._keys(step + 1)))
+        memories = 2 * rows.seen + rows.next_phase
+        for memory in distinct(memories[flow > 0]).tolist():
+            uses = self._by_pair(rows, flow * (memories == memory))
+            states = np.flatnonzero((self._incoming @ (uses > 0) > 0) & self.mdp.is_running)
+            keys = rules.key(step + 1, states, memory // 2 | rules.bits[states], bool(memory % 2))
+            arrivals = np.maximum(discount * (self._incoming @ uses)[states], SMALLEST_TOTAL * (discount > 0))
+            here[self._places(step + 1, keys)] += arrivals
+        return here
+
+    def _for_ever(self, start: Floats, discount: float, until: Mask) -> _Visit:
+        """The rules of the last step hold from then on, so its situations form a Markov chain."""
+        rules, mdp, size = self.rules, self.mdp, len(start)
+        rows, situation = self._rows(rules.last_step)
+        onward = mdp.transitions[rows.pair].tocoo()
+        row, state = onward.coords
+        source, chance = situation[row], onward.data * rows.probability[row]
+        keys = rules.key(rules.last_step, state, rows.seen[row] | rules.bits[state], rows.next_phase[row])
+        (place, found), running = self._find(rules.last_step, keys), mdp.is_running[state]
+        places = (source[found].astype(np.int32), place[found].astype(np.int32))
+        moves = sp.csr_array((np.maximum(chance[found], np.finfo(float).tiny), places), shape=(size, size))
+
+        is_free = ~mask_of(situation[until[mdp.pair_state[rows.pair]]], size)
+        whole = Process(np.flatnonzero(is_free), moves[is_free], np.zeros(is_free.sum()))
+        occurs = graph.reachable(whole, np.flatnonzero(start * is_free)) & is_free
+        self._places(rules.last_step, keys[running & ~found & occurs[source]])
+
         states, position = np.flatnonzero(occurs), np.where(occurs, np.cumsum(occurs) - 1, -1)
         visits, shares = np.zeros((2, size))
         if states.size:
-            inner = Process.of(layer.moves[states], states, position, discount)
-            chain = Process(inner.owner, inner.moves, inner.exit + layer.stopping[states])
+            inner = Process.of(moves[states], states, position, discount)
+            stopping = np.bincount(source, chance * ~running, size)[states]
             passing, frequencies, label = longrun.long_run(
-                chain, start[states], lambda c: VerifiedGreen(c, ROUNDING)
+                Process(inner.owner, inner.moves, inner.exit + stopping),
+                start[states],
+                lambda chain: VerifiedGreen(chain, ROUNDING),
             )
             visits[states] = np.maximum(passing, SMALLEST_TOTAL * (discount > 0)) * (label < 0)
             shares[states] = np.maximum(frequencies, SMALLEST_TOTAL) * (label >= 0)
-        return visits, shares
+        uses, long_run = (
+            self._by_pair(rows, _flow(x[situation], rows.probability)) for x in (visits, shares)
+        )
+        return _Visit(visits, uses, shares, long_run)
 
     @cached_property
     def plain(self) -> Uses:
@@ -260,7 +275,8 @@ def _entered(uses: Floats, mdp: Indexed, states: Mask) -> float:
     return max(float(uses @ chances), SMALLEST_TOTAL * bool(chances[uses > 0].any()))
 
 
-def _carried(mass: Floats, matrix: Sparse, factor: float = 1.0) -> Floats:
-    """Return factor · mass @ matrix, without letting a positive entry underflow to zero."""
-    carried = factor * (mass @ matrix)
-    return np.where((mass > 0) @ matrix * factor > 0, np.maximum(carried, SMALLEST_TOTAL), 0.0)
+def _flow(visits: Floats, probabilities: Floats) -> Floats:
+    """Return the product, without letting a positive entry underflow to zero."""
+    return np.where(
+        (visits > 0) & (probabilities > 0), np.maximum(visits * probabilities, SMALLEST_TOTAL), 0.0
+    )

@@ -47,9 +47,9 @@ def plan(scope: Scope, method: str) -> list[Step]:
 
 
 def _suits_the_lp(scope: Scope) -> bool:
-    """Under one limit on a total, or within a horizon, decomposition is quick at every size."""
+    """Under one limit on a total, or by backward induction, decomposition is quick at every size."""
     question, limits = scope.question, len(scope.question.start_constraints)
-    if question.horizon is not None or limits < (2 if question.is_total else 1):
+    if question.counts_steps or limits < (2 if question.is_total else 1):
         return False
     if question.settled is None:
         states, most = len(scope.states), _MOST_LP_STATES_FOR_TOTALS

@@ -12,10 +12,11 @@ from safedp_opt._methods.trivial import offer_probability_one_bound
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
-from safedp_opt._reductions import unroll
 from safedp_opt._reductions.forget import guess_stationary_policy
+from safedp_opt._reductions.posing import unrolled
 from safedp_opt.formulations import LINEAR
 
+_WITHOUT_PYOMO = ("auto", "lagrangian", "vi")
 _ANY_ESCAPE = 0.5  # a gap; only the sign of the optimum matters
 
 
@@ -53,7 +54,7 @@ def answer(question: Question, settings: Settings) -> Search:
         offer_probability_one_bound(search.ledger)
         price_zero_limits(search)
     # A pure policy is optimal among all policies unless a cycle has a negative cost, which leaves this open.
-    is_open = not search.ledger.is_decided and search.clock.remaining and search.question.horizon is None
+    is_open = not search.ledger.is_decided and search.clock.remaining and not search.question.counts_steps
     if method == "nonconvex":
         from safedp_opt._methods.multistate.nonconvex import solve_nonconvex
 
@@ -95,6 +96,11 @@ def answer_alone(question: Question, settings: Settings) -> Search:
     return search
 
 
+def unrolled_for(question: Question, settings: Settings) -> Question:
+    """A Pyomo model needs a variable for each step."""
+    return question if settings.method in _WITHOUT_PYOMO else unrolled(question, settings.clock.remaining)
+
+
 def _open(question: Question, settings: Settings) -> tuple[Search, bool]:
     """Return the search for the question's route, and False if it has ended before any method could start."""
     settings = replace(settings, method=choose_method(question, settings))
@@ -102,9 +108,7 @@ def _open(question: Question, settings: Settings) -> tuple[Search, bool]:
         return infinite, False
     if question.escape is not None:
         question = replace(question, escape=None)
-    needs_pyomo = settings.method not in ("auto", "lagrangian", "vi")
-    if question.horizon is not None and needs_pyomo:
-        question = unroll.apply(question, settings.clock.remaining)
+    needs_pyomo, question = settings.method not in _WITHOUT_PYOMO, unrolled_for(question, settings)
     if question.unrolling_timed_out:
         search = Search.of(question, settings)
         search.ledger.remark("the time limit is too short to write out the steps")
@@ -137,7 +141,11 @@ def search_if_possibly_infinite(question: Question, settings: Settings) -> Searc
 def _drop_needless_memory(search: Search) -> None:
     """Ties, and the steps at which a discount has faded, leave choices that differ for no reason."""
     question, ledger = search.question, search.ledger
-    if question.memory is None or ledger.status is not Status.OPTIMAL or ledger.best is None:
+    if (
+        question.memory is None
+        or ledger.status not in (Status.OPTIMAL, Status.FEASIBLE)
+        or ledger.best is None
+    ):
         return
     if (simpler := guess_stationary_policy(question, ledger.best)) and ledger.prefer(simpler.lifted):
         search.record.stationary = simpler.stationary

@@ -17,7 +17,7 @@ from safedp_opt._checks.horizon import FiniteHorizon
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._clock import Clock, OutOfTime, OutOfWork
-from safedp_opt._cmdp import Total
+from safedp_opt._cmdp import PartlyDiscounted, Total
 from safedp_opt._dp.columns import Column
 from safedp_opt._markov.deadline import Inaccurate, require_time
 from safedp_opt._markov.green import factorising_seconds
@@ -27,10 +27,11 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._pricers.average import AveragePricer
 from safedp_opt._pricers.horizon import HorizonPricer
 from safedp_opt._pricers.interface import Pricer, StationaryPricer
+from safedp_opt._pricers.partly_discounted import PartlyDiscountedPricer
 from safedp_opt._pricers.total import TotalPricer
 from safedp_opt._reductions import presolve
-from safedp_opt._reductions.presolve import TotalProblem
 from safedp_opt._reductions.problem import Problem, Reading
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._solvers.settings import Outcome
 from safedp_opt._tolerances import SMALLEST_GAP
 from safedp_opt._tuning import SECONDS_PER_ORDERED_MOVE, SECONDS_PER_TERM
@@ -112,7 +113,9 @@ class Search:
         if isinstance(self.problem.criterion, Total):
             return TotalPricer(self.problem, self.clock, by_values)
         if isinstance(self.problem.criterion, FiniteHorizon):
-            return HorizonPricer(self.problem, self.clock)
+            return HorizonPricer(self.problem, self.clock, self.problem.criterion)
+        if isinstance(self.problem.criterion, PartlyDiscounted):
+            return PartlyDiscountedPricer(self.problem, self.clock, by_values, self.ledger.gap)
         return AveragePricer(self.problem, self.clock, by_values, self.ledger.gap)
 
     @cached_property
@@ -130,7 +133,10 @@ class Search:
     def precision(self) -> float:
         """The least relative improvement that is worth a step."""
         gap = self.ledger.gap / 4
-        return min(gap, SMALLEST_GAP) if len(self.ledger.scope.states) <= _FEW_STATES else gap
+        has_few_vertices = (
+            len(self.ledger.scope.states) <= _FEW_STATES and not self.question.is_partly_discounted
+        )
+        return min(gap, SMALLEST_GAP) if has_few_vertices else gap
 
     @property
     def should_stop(self) -> bool:

@@ -54,7 +54,7 @@ def decomposition(search: Search, warm: WarmStart) -> WarmStart:
     """Dantzig-Wolfe decomposition, with policy iteration or backward induction as the pricing step."""
     if search.record.method != "lagrangian":
         search.record.fallbacks.append(
-            "policy iteration" if search.question.horizon is None else "decomposition"
+            "decomposition" if search.question.counts_steps else "policy iteration"
         )
     decompose(search, warm)
     return warm

@@ -6,7 +6,7 @@ from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._markov import graph
 from safedp_opt._methods.search import Search
-from safedp_opt._reductions import presolve
+from safedp_opt._reductions.totals import total_problem
 from safedp_opt._tolerances import ROUNDING, SIGNIFICANT
 
 
@@ -25,7 +25,7 @@ def decide_trivially(search: Search) -> bool:
         if ledger.scope.least_amount(question.measures[1 + row]) == 0 or question.relative is not None:
             ledger.offer_dual(Dual(one_limit[row], (np.zeros(len(question.start)),)))
     if not ledger.is_decided and not ledger.scope.states.size:  # every run has stopped at the start
-        problem = presolve.total_problem(ledger.scope)
+        problem = total_problem(ledger.scope)
         ledger.offer_policy(problem.invert_pure(problem.stopping_policy))
     return ledger.is_decided or not ledger.scope.states.size
 

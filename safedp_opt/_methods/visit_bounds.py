@@ -11,7 +11,7 @@ from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._tolerances import SIGNIFICANT
 from safedp_opt._tuning import AGREEMENT, ROUGH_GAP, SOLVE_ERROR
 

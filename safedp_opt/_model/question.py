@@ -21,6 +21,8 @@ from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED, LIMIT_TOLERANCE
 
 _NO_STATES = np.zeros(0, dtype=np.intp)
+BY_STATE = ("initial", "entering", "on_settling")
+"""The parts of a `Measure` that have an entry for each state."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,11 @@ class Measure:
             if part is not None and name not in ("entering", "steps"):
                 parts[name] = weight * part + (0.0 if parts[name] is None else parts[name])
         return Measure(**parts)
+
+    def select(self, states: Ints, pairs: Ints) -> Measure:
+        """The measure on a model that consists of these states and pairs."""
+        arrays: dict[str, Any] = {name: part for name, part in vars(self).items() if np.ndim(part)}
+        return replace(self, **{name: x[states if name in BY_STATE else pairs] for name, x in arrays.items()})
 
     def __neg__(self) -> Measure:
         return Measure(np.zeros(len(self.amounts))).plus(-1, self)
@@ -237,7 +244,7 @@ class Question:
 
     @cached_property
     def settled(self) -> Mask | None:
-        """The settled copies of states, in which long-run averages accrue; None if there are no averages.
+        """The settled copies of states, if long-run averages or discounted amounts accrue there.
 
         A policy must either stop or reach one of them, and then stays among them for ever.
         """
@@ -246,8 +253,18 @@ class Question:
 
     @property
     def is_total(self) -> bool:
-        """Whether it has only expected totals until stopping, with no horizon and no long-run average."""
-        return self.horizon is None and self.settled is None
+        """Whether it has only expected totals until stopping, all with the model's own discount."""
+        return self.horizon is None and self.settled is None and self.discount == 1
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether its policies have a row for each step, which `mdp` does not count itself."""
+        return self.horizon is not None or self.is_partly_discounted
+
+    @property
+    def is_partly_discounted(self) -> bool:
+        """Whether it has discounted totals beside undiscounted measures, with no horizon and no unrolling."""
+        return self.horizon is None and self.discount < 1
 
     def with_measures(self, convert: Callable[[Measure], Measure], **changes: Any) -> Question:
         constraints = tuple(replace(c, measure=convert(c.measure)) for c in self.constraints)

@@ -68,7 +68,7 @@ class Rules:
     def keys(self) -> Ints:
         return self.key(self.step, self.mdp.pair_state[self.pair], self.seen, self.phase)
 
-    def rows(self, which: Ints | Mask) -> Rules:
+    def rows(self, which: Ints | Mask | slice) -> Rules:
         columns = ("pair", "probability", "step", "seen", "phase", "next_phase")
         return replace(self, **{name: getattr(self, name)[which] for name in columns})
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safedp_opt._checks.horizon import forward_recursion
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._markov import graph, loops
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
-from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._model.types import Floats, Ints, Sparse
 from safedp_opt._reductions.recall import reachable_settled_states
 
 
@@ -24,26 +25,41 @@ def guess_stationary_policy(question: Question, policy: CheckedPolicy) -> Memory
     """Return the guess; None without memory, with a horizon, or if a total would accrue for ever."""
     if (memory := question.memory) is None or question.run_length is not None:
         return None
-    stationary = _project_policy(question, memory, policy, question.accrues)
+    if question.is_partly_discounted:
+        probabilities, weight = _weightiest_choices(question, policy.probabilities)
+    else:
+        probabilities = policy.probabilities
+        weight = policy.visits * (1 if memory.step is None else memory.base.discount**memory.step)
+    stationary = _project_policy(question, memory, probabilities, weight)
     lifted = lifted_policy(question, stationary)
     return None if lifted is None else Memoryless(stationary, lifted)
 
 
-def _project_policy(question: Question, memory: Memory, policy: CheckedPolicy, accrues: Mask) -> Floats:
+def _weightiest_choices(question: Question, policy: Sparse) -> tuple[Floats, Floats]:
+    """For each state: its choice at the step of its greatest discounted probability, and that probability."""
+    process = whole_process(question.mdp)
+    probabilities, weight = np.zeros(process.pairs), np.full(process.size, -1.0)
+    for t, step in enumerate(forward_recursion(question, policy)):
+        here = question.discount**t * process.per_state(step.flow)
+        np.copyto(probabilities, step.probabilities, where=(here > weight)[process.owner])
+        np.maximum(weight, here, out=weight)
+    return probabilities, weight
+
+
+def _project_policy(question: Question, memory: Memory, policy: Floats, weight: Floats) -> Floats:
     """Give each state the choice of one of its copies in the product.
 
     A settled copy that the policy reaches is preferred. Next come copies that are visited and from which some
-    measure can still accrue. Ties go to the most visited copy.
+    measure can still accrue. Ties go to the copy of greatest `weight`.
     """
     process, base = whole_process(question.mdp), memory.base
-    owner, acts = process.owner, (memory.pair >= 0) & (policy.probabilities > 0)
-    weight = policy.visits * (1 if memory.step is None else base.discount**memory.step)
+    owner, acts = process.owner, (memory.pair >= 0) & (policy > 0)
     rates = [measure.rates != 0 for measure in question.measures if measure.rates is not None]
-    matters = graph.reaching(process, owner[np.logical_or.reduce([accrues, *rates])])
+    matters = graph.reaching(process, owner[np.logical_or.reduce([question.accrues, *rates])])
     rank = np.where(process.per_state(acts * 1.0) > 0, 1.0 + (weight > 0) + matters, 0.0)
-    states, pairs, shares = owner[acts], memory.pair[acts], policy.probabilities[acts]
+    states, pairs, shares = owner[acts], memory.pair[acts], policy[acts]
     if memory.stay is not None:
-        settles = (memory.pair < 0) & (policy.probabilities > 0) & (matters & (weight > 0))[owner]
+        settles = (memory.pair < 0) & (policy > 0) & (matters & (weight > 0))[owner]
         staying = reachable_settled_states(memory, memory.stay, question.mdp.transitions[settles].indices)
         states, pairs = np.append(states, staying), np.append(pairs, memory.stay[staying])
         shares, rank[staying] = np.append(shares, np.ones(len(staying))), 4

@@ -5,7 +5,7 @@ hashes. That needs no proof, since the evidence goes back to the whole model to 
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.scope import Scope
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._model.memory import Memory
-from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.question import BY_STATE, Question
 from safedp_opt._model.types import Floats, Ints, sp
 from safedp_opt._tolerances import LAST_DIGIT
 
@@ -25,7 +25,6 @@ _MOST_ROUNDS = 16  # each looks one more step ahead; symmetry shows within a few
 _LARGEST_SHARE = 0.5  # of the states; with more blocks the way there and back costs more than it saves
 _GRAIN = 2**8 * 3**4 * 5**8 * 7**2 * 11 * 13  # the usual probabilities are whole multiples of one over this
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-_BY_STATE = ("initial", "entering", "on_settling")
 
 
 class Lumped(NamedTuple):
@@ -58,7 +57,7 @@ def accepts(scope: Scope) -> bool:
     With one limit on a total, finding the blocks takes about as long as the search over prices.
     """
     question = scope.question
-    is_plain = question.horizon is None and question.relative is None and not question.guarded.size
+    is_plain = not question.counts_steps and question.relative is None and not question.guarded.size
     is_slow = len(scope.states) > _FEWEST_STATES and (
         question.settled is not None or len(question.start_constraints) > 1
     )
@@ -83,12 +82,11 @@ def apply(question: Question) -> Lumped | None:
     start = np.bincount(block, question.start).astype(float)
     model = memory.model(transitions, block[mdp.pair_state[pairs]], mdp.is_running[leaders], start)
 
-    def lumped(measure: Measure) -> Measure:
-        parts: list[tuple[str, Any]] = [item for item in vars(measure).items() if np.ndim(item[1])]
-        return replace(measure, **{name: x[leaders if name in _BY_STATE else pairs] for name, x in parts})
-
     small = question.with_measures(
-        lumped, mdp=replace(model, discount=mdp.discount), memory=question.memory and memory, start_state=None
+        lambda measure: measure.select(leaders, pairs),
+        mdp=replace(model, discount=mdp.discount),
+        memory=question.memory and memory,
+        start_state=None,
     )
     return Lumped(small, block, mdp.pair_state, kind, kind[pairs])
 
@@ -105,7 +103,7 @@ def _refined(question: Question) -> tuple[Hashes, Hashes] | None:
         for name, part in vars(measure).items():
             if isinstance(part, np.ndarray) and part.any():
                 bits = (part + 0.0).view(np.uint64)
-                if name in _BY_STATE:
+                if name in BY_STATE:
                     colour = _mixed(colour + bits)
                 else:
                     amounts = _mixed(amounts + bits)

@@ -80,7 +80,8 @@ def lay_out(asked: Asked, seconds: float = math.inf) -> Question:
         discount=base.discount if layout.counts_steps else 1.0,
         discounted_risk=asked.discounted_risk,
     )
-    if request.horizon is None and (layout.counts_steps or any(term.within for term in request.terms)):
+    has_step_bounds = request.horizon is None and any(term.within for term in request.terms)
+    if has_step_bounds or (question.is_partly_discounted and not _suits_induction(question, request)):
         question = unroll.apply(question, seconds)
     goes_on = request.may_run_forever or request.has_averages or base.discount < 1
     if request.horizon is not None:
@@ -98,6 +99,24 @@ def lay_out(asked: Asked, seconds: float = math.inf) -> Question:
             "Use --max-risk alone."
         )
     return question
+
+
+def _suits_induction(question: Question, request: Request) -> bool:
+    """Whether a partly discounted question needs no unrolling, since its tail has probabilities alone."""
+    is_general = request.has_averages or request.may_earn_forever or question.deterministic
+    return question.discount > 0 and not is_general
+
+
+def unrolled(question: Question, seconds: float = math.inf) -> Question:
+    """The same question on a model that counts the steps itself, as an LP needs it."""
+    if question.unrolling_timed_out or not question.counts_steps:
+        return question
+    if question.horizon is not None:
+        return unroll.apply(question, seconds)
+    product = unroll.apply(settle.invert(question), seconds)
+    if product.unrolling_timed_out:
+        return product
+    return settle.apply(product, settle.recurrent_pairs(product, may_earn=False))
 
 
 def model_of_risk(question: Question) -> Indexed:

@@ -91,7 +91,7 @@ class Problem(CMDP[Criterion]):
         parts = np.zeros((len(dual.parts), len(self.mdp.states)))
         for part, own in zip(parts, dual.parts, strict=True):
             part[self.states] = own
-        return Dual(dual.multipliers, tuple(parts))
+        return dual._replace(parts=tuple(parts))
 
     def invert_ray(self, flow: Floats) -> Floats:
         """Map a circulation of this problem to one on the model's pairs."""

@@ -3,12 +3,13 @@
 A *situation* is a state together with a value of the memory.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from safedp_opt._checks.horizon import occurring_rows
+from safedp_opt._checks.horizon import forward_recursion
 from safedp_opt._markov import graph
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process, mask_of
@@ -16,24 +17,28 @@ from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import Rules
-from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+
+Columns = tuple[Ints, Ints, Floats, Mask]
+"""For each rule: the product's state, the user's pair, its probability, and whether it has then settled."""
 
 
 def rules_of(question: Question, policy: Any) -> Rules:
     """Return the policy as rules, without the memory that it does not use.
 
-    `policy` has a probability for each pair of the question's model. With a horizon, it is a sparse matrix
-    with a row for each step.
+    `policy` has a probability for each pair of the question's model. If the question counts steps, it is a
+    sparse matrix with a row for each.
     """
     memory = question.memory or Memory.none(question.mdp)
-    if question.horizon is not None:
-        step, pairs, probability = occurring_rows(question, policy)
-        states, pair = question.mdp.pair_state[pairs], memory.pair[pairs]
-        phase = next_phase = np.zeros(len(pairs), dtype=bool)
+    if question.counts_steps:
+        parts = list(_rules_by_step(question, memory, policy))
+        states, pair, probability, next_phase = map(np.concatenate, zip(*parts, strict=True))
+        step: Ints = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part[0]) for part in parts])
     else:
-        states, pair, probability, next_phase = _reachable_rules(question, memory, policy)
+        sources = np.flatnonzero(question.mdp.start)
+        states, pair, probability, next_phase = _reachable_rules(question, memory, policy, sources)
         step = np.zeros(len(states), dtype=np.int32) if memory.step is None else memory.step[states]
-        phase = np.zeros(len(states), dtype=bool) if memory.settled is None else memory.settled[states]
+    phase = np.zeros(len(states), dtype=bool) if memory.settled is None else memory.settled[states]
     seen = (
         np.zeros(len(states), dtype=np.int32) if memory.seen is None else memory.seen.astype(np.int32)[states]
     )
@@ -43,11 +48,27 @@ def rules_of(question: Question, policy: Any) -> Rules:
     )
 
 
-def _reachable_rules(question: Question, memory: Memory, policy: Floats) -> tuple[Ints, Ints, Floats, Mask]:
-    """Return the reachable rules as columns: product state, user's pair, probability, settled afterwards."""
+def _rules_by_step(question: Question, memory: Memory, policy: Sparse) -> Iterator[Columns]:
+    """Yield the rules that can occur at each step. Without a horizon, the last stand for all later steps."""
+    owner = question.mdp.pair_state
+    for t, step in enumerate(forward_recursion(question, policy), 1):
+        pairs = np.flatnonzero(step.occurs)
+        if question.horizon is None and t == policy.shape[0]:
+            yield _reachable_rules(question, memory, step.probabilities, owner[pairs])
+        else:
+            yield (
+                owner[pairs],
+                memory.pair[pairs],
+                step.probabilities[pairs],
+                np.zeros(len(pairs), dtype=bool),
+            )
+
+
+def _reachable_rules(question: Question, memory: Memory, policy: Floats, sources: Ints) -> Columns:
+    """Return the rules of a stationary policy that can occur in a run from `sources`."""
     mdp, used = question.mdp, np.flatnonzero(policy)
     chain = Process(mdp.pair_state[used], mdp.transitions[used], np.zeros(len(used)))
-    occurs = graph.reachable(chain, np.flatnonzero(mdp.start))
+    occurs = graph.reachable(chain, sources)
     used = used[occurs[chain.owner]]
     states, pair, probability = mdp.pair_state[used], memory.pair[used], policy[used]
     if memory.settled is None:

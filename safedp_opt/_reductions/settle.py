@@ -2,8 +2,8 @@
 
 A pair is *quiet* if no total accrues at it. Each state in an end component of quiet pairs gets an action that
 leads to a settled copy of the state. With long-run averages, the copies keep the quiet pairs of their
-components, and the averages accrue there. Without averages, nothing more can accrue, so settling ends the
-run.
+components, and the averages accrue there. So do any discounted amounts. Otherwise nothing more can accrue,
+and settling ends the run.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from safedp_opt._markov.process import whole_process
 from safedp_opt._markov.sparse import csr, rows_of
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import Mask
+from safedp_opt._model.types import Ints, Mask
 
 
 def recurrent_pairs(question: Question, may_earn: bool) -> Mask:
@@ -38,8 +38,8 @@ def apply(question: Question, can_last: Mask) -> Question:
         return question.with_measures(lambda measure: replace(measure, rates=None, on_settling=None))
     first = recurrent[firsts(mdp.pair_state[recurrent])]
     members = mdp.pair_state[first]
-    averages = any(measure.rates is not None for measure in measures)
-    kept = recurrent if averages else recurrent[:0]
+    goes_on = question.is_partly_discounted or any(measure.rates is not None for measure in measures)
+    kept = recurrent if goes_on else recurrent[:0]
     rows = rows_of(mdp.transitions, kept)
     check_product(mdp.transitions.nnz + rows.nnz, "the choice to settle", "Use a smaller model.")
 
@@ -65,9 +65,9 @@ def apply(question: Question, can_last: Mask) -> Question:
     )
 
     before, settled = question.memory or Memory.none(mdp), np.arange(len(state)) >= size
-    stay = None if averages else np.append(np.full(size, -1), before.pair[first])
+    stay = None if goes_on else np.append(np.full(size, -1), before.pair[first])
     memory = replace(before.select(state, pairs), settled=settled, stay=stay)
-    running = mdp.is_running[state] & (averages | ~settled)
+    running = mdp.is_running[state] & (goes_on | ~settled)
     product = memory.model(rows_of(stacked, order), owner, running, mdp.start[state] * ~settled)
 
     settles, has_settled = np.flatnonzero(pairs < 0), settled[owner]
@@ -80,7 +80,46 @@ def apply(question: Question, can_last: Mask) -> Question:
             initial=None if measure.initial is None else measure.initial[state],
             entering=None if measure.entering is None else measure.entering[state],
             rates=None if measure.rates is None else measure.rates[pairs] * has_settled,
+            discounted=None if measure.discounted is None else measure.discounted[pairs] * (pairs >= 0),
             tail_error=None if measure.tail_error is None else measure.tail_error[pairs] * (pairs >= 0),
         )
 
     return question.with_measures(with_settling, mdp=replace(product, discount=1.0), memory=memory)
+
+
+def settled_states(question: Question) -> Mask:
+    return np.zeros(len(question.start), dtype=bool) if question.settled is None else question.settled
+
+
+def ending_on_settling(question: Question) -> Question:
+    """Drop the pairs of the settled copies, which come last. Settling then ends the run."""
+    is_settled = settled_states(question)
+    pairs = np.flatnonzero(~is_settled[question.mdp.pair_state])
+    return _restricted(question, len(is_settled), pairs, question.mdp.is_running & ~is_settled)
+
+
+def invert(question: Question) -> Question:
+    """Undo `apply` for a partly discounted question."""
+    mdp, memory, is_settled = question.mdp, question.memory, settled_states(question)
+    assert memory is not None
+    size, settles = int(np.count_nonzero(~is_settled)), memory.pair < 0
+    pairs = np.flatnonzero(~settles & ~is_settled[mdp.pair_state])
+
+    def noting_settling(measure: Measure) -> Measure:
+        amounts = np.bincount(mdp.pair_state, measure.amounts * settles, len(is_settled)).astype(float)
+        return replace(measure, on_settling=amounts if amounts.any() else None)
+
+    noted = question.with_measures(noting_settling, memory=replace(memory, settled=None))
+    return _restricted(noted, size, pairs, mdp.is_running[:size])
+
+
+def _restricted(question: Question, size: int, pairs: Ints, is_running: Mask) -> Question:
+    """The question on its first `size` states, with only these pairs."""
+    mdp, states = question.mdp, np.arange(size)
+    assert question.memory is not None
+    memory, rows = question.memory.select(states, pairs), rows_of(mdp.transitions, pairs)
+    transitions = csr(rows.data, rows.indices, rows.indptr, size)
+    model = memory.model(transitions, mdp.pair_state[pairs], is_running, mdp.start[:size])
+    return question.with_measures(
+        lambda measure: measure.select(states, pairs), mdp=replace(model, discount=1.0), memory=memory
+    )

@@ -110,8 +110,9 @@ def _reachable_by_step(question: Question, whole: Process, steps: int) -> tuple[
     elif question.horizon is None:
         cause = f"a discount of {question.discount:g} beside a probability or an average, in {steps:,} steps,"
         remedy = (
-            "Give a --horizon, or lower the discount. To bound the discounted risk in place of the "
-            "probability, pass --discounted-risk with --max-risk."
+            "Give a --horizon, or lower the discount. Beside probabilities alone, --method lagrangian "
+            "without --deterministic or --property does not write out the steps. To bound the discounted "
+            "risk in place of the probability, pass --discounted-risk with --max-risk."
         )
     else:
         cause = f"writing out {steps:,} steps, for an LP or a pure policy,"

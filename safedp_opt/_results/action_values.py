@@ -57,6 +57,12 @@ class _Column(NamedTuple):
 
 def action_table(solved: Solved) -> pd.DataFrame:
     question, columns = solved.question, _columns(solved)
+    has_tail = question.is_partly_discounted or any(c.measure.tail_error is not None for c in columns)
+    if has_tail and solved.policy is not None:
+        raise ModelError(
+            "there are no action values for a discount beside a plain probability, which is solved only to "
+            "the gap. Give a --horizon, or bound the discounted risk by --discounted-risk --max-risk."
+        )
     weights = np.array([column.weight for column in columns], dtype=float)
     # A relative bound has a multiplier for each state. Solutions do not keep those, so it cannot be priced.
     is_priced = solved.is_optimal and question.relative is None and np.isfinite(weights).all()
@@ -111,11 +117,6 @@ def _totals(solved: Solved, columns: list[_Column], weights: Floats | None) -> Q
     measures = [column.measure for column in columns]
     if checked is None or not mdp.is_running.any():
         return QValues(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros((len(columns), 0)))
-    if any(measure.tail_error is not None for measure in measures):
-        raise ModelError(
-            "there are no action values for a discount beside a plain probability, which is solved only to "
-            "the gap. Give a --horizon, or bound the discounted risk by --discounted-risk --max-risk."
-        )
     if question.horizon is not None:
         return finite_horizon_q_values(question, checked.probabilities, measures, weights)
     policy = checked.probabilities

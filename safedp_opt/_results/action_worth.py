@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._checks.horizon import FiniteHorizon, flows
+from safedp_opt._checks.horizon import FiniteHorizon, forward_recursion
 from safedp_opt._clock import Clock
 from safedp_opt._dp.columns import Column, made_proper
 from safedp_opt._dp.policy_iteration import PolicyIteration
@@ -22,7 +22,7 @@ from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Measure, Question
-from safedp_opt._model.types import Floats, Ints, Mask, Sparse
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 
 class QValues(NamedTuple):
@@ -94,12 +94,15 @@ def finite_horizon_q_values(
     """Compute Q by backward induction, for each step and state that the policy can reach."""
     horizon, owner = FiniteHorizon.of(question, barring=False), question.mdp.pair_state
     process, parts = horizon.process, []
-    forward = [(owner[pairs[occurs]], flow[occurs]) for pairs, _, flow, occurs in flows(question, policy)]
+    forward = [
+        (owner[step.occurs], step.flow[step.occurs], sp.csr_array(step.probabilities))
+        for step in forward_recursion(question, policy)
+    ]
     values = np.zeros((process.size, len(measures)))
     for step in reversed(range(horizon.steps)):
-        states, flow = forward.pop()
+        states, flow, probabilities = forward.pop()
         totals = np.column_stack([horizon.amounts(m, step) for m in measures]) + process.moves @ values
-        shares, rows = policy[[step]].toarray()[0], ranges(process.first, np.unique(states))
+        shares, rows = probabilities.toarray(), ranges(process.first, np.unique(states))
         visits = np.bincount(states, flow, process.size)[owner[rows]]
         parts.append((rows, shares[rows], visits, totals[rows].T, np.full(len(rows), step)))
         values = process.shares(shares) @ totals

@@ -258,9 +258,7 @@ def test_too_large_a_product_is_refused_before_it_is_built():
     grid = sd.read("instance:grid,width=60")
     assert "over the limit" in refusal(sd.solve, grid, horizon=10**6)
     assert "--method lagrangian" in refusal(sd.solve, grid, horizon=10**4, method="primal")
-    assert "discount" in refusal(
-        sd.solve, grid.replace(discount=1 - 1e-9), subject_to="reach(forbidden) <= 0.1"
-    )
+    assert "discount" in refusal(sd.solve, grid.replace(discount=1 - 1e-9), subject_to="average(cost) <= 0.1")
 
 
 @pytest.mark.parametrize(

@@ -84,8 +84,9 @@ def test_what_cannot_bound_the_probability_names_the_option(line):
     assert safedp(line, "--discounted-risk").status == 0
 
 
-def test_a_model_too_large_to_count_the_steps_names_the_option():
-    assert "--discounted-risk" in refusal(sd.solve, sd.read("instance:grid,width=40", discount=0.999), 0.2)
+def test_a_model_too_large_to_write_out_the_steps_names_the_remedies():
+    message = refusal(sd.solve, sd.read("instance:grid,width=40", discount=0.999), 0.2, method="primal")
+    assert ("--method lagrangian" in message, "--discounted-risk" in message) == (True, True)
 
 
 def test_a_sweep_never_resumes_a_row_about_the_other_risk(tmp_path):

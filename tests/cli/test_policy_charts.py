@@ -129,8 +129,8 @@ def test_a_state_without_a_number_is_named_in_the_title():
 
 
 def test_a_horizon_gets_a_time_axis():
-    """The dear way pays only at the last step, where missing the target costs 10."""
-    mdp = sd.read(CASES / "deadline.json", terminal_cost={"s": 10})
+    """The dear way pays only at the last step, where missing the target costs 9."""
+    mdp = sd.read(CASES / "deadline.json", terminal_cost={"s": 9})
     ax = drawn(sd.solve(mdp, horizon=3))
     dots = next(line for line in ax.lines if line.get_label() == "action").get_xydata()
     assert (ax.get_xlabel(), ticks(ax.yaxis)) == ("step", ["cheap", "dear"])

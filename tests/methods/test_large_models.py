@@ -221,7 +221,7 @@ def test_many_loops_whose_costs_cancel_are_proven_optimal(size):
 @pytest.mark.parametrize(
     ("discount", "asked"),
     [
-        (0.5, {"subject_to": "reach(forbidden) <= 0.1"}),
+        (0.5, {"subject_to": "reach(forbidden) <= 0.1", "method": "primal"}),
         (1, {"max_risk": 0.1, "horizon": 5, "deterministic": True}),
         (0.5, {"minimize": "average(cost)", "max_risk": 0.1, "discounted_risk": True}),
     ],

@@ -27,8 +27,8 @@ from safedp_opt._model.errors import ModelError, unknown
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt._reductions import unroll
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.posing import unrolled
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt.formulations import LINEAR, LONG_RUN, selection, statewise, stopping
 from safedp_opt.formulations._data import Data
 from safedp_opt.formulations._long_run import EveryState
@@ -161,7 +161,7 @@ def hold(question: Question, method: str, labels: bool) -> EditableModel:
         raise ModelError("the statewise LP takes --max-risk and no other bound or option.")
     # A limit of zero must not remove any pair from the model, since the user may raise it later.
     settings = Settings("primal" if method == "auto" else method)
-    question = question if question.horizon is None else unroll.apply(question)
+    question = unrolled(question)
     search = Search(Ledger(question, settings.gap, barring=False), settings)
     if (infeasible := search.ledger.scope.infeasible_sources).size:
         states = listed_states(question.mdp, infeasible)

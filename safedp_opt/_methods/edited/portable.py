@@ -20,7 +20,7 @@ from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._solvers.linear import Compiled, big_ms, compile_model
 from safedp_opt._tolerances import SIGNIFICANT, UNDERFLOW
 from safedp_opt._tuning import SMALL_ROW

@@ -6,7 +6,7 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp.columns import Ray
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._model.types import Floats
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._tolerances import DEFAULT_GAP, SIGNIFICANT
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from safedp_opt._dp.columns import likeliest, made_proper
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 
 _MOST_MIXING_STATES, _MOST_ROUNDINGS = 16, 32
 

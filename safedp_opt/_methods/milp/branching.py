@@ -22,7 +22,7 @@ from safedp_opt._methods.lp.rounding import pure_neighbours
 from safedp_opt._methods.multistate.guarded import Guard
 from safedp_opt._methods.search import Search
 from safedp_opt._model.types import Ints
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 
 _MOST_NODES = 5000  # without a time limit
 

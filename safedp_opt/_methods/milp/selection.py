@@ -18,7 +18,7 @@ from safedp_opt._methods.search import Search
 from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._methods.visit_bounds import most_visits
 from safedp_opt._model.types import Ints
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._solvers.settings import Termination
 from safedp_opt.formulations import selection
 from safedp_opt.formulations._algebra import values_of

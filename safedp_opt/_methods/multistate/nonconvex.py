@@ -16,7 +16,7 @@ from safedp_opt._methods.search import Search
 from safedp_opt._methods.trivial import decide_trivially
 from safedp_opt._methods.visit_bounds import most_steps
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._solvers.catalogue import TESTED_SOLVERS
 from safedp_opt._tuning import SMALL_STEP, SMALLEST_STEP, SOLVE_ERROR
 from safedp_opt.formulations import bilinear

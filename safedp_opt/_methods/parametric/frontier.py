@@ -21,7 +21,7 @@ from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.types import Sparse, sp
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem
 from safedp_opt._tolerances import NOISE, ROUNDING, SIGNIFICANT
 from safedp_opt._tuning import LEAST_RISK_GAP, NEAR, SOLVE_ERROR
 

@@ -21,15 +21,14 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._pricers.total import TotalPricer
-from safedp_opt._reductions import presolve
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem, total_problem
 from safedp_opt._tolerances import LIMIT_TOLERANCE, SIGNIFICANT, SMALLEST_TOTAL
 from safedp_opt._tuning import LEAST_RISK_GAP
 
 
-def safest_search(mdp: Indexed, settings: Settings) -> Search:
-    """Minimise the risk from the start distribution, over the policies that stop."""
-    least = Question(mdp, Measure.risk(mdp).without_initial)
+def safest_search(question: Question, settings: Settings) -> Search:
+    """Minimise the risk from the start distribution, over the policies of a question without limits."""
+    least = question.minimising(Measure.risk(question.mdp))
     return solve_convex(Search.of(least, replace(settings, gap=LEAST_RISK_GAP)))
 
 
@@ -88,7 +87,7 @@ def least_risks(mdp: Indexed, states: Ints, settings: Settings) -> Floats:
     risk = Measure.risk(mdp).without_initial
     ledger = StartLedger(Question(mdp, risk), LIMIT_TOLERANCE, states)
     if ledger.scope.states.size:
-        problem = presolve.total_problem(ledger.scope)
+        problem = total_problem(ledger.scope)
         with contextlib.suppress(OutOfTime, Inaccurate), np.errstate(all="ignore"):
             column, dual = least_column(problem, risk, settings)
             ledger.offer_policy(problem.invert_pure(column.policy))

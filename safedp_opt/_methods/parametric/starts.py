@@ -28,8 +28,7 @@ from safedp_opt._methods.settings import Settings
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Ints, Mask
 from safedp_opt._pricers.total import TotalPricer, iteration_for
-from safedp_opt._reductions import presolve
-from safedp_opt._reductions.presolve import TotalProblem
+from safedp_opt._reductions.totals import TotalProblem, total_problem
 
 
 def from_every_start(
@@ -71,7 +70,7 @@ def _without_negative_cycles(problem: TotalProblem, settings: Settings) -> tuple
 
 
 def _search_prices(ledger: StartLedger, wanted: Mask, settings: Settings) -> None:
-    problem, cheapest, looping = _without_negative_cycles(presolve.total_problem(ledger.scope), settings)
+    problem, cheapest, looping = _without_negative_cycles(total_problem(ledger.scope), settings)
     pricer = TotalPricer(problem, settings.clock, settings.by_values)
     stuck = ~wanted | mask_of(looping, len(wanted))
     offered: WeakSet[Column] = WeakSet()

@@ -1,0 +1,45 @@
+"""The lower bound for discounted totals beside undiscounted probabilities.
+
+Split the λ-weighted total at any step T. From there on, the undiscounted part is at least a potential l that
+`duals.py` checks. The discounted amounts c add at least γ^T·min(c, 0) / (1 − γ), whatever the policy does.
+The sum of the two is a terminal value, from which backward induction gives a bound at step 0.
+"""
+
+import numpy as np
+
+from safedp_opt._checks.duals import Dual, proven_potential
+from safedp_opt._checks.horizon import FiniteHorizon, one_step
+from safedp_opt._checks.scope import Scope
+from safedp_opt._model.question import Measure, Question
+from safedp_opt._model.sums import stopping_chance
+from safedp_opt._model.types import Floats, Mask
+from safedp_opt._tolerances import ROUNDING
+
+
+def takes_a_step(question: Question) -> Mask:
+    """Mark all pairs but those that settle, which is only a change of the policy's memory."""
+    assert question.memory is not None
+    return question.memory.pair >= 0
+
+
+def first_steps(scope: Scope, steps: int) -> FiniteHorizon:
+    """The first `steps` steps as a finite horizon. Any policy can put off settling until after them."""
+    question = scope.question
+    is_barred = ~(scope.usable & takes_a_step(question))
+    barred = Measure(is_barred.astype(float)) if is_barred.any() else None
+    return FiniteHorizon(one_step(question), steps, question.discount, question.measures, barred)
+
+
+def tail_range(question: Question) -> tuple[Floats, Floats]:
+    """The least and the most that the discounted amounts of each measure can add up to, from step 0."""
+    amounts = [np.zeros(0) if m.discounted is None else m.discounted for m in question.measures]
+    least, most = np.array([(c.min(initial=0), c.max(initial=0)) for c in amounts]).T
+    return least / stopping_chance(question.discount), most / stopping_chance(question.discount)
+
+
+def terminal_values(scope: Scope, dual: Dual) -> Floats:
+    """Return a lower bound on the λ-weighted total from step `dual.steps` on, for each state."""
+    question = scope.question
+    floor = question.discount**dual.steps * float(dual.multipliers @ tail_range(question)[0])
+    floor *= 1 + ROUNDING * (1 + dual.steps)  # the rounding of γ counts at each step
+    return np.asarray(proven_potential(scope, dual) + floor * question.mdp.is_running)
