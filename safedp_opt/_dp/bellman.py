@@ -29,14 +29,14 @@ class Bellman:
         self.process = process
         self._layers = np.array([0, process.size]) if layers is None else layers
         moves = process.moves
-        self._jumps = with_data(moves, moves.data / by_entry(moves, process.leave))
+        self.jumps = with_data(moves, moves.data / by_entry(moves, process.leave))
 
     def jump_costs(self, cost: Floats) -> Floats:
         """Return each pair's expected cost until it leaves its state; infinite if it never does."""
         return ratio(cost, self.process.leave)
 
     def scores(self, jump_costs: Floats, value: Floats) -> Floats:
-        scores: Floats = self._jumps @ value
+        scores: Floats = self.jumps @ value
         scores += jump_costs
         return scores
 
@@ -50,7 +50,7 @@ class Bellman:
 
         A block holds its states, its pairs, their transition rows, and the range of rows of each state.
         """
-        first, jumps = self.process.first, self._jumps
+        first, jumps = self.process.first, self.jumps
         offsets = jumps.indptr[first[self._layers]]
         downhill = jumps.indices < np.repeat(self._layers[:-1].astype(np.int32), np.diff(offsets))
         # Where nearly every move leads to an earlier layer, a sweep layer by layer is nearly exact.
@@ -83,7 +83,7 @@ class Bellman:
         # A smaller improvement may be rounding error, and could close a zero-cost cycle.
         noise = NOISE * np.abs(best)
         if min(value.min(), best.min()) < 0 < max(value.max(), best.max()):  # terms may have cancelled
-            noise += NOISE * (self._jumps @ np.abs(value))[policy]
+            noise += NOISE * (self.jumps @ np.abs(value))[policy]
         return scores[policy] > best + noise, best, noise
 
     def greedy(self, scores: Floats, value: Floats, policy: Ints) -> tuple[Ints, Floats]:

@@ -7,6 +7,7 @@ cycle admits no margin, so each zero-cost end component is first collapsed into 
 exactly constant on it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -49,11 +50,11 @@ class Refined(NamedTuple):
     """The policy that is optimal at the precision of the corrected potential."""
 
 
-def rescaled_dual(problem: Costs, multipliers: Floats, value: Floats) -> Dual | None:
-    """Make a nearly feasible potential feasible, without solving anything.
+def quick_duals(problem: Costs, multipliers: Floats, value: Floats) -> Iterator[Dual]:
+    """Yield the ways to make a nearly feasible potential feasible, without solving anything.
 
-    If possible the multipliers are scaled up slightly, which is equivalent to shrinking the potential.
-    Otherwise a constant is subtracted from the potential. Returns None if neither suffices.
+    One scales the multipliers up slightly, which is equivalent to shrinking the potential. It needs positive
+    costs. The other subtracts a constant from the potential, and needs pairs that can exit.
     """
     process, cost = problem.process, multipliers @ problem.amounts
     slack: Floats
@@ -66,12 +67,14 @@ def rescaled_dual(problem: Costs, multipliers: Floats, value: Floats) -> Dual | 
         slack, margin = slacks(process, cost, multipliers @ problem.gross, (value,), 0)
         slack -= _TO_SPARE * margin
     if not (short := slack < 0).any():
-        return Dual(multipliers, (value,))
+        yield Dual(multipliers, (value,))
+        return
     needed = ratio(-slack[short], cost[short]).max() if cost.min() >= 0 else np.inf
     if np.isfinite(needed):
-        return Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,))
+        yield Dual(multipliers * ((1 + needed) * (1 + ROUNDING)), (value,))
     lower = ratio(-slack[short], process.exit[short]).max() * (1 + SOLVE_ERROR)
-    return Dual(multipliers, (value, np.full(len(value), -lower))) if np.isfinite(lower) else None
+    if np.isfinite(lower):
+        yield Dual(multipliers, (value, np.full(len(value), -lower)))
 
 
 def refined_dual(

@@ -32,6 +32,7 @@ from safedp_opt._tuning import (
 )
 
 _ALWAYS_DIRECT = 600  # states; below this even full factors cost only milliseconds
+_NARROW = 50  # states in a level; the factors of a narrower chain cost no more than a few sweeps
 _NEARLY_ALL = 0.9
 _MOST_PASSES = 30  # of refinement; each gains ten digits at states whose values are far below the rest
 
@@ -49,6 +50,12 @@ def _shape(chain: Process, label: Ints) -> Shape:
 
 def factorising_seconds(chain: Process) -> float:
     return _shape(chain, graph.components(chain)).seconds
+
+
+def is_large_plane(chain: Process) -> bool:
+    """Whether most of the chain is one component that would be factorised, and is wide enough to be dear."""
+    shape = _shape(chain, graph.components(chain))
+    return not shape.fills_in and 2 * shape.entries > chain.moves.nnz and shape.width > _NARROW
 
 
 def _stages(chain: Process, label: Ints) -> list[Ints]:

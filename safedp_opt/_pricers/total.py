@@ -13,25 +13,31 @@ from safedp_opt._dp.columns import Column, Ray, proportional_policy, rounded
 from safedp_opt._dp.iteration import Iteration
 from safedp_opt._dp.linearisation import Linearisation, Lineariser, TotalLineariser
 from safedp_opt._dp.mixing import neighbours
+from safedp_opt._dp.modified_policy_iteration import ModifiedPolicyIteration
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._dp.potential import refined_dual, rescaled_dual
+from safedp_opt._dp.potential import quick_duals, refined_dual
 from safedp_opt._dp.staircase import staircase_dual
 from safedp_opt._dp.thinning import thinned
 from safedp_opt._dp.value_iteration import ValueIteration
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._markov.green import is_large_plane
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._pricers.interface import Mixture, Occupation, StationaryPricer
 from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY
 
 _ONE = np.ones(1)
 _MOST_CORRECTIONS = 3
+_FEWEST_SWEPT_MOVES = 400_000  # on a smaller model, the factorisations take about as long as to load Numba
 
 
 def iteration_for(problem: CMDP[Total], clock: Clock, by_values: bool = False) -> Iteration:
     """Policy iteration on all of the problem's amounts; or value iteration, if `by_values`."""
     if by_values:
         return ValueIteration(problem.process, problem.amounts, problem.start, clock)
-    return PolicyIteration(problem.process, problem.amounts, problem.start, clock, problem.criterion.layers)
+    is_large = problem.process.moves.nnz > _FEWEST_SWEPT_MOVES and len(problem.limits) <= 1
+    is_lattice = is_large and is_large_plane(problem.process.select(problem.stopping_policy))
+    kind = ModifiedPolicyIteration if is_lattice else PolicyIteration
+    return kind(problem.process, problem.amounts, problem.start, clock, problem.criterion.layers)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -166,7 +172,7 @@ class TotalPricer(StationaryPricer):
     def proving_multipliers(self, multipliers: Floats, column: Column) -> Floats | None:
         if (multipliers @ self.problem.amounts).min() <= 0:
             return None
-        dual = rescaled_dual(self.problem, multipliers, self._value(multipliers, column))
+        dual = next(quick_duals(self.problem, multipliers, self._value(multipliers, column)), None)
         return None if dual is None else dual.multipliers
 
     def duals(self, multipliers: Floats, best: Column, rounding_allowance: float) -> Iterator[Dual | Column]:
@@ -216,7 +222,7 @@ class TotalPricer(StationaryPricer):
         yield self.policy_of(flow, fallback)
 
     def duals_from(self, multipliers: Floats, values: Floats, rounding_allowance: float) -> Iterator[Dual]:
-        yield rescaled_dual(self.problem, multipliers, values) or Dual(multipliers, (values,))
+        yield from list(quick_duals(self.problem, multipliers, values)) or [Dual(multipliers, (values,))]
 
     def fallback_from(self, multipliers: Floats, values: Floats) -> Ints:
         """An LP's values need not be optimal in unvisited states, so policy iteration goes on from them."""
