@@ -10,6 +10,7 @@ from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import by_entry, csr, row_sums
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
+_NARROW = 16  # states; for fewer, the calls into NumPy take longer than a plain loop
 _COMPONENTS: WeakKeyDictionary[Process, Ints] = WeakKeyDictionary()
 
 
@@ -83,14 +84,32 @@ def crossing(process: Process, label: Ints) -> Mask:
 def drop_stranding(process: Process, kept: Mask) -> None:
     """Remove from `kept` every pair that can lead to a state with no kept pair, until none does."""
     remaining = np.bincount(process.owner[kept], minlength=process.size)
-    stranded = np.flatnonzero((remaining == 0) & (np.diff(process.first) > 0))
+    stranded: Ints = np.flatnonzero((remaining == 0) & (np.diff(process.first) > 0))
     while stranded.size:
+        if len(stranded) < _NARROW:
+            stranded = _drop_one_by_one(process, kept, remaining, stranded.tolist())
+            continue
         into = process.incoming.indices[ranges(process.incoming.indptr, stranded)]
         pairs = distinct(into[kept[into]])
         kept[pairs] = False
         states, counts = np.unique(process.owner[pairs], return_counts=True)
         remaining[states] -= counts
         stranded = states[remaining[states] == 0]
+
+
+def _drop_one_by_one(process: Process, kept: Mask, remaining: Ints, stranded: list[int]) -> Ints:
+    """Go on state by state while few are stranded at once, as along a chain. Return those that are left."""
+    offsets, into, owner = process.incoming.indptr.data, process.incoming.indices.data, process.owner.data
+    is_kept, counts = kept.data, remaining.data
+    while 0 < len(stranded) < _NARROW:
+        state = stranded.pop()
+        for pair in into[offsets[state] : offsets[state + 1]]:
+            if is_kept[pair]:
+                is_kept[pair] = False
+                counts[owner[pair]] -= 1
+                if not counts[owner[pair]]:
+                    stranded.append(owner[pair])
+    return np.array(stranded, dtype=np.intp)
 
 
 def surely_stopping(process: Process, allowed: Mask) -> Mask:

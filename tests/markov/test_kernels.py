@@ -10,6 +10,7 @@ import safedp_opt as sd
 from safedp_opt._markov import factors, graph, loops, process
 from safedp_opt._markov.elimination import Elimination
 from safedp_opt._markov.green import Green, Strategy
+from safedp_opt._markov.process import Process
 from safedp_opt._markov.verified import VerifiedGreen
 from safedp_opt._model.mdp import indexed
 
@@ -208,3 +209,19 @@ def test_a_rank_shows_that_a_chain_stops_only_if_it_does():
         chain = process.Process(np.arange(4), moves, np.eye(4)[0])
         ranks = map(np.array, itertools.product([0.0, 1, 2, 3], repeat=4))
         assert any(graph.descends(chain, rank) for rank in ranks) == stops
+
+
+@pytest.mark.parametrize("width", [1, 15, 40])
+def test_stranding_spreads_along_chains_of_any_width(width):
+    """Each state of a layer moves to two of the next. The last layer is stranded; the first can also exit."""
+    size, states = 6 * width, np.arange(5 * width)
+    successors = np.column_stack([states + width, states // width * width + width]).ravel()
+    moves = sp.csr_array((np.full(2 * len(states), 0.5), (states.repeat(2), successors)), (size + 1, size))
+    owner = np.append(np.arange(size), 0)
+    order = np.argsort(owner, kind="stable")
+    process, kept = (
+        Process(owner[order], moves[order], (order >= 5 * width) * 1.0),
+        (order < 5 * width) | (order == size),
+    )
+    graph.drop_stranding(process, kept)
+    assert order[kept].tolist() == [size]
