@@ -96,7 +96,8 @@ def best_policy(
     choice, runs = last_choice.astype(np.int64), []
     matrix = (process.first, moves.indptr, moves.indices, moves.data, states)
 
-    work = moves.nnz + _ENTRIES_PER_STATE * len(states) * len(terminal)
+    entries = np.diff(moves.indptr[process.first])[states].sum()
+    work = int(entries) + _ENTRIES_PER_STATE * len(states) * len(terminal)
     end, count = steps, 1
     while end:
         clock.check()

@@ -105,7 +105,7 @@ class HorizonPricer(Pricer):
                 choice[owner[pairs]] = pairs
             chosen, chances = choices[:, running], weights[:, running]
             flows = [np.bincount(*each, process.pairs) for each in zip(chosen, chances, strict=True)]
-            flow = np.asarray(sum(flows))
+            flow = np.asarray(sum(flows), dtype=float)
             flow[chosen[shares.argmax(), sum(chances) < UNDERFLOW]] += UNDERFLOW  # for unvisited states
             previous, probabilities = probabilities, flow / process.per_state(flow)[owner]
             is_changed = mask_of(owner[probabilities != previous], process.size)[owner]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import safedp_opt as sd
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import new_settings
 
@@ -39,3 +40,9 @@ def test_the_best_response_and_its_lagrangian_bound(criterion, price, totals, bo
 
     assert not list(search.offer_duals(pricer, multipliers, best, is_enough=lambda: False))
     assert search.ledger.checked_bound.value == close(bound)
+
+
+def test_a_horizon_on_a_model_in_which_every_state_stops():
+    mdp = case("deadline", target=["E", "s"], terminal_cost={"s": 3, "E": 0})
+    best = sd.solve(mdp, horizon=2, method="lagrangian")
+    assert (best.status, best.cost) == ("optimal", 3)
