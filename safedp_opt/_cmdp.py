@@ -61,20 +61,21 @@ class MultichainPolicy(NamedTuple):
 class PartlyDiscounted:
     """The criterion of discounted totals beside undiscounted probabilities."""
 
-    longest: FiniteHorizon
+    longest_horizon: FiniteHorizon
     """The first steps, as many as a policy may count."""
     tail: "CMDP[Total]"
-    """The probabilities alone. In an end component a run may settle, which stops it."""
+    """The problem after those steps: the probabilities alone. A run may settle, which stops it."""
     states: Ints
     pairs: Ints
     """These two give the problem's own state and pair for each of the tail's."""
-    settling: Ints
+    settling_pair: Ints
     """For each state of the tail, its pair that settles, or −1."""
-    staying: Ints
+    instead_of_settling: Ints
     """For each pair of the tail: itself, or if it settles, a pair that stays in the end component."""
-    tail_range: tuple[Floats, Floats]
+    discounted_range: tuple[Floats, Floats]
     """For each measure, the least and the most that its discounted amounts can add up to."""
     smallest_amounts: Floats
+    """For each measure, its smallest nonzero amount, which is the scale of its errors near zero."""
 
 
 class UltimatelyStationary(NamedTuple):

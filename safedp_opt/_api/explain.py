@@ -9,7 +9,7 @@ from safedp_opt._api.infeasibility import deferred_explanation
 from safedp_opt._api.step_limit import require_within_step_limit
 from safedp_opt._checks.gap import Status
 from safedp_opt._checks.ledger import Ledger, support
-from safedp_opt._checks.partly_discounted import tail_range
+from safedp_opt._checks.partly_discounted import discounted_range
 from safedp_opt._files.labelled import NO_STOP
 from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
@@ -18,8 +18,8 @@ from safedp_opt._methods.unvisited import improve_unvisited
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import listed_states, quoted_pair
 from safedp_opt._model.question import Question
-from safedp_opt._reductions.tail import most_steps
 from safedp_opt._results.solution import Account, Solution, solution_from_ledger
+from safedp_opt._tolerances import NOISE
 
 _PURE = (
     "Pure here means one choice for each state and memory, and that the policy settles by an action which "
@@ -113,19 +113,25 @@ def _optimal(ledger: Ledger) -> str:
 def _feasible(ledger: Ledger) -> str:
     if ledger.bound.value == -math.inf < ledger.checked_bound.value:
         ledger.remark("the bound came out beyond the policy's own figure, so it is not reported")
-    question, dual = ledger.question, ledger.checked_bound.dual
-    doubt = 0.0 if question.objective.tail_error is None else question.objective.tail_error.max(initial=0)
-    if question.is_partly_discounted and ledger.best is not None:
-        steps = max(ledger.best.probabilities.shape[0] - 1, dual.steps if dual else 0)
-        least, most = tail_range(question)
-        doubt = question.discount**steps * (most[0] - least[0])
-        if steps >= most_steps(question):
-            ledger.remark(f"a policy for so many states can count only {steps:,} steps")
-    if doubt and ledger.upper - ledger.bound.value <= 2 * doubt:
-        ledger.remark("the discounted tail could add as much as the --gap, as at an optimum of zero")
+    _remark_on_tail(ledger)
     source = "" if ledger.bound.is_checked else " The bound is the solver's bound, which was not checked."
     caveat = f"a {_better(ledger)} one may exist"
     return f"The policy was checked on the model, but {caveat}. {_what_happened(ledger)}{source}"
+
+
+def _remark_on_tail(ledger: Ledger) -> None:
+    """Say so if what the discounted amounts can add after the last counted step explains the gap."""
+    question, dual, gap = ledger.question, ledger.checked_bound.dual, ledger.upper - ledger.bound.value
+    doubt = 0.0 if question.objective.tail_error is None else question.objective.tail_error.max(initial=0)
+    if question.is_partly_discounted and ledger.best is not None:
+        steps = max(ledger.best.probabilities.shape[0] - 1, dual.steps if dual else 0)
+        least, most = discounted_range(question)
+        doubt = question.discount**steps * (most[0] - least[0])
+        if NOISE * ledger.scope.smallest_amount(question.objective) < gap <= 2 * doubt:
+            ledger.remark(f"the model's size or the time limit lets a policy count only {steps:,} steps")
+            return
+    if doubt and gap <= 2 * doubt:
+        ledger.remark("the discounted tail could add as much as the --gap, as at an optimum of zero")
 
 
 def _unknown(ledger: Ledger) -> str:

@@ -3,6 +3,10 @@
 Split the λ-weighted total at any step T. From there on, the undiscounted part is at least a potential l that
 `duals.py` checks. The discounted amounts c add at least γ^T·min(c, 0) / (1 − γ), whatever the policy does.
 The sum of the two is a terminal value, from which backward induction gives a bound at step 0.
+
+A policy that stays in an end component for ever says so by the action that *settles*, which takes no step and
+changes only its memory. Whether it says so early or late changes nothing on the user's model. So it is enough
+to consider the policies that do not settle before step T.
 """
 
 import numpy as np
@@ -17,21 +21,21 @@ from safedp_opt._tolerances import ROUNDING
 
 
 def takes_a_step(question: Question) -> Mask:
-    """Mark all pairs but those that settle, which is only a change of the policy's memory."""
+    """Mark all pairs but those that settle."""
     assert question.memory is not None
     return question.memory.pair >= 0
 
 
 def first_steps(scope: Scope, steps: int) -> FiniteHorizon:
-    """The first `steps` steps as a finite horizon. Any policy can put off settling until after them."""
+    """The first `steps` steps as a finite horizon, in which no policy settles."""
     question = scope.question
     is_barred = ~(scope.usable & takes_a_step(question))
     barred = Measure(is_barred.astype(float)) if is_barred.any() else None
     return FiniteHorizon(one_step(question), steps, question.discount, question.measures, barred)
 
 
-def tail_range(question: Question) -> tuple[Floats, Floats]:
-    """The least and the most that the discounted amounts of each measure can add up to, from step 0."""
+def discounted_range(question: Question) -> tuple[Floats, Floats]:
+    """The least and the most that the discounted amounts of each measure can add up to in a whole run."""
     amounts = [np.zeros(0) if m.discounted is None else m.discounted for m in question.measures]
     least, most = np.array([(c.min(initial=0), c.max(initial=0)) for c in amounts]).T
     return least / stopping_chance(question.discount), most / stopping_chance(question.discount)
@@ -40,6 +44,6 @@ def tail_range(question: Question) -> tuple[Floats, Floats]:
 def terminal_values(scope: Scope, dual: Dual) -> Floats:
     """Return a lower bound on the λ-weighted total from step `dual.steps` on, for each state."""
     question = scope.question
-    floor = question.discount**dual.steps * float(dual.multipliers @ tail_range(question)[0])
+    floor = question.discount**dual.steps * float(dual.multipliers @ discounted_range(question)[0])
     floor *= 1 + ROUNDING * (1 + dual.steps)  # the rounding of γ counts at each step
     return np.asarray(proven_potential(scope, dual) + floor * question.mdp.is_running)

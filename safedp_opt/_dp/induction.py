@@ -9,13 +9,12 @@ import numpy as np
 
 from safedp_opt._checks.horizon import FiniteHorizon
 from safedp_opt._clock import Clock
-from safedp_opt._markov.kernels import Kernel
+from safedp_opt._markov.kernels import WORK_PER_STATE, Kernel
 from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tuning import TIE
 
 _ENTRIES_PER_CALL = 50_000_000  # between two looks at the clock
-_ENTRIES_PER_STATE = 10  # the work on a state, beyond that on its transitions
 
 
 @Kernel
@@ -38,7 +37,7 @@ def _steps_back(
     `values` has the shape (2, totals, states), and its second half is work space. A state keeps its choice
     unless another is better by a relative `tie`. Returns each replaced pair after the number of its step.
     """
-    replaced, totals = [0][:0], values.shape[1]
+    replaced, totals = [0][:0], values.shape[1]  # Numba takes the type of the empty list from this
     for step in range(len(weights)):
         weight, old, new = weights[step], step % 2, 1 - step % 2
         for state in states:
@@ -97,13 +96,14 @@ def best_policy(
     matrix = (process.first, moves.indptr, moves.indices, moves.data, states)
 
     entries = np.diff(moves.indptr[process.first])[states].sum()
-    work = int(entries) + _ENTRIES_PER_STATE * len(states) * len(terminal)
+    work = int(entries) + WORK_PER_STATE * len(states) * len(terminal)
     end, count = steps, 1
     while end:
         clock.check()
         own = weights[max(end - count, 0) : end][::-1].copy()
-        amounts, expected = (plain + last, work * steps) if end == steps else (plain, 0)
-        replaced = _steps_back(expected, *matrix, amounts, discounted, own, choice, values, TIE)
+        # The first call takes the last step alone, and announces the work of all.
+        amounts, announced = (plain + last, work * steps) if end == steps else (plain, 0)
+        replaced = _steps_back(announced, *matrix, amounts, discounted, own, choice, values, TIE)
         back, pairs = np.array(replaced, dtype=np.int64).reshape(-1, 2).T
         runs.append((end - back) * process.pairs + pairs)
         end, count = end - len(own), 1 + _ENTRIES_PER_CALL // (1 + work)

@@ -31,10 +31,10 @@ _MOST_SWEEPS = 2000  # for one solve, which has then cost as much as a few facto
 
 
 @dataclass
-class _Trial:
-    """Shared by the copies of an iteration."""
+class _Sweeps:
+    """What the copies of an iteration have learnt about sweeping its process."""
 
-    has_failed: bool = False
+    are_too_slow: bool = False
 
 
 class ModifiedPolicyIteration(PolicyIteration):
@@ -42,7 +42,7 @@ class ModifiedPolicyIteration(PolicyIteration):
 
     def __init__(self, process: Process, amounts: Floats, start: Floats, clock: Clock, layers: Ints) -> None:
         super().__init__(process, amounts, start, clock, layers)
-        self._trial, self._work = _Trial(), process.moves.nnz * _SWEEPS_PER_ROUND
+        self._sweeps, self._work = _Sweeps(), process.moves.nnz * _SWEEPS_PER_ROUND
 
     def evaluate(self, policy: Ints, near: Column | None = None) -> Column:
         found = None if near is None else self._swept(policy, near.values, None)
@@ -63,12 +63,12 @@ class ModifiedPolicyIteration(PolicyIteration):
             if not found.has_policy_of(column):
                 yield found
             column, reached = found, tolerance
-        if not optimum_stops or self._trial.has_failed:
+        if not optimum_stops or self._sweeps.are_too_slow:
             yield from super().improvements(multipliers, column, others)
 
     def _swept(self, policy: Ints, guess: Floats, multipliers: Floats | None) -> Column | None:
         """Sweep until the values are within the tolerance. With `multipliers`, improve the policy first."""
-        if self._trial.has_failed:
+        if self._sweeps.are_too_slow:
             return None
         rows, jumps, first = len(self.amounts), self.bellman.jumps, self.process.first
         costs = _two_columns(np.array(list(map(self.bellman.jump_costs, self.amounts))))
@@ -78,23 +78,27 @@ class ModifiedPolicyIteration(PolicyIteration):
             self.clock.check()
             if weights is not None:
                 arguments = (first, costs, weights, policy, values, NOISE)
-                gain, chain = sweeps.improve(self._work, *sweeps.arrays_of(jumps), *arguments), None
+                improvement, chain = sweeps.improve(self._work, *sweeps.arrays_of(jumps), *arguments), None
             chain = chain or (*sweeps.arrays_of(rows_of(jumps, policy)), costs.take(policy, axis=0))
             changes = sweeps.evaluate(self._work, *chain, values, _SWEEPS_PER_ROUND)
 
             totals, largest = self.start @ values, np.array([np.abs(each).max() for each in values.T])
             sizes = np.maximum(np.abs(totals), NEGLIGIBLE_SHARE * largest)
             allowed = np.maximum(self.tolerance * sizes / _SWEEPS_PER_ROUND, ROUNDING * largest)
-            if weights is not None and gain <= allowed @ weights:
+            if weights is not None and improvement <= allowed @ weights:
                 weights = None
             if weights is None and (changes <= allowed).all():
                 return Column(policy, values.T[:rows].copy(), totals[:rows], self.tolerance)
-        self._trial.has_failed = True
+        self._sweeps.are_too_slow = True
         return None
 
     def visits(self, column: Column) -> Floats:
         """Follow the start's probability until what is left waiting can add only rounding to any total."""
-        if column.visits is None and not self._trial.has_failed and len(column.values) == len(self.amounts):
+        if (
+            column.visits is None
+            and not self._sweeps.are_too_slow
+            and len(column.values) == len(self.amounts)
+        ):
             chain = sweeps.arrays_of(rows_of(self.bellman.jumps, column.policy))
             waiting, arrived = self.start.copy(), np.zeros(self.process.size)
             least = ROUNDING * min(ratio(np.abs(column.totals), np.abs(column.values).sum(axis=1)).min(), 1)

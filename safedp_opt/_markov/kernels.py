@@ -1,7 +1,7 @@
 """Loops that NumPy cannot express, compiled by Numba once they have enough work to repay that.
 
 A kernel is a plain function of arrays and numbers. It gives the same result to the last digit whether it is
-interpreted or compiled.
+interpreted or compiled. A call passes an estimate of its work before the function's own arguments.
 """
 
 import contextlib
@@ -13,6 +13,8 @@ import numpy as np
 
 Result = TypeVar("Result")
 
+WORK_PER_STATE = 10
+"""What a kernel does for one state beside its transitions, counted in entries of a matrix."""
 _MOST_INTERPRETED = 2_000_000  # entries of a matrix, which take about as long as to load Numba and a kernel
 
 

@@ -210,7 +210,7 @@ class Question:
     horizon: int | None = None
     """The number of steps after which the run ends, unless `mdp` has been unrolled to count them itself."""
     discount: float = 1.0
-    """The discount factor of the measures' `discounted` parts."""
+    """The discount factor of the measures' `discounted` parts. If it is below one, `mdp` has none."""
     escape: Question | None = None
     """An auxiliary question that decides whether the objective can be infinite; None if it cannot.
 
@@ -253,7 +253,7 @@ class Question:
 
     @property
     def is_total(self) -> bool:
-        """Whether it has only expected totals until stopping, all with the model's own discount."""
+        """Whether it has only expected totals until stopping. Any discount is then part of `mdp`."""
         return self.horizon is None and self.settled is None and self.discount == 1
 
     @property

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,10 @@ from safedp_opt._clock import Clock
 from safedp_opt._cmdp import CMDP
 from safedp_opt._dp.columns import Column
 from safedp_opt._dp.induction import best_policy
-from safedp_opt._markov.process import mask_of
-from safedp_opt._markov.sparse import csr
+from safedp_opt._dp.markov_mixture import markov_mixture
 from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats, Ints, Sparse
 from safedp_opt._pricers.interface import Mixture, Occupation, Pricer
-from safedp_opt._tolerances import UNDERFLOW
 
 
 @dataclass(eq=False, kw_only=True)
@@ -87,36 +84,7 @@ class HorizonPricer(Pricer):
         yield self.mixed(mixture)[0]
 
     def mixed(self, mixture: Mixture) -> tuple[Sparse, Floats]:
-        """Return the Markov policy with the mixture's state-action probabilities (Derman and Strauch).
-
-        At each step and state, a column's weight is its share times its probability of being in that state.
-        Also returns those weights after the last step, of shape (columns, states).
-        """
-        process, owner, running = self.problem.process, self.problem.process.owner, self.horizon.running
+        """Return the mixture as one policy, and each column's part of the distribution at the horizon."""
+        policies = [part.source.policy for _, part in mixture if isinstance(part.source, Column)]
         shares = np.array([share for share, _ in mixture])
-        policies = [self._changes(p.source.policy) for _, p in mixture if isinstance(p.source, Column)]
-        choices, weights = (
-            np.zeros((len(shares), process.size), np.intp),
-            np.outer(shares, self.problem.start),
-        )
-        probabilities, indices, data = np.zeros(process.pairs), [], []
-        for changes in zip(*policies, strict=True):
-            for choice, pairs in zip(choices, changes, strict=True):
-                choice[owner[pairs]] = pairs
-            chosen, chances = choices[:, running], weights[:, running]
-            flows = [np.bincount(*each, process.pairs) for each in zip(chosen, chances, strict=True)]
-            flow = np.asarray(sum(flows), dtype=float)
-            flow[chosen[shares.argmax(), sum(chances) < UNDERFLOW]] += UNDERFLOW  # for unvisited states
-            previous, probabilities = probabilities, flow / process.per_state(flow)[owner]
-            is_changed = mask_of(owner[probabilities != previous], process.size)[owner]
-            indices.append(used := np.flatnonzero(is_changed & (probabilities > 0)))
-            data.append(probabilities[used])
-            weights = np.array([process.incoming @ each for each in flows])
-        offsets = np.cumsum([0, *map(len, indices)])
-        return csr(np.concatenate(data), np.concatenate(indices), offsets, process.pairs), weights
-
-    def _changes(self, policy: Ints) -> Iterator[Ints]:
-        """Yield, for each step, the pairs with which a run of steps begins."""
-        step, pairs = np.divmod(policy, self.problem.process.pairs)
-        for low, high in pairwise(np.searchsorted(step, np.arange(self.horizon.steps + 1)).tolist()):
-            yield pairs[low:high]
+        return markov_mixture(self.horizon, self.problem.start, shares, policies)

@@ -6,7 +6,7 @@ probabilities alone. That *tail* is a problem of totals, and backward induction 
 first T steps.
 
 A column's totals count the least that the discounted amounts can add after step T. T grows until the most
-that they can add makes no difference to the gap.
+that they can add makes no difference to the gap, or as far as a time limit allows.
 """
 
 import math
@@ -26,6 +26,7 @@ from safedp_opt._pricers.horizon import HorizonPricer, StepColumn
 from safedp_opt._pricers.interface import Mixture
 from safedp_opt._pricers.total import TotalPricer
 from safedp_opt._tolerances import NOISE
+from safedp_opt._tuning import SECONDS_PER_COUNTED_MOVE, SECONDS_PER_COUNTED_STEP
 
 _FIRST_STEPS = 16
 
@@ -43,9 +44,12 @@ class PartlyDiscountedPricer(HorizonPricer):
 
     def __init__(self, problem: CMDP[PartlyDiscounted], clock: Clock, by_values: bool, gap: float) -> None:
         self._criterion = criterion = problem.criterion
-        super().__init__(
-            problem, clock, replace(criterion.longest, steps=min(_FIRST_STEPS, criterion.longest.steps))
+        seconds_per_step = SECONDS_PER_COUNTED_STEP + SECONDS_PER_COUNTED_MOVE * problem.process.moves.nnz
+        self._most_steps = int(
+            np.clip(clock.remaining / seconds_per_step, 1, criterion.longest_horizon.steps)
         )
+        horizon = replace(criterion.longest_horizon, steps=min(_FIRST_STEPS, self._most_steps))
+        super().__init__(problem, clock, horizon)
         self._gap, self._tail_pricer = gap, TotalPricer(criterion.tail, clock, by_values)
         self._best_tail = self._tail_pricer.first()
         self._evaluated: tuple[Ints, Column] | None = None
@@ -59,20 +63,20 @@ class PartlyDiscountedPricer(HorizonPricer):
     def _with_tail(self, multipliers: Floats) -> TailedColumn:
         """Run backward induction from the best tail, over as many steps as the gap needs."""
         criterion, process, tail = self._criterion, self.problem.process, self._stationary_tail()
-        states, discount, (least, most) = criterion.states, self.horizon.discount, criterion.tail_range
+        states, discount, (least, most) = criterion.states, self.horizon.discount, criterion.discounted_range
         last_choice = process.first[:-1].copy()
-        last_choice[states] = criterion.pairs[criterion.staying[self._best_tail.policy]]
+        last_choice[states] = criterion.pairs[criterion.instead_of_settling[self._best_tail.policy]]
         while True:
             weight, terminal = discount**self.horizon.steps, np.zeros((len(multipliers) + 1, process.size))
             terminal[:-1, states], terminal[-1, states] = tail.values + weight * least[:, None], 1
             column, (survival,) = self.induction(multipliers, states, terminal, last_choice)
             excess = (weight * survival * (most - least) / self._allowed_errors(column)).max()
-            if excess <= 1 or self.horizon.steps == criterion.longest.steps:
-                recurrent = last_choice[states[tail.policy == criterion.settling]]
+            if excess <= 1 or self.horizon.steps == self._most_steps:
+                recurrent = last_choice[states[tail.policy == criterion.settling_pair]]
                 return TailedColumn(**vars(column), tail=tail, recurrent=recurrent)
             # With so many more steps the error is small enough even if no further run stops.
             enough = math.ceil(math.log(2 * excess) / -math.log(discount))
-            steps = min(self.horizon.steps + min(self.horizon.steps, enough), criterion.longest.steps)
+            steps = min(self.horizon.steps + min(self.horizon.steps, enough), self._most_steps)
             self.horizon = replace(self.horizon, steps=steps)
 
     def _allowed_errors(self, column: Column) -> Floats:
@@ -91,9 +95,11 @@ class PartlyDiscountedPricer(HorizonPricer):
         """
         criterion, policy = self._criterion, self._best_tail.policy
         if self._evaluated is None or not np.array_equal(self._evaluated[0], policy):
-            moving = criterion.staying[policy]
+            moving = criterion.instead_of_settling[policy]
             is_closed = loops.closed_classes(criterion.tail.process.select(moving)) >= 0
-            column = self._tail_pricer.iteration.evaluate(np.where(is_closed, criterion.settling, moving))
+            column = self._tail_pricer.iteration.evaluate(
+                np.where(is_closed, criterion.settling_pair, moving)
+            )
             self._evaluated = (policy, column)
         return self._evaluated[1]
 

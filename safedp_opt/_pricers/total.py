@@ -27,7 +27,7 @@ from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY
 
 _ONE = np.ones(1)
 _MOST_CORRECTIONS = 3
-_FEWEST_SWEPT_MOVES = 400_000  # on a smaller model, the factorisations take about as long as to load Numba
+_FEWEST_SWEPT_MOVES = 800_000  # on a smaller model, the factorisations take about as long as to load Numba
 
 
 def iteration_for(problem: CMDP[Total], clock: Clock, by_values: bool = False) -> Iteration:

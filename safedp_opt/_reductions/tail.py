@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safedp_opt._checks.partly_discounted import first_steps, tail_range, takes_a_step
+from safedp_opt._checks.partly_discounted import discounted_range, first_steps, takes_a_step
 from safedp_opt._checks.scope import Scope
 from safedp_opt._cmdp import PartlyDiscounted, UltimatelyStationary
 from safedp_opt._markov import loops
@@ -17,7 +17,7 @@ from safedp_opt._reductions.problem import Problem, arrays_of, selection
 from safedp_opt._reductions.totals import TotalProblem, total_problem
 
 
-def most_steps(question: Question) -> int:
+def _most_steps(question: Question) -> int:
     """The most steps that a policy may count, since its table can have a row for each state and step."""
     states = np.count_nonzero(~settle.settled_states(question))
     return max(min(LONGEST_HORIZON, MOST_STAGES // int(states)), 1)
@@ -37,10 +37,10 @@ def apply(scope: Scope) -> "PartlyDiscountedProblem":
     settling[owner[settles]] = settles
     staying[settles] = tail.process.argmin(~stays[pairs] * 1.0)[owner[settles]]
 
-    horizon = first_steps(scope, most_steps(question))
+    horizon = first_steps(scope, _most_steps(question))
     smallest = np.array(list(map(scope.smallest_amount, question.measures)))
     criterion = PartlyDiscounted(
-        horizon, tail, tail.states, pairs, settling, staying, tail_range(question), smallest
+        horizon, tail, tail.states, pairs, settling, staying, discounted_range(question), smallest
     )
     arrays = arrays_of(question, selection(np.arange(process.pairs), process.pairs))
     return PartlyDiscountedProblem(

@@ -58,7 +58,7 @@ def test_a_free_loop_is_left_to_policy_iteration():
 
 
 @pytest.mark.parametrize(
-    ("instance", "is_swept"), [("grid,width=200", True), ("grid,width=100", False), ("garnet,n=30000", False)]
+    ("instance", "is_swept"), [("grid,width=280", True), ("grid,width=100", False), ("garnet,n=50000", False)]
 )
 def test_only_large_planes_are_swept(instance, is_swept):
     problem = presolve.apply(Scope(stated(sd.read(f"instance:{instance}"), max_risk=0.1)))
@@ -66,6 +66,6 @@ def test_only_large_planes_are_swept(instance, is_swept):
 
 
 def test_a_swept_model_is_solved_to_a_vertex_with_no_fallback():
-    best = sd.solve(sd.read("instance:grid,width=200"), 0.1)
+    best = sd.solve(sd.read("instance:grid,width=280"), 0.1)
     assert (best.status, best.risk, best.notes) == ("optimal", close(0.1, 1e-11), ())
     assert best.policy.state[best.policy.probability < 1].nunique() == 1

@@ -1,5 +1,7 @@
 """A discounted cost beside a plain probability, by backward induction from a stationary tail."""
 
+import time
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +10,7 @@ import safedp_opt as sd
 from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import check_policy
+from safedp_opt._clock import Clock
 from safedp_opt._dp import induction
 from safedp_opt._methods import steps
 
@@ -103,3 +106,14 @@ def test_the_kernel_gives_the_same_digits_interpreted_and_compiled():
         results.append((run(*given, choice, values, 1e-14), choice.tolist(), values.tolist()))
     assert results[0] == results[1]
     assert results[0][0]
+
+
+def test_a_time_limit_shortens_the_count_of_steps(monkeypatch):
+    """The gap would take two million steps. Those that fit in the time give a policy and a bound."""
+    monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
+    best = solved_by(
+        [steps.decomposition], WAITING.replace(discount=0.99999), max_risk=0.1, clock=Clock(0.1, started=0)
+    )
+    assert (best.status, best.risk) == ("feasible", close(0.1))
+    assert 0 < best.bound < 80_000 * (1 - 1e-7) < best.cost
+    assert "count only" in best.message
