@@ -5,8 +5,25 @@ python benchmarks/scaling.py [--states 10000 100000 1000000]
 
 import argparse
 import math
+import sys
+from pathlib import Path
 
 from measuring import from_arrays_to_answer, header, median_of, row
+
+import safedp_opt as sd
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.families import torus
+
+
+def torus_without_limits(width):
+    mdp = torus(width)
+
+    def call():
+        best = sd.solve(mdp)
+        return {"status": str(best.status), "cost": best.cost}
+
+    return call
 
 
 def main():
@@ -14,13 +31,13 @@ def main():
     parser.add_argument("--states", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
     sizes = parser.parse_args().states
     header("Model, p", "Status", "Optimum", "Seconds", "Peak MB")
-    for name, bound in [
-        *((f"garnet,n={n}", 0.05) for n in sizes),
-        *((f"grid,width={math.isqrt(n)}", 0.1) for n in sizes),
-    ]:
-        run = median_of(3, from_arrays_to_answer, name, {"max_risk": bound})
+    bounds = [(f"garnet,n={n}", 0.05) for n in sizes] + [(f"grid,width={math.isqrt(n)}", 0.1) for n in sizes]
+    solves = {f"`{name}`, {p}": (from_arrays_to_answer, name, {"max_risk": p}) for name, p in bounds}
+    solves |= {f"`torus({math.isqrt(n)})`": (torus_without_limits, math.isqrt(n)) for n in sizes}
+    for title, solve in solves.items():
+        run = median_of(3, *solve)
         row(
-            f"`{name}`, {bound}",
+            title,
             run.result["status"],
             f"{run.result['cost']:.8g}",
             f"{run.seconds:.2f}",

@@ -206,6 +206,7 @@ class TotalPricer(StationaryPricer):
     def occupation(self, column: Column) -> Occupation:
         flow = np.zeros(self.problem.process.pairs)
         flow[column.policy] = self.iteration.visits(column)
+        column.green = None  # its factors are large, and the check of the policy needs room for its own
         return self.occupation_of(flow, column)
 
     def occupation_of(self, flow: Floats, source: Column) -> Occupation:

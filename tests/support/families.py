@@ -55,6 +55,23 @@ def cube(width, seed=0):
     )
 
 
+def torus(width, seed=0, discount=0.99):
+    """A slippery plane whose edges are joined, with random costs and nowhere to stop."""
+    cells = np.arange(width**2).reshape(width, width)
+    neighbours = np.stack(
+        [np.roll(cells, *turn).ravel() for turn in ((-1, 1), (-1, 0), (1, 1), (1, 0))], axis=1
+    )
+    successors = neighbours[:, np.add.outer(np.arange(4), [0, 1, 3]) % 4].ravel()
+    parts = (np.tile([0.8, 0.1, 0.1], 4 * cells.size), successors, np.arange(0, successors.size + 1, 3))
+    return sd.MDP.from_arrays(
+        sp.csr_array(parts, shape=(4 * cells.size, cells.size)),
+        np.random.default_rng(seed).random(4 * cells.size),
+        pair_state=cells.repeat(4),
+        discount=discount,
+        start=0,
+    )
+
+
 def tandem(width, queues=2, discount=0.999):
     """Queues in series. Each waiting job costs one, and each server that works fast uses a resource."""
     hurried = np.array(list(itertools.product((0, 1), repeat=queues)))
