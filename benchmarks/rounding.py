@@ -11,7 +11,7 @@ from pathlib import Path
 
 from measuring import header, row
 
-sys.path.append(str(Path(__file__).parents[1] / "tests/methods"))
+sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/methods"))
 from test_rounding import garnet, grid, pure, robot, rounded
 
 MODELS = [
