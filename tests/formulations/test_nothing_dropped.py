@@ -3,6 +3,7 @@
 On the two roads, a share f of the fast one costs 5 − 4f. The risk bound allows f ≤ 0.375, at a cost of 3.5.
 """
 
+import gc
 import math
 
 import pyomo.environ as pyo
@@ -161,6 +162,13 @@ def test_a_row_without_a_meaning_is_refused(tmp_path, row):
     m.unset = pyo.Param(mutable=True)
     m.mine = pyo.Constraint(expr=row(m, fast))
     assert_refused(lp, tmp_path, "'mine'")
+
+
+def test_a_variable_of_a_model_that_no_longer_exists_is_refused(tmp_path):
+    lp, m, _ = roads()
+    m.mine = pyo.Constraint(expr=roads()[2] <= 0.25)
+    gc.collect()
+    assert_refused(lp, tmp_path, "'mine'", "another model")
 
 
 def test_a_built_variable_that_was_made_anew_is_refused(tmp_path):

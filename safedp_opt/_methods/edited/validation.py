@@ -88,7 +88,8 @@ def check_expressions(model: Any, parts: Iterable[Any]) -> None:
     """The rows and the objective that the user wrote must have values, and use this model's variables."""
     for part in parts:
         for variable in variables_in(part):
-            if variable.model() is not model:
+            # A variable has no parent once its own model has been garbage collected.
+            if variable.parent_component() is None or variable.model() is not model:
                 raise ModelError(
                     f"{quoted(part.name)} uses the variable {quoted(variable.name)}, which was deleted or "
                     "belongs to another model. Use a variable of this model."
