@@ -11,15 +11,14 @@ import numpy as np
 from safedp_opt._checks import horizon
 from safedp_opt._checks.exact import exact_total
 from safedp_opt._checks.limits import Accrued, Cancelled
-from safedp_opt._checks.partly_discounted import takes_a_step
+from safedp_opt._checks.partly_discounted import tail_totals, takes_a_step
 from safedp_opt._clock import Clock, OutOfTime
 from safedp_opt._markov import graph, longrun
 from safedp_opt._markov.deadline import require_time, time_left
 from safedp_opt._markov.process import Process, mask_of, whole_process
-from safedp_opt._markov.sparse import by_entry, with_data
 from safedp_opt._markov.verified import LinearSolver, VerifiedGreen
 from safedp_opt._model.question import Constraint, Measure, Question
-from safedp_opt._model.sums import Pairwise, stopping_chance
+from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import (
     ACCURACY,
@@ -316,7 +315,7 @@ def _check_step_by_step(question: Question, policy: Sparse, gap: float) -> Check
         sums = zip(totals.tolist(), gross.tolist(), strict=True)
         accrued = [Accrued.rounded(total, size, ROUNDING, counted) for total, size in sums]
         if question.horizon is None:
-            tail, accrues_later = _tail(question, next(steps), first.weight(counted), gap)
+            tail, accrues_later = tail_totals(question, next(steps), first.weight(counted), gap)
             accrued, accrues = list(map(Accrued.plus, accrued, tail)), accrues | accrues_later
     except horizon.NoPolicy:
         return None
@@ -327,40 +326,3 @@ def _check_step_by_step(question: Question, policy: Sparse, gap: float) -> Check
     )
     overshoot = float(np.max([_limit_overshoot(*row, mixes) for row in rows], initial=0))
     return CheckedPolicy(policy, visits, accrued, None, overshoot)
-
-
-def _tail(question: Question, step: horizon.Step, weight: float, gap: float) -> tuple[list[Accrued], Mask]:
-    """Evaluate the stationary policy that begins with `step`, where discounted amounts have this `weight`.
-
-    Returns each measure's total from there on, and whether a nonzero amount of it can occur. Raises
-    `NoPolicy` unless the policy surely stops or settles.
-    """
-    whole, probabilities = whole_process(question.mdp), step.probabilities
-    reached = graph.reachable(whole.select(probabilities > 0), whole.owner[step.occurs])
-    start, depth = whole.per_state(step.flow), int(reached.sum())
-    is_signed = not all(m.is_nonnegative or (-m).is_nonnegative for m in question.measures)
-    accuracy = ROUNDING if is_signed else min(ACCURACY, gap / 10)
-
-    def flow_on(process: Process, is_inside: Mask) -> Floats:
-        used, pairs = process.restrict(states := np.flatnonzero(is_inside), probabilities > 0)
-        if not graph.can_exit(used).all():
-            raise horizon.NoPolicy
-        visits = VerifiedGreen(used.chain(probabilities[pairs]), accuracy).visits(start[states])
-        return np.bincount(pairs, visits[used.owner] * probabilities[pairs], whole.pairs).astype(float)
-
-    # A discount is a probability of stopping, at each pair that takes a step.
-    stopping = stopping_chance(question.discount) * takes_a_step(question)
-    factors = by_entry(whole.moves, np.where(stopping > 0, question.discount, 1))
-    moves, exits = (
-        with_data(whole.moves, whole.moves.data * factors),
-        whole.exit + stopping * (1 - whole.exit),
-    )
-    plain = flow_on(whole, reached if question.settled is None else reached & ~question.settled)
-    discounted = weight * flow_on(Process(whole.owner, moves, exits), reached)
-
-    accrued, occurs = [], reached[whole.owner] & (probabilities > 0)
-    for measure in question.measures:
-        accrued.append(Accrued.of(plain, measure.amounts, accuracy, depth))
-        if measure.discounted is not None:
-            accrued[-1] = accrued[-1].plus(Accrued.of(discounted, measure.discounted, accuracy, depth))
-    return accrued, np.array([any(part[occurs].any() for part in m.pair_arrays) for m in question.measures])

@@ -61,6 +61,10 @@ class Measure:
     def is_nonnegative(self) -> bool:
         return all(part.min(initial=0) >= 0 for part in self.pair_arrays)
 
+    @property
+    def has_both_signs(self) -> bool:
+        return not (self.is_nonnegative or (-self).is_nonnegative)
+
     def plus(self, weight: float, other: Measure) -> Measure:
         """Return this measure plus `weight` times `other`.
 

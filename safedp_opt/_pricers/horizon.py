@@ -58,7 +58,7 @@ class HorizonPricer(Pricer):
         """Run `best_policy`. If `terminal` has more rows than there are measures, return their means too."""
         count, measures = len(multipliers), self.horizon.measures
         carried = [*measures, *[Measure(np.zeros(self.problem.process.pairs))] * (len(terminal) - count)]
-        is_signed = not all(m.is_nonnegative or (-m).is_nonnegative for m in measures[1:])
+        is_signed = any(measure.has_both_signs for measure in measures[1:])
         if is_signed:
             carried += map(absolute, measures)
         terminals = np.vstack([terminal, np.abs(terminal[:count])])[: len(carried)]

@@ -1,7 +1,7 @@
 """The pricer for discounted totals beside undiscounted probabilities.
 
-As the discount fades, the probabilities weigh ever more, so the best action depends on the step. An optimal
-policy is ultimately stationary (Feinberg and Shwartz): from some step T on, it minimises the weighted
+As the discount fades, the probabilities weigh ever more, so the best action depends on the step. A nearly
+optimal policy is ultimately stationary (Feinberg and Shwartz): from some step T on, it minimises the weighted
 probabilities alone. That *tail* is a problem of totals, and backward induction from its values gives the
 first T steps.
 

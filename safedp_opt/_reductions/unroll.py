@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from safedp_opt._checks.horizon import one_step
 from safedp_opt._markov import graph
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process
@@ -30,7 +31,7 @@ def apply(question: Question, seconds: float = math.inf) -> Question:
     """
     mdp, has_horizon = question.mdp, question.horizon is not None
     steps = question.horizon or max(_effective_horizon(question), *(m.steps or 0 for m in question.measures))
-    whole = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
+    whole = one_step(question)
     occurs, moves = _reachable_by_step(question, whole, steps)
     if SECONDS_PER_PAIRED_MOVE * moves > seconds:
         return replace(question, unrolling_timed_out=True)
