@@ -3,10 +3,20 @@
 import math
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 
 Progress = Callable[[int, float | None, float | None], None]
 """Called with the iteration, the lower bound and the cost of the best policy so far."""
+
+
+WATCHER: ContextVar[Callable[[str, float], None] | None] = ContextVar("watcher", default=None)
+"""Told the stage of a long job whose size is known, and the share of it that is done."""
+
+
+def report_stage(stage: str, done: float, whole: float) -> None:
+    if (watcher := WATCHER.get()) is not None:
+        watcher(stage, done / whole)
 
 
 def counting_on(progress: Progress) -> Progress:

@@ -112,3 +112,11 @@ SLIGHT_VIOLATION = 1e-5
 """A violation this small is put down to a solver's tolerances, accumulated over many states."""
 SMALL_ROW = 1e-2
 """In an exported file, a smaller row or optimum is scaled up, since solvers' tolerances are absolute."""
+
+# Policies from observations
+TRACE_OF_COST = 1e-6
+"""The weight of the cost where the failures are minimised, so that it only breaks ties."""
+NO_FLOW = 1e-9
+"""A flow, a share or a count this small stands for zero, and keeps a quotient finite."""
+SAME_COST = 1e-4
+"""Another number of runs must save this share of the cost, or the search for that number ends."""

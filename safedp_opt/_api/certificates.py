@@ -16,27 +16,28 @@ from safedp_opt._collector import collector_paused
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.text import user_path
 from safedp_opt._files.writing import names_as_text
+from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.request import set_named
 from safedp_opt._results.solution import Solution
 from safedp_opt._results.verification import Verification
 
 
-def verify(mdp: MDP, certificate: str | os.PathLike[str]) -> Verification:
+def verify(mdp: MDP, certificate: str | os.PathLike[str], *, trust_estimate: bool = False) -> Verification:
     """Check a certificate's claim on the model, in exact arithmetic. The result is true if it is proven.
 
     Raises `ModelError` if the file is no certificate.
     """
-    return verify_content(mdp, read_certificate(certificate), certificate)
+    return verify_content(believed(mdp, trust_estimate), read_certificate(certificate), certificate)
 
 
 def verify_content(
     mdp: MDP, content: Any, path: str | os.PathLike[str], copy: str | None = None
 ) -> Verification:
     """Verify a certificate that has been read. `copy` names a file to write the verifier's model to."""
-    model = indexed(mdp)
+    model = indexed(with_known_probabilities(mdp, False, "a certificate"))
     with _reporting_malformed(path), collector_paused():
         file = _verifier_model(model, _names(model), content["question"])
         if copy is not None:
@@ -125,6 +126,7 @@ def _verifier_model(mdp: Indexed, names: Names, asked: Any) -> dict[str, Any]:
 
 def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
     """Write a certificate. The file appears only after the verifier has read it back and accepted it."""
+    with_known_probabilities(solution.mdp, False, "a certificate")
     try:
         _require_claim(solution)
         question = solution._question

@@ -21,6 +21,7 @@ from safedp_opt._methods.lp import diagnostics
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import new_settings
+from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
@@ -68,6 +69,7 @@ def compare(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    trust_estimate: bool = False,
     formulations: str | Sequence[str] | None = None,
     solver: str | Sequence[str] = "highs",
     solver_options: Mapping[str, Any] | None = None,
@@ -82,6 +84,7 @@ def compare(
     start cold unless `warm_start` is set, so that times are fair. `on_row` is called as each row starts, with
     its number from 1, the number of rows, and its name.
     """
+    mdp = with_known_probabilities(mdp, trust_estimate, "a comparison of optima")
     question = pose(
         mdp,
         request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name),

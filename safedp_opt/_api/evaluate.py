@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._api.explain import model_notes
+from safedp_opt._api.given_policy import was_fitted, with_bounds, with_unobserved_action
 from safedp_opt._api.requests import query_from
 from safedp_opt._api.step_limit import require_within_step_limit
 from safedp_opt._files.policies import read_policy
@@ -17,14 +18,16 @@ from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import Process
 from safedp_opt._model.asking import ask, require_forbidden
+from safedp_opt._model.assurance import assurance_of
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.open_choices import require_start
 from safedp_opt._model.percentages import with_own_units
+from safedp_opt._model.question import Question
 from safedp_opt._model.request import COST, NOTHING, Request, amounts_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Ints, Mask
@@ -51,14 +54,23 @@ def evaluate(
     property: str | PathLike[str] | None = None,
     property_name: str | None = None,
     discounted_risk: bool = False,
+    confidence: float | str | None = None,
+    seed: int | None = None,
+    trust_estimate: bool = False,
 ) -> Evaluation:
     """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file.
 
     By position, it may be an action for each of `mdp.states`, or a (states, actions) matrix.
     The other arguments are those of `solve`, and name the measures to report. A Solution brings its
     own horizon, and whether it may run for ever.
+
+    From counts or a log, the figures are estimates. The risk and each limited probability also get a bound on
+    the real system, which holds only if the policy was not fitted to these observations.
     """
+    mdp = believed(mdp, trust_estimate)
+    assurance = assurance_of(indexed(mdp), confidence, seed)
     question = lay_out(ask(mdp, discounted_risk=discounted_risk, needs_cost=False))
+    is_fitted = isinstance(policy, Solution) and was_fitted(indexed(policy.mdp), question.mdp)
     if isinstance(policy, Solution):
         if policy._checked is None:
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")
@@ -87,15 +99,25 @@ def evaluate(
     request = with_own_units(question.mdp, request).within_horizon().with_reach_constraints()
     given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
     rules = given if isinstance(given, Rules) else Rules.stationary(question.mdp, given)
+    if not question.mdp.is_estimate:
+        return _evaluation(mdp, question, rules, isinstance(given, Rules), request)
+
+    wider, whole = with_unobserved_action(mdp, rules)
+    estimate = _evaluation(wider, question, whole, isinstance(given, Rules), request)
+    return with_bounds(estimate, rules, assurance, is_fitted)
+
+
+def _evaluation(mdp: MDP, question: Question, rules: Rules, has_memory: bool, request: Request) -> Evaluation:
     play = Play(rules, request.horizon, question.discounted_risk)
     require_within_step_limit(rules, request.horizon)
     may_last = request.may_run_forever or request.has_averages
     try:
-        if isinstance(given, Rules) or request.horizon is not None:
+        if has_memory or request.horizon is not None:
             figures = _figures_with_memory(play, may_last)
         else:
+            shares = np.bincount(rules.pair, rules.probability, len(mdp.cost)).astype(float)
             figures = _stationary_figures(
-                PolicyChain(question.mdp, given, None, play.discounted_risk), play, may_last
+                PolicyChain(rules.mdp, shares, None, play.discounted_risk), play, may_last
             )
         if not figures["stops"] and may_last:
             totals = {name: play.total(amounts) for name, amounts in mdp.resources.items()}

@@ -15,6 +15,7 @@ from safedp_opt._markov import graph
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.unvisited import improve_unvisited
+from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.naming import listed_states, quoted_pair
 from safedp_opt._model.question import Question
@@ -73,7 +74,27 @@ def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:
     if mdp.unpaid.any():
         states = listed_states(mdp, np.flatnonzero(mdp.unpaid))
         notes.append(f"The run stops on entering {states}, so the amounts given there are in no total.")
-    return (*notes, *bound_notes(question))
+    return (*notes, *data_notes(mdp), *bound_notes(question))
+
+
+def data_notes(mdp: Indexed) -> list[str]:
+    if (seen := mdp.observations) is None:
+        return []
+    notes = []
+    if seen.is_trusted and len(mdp.cost):
+        tries = seen.tries(len(mdp.cost))
+        notes.append(
+            f"The estimate from {seen.extent} is taken for the truth, so what was never seen cannot happen. "
+            f"The real risk may be far higher. The fewest observations are {tries.min():,.10g}, at "
+            f"{mdp.pair_name(int(tries.argmin()))}."
+        )
+    if (unexplored := np.flatnonzero(seen.is_unexplored)).size:
+        notes.append(
+            f"No step was observed from {listed_states(mdp, unexplored, most=4)} ({unexplored.size:,} in "
+            "all), so the estimate counts them as forbidden. If runs end there, say how with --target or "
+            "--forbidden."
+        )
+    return notes
 
 
 def bound_notes(question: Question) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from safedp_opt._files.atomic import atomic_path
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import new_settings
+from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import position_of
@@ -211,6 +212,7 @@ def formulate(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    trust_estimate: bool = False,
     method: str = "primal",
     labels: bool = False,
 ) -> Formulation:
@@ -220,6 +222,7 @@ def formulate(
     """
     from safedp_opt._methods.edited.held import hold
 
+    mdp = with_known_probabilities(mdp, trust_estimate, "the optimum of an LP")
     question = pose(
         mdp,
         request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name),

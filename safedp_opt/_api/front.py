@@ -25,6 +25,7 @@ from safedp_opt._methods.routes import answer
 from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import Settings, new_settings, start_iteration
 from safedp_opt._methods.unvisited import stationary_policy, with_best_actions
+from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
@@ -85,6 +86,7 @@ def front(
     may_run_forever: bool = False,
     property: str | PathLike[str] | None = None,
     property_name: str | None = None,
+    trust_estimate: bool = False,
     tolerance: float | str | None = None,
     method: str = "auto",
     time_limit: float | None = None,
@@ -97,6 +99,7 @@ def front(
     `tolerance` is the relative error in cost that may remain. By default it is 0, for every corner, up to
     2000 states, and 1e-4 above. `method` is auto, lagrangian or vi.
     """
+    mdp = with_known_probabilities(mdp, trust_estimate, "a front")
     request, second = query_from(
         mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )

@@ -10,6 +10,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.milp.enumeration import admissible_policies
 from safedp_opt._model.asking import ask
+from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
@@ -40,12 +41,15 @@ def solvers() -> pd.DataFrame:
     )
 
 
-def safe_policies(mdp: MDP, max_risk: float | str, *, discounted_risk: bool = False) -> pd.DataFrame:
+def safe_policies(
+    mdp: MDP, max_risk: float | str, *, discounted_risk: bool = False, trust_estimate: bool = False
+) -> pd.DataFrame:
     """List Π_p, the deterministic policies that stop and are safe from every state, cheapest first.
 
     Columns: cost, risk, worst_risk, and policy as {state: action}. The model may have at most 4096
     deterministic policies. A discounted model needs `discounted_risk`.
     """
+    mdp = with_known_probabilities(mdp, trust_estimate, "a list of safe policies")
     asked = ask(mdp, max_risk=max_risk, discounted_risk=discounted_risk, deterministic=True, everywhere=True)
     if asked.bounds_plain_risk_beside_discount:
         raise cannot_bound_plain_risk("the list of safe policies")

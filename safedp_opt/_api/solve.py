@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 from safedp_opt._api.explain import solution_of
+from safedp_opt._api.guarantees import as_estimate, guaranteed_solution
 from safedp_opt._api.requests import request_from
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
@@ -14,9 +15,12 @@ from safedp_opt._methods.routes import answer, choose_method, unrolled_for, vali
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings, new_settings
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.asking import ask
+from safedp_opt._model.assurance import assurance_of
+from safedp_opt._model.mdp import MDP, believed, indexed
+from safedp_opt._model.open_choices import refuse_open_choices
 from safedp_opt._model.question import Question
-from safedp_opt._reductions.posing import pose, pose_without_limits
+from safedp_opt._reductions.posing import lay_out, pose_without_limits
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
 
@@ -38,6 +42,9 @@ def solve(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    confidence: float | str | None = None,
+    seed: int | None = None,
+    trust_estimate: bool = False,
     method: str = "auto",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -63,6 +70,9 @@ def solve(
         deterministic: allow only pure policies.
         safe_from: one or more states, at each of which the bound holds in place of the average.
         everywhere: the same, for all transient states.
+        confidence: from counts or a log, that with which the limits hold on the real system; 0.95 by default.
+        seed: of the split and the replay of the observations; 0 by default.
+        trust_estimate: treat the probabilities that counts or a log suggest as the true ones.
         method: auto, primal, dual, lagrangian or vi.
         solver: highs, gurobi, cplex, xpress, scip, or any other Pyomo solver. Naming one makes `auto` run it.
         solver_options: passed to the solver under its own names.
@@ -71,15 +81,16 @@ def solve(
         warm_start: start HiGHS from the basis of a good policy on large LPs.
         progress: called with the iteration, the lower bound and the best cost so far.
     """
+    mdp = believed(mdp, trust_estimate)
+    assurance = assurance_of(indexed(mdp), confidence, seed)
     request = request_from(
         mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )
     settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
     with running(settings.clock):
-        question = pose(
+        asked = ask(
             mdp,
             request,
-            settings.clock.remaining,
             max_risk=max_risk,
             discounted_risk=discounted_risk,
             relative=relative,
@@ -88,14 +99,22 @@ def solve(
             safe_from=safe_from,
             everywhere=everywhere,
         )
+        if asked.mdp.is_estimate and asked.has_limits:
+            return guaranteed_solution(mdp, asked, assurance, settings)
+        refuse_open_choices(asked)
+        question = lay_out(asked, settings.clock.remaining)
         validate_cold_start(question, settings)
-        return solution_of(mdp, answer(question, settings))
+        best = solution_of(mdp, answer(question, settings))
+        return as_estimate(best) if asked.mdp.is_estimate else best
 
 
 def safest(
     mdp: MDP,
     *,
     discounted_risk: bool = False,
+    confidence: float | str | None = None,
+    seed: int | None = None,
+    trust_estimate: bool = False,
     method: str = "auto",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -104,8 +123,17 @@ def safest(
     warm_start: bool = True,
     progress: Progress | None = None,
 ) -> Solution:
-    """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`."""
+    """The least risk from the start, and the cheapest policy that has it. Arguments as in `solve`.
+
+    From counts or a log, it is the policy with the least bound that they are expected to support.
+    """
+    mdp = believed(mdp, trust_estimate)
+    assurance = assurance_of(indexed(mdp), confidence, seed)
     settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
+    if indexed(mdp).is_estimate:
+        with running(settings.clock):
+            asked = ask(mdp, max_risk=1, discounted_risk=discounted_risk)
+            return guaranteed_solution(mdp, asked, assurance, settings, is_safest=True)
     question = pose_without_limits(mdp, discounted_risk, settings.clock.remaining)
     validate_cold_start(question, settings)
     settings = replace(settings, method=choose_method(question, settings))

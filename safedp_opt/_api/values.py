@@ -11,6 +11,7 @@ from safedp_opt._methods.parametric.starts import from_every_start
 from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import start_iteration
 from safedp_opt._model.asking import ask, risk_bound
+from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.open_choices import cannot_bound_plain_risk, refuse_ignored_amounts
@@ -26,6 +27,7 @@ def values(
     *,
     discounted_risk: bool = False,
     relative: float | str | None = None,
+    trust_estimate: bool = False,
     method: str = "auto",
     time_limit: float | None = None,
     gap: float = DEFAULT_GAP,
@@ -35,6 +37,7 @@ def values(
 
     `method` is auto, lagrangian or vi. The other arguments are those of `solve`.
     """
+    mdp = with_known_probabilities(mdp, trust_estimate, "the values of every state")
     settings = start_iteration("values", method, time_limit, gap, progress)
     asked = ask(mdp, max_risk=max_risk, discounted_risk=discounted_risk, relative=relative)
     if asked.bounds_plain_risk_beside_discount:

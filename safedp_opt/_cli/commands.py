@@ -10,6 +10,7 @@ from safedp_opt._cli.options import (
     QUESTION,
     Cold,
     DiscountedRisk,
+    GuaranteeOptions,
     MeasureOptions,
     MethodOptions,
     ModelOptions,
@@ -32,6 +33,7 @@ def solve(
     measures: MeasureOptions,
     query: PropertyOptions,
     question: QuestionOptions,
+    guarantee: GuaranteeOptions,
     how: MethodOptions,
     *,
     cold: Cold = False,
@@ -43,12 +45,15 @@ def solve(
     """The best policy within the limits; by default, the cheapest."""
     from safedp_opt._cli.answers.solution import solution_answer
     from safedp_opt._cli.certificates import with_certificate
+    from safedp_opt._model.assurance import with_known_probabilities
 
-    keywords = measures.keywords() | question.keywords() | how.keywords()
+    keywords = measures.keywords() | question.keywords() | guarantee.keywords() | how.keywords()
     tables, files = _solution_tables(question, measures), [("--certificate", certificate)]
     with delivery(output, source, query.property, query.property_name, tables=tables, files=files) as deliver:
         with progress("solving") as report:
             mdp, asked = query.read(model, source)
+            if certificate is not None:
+                with_known_probabilities(mdp, False, "a certificate")
             best = sd.solve(mdp, **keywords, **asked, warm_start=not cold, progress=report)
         answer, is_certified = with_certificate(solution_answer(best), best, certificate)
         deliver(answer)
@@ -58,6 +63,7 @@ def solve(
 def safest(
     source: Source,
     model: ModelOptions,
+    guarantee: GuaranteeOptions,
     how: MethodOptions,
     *,
     discounted_risk: DiscountedRisk = False,
@@ -72,6 +78,7 @@ def safest(
             best = sd.safest(
                 model.read(source),
                 discounted_risk=discounted_risk,
+                **guarantee.keywords(),
                 **how.keywords(),
                 warm_start=not cold,
                 progress=report,
@@ -166,7 +173,10 @@ def evaluate(
     query: PropertyOptions,
     model: ModelOptions,
     simulate: Annotated[int | None, option(OUTPUT, "--simulate", "N", "Check by N random episodes.")] = None,
-    seed: Annotated[int | None, option(OUTPUT, "--seed", "N", "The seed of --simulate (default 0).")] = None,
+    seed: Annotated[
+        int | None, option(OUTPUT, "--seed", "N", "Of --simulate, and of a replay (default 0).")
+    ] = None,
+    guarantee: GuaranteeOptions,
     iterates: Annotated[
         int | None, option(OUTPUT, "--iterates", "N", "Give N steps of the iterative evaluation.")
     ] = None,
@@ -176,9 +186,8 @@ def evaluate(
     """The cost, the risk and the visits of a given policy."""
     from safedp_opt._cli.answers.evaluation import evaluation_answer
     from safedp_opt._cli.examination import examine
+    from safedp_opt._model.mdp import indexed
 
-    if seed is not None and simulate is None:
-        raise ModelError("--seed is the seed of a simulation. Add --simulate N.")
     if safe_from and everywhere:
         raise ModelError("--everywhere already covers every --safe-from state. Give only one of the two.")
     requested = {
@@ -191,8 +200,13 @@ def evaluate(
     with delivery(output, source, query.property, query.property_name, policy, tables=tables) as deliver:
         with progress("evaluating"):
             mdp, asked = query.read(model, source)
+            if indexed(mdp).is_estimate:
+                asked |= {"seed": seed}
+            elif seed is not None and simulate is None:
+                raise ModelError("--seed is the seed of a simulation. Add --simulate N.")
+            keywords = measures.keywords() | guarantee.keywords() | asked
             examined = examine(
-                sd.evaluate(mdp, policy, discounted_risk=discounted_risk, **measures.keywords(), **asked),
+                sd.evaluate(mdp, policy, discounted_risk=discounted_risk, **keywords),
                 max_risk=max_risk,
                 safe_from=safe_from or None,
                 everywhere=everywhere,

@@ -9,6 +9,7 @@ import numpy as np
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.asking import Asked, ask, checked_risk, require_forbidden
+from safedp_opt._model.assurance import no_guarantee
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.open_choices import require_start
@@ -32,6 +33,8 @@ def examine(
 ) -> Examination:
     mdp = indexed(evaluation.mdp)
     bound = None if max_risk is None else checked_risk(max_risk)
+    if evaluation._is_estimate and (safe_from or everywhere):
+        raise no_guarantee("--safe-from or --everywhere")
     if mdp.hides_risk and (bound is not None or safe_from or everywhere):
         require_forbidden(mdp)
     transient = np.flatnonzero(mdp.is_running)
@@ -70,6 +73,8 @@ def examine(
     )
     if not guarded.size:
         require_start(mdp)
+    if evaluation._is_estimate:
+        return replace(examined, holds=(risk := evaluation.guaranteed_risk) is not None and risk <= bound)
     return replace(examined, holds=_meets_bound(examined, asked, bound))
 
 

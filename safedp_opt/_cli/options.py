@@ -1,4 +1,4 @@
-"""The options that commands share, in five groups. `command.register` spreads a group out."""
+"""The options that commands share, in groups. `command.register` spreads a group out."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -65,6 +65,14 @@ class ModelOptions:
         list[str] | None,
         option(MODEL, "--terminal-cost", "S=X", "The cost of ending in a state or set. Repeatable."),
     ] = None
+    log: Annotated[bool, option(MODEL, "--log", None, "Each row of the table is one observed step.")] = False
+    state_column: Annotated[
+        list[str] | None,
+        option(MODEL, "--state-column", "NAME", "A log's column that is part of the state. Repeatable."),
+    ] = None
+    trust_estimate: Annotated[
+        bool, option(MODEL, "--trust-estimate", None, "Treat the estimate from counts or a log as the truth.")
+    ] = False
 
     @property
     def constants(self) -> dict[str, str]:
@@ -73,10 +81,11 @@ class ModelOptions:
     def read(self, source: str, whole: bool = False, others: Collection[str] = ()) -> "sd.MDP":
         """With `whole`, a file's labels stop nothing. `others` are constants that are not the model's."""
         from safedp_opt._cli.starts import named_sets, read_with_start, terminal_costs
+        from safedp_opt._model.mdp import believed
 
         sets, terminal_cost = named_sets(self.sets or ()), terminal_costs(self.terminal_cost or ())
         constants = {name: value for name, value in self.constants.items() if name not in others}
-        return read_with_start(
+        mdp = read_with_start(
             lambda start: sd.read(
                 source,
                 target=self.target or ([] if whole else None),
@@ -90,9 +99,12 @@ class ModelOptions:
                 constants=constants or None,
                 sets=sets or None,
                 terminal_cost=terminal_cost or None,
+                log=self.log,
+                state_columns=self.state_column or None,
             ),
             self.start or [],
         )
+        return believed(mdp, self.trust_estimate)
 
 
 @dataclass(frozen=True)
@@ -130,6 +142,21 @@ class QuestionOptions:
             safe_from=self.safe_from or None,
             everywhere=self.everywhere or None,
         )
+
+
+@dataclass(frozen=True)
+class GuaranteeOptions:
+    confidence: Annotated[
+        str | None,
+        option(QUESTION, "--confidence", "C", "Of a guarantee from counts or a log (default 0.95)."),
+    ] = None
+    seed: Annotated[
+        int | None, option(METHOD, "--seed", "N", "Of the split and the replay of the data (default 0).")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `solve` that were given."""
+        return _given(confidence=self.confidence, seed=self.seed)
 
 
 @dataclass(frozen=True)

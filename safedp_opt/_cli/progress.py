@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 from typing import TextIO
 
 from safedp_opt._cli.terminal import encodable, is_terminal
+from safedp_opt._clock import WATCHER
 from safedp_opt._reports.words import number, visible
 
+_BAR = 20  # characters
 DELAY = 1.0  # seconds
 LOG_DELAY = 2.0  # seconds; lines in a log stay there, so a short run writes none
 
@@ -27,6 +29,10 @@ def describe(iteration: int, lower: float | None, upper: float | None) -> str:
     return ", ".join(parts)
 
 
+def bar(share: float) -> str:
+    return f"[{'#' * round(_BAR * share):-<{_BAR}}] {share:.0%}"
+
+
 @contextlib.contextmanager
 def progress(activity: str) -> Iterator[Callable[[int, float | None, float | None], None] | None]:
     """Yield a callback for a public function's `progress`; None unless standard error is a terminal."""
@@ -34,7 +40,11 @@ def progress(activity: str) -> Iterator[Callable[[int, float | None, float | Non
         yield None
         return
     with _status_line(activity) as show:
-        yield lambda iteration, lower, upper: show(describe(iteration, lower, upper))
+        token = WATCHER.set(lambda stage, share: show(f"{stage} {bar(share)}"))
+        try:
+            yield lambda iteration, lower, upper: show(describe(iteration, lower, upper))
+        finally:
+            WATCHER.reset(token)
 
 
 @contextlib.contextmanager

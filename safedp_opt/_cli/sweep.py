@@ -10,6 +10,7 @@ from safedp_opt._cli.options import (
     METHOD,
     OUTPUT,
     QUESTION,
+    GuaranteeOptions,
     Json,
     MeasureOptions,
     MethodOptions,
@@ -46,6 +47,7 @@ def sweep(
         option(QUESTION, "--subject-to", "'M <= X'", "Or >=, ==. X may be a list or a range. Repeatable."),
     ] = None,
     measures: MeasureOptions,
+    guarantee: GuaranteeOptions,
     method: Annotated[
         list[str] | None,
         option(METHOD, "--method", "NAME", "auto (the default), primal, dual, lagrangian or vi. Repeatable."),
@@ -94,6 +96,7 @@ def sweep(
                 subject_to=subject_to,
                 **measures.keywords(),
                 **question.keywords(),
+                **guarantee.keywords(),
                 **how.keywords(),
             )
         if not plan.models:  # a mistyped name or model option, rather than one bad file among many

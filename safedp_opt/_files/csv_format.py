@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from safedp_opt._clock import report_stage
 from safedp_opt._files import sheet, writing
 from safedp_opt._files.options import Options
 from safedp_opt._files.own_table import COLUMNS, is_unedited
@@ -42,6 +43,18 @@ _MOST_OPTIONS = 100  # more would be of no use on a command line
 _SAMPLE = 2**17  # the csv module's limit on one cell
 
 
+class _Watched(io.BytesIO):
+    """Bytes that report how many of them have been read."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self._size = len(data)
+
+    def read1(self, size: int | None = -1) -> bytes:
+        report_stage("reading", self.tell(), self._size)
+        return super().read1(size)
+
+
 def read(path: Path, options: Options) -> MDP:
     return sheet.model_from(read_cells(path), options)
 
@@ -63,7 +76,7 @@ def read_cells(path: Path) -> Table:
     is_whole = len(text) <= _SAMPLE and len(rows) < 2 * sheet.HEADER_ROWS
     verbatim = len(rows) > 1 and not position
     verbatim = verbatim and is_unedited(text[: rows[1][1]], [row for row, _ in rows[1:]], is_whole)
-    data = io.BytesIO(text[offset:].encode())
+    data = _Watched(text[offset:].encode())
     del text
     table = sheet.table_below(_columns(data, separator, width, position), position + 1)
     _check_no_spill(table, len(header), separator)
@@ -161,7 +174,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
 
 def _is_reserved(name: str, amounts: Floats) -> bool:
     """Whether the reader could take a column under this heading for something other than a resource."""
-    if possible_role(name)[0] in ("done", "truncated", "outcome") or not may_be_resource(name):
+    if possible_role(name)[0] in ("done", "truncated", "outcome", "episode") or not may_be_resource(name):
         return True
     looks_like_a_flag = speaks_of_ending(name) and np.isin(amounts, (0, 1)).all()
     if looks_like_a_flag or setting_of(name) or names_a_period(name):

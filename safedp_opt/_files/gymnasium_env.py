@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from safedp_opt._files.gymnasium_layers import Layers, is_a
-from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.coordinates import coordinates_of
 from safedp_opt._model.errors import ModelError, listed, unknown
 from safedp_opt._model.labels import StateIndex
 from safedp_opt._model.mdp import MDP, with_step_limit
 from safedp_opt._model.sets import by_name, members_mask
+from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._model.validation import start_weights
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._collector import collector_paused
-from safedp_opt._files import writing
+from safedp_opt._files import json_observations, writing
 from safedp_opt._files.json_text import (
     Where,
     as_number,
@@ -37,11 +37,11 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.spelling import FirstSpellings, are_ascii, kept_apart, spelling_key
 from safedp_opt._model.types import Floats, sp
 
-FORMAT = 2
-"""A file of format 1 has a subset of its keys, with the same meanings."""
+FORMATS = (1, 2, 3)
+"""Each adds keys to the one before. Only a model with "observations" is written in format 3."""
 _MODEL_KEYS = (
     *("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates"),
-    *("sets", "terminal_cost"),
+    *("sets", "terminal_cost", "observations"),
 )
 
 PairPath = Callable[[int], Where]
@@ -52,17 +52,22 @@ PairPath = Callable[[int], Where]
 def read(path: Path, options: Options) -> MDP:
     document, notes = load(path)
     version = as_object(document, ()).get("format", "1")
-    if as_number(version, ("format",)) not in (1, FORMAT):
-        raise ModelError(f"the format is {version}; this version reads formats 1 and 2. Upgrade safedp-opt.")
+    if as_number(version, ("format",)) not in FORMATS:
+        raise ModelError(f"the format is {version}; this version reads formats 1 to 3. Upgrade safedp-opt.")
     as_object(document, (), _MODEL_KEYS)
     if not document.get("states"):
         raise ModelError(
             '"states" is missing or empty. It holds {state: {action: {"cost": ..., "next": ...}}}.'
         )
     stops = {key: _names(document.get(key), (key,)) for key in ("target", "forbidden")}
-    states = as_object(document["states"], ("states",))
-    parts = _dynamics(states, [*stops["target"], *stops["forbidden"]], options.cost not in (None, "cost"))
-    if parts.pop("has_reward") and options.cost == "reward":  # as in a table, more of it is better
+    if "observations" in document:
+        parts = json_observations.read(document["observations"], _names(document["states"], ("states",)))
+    else:
+        states = as_object(document["states"], ("states",))
+        parts = _dynamics(states, [*stops["target"], *stops["forbidden"]], options.cost not in (None, "cost"))
+        in_force = [name for key, names in stops.items() if getattr(options, key) is None for name in names]
+        notes += (*parts["notes"], *_unmentioned(in_force, states, parts))
+    if parts.pop("has_reward", False) and options.cost == "reward":  # as in a table, more of it is better
         options = replace(options, cost="-reward")
     if document.get("discount") is not None:
         as_number(document["discount"], ("discount",))
@@ -76,8 +81,6 @@ def read(path: Path, options: Options) -> MDP:
         parts["sets"] = {name: _names(members, ("sets", name)) for name, members in sets.items()}
     if document.get("terminal_cost") is not None:
         parts["terminal_cost"] = _amounts(document["terminal_cost"], "terminal_cost")
-    in_force = [name for key, names in stops.items() if getattr(options, key) is None for name in names]
-    notes += (*parts["notes"], *_unmentioned(in_force, document["states"], parts))
     return options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
 
 
@@ -218,12 +221,15 @@ def _coordinates(value: Any) -> dict[str, list[float]]:
 
 def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
-    head: dict[str, Any] = {"format": FORMAT}
+    seen = mdp.observations if mdp.is_estimate else None
+    head: dict[str, Any] = {"format": 3 if seen else 2}
     if mdp.description:
         head["description"] = mdp.description
     head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]
-    head["forbidden"] = [states[i] for i in np.flatnonzero(mdp.is_forbidden)]
-    if (start := writing.start_by_name(mdp, states)) is not None:
+    head["forbidden"] = [
+        states[i] for i in np.flatnonzero(mdp.is_forbidden & ~(mdp.is_unexplored & bool(seen)))
+    ]
+    if (start := writing.start_by_name(mdp, states)) is not None and not (seen and seen.gives_start):
         head["start"] = start if len(start) > 1 else next(iter(start))
     if mdp.discount != 1:
         head["discount"] = mdp.discount
@@ -234,14 +240,21 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     dump = json.JSONEncoder(ensure_ascii=False).encode
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(["{\n", *(f" {dump(key)}: {dump(value)},\n" for key, value in head.items())])
-        file.write(' "states": {')
-        for state, choices in enumerate(writing.choices_by_state(mdp)):
-            lines = (
-                f"\n   {dump(actions.names[choice.action])}: {dump(_action(choice, states, mdp))}"
-                for choice in choices
+        if seen:
+            columns = json_observations.columns(mdp, seen, actions)
+            file.write(f' "states": {dump(states)},\n "observations": {{')
+            file.writelines(
+                f"{',' * bool(k)}\n  {dump(key)}: {dump(x)}" for k, (key, x) in enumerate(columns)
             )
-            comma = "," if state else ""
-            file.write(f"{comma}\n  {dump(states[state])}: {{{','.join(lines)}}}")
+        else:
+            file.write(' "states": {')
+            for state, choices in enumerate(writing.choices_by_state(mdp)):
+                lines = (
+                    f"\n   {dump(actions.names[choice.action])}: {dump(_action(choice, states, mdp))}"
+                    for choice in choices
+                )
+                comma = "," if state else ""
+                file.write(f"{comma}\n  {dump(states[state])}: {{{','.join(lines)}}}")
         file.write("\n }")
         if mdp.coordinates is not None:
             on_map = np.flatnonzero(np.isfinite(mdp.coordinates).all(axis=1))

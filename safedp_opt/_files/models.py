@@ -1,7 +1,7 @@
 """Reading and writing models: the table of formats, and the built-in instances."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +23,8 @@ from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_readable, read_text, user_path, without_packing
 from safedp_opt._model.errors import ModelError, located, nearest
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.mdp import MDP, indexed, read_from
+from safedp_opt._model.mdp import MDP, believed, indexed, read_from
+from safedp_opt._model.observations import TRUST
 from safedp_opt.instances import catalogue
 
 
@@ -33,14 +34,15 @@ class Format(NamedTuple):
     has_constants: bool = False
     holds_variables: bool = False
     holds_labels: bool = False
+    is_table: bool = False
 
 
 FORMATS = {
     ".json": Format(json_format.read, json_format.write),
-    ".csv": Format(csv_format.read, csv_format.write),
-    ".tsv": Format(csv_format.read),
-    ".txt": Format(csv_format.read),
-    **dict.fromkeys(xlsx_format.SUFFIXES, Format(xlsx_format.read)),
+    ".csv": Format(csv_format.read, csv_format.write, is_table=True),
+    ".tsv": Format(csv_format.read, is_table=True),
+    ".txt": Format(csv_format.read, is_table=True),
+    **dict.fromkeys(xlsx_format.SUFFIXES, Format(xlsx_format.read, is_table=True)),
     ".drn": Format(drn_format.read, drn_writer.write, holds_labels=True),
     ".umb": Format(umb_format.read, umb_writer.write, holds_variables=True, holds_labels=True),
     ".tra": Format(prism_format.read),
@@ -64,6 +66,8 @@ def read(
     sets: Mapping[str, Any] | None = None,
     terminal_cost: Any = None,
     coordinates: Any = None,
+    log: bool = False,
+    state_columns: Sequence[str] | None = None,
 ) -> MDP:
     """Read a model from a file, or from a built-in instance such as "instance:grid,width=30".
 
@@ -85,6 +89,9 @@ def read(
             the file's, state by state.
         coordinates: For plots, a number or a point for each state: {state: point}, a function of the
             state, or an array in the order of `states`.
+        log: Each row of the table is one observed step. A column `episode` says so too.
+        state_columns: The columns of a log that make up a state. By default, those that have a column for
+            their next value, as x has in next_x.
     """
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
@@ -104,6 +111,8 @@ def read(
         sets=sets,
         terminal_cost=terminal_cost,
         coordinates=coordinates,
+        log=log,
+        state_columns=state_columns,
     )
     with located(source):
         if cost is not None and not isinstance(cost, str):
@@ -113,10 +122,11 @@ def read(
         return read_from(_read_file(user_path(source), options), source)
 
 
-def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
+def write(mdp: MDP, path: str | os.PathLike[str], *, trust_estimate: bool = False) -> list[str]:
     """Write a model as .json, .csv, .drn or .umb, at full precision. The file appears whole or not at all.
 
-    Returns a sentence for each thing that the format cannot hold.
+    Returns a sentence for each thing that the format cannot hold. Only JSON holds observations, and
+    `trust_estimate` writes the estimated probabilities in their place.
     """
     if not isinstance(mdp, MDP):
         raise ModelError(f"the model is a {type(mdp).__name__}, not an MDP. Call write(mdp, path).")
@@ -126,6 +136,11 @@ def write(mdp: MDP, path: str | os.PathLike[str]) -> list[str]:
     if writer is None:
         raise ModelError(f"cannot write {path}: its suffix must be one of {', '.join(writers)}.")
     lost = [] if FORMATS[suffix].holds_variables else writing.variables_lost(indexed(mdp))
+    if indexed(mdp := believed(mdp, trust_estimate)).is_estimate and suffix != ".json":
+        raise ModelError(
+            f"cannot write {path}: it would lose the observations, and pass their estimate off as known "
+            f"probabilities. Write .json, which keeps them; or pass {TRUST}."
+        )
     with atomic_path(path) as temporary, located(f"cannot write {path}"):
         writing.check_can_be_written(indexed(mdp))
         if not FORMATS[suffix].holds_labels:
@@ -157,10 +172,18 @@ def _read_file(path: Path, options: Options) -> MDP:
         )
     if options.constants and not FORMATS[suffix].has_constants:
         raise ModelError(f"a {suffix} file has no constants. Leave out --const (constants=).")
+    if not FORMATS[suffix].is_table:
+        _refuse_log_options(options, f"a {suffix} file")
     return FORMATS[suffix].read(path, options)
 
 
+def _refuse_log_options(options: Options, what: str) -> None:
+    if options.log or options.state_columns is not None:
+        raise ModelError(f"{what} is no log. Leave out --log and --state-column (log=, state_columns=).")
+
+
 def _read_instance(source: str, options: Options) -> MDP:
+    _refuse_log_options(options, "an instance")
     if options.constants:
         raise ModelError("an instance has no constants. Set its parameters like instance:grid,width=30.")
     instance, parameters = catalogue.look_up(source)

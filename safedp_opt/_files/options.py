@@ -1,6 +1,6 @@
 """What the user says about a model file, beside the file itself."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from safedp_opt._model.costs import NoCost, displaced_cost, signed, taken_as_cost
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.labels import StateIndex
-from safedp_opt._model.mdp import MDP, extended, with_unpaid
+from safedp_opt._model.mdp import MDP, assembled, extended, with_unpaid
 from safedp_opt._model.sets import STOPPING
 from safedp_opt._model.spelling import as_spelt
 
@@ -28,6 +28,8 @@ class Options:
     coordinates: Any = None
     uniform_start: bool = False
     discount_rate: float | str | None = None
+    log: bool = False
+    state_columns: Sequence[str] | None = None
 
     def build(self, parts: Mapping[str, Any]) -> MDP:
         """The model from a file's arguments for `MDP`, with these options in place of the file's own."""
@@ -43,7 +45,7 @@ class Options:
         if self.cost is not None:
             merged.update(_with_resource_as_cost(merged, self.cost, self.terminal_cost is not None))
         source_amounts = merged.pop("source_amounts", None)
-        mdp = extended(MDP(**merged, normalize=self.normalize), self.sets, self.terminal_cost)
+        mdp = extended(assembled(**merged, normalize=self.normalize), self.sets, self.terminal_cost)
         return mdp if source_amounts is None else with_unpaid(mdp, source_amounts)
 
 

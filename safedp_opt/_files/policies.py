@@ -37,7 +37,8 @@ def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
 
     `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" or "rules"
     key, a list of rules, a table with the columns state, action and probability, a sequence of actions, or a
-    (states, actions) matrix.
+    (states, actions) matrix. On an estimate, a policy may have states and actions that were never observed.
+    They are left out, so that its probabilities may fall short of 1.
     """
     if not isinstance(source, str | os.PathLike):
         return _policy(mdp, source)
@@ -194,21 +195,28 @@ def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
     actions = tuple(mdp.actions.names[code] for code in mdp.actions.codes.tolist())
     policy = np.full(len(actions), np.nan)
     given = np.zeros(len(mdp.states), dtype=bool)
+    unobserved = np.zeros(len(mdp.states))
     for name, action, share, where in entries:
         try:
+            if mdp.is_estimate and mdp.index.find(name) is None:
+                continue
             state = mdp.index.index(name)
             if not mdp.is_running[state]:
                 continue
             given[state] = True
             if action is _NO_ACTION:
                 continue
-            pair = firsts[state] + _position(action, actions[firsts[state] : firsts[state + 1]], mdp, state)
+            choices = actions[firsts[state] : firsts[state + 1]]
+            if mdp.is_estimate and position_of(action, choices) is None:
+                unobserved[state] += max(parse_number(share, "the probability"), 0)
+                continue
+            pair = firsts[state] + _position(action, choices, mdp, state)
             if not np.isnan(policy[pair]):
                 raise ModelError(f"{quoted_pair(mdp, pair)} is given twice. Keep one.")
             policy[pair] = _share(share, mdp, pair)
         except ModelError as error:
             raise ModelError(f"{where}{error}") from None
-    return _completed(mdp, np.nan_to_num(policy), given)
+    return _completed(mdp, np.nan_to_num(policy), given, unobserved)
 
 
 def _position(action: object, choices: Sequence[Any], mdp: Indexed, state: int) -> int:
@@ -227,17 +235,18 @@ def _share(value: object, mdp: Indexed, pair: int) -> float:
     return share
 
 
-def _completed(mdp: Indexed, policy: Floats, given: Mask) -> Floats:
+def _completed(mdp: Indexed, policy: Floats, given: Mask, unobserved: Floats) -> Floats:
     """Fill in the states that have no choice, and check that every state has a distribution."""
     owner, size = mdp.pair_state, len(mdp.states)
     missing = np.flatnonzero(~given & (np.bincount(owner, minlength=size) > 1))
-    if missing.size:
+    if missing.size and not (mdp.is_estimate and given.any()):
         raise ModelError(
             f"the policy has no action for {listed_states(mdp, missing)} "
             f"({missing.size:,} in all). Give one for every state that has a choice."
         )
     policy[~given[owner]] = 1
-    sums = np.bincount(owner, policy, size)
+    sums = np.bincount(owner, policy, size) + unobserved
+    policy[np.isin(owner, missing)] = 0
     bad = np.flatnonzero(given & (np.abs(sums - 1) > SUM_TOLERANCE))
     if bad.size:
         raise ModelError(

@@ -12,12 +12,12 @@ from safedp_opt._files import labelled
 from safedp_opt._files.options import Options
 from safedp_opt._files.prism_sections import Section, split_sections
 from safedp_opt._files.variables import from_sta
-from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.errors import ModelError, located, quoted
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import MOST_STATES, MOST_TRANSITIONS, check_columns, check_count
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.origin import Origin
+from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Sparse
 
 COMPANIONS = (".lab", ".sta", ".srew", ".trew")

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import MOST_SETS, PHASES, Rules
 from safedp_opt._model.spelling import FirstSpellings
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SUM_TOLERANCE
 
 MEMORY = ("step", "seen", "phase", "next_phase")
@@ -58,8 +59,9 @@ def has_memory(table: Table) -> bool:
 
 def read_rules(mdp: Indexed, table: Table) -> Rules:
     table = replace(table, verbatim=True)  # the model says which spellings are one name
-    state = _coded(table, table.require("state"), mdp.index.index)
-    table, state = table.rows(mdp.is_running[state]), state[mdp.is_running[state]]
+    state = _coded(table, table.require("state"), partial(_state, mdp))
+    acts = np.append(mdp.is_running, False)[state]
+    table, state = table.rows(acts), state[acts]
     sets: dict[str, int] = {}
     memory, first = _memory_columns(table), FirstSpellings()
 
@@ -76,10 +78,10 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
 
     if ("phase" in memory) != ("next_phase" in memory):
         raise ModelError("the columns phase and next_phase go together. Add the other one.")
-    given = table.likeliest("probability")
+    given, (pairs, is_observed) = table.likeliest("probability"), _pairs(mdp, table, state)
     rules = Rules(
         mdp,
-        _pairs(mdp, table, state),
+        pairs,
         np.ones(len(state)) if given is None else table.probabilities(given),
         column("step", _step),
         column("seen", bits),
@@ -87,7 +89,7 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
         column("next_phase", _phase) > 0,
         {name: set_named(mdp, name) for name in sets},
     )
-    rules = rules.rows(rules.probability > 0).in_order()
+    rules, is_observed = rules.rows(rules.probability > 0), is_observed[rules.probability > 0]
     keys, situation = np.unique(rules.keys, return_inverse=True)
     sums = np.bincount(situation, rules.probability)
     if (bad := np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)).size:
@@ -96,7 +98,12 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
             f"{sums[bad[0]]:.10g}, not 1. "
             "Correct them; fractions such as 1/3 are exact."
         )
-    return replace(rules, probability=rules.probability / sums[situation])
+    return replace(rules, probability=rules.probability / sums[situation] * is_observed).in_order()
+
+
+def _state(mdp: Indexed, name: Hashable) -> int:
+    """On an estimate, −1 for a state that was never observed."""
+    return -1 if mdp.is_estimate and mdp.index.find(name) is None else mdp.index.index(name)
 
 
 def _coded(table: Table, column: int, read: Callable[[Any], int]) -> Ints:
@@ -111,8 +118,11 @@ def _coded(table: Table, column: int, read: Callable[[Any], int]) -> Ints:
     return numbers[codes]
 
 
-def _pairs(mdp: Indexed, table: Table, state: Ints) -> Ints:
-    """Actions are matched by their text, as a file holds nothing else."""
+def _pairs(mdp: Indexed, table: Table, state: Ints) -> tuple[Ints, Mask]:
+    """Each row's pair, and whether it has one. On an estimate, any pair of its state stands in if not.
+
+    Actions are matched by their text, as a file holds nothing else.
+    """
     texts: dict[str, int] = {}
     codes = np.array([texts.setdefault(str(name), len(texts)) for name in mdp.actions.names])[
         mdp.actions.codes
@@ -122,12 +132,13 @@ def _pairs(mdp: Indexed, table: Table, state: Ints) -> Ints:
     known, wanted = mdp.pair_state * (len(texts) + 1) + codes, state * (len(texts) + 1) + action
     order = np.argsort(known, kind="stable")
     pairs = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
-    if (bad := np.flatnonzero(known[pairs] != wanted)).size:
+    is_found = known[pairs] == wanted
+    if (bad := np.flatnonzero(~is_found)).size and not mdp.is_estimate:
         row = int(bad[0])
         choices = map(mdp.action, np.flatnonzero(mdp.pair_state == state[row]).tolist())
         fault = unknown("action", table.columns[column][row], choices)
         raise ModelError(f"{table.row(row)}: state {quoted_state(mdp, state[row])}: {fault}")
-    return np.asarray(pairs)
+    return np.where(is_found, pairs, np.searchsorted(mdp.pair_state, state)), is_found
 
 
 def _step(cell: Hashable) -> int:

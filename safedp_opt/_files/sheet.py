@@ -13,6 +13,7 @@ from safedp_opt._files.spreadsheet_safe import unescape
 from safedp_opt._model.builders.cells import looks_numeric
 from safedp_opt._model.builders.frames import table_parts
 from safedp_opt._model.builders.headings import possible_role
+from safedp_opt._model.builders.state_columns import paired_columns
 from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
@@ -22,7 +23,8 @@ HEADER_ROWS = 100
 
 
 def roles_in(row: Sequence[object]) -> set[str]:
-    return {role for role, _ in map(possible_role, row) if role}
+    roles = {role for role, _ in map(possible_role, row) if role}
+    return roles | {"state", "next_state"} if "action" in roles and paired_columns(row) else roles
 
 
 def find_header(rows: Iterable[Sequence[object]]) -> tuple[int, int]:
@@ -101,4 +103,5 @@ def model_from(table: Table, options: Options) -> MDP:
 
 
 def _name(cell: object) -> Hashable | None:
-    return unescape(str(cell))
+    """A cell is text, unless it stands for a state that was put together from several."""
+    return cell if isinstance(cell, tuple) else unescape(str(cell))

@@ -50,6 +50,10 @@ class Asked:
         return bool(self.request.requirements or self.shorthands)
 
     @property
+    def has_limits(self) -> bool:
+        return self.has_constraints or self.relative is not None
+
+    @property
     def has_risk_bound(self) -> bool:
         return any(shorthand.kind is Kind.RISK for shorthand in self.shorthands)
 
@@ -110,7 +114,7 @@ def ask(
 
 
 def require_forbidden(mdp: Indexed) -> None:
-    if not mdp.is_forbidden.any():
+    if not (mdp.is_forbidden & ~mdp.is_unexplored).any():
         remedy = "Name the states to avoid with --forbidden (forbidden=), and not as targets."
         if "forbidden" in mdp.origin.labels and mdp.origin.labels["forbidden"].any():
             remedy = "To stop at the file's label 'forbidden', pass --forbidden forbidden (forbidden=)."

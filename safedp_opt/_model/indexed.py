@@ -10,6 +10,7 @@ from safedp_opt._model.builders.headings import role_of
 from safedp_opt._model.costs import ORIGINAL_COST
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded, StateIndex
+from safedp_opt._model.observations import Observations
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
@@ -55,6 +56,20 @@ class Indexed:
     notes: tuple[str, ...]
     coordinates: Floats | None
     origin: Origin
+    observations: Observations | None
+    """The steps from which the probabilities are estimated; None if they are given."""
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether the model is not the one that the user means, but an estimate of it."""
+        return self.observations is not None and not self.observations.is_trusted
+
+    @property
+    def is_unexplored(self) -> Mask:
+        """The states that count as forbidden only because no step from them was observed."""
+        if self.observations is None:
+            return np.zeros(len(self.states), dtype=bool)
+        return self.observations.is_unexplored
 
     @cached_property
     def amounts(self) -> Mapping[str, Floats]:

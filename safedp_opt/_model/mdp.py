@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal
@@ -11,6 +12,7 @@ import numpy as np
 
 from safedp_opt._model import arguments, validation
 from safedp_opt._model.builders.arrays import array_parts
+from safedp_opt._model.builders.estimate import Steps, estimated_parts
 from safedp_opt._model.builders.explore import MAX_STATES, Successors, explored_parts
 from safedp_opt._model.builders.frames import table_parts
 from safedp_opt._model.builders.table import Table
@@ -23,6 +25,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.naming import listed_states
+from safedp_opt._model.observations import Observations
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.request import resolve_states
 from safedp_opt._model.sets import by_name, named_sets, states_given, terminal_costs
@@ -69,6 +72,7 @@ class MDP:
     _cost_fault: str
     _cost_name: str
     _origin: Origin
+    _observations: Observations | None
 
     def __init__(
         self,
@@ -140,6 +144,7 @@ class MDP:
             _cost_fault=fault,
             _cost_name=cost_name,
             _origin=Origin(),
+            _observations=None,
         )
         self._validate(normalize)
         self._add(sets, terminal_cost)
@@ -240,23 +245,19 @@ class MDP:
         coordinates: Any = None,
     ) -> MDP:
         """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
-        cost, own = NamedCost(self._cost_name, self.cost), indexed(self)
+        own, seen = indexed(self), self._observations
         target, forbidden, start = (resolve_states(own, names) for names in (target, forbidden, start))
         sets = {name: resolve_states(own, members) for name, members in by_name(sets).items()}
         if start is None and not uniform_start:
-            uniform_start = self._uniform_start
-            start = self._start if self._start_given and not uniform_start else None
+            uniform_start, is_observed = self._uniform_start, seen is not None and seen.gives_start
+            start = self._start if self._start_given and not uniform_start and not is_observed else None
         if discount is None and discount_rate is None:
             discount = self.discount
-        changed = MDP(
-            transitions=self.transitions,
-            pair_state=self.pair_state,
-            cost=NoCost(self._cost_fault) if self._cost_fault else cost,
+        changed = assembled(
+            **_dynamics(own),
             states=self.states,
-            actions=self._actions,
-            resources=self.resources,
             target=self._is_target if target is None else target,
-            forbidden=self._is_forbidden if forbidden is None else forbidden,
+            forbidden=self._is_forbidden & ~own.is_unexplored if forbidden is None else forbidden,
             start=start,
             uniform_start=uniform_start,
             discount=discount,
@@ -267,6 +268,10 @@ class MDP:
             sets=self._sets,
             terminal_cost=self._terminal_cost,
         )
+        if seen is not None:  # the steps from a state that used to stop are lost, not unobserved
+            is_lost = indexed(changed).is_unexplored & ~own.is_unexplored
+            validation.check_has_actions(is_lost, self.transitions, own.pair_name, self._index)
+            changed = believed(changed, seen.is_trusted)
         changed = with_step_limit(with_origin(changed, self._origin), self._step_limit)
         vars(changed)["_has_terminal_cost"] = self._has_terminal_cost
         changed._add(sets, terminal_cost)
@@ -293,28 +298,29 @@ class MDP:
         sets: Mapping[str, Any] | None = None,
         terminal_cost: Any = None,
         coordinates: Any = None,
+        log: bool = False,
+        state_columns: Sequence[str] | None = None,
     ) -> MDP:
         """A model from a table with the columns state, action, next_state, probability and cost.
 
-        Further numeric columns are resources, and `cost` may name another column to minimise.
-        `sets`, `terminal_cost` and `coordinates` are as in `read`.
+        Further numeric columns are resources, and `cost` may name another column to minimise. With a column
+        `count` or `episode` in place of the probability, or with `log`, the rows are observations. The other
+        arguments are as in `read`.
         """
-        settings = {"discount": discount, "discount_rate": discount_rate, "terminal_cost": terminal_cost}
-        given = {name: value for name, value in (settings | {"sets": sets}).items() if value is not None}
+        options = {
+            "start": start,
+            "uniform_start": uniform_start,
+            "discount": discount,
+            "discount_rate": discount_rate,
+            "sets": sets,
+            "terminal_cost": terminal_cost,
+        }
+        reading = {"log": log, "state_columns": state_columns}
+        given = {name: value for name, value in (options | reading).items() if value is not None}
         parts = table_parts(
             Table.from_frame(frame), target=target, forbidden=forbidden, cost=cost, given=given
         )
-        return cls._assembled(
-            **parts,
-            start=start,
-            uniform_start=uniform_start,
-            discount=discount,
-            discount_rate=discount_rate,
-            normalize=normalize,
-            sets=sets,
-            terminal_cost=terminal_cost,
-            coordinates=coordinates,
-        )
+        return cls._assembled(**parts, **options, normalize=normalize, coordinates=coordinates)
 
     @classmethod
     def from_arrays(
@@ -404,7 +410,7 @@ class MDP:
 
     @classmethod
     def _assembled(cls, *, source_amounts: SourceAmounts, **parts: Any) -> MDP:
-        return with_unpaid(cls(**parts), source_amounts)
+        return with_unpaid(assembled(cls, **parts), source_amounts)
 
     def _twin(self, pair: int) -> str:
         siblings = np.flatnonzero(self.pair_state == self.pair_state[pair]).tolist()
@@ -429,6 +435,7 @@ class MDP:
                 f"{len(self.states):,} states, {len(self.cost):,} pairs",
             ),
             ("transitions", f"{self.transitions.nnz:,}"),
+            *([("estimated from", self._observations.extent)] if self._observations else []),
             *([("variables", listed(self._origin.variables, 30))] if self._origin.variables else []),
             ("target", some(self._is_target)),
             ("forbidden", some(self._is_forbidden)),
@@ -441,6 +448,41 @@ class MDP:
         return summary_table(
             self.description[:200] or "MDP", [*rows, *(("note", note) for note in self.notes)]
         )
+
+
+def assembled(kind: type[MDP] = MDP, /, steps: Steps | None = None, **parts: Any) -> MDP:
+    """The model with these arguments. Observed `steps` stand for the transitions, with amounts by row."""
+    if steps is None:
+        return kind(**parts)
+    parts, observations = estimated_parts(steps, parts)
+    mdp = kind(**parts)
+    vars(mdp)["_observations"] = observations
+    return mdp
+
+
+def _dynamics(mdp: Indexed) -> dict[str, Any]:
+    """The arguments of `assembled` that give the model's transitions and amounts."""
+    source = mdp.observations or mdp
+    cost = NoCost(mdp.cost_fault) if mdp.cost_fault else NamedCost(mdp.cost_name, source.cost)
+    amounts = {"cost": cost, "resources": source.resources}
+    if (seen := mdp.observations) is None:
+        return amounts | {
+            "transitions": mdp.transitions,
+            "pair_state": mdp.pair_state,
+            "actions": mdp.actions,
+        }
+    actions = Coded(mdp.actions.codes[seen.pair], mdp.actions.names)
+    steps = Steps(mdp.pair_state[seen.pair], actions, seen.successor, seen.count, seen.episodes)
+    return amounts | {"steps": steps}
+
+
+def believed(mdp: MDP, trust_estimate: bool = True) -> MDP:
+    """With `trust_estimate`, the model whose estimated probabilities count as the true ones."""
+    if not trust_estimate or (seen := indexed(mdp).observations) is None or seen.is_trusted:
+        return mdp
+    changed = copy.copy(mdp)
+    vars(changed)["_observations"] = dataclasses.replace(seen, is_trusted=True)
+    return changed
 
 
 def extended(mdp: MDP, sets: Any, terminal_cost: Any) -> MDP:

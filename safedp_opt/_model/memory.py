@@ -80,6 +80,7 @@ class Memory:
             is_running=is_running,
             start=start,
             coordinates=None,
+            observations=None,
             origin=Origin(_Variables(self)),
         )
 

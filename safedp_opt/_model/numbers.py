@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
-from decimal import Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from numbers import Real
 
@@ -83,3 +83,13 @@ def parse_indices(texts: Sequence[str], end: int, what: Callable[[int], str]) ->
     raise ModelError(
         f"{what(bad)} is {quoted(texts[bad].strip())}. It must be a whole number from 0 to {end - 1}."
     )
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.12g}%"
+
+
+def rounded_away(bound: float, is_upper: bool) -> str:
+    """To four digits, on the side on which the bound stays true."""
+    context = Context(prec=4, rounding=ROUND_CEILING if is_upper else ROUND_FLOOR)
+    return f"{float(context.create_decimal(f'{bound:.12g}')):g}"

@@ -14,7 +14,7 @@ from safedp_opt._model.request import NOTHING, Request
 
 
 def refuse_open_choices(asked: Asked) -> None:
-    if asked.has_constraints or asked.relative is not None:
+    if asked.has_limits:
         require_start(asked.mdp)
     if any(term.criterion == "reach" and term.name == "forbidden" for term in asked.terms):
         require_forbidden(asked.mdp)

@@ -7,6 +7,7 @@ import numpy as np
 
 from safedp_opt._markov.playing import Play
 from safedp_opt._model.mdp import indexed
+from safedp_opt._model.numbers import percent, rounded_away
 from safedp_opt._model.request import COST, NOTHING, Request
 from safedp_opt._model.types import Mask
 from safedp_opt._plots.action_map import draw_action_map, listing
@@ -60,7 +61,11 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
         else f"{name(objective or 'cost')} {number(result.objective, 5)}"
     )
     risk = f", {risk_name(result._discounted_risk)} {number(result.risk, 4)}"
-    return spent + risk * bool(result.mdp.forbidden)
+    figures = spent + risk * bool(result.mdp.forbidden)
+    if result.guaranteed_risk is not None and result.confidence is not None:
+        bound = rounded_away(result.guaranteed_risk, is_upper=True)
+        return f"{figures}, as estimated\nrisk at most {bound} at {percent(result.confidence)} confidence"
+    return figures + ", as estimated" * indexed(result.mdp).is_estimate
 
 
 def _limited(result: Solution | Evaluation) -> str:

@@ -43,7 +43,7 @@ def rules_of(question: Question, policy: Any) -> Rules:
         np.zeros(len(states), dtype=np.int32) if memory.seen is None else memory.seen.astype(np.int32)[states]
     )
     sets = {name: set_named(memory.base, name) for name in memory.sets}
-    return _minimise_memory(
+    return minimise_memory(
         Rules(memory.base, pair, probability, step, seen, phase, next_phase, sets).in_order()
     )
 
@@ -116,7 +116,7 @@ def reachable_settled_states(memory: Memory, stay: Ints, entered: Ints) -> Ints:
     return np.flatnonzero(graph.reachable(Process(np.arange(len(stay)), moves, np.zeros(len(stay))), entered))
 
 
-def _minimise_memory(rules: Rules) -> Rules:
+def minimise_memory(rules: Rules) -> Rules:
     """Remove every part of the memory on which no choice depends."""
     while True:
         before = (rules.last_step, len(rules.sets), rules.has_phases)

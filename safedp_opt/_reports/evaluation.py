@@ -12,6 +12,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._reports import facts
+from safedp_opt._reports.guarantee import add_data, add_test
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import name, namer, number, state_names
@@ -38,14 +39,23 @@ def evaluation_page(examined: Examination) -> Page:
         page = Page("goes on", evaluation.message)
     else:
         page = Page(f"{name(objective, 40)} {figure}", evaluation.message)
-    for row in evaluation._constraints:
-        page.fact(
-            name(row.constraint, 22, (other.constraint for other in evaluation._constraints)),
-            f"{facts.constraint(row)} {'holds' if row.holds else 'does not hold'}",
-        )
+    guarantee, rows = evaluation._guarantee, evaluation._constraints
+    for k, row in enumerate(rows):
+        verdict = _holds(evaluation, row.holds)
+        if guarantee is not None:
+            add_test(
+                page, guarantee, guarantee.tests[k], row.value, f"; the limit {number(row.limit)} {verdict}"
+            )
+        else:
+            label = name(row.constraint, 22, (other.constraint for other in rows))
+            page.fact(label, f"{facts.constraint(row)} {verdict}")
     if not goes_on or (objective != COST and evaluation.cost is not None):
         page.fact(facts.cost_name(mdp), "undefined" if evaluation.cost is None else number(evaluation.cost))
-    if not goes_on or mdp.is_forbidden.any():
+    if guarantee is not None:
+        for test in guarantee.tests[len(rows) :]:
+            add_test(page, guarantee, test, evaluation.risk)
+        add_data(page, guarantee, is_split=False)
+    elif not goes_on or mdp.is_forbidden.any():
         facts.add_risk(page, number(evaluation.risk), evaluation)
     if examined.guarded.size:
         page.fact("worst risk", facts.worst(mdp, evaluation._chain.risk, examined.guarded))
@@ -60,13 +70,13 @@ def evaluation_page(examined: Examination) -> Page:
         page.table(_state_rows(evaluation, mdp, extras.get("cone_weights")))
     elif "cone_weights" in extras:
         order = np.argsort(extras["cone_weights"]["weight"].to_numpy(), kind="stable")
-        rows = _rows(extras["cone_weights"].iloc[order], "Cone weights, least first:")
-        page.table(beside_states(rows, mdp, transient[order]))
+        weights = _rows(extras["cone_weights"].iloc[order], "Cone weights, least first:")
+        page.table(beside_states(weights, mdp, transient[order]))
     if "simulation" in extras:
-        page.table(_rows(extras["simulation"], "Simulation, with 95% confidence intervals:"))
+        page.table(_simulation_rows(extras["simulation"], evaluation._is_estimate))
     if "iterates" in extras:
-        rows = _iterate_rows(without_variables(extras["iterates"], mdp))
-        page.table(beside_states(rows, mdp, np.resize(transient, rows.count)))
+        iterates = _iterate_rows(without_variables(extras["iterates"], mdp))
+        page.table(beside_states(iterates, mdp, np.resize(transient, iterates.count)))
     if "green" in extras:
         title = "Green operator, the expected visits to the column from the row:"
         page.table(beside_states(_rows(extras["green"], title), mdp, transient))
@@ -111,7 +121,23 @@ def _add_ends(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
         page.fact("ends in", _some(list(zip(names, hits[first], strict=True)), int(count)))
 
 
+def _simulation_rows(table: pd.DataFrame, is_estimate: bool) -> Rows:
+    if is_estimate:
+        return _rows(
+            table[["estimate", "exact"]], "Simulation of the estimate, which is not the real system:"
+        )
+    return _rows(table, "Simulation, with 95% confidence intervals:")
+
+
+def _holds(evaluation: Evaluation, holds: bool | None) -> str:
+    if evaluation._is_estimate:
+        return "is guaranteed" if holds else "is not guaranteed"
+    return "holds" if holds else "does not hold"
+
+
 def _verdict(examined: Examination) -> str:
+    if examined.evaluation._is_estimate:
+        return _holds(examined.evaluation, examined.holds)
     if examined.holds:
         return "holds for the discounted risk" if examined.evaluation._discounted_risk else "holds"
     if not examined.stops:

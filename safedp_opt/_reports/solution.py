@@ -10,10 +10,12 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Floats
 from safedp_opt._reports import facts
+from safedp_opt._reports.guarantee import add_data, add_test, held_out_words, needs_rows
 from safedp_opt._reports.page import LINES, Page, Rows
 from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import action_label, counted, name, number, state_label
 from safedp_opt._results.constraints import ConstraintRow
+from safedp_opt._results.guarantee import Guarantee
 from safedp_opt._results.played import bare_rules_table, describe_memory, has_average
 from safedp_opt._results.solution import Solution
 
@@ -22,7 +24,9 @@ _MOST_MIXTURES, _MOST_ACTIONS = 2, 4
 
 
 def asked_rows(best: Solution) -> list[ConstraintRow]:
-    """Those of --subject-to, which come first."""
+    """Those of --subject-to, which come first. From observations, all have their guarantee to show."""
+    if best._guarantee is not None:
+        return list(best._constraints)
     names = {c.name for c in best._question.constraints if c.kind is Kind.ASKED}
     return list(best._constraints[: len(names)])
 
@@ -30,7 +34,9 @@ def asked_rows(best: Solution) -> list[ConstraintRow]:
 def solution_page(best: Solution, safest: bool) -> Page:
     mdp, checked = best._question.user_model, best._checked
     page = Page(str(best.status), best.message)
-    if checked is None:
+    if best._guarantee is not None:
+        _add_guarantee(page, best, best._guarantee)
+    elif checked is None:
         if best.least_risk is not None:
             page.fact(
                 f"least {facts.risk_name(best._discounted_risk)}", f"{number(best.least_risk)} from the start"
@@ -39,6 +45,7 @@ def solution_page(best: Solution, safest: bool) -> Page:
             page.fact("lower bound" if best._question.goal.sign > 0 else "upper bound", number(best.bound))
     else:
         add_figures(page, best, safest=safest)
+    if checked is not None:
         add_behaviour(page, best)
         page.table(_rule_rows(best) if best._has_memory else _policy_rows(best))
     solver = f"on {best.solver}" if best.solver else "with no solver"
@@ -46,10 +53,26 @@ def solution_page(best: Solution, safest: bool) -> Page:
     return page
 
 
+def _add_guarantee(page: Page, best: Solution, guarantee: Guarantee) -> None:
+    mdp, goal = best._question.user_model, best._question.goal
+    if best._checked is not None and not goal.is_absent:
+        label = facts.cost_name(mdp) if goal.is_cost else name(goal.name, 22)
+        page.fact(label, f"{number(best.objective, 6)} estimated{held_out_words(guarantee)}")
+    for row, test in zip(best._constraints, guarantee.tests, strict=True):
+        if test.tally.runs:
+            add_test(page, guarantee, test, row.value)
+    if best._question.run_length is not None:
+        page.fact("horizon", counted(best._question.run_length, "step"))
+    add_data(page, guarantee)
+    page.table(needs_rows(guarantee, mdp))
+
+
 def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
     mdp, question, goal = best._question.user_model, best._question, best._question.goal
     side = "lower bound" if goal.sign > 0 else "upper bound"
-    evidence = f"no {side}"
+    evidence = (
+        f"estimated from {mdp.observations.extent}" if mdp.observations and mdp.is_estimate else f"no {side}"
+    )
     if best.bound is not None:
         source = side if best.bound_is_checked else "the solver's bound"
         evidence = f"{source} {number(best.bound)}, gap {number(best.gap, 2)}"
@@ -70,7 +93,9 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
         page.fact("horizon", counted(question.run_length, "step"))
 
     bound = "" if best.max_risk is None else f" (bound {number(best.max_risk)})"
-    if safest:
+    if mdp.is_estimate:
+        against = " (estimated; no bound given)"
+    elif safest:
         against = " (the least there is)" if best.least_risk is not None else " (the least found)"
     elif question.guarded.size:
         against = " from the start"

@@ -23,7 +23,8 @@ from safedp_opt._model.request import COST, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
 from safedp_opt._results import played, tables
-from safedp_opt._results.constraints import ConstraintRow, constraint_table
+from safedp_opt._results.constraints import ConstraintRow
+from safedp_opt._results.guarantee import Guarantee, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised
 from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt._tolerances import SIGNIFICANT
@@ -75,6 +76,19 @@ class Evaluation(Summarised):
     _request: Request
     _discounted_risk: bool
     _constraints: tuple[ConstraintRow, ...]
+    _is_estimate: bool = False
+    """Whether the figures are those of an estimate from observations, and not of the real system."""
+    _guarantee: Guarantee | None = None
+
+    @property
+    def confidence(self) -> float | None:
+        """The probability, over the observations, with which each guaranteed bound holds."""
+        return self._guarantee and self._guarantee.assurance.confidence
+
+    @property
+    def guaranteed_risk(self) -> float | None:
+        """The bound on the real system's risk that holds at the `confidence`."""
+        return self._guarantee and self._guarantee.guaranteed_risk
 
     @property
     def _is_chain(self) -> bool:
@@ -97,8 +111,11 @@ class Evaluation(Summarised):
 
     @property
     def constraints(self) -> pd.DataFrame:
-        """The constraints of `subject_to`. Columns: constraint, sense, value, limit, price, holds."""
-        return constraint_table(self._constraints)
+        """The constraints of `subject_to`. Columns: constraint, sense, value, limit, price, holds.
+
+        From observations, `value` is the estimate. Then also: guaranteed, runs, failures, undecided.
+        """
+        return table_with_guarantees(self._constraints, self._guarantee)
 
     @cached_property
     def _chain(self) -> PolicyChain:
@@ -177,6 +194,7 @@ class Evaluation(Summarised):
         By default that is 100,000, or 2,000 for a policy that may never stop. The measures that were named
         get rows too; an average is taken over the second half of those steps.
         Columns: estimate, low, high, exact. Intervals are Clopper-Pearson for probabilities, else normal.
+        An estimate from observations gets none, since they would not be those of the real system.
         """
         _require_count(episodes, "the number of episodes")
         terms = [term for term in dict.fromkeys(self._request.terms) if term != COST]
@@ -205,9 +223,10 @@ class Evaluation(Summarised):
             name = f"total({term})" if str(term) in rows else str(term)
             rows[name] = (*_interval(sample, confidence, term.criterion == "reach"), self._play.value(term))
         index = pd.Index(list(rows), name="quantity")
-        return pd.DataFrame(
+        table = pd.DataFrame(
             list(rows.values()), index=index, columns=["estimate", "low", "high", "exact"], dtype=float
         )
+        return table.assign(low=np.nan, high=np.nan) if self._is_estimate else table
 
     def _stopping_chain(self) -> PolicyChain:
         if self.stuck:
@@ -230,7 +249,7 @@ class Evaluation(Summarised):
         return {
             **self._facts(),
             "objective": self.objective,
-            "constraints": [row._asdict() for row in self._constraints],
+            "constraints": constraint_records(self._constraints, self._guarantee),
             "plain_risk": self.plain_risk,
             "discounted_risk": self._discounted_risk,
             "resources": self.resources,
@@ -242,10 +261,12 @@ class Evaluation(Summarised):
             "message": self.message,
             "notes": list(self.notes),
             **variables_json(indexed(self.mdp)),
+            **(self._guarantee.to_dict() if self._guarantee else {}),
         }
 
     def _facts(self) -> dict[str, object]:
-        risks = ("risk", "plain_risk") if self._discounted_risk else ("risk",)
+        risks: tuple[str, ...] = ("risk", "plain_risk") if self._discounted_risk else ("risk",)
+        risks += ("guaranteed_risk",) * (self._guarantee is not None)
         own = () if self._request.objective == COST else ("objective",)
         return {
             name: getattr(self, name) for name in ("stops", *own, "cost", *risks, "success", "least_relative")

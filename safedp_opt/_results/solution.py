@@ -30,9 +30,9 @@ from safedp_opt._results.constraints import (
     ConstraintRow,
     budget_rows,
     constraint_rows,
-    constraint_table,
     risk_price,
 )
+from safedp_opt._results.guarantee import Guarantee, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.variables import variables_json
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -89,6 +89,9 @@ class Solution(Summarised):
     _dual: Dual | None = None
     """The evidence for `bound`, or for infeasibility, if that is a dual in floating point."""
     _gap: float = DEFAULT_GAP
+    _rules: Rules | None = None
+    """The policy, if it was tested on held-out observations. `_checked` then only describes it."""
+    _guarantee: Guarantee | None = None
     _is_edited: bool = False
     """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
 
@@ -106,11 +109,42 @@ class Solution(Summarised):
         """The least risk there is from the start, for `safest` and for an infeasible question."""
         return self._account.least_risk
 
+    @property
+    def confidence(self) -> float | None:
+        """With this probability over the observations, the answer is no policy that breaks a limit."""
+        return self._guarantee and self._guarantee.assurance.confidence
+
+    @property
+    def guaranteed_risk(self) -> float | None:
+        """The bound on the real system's risk that holds at the `confidence`."""
+        return self._guarantee and self._guarantee.guaranteed_risk
+
+    @property
+    def held_out_objective(self) -> float | None:
+        """The mean objective, by default the cost, of runs on the held-out observations."""
+        return self._guarantee and self._guarantee.objective and self._guarantee.objective.value
+
+    @property
+    def least_bound(self) -> float | None:
+        """Where no policy met a single limit: the tightest limit that the observations do support."""
+        if self._guarantee is None or self._checked is not None or len(tests := self._guarantee.tests) > 1:
+            return None
+        return tests[0].limit.as_asked(tests[0].tally.bound) if tests[0].tally.runs else None
+
+    @property
+    def shortage(self) -> pd.DataFrame:
+        """Where more observations would help to meet the limits. Columns: state, action, observed, needed."""
+        mdp, needs = self._question.user_model, self._guarantee.needs if self._guarantee else ()
+        rows = [(mdp.states[mdp.pair_state[pair]], mdp.action(pair), *counts) for pair, *counts in needs]
+        return pd.DataFrame(rows, columns=["state", "action", "observed", "needed"])
+
     @cached_property
     def _play(self) -> Play:
         """The checked policy, on the user's own model."""
         assert self._checked is not None
-        if self._stationary is not None:
+        if self._rules is not None:
+            rules = self._rules
+        elif self._stationary is not None:
             rules = Rules.stationary(self._question.user_model, self._stationary)
         else:
             rules = rules_of(self._question, self._checked.probabilities)
@@ -253,6 +287,10 @@ class Solution(Summarised):
         """
         from safedp_opt._results.action_values import Solved, action_table
 
+        if self._guarantee is not None:
+            raise ModelError(
+                "a policy that was tested on observations has no prices, and so no action values."
+            )
         is_optimal = self.status is Status.OPTIMAL
         return action_table(
             Solved(self._question, self._checked, self._constraints, is_optimal, lambda: self._play)
@@ -266,8 +304,11 @@ class Solution(Summarised):
 
     @property
     def constraints(self) -> pd.DataFrame:
-        """Columns: constraint, sense, value, limit, price, holds."""
-        return constraint_table(self._constraints)
+        """Columns: constraint, sense, value, limit, price, holds.
+
+        From observations, `value` is the estimate. Then also: guaranteed, runs, failures, undecided.
+        """
+        return table_with_guarantees(self._constraints, self._guarantee)
 
     def act(self, state: Hashable, rng: np.random.Generator | int | None = None) -> Hashable:
         """Draw the policy's action in `state`. Pass one Generator to every call for a repeatable run."""
@@ -336,16 +377,33 @@ class Solution(Summarised):
             "policy": policy,
             "rules": rules,
             "budgets": {name: dict(row) for name, row in self._budgets.items()},
-            "constraints": [row._asdict() for row in self._constraints],
+            "constraints": constraint_records(self._constraints, self._guarantee),
             "method": self.method,
             "solver": self.solver,
             "seconds": self.seconds,
             "notes": notes,
             **variables_json(self._question.user_model),
+            **self._guarantee_json(),
         }
 
+    def _guarantee_json(self) -> dict[str, Any]:
+        if self._guarantee is None:
+            return {}
+        shortage = tables.records(self.shortage.astype({"state": str, "action": str}))
+        return self._guarantee.to_dict() | {"least_bound": self.least_bound, "shortage": shortage}
+
     def _facts(self) -> dict[str, object]:
-        names = ("status", "cost", "risk", "lower_bound", "price", "least_risk", "method")
+        names = (
+            "status",
+            "cost",
+            "risk",
+            "guaranteed_risk",
+            "confidence",
+            "lower_bound",
+            "price",
+            "least_risk",
+            "method",
+        )
         facts: dict[str, object] = {name: getattr(self, name) for name in names}
         if not (goal := self._question.goal).is_cost and not goal.is_absent:
             objective = (

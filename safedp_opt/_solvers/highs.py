@@ -9,7 +9,7 @@ import numpy as np
 
 from safedp_opt._clock import Clock
 from safedp_opt._model.errors import ModelError, nearest, quoted
-from safedp_opt._model.types import Mask
+from safedp_opt._model.types import Floats, Mask
 from safedp_opt._solvers.interrupts import deferred_interrupt
 from safedp_opt._solvers.linear import Linear, Point
 from safedp_opt._solvers.settings import Stop, Termination
@@ -94,14 +94,37 @@ def solve_without_presolve(linear: Linear, clock: Clock, basis: tuple[Mask, Mask
     return solve(linear, {"presolve": "off"}, clock.silent(), 0, basis)
 
 
+class Sequel:
+    """Solves LPs of one shape in turn, each from the optimal basis of the last one with the same costs."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._basis = clock.silent(), None
+        self._cost: Floats = np.zeros(0)
+
+    def solve(self, linear: Linear) -> Point:
+        if not np.array_equal(linear.cost, self._cost):  # that basis would not be dual feasible
+            self._basis, self._cost = None, linear.cost
+        options = options_for(with_algorithm({}, linear, self._basis is not None), self._clock, 0)
+        highs = configured(options)
+        point = _solved(highs, linear, self._clock, self._basis)
+        if point.termination is Termination.OPTIMAL:
+            self._basis = highs.getBasis()
+        return point
+
+
 def _run(linear: Linear, options: Mapping[str, Any], clock: Clock, basis: tuple[Mask, Mask] | None) -> Point:
-    highs, has_integers = configured(options), bool(linear.integer.any())
+    highs = configured(options)
     if "threads" in options:
         highspy.Highs.resetGlobalScheduler(True)  # otherwise the first solve's thread count stays in force
+    return _solved(highs, linear, clock, None if basis is None else _basis(*basis))
+
+
+def _solved(highs: Any, linear: Linear, clock: Clock, basis: Any) -> Point:
+    has_integers = bool(linear.integer.any())
     if highs.passModel(*_arrays(linear)) == highspy.HighsStatus.kError:
         return Point(Termination.FAILED, error="HiGHS rejects the model")
     if basis is not None:
-        highs.setBasis(_basis(*basis))
+        highs.setBasis(basis)
     if has_integers and (known := np.flatnonzero(np.isfinite(linear.guess))).size:
         highs.setSolution(len(known), known.astype(np.int32), linear.guess[known])
     with interruptible(highs, clock, has_integers):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model.asking import Asked
+from safedp_opt._model.assurance import Assurance
 from safedp_opt._model.question import Kind
 from safedp_opt._model.request import COST, amounts_named, set_named
 
@@ -32,7 +33,7 @@ def digest(*parts: Any) -> str:
     return f"x{total.hexdigest()[:32]}"
 
 
-def question_digest(question: Asked) -> str:
+def question_digest(question: Asked, assurance: Assurance) -> str:
     """The model and what is asked of it, without the risk bound and the limits that a sweep varies."""
     mdp, request = question.mdp, question.request
     sets, amounts = sorted(mdp.sets), sorted(mdp.amounts)
@@ -40,6 +41,9 @@ def question_digest(question: Asked) -> str:
     limited = [set_named(mdp, term.name) for term, _, _ in request.requirements if term.criterion == "reach"]
     if any(np.array_equal(members, mdp.is_forbidden) for members in limited):
         parts.append("priced risk")  # such a row's `price` is that of this limit
+    if (seen := mdp.observations) is not None and mdp.is_estimate:
+        parts += ["observations", list(assurance), seen.gives_start, seen.pair, seen.successor, seen.count]
+        parts += [seen.cost, *seen.resources.values(), *(seen.episodes or ())]
     return digest(
         digest(*parts),
         digest([sets, amounts], *(mdp.sets[name] for name in sets), *(mdp.amounts[name] for name in amounts)),

@@ -12,8 +12,9 @@ from safedp_opt._files.models import read
 from safedp_opt._methods.routes import choose_method
 from safedp_opt._methods.settings import Settings, new_settings
 from safedp_opt._model.asking import ask, checked_risk
+from safedp_opt._model.assurance import assurance_of
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.measures import Term, parse_limit
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.open_choices import refuse_open_choices
@@ -55,6 +56,9 @@ def plan_sweep(
     subject_to: Any = None,
     horizon: Any = None,
     may_run_forever: bool = False,
+    confidence: float | str | None = None,
+    seed: int | None = None,
+    trust_estimate: bool = False,
     reader: Callable[[Any], MDP] = read,
     **asked: Any,
 ) -> Plan:
@@ -76,14 +80,17 @@ def plan_sweep(
     general = grid.options if grid else {}
     # JSON would take a measure for a list.
     shown = {name: str(value) if isinstance(value, Term) else value for name, value in general.items()}
-    settings = _settings_text(shown | options | tuning)
+    assured = {
+        name: value for name, value in {"confidence": confidence, "seed": seed}.items() if value is not None
+    }
+    settings = _settings_text(shown | options | assured | tuning)
 
     plan = Plan(labels={str(label): label for label in sources}, grid=grid)
     digests: dict[str, str] = {}
     misfits: list[ModelError] = []
     for name, source in zip(plan.labels, sources.values(), strict=True):
         try:
-            mdp = source if isinstance(source, MDP) else reader(source)
+            mdp = believed(source if isinstance(source, MDP) else reader(source), trust_estimate)
         except ModelError as error:
             plan.faults[name] = error
             continue
@@ -91,6 +98,7 @@ def plan_sweep(
             risk = next((bound for bound in bounds if bound is not None), None)
             refuse_open_choices(question := ask(mdp, request, max_risk=risk, **options))
             check_fit(question)
+            assurance = assurance_of(question.mdp, confidence, seed)
         except ModelError as error:
             plan.faults[name] = error
             misfits.append(error)
@@ -98,11 +106,11 @@ def plan_sweep(
         for way in methods:
             choose_method(question, Settings(way))
         plan.models[name] = mdp
-        digests[name] = question_digest(question)
+        digests[name] = question_digest(question, assurance)
     if misfits and not plan.models:  # options that suit no model are at fault themselves
         raise misfits[0]
 
-    arguments = general | options | tuning
+    arguments = general | options | assured | tuning
     points, lead = (grid.points(), grid.lead) if grid else ([()], None)
     for name, bound, point, way, engine in itertools.product(plan.labels, bounds, points, methods, solvers):
         if name in plan.models:

@@ -53,6 +53,9 @@ def sweep(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    confidence: float | str | None = None,
+    seed: int | None = None,
+    trust_estimate: bool = False,
     solver_options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     gap: float = DEFAULT_GAP,
@@ -97,6 +100,9 @@ def sweep(
         deterministic=deterministic,
         safe_from=safe_from,
         everywhere=everywhere,
+        confidence=confidence,
+        seed=seed,
+        trust_estimate=trust_estimate,
     )
     return frame_of(carry_out(plan, runner, file, progress).rows, plan.labels)
 

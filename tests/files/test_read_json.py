@@ -55,7 +55,7 @@ def test_every_key_in_every_encoding(tmp_path, encoding):
         (model(more='"coordinates": {"s": [0, 1], "E": [2, null]},'), ["coordinates.E", "null"]),
         (model(more='"start": "t",'), ["unknown start state 't'"]),
         (model(more='"discount": 1.1,'), ["discount", "1.1"]),
-        (model(more='"format": 3, "new": 0,'), ["format is 3"]),
+        (model(more='"format": 4, "new": 0,'), ["format is 4"]),
         (model(more='"sets": ["s"],'), ["sets", "an object"]),
         (model(more='"sets": {"wet": [true]},'), ["sets.wet", "text"]),
         (model(more='"sets": {"wet": ["S"]},'), ["set 'wet'", "Did you mean 's'"]),

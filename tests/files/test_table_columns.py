@@ -135,7 +135,8 @@ def test_counts_give_estimates(read, heading):
     rows = "".join(f"town,{row}\n" for row in [*counts, "slow,moon,0,5", "fly,home,0,0"])
     mdp = read(f"state,action,next_state,{heading},cost\n{rows}", **ROLES)
     assert (dynamics(mdp), dict(mdp.resources)) == (ROADS, {})
-    assert all(words in said(mdp) for words in ["only for this estimate", "are 25, at", "'fly'"])
+    assert "'fly'" in said(mdp)
+    assert "are 25, at" in said(sd.solve(mdp, 0.1, trust_estimate=True))
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,11 @@ from safedp_opt._model import arguments
 from safedp_opt._model.builders import matlab
 from safedp_opt._model.builders.axes import Axis, aligned, dimensions, states_named_by
 from safedp_opt._model.builders.pair_amounts import Pairs, is_indexed_by_pair, state_first
-from safedp_opt._model.builders.transitions import Transitions
 from safedp_opt._model.builders.transposed import check_not_transposed, misfit
 from safedp_opt._model.costs import SourceAmounts, with_reward
 from safedp_opt._model.errors import ModelError, quoted, unknown
 from safedp_opt._model.labels import Coded, StateIndex, is_pandas, is_unlabelled
+from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 from safedp_opt._tolerances import SUM_TOLERANCE
 

@@ -2,187 +2,243 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from safedp_opt._model.builders.amounts import amounts_of, charged_rows, cost_column
+from safedp_opt._clock import report_stage
+from safedp_opt._model.builders.amounts import amounts_of, cost_column
 from safedp_opt._model.builders.distributions import (
     check_is_a_choice,
-    check_no_periods,
-    check_one_distribution,
 )
-from safedp_opt._model.builders.headings import heading_key, names_a_rate, possible_role, suggestion
-from safedp_opt._model.builders.marks import Ending, check_not_truncated, how_to_keep, read_marks
+from safedp_opt._model.builders.endings import ended, without_cut_offs
+from safedp_opt._model.builders.estimate import Steps
+from safedp_opt._model.builders.headings import names_a_rate, possible_role, suggestion
+from safedp_opt._model.builders.logs import LOG, Log, episodes_of, is_a_log, read_log
+from safedp_opt._model.builders.marks import (
+    Ending,
+    Marks,
+    check_not_truncated,
+    read_marks,
+    truncated_rows,
+)
+from safedp_opt._model.builders.observed import check_no_slips, named_states, rows_with_outcomes, seen_rows
+from safedp_opt._model.builders.row_checks import (
+    ONLY_ACTION,
+    check_distributions,
+    check_no_wildcards,
+    check_one_outcome,
+)
+from safedp_opt._model.builders.rows import Rows
 from safedp_opt._model.builders.settings import Listing, check_setting, setting_columns
+from safedp_opt._model.builders.state_columns import paired_columns
 from safedp_opt._model.builders.table import BLANK, Table
-from safedp_opt._model.builders.transitions import Transitions
-from safedp_opt._model.builders.transposed import check_not_transposed, misfit
 from safedp_opt._model.builders.wide import long_model
 from safedp_opt._model.costs import NamedCost, NoCost, SourceAmounts
 from safedp_opt._model.errors import ModelError, listed, quoted
-from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded, StateIndex
-from safedp_opt._model.spelling import kept_apart, loose_key, twins, without_zero_decimals
-from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._model.observations import Episodes
+from safedp_opt._model.spelling import kept_apart
+from safedp_opt._model.transitions import Transitions
+from safedp_opt._model.types import Floats, Mask
 from safedp_opt._model.validation import ON_RATES, negative_hint
-from safedp_opt._tolerances import SUM_TOLERANCE
 
-_LONGEST_SYMBOL = 2  # names as short as s1 and S1 may well be meant to differ
-_ONLY_ACTION = "continue"
-_NO_STATE = ("-1", "-1.0", "None", "NA", "nan", "null")
-"""What programs write as the successor of a step that ends the run."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    """A table, with the two ends and the action of each row as numbers."""
-
-    table: Table
-    states: tuple[Hashable, ...]
-    sources: Ints
-    successors: Ints
-    actions: Coded
-
-    def only(self, keep: Mask) -> _Rows:
-        actions = Coded(self.actions.codes[keep], self.actions.names)
-        return _Rows(self.table.rows(keep), self.states, self.sources[keep], self.successors[keep], actions)
-
-    def pairs(self) -> tuple[Ints, Ints]:
-        """Each row's pair, and each pair's first row."""
-        pairs = pd.factorize(self.sources.astype(np.int64) * len(self.actions.names) + self.actions.codes)[0]
-        return pairs, np.flatnonzero(np.diff(np.maximum.accumulate(pairs), prepend=-1))
-
-    def pair_name(self, row: int) -> str:
-        action = self.actions.names[self.actions.codes[row]]
-        return f"state {quoted(self.states[self.sources[row]])}, action {quoted(action)}"
+_STAGE = "checking the rows"
 
 
 def table_parts(
     table: Table, *, target: Any, forbidden: Any, cost: str | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The arguments of `MDP` that a transition table gives, and its `source_amounts`.
+    """The arguments of `assembled` that a table of probabilities, of counts or of logged steps gives.
 
     `given` has the further options that the user has set, such as "discount", with their values.
     """
     target, forbidden = (
         list(names) if isinstance(names, Iterator) else names for names in (target, forbidden)
     )
-    table = long_model(table, target, forbidden)
-    state, successor = map(table.require, ("state", "next_state"))
-    weight = _weight_column(table)
-    counted = possible_role(table.header[weight])[0] == "count"
-    is_chain = not counted and table.likeliest("action") is None
-    if is_chain:
-        table = _with_one_action(table)
-    action = table.require("action")
-    if not len(table.row_labels):
-        raise ModelError("the table is empty below its header. Add one row for each transition.")
-    others = [k for k in range(len(table.header)) if k not in (state, action, successor, weight)]
-    chosen = None if cost is None else cost_column(table, others, cost)[0]
-    marks = {k: role for k in others if (role := possible_role(table.header[k])[0]) and k != chosen}
+    reader = _Reader(*_long_table(table, target, forbidden, given), cost, given)
+    return reader.parts(target, forbidden)
 
-    codes, states = table.names(state, successor)
-    sources, successors = codes.reshape(2, -1)
-    table.check_filled(state, sources)
-    if "done" in marks.values():
-        states = (*states, _unused_name("done", states))
-    index = StateIndex(states)
-    is_target, is_forbidden = np.zeros((2, len(states)), dtype=bool)
-    is_target[index.indices(target, "target state")] = True
-    is_forbidden[index.indices(forbidden, "forbidden state")] = True
-    stops = is_target | is_forbidden
-    used = ~stops[sources]
-    whole, dropped, table = table, table.rows(~used), table.rows(used)
-    _check_no_wildcards(table, state, action, successor)
-    rows = _Rows(table, tuple(states), sources[used], successors[used], table.filled_names(action))
 
-    notes = list(table.notes)
-    free = [k for k in others if k != chosen]
-    check_is_a_choice(table, action, rows.sources)
-    rows, probabilities = _probabilities(rows, weight, counted, notes)
-    for column in (k for k, role in marks.items() if role == "outcome"):
-        _check_one_outcome(rows, column)
-    if not counted:
-        _check_no_stray_state(rows)
-        check_no_periods(table, free, rows.sources)
-        pairs = rows.pairs()[0]
-        if misfit(np.bincount(pairs, probabilities)) > SUM_TOLERANCE:
-            _check_not_transposed(
-                _Rows(whole, rows.states, sources, successors, whole.names(action)), weight, stops
+class _Reader:
+    """The stages in which a table with one transition a row is read. Each may add to the `notes`."""
+
+    def __init__(
+        self, table: Table, log: Log | None, weight: int | None, cost: str | None, given: Mapping[str, Any]
+    ) -> None:
+        self.table, self.log, self.weight, self.cost, self.given = table, log, weight, cost, given
+        self.state, self.action, self.successor = map(table.require, ("state", "action", "next_state"))
+        if not len(table.row_labels):
+            raise ModelError("the table is empty below its header. Add one row for each transition.")
+        self.is_observed = weight is None or possible_role(table.header[weight])[0] == "count"
+        taken = (self.state, self.action, self.successor, weight)
+        self.others = [k for k in range(len(table.header)) if k not in taken]
+        chosen = None if cost is None else cost_column(table, self.others, cost)[0]
+        self.free = {k: possible_role(table.header[k])[0] for k in self.others if k != chosen}
+        """The columns that the user has not chosen as the cost, each with any role that its heading has."""
+        self.is_last = log.is_last if log else np.zeros(len(table.row_labels), dtype=bool)
+        self.notes = list(table.notes)
+
+    def parts(self, target: Any, forbidden: Any) -> dict[str, Any]:
+        report_stage(_STAGE, 0, 3)
+        whole, is_target, is_forbidden = self._numbered(target, forbidden)
+        stops = is_target | is_forbidden
+        rows, weights = self._weighted(whole, stops)
+
+        report_stage(_STAGE, 1, 3)
+        marks = read_marks(rows.table, list(self.free), ~stops[rows.successors], self.notes)
+        episodes = self._episodes(whole, rows, marks.ending, stops)
+        rows, done = self._without_cut_offs(rows, marks, is_target, is_forbidden)
+        settings = setting_columns(self.table, rows.table, list(self.free), self.notes)
+        others = [k for k in self.others if k not in marks.spent and k not in settings]
+        cost, resources, read = amounts_of(rows.table, others, marks.incidental, self.cost, self.notes)
+        if self.table.verbatim:
+            why = "the table is just as safedp writes one"
+            self.notes += kept_apart(why, states=rows.states, actions=rows.actions.names, resources=resources)
+        if done is not None:
+            rows, finals = ended(rows, done, stops, read, self.notes)
+            is_target |= finals
+        rows.table.check_filled(self.successor, rows.successors)
+
+        report_stage(_STAGE, 2, 3)
+        mentioned = is_target | is_forbidden
+        mentioned[rows.sources] = mentioned[rows.successors] = True
+        mentioned[episodes.first_state if episodes else []] = True
+        rows, dropped = rows.among(mentioned), whole.only(stops[whole.sources]).among(mentioned)
+        is_target, is_forbidden = is_target[mentioned], is_forbidden[mentioned]
+        self._check_settings(settings, rows, dropped, is_target, is_forbidden)
+        unpaid = SourceAmounts(dropped.sources, [dropped.table.legible_amounts(k) for k in read])
+        parts: dict[str, Any] = {"states": rows.states, "target": is_target, "forbidden": is_forbidden}
+        parts |= {"source_amounts": unpaid, "notes": self.notes}
+        if not self.is_observed:
+            return parts | _by_pair(rows, weights[rows.places], cost, resources)
+        if episodes is not None:
+            episodes = Episodes(
+                episodes.of_row[rows.places], (np.cumsum(mentioned) - 1)[episodes.first_state]
             )
-        check_one_distribution(table, free, pairs, probabilities, is_chain)
-    done, spent, incidental = read_marks(rows.table, free, ~stops[rows.successors], notes)
-    if done is not None and not counted:
-        check_not_truncated(rows.table, done)
-    settings = setting_columns(whole, rows.table, free, notes)
-    others = [k for k in others if k not in spent and k not in settings]
-    costs, resources, read = amounts_of(rows.table, others, incidental, cost, notes)
-    if table.verbatim:
-        why = "the table is just as safedp writes one"
-        notes += kept_apart(why, states=states, actions=rows.actions.names, resources=resources)
-    if done is not None:
-        rows, finals = _ended(rows, done, stops, read, notes)
-        is_target |= finals
-    rows.table.check_filled(successor, rows.successors)
+        steps = Steps(rows.sources, rows.actions, rows.successors, weights[rows.places], episodes)
+        return parts | {"steps": steps, "cost": cost, "resources": resources}
 
-    mentioned = is_target | is_forbidden
-    mentioned[rows.sources] = mentioned[rows.successors] = True
-    renumbered = np.cumsum(mentioned, dtype=np.int32) - 1
-    labels = tuple(itertools.compress(states, mentioned))
-    if settings:
-        numbers = np.append(np.where(mentioned, renumbered, BLANK), BLANK)
-        listing = Listing(
-            rows.table.followed_by(dropped),
-            numbers[np.append(rows.sources, sources[~used])],
-            numbers[np.append(rows.successors, successors[~used])],
-            StateIndex(labels),
-            is_target[mentioned],
-            is_forbidden[mentioned],
+    def _numbered(self, target: Any, forbidden: Any) -> tuple[Rows, Mask, Mask]:
+        """All rows, and the masks of the target and the forbidden set."""
+        table = self.table
+        codes, states = table.names(self.state, self.successor)
+        sources, successors = codes.reshape(2, -1)
+        table.check_filled(self.state, sources)
+        if self.is_observed:
+            headings = self.log.state_headings if self.log else ()
+            target, new_targets = named_states(target, "target", states, headings, self.notes)
+            forbidden, new_forbidden = named_states(forbidden, "forbidden", states, headings, self.notes)
+            states = (*states, *dict.fromkeys(new_targets + new_forbidden))
+        if "done" in self.free.values():
+            states = (*states, _unused_name("done", states))
+        index = StateIndex(states)
+        is_target, is_forbidden = np.zeros((2, len(states)), dtype=bool)
+        is_target[index.indices(target, "target state")] = True
+        is_forbidden[index.indices(forbidden, "forbidden state")] = True
+        whole = Rows(
+            table, tuple(states), sources, successors, table.names(self.action), np.arange(len(sources))
         )
-        notes += [check_setting(listing, k, given) for k in settings]
+        return whole, is_target, is_forbidden
+
+    def _weighted(self, whole: Rows, stops: Mask) -> tuple[Rows, Floats]:
+        """The rows that are part of the model; and for all rows, the probability or the count."""
+        is_last_state = self.is_last & (whole.successors == BLANK) & (whole.actions.codes == BLANK)
+        rows, weights = whole.only(~stops[whole.sources] & ~is_last_state), np.ones(len(whole.sources))
+        check_no_wildcards(rows.table, self.state, self.action, self.successor)
+        if rows is not whole:  # the actions that only a stopping state has are none of the model's
+            rows = replace(rows, actions=rows.table.names(self.action))
+        rows.table.check_filled(self.action, rows.actions.codes)
+        if self.weight is not None:
+            check_is_a_choice(rows.table, self.action, rows.sources)
+            weights[rows.places] = _weights(rows, self.weight, self.is_observed)
+        if self.is_observed:
+            check_no_slips(rows)
+        if self.is_observed and self.weight is not None:
+            rows = rows.only(
+                seen_rows(rows, weights[rows.places], self.table.header[self.weight], self.notes)
+            )
+        for column in (k for k, role in self.free.items() if role == "outcome"):
+            check_one_outcome(rows, column)
+        if not self.is_observed and self.weight is not None:
+            check_distributions(whole, rows, weights[rows.places], self.weight, list(self.free), stops)
+        return rows, weights
+
+    def _episodes(self, whole: Rows, rows: Rows, done: Ending | None, stops: Mask) -> Episodes | None:
+        if self.log is None:
+            return None
+        has_ended = stops[whole.successors]
+        has_ended[rows.places] |= truncated_rows(rows.table) | (done is not None and done.rows)
+        has_start = "start" in self.given or bool(self.given.get("uniform_start"))
+        return episodes_of(self.log, whole.sources, whole.successors, has_ended, has_start, self.notes)
+
+    def _without_cut_offs(
+        self, rows: Rows, marks: Marks, is_target: Mask, is_forbidden: Mask
+    ) -> tuple[Rows, Ending | None]:
+        """The rows that have an outcome, and those of them at which the system itself ends the run."""
+        done = marks.ending
+        if self.log is None:
+            if done is not None and not self.is_observed:
+                check_not_truncated(rows.table, done)
+            return rows, done
+        if done is not None:
+            amounts = [k for k in self.others if k not in marks.spent | marks.incidental]
+            done = without_cut_offs(rows, done, is_target, is_forbidden, amounts, self.notes)
+        is_cut_off = self.is_last[rows.places] & (done is None or ~done.rows)
+        kept = rows_with_outcomes(rows, is_cut_off, is_forbidden, self.notes)
+        return rows.only(kept), done and done._replace(rows=done.rows[kept])
+
+    def _check_settings(
+        self, columns: list[int], rows: Rows, dropped: Rows, is_target: Mask, is_forbidden: Mask
+    ) -> None:
+        if columns:
+            listing = Listing(
+                rows.table.followed_by(dropped.table),
+                np.append(rows.sources, dropped.sources),
+                np.append(rows.successors, dropped.successors),
+                StateIndex(rows.states),
+                is_target,
+                is_forbidden,
+            )
+            self.notes += [check_setting(listing, k, self.given) for k in columns]
+
+
+def _long_table(
+    table: Table, target: Any, forbidden: Any, given: Mapping[str, Any]
+) -> tuple[Table, Log | None, int | None]:
+    """The table with one transition a row; and its log, or else its column of probabilities or counts."""
+    if is_a_log(table, bool(given.get("log"))):
+        log = read_log(table, given.get("state_columns"))
+        return log.table, log, None
+    if "state_columns" in given:
+        raise ModelError(f"--state-column (state_columns=) applies to a log. If this is one, pass {LOG}.")
+    table = long_model(table, target, forbidden)
+    if not paired_columns(table.header):
+        for role in ("state", "next_state"):
+            table.require(role)
+    weight = _weight_column(table)
+    if possible_role(table.header[weight])[0] == "probability" and table.likeliest("action") is None:
+        note = f"The table has no action column, so it is a Markov chain with the one action {ONLY_ACTION!r}."
+        table = table.with_column("action", np.full(len(table.row_labels), ONLY_ACTION, dtype=object), note)
+    return table, None, weight
+
+
+def _by_pair(
+    rows: Rows, probabilities: Floats, cost: NamedCost | NoCost, resources: Mapping[str, Floats]
+) -> dict[str, Any]:
     pairs, firsts = rows.pairs()
-    transitions = Transitions(pairs, renumbered[rows.successors], probabilities, len(firsts))
+    transitions = Transitions(pairs, rows.successors, probabilities, len(firsts))
     return {
-        "transitions": transitions.matrix(int(mentioned.sum())),
-        "pair_state": renumbered[rows.sources[firsts]],
-        "cost": costs
-        if isinstance(costs, NoCost)
-        else NamedCost(costs.name, transitions.expected(costs.amounts)),
-        "states": labels,
+        "transitions": transitions.matrix(len(rows.states)),
+        "pair_state": rows.sources[firsts],
         "actions": Coded(rows.actions.codes[firsts], rows.actions.names),
+        "cost": cost
+        if isinstance(cost, NoCost)
+        else NamedCost(cost.name, transitions.expected(cost.amounts)),
         "resources": {name: transitions.expected(amounts) for name, amounts in resources.items()},
-        "target": is_target[mentioned],
-        "forbidden": is_forbidden[mentioned],
-        "source_amounts": SourceAmounts(
-            renumbered[sources[~used]], [dropped.legible_amounts(k) for k in read]
-        ),
-        "notes": notes,
     }
-
-
-def _check_not_transposed(whole: _Rows, column: int, stops: Mask) -> None:
-    """The rows of the stopping states are part of the matrix, although they are no part of the model."""
-    rows = whole.only((whole.successors != BLANK) & (whole.actions.codes != BLANK))
-    check_not_transposed(
-        rows.sources,
-        rows.actions.codes,
-        rows.successors,
-        rows.table.legible_amounts(column),
-        stops,
-        lambda row: f"{rows.table.row(row)} ({rows.pair_name(row)})",
-    )
-
-
-def _with_one_action(table: Table) -> Table:
-    note = f"The table has no action column, so it is a Markov chain with the one action {_ONLY_ACTION!r}."
-    actions = np.full(len(table.row_labels), _ONLY_ACTION, dtype=object)
-    return replace(
-        table, header=[*table.header, "action"], columns=[*table.columns, actions], notes=(*table.notes, note)
-    )
 
 
 def _unused_name(name: str, states: Any) -> str:
@@ -204,30 +260,14 @@ def _weight_column(table: Table) -> int:
         if found is None:
             raise ModelError(
                 f"there is no 'probability' column; the columns are {listed(table.header)}. Add one; or, "
-                "for observed transitions, a column 'count' that says how often each was seen."
+                "for observed transitions, a column 'count' that says how often each was seen. If each row "
+                f"is one observed step, pass {LOG}, or add a column 'episode'."
             )
     return table.require("probability") if found is None else found
 
 
-def _check_no_wildcards(table: Table, *columns: int) -> None:
-    """Under the headings of R's pomdp and markovDP, * and NA stand for every state or action."""
-    if [heading_key(table.header[k]) for k in columns] != ["startstate", "action", "endstate"]:
-        return
-    for column in columns:
-        codes, names = table.names(column)
-        wild = np.isin(codes, [code for code, name in enumerate(names) if name in ("*", "NA", "<NA>")])
-        if wild.any():
-            row = int(np.argmax(wild))
-            raise ModelError(
-                f"{table.row(row)}: the {quoted(table.header[column])} cell is {quoted(names[codes[row]])}, "
-                "which R reads as a wildcard. Write a row for each state or action that it stands for; or, "
-                "if it is a name, head the columns state, action and next_state."
-            )
-
-
-def _probabilities(rows: _Rows, column: int, counted: bool, notes: list[str]) -> tuple[_Rows, Floats]:
-    """Those of the column; or, from counts, each row's share of its pair, without the rows never seen."""
-    table, heading = rows.table, quoted(rows.table.header[column])
+def _weights(rows: Rows, column: int, counted: bool) -> Floats:
+    table = rows.table
     weights = table.numbers(column) if counted else table.probabilities(column)
     if (weights < 0).any():
         row = int(np.argmax(weights < 0))
@@ -237,106 +277,4 @@ def _probabilities(rows: _Rows, column: int, counted: bool, notes: list[str]) ->
             f"{table.row(row)} ({rows.pair_name(row)}): the {what} is {weights[row]:g}. It must be {allowed}."
             f"{negative_hint(weights[pairs == pairs[row]])}"
         )
-    if not counted or not len(weights):
-        return rows, weights
-    pairs, firsts = rows.pairs()
-    totals, seen = np.bincount(pairs, weights), weights > 0
-    if not seen.any():
-        raise ModelError(f"column {heading} holds only zeros. Say how often each transition was seen.")
-    _check_no_slips(rows, firsts)
-    rarest = int(np.argmin(np.where(totals > 0, totals, np.inf)))
-    notes.append(
-        f"The probabilities are estimated from the counts in column {heading}. A bound holds only for this "
-        "estimate, in which what was never seen cannot happen; the true risk may be higher. The fewest "
-        f"observations are {totals[rarest]:,.10g}, at {rows.pair_name(firsts[rarest])}."
-    )
-    if (unseen := firsts[totals == 0]).size:
-        notes.append(
-            f"Actions never seen are left out: {unseen.size:,}, such as {rows.pair_name(unseen[0])}."
-        )
-    return rows.only(seen), weights[seen] / totals[pairs[seen]]
-
-
-def _check_no_slips(rows: _Rows, firsts: Ints) -> None:
-    """Counts have no sum to betray a slip in a name, which would split its observations in two."""
-    why = "Counts are split between the two. Spell them alike, or make them differ more."
-    if both := twins(rows.states, loose_key):
-        raise ModelError(f"the states {both} are nearly one name. {why}")
-    names, codes = rows.actions.names, rows.actions.codes[firsts]
-    alike = Coded.of(map(loose_key, names)).codes[codes]
-    keys = rows.sources[firsts].astype(np.int64) * len(names) + alike
-    if (again := np.flatnonzero(pd.Index(keys).duplicated())).size:
-        both = twins([names[code] for code in codes[keys == keys[again[0]]]], loose_key)
-        raise ModelError(f"{rows.table.row(firsts[again[0]])}: the actions {both} are nearly one name. {why}")
-
-
-def _check_no_stray_state(rows: _Rows) -> None:
-    """A slip in a row's state takes an action from that state, and gives it to one that no row enters."""
-    is_stray = np.bincount(rows.sources, minlength=len(rows.states)) > 0
-    is_stray[rows.successors[rows.successors != BLANK]] = False
-    strays = itertools.compress(rows.states, is_stray)
-    keys = {loose_key(name) for name in strays if len(str(name)) > _LONGEST_SYMBOL}
-    if keys and not rows.table.verbatim:
-        alike = (name for name in rows.states if loose_key(name) in keys)
-        if both := twins(alike, loose_key):
-            raise ModelError(
-                f"the states {both} are nearly one name. Spell them alike, or make them differ more."
-            )
-
-
-def _check_one_outcome(rows: _Rows, column: int) -> None:
-    """craam numbers the distributions among which nature may choose."""
-    outcomes, (pairs, firsts) = rows.table.names(column).codes, rows.pairs()
-    if (several := np.flatnonzero(outcomes != outcomes[firsts][pairs])).size:
-        raise ModelError(
-            f"{rows.table.row(several[0])} ({rows.pair_name(several[0])}): the action has a second "
-            f"{quoted(rows.table.header[column])}, so this is a robust MDP. Keep one outcome for each "
-            "action; or remove the column, and weight the probabilities."
-        )
-
-
-def _slip_key(name: Hashable) -> Any:
-    return loose_key(without_zero_decimals(name))
-
-
-def _ended(
-    rows: _Rows, done: Ending, stops: Mask, amounts: list[int], notes: list[str]
-) -> tuple[_Rows, Mask]:
-    """The rows, with each that ends the run leading to a state that stops; and the new targets.
-
-    A state in which nothing more can happen is a target itself. Other endings lead to the last state.
-    """
-    (_, heading, ends), sources, successors = done, rows.sources, rows.successors
-    added = len(rows.states) - 1
-    acts = sources != successors
-    goes_on = np.ones(len(rows.states), dtype=bool)
-    goes_on[successors[acts & (successors != BLANK)]] = False  # a state that is never entered is a start
-    acts[~acts] = charged_rows(rows.table.rows(~acts), amounts)
-    goes_on[sources[acts]] = goes_on[successors[acts & ~ends & (successors != BLANK)]] = True
-    nowhere = [k for k, name in enumerate(rows.states) if str(name) in _NO_STATE and not stops[k]]
-    unnamed = (successors == BLANK) | (np.isin(successors, nowhere) & ~goes_on[successors])
-    moved = ends & (unnamed | (goes_on & ~stops)[successors])
-    finals = np.zeros(len(rows.states), dtype=bool)
-    finals[successors[ends & ~moved]] = True
-    finals &= ~stops
-    known = {_slip_key(name): name for name in itertools.compress(rows.states, stops | goes_on)}
-    for name in itertools.compress(rows.states, finals):
-        if _slip_key(name) in known:  # a slip in a forbidden state's name must not make it a target
-            raise ModelError(
-                f"runs end in {quoted(name)}, which is nearly the state {quoted(known[_slip_key(name)])}. "
-                "Spell them alike, or name it with --target or --forbidden."
-            )
-    note = f"Column {quoted(heading)} ends the run where it is true."
-    if not ends.any():
-        note += " No row is."
-    if finals.any():
-        note += f" That makes a target of {listed(itertools.compress(rows.states, finals))}."
-    if moved.any():
-        finals[added] = not stops[added]
-        note += f" The state {quoted(rows.states[added])} is added to end in"
-        passed = listed(rows.states[k] for k in np.unique(successors[moved & ~unnamed])[:9])
-        note += (
-            f", as other runs go on from {passed}, whose sets and terminal costs it lacks." if passed else "."
-        )
-    notes.append(f"{note} {how_to_keep(heading)}")
-    return replace(rows, successors=np.where(moved, added, successors)), finals
+    return weights

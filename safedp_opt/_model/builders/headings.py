@@ -28,6 +28,8 @@ _BORROWED = {
     "done": "terminated, terminateds, is terminated, termination, terminations, terminates",
     "truncated": "truncated, truncateds, is truncated, truncation, truncations, timeout, timeouts",
     "outcome": "idoutcome",
+    "episode": "episode, episodes, episode id, episode index, episode number, episode no, ep, ep id, eps id, "
+    "trajectory, trajectory id, traj, traj id, rollout, rollout id",
 }
 _VAGUE = {
     "state": "start, origin, obs, observation, observations",
@@ -36,6 +38,7 @@ _VAGUE = {
     "count": "n, n obs, num obs",
     "done": "done, dones, is done, episode done, terminal, terminals, is terminal, absorbing, is absorbing, "
     "end of episode, episode end, ended, game over",
+    "episode": "run, run id, trial, trial id, patient, patient id, stay id, case id, session, session id",
 }
 _LAST_RESORT = {"action": "policy, policies, strategies"}
 _IDENTIFIER = re.compile(r"^(?:id|idx)|(?:id|idx|index|names?|label)$")
@@ -49,6 +52,7 @@ _OF_ENDING = re.compile(
 _OF_GOING_ON = re.compile(r"(?:is|has)*(?:(?:not|non|un)[a-z]+|alive|continu[a-z]+|ongoing|masks?)")
 _RATE = re.compile(r"(?:transition|trans|hazard)?(?:rates?|intensity|intensities|hazard|lambda)")
 _PERIODS = ("period", "timeperiod", "stage", "epoch", "decisionepoch", "cycle", "step", "timestep")
+_ORDERS = (*_PERIODS, "t", "stepindex", "stepnumber", "stepid", "timestamp", "datetime", "date")
 _EARLIER = re.compile(r"from|start|prev|old|cur|source|origin|before|init")
 _PERCENT = re.compile(r"(?<![0-9])(?<![0-9] )(?:[%％]|(?:per ?cent(?:age)?|pct)(?![a-z]))")
 _WORD_BREAK = re.compile(r"(?<=[A-Za-z])(?=[A-Z][a-z])|(?<=[a-z])(?=[A-Z])")
@@ -141,6 +145,11 @@ def may_name_the_discount(heading: str) -> bool:
 
 def names_a_period(heading: str) -> bool:
     return bare_key(heading) in _PERIODS
+
+
+def names_the_order(heading: str) -> bool:
+    """In a log. A bare "time" may as well be the time that a step takes."""
+    return bare_key(heading) in _ORDERS
 
 
 def names_a_whole_model(heading: str) -> bool:

@@ -1,5 +1,6 @@
 """The columns of a table that mark its rows, as `done` does, and those that only look as if they did."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,11 @@ class Ending(NamedTuple):
     rank: int
     heading: str
     rows: Mask
+
+    @property
+    def is_termination(self) -> bool:
+        """Unlike `terminated`, `done` may also be true where a step limit cut the run short."""
+        return "terminat" in self.heading.lower()
 
 
 class Marks(NamedTuple):
@@ -80,15 +86,24 @@ def _check_ends_nothing(going_on: Table, column: int) -> None:
 
 
 def check_not_truncated(table: Table, ending: Ending) -> None:
-    """Unlike `terminated`, `done` may also be true where a step limit cut the run short."""
-    for k, heading in enumerate(table.header):
-        flags = table.flags(k) if possible_role(heading)[0] == "truncated" else None
-        if flags is not None and "terminat" not in ending.heading.lower() and (flags & ending.rows).any():
+    for heading, flags in _truncations(table):
+        if not ending.is_termination and (flags & ending.rows).any():
             raise ModelError(
                 f"{table.row(int(np.argmax(flags & ending.rows)))}: both {quoted(ending.heading)} and "
                 f"{quoted(heading)} are true, so only a step limit may have ended the run. Add a column "
                 "'terminated' that is true where the model itself ends it."
             )
+
+
+def truncated_rows(table: Table) -> Mask:
+    none = np.zeros(len(table.row_labels), dtype=bool)
+    return np.asarray(np.any([none, *(flags for _, flags in _truncations(table))], axis=0))
+
+
+def _truncations(table: Table) -> Iterator[tuple[str, Mask]]:
+    for k, heading in enumerate(table.header):
+        if possible_role(heading)[0] == "truncated" and (flags := table.flags(k)) is not None:
+            yield heading, flags
 
 
 def how_to_keep(heading: str) -> str:

@@ -62,6 +62,19 @@ class Table:
             return self
         return replace(self, columns=[c[keep] for c in self.columns], row_labels=self.row_labels[keep])
 
+    def in_order(self, rows: Ints) -> Table:
+        if (np.diff(rows) > 0).all():
+            return self
+        return replace(self, columns=[c[rows] for c in self.columns], row_labels=self.row_labels[rows])
+
+    def with_column(self, heading: str, cells: NDArray[Any], note: str) -> Table:
+        header, columns = [*self.header, heading], [*self.columns, cells]
+        return replace(self, header=header, columns=columns, notes=(*self.notes, note))
+
+    def without(self, columns: Collection[int | None]) -> Table:
+        kept = [k for k in range(len(self.header)) if k not in columns]
+        return replace(self, header=[self.header[k] for k in kept], columns=[self.columns[k] for k in kept])
+
     def followed_by(self, other: Table) -> Table:
         """With the rows of another part of the same table below its own."""
         columns = [np.concatenate(parts) for parts in zip(self.columns, other.columns, strict=True)]

@@ -1,0 +1,103 @@
+"""The safety test: which policy may be said to meet its limits on the real system, at a given confidence."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from safedp_opt._checks.holdout import HeldOut
+from safedp_opt._checks.replay import Runs, ending, replay
+from safedp_opt._markov.arrays import firsts
+from safedp_opt._model.assurance import Assurance, Chance
+from safedp_opt._model.request import set_named
+from safedp_opt._model.rules import Rules
+
+
+class Candidate(NamedTuple):
+    """A policy, and how often to replay it. Neither may depend on the held-out outcomes."""
+
+    rules: Rules
+    runs: int
+
+
+class Tally(NamedTuple):
+    """The replay of a policy for one limit."""
+
+    runs: int
+    failures: int
+    """The runs in which the limited event occurred."""
+    undecided: int
+    bound: float
+    """On the event's true probability. It counts the undecided runs as failures."""
+
+
+class Verdict(NamedTuple):
+    candidate: Candidate
+    tallies: list[Tally]
+    guaranteed: list[float] | None
+    """For each limit, the bound that holds at the confidence; None if the policy has not passed."""
+
+
+def upper_bound(failures: Any, runs: Any, confidence: float) -> Any:
+    """Clopper and Pearson's bound: the p at which P(Binomial(runs, p) ≤ failures) = 1 − confidence."""
+    others = np.subtract(runs, failures)
+    return np.where(others > 0, special.betaincinv(failures + 1, others, confidence), 1.0)
+
+
+def tallies(
+    held: HeldOut, candidate: Candidate, limits: Sequence[Chance], horizon: int | None, assurance: Assurance
+) -> list[Tally]:
+    """Each limit has a replay of its own, in which a run ends as soon as it is decided."""
+    rules, runs = candidate
+    replays = (replay(held, rules, limit.event, horizon, runs, assurance.for_replay()) for limit in limits)
+    return [_tally(each, assurance) for each in replays]
+
+
+def logged_tally(held: HeldOut, limit: Chance, horizon: int | None, assurance: Assurance) -> Tally | None:
+    """Each logged episode is a run of whatever policy was logged. None unless they begin at the start."""
+    seen, event = held.observations, limit.event
+    if seen.episodes is None or not seen.gives_start or event.discounted:
+        return None
+    (settles, steps), count = ending(held.mdp, event, horizon), len(seen.episodes.first_state)
+    episode = np.append(np.arange(count), seen.episodes.of_row)
+    order = np.argsort(episode, kind="stable")
+    episode, state = episode[order], np.append(seen.episodes.first_state, seen.successor)[order]
+    step = np.arange(len(episode)) - firsts(episode)[episode]
+    ends = np.flatnonzero(settles[state] | (step == steps))
+    ends = ends[firsts(episode[ends])]
+    occurs = set_named(held.mdp, event.name)[state[ends]] != event.missed
+    return _tally(Runs(np.pad(occurs * 1.0, (0, count - len(ends))), np.arange(count) < len(ends)), assurance)
+
+
+def _tally(runs: Runs, assurance: Assurance) -> Tally:
+    failures, undecided = int(np.count_nonzero(runs.value[runs.is_decided])), int((~runs.is_decided).sum())
+    bound = upper_bound(failures + undecided, len(runs.value), assurance.confidence)
+    return Tally(len(runs.value), failures, undecided, float(bound))
+
+
+def fixed_sequence_test(
+    held: HeldOut,
+    ladder: Iterable[Candidate],
+    limits: Sequence[Chance],
+    horizon: int | None,
+    assurance: Assurance,
+) -> Verdict | None:
+    """Test the policies in turn, and return the last one before the first that fails; or else the very first.
+
+    A wrong answer needs the first unsafe policy to pass the test of a limit that it breaks. So neither the
+    number of policies nor that of the limits needs a correction.
+
+    The last policy to pass was chosen for its tally, so it is guaranteed only its limits. Where all pass a
+    single limit, the largest of their bounds holds too (Hsu and Berger's stepwise intervals).
+    """
+    passed, largest = None, 0.0
+    for candidate in ladder:
+        found = tallies(held, candidate, limits, horizon, assurance)
+        if any(tally.bound > limit.most for tally, limit in zip(found, limits, strict=True)):
+            return passed or Verdict(candidate, found, None)
+        passed, largest = (
+            Verdict(candidate, found, [limit.most for limit in limits]),
+            max(largest, found[0].bound),
+        )
+    return passed._replace(guaranteed=[largest]) if passed and len(limits) == 1 else passed
