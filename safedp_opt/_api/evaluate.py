@@ -70,7 +70,7 @@ def evaluate(
     mdp = believed(mdp, trust_estimate)
     assurance = assurance_of(indexed(mdp), confidence, seed)
     question = lay_out(ask(mdp, discounted_risk=discounted_risk, needs_cost=False))
-    is_fitted = isinstance(policy, Solution) and was_fitted(indexed(policy.mdp), question.mdp)
+    is_fitted = was_fitted(policy, question.mdp)
     if isinstance(policy, Solution):
         if policy._checked is None:
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")

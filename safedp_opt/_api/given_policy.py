@@ -6,6 +6,7 @@ import numpy as np
 
 from safedp_opt._checks.guarantees import Candidate, tallies
 from safedp_opt._checks.holdout import hold_out_all
+from safedp_opt._files.policies import data_digest_of
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.observed.forecast import Forecast
 from safedp_opt._methods.observed.policies import completed
@@ -20,6 +21,7 @@ from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.guarantee import Guarantee, Tested
+from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import SUM_TOLERANCE
 
 UNOBSERVED = "(unobserved)"
@@ -81,14 +83,12 @@ def _on_unobserved(play: Play, is_observed: Mask) -> list[str]:
     ]
 
 
-def was_fitted(model: Indexed, to: Indexed) -> bool:
-    """Whether two models rest on the same observations, in whatever order."""
-    return (
-        model.observations is not None
-        and to.observations is not None
-        and np.array_equal(np.sort(model.transitions.data), np.sort(to.transitions.data))
-        and model.observations.count.sum() == to.observations.count.sum()
-    )
+def was_fitted(policy: object, mdp: Indexed) -> bool:
+    """Whether the policy is known to be an answer for the model's observations."""
+    if not mdp.is_estimate:
+        return False
+    digest = indexed(policy.mdp).data_digest if isinstance(policy, Solution) else data_digest_of(policy)
+    return digest == mdp.data_digest
 
 
 def with_unobserved_action(mdp: MDP, rules: Rules) -> tuple[MDP, Rules]:

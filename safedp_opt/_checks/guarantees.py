@@ -59,12 +59,12 @@ def logged_tally(held: HeldOut, limit: Chance, horizon: int | None, assurance: A
     seen, event = held.observations, limit.event
     if seen.episodes is None or not seen.gives_start or event.discounted:
         return None
-    (settles, steps), count = ending(held.mdp, event, horizon), len(seen.episodes.first_state)
+    count = len(seen.episodes.first_state)
     episode = np.append(np.arange(count), seen.episodes.of_row)
     order = np.argsort(episode, kind="stable")
     episode, state = episode[order], np.append(seen.episodes.first_state, seen.successor)[order]
     step = np.arange(len(episode)) - firsts(episode)[episode]
-    ends = np.flatnonzero(settles[state] | (step == steps))
+    ends = np.flatnonzero(ending(held, event, horizon)(state, step))
     ends = ends[firsts(episode[ends])]
     occurs = set_named(held.mdp, event.name)[state[ends]] != event.missed
     return _tally(Runs(np.pad(occurs * 1.0, (0, count - len(ends))), np.arange(count) < len(ends)), assurance)

@@ -13,14 +13,14 @@ out. Two arguments show that the runs which succeed here are no more than would 
   the replay stops, and leaves all runs undecided that are still going.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safedp_opt._checks.holdout import HeldOut
 from safedp_opt._markov.arrays import firsts
-from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.rules import Rules
@@ -45,16 +45,16 @@ def replay(
     """
     mdp, successors = held.mdp, held.observations.successor
     by_row, at_end = _amounts(held, term)
-    (settles, steps), weight = ending(mdp, term, horizon), mdp.discount if term.criterion == "total" else 1.0
+    is_settled, weight = ending(held, term, horizon), mdp.discount if term.criterion == "total" else 1.0
     lengths, used = np.diff(held.first), np.zeros(len(mdp.cost), dtype=np.int64)
-    quota = held.supply.quota if rules.has_memory or steps < np.inf else lengths
+    quota = held.supply.quota if rules.has_memory or horizon or term.within else lengths
     cumulative, key_of_rule = np.append(0, np.cumsum(rules.probability)), np.append(rules.keys, -1)
 
     state = rng.choice(len(mdp.start), runs, p=mdp.start) if held.starts is None else held.starts[:runs]
     run, sets, phase = np.arange(len(state)), rules.bits[state], np.zeros(len(state), dtype=bool)
     value, is_decided = np.zeros(runs), np.zeros(runs, dtype=bool)
     for step in range(MOST_STEPS):
-        ends = settles[state] | (step == steps)
+        ends = is_settled(state, step)
         value[run[ends]] += weight**step * at_end[state[ends]]
         if term.discounted and step:  # a discount on a probability is a chance to stop before the next step
             ends |= rng.random(len(run)) >= mdp.discount
@@ -79,12 +79,16 @@ def replay(
     return Runs(1 - value if term.missed else value, is_decided)
 
 
-def ending(mdp: Indexed, term: Term, horizon: int | None) -> tuple[Mask, float]:
-    """The states, and the number of steps, at which the value of `term` is settled."""
-    settles = ~mdp.is_running
+def ending(held: HeldOut, term: Term, horizon: int | None) -> Callable[[Ints, Any], Mask]:
+    """Whether the value of `term` is settled in these states, after so many steps.
+
+    An unexplored state may stand for an outcome that was not logged, so no horizon settles it.
+    """
+    settles, steps = ~held.mdp.is_running, min(term.within or np.inf, horizon or np.inf)
     if term.stopping_set is not None:
-        settles |= set_named(mdp, term.stopping_set)
-    return settles, min(term.within or np.inf, horizon or np.inf)
+        settles |= set_named(held.mdp, term.stopping_set)
+    is_known = ~held.observations.is_unexplored
+    return lambda state, step: settles[state] | (is_known[state] & (step == steps))
 
 
 def _amounts(held: HeldOut, term: Term) -> tuple[Floats, Floats]:

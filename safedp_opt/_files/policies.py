@@ -1,5 +1,6 @@
 """Reading a policy: from a dict, a DataFrame, or a JSON, CSV or xlsx file."""
 
+import contextlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,10 +19,11 @@ from safedp_opt._model.builders.wide import long_policy
 from safedp_opt._model.errors import ModelError, located, quoted, unknown
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.labels import Coded, is_pandas, position_of
+from safedp_opt._model.labels import Coded, is_pandas, look_alike, position_of
 from safedp_opt._model.naming import listed_states, quoted_pair, quoted_state
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.rules import Rules
+from safedp_opt._model.spelling import loose_key
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._tolerances import SUM_TOLERANCE
 
@@ -44,6 +46,18 @@ def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
         return _policy(mdp, source)
     with located(source):
         return _policy(mdp, _load(user_path(source)))
+
+
+def data_digest_of(source: Any) -> object:
+    """That of the observations behind an answer, its file, or a table that --out wrote beside it; or None."""
+    if isinstance(source, str | os.PathLike):
+        path, source = user_path(source), None
+        with contextlib.suppress(ModelError):
+            is_table = suffix_of(path) != ".json"
+            source = json_text.load(path.with_name("answer.json") if is_table else path)[0]
+            if is_table and not (isinstance(source, dict) and path.name in source.get("tables", ())):
+                return None
+    return source.get("data_digest") if isinstance(source, Mapping) else None
 
 
 def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
@@ -196,9 +210,10 @@ def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
     policy = np.full(len(actions), np.nan)
     given = np.zeros(len(mdp.states), dtype=bool)
     unobserved = np.zeros(len(mdp.states))
+    alike = set(map(loose_key, mdp.states if mdp.is_estimate else ()))
     for name, action, share, where in entries:
         try:
-            if mdp.is_estimate and mdp.index.find(name) is None:
+            if mdp.is_estimate and mdp.index.find(name) is None and loose_key(name) not in alike:
                 continue
             state = mdp.index.index(name)
             if not mdp.is_running[state]:
@@ -207,7 +222,7 @@ def _probabilities(mdp: Indexed, entries: Iterator[Entry]) -> Floats:
             if action is _NO_ACTION:
                 continue
             choices = actions[firsts[state] : firsts[state + 1]]
-            if mdp.is_estimate and position_of(action, choices) is None:
+            if mdp.is_estimate and position_of(action, choices) is None and not look_alike(action, choices):
                 unobserved[state] += max(parse_number(share, "the probability"), 0)
                 continue
             pair = firsts[state] + _position(action, choices, mdp, state)

@@ -1,5 +1,6 @@
 """The internal view of a model: arrays indexed by state and by state-action pair, with their labels."""
 
+import hashlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,6 +64,16 @@ class Indexed:
     def is_estimate(self) -> bool:
         """Whether the model is not the one that the user means, but an estimate of it."""
         return self.observations is not None and not self.observations.is_trusted
+
+    @property
+    def data_digest(self) -> str | None:
+        """The same for the same observations, in whatever order and under whatever names."""
+        if (seen := self.observations) is None:
+            return None
+        counts = np.round(
+            self.transitions.data * np.repeat(seen.tries(len(self.cost)), np.diff(self.transitions.indptr))
+        )
+        return hashlib.sha256(np.sort(counts).astype("<f8").tobytes()).hexdigest()[:32]
 
     @property
     def is_unexplored(self) -> Mask:

@@ -4,7 +4,7 @@ from safedp_opt._checks.guarantees import Tally
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.numbers import percent, rounded_away
 from safedp_opt._reports.page import Page, Rows
-from safedp_opt._reports.words import action_label, name, number, state_label
+from safedp_opt._reports.words import action_label, counted, name, number, state_label
 from safedp_opt._results.guarantee import Guarantee, Tested
 
 
@@ -36,7 +36,7 @@ def held_out_words(guarantee: Guarantee) -> str:
     """To follow the objective's estimate."""
     if (mean := guarantee.objective) is None:
         return ""
-    unfinished = f", with {mean.unfinished:,} runs unfinished" if mean.unfinished else ""
+    unfinished = f", with {counted(mean.unfinished, 'run')} unfinished" if mean.unfinished else ""
     return f"; {number(mean.value, 4)} ± {number(mean.error, 2)} on held-out data{unfinished}"
 
 
@@ -52,4 +52,4 @@ def needs_rows(guarantee: Guarantee, mdp: Indexed) -> Rows:
 
 def _tally(tally: Tally) -> str:
     undecided = f" and {tally.undecided:,} ran out of data" if tally.undecided else ""
-    return f"{tally.failures:,} of {tally.runs:,} runs failed{undecided}"
+    return f"{tally.failures:,} of {counted(tally.runs, 'run')} failed{undecided}"

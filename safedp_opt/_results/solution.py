@@ -387,10 +387,12 @@ class Solution(Summarised):
         }
 
     def _guarantee_json(self) -> dict[str, Any]:
+        digest = self._question.user_model.data_digest
+        data = {} if digest is None else {"data_digest": digest}
         if self._guarantee is None:
-            return {}
+            return data
         shortage = tables.records(self.shortage.astype({"state": str, "action": str}))
-        return self._guarantee.to_dict() | {"least_bound": self.least_bound, "shortage": shortage}
+        return data | self._guarantee.to_dict() | {"least_bound": self.least_bound, "shortage": shortage}
 
     def _facts(self) -> dict[str, object]:
         names = (

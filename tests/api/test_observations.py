@@ -87,6 +87,10 @@ def test_a_policy_has_an_action_wherever_a_step_was_observed():
     assert len(sd.solve(sd.MDP.from_frame(table, **ROLES), 0.1).policy) == 10
 
 
+def test_a_start_in_the_target_is_safe():
+    assert sd.solve(roads(50, start="home"), 0.01).status == "feasible"
+
+
 def test_without_limits_it_is_the_estimates_optimum_and_says_so():
     best = sd.solve(roads(50))
     assert (best.status, best.cost, best.bound, best.confidence) == ("feasible", 1, None, None)
@@ -178,6 +182,8 @@ def test_the_command_line(tmp_path):
     answer = safedp(f"solve {PRESS} --max-risk 5% --seed 1 --confidence 90% --json --out", tmp_path).json
     assert (answer["confidence"], answer["seed"], answer["constraints"][0]["guaranteed"]) == (0.9, 1, 0.05)
     assert "guaranteed" in (tmp_path / "constraints.csv").read_text()
+    for name in ("answer.json", "policy.csv"):
+        assert "was fitted" in safedp(f"evaluate {PRESS} --policy", tmp_path / name).words
     ran = safedp(f"solve {PRESS} --max-risk 1.5% --out", tmp_path)
     assert ran.status == 1 and "cool,slow,3509" in (tmp_path / "shortage.csv").read_text()
     ran = safedp(f"evaluate {PRESS} --policy press-rule.json --max-risk 3% --simulate 100 --seed 2")

@@ -66,6 +66,7 @@ def test_a_run_without_a_rule_or_an_observed_action_is_undecided():
     mdp = counted(("a", "go", "home", 7, 1), ("a", "go", "limbo", 3, 1))
     assert tally(all_of(mdp), policy(mdp), 10) == (10, 0, 3)
     assert tally(all_of(mdp), policy(mdp), 10, Term("reach", "forbidden", missed=True)) == (10, 7, 3)
+    assert tally(all_of(mdp), policy(mdp), 10, horizon=1) == (10, 0, 3)
     assert tally(all_of(mdp), policy(mdp, 0), 10) == (10, 0, 10)
     many = counted(("a", "go", "home", 4000, 1))
     assert tally(all_of(many), policy(many, 0.75), 4000)[2] == pytest.approx(1000, abs=100)

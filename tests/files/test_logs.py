@@ -73,7 +73,7 @@ def test_a_state_in_several_columns(read):
     text = (
         "episode,x,next_x,door,door',action\n1,0,1.0,shut,open,go\n1,1,2,open,open,go\n2,0,9,shut,shut,go\n"
     )
-    mdp = read(text, target="(2, 'open')", forbidden="x>=9")
+    mdp = read(text, target="(2,'open')", forbidden="x>=9")
     assert (mdp.start, mdp.target, mdp.forbidden) == ({(0, "shut"): 1}, ((2, "open"),), ((9, "shut"),))
     assert dynamics(mdp)[(0, "shut"), "go"] == (1, {(1, "open"): 0.5, (9, "shut"): 0.5})
     frame = pd.DataFrame({"episode": 1, "x": [0, 1], "y": [0, 0], "action": ["go", None]})
@@ -106,13 +106,53 @@ def test_an_episode_that_is_cut_off_is_no_success(read):
     assert dynamics(read(f"{head},done,truncated\n" + rows.format("1,1"), target=None, cost=None)) == going_on
     assert dynamics(read(f"{head},done,truncated\n" + rows.format("1,0"))) == going_on
     assert "'terminated'" in refusal(read, f"{head},done,truncated\n" + rows.format("1,0"), target=None)
-    assert read(f"{head},terminated,truncated\n" + rows.format("1,0")).target == ("home", "done")
+    ended = f"{head},terminated,truncated\n" + rows.format("1,0")
+    assert read(ended).forbidden == ("crash", "done")
+    assert read(ended, target=["home", "done"]).target == read(ended, target=None).target == ("home", "done")
 
 
 def test_a_log_in_which_failures_could_hide_is_refused(read):
     assert "may be a forbidden one" in refusal(read, "episode,state,action,done\n1,a,go,0\n1,b,go,1\n")
-    assert "failures may be missing" in refusal(read, "episode,state,action\n1,a,go\n1,b,go\n")
-    assert "left out: 1" in said(read("episode,state,action\n1,a,go\n1,crash,\n2,a,go\n"))
+    ends = "episode,state,action,next_state,terminated\n1,0,go,5,true\n2,0,go,15,true\n"
+    assert "runs end in '5', '15'" in refusal(read, ends, target=None, forbidden="hole")
+    assert "once for each" in refusal(read, ends, target=15, forbidden="5,7")
+    assert read(ends, target=15, forbidden=7).forbidden == ("5", 7)
+
+
+def test_a_last_step_without_an_outcome_fails_unless_it_is_truncated(read):
+    text = "episode,state,action,truncated\n1,a,go,0\n1,home,,0\n2,a,go,{}\n"
+    assert dynamics(read(text.format(0))) == {("a", "go"): (1, {"home": 0.5, "(not logged)": 0.5})}
+    assert dynamics(read(text.format(1))) == {("a", "go"): (1, {"home": 1})}
+    reset = "episode,state,action,truncated\n0,b,go,1\n0,a,go,0\n0,b,go,0\n0,home,,0\n"
+    assert dynamics(read(reset))["b", "go"] == (1, {"home": 1})
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("step,episode,state,action\n0,1,a,go\n1,1,home,\n0,1,a,go\n1,1,crash,\n", "logged twice"),
+        ("step,episode,state,action\n0,1,a,go\n7,1,home,\n", "steps are missing"),
+        ("date,episode,state,action\n01/03/2024,1,home,\n01/02/2024,1,a,go\n", "row 2: the 'date' cell"),
+        ("day,episode,state,action\n3,1,home,\n2,1,a,go\n", "'day' falls"),
+        ("episode,x,y,action,cost\n1,0,0,go,1\n", "--state-column"),
+        ("episode,state,action,next_state,dose,next_dose\n1,a,go,home,1,2\n", "--state-column"),
+        ("episode,state,action,next_state,frequency\n1,a,go,home,400\n", "may hold counts"),
+    ],
+)
+def test_no_transition_is_made_up(read, text, words):
+    assert words in refusal(read, text)
+
+
+def test_whole_numbers_with_and_without_decimals_are_one_state(read):
+    mdp = read("episode,state,action,next_state\n0,0,go,1.0\n0,1,go,2.0\n1,0,go,\n", target=2, forbidden=3)
+    assert dynamics(mdp)["1", "go"] == (1, {"2": 1})
+
+
+def test_a_log_may_go_on_from_a_forbidden_state(read):
+    assert dynamics(read(CLEAN, forbidden=["crash", "b"])) == {("a", "go"): ESTIMATE["a", "go"]}
+    assert read("episode,state,action,to\n1,a,go,safe\n", target="safe", forbidden="unsafe").target == (
+        "safe",
+    )
 
 
 def test_headings_that_leave_the_kind_of_table_open(read):

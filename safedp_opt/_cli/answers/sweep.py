@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from safedp_opt._cli.delivery import Answer
+from safedp_opt._model.assurance import assurance_of
+from safedp_opt._model.mdp import indexed
 from safedp_opt._model.measures import Requirement
+from safedp_opt._model.numbers import percent
 from safedp_opt._model.question import Goal
 from safedp_opt._plots.canvas import Panel
 from safedp_opt._reports.page import Page, Rows
@@ -51,6 +54,11 @@ def _page(plan: Plan, study: Study, file: str | None) -> Page:
         _state_question(page, plan.grid)
     if plan.jobs and plan.jobs[0].options["discounted_risk"]:
         page.fact("risk", "discounted on a model with a discount; the plain probability can be far higher")
+    if estimates := [mdp for mdp in map(indexed, plan.models.values()) if mdp.is_estimate]:
+        level = percent(assurance_of(estimates[0], plan.jobs[0].options.get("confidence"), None).confidence)
+        page.fact(
+            "from data", f"the figures are estimates; a feasible row's limits hold at {level} confidence"
+        )
     if file is not None:
         page.fact("saved in", file)
     if study.resumed:

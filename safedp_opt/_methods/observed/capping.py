@@ -61,7 +61,15 @@ class Capping:
 
     @cached_property
     def failure(self) -> Floats:
-        return np.array([self._by_pair(c.measure.amounts, 1.0) for c in self.question.constraints])
+        """By limit. A run also fails that meets its horizon in a state from which nothing was observed."""
+        mdp, base = self.question.mdp, self.training.mdp
+        is_unknown = base.is_running & (
+            np.bincount(base.pair_state, self.training.tries, len(base.start)) == 0
+        )
+        lost = mdp.expected(is_unknown[self.memory.state] & ~mdp.is_running)
+        return np.array(
+            [self._by_pair(np.minimum(c.measure.amounts + lost, 1), 1.0) for c in self.question.constraints]
+        )
 
     @cached_property
     def failure_at_start(self) -> Floats:

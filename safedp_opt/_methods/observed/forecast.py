@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from safedp_opt._checks.guarantees import upper_bound
-from safedp_opt._checks.holdout import Supply
+from safedp_opt._checks.holdout import MOST_HELD_OUT, Supply
 from safedp_opt._markov.sparse import by_entry, row_sums
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats
@@ -25,9 +25,11 @@ class Forecast:
 
     @property
     def most_runs(self) -> float:
-        """Each run takes an observation at its start, and perhaps the start itself."""
+        """Each run takes an observation at its start, unless it stops there, and perhaps the start itself."""
         starts = (self.mdp.start > 0)[self.mdp.pair_state]
-        return max(1.0, min(self.supply.starts, self.supply.mean[starts].sum()))
+        acting = self.mdp.start @ self.mdp.is_running
+        runs = self.supply.mean[starts].sum() / acting if acting else np.inf
+        return max(1.0, min(self.supply.starts, runs, MOST_HELD_OUT))
 
     @cached_property
     def _staying(self) -> Floats:

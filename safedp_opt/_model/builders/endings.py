@@ -53,13 +53,16 @@ def _slip_key(name: Hashable) -> Any:
     return loose_key(without_zero_decimals(name))
 
 
-def ended(rows: Rows, done: Ending, stops: Mask, amounts: list[int], notes: list[str]) -> tuple[Rows, Mask]:
+def ended(
+    rows: Rows, done: Ending, added: int, stops: Mask, amounts: list[int], is_success: bool, notes: list[str]
+) -> tuple[Rows, Mask]:
     """The rows, with each that ends the run leading to a state that stops; and the new targets.
 
-    A state in which nothing more can happen is a target itself. Other endings lead to the last state.
+    A state in which nothing more can happen ends the run itself. Other endings lead to the state `added`.
+    These become targets only if an ending `is_success`.
     """
     (_, heading, ends), successors = done, rows.successors
-    added, (goes_on, unnamed) = len(rows.states) - 1, _goes_on(rows, ends, stops, amounts)
+    goes_on, unnamed = _goes_on(rows, ends, stops, amounts)
     moved = ends & (unnamed | (goes_on & ~stops)[successors])
     finals = np.zeros(len(rows.states), dtype=bool)
     finals[successors[ends & ~moved]] = True
@@ -74,7 +77,7 @@ def ended(rows: Rows, done: Ending, stops: Mask, amounts: list[int], notes: list
     note = f"Column {quoted(heading)} ends the run where it is true."
     if not ends.any():
         note += " No row is."
-    if finals.any():
+    if finals.any() and is_success:
         note += f" That makes a target of {listed(itertools.compress(rows.states, finals))}."
     if moved.any():
         finals[added] = not stops[added]
@@ -84,7 +87,7 @@ def ended(rows: Rows, done: Ending, stops: Mask, amounts: list[int], notes: list
             f", as other runs go on from {passed}, whose sets and terminal costs it lacks." if passed else "."
         )
     notes.append(f"{note} {how_to_keep(heading)}")
-    return replace(rows, successors=np.where(moved, added, successors)), finals
+    return replace(rows, successors=np.where(moved, added, successors)), finals & is_success
 
 
 def _goes_on(rows: Rows, ends: Mask, stops: Mask, amounts: list[int]) -> tuple[Mask, Mask]:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safedp_opt._model.builders.numbering import numbered_pairs
 from safedp_opt._model.costs import NamedCost, NoCost
-from safedp_opt._model.imports import pd
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.observations import Episodes, Observations
 from safedp_opt._model.types import Floats, Ints, Mask
@@ -63,12 +63,6 @@ def estimated_parts(steps: Steps, parts: Mapping[str, Any]) -> tuple[dict[str, A
     if episodes is not None and observations.gives_start:
         estimate["start"] = np.bincount(episodes.first_state, minlength=size) / len(episodes.first_state)
     return {**parts, **estimate}, observations
-
-
-def numbered_pairs(state: Ints, action: Coded) -> tuple[Ints, Ints]:
-    """Each row's state-action pair, numbered as they first appear; and each pair's first row."""
-    pairs = pd.factorize(state.astype(np.int64) * len(action.names) + action.codes)[0]
-    return pairs, np.flatnonzero(np.diff(np.maximum.accumulate(pairs), prepend=-1))
 
 
 def _pairs(steps: Steps, kept: Mask) -> tuple[Ints, Ints]:

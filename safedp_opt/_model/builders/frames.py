@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +25,13 @@ from safedp_opt._model.builders.marks import (
     read_marks,
     truncated_rows,
 )
-from safedp_opt._model.builders.observed import check_no_slips, named_states, rows_with_outcomes, seen_rows
+from safedp_opt._model.builders.observed import (
+    check_no_slips,
+    named_states,
+    seen_rows,
+    with_outcomes,
+    with_whole_numbers,
+)
 from safedp_opt._model.builders.row_checks import (
     ONLY_ACTION,
     check_distributions,
@@ -80,6 +87,7 @@ class _Reader:
         """The columns that the user has not chosen as the cost, each with any role that its heading has."""
         self.is_last = log.is_last if log else np.zeros(len(table.row_labels), dtype=bool)
         self.notes = list(table.notes)
+        self.unseen_forbidden: list[Hashable] = []
 
     def parts(self, target: Any, forbidden: Any) -> dict[str, Any]:
         report_stage(_STAGE, 0, 3)
@@ -98,8 +106,7 @@ class _Reader:
             why = "the table is just as safedp writes one"
             self.notes += kept_apart(why, states=rows.states, actions=rows.actions.names, resources=resources)
         if done is not None:
-            rows, finals = ended(rows, done, stops, read, self.notes)
-            is_target |= finals
+            rows, is_target = self._ended(rows, done, is_target, stops, read)
         rows.table.check_filled(self.successor, rows.successors)
 
         report_stage(_STAGE, 2, 3)
@@ -109,7 +116,7 @@ class _Reader:
         rows, dropped = rows.among(mentioned), whole.only(stops[whole.sources]).among(mentioned)
         is_target, is_forbidden = is_target[mentioned], is_forbidden[mentioned]
         self._check_settings(settings, rows, dropped, is_target, is_forbidden)
-        unpaid = SourceAmounts(dropped.sources, [dropped.table.legible_amounts(k) for k in read])
+        unpaid = self._unpaid(dropped, read)
         parts: dict[str, Any] = {"states": rows.states, "target": is_target, "forbidden": is_forbidden}
         parts |= {"source_amounts": unpaid, "notes": self.notes}
         if not self.is_observed:
@@ -121,19 +128,27 @@ class _Reader:
         steps = Steps(rows.sources, rows.actions, rows.successors, weights[rows.places], episodes)
         return parts | {"steps": steps, "cost": cost, "resources": resources}
 
+    @property
+    def _has_done(self) -> bool:
+        return "done" in self.free.values()
+
     def _numbered(self, target: Any, forbidden: Any) -> tuple[Rows, Mask, Mask]:
         """All rows, and the masks of the target and the forbidden set."""
         table = self.table
-        codes, states = table.names(self.state, self.successor)
+        names = table.names(self.state, self.successor)
+        codes, states = with_whole_numbers(names, self.notes) if self.log else names
         sources, successors = codes.reshape(2, -1)
         table.check_filled(self.state, sources)
+        self.done_state, self.unknown_state = len(states), len(states) + 1
+        """For the rows that name no successor. Like any state, they are kept only if they are mentioned."""
+        added: tuple[Hashable, ...] = tuple(_unused_name(name, states) for name in ("done", "(not logged)"))
         if self.is_observed:
-            headings = self.log.state_headings if self.log else ()
-            target, new_targets = named_states(target, "target", states, headings, self.notes)
-            forbidden, new_forbidden = named_states(forbidden, "forbidden", states, headings, self.notes)
-            states = (*states, *dict.fromkeys(new_targets + new_forbidden))
-        if "done" in self.free.values():
-            states = (*states, _unused_name("done", states))
+            headings, known = self.log.state_headings if self.log else (), (*states, *added[: self._has_done])
+            named = named_states({"target": target, "forbidden": forbidden}, known, headings, self.notes)
+            (target, new_targets), (forbidden, self.unseen_forbidden) = named.values()
+            added = tuple(dict.fromkeys([*added, *new_targets, *self.unseen_forbidden]))
+        if self.is_observed or self._has_done:
+            states = (*states, *added)
         index = StateIndex(states)
         is_target, is_forbidden = np.zeros((2, len(states)), dtype=bool)
         is_target[index.indices(target, "target state")] = True
@@ -186,9 +201,32 @@ class _Reader:
         if done is not None:
             amounts = [k for k in self.others if k not in marks.spent | marks.incidental]
             done = without_cut_offs(rows, done, is_target, is_forbidden, amounts, self.notes)
-        is_cut_off = self.is_last[rows.places] & (done is None or ~done.rows)
-        kept = rows_with_outcomes(rows, is_cut_off, is_forbidden, self.notes)
-        return rows.only(kept), done and done._replace(rows=done.rows[kept])
+        is_last = self.is_last[rows.places]
+        is_last = is_last if done is None else is_last & ~done.rows
+        unknown = self.unknown_state if (is_target | is_forbidden).any() else None
+        rows, kept = with_outcomes(rows, is_last, unknown, self.notes)
+        return rows.only(kept), None if done is None else done._replace(rows=done.rows[kept])
+
+    def _ended(
+        self, rows: Rows, done: Ending, is_target: Mask, stops: Mask, read: list[int]
+    ) -> tuple[Rows, Mask]:
+        """The rows with their endings, and all targets. A log whose targets are named gets no others."""
+        is_success = self.log is None or not is_target.any()
+        rows, finals = ended(rows, done, self.done_state, stops, read, is_success, self.notes)
+        if finals.any() and self.unseen_forbidden:
+            raise ModelError(
+                f"no observed step leads to {listed(self.unseen_forbidden)}, but runs end in "
+                f"{listed(itertools.compress(rows.states, finals))}. Name each of those with --target or "
+                "--forbidden."
+            )
+        return rows, is_target | finals
+
+    def _unpaid(self, dropped: Rows, read: list[int]) -> SourceAmounts:
+        """The amounts on stopping states. Where a log goes on from one, they are those of later steps."""
+        if self.log is not None:
+            moves = (dropped.successors != BLANK) & (dropped.successors != dropped.sources)
+            dropped = dropped.only(~np.isin(dropped.sources, dropped.sources[moves]))
+        return SourceAmounts(dropped.sources, [dropped.table.legible_amounts(k) for k in read])
 
     def _check_settings(
         self, columns: list[int], rows: Rows, dropped: Rows, is_target: Mask, is_forbidden: Mask
@@ -219,6 +257,13 @@ def _long_table(
         for role in ("state", "next_state"):
             table.require(role)
     weight = _weight_column(table)
+    counts = [heading for heading in table.header if possible_role(heading)[0] == "count"]
+    if counts and table.header[weight] not in counts and not table.verbatim:
+        note = (
+            f"The probabilities are taken as true, and {quoted(counts[0])} as an amount. If they are "
+            "estimated from those counts, remove them, to get a bound that holds on the real system."
+        )
+        table = replace(table, notes=(*table.notes, note))
     if possible_role(table.header[weight])[0] == "probability" and table.likeliest("action") is None:
         note = f"The table has no action column, so it is a Markov chain with the one action {ONLY_ACTION!r}."
         table = table.with_column("action", np.full(len(table.row_labels), ONLY_ACTION, dtype=object), note)

@@ -38,7 +38,8 @@ _VAGUE = {
     "count": "n, n obs, num obs",
     "done": "done, dones, is done, episode done, terminal, terminals, is terminal, absorbing, is absorbing, "
     "end of episode, episode end, ended, game over",
-    "episode": "run, run id, trial, trial id, patient, patient id, stay id, case id, session, session id",
+    "episode": "run, run id, trial, trial id, patient, patient id, stay id, case id, session, session id, "
+    "subject id, unit id, machine id, user id",
 }
 _LAST_RESORT = {"action": "policy, policies, strategies"}
 _IDENTIFIER = re.compile(r"^(?:id|idx)|(?:id|idx|index|names?|label)$")
@@ -52,7 +53,19 @@ _OF_ENDING = re.compile(
 _OF_GOING_ON = re.compile(r"(?:is|has)*(?:(?:not|non|un)[a-z]+|alive|continu[a-z]+|ongoing|masks?)")
 _RATE = re.compile(r"(?:transition|trans|hazard)?(?:rates?|intensity|intensities|hazard|lambda)")
 _PERIODS = ("period", "timeperiod", "stage", "epoch", "decisionepoch", "cycle", "step", "timestep")
-_ORDERS = (*_PERIODS, "t", "stepindex", "stepnumber", "stepid", "timestamp", "datetime", "date")
+_STEPS = (
+    "step",
+    "timestep",
+    "t",
+    "stepindex",
+    "stepnumber",
+    "stepid",
+    "period",
+    "timeperiod",
+    "decisionepoch",
+)
+_TIMES = ("timestamp", "datetime", "date")
+_LIKE_TIMES = ("time", "tick", "hour", "day", "week", "month", "year", "visit", "cycle", "epoch")
 _EARLIER = re.compile(r"from|start|prev|old|cur|source|origin|before|init")
 _PERCENT = re.compile(r"(?<![0-9])(?<![0-9] )(?:[%％]|(?:per ?cent(?:age)?|pct)(?![a-z]))")
 _WORD_BREAK = re.compile(r"(?<=[A-Za-z])(?=[A-Z][a-z])|(?<=[a-z])(?=[A-Z])")
@@ -149,7 +162,15 @@ def names_a_period(heading: str) -> bool:
 
 def names_the_order(heading: str) -> bool:
     """In a log. A bare "time" may as well be the time that a step takes."""
-    return bare_key(heading) in _ORDERS
+    return bare_key(heading) in (*_STEPS, *_TIMES)
+
+
+def counts_steps(heading: str) -> bool:
+    return bare_key(heading) in _STEPS
+
+
+def may_be_a_time(heading: str) -> bool:
+    return bare_key(heading) in _LIKE_TIMES
 
 
 def names_a_whole_model(heading: str) -> bool:

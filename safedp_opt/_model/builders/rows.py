@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safedp_opt._model.builders.estimate import numbered_pairs
+from safedp_opt._model.builders.numbering import numbered_pairs
 from safedp_opt._model.builders.table import BLANK, Table
 from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded

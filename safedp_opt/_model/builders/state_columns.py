@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safedp_opt._model.builders.headings import heading_key, names_the_order, possible_role
+from safedp_opt._model.builders.numbering import first_rows
 from safedp_opt._model.builders.table import BLANK, Table
 from safedp_opt._model.errors import ModelError, listed, quoted, unknown
 from safedp_opt._model.imports import pd
@@ -63,6 +64,7 @@ def with_one_state_column(table: Table, named: Sequence[str] | str | None) -> tu
 def variables_of(states: Sequence[Hashable], headings: Sequence[str]) -> dict[str, NDArray[Any]]:
     """By state, the values of each state column that holds only numbers."""
     rows = [state if isinstance(state, tuple) else (state,) for state in states]
+    rows = [row if len(row) == len(headings) else (np.nan,) * len(headings) for row in rows]
     return {
         heading: np.array(values)
         for heading, values in zip(headings, zip(*rows, strict=True), strict=False)
@@ -92,7 +94,7 @@ def _labels(table: Table, parts: list[list[int]]) -> NDArray[Any]:
     for columns, blank in zip(parts, blanks, strict=True):
         for column, cells in zip(columns, (blank & ~is_blank).reshape(len(columns), -1), strict=True):
             table.check_filled(column, np.where(cells, BLANK, 0))
-    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(state), prepend=-1))
+    firsts = first_rows(state)
     rows = zip(*([names[code] for code in codes[firsts].tolist()] for codes, names in values), strict=True)
     labels = np.fromiter((row if len(parts) > 1 else row[0] for row in rows), dtype=object)
     labels[is_blank[firsts]] = None

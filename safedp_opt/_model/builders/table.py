@@ -205,6 +205,11 @@ class Table:
             )
         return np.array(list(map(bool, truths)), dtype=bool)[codes]
 
+    def true_cells(self, column: int) -> Mask:
+        """No cell is an error."""
+        codes, distinct = self.distinct(column)
+        return np.array([truth_of(cell) is True for cell in distinct], dtype=bool)[codes]
+
     def holds_truths(self, column: int) -> bool:
         filled = self.sample(column)
         return bool(filled) and None not in map(truth_of, filled)
