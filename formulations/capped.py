@@ -8,7 +8,7 @@ it ends the run, has F = 1, and needs no observation. With memory, several pairs
 cost         minimise  Σ R(k) x(k)
 flow[j]      Σ_{k at j} x(k) − Σ Q(k, j) x(k) = μ(j)
 failures[c]  F_c(start) + Σ F_c(k) x(k) ≤ t · a(c)
-cap[o]       N · Σ_{k copies o} x(k) ≤ quota(o)
+supply[o]    N · Σ_{k copies o} x(k) ≤ cap(o)
 
 a(c) is the share of N runs that may fail in a test that passes. The level t is fixed for each rung of the
 ladder. For the first rung it is free, and is added to the objective.
@@ -57,8 +57,8 @@ def build(lp: CappedLP) -> Any:
         on_the_way = quicksum(failure[c][k] * m.x[k] for k in m.pairs)
         return float(lp.failure_at_start[c]) + on_the_way <= m.t * float(lp.allowed[c])
 
-    @m.Constraint(m.observed, doc="The runs need no more observations of a pair than its quota")
-    def cap(m: Any, o: int) -> Any:
-        return lp.runs * quicksum(m.x[k] for k in copies[o]) <= float(lp.quota[o])
+    @m.Constraint(m.observed, doc="The runs need no more observations of a pair than its cap")
+    def supply(m: Any, o: int) -> Any:
+        return lp.runs * quicksum(m.x[k] for k in copies[o]) <= float(lp.cap[o])
 
     return m

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from safedp_opt._checks.guarantees import Candidate, tallies
 from safedp_opt._checks.holdout import hold_out_all
+from safedp_opt._checks.replay import most_steps
+from safedp_opt._checks.safety_test import Candidate, tallies
 from safedp_opt._files.policies import data_digest_of
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.observed.forecast import Forecast
@@ -17,6 +18,7 @@ from safedp_opt._model.labels import Coded
 from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.naming import listed_states
+from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._results.evaluation import Evaluation
@@ -55,9 +57,10 @@ def with_bounds(estimate: Evaluation, rules: Rules, assurance: Assurance, is_fit
         return replace(estimate, notes=tuple(notes), _constraints=rows, _is_estimate=True)
 
     held, tests = hold_out_all(mdp, assurance.for_split()), []
-    forecast = Forecast(mdp, held.supply, np.ones(1), assurance.confidence)
     for name, limit in limits:
-        uses = (play.discounted if limit.event.discounted else play.plain).finite[is_observed]
+        steps = most_steps(limit.event, play.horizon)
+        forecast = Forecast(mdp, held.supply, np.ones(1), assurance.confidence, steps)
+        uses = _expected_uses(play, limit.event)[is_observed]
         chance = play.risk if limit.event.discounted else play.value(limit.event)
         candidate = Candidate(rules, forecast.best_runs(uses, np.array([chance]))[0])
         (tally,) = tallies(held, candidate, [limit], play.horizon, assurance)
@@ -70,6 +73,14 @@ def with_bounds(estimate: Evaluation, rules: Rules, assurance: Assurance, is_fit
     return replace(
         estimate, notes=(*notes, _NOT_FITTED), _constraints=rows, _is_estimate=True, _guarantee=guarantee
     )
+
+
+def _expected_uses(play: Play, event: Term) -> Floats:
+    """Of each pair, in a run that ends as soon as the event is decided."""
+    play = play if event.within is None else Play(play.rules, event.within)
+    return play.uses(
+        play.mdp.discount if event.discounted else 1.0, set_named(play.mdp, event.stopping_set)
+    ).finite
 
 
 def _on_unobserved(play: Play, is_observed: Mask) -> list[str]:

@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from safedp_opt._api.explain import solution_of
-from safedp_opt._api.guarantees import as_estimate, guaranteed_solution
+from safedp_opt._api.from_observations import as_estimate, guaranteed_solution
 from safedp_opt._api.requests import request_from
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress

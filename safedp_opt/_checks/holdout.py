@@ -102,20 +102,18 @@ def _hold_out(mdp: Indexed, share: float, rng: np.random.Generator) -> tuple[Hel
     order = rng.permutation(len(episodes.first_state))
     held = order[: int(share * len(order))]
     starts = episodes.first_state[held] if seen.gives_start else None
+    is_by_episode = len(order) >= FEWEST_EPISODES
+    rank = np.argsort(order)[episodes.of_row]
 
-    if len(order) >= FEWEST_EPISODES:
-        rank = np.argsort(order)[episodes.of_row]
-        counts: Ints = (rank < len(held)).astype(np.int64)
-        rows = np.flatnonzero(counts)
-        rows = rows[np.argsort(seen.pair[rows] * np.int64(len(held)) + rank[rows], kind="stable")]
-    else:
-        counts = _thinned(seen, pairs, share, rng)
-        rows = rng.permutation(np.repeat(np.arange(len(counts)), counts))
-        rows = rows[np.argsort(seen.pair[rows], kind="stable")]
-
+    counts: Ints = (rank < len(held)).astype(np.int64) if is_by_episode else _thinned(seen, pairs, share, rng)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    rows = rows[np.argsort(rank[rows], kind="stable")] if is_by_episode else rng.permutation(rows)
+    rows = rows[np.argsort(seen.pair[rows].astype(np.min_scalar_type(pairs)), kind="stable")]
     lengths = np.bincount(seen.pair[rows], minlength=pairs)
+
+    # How often an episode uses a pair depends on its outcomes, so the search must not learn those lengths.
     supply = Supply(lengths.astype(float), np.zeros(pairs), np.inf if starts is None else len(starts))
-    if len(order) >= FEWEST_EPISODES and share < 1:  # these lengths depend on the held-out outcomes
+    if is_by_episode and share < 1:
         is_training = counts == 0
         mean, variance = _forecast(seen.pair[is_training], rank[is_training], pairs, len(order), len(held))
         supply = supply._replace(mean=mean, variance=variance)

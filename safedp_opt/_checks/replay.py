@@ -10,7 +10,8 @@ out. Two arguments show that the runs which succeed here are no more than would 
   This is the abelian property of walks on stacks (Diaconis and Fulton), and a shorter queue can then only
   lower the number of runs that arrive anywhere.
 - Otherwise each pair has a quota of uses, which is fixed beforehand. Should a queue end before its quota,
-  the replay stops, and leaves all runs undecided that are still going.
+  the replay stops, and leaves all runs undecided that are still going. Without training episodes to fix it
+  by, the quota is the queue's length, which is exact only where that is independent of the outcomes.
 """
 
 from collections.abc import Callable
@@ -39,18 +40,15 @@ class Runs(NamedTuple):
 def replay(
     held: HeldOut, rules: Rules, term: Term, horizon: int | None, runs: int, rng: np.random.Generator
 ) -> Runs:
-    """Play all runs in lockstep, each until the value of `term` is settled.
-
-    Where the probabilities of a situation's rules fall short of 1, the rest is an unobserved action.
-    """
+    """Play all runs in lockstep, each until the value of `term` is settled."""
     mdp, successors = held.mdp, held.observations.successor
     by_row, at_end = _amounts(held, term)
     is_settled, weight = ending(held, term, horizon), mdp.discount if term.criterion == "total" else 1.0
     lengths, used = np.diff(held.first), np.zeros(len(mdp.cost), dtype=np.int64)
     quota = held.supply.quota if rules.has_memory or horizon or term.within else lengths
-    cumulative, key_of_rule = np.append(0, np.cumsum(rules.probability)), np.append(rules.keys, -1)
+    draw_rules = _drawing(rules, rng)
 
-    state = rng.choice(len(mdp.start), runs, p=mdp.start) if held.starts is None else held.starts[:runs]
+    state: Ints = rng.choice(len(mdp.start), runs, p=mdp.start) if held.starts is None else held.starts[:runs]
     run, sets, phase = np.arange(len(state)), rules.bits[state], np.zeros(len(state), dtype=bool)
     value, is_decided = np.zeros(runs), np.zeros(runs, dtype=bool)
     for step in range(MOST_STEPS):
@@ -60,16 +58,14 @@ def replay(
             ends |= rng.random(len(run)) >= mdp.discount
         is_decided[run[ends]] = True
 
-        keys = rules.key(step, state, sets, phase)
-        point = cumulative[np.searchsorted(rules.keys, keys)] + rng.random(len(run))
-        rule = np.searchsorted(cumulative, point, "right") - 1
-        acts = np.flatnonzero(~ends & (key_of_rule[rule] == keys))
+        rule = draw_rules(rules.key(step, state, sets, phase))
+        acts = np.flatnonzero(~ends & (rule >= 0))
         rule = rule[acts]
         pair = rules.pair[rule]
         place = _next_places(pair, used)
         is_served = place < quota[pair]
         acts, rule, pair, place = (column[is_served] for column in (acts, rule, pair, place))
-        if not acts.size or (place >= lengths[pair]).any():
+        if not acts.size or (place >= lengths[pair]).any():  # the latter: a queue has ended before its quota
             break
 
         row = held.rows[held.first[pair] + place]
@@ -79,16 +75,35 @@ def replay(
     return Runs(1 - value if term.missed else value, is_decided)
 
 
+def most_steps(term: Term, horizon: int | None) -> float:
+    return min(term.within or np.inf, horizon or np.inf)
+
+
 def ending(held: HeldOut, term: Term, horizon: int | None) -> Callable[[Ints, Any], Mask]:
     """Whether the value of `term` is settled in these states, after so many steps.
 
     An unexplored state may stand for an outcome that was not logged, so no horizon settles it.
     """
-    settles, steps = ~held.mdp.is_running, min(term.within or np.inf, horizon or np.inf)
+    settles, steps = ~held.mdp.is_running, most_steps(term, horizon)
     if term.stopping_set is not None:
         settles |= set_named(held.mdp, term.stopping_set)
     is_known = ~held.observations.is_unexplored
     return lambda state, step: settles[state] | (is_known[state] & (step == steps))
+
+
+def _drawing(rules: Rules, rng: np.random.Generator) -> Callable[[Ints], Ints]:
+    """From the keys of situations to a random rule for each, or to −1.
+
+    Where the probabilities of a situation's rules fall short of 1, the rest is an unobserved action.
+    """
+    cumulative, key_of_rule = np.append(0, np.cumsum(rules.probability)), np.append(rules.keys, -1)
+
+    def draw(keys: Ints) -> Ints:
+        point = cumulative[np.searchsorted(rules.keys, keys)] + rng.random(len(keys))
+        rule = np.searchsorted(cumulative, point, "right") - 1
+        return np.where(key_of_rule[rule] == keys, rule, -1)
+
+    return draw
 
 
 def _amounts(held: HeldOut, term: Term) -> tuple[Floats, Floats]:

@@ -21,8 +21,8 @@ class CappedLP:
     """For each limit, the share of the runs that have failed before their first step."""
     source: Ints
     """The pair of the user's model whose observations each pair uses."""
-    quota: Floats
-    """By pair of the user's model."""
+    cap: Floats
+    """By pair of the user's model: the most uses that all runs together may be expected to make."""
     runs: float
     allowed: Floats
     """For each limit, the share of the runs that may fail at the level 1."""

@@ -19,13 +19,15 @@ CONFIDENCE = 0.95
 class Assurance(NamedTuple):
     confidence: float = CONFIDENCE
     seed: int = 0
+    data: int = 0
+    """A hash of the observations. With the seed alone, a lucky draw would be lucky for every set of data."""
 
     def for_split(self) -> np.random.Generator:
-        return np.random.default_rng([self.seed, 0])
+        return np.random.default_rng([0, self.seed, self.data])
 
     def for_replay(self) -> np.random.Generator:
         """The same draws for every policy, so that their tallies differ as little as possible by chance."""
-        return np.random.default_rng([self.seed, 1])
+        return np.random.default_rng([1, self.seed, self.data])
 
 
 class Chance(NamedTuple):
@@ -57,7 +59,7 @@ def assurance_of(mdp: Indexed, confidence: float | str | None, seed: int | None)
         )
     if seed is not None and (not isinstance(seed, Integral) or seed < 0):
         raise ModelError(f"the seed is {quoted(seed)}. It must be a whole number, 0 or more.")
-    return Assurance(level, int(seed or 0))
+    return Assurance(level, int(seed or 0), int(mdp.data_digest or "0", 16))
 
 
 def chance_of(requirement: Requirement) -> Chance:

@@ -1,6 +1,6 @@
 """The lines of a report that set the estimate beside the guarantee, with the data that both rest on."""
 
-from safedp_opt._checks.guarantees import Tally
+from safedp_opt._checks.safety_test import Tally
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.numbers import percent, rounded_away
 from safedp_opt._reports.page import Page, Rows

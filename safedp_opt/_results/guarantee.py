@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from safedp_opt._checks.guarantees import Tally
+from safedp_opt._checks.safety_test import Tally
 from safedp_opt._model.assurance import Assurance, Chance
 from safedp_opt._model.imports import pd
 from safedp_opt._results.constraints import ConstraintRow, constraint_table

@@ -87,6 +87,15 @@ def test_a_policy_has_an_action_wherever_a_step_was_observed():
     assert len(sd.solve(sd.MDP.from_frame(table, **ROLES), 0.1).policy) == 10
 
 
+def test_a_horizon_bounds_a_system_that_goes_on():
+    table = pd.DataFrame(
+        {"state": "town", "action": "go", "next_state": ["town", "crash"], "count": [1996, 4]}
+    )
+    mdp = sd.MDP.from_frame(table, forbidden="crash", start="town")
+    assert 1 - 0.998**10 < sd.evaluate(mdp, {"town": "go"}, horizon=10).guaranteed_risk < 0.05
+    assert sd.solve(mdp, 0.1, horizon=10).status == "feasible"
+
+
 def test_a_start_in_the_target_is_safe():
     assert sd.solve(roads(50, start="home"), 0.01).status == "feasible"
 

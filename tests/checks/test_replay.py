@@ -10,9 +10,9 @@ from scipy import stats
 
 import safedp_opt as sd
 from safedp_opt._checks import holdout
-from safedp_opt._checks.guarantees import Candidate, fixed_sequence_test, logged_tally, tallies, upper_bound
 from safedp_opt._checks.replay import replay
-from safedp_opt._model.assurance import Assurance, chance_of
+from safedp_opt._checks.safety_test import Candidate, fixed_sequence_test, logged_tally, tallies, upper_bound
+from safedp_opt._model.assurance import Assurance, assurance_of, chance_of
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.rules import Rules
@@ -119,6 +119,12 @@ def test_costs_that_reveal_outcomes_are_split_too():
 def test_a_file_that_is_sorted_by_outcome_is_replayed_in_random_order():
     mdp = logged(*[["a", "home"]] * 500, *[["a", "crash"]] * 500)
     assert tally(all_of(mdp), policy(mdp), 200)[1] == pytest.approx(100, abs=25)
+
+
+def test_the_default_seed_draws_anew_for_other_data():
+    first, again, other = (assurance_of(counted(("a", "go", "home", n, 1)), None, None) for n in (9, 9, 10))
+    assert first.for_split().random() == again.for_split().random() != other.for_split().random()
+    assert first.for_replay().random() == again.for_replay().random() != other.for_replay().random()
 
 
 def test_huge_counts_are_thinned(monkeypatch):

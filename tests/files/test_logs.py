@@ -131,6 +131,7 @@ def test_a_last_step_without_an_outcome_fails_unless_it_is_truncated(read):
     ("text", "words"),
     [
         ("step,episode,state,action\n0,1,a,go\n1,1,home,\n0,1,a,go\n1,1,crash,\n", "logged twice"),
+        ("date,episode,state,action,next_state\n", "is empty"),
         ("step,episode,state,action\n0,1,a,go\n7,1,home,\n", "steps are missing"),
         ("date,episode,state,action\n01/03/2024,1,home,\n01/02/2024,1,a,go\n", "row 2: the 'date' cell"),
         ("day,episode,state,action\n3,1,home,\n2,1,a,go\n", "'day' falls"),

@@ -37,8 +37,8 @@ def test_the_optimum_keeps_within_the_caps(method, horizon):
     flow_of, cost = solver_for(parts, settings), np.append(parts.cost[:-1], 20)
     lp = replace(parts.lp(1e6, cost, np.array([0.2]), 1.0), failure=parts.failure)
 
-    def flow(quota, **changes):
-        return flow_of(replace(lp, quota=1e6 * np.array(quota), **changes))
+    def flow(caps, **changes):
+        return flow_of(replace(lp, cap=1e6 * np.array(caps), **changes))
 
     assert flow([1, 1, 1, 1]) == pytest.approx([0.5, 0.5, 0, 0, 0], abs=1e-6)
     assert flow([1, 0.2, 1, 1]) == pytest.approx([0.6, 0.2, 0.2, 0, 0], abs=1e-6)

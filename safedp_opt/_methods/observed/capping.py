@@ -78,21 +78,19 @@ class Capping:
 
     @cached_property
     def _caps(self) -> tuple[Floats, Floats]:
-        """By pair of the user's model: its quota, and the chance that a use finds no observation even so.
+        """By pair of the user's model: its cap, and the chance that a use finds no observation even so.
 
         The demand of the runs is random too, with about the variance of a Poisson count.
         """
         (mean, variance, _), tries = self.supply, self.training.tries
-        quota = np.maximum(mean - _MARGIN * np.sqrt(mean + variance), _LEAST_CAP * mean)
-        return quota, shortfall(quota, quota, mean, variance) / np.maximum(quota, NO_FLOW) + _DOUBT / (
-            tries + 1
-        )
+        cap = np.maximum(mean - _MARGIN * np.sqrt(mean + variance), _LEAST_CAP * mean)
+        return cap, shortfall(cap, cap, mean, variance) / np.maximum(cap, NO_FLOW) + _DOUBT / (tries + 1)
 
     def _by_pair(self, amounts: Floats, on_giving_up: float) -> Floats:
         return np.where(self.pairs == GIVE_UP, on_giving_up, np.append(amounts, 0.0)[self.pairs])
 
     def lp(self, runs: float, cost: Floats, allowed: Floats, level: float | None) -> CappedLP:
-        quota, doubt = self._caps
+        cap, doubt = self._caps
         start = self.question.start[self.states] + _STRAY_RUNS / (runs * len(self.states))
         failure = self.failure + np.where(self.source == GIVE_UP, 0.0, doubt[self.source])
         return CappedLP(
@@ -102,7 +100,7 @@ class Capping:
             failure,
             self.failure_at_start,
             self.source,
-            quota,
+            cap,
             runs,
             allowed,
             level,

@@ -83,7 +83,7 @@ class Decomposition:
     def _master(self, lp: CappedLP) -> tuple[Floats, float, Floats] | None:
         """The columns' weights, the level, and the prices of the failures and of the uses."""
         rows, limits = np.array([column.rows for column in self.columns]).T, len(lp.allowed)
-        sides = np.append(-lp.failure_at_start, lp.quota / lp.runs)
+        sides = np.append(-lp.failure_at_start, lp.cap / lp.runs)
         binds = np.flatnonzero((rows.max(axis=1) > sides) | (np.arange(len(sides)) < limits))
         slopes = np.pad(-lp.allowed, (0, len(binds) - limits))
         count, costs = len(self.columns), np.array([lp.cost[c.pairs] @ c.visits for c in self.columns])
@@ -112,5 +112,5 @@ class Decomposition:
         for layer in self.layers:
             flow[pairs[layer.states]] = visits[layer.states]
             visits[layer.states.stop :][: layer.moves.shape[1]] += flow[layer.pairs] @ layer.moves
-        uses = np.bincount(lp.source[pairs] + 1, visits, len(lp.quota) + 1)[1:]
+        uses = np.bincount(lp.source[pairs] + 1, visits, len(lp.cap) + 1)[1:]
         return _Column(pairs, visits, np.append(lp.failure @ flow, uses))

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from safedp_opt._checks.guarantees import upper_bound
 from safedp_opt._checks.holdout import MOST_HELD_OUT, Supply
+from safedp_opt._checks.safety_test import upper_bound
 from safedp_opt._markov.sparse import by_entry, row_sums
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats
@@ -22,6 +22,8 @@ class Forecast:
     supply: Supply
     limits: Floats
     confidence: float
+    steps: float = np.inf
+    """The most that a run takes."""
 
     @property
     def most_runs(self) -> float:
@@ -59,12 +61,15 @@ class Forecast:
         """The expected number of runs that find a queue empty.
 
         A run that uses a pair at all is taken to do so a geometric number of times, with the mean `burst`.
+        So one that is left undecided forgoes as many uses. Near a horizon it may forgo only one.
         """
         used, owner = np.flatnonzero(uses), self.mdp.pair_state
         x, mean, variance = uses[used], self.supply.mean[used], self.supply.variance[used]
         repeats = x / np.bincount(owner, uses)[owner[used]] * self._staying[used]
         burst = np.maximum(x, 1 / np.maximum(1 - repeats, NO_FLOW))
         scatter = np.maximum(x * (2 * burst - 1) - x**2, 0)
+        if self.steps < np.inf:
+            scatter, burst = np.clip(x * (self.steps - x), 0, scatter), np.ones(len(x))
         return np.array([(shortfall(n * x, n * scatter, mean, variance) / burst).sum() for n in runs])
 
 

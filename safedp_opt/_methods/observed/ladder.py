@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from safedp_opt._checks.guarantees import Candidate
 from safedp_opt._checks.holdout import Training
+from safedp_opt._checks.replay import most_steps
+from safedp_opt._checks.safety_test import Candidate
 from safedp_opt._markov.capped import GIVE_UP
 from safedp_opt._methods.observed.capping import capping_of
 from safedp_opt._methods.observed.forecast import Forecast, relative
@@ -42,7 +43,8 @@ class Ladder:
     ) -> None:
         self.capping = capping_of(training, asked, limits, settings.clock)
         self.limits = np.array([limit.most for limit in limits])
-        self.forecast = Forecast(training.mdp, self.capping.supply, self.limits, confidence)
+        steps = max(most_steps(limit.event, asked.request.horizon) for limit in limits)
+        self.forecast = Forecast(training.mdp, self.capping.supply, self.limits, confidence, steps)
         self.flow_of, self.clock, self.is_pure = (
             solver_for(self.capping, settings),
             settings.clock,

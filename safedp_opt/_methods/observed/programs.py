@@ -51,7 +51,7 @@ def _by_arrays(highs: Sequel, settings: Settings, lp: CappedLP) -> Floats | None
 def _as_arrays(lp: CappedLP) -> Linear:
     """The variables are N·x and then N·t. A cap on a single pair is a bound, and not a row."""
     acts = np.flatnonzero(lp.source != GIVE_UP)
-    copies = sp.csr_array((np.ones(len(acts)), (lp.source[acts], acts)), (len(lp.quota), len(lp.source)))
+    copies = sp.csr_array((np.ones(len(acts)), (lp.source[acts], acts)), (len(lp.cap), len(lp.source)))
     shared = np.flatnonzero(np.diff(copies.indptr) > 1)
     blocks: Any = [
         [lp.process.laplacian.T, None],
@@ -61,9 +61,9 @@ def _as_arrays(lp: CappedLP) -> Linear:
     start, limits = lp.runs * lp.start, len(lp.allowed)
     rows = (
         np.append(start, np.full(limits + len(shared), -np.inf)),
-        np.concatenate([start, -lp.runs * lp.failure_at_start, lp.quota[shared]]),
+        np.concatenate([start, -lp.runs * lp.failure_at_start, lp.cap[shared]]),
     )
-    most = np.where(lp.source == GIVE_UP, np.inf, lp.quota[lp.source])
+    most = np.where(lp.source == GIVE_UP, np.inf, lp.cap[lp.source])
     bounds = np.zeros(len(most) + 1), np.append(most, np.inf if lp.level is None else lp.runs * lp.level)
     cost = np.append(lp.cost, float(lp.level is None))
     return Linear.continuous(sp.block_array(blocks, format="csr"), cost, rows, bounds)

@@ -46,7 +46,7 @@ def shortage_of(
     gives_up = capping.source == GIVE_UP
     effort = np.where(gives_up, 0.0, 1 / tries[capping.source])
     lp = capping.lp(_MANY_RUNS, TRACE_OF_COST * effort, relative(most), None)
-    lp = replace(lp, failure=capping.failure, quota=np.full(len(tries), np.inf))
+    lp = replace(lp, failure=capping.failure, cap=np.full(len(tries), np.inf))
     if (safest := flow_of(lp)) is None:
         return None
     least = lp.failure @ safest + lp.failure_at_start

@@ -58,13 +58,20 @@ def is_a_log(table: Table, said_to_be: bool) -> bool:
 
 
 def read_log(table: Table, state_columns: Sequence[str] | str | None) -> Log:
+    if not len(table.row_labels):
+        raise ModelError("the log is empty below its header. Add one row for each observed step.")
     table, headings = with_one_state_column(table, state_columns)
     if table.likeliest("state") is None:
         raise ModelError("no column is headed 'state'. Name those that make it up with --state-column.")
     episode_column, order_column = table.likeliest("episode"), _order_column(table)
     unread = [k for k, heading in enumerate(table.header) if possible_role(heading)[0] == "probability"]
     notes = [f"Column {quoted(table.header[k])} is not read, since this is a log." for k in unread]
-    table, spent = replace(table, notes=(*table.notes, *notes)), [episode_column, order_column, *unread]
+    table = replace(table, notes=(*table.notes, *notes))
+    spent = [
+        episode_column,
+        *unread,
+        *(k for k, heading in enumerate(table.header) if names_the_order(heading)),
+    ]
     if episode_column is None:
         note = "No column is headed 'episode', so the steps are taken one by one, and give no start."
         return Log(replace(table, notes=(*table.notes, note)).without(spent), headings, None)

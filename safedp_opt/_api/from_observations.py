@@ -12,9 +12,9 @@ from safedp_opt._api import advice
 from safedp_opt._api.explain import model_notes
 from safedp_opt._checks import holdout
 from safedp_opt._checks.gap import Status
-from safedp_opt._checks.guarantees import Candidate, Tally, Verdict, fixed_sequence_test, logged_tally
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._checks.replay import replay
+from safedp_opt._checks.safety_test import Candidate, Tally, Verdict, fixed_sequence_test, logged_tally
 from safedp_opt._clock import OutOfTime, report_stage
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.observed.ladder import MOST_RUNGS, Ladder
@@ -46,7 +46,8 @@ def guaranteed_solution(
     names, limits = _limits(asked, settings)
     horizon = asked.request.horizon
     training, held = holdout.split(asked.mdp, assurance.for_split())
-    ladder = _within_time(lambda: Ladder(training, asked, limits, assurance.confidence, settings))
+    blind = replace(asked, mdp=training.mdp)  # the question, without the estimate from all the data
+    ladder = _within_time(lambda: Ladder(training, blind, limits, assurance.confidence, settings))
     verdict = fixed_sequence_test(
         held, itertools.islice(ladder, 1 if is_safest else None), limits, horizon, assurance
     )
