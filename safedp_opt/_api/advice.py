@@ -83,7 +83,10 @@ def _on_more_data(guarantee: Guarantee, held: HeldOut, shortage: Shortage) -> li
 def _on_the_estimate(guarantee: Guarantee, held: HeldOut, shortage: Shortage) -> list[str]:
     """For limits that no policy meets even on the estimate from all the data."""
     test, least = max(zip(guarantee.tests, shortage.least, strict=True), key=lambda x: x[1] - x[0].limit.most)
-    said = f"Even on the estimate, the safest policy has {test.name} {test.limit.as_asked(least):.3g}"
+    said = (
+        f"Even on the estimate, the safest well-observed policy has {test.name} "
+        f"{test.limit.as_asked(least):.3g}"
+    )
     if least - shortage.unexplored.sum() >= test.limit.most:
         return [f"{said}, so the limit may be out of reach with any data."]
     states = np.argsort(-shortage.unexplored, kind="stable")

@@ -68,7 +68,9 @@ def guaranteed_solution(
 
     shortage = None
     with contextlib.suppress(OutOfTime):
-        shortage = verdict and shortage_of(held, asked, limits, assurance.confidence, settings)
+        shortage = verdict and shortage_of(
+            held, asked, limits, np.array([tally.bound for tally in found]), assurance.confidence, settings
+        )
     guarantee = guarantee._replace(needs=advice.needs(held, shortage))
     message = advice.on_failing(guarantee, held, shortage, has_time=settings.clock.remaining > 0)
     return _solution(mdp, asked, guarantee, None, message, settings, is_safest)

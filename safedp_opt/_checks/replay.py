@@ -64,7 +64,7 @@ def replay(
         pair = rules.pair[rule]
         place = _next_places(pair, used)
         is_served = place < quota[pair]
-        acts, rule, pair, place = (column[is_served] for column in (acts, rule, pair, place))
+        acts, rule, pair, place = acts[is_served], rule[is_served], pair[is_served], place[is_served]
         if not acts.size or (place >= lengths[pair]).any():  # the latter: a queue has ended before its quota
             break
 

@@ -24,7 +24,7 @@ from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
-from safedp_opt._results.guarantee import Guarantee, constraint_records, table_with_guarantees
+from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised
 from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt._tolerances import SIGNIFICANT
@@ -36,7 +36,7 @@ _LARGEST_TABLE = 1000  # states
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Evaluation(Summarised):
+class Evaluation(Summarised, Guaranteed):
     """A policy's figures from the start and from each state.
 
     Totals and visits are discounted if the model is. Probabilities are not, without `discounted_risk`.
@@ -79,16 +79,6 @@ class Evaluation(Summarised):
     _is_estimate: bool = False
     """Whether the figures are those of an estimate from observations, and not of the real system."""
     _guarantee: Guarantee | None = None
-
-    @property
-    def confidence(self) -> float | None:
-        """The probability, over the observations, with which each guaranteed bound holds."""
-        return self._guarantee and self._guarantee.assurance.confidence
-
-    @property
-    def guaranteed_risk(self) -> float | None:
-        """The bound on the real system's risk that holds at the `confidence`."""
-        return self._guarantee and self._guarantee.guaranteed_risk
 
     @property
     def _is_chain(self) -> bool:

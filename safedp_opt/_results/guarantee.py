@@ -66,6 +66,22 @@ class Guarantee(NamedTuple):
         }
 
 
+class Guaranteed:
+    """A result that may have a guarantee from observations."""
+
+    _guarantee: Guarantee | None
+
+    @property
+    def confidence(self) -> float | None:
+        """The probability, over the observations, with which each guaranteed bound holds."""
+        return self._guarantee and self._guarantee.assurance.confidence
+
+    @property
+    def guaranteed_risk(self) -> float | None:
+        """The bound on the real system's risk that holds at the `confidence`."""
+        return self._guarantee and self._guarantee.guaranteed_risk
+
+
 def constraint_records(rows: Iterable[ConstraintRow], guarantee: Guarantee | None) -> list[dict[str, Any]]:
     """With a guarantee, each also has its bound and the tally behind that."""
     if guarantee is None:

@@ -32,7 +32,7 @@ from safedp_opt._results.constraints import (
     constraint_rows,
     risk_price,
 )
-from safedp_opt._results.guarantee import Guarantee, constraint_records, table_with_guarantees
+from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.variables import variables_json
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -55,7 +55,7 @@ class Account(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Summarised):
+class Solution(Summarised, Guaranteed):
     """A status with its evidence. A number that does not exist is None, and a table is empty."""
 
     status: Status
@@ -108,16 +108,6 @@ class Solution(Summarised):
     def least_risk(self) -> float | None:
         """The least risk there is from the start, for `safest` and for an infeasible question."""
         return self._account.least_risk
-
-    @property
-    def confidence(self) -> float | None:
-        """With this probability over the observations, the answer is no policy that breaks a limit."""
-        return self._guarantee and self._guarantee.assurance.confidence
-
-    @property
-    def guaranteed_risk(self) -> float | None:
-        """The bound on the real system's risk that holds at the `confidence`."""
-        return self._guarantee and self._guarantee.guaranteed_risk
 
     @property
     def held_out_objective(self) -> float | None:

@@ -56,6 +56,7 @@ def test_one_lucky_observation_is_not_relied_on():
     table = pd.DataFrame(rows, columns=["action", "next_state", "count", "cost"]).assign(state="town")
     mdp = sd.MDP.from_frame(table, **ROLES)
     assert true_risk(sd.solve(mdp, 0.03), fast=1, slow=0.01) <= 0.03
+    assert "out of reach" in sd.solve(mdp, 0.005).message
     assert "never happens" in sd.solve(mdp, 0).message
 
 
@@ -65,8 +66,9 @@ def test_too_little_data_gives_the_least_bound_and_what_is_missing():
     assert best.least_bound == sd.safest(roads(50)).guaranteed_risk > 0.05
     assert sd.solve(roads(50), best.least_bound).status == "feasible"
     (state, action, observed, needed), *_ = best.shortage.to_numpy()
-    # With r = 0.041, ((1.645 √(0.05 · 0.95) + 0.842 √(r(1 − r))) / (0.05 − r))² is 3,408 runs.
-    assert (state, action, observed, needed) == ("town", "slow", 50, pytest.approx(5112, rel=0.01))
+    # The bound's distance from 0.04 must shrink to 0.01, and the test of r = 0.041 takes 3,408 runs.
+    wanted = max(50 * ((best.least_bound - 0.04) / 0.01) ** 2, 3408 * 3 / 2)
+    assert (state, action, observed, needed) == ("town", "slow", 50, pytest.approx(wanted, rel=0.01))
     assert "out of reach" in sd.solve(roads(50), 0.01).message
 
 

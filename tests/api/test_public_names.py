@@ -8,6 +8,7 @@ import typer
 
 import safedp_opt as sd
 from safedp_opt._cli.main import app
+from safedp_opt._results.guarantee import Guaranteed
 
 from support.command_line import safedp
 from support.model_files import STORED
@@ -38,7 +39,8 @@ def interface():
         fields = (
             [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         )
-        members = {*vars(thing), *inspect.get_annotations(thing), *fields}
+        inherited = vars(Guaranteed) if issubclass(thing, Guaranteed) else ()
+        members = {*vars(thing), *inherited, *inspect.get_annotations(thing), *fields}
         found[name] = sorted(member for member in members if not member.startswith("_"))
         for member in found[name]:
             if inspect.isroutine(method := getattr(thing, member, None)) and callable(method):
