@@ -30,15 +30,23 @@ CASES = [
     ("press", 0.05, "log", 500),
     ("press", 0.05, "log", 20_000),
     ("press", 0.05, "learner", 4000),
+    ("levers", 0.05, "log", 2000),
+    ("levers", 0.05, "greedy", 2000),
 ]
-WORDS = {"counts": "{:,} of each pair", "log": "{:,} episodes", "learner": "{:,} episodes of a learner"}
+WORDS = {
+    "counts": "{:,} of each pair",
+    "log": "{:,} episodes",
+    "learner": "{:,} episodes of a learner",
+    "greedy": "{:,} greedy episodes",
+}
 LESSONS = 20
 
 
 @cache
 def truth(name, bound):
-    true = sampling.press() if name == "press" else sd.read(f"instance:{name}")
-    return true, sd.solve(true, bound), sampling.operator(true, sd.safest(true).risk + 0.02)
+    true = getattr(sampling, name)() if name in ("press", "levers") else sd.read(f"instance:{name}")
+    least = sd.safest(true).risk
+    return true, sd.solve(true, max(bound, least)), sampling.operator(true, least + 0.02)
 
 
 def learners_log(true, bound, episodes, rng):
@@ -54,14 +62,27 @@ def learners_log(true, bound, episodes, rng):
     return pd.concat(parts)
 
 
+def greedy_log(true, episodes, rng):
+    """Of the one-step model `levers`: each episode takes the lever that has failed least so far."""
+    risks, pulls = true.transitions[:, [2]].toarray().ravel(), []
+    failures, tries = np.zeros((2, len(risks)))
+    for _ in range(episodes):
+        lever = int(np.argmin(failures / np.maximum(tries, 1)))
+        pulls.append((lever, fails := rng.random() < risks[lever]))
+        failures[lever] += fails
+        tries[lever] += 1
+    levers, failed = np.array(pulls).T
+    return sampling.table_of(true, levers, 1 + failed, episode=np.arange(episodes))
+
+
 def trial(name, bound, kind, size, seed):
     (true, optimum, operator), rng = truth(name, bound), np.random.default_rng(seed)
-    if kind == "counts":
-        table = sampling.counts(true, size, rng)
-    else:
-        table = (
-            sampling.log(true, operator, size, rng) if kind == "log" else learners_log(true, bound, size, rng)
-        )
+    table = {
+        "counts": lambda: sampling.counts(true, size, rng),
+        "log": lambda: sampling.log(true, operator, size, rng),
+        "learner": lambda: learners_log(true, bound, size, rng),
+        "greedy": lambda: greedy_log(true, size, rng),
+    }[kind]()
     mdp = sampling.model_of(true, table)
     best, trusted = sd.solve(mdp, bound), sd.solve(mdp, bound, trust_estimate=True)
     cost, risk = sampling.true_figures(true, best.policy) if best.status == "feasible" else (np.nan, np.nan)

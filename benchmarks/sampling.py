@@ -24,6 +24,13 @@ def press() -> sd.MDP:
     return sd.MDP.from_function("cool", successors, target="done", forbidden="cracked")
 
 
+def levers() -> sd.MDP:
+    """One step, by any of 100 actions that each fail with the probability 0.052."""
+    moves = np.zeros((3, 100, 3))
+    moves[0, :, 1:] = 0.948, 0.052
+    return sd.MDP.from_arrays(moves, np.ones((3, 100)), target=1, forbidden=2, start=0)
+
+
 def table_of(true: sd.MDP, pairs: np.ndarray, successors: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
     states, actions = (np.fromiter(labels, dtype=object) for labels in (true.states, true.actions))
     steps = {

@@ -48,8 +48,11 @@ def guaranteed_solution(
     training, held = holdout.split(asked.mdp, assurance.for_split())
     blind = replace(asked, mdp=training.mdp)  # the question, without the estimate from all the data
     ladder = _within_time(lambda: Ladder(training, blind, limits, assurance.confidence, settings))
+    # Small counts have few likely values, each with its one split, and a lucky split would pass a policy that
+    # the data as a whole speaks against. So each must pass on all the data too.
+    queues = [held, holdout.hold_out_all(asked.mdp, assurance.for_split())]
     verdict = fixed_sequence_test(
-        held, itertools.islice(ladder, 1 if is_safest else None), limits, horizon, assurance
+        queues, itertools.islice(ladder, 1 if is_safest else None), limits, horizon, assurance
     )
 
     found = verdict.tallies if verdict else [_NO_TEST] * len(limits)
@@ -126,7 +129,7 @@ def _within_time(make_ladder: Callable[[], Iterable[Candidate]]) -> Iterator[Can
 def _held_out_objective(
     held: holdout.HeldOut, verdict: Verdict, asked: Asked, assurance: Assurance
 ) -> Mean | None:
-    (rules, runs), request = verdict.candidate, asked.request
+    (rules, (runs, _)), request = verdict.candidate, asked.request
     if request.objective == NOTHING:
         return None
     value, is_decided = replay(held, rules, request.objective, request.horizon, runs, assurance.for_replay())

@@ -62,8 +62,8 @@ def with_bounds(estimate: Evaluation, rules: Rules, assurance: Assurance, is_fit
         forecast = Forecast(mdp, held.supply, np.ones(1), assurance.confidence, steps)
         uses = _expected_uses(play, limit.event)[is_observed]
         chance = play.risk if limit.event.discounted else play.value(limit.event)
-        candidate = Candidate(rules, forecast.best_runs(uses, np.array([chance]))[0])
-        (tally,) = tallies(held, candidate, [limit], play.horizon, assurance)
+        candidate = Candidate(rules, forecast.best_runs(uses, np.array([chance]))[:1])
+        (tally,) = tallies([held], candidate, [limit], play.horizon, assurance)
         tests.append(Tested(name, limit, tally, tally.bound))
     rows = tuple(
         row._replace(holds=test.tally.bound <= test.limit.most)

@@ -44,6 +44,8 @@ class Training(NamedTuple):
     tries: Floats
     """By pair."""
     supply: Supply
+    whole_supply: Supply
+    """That of `hold_out_all`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +74,14 @@ def split(mdp: Indexed, rng: np.random.Generator) -> tuple[Training, HeldOut]:
         resources={name: seen.means(amounts, pairs) for name, amounts in seen.resources.items()},
         start=start,
     )
-    return Training(estimate, seen.tries(pairs), held.supply), held
+    tries, (mean, variance, starts) = seen.tries(pairs), held.supply
+    most = np.inf if held.observations.episodes else _most_per_pair(mean + tries)
+    whole = Supply(np.minimum(mean + tries, most), variance, starts / HELD_OUT_SHARE)
+    return Training(estimate, tries, held.supply, whole), held
 
 
 def hold_out_all(mdp: Indexed, rng: np.random.Generator) -> HeldOut:
-    """For a policy that was not fitted to the observations."""
+    """A replay on these queues bounds only a policy that was not fitted to the observations."""
     return _hold_out(mdp, 1.0, rng)[0]
 
 
@@ -124,10 +129,17 @@ def _hold_out(mdp: Indexed, share: float, rng: np.random.Generator) -> tuple[Hel
 def _thinned(seen: Observations, pairs: int, share: float, rng: np.random.Generator) -> Ints:
     """Hold each observation out by the toss of a coin, whose bias depends on the pair alone."""
     tries = seen.tries(pairs)
-    most = tries.max(initial=0)
-    while np.minimum(share * tries, most).sum() > MOST_HELD_OUT:
+    return rng.binomial(
+        seen.count.astype(np.int64), np.minimum(share, _most_per_pair(share * tries) / tries)[seen.pair]
+    )
+
+
+def _most_per_pair(wanted: Floats) -> float:
+    """A length for the longest queues, at which all together keep to `MOST_HELD_OUT`."""
+    most = float(wanted.max(initial=0))
+    while np.minimum(wanted, most).sum() > MOST_HELD_OUT:
         most *= 0.9
-    return rng.binomial(seen.count.astype(np.int64), np.minimum(share, most / tries)[seen.pair])
+    return most
 
 
 def _forecast(pair: Ints, episode: Ints, pairs: int, episodes: int, held: int) -> tuple[Floats, Floats]:

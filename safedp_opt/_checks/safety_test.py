@@ -15,10 +15,11 @@ from safedp_opt._model.rules import Rules
 
 
 class Candidate(NamedTuple):
-    """A policy, and how often to replay it. Neither may depend on the held-out outcomes."""
+    """A policy, and how often to replay it. None of this may depend on the held-out outcomes."""
 
     rules: Rules
-    runs: int
+    runs: tuple[int, ...]
+    """For each of the sets of queues that it is tested on."""
 
 
 class Tally(NamedTuple):
@@ -46,12 +47,24 @@ def upper_bound(failures: Any, runs: Any, confidence: float) -> Any:
 
 
 def tallies(
-    held: HeldOut, candidate: Candidate, limits: Sequence[Chance], horizon: int | None, assurance: Assurance
+    queues: Sequence[HeldOut],
+    candidate: Candidate,
+    limits: Sequence[Chance],
+    horizon: int | None,
+    assurance: Assurance,
 ) -> list[Tally]:
-    """Each limit has a replay of its own, in which a run ends as soon as it is decided."""
-    rules, runs = candidate
-    replays = (replay(held, rules, limit.event, horizon, runs, assurance.for_replay()) for limit in limits)
-    return [_tally(each, assurance) for each in replays]
+    """For each limit, the worst of its replays. It has its own, so that a run ends as soon as it is decided.
+
+    The guarantee comes from the first set of queues. Any further one can only refuse a policy.
+    """
+
+    def tally(limit: Chance, held: HeldOut, runs: int) -> Tally:
+        return _tally(
+            replay(held, candidate.rules, limit.event, horizon, runs, assurance.for_replay()), assurance
+        )
+
+    tests = list(zip(queues, candidate.runs, strict=True))
+    return [max((tally(limit, *test) for test in tests), key=lambda found: found.bound) for limit in limits]
 
 
 def logged_tally(held: HeldOut, limit: Chance, horizon: int | None, assurance: Assurance) -> Tally | None:
@@ -77,7 +90,7 @@ def _tally(runs: Runs, assurance: Assurance) -> Tally:
 
 
 def fixed_sequence_test(
-    held: HeldOut,
+    queues: Sequence[HeldOut],
     ladder: Iterable[Candidate],
     limits: Sequence[Chance],
     horizon: int | None,
@@ -93,7 +106,7 @@ def fixed_sequence_test(
     """
     passed, largest = None, 0.0
     for candidate in ladder:
-        found = tallies(held, candidate, limits, horizon, assurance)
+        found = tallies(queues, candidate, limits, horizon, assurance)
         if any(tally.bound > limit.most for tally, limit in zip(found, limits, strict=True)):
             return passed or Verdict(candidate, found, None)
         passed, largest = (

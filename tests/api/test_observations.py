@@ -51,6 +51,13 @@ def test_the_bound_is_seldom_broken_where_the_estimate_breaks_it_half_the_time()
     assert broken <= 2 < trusted
 
 
+def test_no_lucky_split_beats_the_bound_from_all_the_data():
+    for crashes in range(10, 18):
+        table = pd.DataFrame({"next_state": ["crash", "home"], "count": [crashes, 80 - crashes]})
+        best = sd.safest(sd.MDP.from_frame(table.assign(state="town", action="go"), **ROLES))
+        assert stats.binom.cdf(crashes, 80, best.guaranteed_risk) <= 0.05 + 1e-12
+
+
 def test_one_lucky_observation_is_not_relied_on():
     rows = [("fast", "home", 1, 1), ("slow", "home", 9900, 5), ("slow", "crash", 100, 5)]
     table = pd.DataFrame(rows, columns=["action", "next_state", "count", "cost"]).assign(state="town")

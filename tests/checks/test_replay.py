@@ -46,7 +46,7 @@ def at_most(limit, term=RISK):
 
 
 def tally(held, rules, runs, term=RISK, horizon=None):
-    return tallies(held, Candidate(rules, runs), [at_most(1.0, term)], horizon, Assurance())[0][:3]
+    return tallies([held], Candidate(rules, (runs,)), [at_most(1.0, term)], horizon, Assurance())[0][:3]
 
 
 def test_the_bound_is_clopper_and_pearsons():
@@ -137,13 +137,13 @@ def test_the_ladder_ends_at_the_first_policy_that_fails():
     safe, risky = ("a", "safe", "home", 100, 1), ("a", "risky", "crash", 100, 1)
     mdp = counted(safe, risky)
     good, better, bad = (
-        Candidate(policy(mdp, 1, 0), 50),
-        Candidate(policy(mdp, 1, 0), 100),
-        Candidate(policy(mdp, 0, 1), 50),
+        Candidate(policy(mdp, 1, 0), (50,)),
+        Candidate(policy(mdp, 1, 0), (100,)),
+        Candidate(policy(mdp, 0, 1), (50,)),
     )
 
     def verdict(*ladder, limits=(0.1,)):
-        return fixed_sequence_test(all_of(mdp), ladder, list(map(at_most, limits)), None, Assurance())
+        return fixed_sequence_test([all_of(mdp)], ladder, list(map(at_most, limits)), None, Assurance())
 
     assert verdict(good, bad, better)[::2] == (good, [0.1])
     assert verdict(bad, good)[::2] == (bad, None)

@@ -23,7 +23,8 @@ from support.model_files import CASES
 
 def capping(mdp, settings, horizon=None):
     asked, plenty = ask(mdp, Request(horizon=horizon), max_risk=0.1), np.full(len(mdp.cost), 1e9)
-    training = Training(asked.mdp, plenty, Supply(plenty, 0 * plenty, np.inf))
+    supply = Supply(plenty, 0 * plenty, np.inf)
+    training = Training(asked.mdp, plenty, supply, supply)
     return capping_of(training, asked, [chance_of(asked.shorthands[0].requirement)], settings.clock)
 
 

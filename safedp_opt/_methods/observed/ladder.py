@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ class Ladder:
         self.limits = np.array([limit.most for limit in limits])
         steps = max(most_steps(limit.event, asked.request.horizon) for limit in limits)
         self.forecast = Forecast(training.mdp, self.capping.supply, self.limits, confidence, steps)
+        self.forecast_of_all = replace(self.forecast, supply=training.whole_supply)
         self.flow_of, self.clock, self.is_pure = (
             solver_for(self.capping, settings),
             settings.clock,
@@ -70,11 +72,12 @@ class Ladder:
         if self.is_pure:
             policy = np.bincount(capping.process.argmin(-policy), minlength=len(policy)).astype(float)
             flow = capping.flow(policy)
-        return Candidate(rules_from(capping, policy), self._best_runs(flow)[0])
+        runs = tuple(self._best_runs(flow, forecast)[0] for forecast in (self.forecast, self.forecast_of_all))
+        return Candidate(rules_from(capping, policy), runs)
 
-    def _best_runs(self, flow: Floats) -> tuple[int, float]:
+    def _best_runs(self, flow: Floats, forecast: Forecast) -> tuple[int, float]:
         capping = self.capping
-        return self.forecast.best_runs(capping.uses(flow), capping.failure @ flow + capping.failure_at_start)
+        return forecast.best_runs(capping.uses(flow), capping.failure @ flow + capping.failure_at_start)
 
     def safest(self) -> Solved | None:
         """The flow with the least expected bound. More runs narrow it, but force the flow to spread."""
@@ -85,7 +88,7 @@ class Ladder:
             runs = math.exp(log_runs)
             if (flow := self.flow_of(capping.lp(runs, cost, relative(self.limits), None))) is None:
                 return math.inf
-            found.append((self._best_runs(flow)[1], Solved(flow, runs)))
+            found.append((self._best_runs(flow, self.forecast)[1], Solved(flow, runs)))
             return found[-1][0]
 
         bounds = (0, math.log(self.forecast.most_runs))

@@ -45,11 +45,12 @@ def shortage_of(
 ) -> Shortage | None:
     """A test of r against the limit p needs N = ((z_C √(p(1 − p)) + z_power √(r(1 − r))) / (p − r))² runs.
 
-    That takes the estimate r at its word, and from sparse data it is far too low. So the data must also grow by
-    the factor that brings the tested `bounds` down to p, if their distance from r shrinks with its root.
+    That takes the estimate r at its word, which from sparse data is far too low. So the data must also grow
+    by the factor that brings the tested `bounds` down to p, if their distance from r shrinks with its root.
     """
     tries, most = held.observations.tries(len(held.mdp.cost)), np.array([limit.most for limit in limits])
-    everything = Training(held.mdp, tries, Supply(tries, 0 * tries, np.inf))
+    supply = Supply(tries, 0 * tries, np.inf)
+    everything = Training(held.mdp, tries, supply, supply)
     capping = capping_of(everything, asked, limits, settings.clock)
     flow_of = solver_for(capping, settings)
     gives_up = capping.source == GIVE_UP
