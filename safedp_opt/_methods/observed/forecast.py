@@ -13,6 +13,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats
 from safedp_opt._tuning import NO_FLOW, TRACE_OF_COST
 
+_AMPLE_RUNS = 100_000  # where every run stops at its start, and so needs no observation
 _CHOICES = 48  # of the number of runs
 
 
@@ -30,7 +31,7 @@ class Forecast:
         """Each run takes an observation at its start, unless it stops there, and perhaps the start itself."""
         starts = (self.mdp.start > 0)[self.mdp.pair_state]
         acting = self.mdp.start @ self.mdp.is_running
-        runs = self.supply.mean[starts].sum() / acting if acting else np.inf
+        runs = self.supply.mean[starts].sum() / acting if acting else _AMPLE_RUNS
         return max(1.0, min(self.supply.starts, runs, MOST_HELD_OUT))
 
     @cached_property
