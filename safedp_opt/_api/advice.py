@@ -5,7 +5,7 @@ import numpy as np
 from safedp_opt._checks.holdout import HELD_OUT_SHARE, HeldOut
 from safedp_opt._methods.observed.shortage import Shortage
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.numbers import percent, rounded_away
+from safedp_opt._model.numbers import percent
 from safedp_opt._results.guarantee import Guarantee, Tested
 
 
@@ -48,17 +48,8 @@ def needs(held: HeldOut, shortage: Shortage | None) -> list[tuple[int, float, fl
 
 
 def _claim(test: Tested, bound: float) -> str:
-    is_upper = test.limit.asked.sense == "<="
-    name = (
-        "the discounted risk"
-        if test.limit.event.discounted
-        else "the risk"
-        if test.name == "risk"
-        else test.name
-    )
-    return (
-        f"{name} is at {'most' if is_upper else 'least'} {rounded_away(test.limit.as_asked(bound), is_upper)}"
-    )
+    risk = "the discounted risk" if test.limit.event.discounted else "the risk"
+    return f"{risk if test.name == 'risk' else test.name} is {test.limit.in_words(bound)}"
 
 
 def _on_more_data(guarantee: Guarantee, held: HeldOut, shortage: Shortage) -> list[str]:

@@ -133,7 +133,7 @@ def _held_out_objective(
     if request.objective == NOTHING:
         return None
     value, is_decided = replay(held, rules, request.objective, request.horizon, runs, assurance.for_replay())
-    return Mean(float(value.mean()), float(value.std() / np.sqrt(runs)), runs, int((~is_decided).sum()))
+    return Mean(float(value.mean()), float(value.std() / np.sqrt(runs)), int((~is_decided).sum()))
 
 
 def _solution(

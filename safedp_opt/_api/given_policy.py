@@ -8,6 +8,7 @@ from safedp_opt._checks.holdout import hold_out_all
 from safedp_opt._checks.replay import most_steps
 from safedp_opt._checks.safety_test import Candidate, tallies
 from safedp_opt._files.policies import data_digest_of
+from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.observed.forecast import Forecast
 from safedp_opt._methods.observed.policies import completed
@@ -43,11 +44,7 @@ def with_bounds(estimate: Evaluation, rules: Rules, assurance: Assurance, is_fit
     ]
     risk = Term("reach", "forbidden", discounted=estimate._discounted_risk)
     has_start = mdp.start_given or np.count_nonzero(mdp.start) == 1
-    if (
-        (mdp.is_forbidden & ~mdp.is_unexplored).any()
-        and has_start
-        and all(c.event != risk for _, c in limits)
-    ):
+    if mdp.is_named_forbidden.any() and has_start and all(c.event != risk for _, c in limits):
         limits.append(("risk", chance_of(Requirement(risk, "<=", 1.0))))
     is_observed = play.mdp.actions.codes < len(mdp.actions.names)
     notes = [*estimate.notes, *_on_unobserved(play, is_observed)]
@@ -105,7 +102,7 @@ def was_fitted(policy: object, mdp: Indexed) -> bool:
 def with_unobserved_action(mdp: MDP, rules: Rules) -> tuple[MDP, Rules]:
     """Where the probabilities of the rules fall short of 1, give the rest to an action that fails at once."""
     model = rules.mdp
-    first = np.flatnonzero(np.diff(rules.keys, prepend=-1))
+    first = firsts(rules.keys)
     lack = 1 - np.add.reduceat(rules.probability, first) if first.size else np.zeros(0)
     short = lack > SUM_TOLERANCE
     if not short.any() and len(completed(rules, np.ones(len(model.cost))).pair) == len(rules.pair):

@@ -152,6 +152,5 @@ def _forecast(pair: Ints, episode: Ints, pairs: int, episodes: int, held: int) -
 
 def _as_observed(mdp: Indexed) -> Indexed:
     """On the real system, an unexplored state is not forbidden: the run goes on, nobody knows how."""
-    unexplored = mdp.is_unexplored
-    is_forbidden, is_running = mdp.is_forbidden & ~unexplored, mdp.is_running | unexplored
-    return replace(mdp, is_forbidden=is_forbidden, is_running=is_running, observations=None)
+    is_running = mdp.is_running | mdp.is_unexplored
+    return replace(mdp, is_forbidden=mdp.is_named_forbidden, is_running=is_running, observations=None)

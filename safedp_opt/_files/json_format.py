@@ -227,7 +227,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         head["description"] = mdp.description
     head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]
     head["forbidden"] = [
-        states[i] for i in np.flatnonzero(mdp.is_forbidden & ~(mdp.is_unexplored & bool(seen)))
+        states[i] for i in np.flatnonzero(mdp.is_named_forbidden if seen else mdp.is_forbidden)
     ]
     if (start := writing.start_by_name(mdp, states)) is not None and not (seen and seen.gives_start):
         head["start"] = start if len(start) > 1 else next(iter(start))

@@ -114,7 +114,7 @@ def ask(
 
 
 def require_forbidden(mdp: Indexed) -> None:
-    if not (mdp.is_forbidden & ~mdp.is_unexplored).any():
+    if not mdp.is_named_forbidden.any():
         remedy = "Name the states to avoid with --forbidden (forbidden=), and not as targets."
         if "forbidden" in mdp.origin.labels and mdp.origin.labels["forbidden"].any():
             remedy = "To stop at the file's label 'forbidden', pass --forbidden forbidden (forbidden=)."

@@ -9,7 +9,7 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.measures import Requirement, Term
-from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.numbers import parse_number, rounded_away
 from safedp_opt._model.observations import TRUST
 from safedp_opt._model.sums import complement
 
@@ -44,6 +44,11 @@ class Chance(NamedTuple):
     def as_asked(self, probability: float) -> float:
         """Convert a probability of the event to one of the measure that the user limited."""
         return complement(1.0, probability) if self.asked.sense == ">=" else probability
+
+    def in_words(self, bound: float) -> str:
+        """A bound on the event in the user's terms, such as "at least 0.9"."""
+        is_upper = self.asked.sense == "<="
+        return f"at {'most' if is_upper else 'least'} {rounded_away(self.as_asked(bound), is_upper)}"
 
 
 def assurance_of(mdp: Indexed, confidence: float | str | None, seed: int | None) -> Assurance:

@@ -82,6 +82,11 @@ class Indexed:
             return np.zeros(len(self.states), dtype=bool)
         return self.observations.is_unexplored
 
+    @property
+    def is_named_forbidden(self) -> Mask:
+        """The forbidden states without the unexplored ones."""
+        return self.is_forbidden & ~self.is_unexplored
+
     @cached_property
     def amounts(self) -> Mapping[str, Floats]:
         """The amounts by pair that a measure may name, other than `cost`. They exclude terminal costs."""

@@ -257,7 +257,7 @@ class MDP:
             **_dynamics(own),
             states=self.states,
             target=self._is_target if target is None else target,
-            forbidden=self._is_forbidden & ~own.is_unexplored if forbidden is None else forbidden,
+            forbidden=own.is_named_forbidden if forbidden is None else forbidden,
             start=start,
             uniform_start=uniform_start,
             discount=discount,

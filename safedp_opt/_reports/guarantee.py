@@ -2,7 +2,7 @@
 
 from safedp_opt._checks.safety_test import Tally
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.numbers import percent, rounded_away
+from safedp_opt._model.numbers import percent
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.words import action_label, counted, name, number, state_label
 from safedp_opt._results.guarantee import Guarantee, Tested
@@ -11,11 +11,11 @@ from safedp_opt._results.guarantee import Guarantee, Tested
 def add_test(
     page: Page, guarantee: Guarantee, test: Tested, estimate: float | None, verdict: str = ""
 ) -> None:
-    is_upper = test.limit.asked.sense == "<="
     parts = [] if estimate is None else [f"{number(estimate, 4)} estimated"]
-    if test.guaranteed is not None:
-        side, level = "most" if is_upper else "least", percent(guarantee.assurance.confidence)
-        parts.append(f"at {side} {rounded_away(test.guaranteed, is_upper)} at {level} confidence")
+    if test.bound is not None:
+        parts.append(
+            f"{test.limit.in_words(test.bound)} at {percent(guarantee.assurance.confidence)} confidence"
+        )
     label = "discounted risk" if test.limit.event.discounted else test.name
     lines = ["; ".join(parts) + verdict] if parts else []
     for k, line in enumerate([*lines, f"{_tally(test.tally)} in the replay"]):
@@ -26,10 +26,7 @@ def add_data(page: Page, guarantee: Guarantee, is_split: bool = True) -> None:
     held = f", of which {guarantee.held_out_steps:,} steps are held out" if is_split else ""
     page.fact("data", f"{guarantee.extent}{held}; seed {guarantee.assurance.seed}")
     if (logged := guarantee.logged) is not None:
-        test = guarantee.tests[0]
-        is_upper = test.limit.asked.sense == "<="
-        bound = rounded_away(test.limit.as_asked(logged.bound), is_upper)
-        page.fact("logged policy", f"{_tally(logged)}, so at {'most' if is_upper else 'least'} {bound}")
+        page.fact("logged policy", f"{_tally(logged)}, so {guarantee.tests[0].limit.in_words(logged.bound)}")
 
 
 def held_out_words(guarantee: Guarantee) -> str:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from decimal import ROUND_CEILING, Context
-
 import numpy as np
 
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.numbers import rounded_away
 from safedp_opt._model.question import Kind
 from safedp_opt._model.types import Floats
 from safedp_opt._reports import facts
@@ -125,8 +124,8 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
 
 
 def _rounded_up(saving: float) -> str:
-    """To four digits, so that "at most" stays true."""
-    return number(float(Context(prec=4, rounding=ROUND_CEILING).create_decimal(f"{saving:.9g}")))
+    """A price has only nine good digits, and the noise beyond them must not round it up."""
+    return number(float(rounded_away(float(f"{saving:.9g}"), is_upper=True)))
 
 
 def add_behaviour(page: Page, best: Solution) -> None:

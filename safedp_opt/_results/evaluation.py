@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse.linalg import LinearOperator
 
+from safedp_opt._checks.safety_test import upper_bound
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import simulate
@@ -274,7 +275,7 @@ def _interval(sample: Floats, confidence: float, binary: bool) -> tuple[float, f
     if binary:
         ones = sample.sum()
         low = special.betaincinv(ones, count - ones + 1, tail) if ones else 0.0
-        high = special.betaincinv(ones + 1, count - ones, 1 - tail) if ones < count else 1.0
+        high = upper_bound(ones, count, 1 - tail)
         return mean, float(low), float(high)
     half = -special.ndtri(tail) * sample.std(ddof=1) / np.sqrt(count) if count > 1 else np.inf
     return mean, float(mean - half), float(mean + half)

@@ -32,7 +32,6 @@ class Mean(NamedTuple):
     value: float
     error: float
     """The standard error."""
-    runs: int
     unfinished: int
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import paths
+from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.capped import GIVE_UP
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._methods.observed.capping import Capping
@@ -53,7 +54,7 @@ def completed(rules: Rules, preference: Floats) -> Rules:
     """
     mdp, patterns = rules.mdp, 1 << len(rules.sets)
     order = np.lexsort((-preference, mdp.pair_state))
-    best = order[np.flatnonzero(np.diff(mdp.pair_state[order], prepend=-1))]
+    best = order[firsts(mdp.pair_state[order])]
     best = best[preference[best] > 0]
     shape = (rules.last_step + 1, len(best), patterns)
     check_product(np.prod(shape, dtype=float), "a rule for each state and memory", "Use fewer steps or sets.")

@@ -100,8 +100,9 @@ def episodes_of(
         return None
     jumps = sources != np.roll(successors, 1)
     is_first = log.is_first | (jumps & np.roll(has_ended, 1))
+    episodes = Episodes(np.cumsum(is_first, dtype=np.int32) - 1, sources[is_first])
     if not (gaps := np.flatnonzero(jumps & ~is_first)).size:
-        return Episodes(np.cumsum(is_first, dtype=np.int32) - 1, sources[is_first])
+        return episodes
 
     row, before = log.table.row(gaps[0]), log.table.row(gaps[0] - 1)
     fault = f"{row} does not go on from the state that {before} led to"
@@ -109,7 +110,7 @@ def episodes_of(
         notes.append(
             f"Steps are missing within episodes: {fault} ({gaps.size:,} in all). The others are used."
         )
-        return Episodes(np.cumsum(is_first, dtype=np.int32) - 1, sources[is_first])
+        return episodes
     if not has_start:
         raise ModelError(
             f"{fault}, though they are of one episode, so the episodes' first states are in doubt. Add a "
