@@ -119,6 +119,13 @@ def test_a_log_in_which_failures_could_hide_is_refused(read):
     assert read(ends, target=15, forbidden=7).forbidden == ("5", 7)
 
 
+def test_an_ending_in_counts_is_no_success_unless_it_is_named(read):
+    rows = "a,go,home,5,true\na,go,crash,1,true\na,go,fire,2,true\n"
+    for heading in ("done", "terminated"):
+        mdp = read(f"state,action,next_state,count,{heading}\n{rows}")
+        assert (mdp.target, mdp.forbidden) == (("home",), ("crash", "fire"))
+
+
 def test_a_last_step_without_an_outcome_fails_unless_it_is_truncated(read):
     text = "episode,state,action,truncated\n1,a,go,0\n1,home,,0\n2,a,go,{}\n"
     assert dynamics(read(text.format(0))) == {("a", "go"): (1, {"home": 0.5, "(not logged)": 0.5})}

@@ -22,13 +22,13 @@ _NO_STATE = ("-1", "-1.0", "None", "NA", "nan", "null")
 def without_cut_offs(
     rows: Rows, done: Ending, is_target: Mask, is_forbidden: Mask, amounts: list[int], notes: list[str]
 ) -> Ending:
-    """In a log, `done` may also mark an episode that was cut off, which must not count as a success."""
+    """In observations, `done` may also mark an episode that was cut off, which is no success."""
     stops, heading = is_target | is_forbidden, quoted(done.heading)
     ends = done.rows if done.is_termination else done.rows & ~truncated_rows(rows.table)
     goes_on, unnamed = _goes_on(rows, ends, stops, amounts)
     if is_forbidden.any() and (ends & unnamed).any():
         raise ModelError(
-            f"{rows.table.row(int(np.argmax(ends & unnamed)))}: the run ends here, but the log does not say "
+            f"{rows.table.row(int(np.argmax(ends & unnamed)))}: the run ends here, but no cell says "
             "in which state, so that may be a forbidden one. Give it in the column 'next_state'."
         )
     elsewhere = ends & ~unnamed & ~stops[rows.successors]

@@ -194,8 +194,8 @@ class _Reader:
     ) -> tuple[Rows, Ending | None]:
         """The rows that have an outcome, and those of them at which the system itself ends the run."""
         done = marks.ending
-        if self.log is None:
-            if done is not None and not self.is_observed:
+        if not self.is_observed:
+            if done is not None:
                 check_not_truncated(rows.table, done)
             return rows, done
         if done is not None:
@@ -210,8 +210,8 @@ class _Reader:
     def _ended(
         self, rows: Rows, done: Ending, is_target: Mask, stops: Mask, read: list[int]
     ) -> tuple[Rows, Mask]:
-        """The rows with their endings, and all targets. A log whose targets are named gets no others."""
-        is_success = self.log is None or not is_target.any()
+        """The rows with their endings, and all targets. Observations get none beside the named ones."""
+        is_success = not self.is_observed or not is_target.any()
         rows, finals = ended(rows, done, self.done_state, stops, read, is_success, self.notes)
         if finals.any() and self.unseen_forbidden:
             raise ModelError(
