@@ -16,6 +16,7 @@ from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._checks.replay import replay
 from safedp_opt._checks.safety_test import Candidate, Tally, Verdict, fixed_sequence_test, logged_tally
 from safedp_opt._clock import OutOfTime, report_stage
+from safedp_opt._markov.deadline import Inaccurate, ending_in
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.observed.ladder import MOST_RUNGS, Ladder
 from safedp_opt._methods.observed.policies import with_fallbacks
@@ -47,13 +48,14 @@ def guaranteed_solution(
     horizon = asked.request.horizon
     training, held = holdout.split(asked.mdp, assurance.for_split())
     blind = replace(asked, mdp=training.mdp)  # the question, without the estimate from all the data
-    ladder = _within_time(lambda: Ladder(training, blind, limits, assurance.confidence, settings))
+    ladder = _reported(lambda: Ladder(training, blind, limits, assurance.confidence, settings))
     # Small counts have few likely values, each with its one split, and a lucky split would pass a policy that
     # the data as a whole speaks against. So each must pass on all the data too.
     queues = [held, holdout.hold_out_all(asked.mdp, assurance.for_split())]
-    verdict = fixed_sequence_test(
-        queues, itertools.islice(ladder, 1 if is_safest else None), limits, horizon, assurance
-    )
+    with ending_in(settings.clock.remaining):
+        verdict = fixed_sequence_test(
+            queues, itertools.islice(ladder, 1 if is_safest else None), limits, horizon, assurance
+        )
 
     found = verdict.tallies if verdict else [_NO_TEST] * len(limits)
     bounds = verdict.guaranteed if verdict and verdict.guaranteed else [None] * len(limits)
@@ -65,12 +67,13 @@ def guaranteed_solution(
         logged=logged_tally(held, limits[0], horizon, assurance) if len(limits) == 1 else None,
     )
     if verdict is not None and verdict.guaranteed:
-        guarantee = guarantee._replace(objective=_held_out_objective(held, verdict, asked, assurance))
+        with contextlib.suppress(Inaccurate), ending_in(settings.clock.remaining):
+            guarantee = guarantee._replace(objective=_held_out_objective(held, verdict, asked, assurance))
         message = advice.on_passing(guarantee, is_safest)
         return _solution(mdp, asked, guarantee, verdict.candidate, message, settings, is_safest)
 
     shortage = None
-    with contextlib.suppress(OutOfTime):
+    with contextlib.suppress(OutOfTime, Inaccurate):
         shortage = verdict and shortage_of(
             held, asked, limits, np.array([tally.bound for tally in found]), assurance.confidence, settings
         )
@@ -117,13 +120,11 @@ def _limits(asked: Asked, settings: Settings) -> tuple[list[str], list[Chance]]:
     return [*(str(r.term) for r in request.requirements), *(each.name for each in asked.shorthands)], limits
 
 
-def _within_time(make_ladder: Callable[[], Iterable[Candidate]]) -> Iterator[Candidate]:
-    """The time limit ends the ladder, and leaves the last policy that has passed."""
-    with contextlib.suppress(OutOfTime):
-        report_stage("searching", 0, MOST_RUNGS)
-        for rung, candidate in enumerate(make_ladder()):
-            report_stage("testing policies", rung, MOST_RUNGS)
-            yield candidate
+def _reported(make_ladder: Callable[[], Iterable[Candidate]]) -> Iterator[Candidate]:
+    report_stage("searching", 0, MOST_RUNGS)
+    for rung, candidate in enumerate(make_ladder()):
+        report_stage("testing policies", rung, MOST_RUNGS)
+        yield candidate
 
 
 def _held_out_objective(

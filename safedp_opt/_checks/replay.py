@@ -22,6 +22,7 @@ import numpy as np
 
 from safedp_opt._checks.holdout import HeldOut
 from safedp_opt._markov.arrays import firsts
+from safedp_opt._markov.deadline import require_time
 from safedp_opt._model.measures import Term
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.rules import Rules
@@ -40,7 +41,7 @@ class Runs(NamedTuple):
 def replay(
     held: HeldOut, rules: Rules, term: Term, horizon: int | None, runs: int, rng: np.random.Generator
 ) -> Runs:
-    """Play all runs in lockstep, each until the value of `term` is settled."""
+    """Play all runs in lockstep, each until the value of `term` is settled. Raises at the deadline."""
     mdp, successors = held.mdp, held.observations.successor
     by_row, at_end = _amounts(held, term)
     is_settled, weight = ending(held, term, horizon), mdp.discount if term.criterion == "total" else 1.0
@@ -52,6 +53,7 @@ def replay(
     run, sets, phase = np.arange(len(state)), rules.bits[state], np.zeros(len(state), dtype=bool)
     value, is_decided = np.zeros(runs), np.zeros(runs, dtype=bool)
     for step in range(MOST_STEPS):
+        require_time()
         ends = is_settled(state, step)
         value[run[ends]] += weight**step * at_end[state[ends]]
         if term.discounted and step:  # a discount on a probability is a chance to stop before the next step

@@ -8,7 +8,9 @@ from scipy import special
 
 from safedp_opt._checks.holdout import HeldOut
 from safedp_opt._checks.replay import Runs, ending, replay
+from safedp_opt._clock import OutOfTime
 from safedp_opt._markov.arrays import firsts
+from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.assurance import Assurance, Chance
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import Rules
@@ -102,15 +104,17 @@ def fixed_sequence_test(
     number of policies nor that of the limits needs a correction.
 
     The last policy to pass was chosen for its tally, so it is guaranteed only its limits. Where all pass a
-    single limit, the largest of their bounds holds too (Hsu and Berger's stepwise intervals).
+    single limit, the largest of their bounds holds too (Hsu and Berger's stepwise intervals). That needs a
+    ladder of fixed length, which one that the time limit has cut is not.
     """
     passed, largest = None, 0.0
-    for candidate in ladder:
-        found = tallies(queues, candidate, limits, horizon, assurance)
-        if any(tally.bound > limit.most for tally, limit in zip(found, limits, strict=True)):
-            return passed or Verdict(candidate, found, None)
-        passed, largest = (
-            Verdict(candidate, found, [limit.most for limit in limits]),
-            max(largest, found[0].bound),
-        )
+    try:
+        for candidate in ladder:
+            found = tallies(queues, candidate, limits, horizon, assurance)
+            if any(tally.bound > limit.most for tally, limit in zip(found, limits, strict=True)):
+                return passed or Verdict(candidate, found, None)
+            passed = Verdict(candidate, found, [limit.most for limit in limits])
+            largest = max(largest, found[0].bound)
+    except (OutOfTime, Inaccurate):
+        return passed
     return passed._replace(guaranteed=[largest]) if passed and len(limits) == 1 else passed

@@ -1,5 +1,6 @@
 """The split, the replay and the test of a ladder, each on queues that are worked out by hand."""
 
+import contextlib
 from dataclasses import replace
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ import safedp_opt as sd
 from safedp_opt._checks import holdout
 from safedp_opt._checks.replay import replay
 from safedp_opt._checks.safety_test import Candidate, fixed_sequence_test, logged_tally, tallies, upper_bound
+from safedp_opt._markov.deadline import ending_in, postpone
 from safedp_opt._model.assurance import Assurance, assurance_of, chance_of
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.measures import Requirement, Term
@@ -150,6 +152,19 @@ def test_the_ladder_ends_at_the_first_policy_that_fails():
     assert verdict(good, better)[::2] == (better, [pytest.approx(1 - 0.05 ** (1 / 50))])
     assert verdict(good, better, limits=(0.1, 0.2)).guaranteed == [0.1, 0.2]
     assert verdict(good, limits=(0.1, 0.01)).guaranteed is None
+
+    def cut_after(*ladder):
+        with ending_in(60):
+            yield from ladder
+            postpone(-60)
+            yield better
+
+    def cut_verdict(*ladder):
+        with contextlib.closing(cut_after(*ladder)) as cut:
+            return fixed_sequence_test([all_of(mdp)], cut, [at_most(0.1)], None, Assurance())
+
+    assert cut_verdict() is None  # a replay that the deadline ends gives no bound
+    assert cut_verdict(good)[::2] == (good, [0.1])
 
 
 def test_a_logged_episode_that_is_cut_off_counts_as_failed():
