@@ -1,7 +1,8 @@
 """The queue-based evaluator, which runs a policy on held-out observations.
 
 A step takes the next unused observation of its pair, so each run is a true sample of the real system for as
-long as it lasts. A run that finds no observation, or no rule, is left undecided.
+long as it lasts. A run that finds no observation, or no rule, is left undecided, and so counts as failed. So
+is one in an *unexplored* state, from which no step was observed: it may stand for an unnamed failure.
 
 In a log, the length of a queue depends on the outcomes in it, so it must not decide which runs are played
 out. Two arguments show that the runs which succeed here are no more than would with endless queues:
@@ -21,8 +22,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safedp_opt._checks.holdout import HeldOut
+from safedp_opt._markov import graph
 from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.deadline import require_time
+from safedp_opt._markov.process import Process
 from safedp_opt._model.measures import Term
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.rules import Rules
@@ -47,7 +50,7 @@ def replay(
     is_settled, weight = ending(held, term, horizon), mdp.discount if term.criterion == "total" else 1.0
     lengths, used = np.diff(held.first), np.zeros(len(mdp.cost), dtype=np.int64)
     quota = held.supply.quota if rules.has_memory or horizon or term.within else lengths
-    draw_rules = _drawing(rules, rng)
+    draw_rules, can_end = _drawing(rules, rng), _can_end(held, term, horizon)
 
     state: Ints = rng.choice(len(mdp.start), runs, p=mdp.start) if held.starts is None else held.starts[:runs]
     run, sets, phase = np.arange(len(state)), rules.bits[state], np.zeros(len(state), dtype=bool)
@@ -57,11 +60,11 @@ def replay(
         ends = is_settled(state, step)
         value[run[ends]] += weight**step * at_end[state[ends]]
         if term.discounted and step:  # a discount on a probability is a chance to stop before the next step
-            ends |= rng.random(len(run)) >= mdp.discount
+            ends |= (rng.random(len(run)) >= mdp.discount) & ~held.observations.is_unexplored[state]
         is_decided[run[ends]] = True
 
         rule = draw_rules(rules.key(step, state, sets, phase))
-        acts = np.flatnonzero(~ends & (rule >= 0))
+        acts = np.flatnonzero(~ends & (rule >= 0) & can_end[state])
         rule = rule[acts]
         pair = rules.pair[rule]
         place = _next_places(pair, used)
@@ -91,6 +94,15 @@ def ending(held: HeldOut, term: Term, horizon: int | None) -> Callable[[Ints, An
         settles |= set_named(held.mdp, term.stopping_set)
     is_known = ~held.observations.is_unexplored
     return lambda state, step: settles[state] | (is_known[state] & (step == steps))
+
+
+def _can_end(held: HeldOut, term: Term, horizon: int | None) -> Mask:
+    """The states from which observed steps can settle `term`. Elsewhere a run need not be played out."""
+    mdp, states = held.mdp, np.arange(len(held.mdp.start))
+    if mdp.discount < 1 or most_steps(term, horizon) < np.inf:
+        return states >= 0
+    process = Process(mdp.pair_state, mdp.transitions, np.zeros(len(mdp.cost)))
+    return graph.reaching(process, states[ending(held, term, horizon)(states, 0)])
 
 
 def _drawing(rules: Rules, rng: np.random.Generator) -> Callable[[Ints], Ints]:

@@ -100,6 +100,8 @@ def fixed_sequence_test(
 ) -> Verdict | None:
     """Test the policies in turn, and return the last one before the first that fails; or else the very first.
 
+    Returns None if the time limit, at which a replay raises `Inaccurate`, comes before any verdict.
+
     A wrong answer needs the first unsafe policy to pass the test of a limit that it breaks. So neither the
     number of policies nor that of the limits needs a correction.
 

@@ -208,3 +208,17 @@ def test_the_command_line(tmp_path):
     assert "0.03 is not guaranteed" in ran.words and "not the real system" in ran.words
     assert "--trust-estimate" in safedp(f"solve {PRESS} --max-risk 5% --certificate", tmp_path / "c.json").err
     assert safedp(f"front {PRESS} --trust-estimate").status == 0
+
+
+def test_an_unnamed_ending_is_a_failure_beside_a_discount_or_a_horizon():
+    """The risk is 0.3. The state `jam` may have a row of its own, as padded episodes give it."""
+    rows = [("s", "go", "home", 7000, 1, 1), ("s", "go", "crash", 100, 1, 1), ("s", "go", "jam", 2900, 1, 1)]
+
+    def model(*more, **options):
+        table = pd.DataFrame(
+            [*rows, *more], columns=["state", "action", "next_state", "count", "cost", "terminated"]
+        )
+        return sd.MDP.from_frame(table, target="home", forbidden="crash", start="s", **options)
+
+    assert sd.safest(model(discount=0.5), discounted_risk=True).guaranteed_risk > 0.3
+    assert sd.solve(model(("jam", "go", "jam", 1, 0, 1)), 0.1, horizon=1).status == "unknown"

@@ -47,6 +47,7 @@ class Decomposition:
         self.clock, self.columns, self.layers = clock, list[_Column](), list[_Layer]()
         ends = np.searchsorted(step, np.arange(step.max(initial=0) + 3)).tolist()
         for (low, high), later in zip(pairwise(ends), ends[2:], strict=False):
+            clock.check()
             pairs = slice(process.first[low], process.first[high])
             first, owner = process.first[low:high] - pairs.start, process.owner[pairs] - low
             self.layers.append(
@@ -104,12 +105,14 @@ class Decomposition:
         """Backward induction, V(t, i) = min over k at i of cost(k) + Σ Q(k, j) V(t + 1, j); then the flow."""
         pairs, values = np.zeros(len(lp.start), dtype=np.intp), np.zeros(0)
         for layer in reversed(self.layers):
+            self.clock.check()
             scores = cost[layer.pairs] + layer.moves @ values
             values = np.minimum.reduceat(scores, layer.first)
             best = np.flatnonzero(scores == values[layer.owner])
             pairs[layer.states] = layer.pairs.start + best[firsts(layer.owner[best])]
         visits, flow = lp.start.copy(), np.zeros(len(cost))
         for layer in self.layers:
+            self.clock.check()
             flow[pairs[layer.states]] = visits[layer.states]
             visits[layer.states.stop :][: layer.moves.shape[1]] += flow[layer.pairs] @ layer.moves
         uses = np.bincount(lp.source[pairs] + 1, visits, len(lp.cap) + 1)[1:]

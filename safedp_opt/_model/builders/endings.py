@@ -63,6 +63,7 @@ def ended(
     """
     (_, heading, ends), successors = done, rows.successors
     goes_on, unnamed = _goes_on(rows, ends, stops, amounts)
+    goes_on[rows.sources] |= not is_success  # only a target loses its free loop, in which no run would fail
     moved = ends & (unnamed | (goes_on & ~stops)[successors])
     finals = np.zeros(len(rows.states), dtype=bool)
     finals[successors[ends & ~moved]] = True
