@@ -35,6 +35,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_CELLS, MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.outcomes import Outcomes
 from safedp_opt._model.spelling import twins
 from safedp_opt._model.types import Floats
 
@@ -146,28 +147,29 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     if alike := twins(states) or twins(actions.names) or twins(mdp.resources):
         raise ModelError(f"{alike} would be one name once the table is edited. Rename one, or write JSON.")
-    pair = np.repeat(np.arange(len(mdp.cost)), np.diff(mdp.transitions.indptr))
+    outcomes = mdp.own_outcomes or Outcomes.alike(mdp.transitions, mdp.cost, mdp.resources)
+    pair = outcomes.moves.pairs
     state_names = pd.Index(states, dtype=object)
     cells = (
         pd.Categorical.from_codes(mdp.pair_state[pair], state_names),
         pd.Categorical.from_codes(actions.codes[pair], pd.Index(list(actions.names), dtype=object)),
-        pd.Categorical.from_codes(mdp.transitions.indices, state_names),
-        mdp.transitions.data,
-        mdp.cost[pair],
+        pd.Categorical.from_codes(outcomes.moves.successors, state_names),
+        outcomes.moves.probabilities,
+        outcomes.cost,
     )
     columns = dict(zip(COLUMNS, cells, strict=True))
     if mdp.cost_fault:
         del columns["cost"]
         if not mdp.resources or {"cost", "reward"} & set(map(role_of, mdp.resources)):
             notes.append("The model has no cost, but reading this table may supply one; JSON keeps it so.")
-    for name, amounts in mdp.resources.items():
+    for name, amounts in outcomes.resources.items():
         heading = name
         if _is_reserved(name, amounts):
             heading = f"resource {name}".strip()
             while heading in columns or heading in mdp.resources:
                 heading += "_"
             notes.append(f"Resource {quoted(name)} is headed {quoted(heading)}, since its name is reserved.")
-        columns[heading] = amounts[pair]
+        columns[heading] = amounts
     write_cells(_with_loops(pd.DataFrame(columns), mdp, states), path)
     return notes + _left_out(mdp, states)
 
@@ -207,6 +209,8 @@ def _left_out(mdp: Indexed, states: list[str]) -> list[str]:
             notes.append(f"{lack} Give them again when reading it, or write JSON, which holds them.")
         else:
             notes.append(f"{lack} Read it with: {shlex.join(itertools.chain(*options))}")
+    if means := mdp.only_means:
+        notes.append(f"Ask for no tail of {listed(means)}: a table cannot say that they are only means.")
     return notes + writing.coordinates_lost(mdp)
 
 

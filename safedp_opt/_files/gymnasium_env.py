@@ -9,7 +9,7 @@ from safedp_opt._files.gymnasium_layers import Layers, is_a
 from safedp_opt._model.coordinates import coordinates_of
 from safedp_opt._model.errors import ModelError, listed, unknown
 from safedp_opt._model.labels import StateIndex
-from safedp_opt._model.mdp import MDP, with_step_limit
+from safedp_opt._model.mdp import MDP, assembled, with_step_limit
 from safedp_opt._model.sets import by_name, members_mask
 from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask, sp
@@ -100,13 +100,13 @@ def from_gymnasium(
         notes.append(f"The holes {listed(holes)} are not forbidden, so ending in one counts as a success.")
     points = _map(core) if coordinates is None else coordinates_of(coordinates, observations)
     extra = states[size:]
-    rewards = moves.expected(outcomes.reward)
-    mdp = MDP(
+    mdp = assembled(
+        outcomes=moves,
         transitions=moves.matrix(len(states)),
         pair_state=keys[:, 0],
         actions=keys[:, 1],
-        cost=0.0 - rewards if cost == "reward" else np.ones(len(keys)),
-        resources={"reward": rewards},
+        cost=0.0 - outcomes.reward if cost == "reward" else np.ones(len(successor)),
+        resources={"reward": outcomes.reward},
         sets={name: _in_model(members, observations) for name, members in by_name(sets).items()},
         terminal_cost=terminal_cost,
         states=states if extra else None,

@@ -1,5 +1,7 @@
 """JANI's rewards. A property accumulates those of edges ("steps"), of states ("exit"), or both."""
 
+import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,6 +28,8 @@ class Rewards:
     notes: list[str] = field(default_factory=list)
     unsettled: dict[str, str] = field(default_factory=dict)
     """The choice to be made for each reward whose plain name means nothing."""
+    means: list[str] = field(default_factory=list)
+    """The amounts that depend on an edge's destination. Storm gives only their mean."""
 
     def cost(self, chosen: str | None) -> str | None:
         """A file's only reward stays its cost, though its parts stand beside it."""
@@ -42,10 +46,10 @@ def split_rewards(
     """`named` lists, by property, the rewards in it as Storm calls them."""
     uses = _uses(document, named)
     every = {**built, **{name: _of_variable(model, name) for name in uses if _is_plain(model, name, built)}}
-    rewards = Rewards()
+    rewards, uneven = Rewards(), _uneven_variables(document)
     for name, by_place in every.items():
         parts = {
-            kind: total({place: by_place[place] for place in places if place in by_place}, model.pair_state)
+            kind: total({place: by_place[place] for place in places if place in by_place}, model)
             for kind, places in _PLACES.items()
         }
         present, used = [kind for kind in parts if parts[kind].any()], uses.get(name, set())
@@ -57,7 +61,21 @@ def split_rewards(
                 _sum(parts, tuple(parts)),
                 dict.fromkeys(present, name),
             )
+        if "steps" in present and uneven & set(re.findall(r"[\w.]+", name)):
+            rewards.means += [name, rewards.parts[name]["steps"]]
     return rewards
+
+
+def _uneven_variables(document: Any) -> set[str]:
+    """The variables to which the destinations of some edge do not all assign the same."""
+    uneven: set[str] = set()
+    for edge in (edge for automaton in document["automata"] for edge in automaton.get("edges", ())):
+        assigned = [
+            {(str(each["ref"]), json.dumps(each["value"])) for each in destination.get("assignments", ())}
+            for destination in edge["destinations"]
+        ]
+        uneven.update(name for own in assigned for name, _ in own.difference(set.intersection(*assigned)))
+    return uneven
 
 
 def _add_both(

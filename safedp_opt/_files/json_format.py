@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._collector import collector_paused
-from safedp_opt._files import json_observations, writing
+from safedp_opt._files import json_observations, json_outcomes, writing
 from safedp_opt._files.json_text import (
     Where,
     as_number,
@@ -26,22 +26,25 @@ from safedp_opt._files.json_text import (
 from safedp_opt._files.options import Options
 from safedp_opt._model.builders.cells import without_percent_sign
 from safedp_opt._model.builders.entries import OWN_ENTRY, actions_and_resources
-from safedp_opt._model.builders.explore import ACTION_KEYS, AMOUNT_KEYS
+from safedp_opt._model.builders.explore import ACTION_KEYS
 from safedp_opt._model.builders.headings import is_in_percent
-from safedp_opt._model.costs import SourceAmounts, with_reward
+from safedp_opt._model.builders.listed_outcomes import AMOUNT_KEYS
+from safedp_opt._model.costs import SourceAmounts
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import check_columns
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, with_origin
+from safedp_opt._model.origin import Origin
+from safedp_opt._model.outcomes import mean_parts
 from safedp_opt._model.spelling import FirstSpellings, are_ascii, kept_apart, spelling_key
 from safedp_opt._model.types import Floats, sp
 
 FORMATS = (1, 2, 3)
-"""Each adds keys to the one before. Only a model with "observations" is written in format 3."""
+"""Each adds keys to the one before. Format 3 is written only for observations, or amounts by outcome."""
 _MODEL_KEYS = (
     *("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates"),
-    *("sets", "terminal_cost", "observations"),
+    *("sets", "terminal_cost", "observations", "means"),
 )
 
 PairPath = Callable[[int], Where]
@@ -81,7 +84,8 @@ def read(path: Path, options: Options) -> MDP:
         parts["sets"] = {name: _names(members, ("sets", name)) for name, members in sets.items()}
     if document.get("terminal_cost") is not None:
         parts["terminal_cost"] = _amounts(document["terminal_cost"], "terminal_cost")
-    return options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
+    mdp = options.build({**parts, **stops, "start": _start(document.get("start")), "notes": notes})
+    return with_origin(mdp, Origin(means=tuple(_names(document.get("means"), ("means",)))))
 
 
 def _unmentioned(stopping: list[str], states: dict[str, Any], parts: dict[str, Any]) -> tuple[str, ...]:
@@ -109,27 +113,22 @@ def _dynamics(states: dict[str, Any], stopping: list[str], cost_is_chosen: bool)
         return "states", listed_states[owner[pair]], action_names[pair]
 
     actions = as_objects(_values_of(choices), pair_path, ACTION_KEYS)
-    outcomes = as_objects(_required(actions, "next", pair_path), lambda pair: (*pair_path(pair), "next"))
-    successors = list(itertools.chain.from_iterable(outcomes))
-    ends = np.cumsum([0, *map(len, outcomes)])
+    _required(actions, "next", pair_path)
+    actions, successors, probabilities, ends, own_amounts = json_outcomes.read(actions, pair_path)
     codes, labels = _as_listed(Coded.of(itertools.chain(states, successors, stopping)), states)
-    probabilities = as_numbers(
-        _values_of(outcomes),
-        lambda k: (*pair_path(int(np.searchsorted(ends, k, "right")) - 1), "next", successors[k]),
-    )
     columns = codes[len(states) : len(states) + len(successors)]
     cost, reward = (_amounts_by_pair(actions, key, pair_path) for key in AMOUNT_KEYS)
     names, resources, notes = actions_and_resources(action_names, owner, _resources(actions, pair_path))
-    parts = with_reward(cost if actions else np.zeros(0), reward, resources)
+    matrix = sp.csr_array((probabilities, columns, ends), shape=(len(actions), max(len(labels), 1)))
+    parts = own_amounts.parts(matrix, cost if actions else np.zeros(0), reward, resources)
+    means = mean_parts(parts["outcomes"], parts) if "outcomes" in parts else parts
+    amounts = [*([] if cost is None else [means["cost"]]), *means["resources"].values()]
     if cost_is_chosen and reward is not None:  # the default does not apply, nor does its note
-        parts |= {"cost": cost, "notes": []}
+        parts |= {"cost": None if cost is None else parts["cost"], "notes": []}
     parts["notes"] += kept_apart(OWN_ENTRY, states=states) + notes
-    amounts = [values for values in (cost, *parts["resources"].values()) if values is not None]
     return {
         **parts,
-        "transitions": sp.csr_array(
-            (probabilities, columns, ends), shape=(len(actions), max(len(labels), 1))
-        ),
+        "transitions": matrix,
         "pair_state": owner,
         "states": labels,
         "actions": names,
@@ -222,7 +221,8 @@ def _coordinates(value: Any) -> dict[str, list[float]]:
 def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     seen = mdp.observations if mdp.is_estimate else None
-    head: dict[str, Any] = {"format": 3 if seen else 2}
+    detailed = {} if seen else json_outcomes.written(mdp, states)
+    head: dict[str, Any] = {"format": 3 if seen or detailed or mdp.origin.means else 2}
     if mdp.description:
         head["description"] = mdp.description
     head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]
@@ -237,6 +237,8 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         head["sets"] = {name: [states[i] for i in np.flatnonzero(mask)] for name, mask in mdp.sets.items()}
     if mdp.terminal_cost.any():
         head["terminal_cost"] = writing.terminal_cost_by_name(mdp, states)
+    if means := mdp.only_means:
+        head["means"] = means
     dump = json.JSONEncoder(ensure_ascii=False).encode
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(["{\n", *(f" {dump(key)}: {dump(value)},\n" for key, value in head.items())])
@@ -248,9 +250,11 @@ def write(mdp: Indexed, path: Path) -> list[str]:
             )
         else:
             file.write(' "states": {')
+            pairs = itertools.count()
             for state, choices in enumerate(writing.choices_by_state(mdp)):
                 lines = (
-                    f"\n   {dump(actions.names[choice.action])}: {dump(_action(choice, states, mdp))}"
+                    f"\n   {dump(actions.names[choice.action])}: "
+                    f"{dump(detailed.get(next(pairs)) or _action(choice, states, mdp))}"
                     for choice in choices
                 )
                 comma = "," if state else ""
@@ -265,7 +269,5 @@ def write(mdp: Indexed, path: Path) -> list[str]:
 
 
 def _action(choice: writing.Choice, states: list[str], mdp: Indexed) -> dict[str, Any]:
-    cost, *amounts = choice.amounts
     outcomes = dict(zip(map(states.__getitem__, choice.successors), choice.probabilities, strict=True))
-    resources = {"resources": dict(zip(mdp.resources, amounts, strict=True))} if amounts else {}
-    return {**({} if mdp.cost_fault else {"cost": cost}), "next": outcomes, **resources}
+    return json_outcomes.with_amounts({"next": outcomes}, choice.amounts, mdp)

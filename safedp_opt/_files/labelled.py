@@ -15,6 +15,7 @@ from safedp_opt._model.limits import MOST_CELLS
 from safedp_opt._model.mdp import MDP, with_origin
 from safedp_opt._model.origin import Choices, Origin
 from safedp_opt._model.sets import STOPPING
+from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 NO_STOP = "No state stops the process"
@@ -36,6 +37,8 @@ class LabelledModel:
     origin: Origin = field(default_factory=Origin)
     state_rewards: Mapping[str, Floats] = field(default_factory=dict)
     """By state, for the reward models that have them. Only a state without a choice needs them."""
+    branch_rewards: Mapping[str, Floats] = field(default_factory=dict)
+    """For the reward models that depend on the outcome: the whole reward of each entry of `transitions`."""
 
 
 def unsupported(kind: str) -> ModelError:
@@ -72,6 +75,7 @@ def build(model: LabelledModel, options: Options) -> MDP:
         initial=initial,
         init_label=names.labels.get("init"),
         reward_order=tuple(stated.pop("reward_order", model.origin.reward_order)),
+        means=tuple(stated.pop("means", model.origin.means)),
     )
     cut = np.logical_or.reduce([names.nowhere(), *labelled.values()])
     if _goes_on(model, cut):
@@ -96,7 +100,19 @@ def build(model: LabelledModel, options: Options) -> MDP:
         "sets": {**_label_sets(model, names, notes), **stated.get("sets", {})},
         "notes": notes,
     }
+    if model.branch_rewards:
+        parts |= _by_outcome(model, options.cost)
     return with_origin(_remaining(options, names).build(parts), origin)
+
+
+def _by_outcome(model: LabelledModel, cost_name: str | None) -> dict[str, Any]:
+    """The amounts of each transition. Those that were added for states without a choice come last."""
+    moves = Transitions.of(model.transitions)
+    rewards = {name: amounts[moves.pairs] for name, amounts in model.rewards.items()}
+    for name, amounts in model.branch_rewards.items():
+        rewards[name][: len(amounts)] = amounts
+    cost, resources = _cost(replace(model, rewards=rewards), cost_name, [])
+    return {"outcomes": moves, "cost": cost, "resources": resources}
 
 
 def _remaining(options: Options, names: StateNames) -> Options:

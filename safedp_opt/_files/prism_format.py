@@ -95,7 +95,7 @@ def _build(
     check_columns(len(structures), len(dynamics.pair_state), "reward structures")
     names = labelled.reward_names(_structure_name(parts.values()) or key for key, parts in structures.items())
     rewards = {name: np.zeros(len(dynamics.pair_state)) for name in names}
-    state_rewards = {}
+    state_rewards, means = {}, []
     for name, parts in zip(names, structures.values(), strict=True):
         for kind, section in parts.items():
             with located(section.name), np.errstate(over="ignore"):
@@ -103,7 +103,9 @@ def _build(
                     state_rewards[name] = _state_rewards(section, dynamics)
                     rewards[name] += state_rewards[name][dynamics.pair_state]
                 else:
-                    rewards[name] += _choice_rewards(section, dynamics)
+                    expected, varies = _choice_rewards(section, dynamics)
+                    rewards[name] += expected
+                    means += [name] * varies
     members = {"init": [0]}
     notes: tuple[str, ...] = ()
     if labels:
@@ -112,7 +114,7 @@ def _build(
     elif options.start is None:
         notes += ("There is no .lab file, so state 0 is the start.",)
     is_complete = list(structures) in (["rew0"], [f"rew{k + 1}" for k in range(len(structures))])
-    origin = Origin(reward_order=tuple(names) if is_complete else ())
+    origin = Origin(reward_order=tuple(names) if is_complete else (), means=tuple(means))
     if states:
         try:
             section = Section.from_file(states) if isinstance(states, Path) else states
@@ -246,7 +248,8 @@ def _state_rewards(section: Section, dynamics: _Dynamics) -> Floats:
     return _once_each(states, rewards, np.arange(size))
 
 
-def _choice_rewards(section: Section, dynamics: _Dynamics) -> Floats:
+def _choice_rewards(section: Section, dynamics: _Dynamics) -> tuple[Floats, bool]:
+    """The expected reward of each pair, and whether any depends on the outcome."""
     pairs, size = dynamics.matrix.shape
     if dynamics.is_chain:
         (states, successors), rewards = _entries(section, [size], {"state": size, "successor": size})
@@ -266,9 +269,10 @@ def _choice_rewards(section: Section, dynamics: _Dynamics) -> Floats:
             "Export the files together."
         )
     if not dynamics.is_chain:  # the choice's reward is repeated on each successor's line
-        return _once_each(pair, rewards, dynamics.pair_state)
+        return _once_each(pair, rewards, dynamics.pair_state), False
     per_move = _once_each(np.searchsorted(known, keys), rewards, dynamics.pair_state[known // size])
-    return Transitions(entries.row, entries.col, entries.data, pairs).expected(per_move[entry_key])
+    moves = Transitions(entries.row, entries.col, entries.data, pairs)
+    return moves.expected(per_move[entry_key]), bool(moves.varies(per_move[entry_key]).any())
 
 
 def _once_each(slots: Ints, rewards: Floats, slot_state: Ints) -> Floats:

@@ -12,7 +12,8 @@ _KINDS: dict[str, Any] = {
     "sets": dict,  # those for which no label can stand
     "target": list,  # empty, where the label of that name does not stop the run
     "forbidden": list,
-    "reward_order": list,  # of `Origin`; all the others are arguments of `MDP`
+    "means": list,
+    "reward_order": list,  # these two of `Origin`; all the others are arguments of `MDP`
 }
 
 
@@ -22,7 +23,7 @@ def is_stated(parts: Any, size: int) -> bool:
         return False
     if not all(key in _KINDS and isinstance(value, _KINDS[key]) for key, value in parts.items()):
         return False
-    if not all(isinstance(name, str) for name in parts.get("reward_order", ())):
+    if not all(isinstance(name, str) for key in ("means", "reward_order") for name in parts.get(key, ())):
         return False
     return "states" not in parts or (
         len(parts["states"]) == size and set(map(type, parts["states"])) == {str}

@@ -87,7 +87,7 @@ def _from_prism(source: Source) -> LabelledModel:
     return replace(
         model,
         actions=_run_together(model.actions, set()),
-        rewards={name: total(parts[key], model.pair_state) for key, name in names.items()},
+        rewards={name: total(parts[key], model) for key, name in names.items()},
     )
 
 
@@ -108,7 +108,11 @@ def _from_jani(source: Source) -> tuple[LabelledModel, Rewards]:
         actions=_run_together(model.actions, {action["name"] for action in document.get("actions", ())}),
         rewards=rewards.amounts,
         notes=(*model.notes, *rewards.notes),
-        origin=Origin(variables, replace(source, definitions=definitions, reward_parts=rewards.parts)),
+        origin=Origin(
+            variables,
+            replace(source, definitions=definitions, reward_parts=rewards.parts),
+            means=tuple(rewards.means),
+        ),
     )
     return model, rewards
 

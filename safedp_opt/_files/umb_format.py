@@ -1,7 +1,5 @@
 """UMB, the model checkers' binary exchange format: a tar archive of an index and arrays."""
 
-import functools
-import operator
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -21,10 +19,11 @@ from safedp_opt._model.limits import MOST_CELLS, MOST_STATES, MOST_TRANSITIONS, 
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.sets import by_name
+from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 
 Parts = Mapping[str, Floats]
-"""A reward model, by what it applies to: "states" by state, and "choices" and "branches" by pair."""
+"""A reward model, by what it applies to: "states" by state, "choices" by pair, "branches" by transition."""
 
 TOOL = "safedp-opt"
 _NUMBER = re.compile(r"0|[1-9][0-9]{0,8}")
@@ -57,8 +56,9 @@ def _parse(path: Path) -> tuple[labelled.LabelledModel, dict[str, Any]]:
     model = replace(
         model,
         actions=Coded(codes, names),
-        rewards={name: total(part, model.pair_state) for name, part in named.items()},
+        rewards={name: total(part, model) for name, part in named.items()},
         state_rewards={name: part["states"] for name, part in named.items() if "states" in part},
+        branch_rewards={name: _by_branch(part, model) for name, part in named.items() if "branches" in part},
         stated=stated,
     )
     return model, own
@@ -83,11 +83,22 @@ def without_rewards(archive: Archive) -> tuple[labelled.LabelledModel, dict[str,
     return model, _rewards(archive, transitions)
 
 
-def total(parts: Parts, pair_state: Ints) -> Floats:
-    """The reward of each pair."""
-    by_pair = [amounts[pair_state] if place == "states" else amounts for place, amounts in parts.items()]
+def total(parts: Parts, model: labelled.LabelledModel) -> Floats:
+    """The expected reward of each pair."""
     with np.errstate(all="ignore"):  # validation refuses the result
-        return functools.reduce(operator.add, by_pair) if parts else np.zeros(len(pair_state))
+        found = np.zeros(len(model.pair_state)) + parts.get("choices", 0.0)
+        if "states" in parts:
+            found += parts["states"][model.pair_state]
+        if "branches" in parts:
+            found += Transitions.of(model.transitions).expected(parts["branches"])
+    return found
+
+
+def _by_branch(parts: Parts, model: labelled.LabelledModel) -> Floats:
+    """The reward of each transition."""
+    by_pair = total({place: amounts for place, amounts in parts.items() if place != "branches"}, model)
+    with np.errstate(all="ignore"):
+        return by_pair.repeat(np.diff(model.transitions.indptr)) + parts["branches"]
 
 
 def _check_kind(system: dict[str, Any]) -> None:
@@ -181,16 +192,9 @@ def _rewards(archive: Archive, transitions: Sparse) -> dict[str, Parts]:
             raise labelled.unsupported("an interval model")
         if any(place not in tuple(lengths) for place in places):
             raise damaged(f"the reward model {quoted(name)} applies to {quoted(places)}")
-        parts = {
+        rewards[name] = {
             place: archive.numbers(file, kind, length)
             for place, length in lengths.items()
             if place in places and (file := f"{folder}/{place}/values.bin") in archive.files
         }
-        if "branches" in parts:
-            owner = np.repeat(np.arange(pairs), np.diff(transitions.indptr))
-            with np.errstate(all="ignore"):  # validation refuses the result
-                parts["branches"] = np.bincount(owner, parts["branches"] * transitions.data, pairs).astype(
-                    float
-                )
-        rewards[name] = parts
     return rewards

@@ -102,6 +102,8 @@ def stated(mdp: Indexed, states: list[str]) -> dict[str, Any]:
         parts["states"] = states
     if mdp.terminal_cost.any():
         parts["terminal_cost"] = terminal_cost_by_name(mdp, states)
+    if mdp.origin.means:
+        parts["means"] = mdp.origin.means
     if mdp.origin.reward_order:
         parts["reward_order"] = mdp.origin.reward_order
     # The label `init` marks the start, and DRN cannot record a label that holds in no state.
@@ -117,7 +119,10 @@ def unseen_by_storm(mdp: Indexed, place: str) -> list[str]:
         "The start weights are": mdp.start_given and (mdp.start > 0).sum() > 1,
         "The terminal costs are": mdp.terminal_cost.any(),
     }
-    return [f"{what} kept in {place}, which Storm ignores." for what, applies in kept.items() if applies]
+    notes = [f"{what} kept in {place}, which Storm ignores." for what, applies in kept.items() if applies]
+    if means := mdp.origin.means:
+        notes.append(f"Each action has only its mean of {listed(means)}. For tails, write JSON or CSV.")
+    return notes
 
 
 def labels(mdp: Indexed) -> dict[str, Mask]:
@@ -140,6 +145,7 @@ def with_choices_everywhere(mdp: Indexed, actions: Coded) -> Indexed:
     """The model with these names for its actions, and with a choice in every state, as a checker needs.
 
     A stopping state gets back the choices that its file gave it, or else a self-loop whose name is None.
+    Storm takes one amount for each choice, so those that depend on the outcome are marked as means.
     """
     blocks = [Choices(mdp.transitions, mdp.pair_state, actions, mdp.cost, mdp.resources)]
     has_none = ~mdp.is_running
@@ -160,6 +166,7 @@ def with_choices_everywhere(mdp: Indexed, actions: Coded) -> Indexed:
     transitions.sum_duplicates()  # a file may list successors in any order
     return replace(
         mdp,
+        origin=replace(mdp.origin, means=_names_of_means(mdp)),
         transitions=transitions,
         pair_state=pair_state[order],
         actions=Coded(names.codes[codes[order]], names.names),
@@ -168,6 +175,16 @@ def with_choices_everywhere(mdp: Indexed, actions: Coded) -> Indexed:
             name: np.concatenate([block.resources[name] for block in blocks])[order] for name in mdp.resources
         },
     )
+
+
+def _names_of_means(mdp: Indexed) -> tuple[str, ...]:
+    """Among the model checker's reward models."""
+    lost, outcomes = mdp.only_means, mdp.own_outcomes
+    if outcomes is not None:
+        by_outcome = [("cost", outcomes.cost), *outcomes.resources.items()]
+        lost += [name for name, amounts in by_outcome if outcomes.moves.varies(amounts).any()]
+    own = [*([] if mdp.cost_fault else ["cost"]), *mdp.resources]
+    return tuple(name for name, known in zip(rewards(mdp), own, strict=True) if known in lost)
 
 
 def terminal_cost_by_name(mdp: Indexed, states: list[str]) -> dict[str, float]:

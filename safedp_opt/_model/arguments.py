@@ -7,7 +7,7 @@ import numpy as np
 
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.labels import Coded, is_pandas, is_unlabelled, plain_labels
-from safedp_opt._model.types import Floats, Ints, Sparse, sp
+from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
 
 
 def float_array(values: Any, what: str) -> Floats:
@@ -80,6 +80,12 @@ def pair_states(pair_state: Any, pairs: int, size: int) -> Ints:
     if bad.size:
         raise ModelError(f"pair_state[{bad[0]}] is {owner[bad[0]]}. It must be from 0 to {size - 1}.")
     return owner.astype(np.intp, copy=False)
+
+
+def kept_pairs(owner: Ints, is_running: Mask) -> Ints:
+    """Of the given pairs, those that a model keeps, in its order."""
+    order = np.argsort(owner, kind="stable")
+    return order[is_running[owner[order]]]
 
 
 def coded(actions: Any) -> Coded:

@@ -13,6 +13,7 @@ from safedp_opt._model.errors import quoted
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.observations import Observations
 from safedp_opt._model.origin import Origin
+from safedp_opt._model.outcomes import Outcomes
 from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
@@ -59,6 +60,24 @@ class Indexed:
     origin: Origin
     observations: Observations | None
     """The steps from which the probabilities are estimated; None if they are given."""
+    outcomes: Outcomes | None
+    """None unless given amounts depend on the outcome. `own_outcomes` covers observed ones too."""
+
+    @cached_property
+    def own_outcomes(self) -> Outcomes | None:
+        """The amounts by outcome, if any depends on it."""
+        return Outcomes.observed(self.observations, len(self.cost)) if self.observations else self.outcomes
+
+    @property
+    def only_means(self) -> list[str]:
+        """Of `cost` and the resources, those whose amounts by outcome the file did not give."""
+        own = {"cost": self.cost, **self.amounts, **self.resources}
+        lost = [np.abs(own[name]) for name in self.origin.means if name in own]
+        return [
+            name
+            for name, amounts in [("cost", self.cost), *self.resources.items()]
+            if any(np.array_equal(np.abs(amounts), means) for means in lost)
+        ]
 
     @property
     def is_estimate(self) -> bool:

@@ -27,8 +27,10 @@ from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.observations import Observations
 from safedp_opt._model.origin import Origin
+from safedp_opt._model.outcomes import Outcomes, kept_outcomes, mean_parts
 from safedp_opt._model.request import resolve_states
 from safedp_opt._model.sets import by_name, named_sets, states_given, terminal_costs
+from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._model.unpaid import unalike, unpaid_states
 from safedp_opt._tolerances import SUM_TOLERANCE
@@ -73,6 +75,7 @@ class MDP:
     _cost_name: str
     _origin: Origin
     _observations: Observations | None
+    _outcomes: Outcomes | None
 
     def __init__(
         self,
@@ -108,8 +111,7 @@ class MDP:
         validation.check_disjoint(is_target, is_forbidden, index)
         is_running = ~(is_target | is_forbidden)
 
-        order = np.argsort(owner, kind="stable")
-        kept = order[is_running[owner[order]]]
+        kept = arguments.kept_pairs(owner, is_running)
         codes, names = arguments.action_labels(actions, owner)
         resources = {
             name: arguments.per_pair(amounts, pairs, f"resource {quoted(name)}")[kept]
@@ -145,6 +147,7 @@ class MDP:
             _cost_name=cost_name,
             _origin=Origin(),
             _observations=None,
+            _outcomes=None,
         )
         self._validate(normalize)
         self._add(sets, terminal_cost)
@@ -386,7 +389,8 @@ class MDP:
             start: A state, a list of states, or {state: weight}.
             successors: From a state to {action: {"cost": ..., "next": ..., "resources": ...}}, as in a
                 JSON model, with "reward" beside "cost" or in its place. "next" may also be a list of
-                (state, probability), in which repeats add up.
+                (state, probability), in which repeats add up; or of {"state": ..., "probability": ...,
+                "cost": ...}, whose amounts add to the action's.
             target, forbidden: A state, a list or set of states, or a predicate on states.
             uniform_start: Start with equal chance in each state that is found and does not stop.
             max_states: Exploring more states than this is an error.
@@ -406,7 +410,7 @@ class MDP:
         )
         if uniform_start:
             parts |= {"start": None, "uniform_start": True}
-        return cls(**parts, discount=discount, discount_rate=discount_rate, normalize=normalize)
+        return assembled(cls, **parts, discount=discount, discount_rate=discount_rate, normalize=normalize)
 
     @classmethod
     def _assembled(cls, *, source_amounts: SourceAmounts, **parts: Any) -> MDP:
@@ -450,19 +454,29 @@ class MDP:
         )
 
 
-def assembled(kind: type[MDP] = MDP, /, steps: Steps | None = None, **parts: Any) -> MDP:
-    """The model with these arguments. Observed `steps` stand for the transitions, with amounts by row."""
-    if steps is None:
-        return kind(**parts)
-    parts, observations = estimated_parts(steps, parts)
-    mdp = kind(**parts)
-    vars(mdp)["_observations"] = observations
+def assembled(
+    kind: type[MDP] = MDP, /, steps: Steps | None = None, outcomes: Transitions | None = None, **parts: Any
+) -> MDP:
+    """The model with these arguments. With observed `steps`, or with `outcomes`, the amounts are by those.
+
+    Steps also stand for the transitions.
+    """
+    if steps is not None:
+        parts, observations = estimated_parts(steps, parts)
+        mdp = kind(**parts)
+        vars(mdp)["_observations"] = observations
+    elif outcomes is not None:
+        mdp = kind(**mean_parts(outcomes, parts))
+        pairs = arguments.kept_pairs(np.asarray(parts["pair_state"]), mdp._is_running)
+        vars(mdp)["_outcomes"] = kept_outcomes(outcomes, parts, pairs)
+    else:
+        mdp = kind(**parts)
     return mdp
 
 
 def _dynamics(mdp: Indexed) -> dict[str, Any]:
     """The arguments of `assembled` that give the model's transitions and amounts."""
-    source = mdp.observations or mdp
+    source = mdp.observations or mdp.outcomes or mdp
     cost = NoCost(mdp.cost_fault) if mdp.cost_fault else NamedCost(mdp.cost_name, source.cost)
     amounts = {"cost": cost, "resources": source.resources}
     if (seen := mdp.observations) is None:
@@ -470,6 +484,7 @@ def _dynamics(mdp: Indexed) -> dict[str, Any]:
             "transitions": mdp.transitions,
             "pair_state": mdp.pair_state,
             "actions": mdp.actions,
+            "outcomes": mdp.outcomes and mdp.outcomes.moves,
         }
     actions = Coded(mdp.actions.codes[seen.pair], mdp.actions.names)
     steps = Steps(mdp.pair_state[seen.pair], actions, seen.successor, seen.count, seen.episodes)

@@ -81,6 +81,7 @@ class Memory:
             start=start,
             coordinates=None,
             observations=None,
+            outcomes=None,
             origin=Origin(_Variables(self)),
         )
 

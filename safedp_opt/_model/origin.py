@@ -54,6 +54,8 @@ class Origin:
     """A mask of the file's label `init`, wherever the run was made to start."""
     reward_order: tuple[str, ...] = ()
     """Our names for PRISM's reward structures, in its order: R{2} is the second. Empty if that is unknown."""
+    means: tuple[str, ...] = ()
+    """The amounts that depend on the outcome, but of which the file or Storm gives only each pair's mean."""
 
     def describe(self, state: int) -> str:
         """Such as "level=3, open=true"; empty without variables."""

@@ -45,7 +45,7 @@ def test_every_key_in_every_encoding(tmp_path, encoding):
         (model('{"cost": ' + "9" * 9000 + ', "next": {"E": 1}}'), ["states.s.go.cost", "finite"]),
         (model('{"cost": "1/0", "next": {"E": 1}}'), ["states.s.go.cost", "1/0"]),
         (model('{"cost": 1, "next": {"E": 0.5, "E": 0.5}}'), ["states.s.go.next", "twice"]),
-        (model('{"cost": 1, "next": ["E"]}'), ["states.s.go.next", "a list"]),
+        (model('{"cost": 1, "next": ["E"]}'), ["states.s.go.next[0]", "an object"]),
         (model('{"next": {"E": 1}}, "run": {"cost": 1, "next": {"E": 1}}'), ["states.s.go", '"cost"']),
         (model('{"cost": 1, "nxt": {"E": 1}}'), ["states.s.go", "Did you mean 'next'"]),
         (model('{"cost": 1, "next": {"\\ud800": 1}}'), ["states.s.go.next", "half"]),

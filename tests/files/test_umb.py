@@ -148,7 +148,8 @@ def test_the_stored_file_keeps_its_meaning():
 
 def test_variables_labels_and_the_costs_name_come_back(tmp_path):
     mdp = read(tmp_path, changed(), sets={"Two words": 1, "0": 2}, terminal_cost={2: 5})
-    (note,) = sd.write(mdp, tmp_path / "out.umb")
+    note, on_means = sd.write(mdp, tmp_path / "out.umb")
+    assert "only its mean" in on_means
     back = sd.read(tmp_path / "out.umb")
     assert "terminal costs" in note
     assert (facts(back), indexed(back).cost_name, back.notes) == (facts(mdp), "time", ())

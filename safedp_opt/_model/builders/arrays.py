@@ -20,13 +20,21 @@ from safedp_opt._tolerances import SUM_TOLERANCE
 _LAYOUTS = ("quantecon", "pymdptoolbox", "action-last")
 
 
+class _ByOutcome(NamedTuple):
+    """Amounts that were given for each transition."""
+
+    amounts: Floats
+    """For each stored entry of the transitions."""
+    means: Floats
+
+
 class _Rows(NamedTuple):
     """One row for each pair, and the way to bring a cost or a resource into that order."""
 
     matrix: Sparse
     pair_state: Ints
     actions: Coded
-    per_pair: Callable[[Any, str], Floats]
+    per_pair: Callable[[Any, str], Floats | _ByOutcome]
 
     def pair_name(self, pair: int, states: Any) -> str:
         state = self.pair_state[pair]
@@ -68,36 +76,50 @@ def array_parts(
         rows = _by_action(transitions, state_axis, actions, action_last=layout == "action-last")
     _check_not_transposed(rows, states)
 
-    rewards = None if reward is None else rows.per_pair(reward, "the reward")
-    parts = with_reward(
-        None if cost is None else rows.per_pair(cost, "the cost"),
-        rewards,
-        {
-            name: rows.per_pair(values, f"resource {quoted(name)}")
-            for name, values in arguments.named_amounts(resources).items()
-        },
-    )
+    own = {"the cost": cost, "the reward": reward}
+    cost, reward = (None if values is None else rows.per_pair(values, what) for what, values in own.items())
+    resources = {
+        name: rows.per_pair(values, f"resource {quoted(name)}")
+        for name, values in arguments.named_amounts(resources).items()
+    }
+
+    def converted(convert: Callable[[Any], Floats]) -> dict[str, Any]:
+        costs, rewards = (None if values is None else convert(values) for values in (cost, reward))
+        return with_reward(costs, rewards, {name: convert(values) for name, values in resources.items()})
+
+    parts = converted(_means)
     costs, notes = parts["cost"], parts["notes"]
     if cost is not None and reward is None and layout:
         notes.append("The second array was read as a cost. Pass rewards as reward=.")
     present = _has_entries(rows.matrix)
     if layout == "quantecon" and costs is not None:
-        present &= (costs != np.inf) & (rewards is None or rewards != -np.inf)
+        present &= (costs != np.inf) & (reward is None or _means(reward) != -np.inf)
     charged = np.zeros(len(present), dtype=bool)
     given = [amounts for amounts in (*parts["resources"].values(), costs) if amounts is not None]
     for amounts in given:
         charged |= np.isfinite(amounts) & (amounts != 0)
     kept = slice(None) if present.all() else np.flatnonzero(present)
+    matrix, outcomes = rows.matrix if isinstance(kept, slice) else rows.matrix[kept], None
+    if any(isinstance(values, _ByOutcome) for values in (cost, reward, *resources.values())):
+        outcomes, pairs = Transitions.of(matrix), Transitions.of(rows.matrix).pairs
+        parts = converted(lambda x: (x.amounts if isinstance(x, _ByOutcome) else x[pairs])[present[pairs]])
+    else:
+        parts = converted(lambda values: values[kept])
     return {
-        "transitions": rows.matrix if isinstance(kept, slice) else rows.matrix[kept],
+        "transitions": matrix,
+        "outcomes": outcomes,
         "pair_state": rows.pair_state[kept],
-        "cost": None if costs is None else costs[kept],
+        "cost": parts["cost"],
         "actions": Coded(rows.actions.codes[kept], rows.actions.names),
-        "resources": {name: values[kept] for name, values in parts["resources"].items()},
+        "resources": parts["resources"],
         "source_amounts": SourceAmounts(rows.pair_state, given),
         "notes": notes + _on_empty_rows(rows, charged, given, states),
         **({} if states is None else {"states": states}),
     }
+
+
+def _means(amounts: Floats | _ByOutcome) -> Floats:
+    return amounts.means if isinstance(amounts, _ByOutcome) else amounts
 
 
 def _check_not_transposed(rows: _Rows, states: Any) -> None:
@@ -156,7 +178,7 @@ def _by_pair(transitions: Any, pair_state: Any, states: Axis, actions: Any) -> _
     owner = arguments.pair_states(aligned(pair_state, "pair_state", (pairs,)), count, size)
     labels = arguments.action_labels(aligned(actions, "actions", (pairs,)), owner)
 
-    def per_pair(values: Any, what: str) -> Floats:
+    def per_pair(values: Any, what: str) -> Floats | _ByOutcome:
         values, rows = state_first(values), pairs
         if is_pandas(values) and (by_label := Pairs(names, owner, labels)).is_by_state(values, what, index):
             if values.ndim == 2 and actions is None:
@@ -169,7 +191,7 @@ def _by_pair(transitions: Any, pair_state: Any, states: Axis, actions: Any) -> _
         values = aligned(values, what, (rows,), (rows, states))
         array: Any = values if sp.issparse(values) else arguments.float_array(values, what)
         if array.shape == matrix.shape:
-            return _expected(matrix, arguments.sparse_rows(array), what)
+            return _by_outcome(matrix, arguments.sparse_rows(array), what)
         return arguments.per_pair(array, count, what)
 
     return _Rows(matrix, owner, labels, per_pair)
@@ -200,12 +222,12 @@ def _by_state(transitions: Any, states: Axis, actions: Any) -> _Rows:
         raise _wrong_shape(dense, shape)
     size, count = dense.shape[:2]
 
-    def per_pair(values: Any, what: str) -> Floats:
+    def per_pair(values: Any, what: str) -> Floats | _ByOutcome:
         if _is_stacked(values, states):
             return _from_stacked(values, what, rows, states)
         array = arguments.float_array(aligned(values, what, axes[:1], axes[:2], axes), what)
         if array.shape == dense.shape:
-            return _expected(matrix, array.reshape(size * count, size), what)
+            return _by_outcome(matrix, array.reshape(size * count, size), what)
         return _by_state_and_action(array, (size, count), what, shape).ravel()
 
     matrix, labels = (
@@ -274,11 +296,11 @@ def _by_action(transitions: Any, states: Axis, actions: Any, action_last: bool) 
     size = matrix.shape[1]
     count = matrix.shape[0] // size
 
-    def per_pair(values: Any, what: str) -> Floats:
+    def per_pair(values: Any, what: str) -> Floats | _ByOutcome:
         if _is_stacked(values, states):
             return _from_stacked(values, what, rows, states)
         if dimensions(matlab.matrices_in(values)) == 3:
-            return _expected(matrix, _stacked(action_first(values, what), what), what)
+            return _by_outcome(matrix, _stacked(action_first(values, what), what), what)
         array = arguments.float_array(aligned(values, what, (states,), (states, action_axis)), what)
         return _by_state_and_action(array, (size, count), what, shape).T.ravel()
 
@@ -296,17 +318,13 @@ def _stacked(matrices: Any, what: str) -> Sparse:
     return sp.csr_array(sp.vstack(blocks, format="csr"))
 
 
-def _expected(matrix: Sparse, amounts: "Sparse | Floats", what: str) -> Floats:
+def _by_outcome(matrix: Sparse, amounts: "Sparse | Floats", what: str) -> _ByOutcome:
     if amounts.shape != matrix.shape:
         raise ModelError(f"{what} is given per transition, so it needs the shape of transitions.")
-    entries = matrix.tocoo()
-    possible = entries.data != 0
-    pairs, successors = entries.row[possible], entries.col[possible]
-    means = np.zeros(matrix.shape[0])
-    if pairs.size:
-        listing = Transitions(pairs, successors, entries.data[possible], len(means))
-        means += listing.expected(np.asarray(amounts[pairs, successors]).ravel())
-    return means
+    moves, own = Transitions.of(matrix), np.zeros(len(matrix.data))
+    if (possible := np.flatnonzero(matrix.data)).size:  # the amount of any other entry may be anything
+        own[possible] = np.asarray(amounts[moves.pairs[possible], moves.successors[possible]]).ravel()
+    return _ByOutcome(own, moves.expected(own))
 
 
 def _same_in_each_state(actions: Any, count: int) -> Coded:

@@ -8,7 +8,7 @@ import numpy as np
 
 from safedp_opt._model import arguments
 from safedp_opt._model.builders.entries import actions_and_resources
-from safedp_opt._model.costs import with_reward
+from safedp_opt._model.builders.listed_outcomes import AMOUNT_KEYS, OwnAmounts, with_zeros
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
 from safedp_opt._model.labels import StateIndex, flags_by_label, is_pandas
 from safedp_opt._model.limits import MOST_TRANSITIONS, check_count
@@ -22,7 +22,6 @@ Successors = Callable[[Any], Mapping[Any, Mapping[str, Any]]]
 
 MAX_STATES = 1_000_000
 _MOST_CHECKED = 20  # each name is compared with all states
-AMOUNT_KEYS = ("cost", "reward")
 ACTION_KEYS = (*AMOUNT_KEYS, "next", "resources")
 
 
@@ -139,6 +138,7 @@ class _Found:
         self.probabilities = array("d")
         self.amounts: dict[str, array[float]] = {}
         self.resources: dict[str, dict[int, float]] = {}
+        self.own_amounts = OwnAmounts()
 
     def number(self, state: Any) -> int:
         number = self.numbers.setdefault(_key(state), len(self.states))
@@ -173,6 +173,10 @@ class _Found:
         for key in action:
             if key not in ACTION_KEYS:
                 raise unknown("key", key, ACTION_KEYS)
+        given = action["next"].items() if hasattr(action["next"], "items") else action["next"]
+        outcomes = list(given) if isinstance(given, Iterable) else [given]
+        if detailed := [outcome for outcome in outcomes if isinstance(outcome, dict)]:
+            action = with_zeros(action, detailed)
         if not self.actions:
             self.amounts = {key: array("d") for key in AMOUNT_KEYS if key in action}
         for key in AMOUNT_KEYS:
@@ -186,12 +190,14 @@ class _Found:
         for name, amount in arguments.named_amounts(action.get("resources")).items():
             amounts = self.resources.setdefault(name, {})
             amounts[len(self.actions)] = parse_number(amount, f"resource {name!r}")
-        outcomes = action["next"].items() if hasattr(action["next"], "items") else action["next"]
-        for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
-            if not isinstance(outcome, tuple | list) or len(outcome) != 2:
+        for outcome in outcomes:
+            move = (outcome["state"], outcome["probability"]) if isinstance(outcome, dict) else outcome
+            if not isinstance(move, tuple | list) or len(move) != 2:
                 raise ModelError('"next" must be {state: probability} or a list of (state, probability).')
-            if probability := parse_number(outcome[1], "a probability"):
-                self.successors.append(self.number(outcome[0]))
+            if probability := parse_number(move[1], "a probability"):
+                if move is not outcome:
+                    self.own_amounts.take(outcome, len(self.successors))
+                self.successors.append(self.number(move[0]))
                 self.probabilities.append(probability)
         check_count(len(self.successors), MOST_TRANSITIONS, "transitions")
         self.ends.append(len(self.successors))
@@ -204,11 +210,12 @@ class _Found:
         )
         entries = (np.asarray(self.probabilities), np.asarray(self.successors), np.asarray(self.ends))
         cost, reward = (np.asarray(self.amounts[key]) if key in self.amounts else None for key in AMOUNT_KEYS)
-        parts = with_reward(cost if self.actions else np.zeros(0), reward, resources)
+        matrix = sp.csr_array(entries, shape=(len(self.actions), len(self.states)))
+        parts = self.own_amounts.parts(matrix, cost if self.actions else np.zeros(0), reward, resources)
         return {
             **parts,
             "notes": parts["notes"] + notes,
-            "transitions": sp.csr_array(entries, shape=(len(self.actions), len(self.states))),
+            "transitions": matrix,
             "pair_state": np.asarray(self.pair_state),
             "states": self.states,
             "actions": actions,

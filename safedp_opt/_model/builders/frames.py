@@ -43,7 +43,7 @@ from safedp_opt._model.builders.settings import Listing, check_setting, setting_
 from safedp_opt._model.builders.state_columns import paired_columns
 from safedp_opt._model.builders.table import BLANK, Table
 from safedp_opt._model.builders.wide import long_model
-from safedp_opt._model.costs import NamedCost, NoCost, SourceAmounts
+from safedp_opt._model.costs import SourceAmounts
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.observations import Episodes
@@ -118,15 +118,15 @@ class _Reader:
         self._check_settings(settings, rows, dropped, is_target, is_forbidden)
         unpaid = self._unpaid(dropped, read)
         parts: dict[str, Any] = {"states": rows.states, "target": is_target, "forbidden": is_forbidden}
-        parts |= {"source_amounts": unpaid, "notes": self.notes}
+        parts |= {"cost": cost, "resources": resources, "source_amounts": unpaid, "notes": self.notes}
         if not self.is_observed:
-            return parts | _by_pair(rows, weights[rows.places], cost, resources)
+            return parts | _by_pair(rows, weights[rows.places])
         if episodes is not None:
             episodes = Episodes(
                 episodes.of_row[rows.places], (np.cumsum(mentioned) - 1)[episodes.first_state]
             )
         steps = Steps(rows.sources, rows.actions, rows.successors, weights[rows.places], episodes)
-        return parts | {"steps": steps, "cost": cost, "resources": resources}
+        return parts | {"steps": steps}
 
     @property
     def _has_done(self) -> bool:
@@ -270,19 +270,14 @@ def _long_table(
     return table, None, weight
 
 
-def _by_pair(
-    rows: Rows, probabilities: Floats, cost: NamedCost | NoCost, resources: Mapping[str, Floats]
-) -> dict[str, Any]:
+def _by_pair(rows: Rows, probabilities: Floats) -> dict[str, Any]:
     pairs, firsts = rows.pairs()
     transitions = Transitions(pairs, rows.successors, probabilities, len(firsts))
     return {
         "transitions": transitions.matrix(len(rows.states)),
         "pair_state": rows.sources[firsts],
         "actions": Coded(rows.actions.codes[firsts], rows.actions.names),
-        "cost": cost
-        if isinstance(cost, NoCost)
-        else NamedCost(cost.name, transitions.expected(cost.amounts)),
-        "resources": {name: transitions.expected(amounts) for name, amounts in resources.items()},
+        "outcomes": transitions,
     }
 
 
