@@ -14,7 +14,7 @@ from safedp_opt._files.models import read, write
 from safedp_opt._model.asking import relative_from_risk, risk_from_relative
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.measures import average, reach, total
+from safedp_opt._model.measures import average, chance, cvar, reach, total
 from safedp_opt._results.comparison import Comparison
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.front import Front
@@ -36,7 +36,9 @@ __all__ = [
     "Verification",
     "average",
     "bellman_iterates",
+    "chance",
     "compare",
+    "cvar",
     "evaluate",
     "formulate",
     "from_gymnasium",

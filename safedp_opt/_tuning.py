@@ -120,3 +120,5 @@ NO_FLOW = 1e-9
 """A flow, a share or a count this small stands for zero, and keeps a quotient finite."""
 SAME_COST = 1e-4
 """Another number of runs must save this share of the cost, or the search for that number ends."""
+UNSHOWN_TAIL = 1e-4
+"""Reports and plots of a total's distribution leave out the highest totals, up to this probability."""

@@ -161,6 +161,8 @@ def _require_claim(solution: Solution) -> None:
     question = solution._question
     if solution.status in (Status.UNKNOWN, Status.UNBOUNDED):
         raise NoCertificate(f"the status is {solution.status}; optimal, feasible and infeasible have one")
+    if tails := solution._asked.tails:
+        raise NoCertificate(f"the verifier does not count a total so far, as {tails[0]} needs")
     if solution._is_edited:
         raise NoCertificate("the Pyomo model was edited. State the edits by subject_to= or minimize=")
     steps = _counted_steps(solution)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from fractions import Fraction
 from os import PathLike
 from typing import Any
 
@@ -17,9 +20,11 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import Process
+from safedp_opt._markov.tails import Interval, Tails
 from safedp_opt._model.asking import ask, require_forbidden
-from safedp_opt._model.assurance import assurance_of
+from safedp_opt._model.assurance import assurance_of, no_guarantee
 from safedp_opt._model.errors import ModelError
+from safedp_opt._model.grids import checked_resolution, rounding_words
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, believed, indexed
@@ -51,6 +56,7 @@ def evaluate(
     subject_to: Any = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    resolution: float | str | None = None,
     property: str | PathLike[str] | None = None,
     property_name: str | None = None,
     discounted_risk: bool = False,
@@ -99,15 +105,25 @@ def evaluate(
     request = with_own_units(question.mdp, request).within_horizon().with_reach_constraints()
     given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
     rules = given if isinstance(given, Rules) else Rules.stationary(question.mdp, given)
+    unit = checked_resolution(resolution, request.tails)
     if not question.mdp.is_estimate:
-        return _evaluation(mdp, question, rules, isinstance(given, Rules), request)
+        return _evaluation(mdp, question, rules, isinstance(given, Rules), request, unit)
+    if request.tails or rules.counters:
+        raise no_guarantee(str(request.tails[0]) if request.tails else "a policy that remembers a total")
 
     wider, whole = with_unobserved_action(mdp, rules)
     estimate = _evaluation(wider, question, whole, isinstance(given, Rules), request)
     return with_bounds(estimate, rules, assurance, is_fitted)
 
 
-def _evaluation(mdp: MDP, question: Question, rules: Rules, has_memory: bool, request: Request) -> Evaluation:
+def _evaluation(
+    mdp: MDP,
+    question: Question,
+    rules: Rules,
+    has_memory: bool,
+    request: Request,
+    unit: Fraction | None = None,
+) -> Evaluation:
     play = Play(rules, request.horizon, question.discounted_risk)
     require_within_step_limit(rules, request.horizon)
     may_last = request.may_run_forever or request.has_averages
@@ -122,12 +138,20 @@ def _evaluation(mdp: MDP, question: Question, rules: Rules, has_memory: bool, re
         if not figures["stops"] and may_last:
             totals = {name: play.total(amounts) for name, amounts in mdp.resources.items()}
             figures |= {"cost": play.cost, "resources": totals}
-        objective = figures["cost"] if request.objective == COST else play.value(request.objective)
+        tails = {term: Tails(rules, request.horizon, unit).value(term) for term in request.tails}
+        named = request.terms[1:] if request.objective == COST else request.terms
+        values = {term: play.value(term) for term in named if term not in tails}
+        values |= {
+            term: tail and (tail.low if request.maximises else tail.high) for term, tail in tails.items()
+        }
+        objective = figures["cost"] if request.objective == COST else values[request.objective]
         objective = None if request.objective == NOTHING else objective
         is_admissible = figures["stops"] or may_last
         rows = tuple(
-            _check_requirement(play, requirement, is_admissible, request)
-            for requirement in request.requirements
+            _check_tail(each, tails[each.term], is_admissible)
+            if each.term in tails
+            else _check_requirement(play, each, values[each.term], is_admissible, request)
+            for each in request.requirements
         )
     except Inaccurate as error:
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
@@ -136,8 +160,9 @@ def _evaluation(mdp: MDP, question: Question, rules: Rules, has_memory: bool, re
     return Evaluation(
         **figures,
         objective=objective,
-        notes=model_notes(question, is_admissible and not figures["stops"]),
+        notes=model_notes(question, is_admissible and not figures["stops"]) + _on_rounding(tails),
         mdp=mdp,
+        _values=values,
         _rules=play.rules,
         _request=request,
         _discounted_risk=question.discounted_risk,
@@ -145,12 +170,37 @@ def _evaluation(mdp: MDP, question: Question, rules: Rules, has_memory: bool, re
     )
 
 
+def _slack(requirement: Requirement) -> float:
+    term, _, limit = requirement
+    return LIMIT_TOLERANCE * (0 if term.criterion == "reach" and limit == 1 else abs(limit))
+
+
+def _check_tail(requirement: Requirement, tail: Interval | None, is_admissible: bool) -> ConstraintRow:
+    """With rounded amounts, the less favourable end is shown. A limit between the two ends is left open."""
+    term, sense, limit = requirement
+    if tail is None:
+        return ConstraintRow(str(term), sense, None, limit, None, False)
+    least = -math.inf if sense == "<=" else limit - _slack(requirement)
+    most = math.inf if sense == ">=" else limit + _slack(requirement)
+    may_hold, must_hold = least <= tail.high and tail.low <= most, least <= tail.low and tail.high <= most
+    holds = is_admissible and may_hold and (must_hold or None)
+    return ConstraintRow(str(term), sense, tail.low if sense == ">=" else tail.high, limit, None, holds)
+
+
+def _on_rounding(tails: Mapping[Term, Interval | None]) -> tuple[str, ...]:
+    return tuple(
+        f"As {rounding_words(tail.counters)}, {term} is known only to lie from {tail.low:.6g} to "
+        f"{tail.high:.6g}. The less favourable figure is shown, and a finer --resolution narrows the range."
+        for term, tail in tails.items()
+        if tail is not None and tail.low < tail.high
+    )
+
+
 def _check_requirement(
-    play: Play, requirement: Requirement, is_admissible: bool, request: Request
+    play: Play, requirement: Requirement, value: float | None, is_admissible: bool, request: Request
 ) -> ConstraintRow:
     """Check a constraint to the relative tolerance. A limit of zero, or a probability of one, has none."""
-    (term, sense, limit), value = requirement, play.value(requirement.term)
-    slack = LIMIT_TOLERANCE * (0 if term.criterion == "reach" and limit == 1 else abs(limit))
+    (term, sense, limit), slack = requirement, _slack(requirement)
     if not limit and term.criterion != "reach":  # allow only for rounding where amounts of both signs cancel
         amounts = amounts_named(play.mdp, term.name)
         uses = play.plain.frequencies if term.criterion == "average" else play.discounted.finite

@@ -40,7 +40,7 @@ def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None)
     if ledger.status is Status.INFEASIBLE:
         explain = deferred_explanation(ledger, search.settings)
     else:
-        explain = partial(Account, _MESSAGES[ledger.status](ledger), least_risk)
+        explain = partial(Account, message_for(ledger.status, ledger), least_risk)
     notes = model_notes(search.question)
     if search.question.deterministic and (memory := search.question.memory) and memory.settled is not None:
         notes += (_PURE,)
@@ -61,6 +61,11 @@ def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None)
     if solution._checked is not None and search.question.user_model.step_limit is not None:
         require_within_step_limit(solution._play.rules, search.question.run_length)
     return solution
+
+
+def message_for(status: Status, ledger: Ledger) -> str:
+    """For any status but `infeasible`, whose explanation takes further solves."""
+    return _MESSAGES[status](ledger)
 
 
 def model_notes(question: Question, goes_on: bool = False) -> tuple[str, ...]:

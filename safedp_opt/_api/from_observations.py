@@ -109,6 +109,8 @@ def _limits(asked: Asked, settings: Settings) -> tuple[list[str], list[Chance]]:
     request = asked.request
     if asked.relative is not None or asked.guarded.size:
         raise no_guarantee("--relative" if asked.relative is not None else "--safe-from or --everywhere")
+    if request.tails:
+        raise no_guarantee(f"a question with {request.tails[0]}")
     limits = list(map(chance_of, [*request.requirements, *(each.requirement for each in asked.shorthands)]))
     if request.has_averages or certainty(request.objective):
         kind = "never ends" if request.has_averages else "needs its set to be reached surely"

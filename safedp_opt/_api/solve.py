@@ -8,6 +8,7 @@ from typing import Any
 from safedp_opt._api.explain import solution_of
 from safedp_opt._api.from_observations import as_estimate, guaranteed_solution
 from safedp_opt._api.requests import request_from
+from safedp_opt._api.tails import tail_solution
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
 from safedp_opt._methods.parametric.safest import at_risk_of, least_risk, safest_search
@@ -17,6 +18,7 @@ from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings, new_settings
 from safedp_opt._model.asking import ask
 from safedp_opt._model.assurance import assurance_of
+from safedp_opt._model.grids import checked_resolution
 from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.open_choices import refuse_open_choices
 from safedp_opt._model.question import Question
@@ -34,6 +36,7 @@ def solve(
     subject_to: Any = None,
     horizon: int | None = None,
     may_run_forever: bool = False,
+    resolution: float | str | None = None,
     property: str | PathLike[str] | None = None,
     property_name: str | None = None,
     discounted_risk: bool = False,
@@ -61,6 +64,8 @@ def solve(
         subject_to: constraints, such as "cost <= 8.5" or `reach("stroke") <= 0.09`.
         horizon: the run ends after so many steps.
         may_run_forever: a policy need not stop, provided that every total in the question stops accruing.
+        resolution: for the tail of a total, round each amount to a multiple of this. By default, amounts are
+            counted exactly where they share a grid of fair size.
         property: a model checker's query, in place of the objective and the horizon: a text in PRISM's
             syntax, a .props file, or the name of a property in the model's JANI file.
         property_name: which of the file's properties to use.
@@ -86,6 +91,7 @@ def solve(
     request = request_from(
         mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )
+    unit = checked_resolution(resolution, request.tails)
     settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
     with running(settings.clock):
         asked = ask(
@@ -102,9 +108,11 @@ def solve(
         if asked.mdp.is_estimate and asked.has_limits:
             return guaranteed_solution(mdp, asked, assurance, settings)
         refuse_open_choices(asked)
-        question = lay_out(asked, settings.clock.remaining)
-        validate_cold_start(question, settings)
-        best = solution_of(mdp, answer(question, settings))
+        if request.tails:
+            best = tail_solution(mdp, asked, unit, settings)
+        else:
+            validate_cold_start(question := lay_out(asked, settings.clock.remaining), settings)
+            best = solution_of(mdp, answer(question, settings))
         return as_estimate(best) if asked.mdp.is_estimate else best
 
 

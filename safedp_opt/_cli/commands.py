@@ -10,6 +10,7 @@ from safedp_opt._cli.options import (
     QUESTION,
     Cold,
     DiscountedRisk,
+    Distributions,
     GuaranteeOptions,
     MeasureOptions,
     MethodOptions,
@@ -17,6 +18,7 @@ from safedp_opt._cli.options import (
     OutputOptions,
     PropertyOptions,
     QuestionOptions,
+    Resolution,
     Source,
     option,
 )
@@ -37,7 +39,9 @@ def solve(
     how: MethodOptions,
     *,
     cold: Cold = False,
+    resolution: Resolution = None,
     output: OutputOptions,
+    distribution: Distributions = None,
     certificate: Annotated[
         str | None, option(OUTPUT, "--certificate", "FILE", "Write a proof that `verify` checks exactly.")
     ] = None,
@@ -46,6 +50,8 @@ def solve(
     from safedp_opt._cli.answers.solution import solution_answer
     from safedp_opt._cli.certificates import with_certificate
     from safedp_opt._model.assurance import with_known_probabilities
+    from safedp_opt._model.increments import increments
+    from safedp_opt._model.mdp import indexed
 
     keywords = measures.keywords() | question.keywords() | guarantee.keywords() | how.keywords()
     tables, files = _solution_tables(question, measures), [("--certificate", certificate)]
@@ -54,8 +60,13 @@ def solve(
             mdp, asked = query.read(model, source)
             if certificate is not None:
                 with_known_probabilities(mdp, False, "a certificate")
-            best = sd.solve(mdp, **keywords, **asked, warm_start=not cold, progress=report)
-        answer, is_certified = with_certificate(solution_answer(best), best, certificate)
+            for name in distribution or ():  # so that a bad name is refused before the solve
+                increments(indexed(mdp), name)
+            best = sd.solve(
+                mdp, **keywords, **asked, resolution=resolution, warm_start=not cold, progress=report
+            )
+        answer = solution_answer(best, distributions=distribution or ())
+        answer, is_certified = with_certificate(answer, best, certificate)
         deliver(answer)
     return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE) or not is_certified)
 
@@ -181,6 +192,8 @@ def evaluate(
         int | None, option(OUTPUT, "--iterates", "N", "Give N steps of the iterative evaluation.")
     ] = None,
     green: Annotated[bool, option(OUTPUT, "--green", None, "Give the Green operator as a table.")] = False,
+    resolution: Resolution = None,
+    distribution: Distributions = None,
     output: OutputOptions,
 ) -> None:
     """The cost, the risk and the visits of a given policy."""
@@ -206,7 +219,7 @@ def evaluate(
                 raise ModelError("--seed is the seed of a simulation. Add --simulate N.")
             keywords = measures.keywords() | guarantee.keywords() | asked
             examined = examine(
-                sd.evaluate(mdp, policy, discounted_risk=discounted_risk, **keywords),
+                sd.evaluate(mdp, policy, discounted_risk=discounted_risk, resolution=resolution, **keywords),
                 max_risk=max_risk,
                 safe_from=safe_from or None,
                 everywhere=everywhere,
@@ -214,6 +227,7 @@ def evaluate(
                 seed=seed or 0,
                 steps=iterates,
                 green=green,
+                distributions=distribution or [],
             )
         deliver(evaluation_answer(examined))
 

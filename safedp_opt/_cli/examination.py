@@ -30,6 +30,7 @@ def examine(
     seed: int,
     steps: int | None,
     green: bool,
+    distributions: list[str],
 ) -> Examination:
     mdp = indexed(evaluation.mdp)
     bound = None if max_risk is None else checked_risk(max_risk)
@@ -60,6 +61,7 @@ def examine(
         risk=evaluation.worst_risk(resolve_states(mdp, safe_from)) if guarded.size else evaluation.risk,
         stops=stops and not np.isin(guarded, endless).any(),
         tables=tables,
+        distributions=tuple(distributions),
     )
     if bound is None:
         return examined

@@ -27,6 +27,14 @@ Json = Annotated[bool, option(OUTPUT, "--json", None, "Print one JSON object in 
 DiscountedRisk = Annotated[
     bool, option(QUESTION, "--discounted-risk", None, "Beside a discount, discount the risk too.")
 ]
+Resolution = Annotated[
+    str | None,
+    option(METHOD, "--resolution", "R", "For the tail of a total, round amounts to multiples of R."),
+]
+Distributions = Annotated[
+    list[str] | None,
+    option(OUTPUT, "--distribution", "NAME", "Give the distribution of this total. Repeatable."),
+]
 Cold = Annotated[bool, option(METHOD, "--cold", None, "Solve the LP without a starting basis.")]
 
 
@@ -163,7 +171,12 @@ class GuaranteeOptions:
 class MeasureOptions:
     minimize: Annotated[
         str | None,
-        option(QUESTION, "--minimize", "M", "cost (the default), NAME, average(NAME) or reach(SET)."),
+        option(
+            QUESTION,
+            "--minimize",
+            "M",
+            "cost (the default), NAME, average(NAME), reach(SET), chance(NAME > X) or cvar(NAME, 5%).",
+        ),
     ] = None
     maximize: Annotated[str | None, option(QUESTION, "--maximize", "M", "In place of --minimize.")] = None
     subject_to: Annotated[

@@ -17,6 +17,7 @@ from safedp_opt._cli.options import (
     ModelOptions,
     OutputOptions,
     QuestionOptions,
+    Resolution,
     option,
 )
 from safedp_opt._cli.progress import progress
@@ -57,6 +58,7 @@ def sweep(
         option(METHOD, "--solver", "NAME", "highs or another, which is then run. Repeatable."),
     ] = None,
     how: MethodOptions,
+    resolution: Resolution = None,
     jobs: Annotated[int | None, option(WHERE, "--jobs", "N", "On N local processes.")] = None,
     scheduler: Annotated[str | None, option(WHERE, "--scheduler", "ADDRESS", "On a Dask cluster.")] = None,
     file: Annotated[
@@ -94,6 +96,7 @@ def sweep(
                 solver=_parts(solver) or None,
                 reader=model.read,
                 subject_to=subject_to,
+                resolution=resolution,
                 **measures.keywords(),
                 **question.keywords(),
                 **guarantee.keywords(),

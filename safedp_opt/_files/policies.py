@@ -78,7 +78,7 @@ def _policy(mdp: Indexed, source: Any) -> Floats | Rules:
         source = Table.from_frame(with_seen_as_text(_with_states_named(source)))
     if isinstance(source, Table):
         source = long_policy(source, mdp.actions.names)
-    if isinstance(source, Table) and has_memory(source):
+    if isinstance(source, Table) and has_memory(mdp, source):
         return read_rules(mdp, source)
     return _probabilities(mdp, _entries(mdp, source))
 

@@ -1,4 +1,4 @@
-"""Reading a policy with memory: a table with any of the columns step, seen, phase and next_phase."""
+"""Reading a policy with memory: a table with the columns step, spent_NAME, seen, phase or next_phase."""
 
 import json
 from collections.abc import Callable, Hashable
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._files.spent import read_spent, spent_headings
 from safedp_opt._model.builders.headings import heading_key
 from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, quoted, unknown
@@ -15,11 +16,13 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import action_text
 from safedp_opt._model.limits import LONGEST_HORIZON
+from safedp_opt._model.measures import Term, term_of
 from safedp_opt._model.naming import quoted_state
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import MOST_SETS, PHASES, Rules
 from safedp_opt._model.spelling import FirstSpellings
+from safedp_opt._model.spent_columns import SPENT
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SUM_TOLERANCE
 
@@ -48,9 +51,12 @@ def has_several_distributions(states: Ints, shares: Floats) -> bool:
     return bool(np.bincount(states, shares).max(initial=0) > 1.5)
 
 
-def has_memory(table: Table) -> bool:
+def has_memory(mdp: Indexed, table: Table) -> bool:
     """A column of such a name is memory only if some state has more than one distribution."""
-    if not _memory_columns(table) or (state := table.likeliest("state")) is None:
+    if (
+        not (_memory_columns(table) or spent_headings(mdp, table))
+        or (state := table.likeliest("state")) is None
+    ):
         return False
     codes, column = table.filled_names(state).codes, table.likeliest("probability")
     shares = np.ones(len(codes)) if column is None else table.probabilities(column)
@@ -68,7 +74,7 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
     def bits(cell: Any) -> int:
         names = list(map(first, _names_seen(cell)))
         for name in names:
-            set_named(mdp, name)
+            set_named(mdp, _event(mdp, name).name)
             if sets.setdefault(name, len(sets)) >= MOST_SETS:
                 raise ModelError(f"a policy can remember at most {MOST_SETS} sets.")
         return sum({1 << sets[name] for name in names})
@@ -87,8 +93,16 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
         column("seen", bits),
         column("phase", _phase) > 0,
         column("next_phase", _phase) > 0,
-        {name: set_named(mdp, name) for name in sets},
+        {name: set_named(mdp, _event(mdp, name).name) for name in sets},
     )
+    gates = {name: thresholds for name in sets if (thresholds := _event(mdp, name).thresholds)}
+    if lacking := {each.name for gate in gates.values() for each in gate} - spent_headings(mdp, table).keys():
+        raise ModelError(
+            f"a set in 'seen' has a bound on a total. Add the column {quoted(SPENT + min(lacking))}."
+        )
+    if spent_headings(mdp, table):
+        counters, spent = read_spent(mdp, table)
+        rules = replace(rules, counters=counters, spent=spent, gates=gates)
     rules, is_observed = rules.rows(rules.probability > 0), is_observed[rules.probability > 0]
     keys, situation = np.unique(rules.keys, return_inverse=True)
     sums = np.bincount(situation, rules.probability)
@@ -99,6 +113,12 @@ def read_rules(mdp: Indexed, table: Table) -> Rules:
             "Correct them; fractions such as 1/3 are exact."
         )
     return replace(rules, probability=rules.probability / sums[situation] * is_observed).in_order()
+
+
+def _event(mdp: Indexed, name: str) -> Term:
+    """A name in `seen` is a set, or a set with bounds on the totals, such as "goal, fuel >= 30"."""
+    is_known = name in mdp.sets or mdp.index.find(name) is not None
+    return Term("reach", name) if is_known else term_of(f"reach({name})")
 
 
 def _state(mdp: Indexed, name: Hashable) -> int:

@@ -5,6 +5,7 @@ by step while the policy depends on time. Without a horizon, the rest of the run
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -81,7 +82,7 @@ class Play:
     @cached_property
     def _start(self) -> Floats:
         states = np.flatnonzero((self.mdp.start > 0) & self.mdp.is_running)
-        place = self._places(0, self.rules.key(0, states, self.rules.bits[states], False))
+        place = self._places(0, self.rules.key(0, states, self.rules.entered(states), False))
         return np.bincount(place, self.mdp.start[states], len(self._keys(0))).astype(float)
 
     def uses(self, discount: float = 1.0, until: Mask | None = None) -> Uses:
@@ -126,6 +127,12 @@ class Play:
     def _after(self, step: int, rows: Rules, flow: Floats, discount: float) -> Floats:
         """Carry the `flow` of a step's `rows` to the situations of the next step."""
         rules, here = self.rules, np.zeros(len(self._keys(step + 1)))
+        if rules.counters:  # each outcome may lead to a memory of its own
+            rows, flow = rows.rows(flow > 0), flow[flow > 0]
+            row, _, states, chances, keys = rules.onward(replace(rows, step=np.full(len(flow), step)))
+            arrivals = _flow(discount * flow[row], chances)
+            goes_on = self.mdp.is_running[states]
+            return np.bincount(self._places(step + 1, keys[goes_on]), arrivals[goes_on], len(here)) + here
         memories = 2 * rows.seen + rows.next_phase
         for memory in distinct(memories[flow > 0]).tolist():
             uses = self._by_pair(rows, flow * (memories == memory))
@@ -139,10 +146,8 @@ class Play:
         """The rules of the last step hold from then on, so its situations form a Markov chain."""
         rules, mdp, size = self.rules, self.mdp, len(start)
         rows, situation = self._rows(rules.last_step)
-        onward = mdp.transitions[rows.pair].tocoo()
-        row, state = onward.coords
-        source, chance = situation[row], onward.data * rows.probability[row]
-        keys = rules.key(rules.last_step, state, rows.seen[row] | rules.bits[state], rows.next_phase[row])
+        row, _, state, chances, keys = rules.onward(rows)
+        source, chance = situation[row], chances * rows.probability[row]
         (place, found), running = self._find(rules.last_step, keys), mdp.is_running[state]
         places = (source[found].astype(np.int32), place[found].astype(np.int32))
         moves = sp.csr_array((np.maximum(chance[found], np.finfo(float).tiny), places), shape=(size, size))
@@ -223,6 +228,11 @@ class Play:
         hit, missed = self._outcomes(members, members if until is None else until)
         return min(hit, 1 - LAST_DIGIT) if missed else 1.0
 
+    def miss(self, members: Mask, until: Mask) -> float:
+        """One minus `reach`, with all the digits of a small result."""
+        hit, missed = self._outcomes(members, until)
+        return min(missed, 1 - LAST_DIGIT) if hit else 1.0
+
     def _outcomes(self, members: Mask, until: Mask) -> tuple[float, float]:
         """Return the probabilities of reaching and of missing the set. Neither underflows to zero."""
         mdp = self.mdp
@@ -233,15 +243,13 @@ class Play:
 
     def value(self, term: Term) -> float | None:
         """Return the value of a term, or None if it is an undefined total, such as one that never ends."""
+        assert not term.counted  # a tail needs `Tails`
         if term.within is not None:
             return Play(self.rules, term.within).value(term._replace(within=None))
         until = None if term.stopping_set is None else set_named(self.mdp, term.stopping_set)
         if term.criterion == "reach":
             members = set_named(self.mdp, term.name)
-            if not term.missed:
-                return self.reach(members, until)
-            hit, missed = self._outcomes(members, members if until is None else until)
-            return min(missed, 1 - LAST_DIGIT) if hit else 1.0
+            return (self.miss if term.missed else self.reach)(members, members if until is None else until)
         amounts = amounts_named(self.mdp, term.name)
         if term.criterion == "average":
             return float(self.plain.frequencies @ amounts) + 0.0

@@ -9,6 +9,12 @@ MOST_COLUMNS = 1_000
 """Of a table; also the most resources or reward models."""
 MOST_PRODUCT_TRANSITIONS = 30_000_000
 """Of a model paired with memory, where that is written out."""
+MOST_LAYERED_TRANSITIONS = 2_000_000_000
+"""Of a model paired with a total so far, where that is priced layer by layer."""
+MOST_TOTALS = 100_000
+"""The values that one total so far can take."""
+MOST_UNITS = 10**9
+"""The units of its grid up to which a total is counted; with several totals, their product."""
 LONGEST_HORIZON = 1_000_000
 MOST_STAGES = 50_000_000
 """States times steps, in backward induction."""

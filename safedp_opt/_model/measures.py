@@ -1,4 +1,7 @@
-"""Measures and limits on them, as users write them: `total(fuel)`, `average(queue)`, `reach(wet) <= 5%`."""
+"""Measures and limits on them, as users write them: `total(fuel)`, `average(queue)`, `reach(wet) <= 5%`.
+
+The tails of a total are `chance(cost > 60)`, `reach(goal, fuel <= 30)` and `cvar(cost, 5%)`.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,17 @@ from enum import Enum
 from typing import Any, Literal, NamedTuple, cast
 
 from safedp_opt._model.errors import ModelError, nearest, quoted
-from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.numbers import parse_number, percent
 
-Criterion = Literal["total", "average", "reach"]
+Criterion = Literal["total", "average", "reach", "cvar"]
 Sense = Literal["<=", ">=", "=="]
 
-_CRITERIA = ("total", "average", "reach")
-_CALL = re.compile(r"(total|average|reach)\s*\((.*)\)", re.DOTALL)
+_CRITERIA = ("total", "average", "reach", "chance", "cvar")
+_CALL = re.compile(rf"({'|'.join(_CRITERIA)})\s*\((.*)\)", re.DOTALL)
+_COMPARISON = r"\s*(<=|>=|<|>|≤|≥)\s*([^<>=(),]+)"
+_THRESHOLD = re.compile(rf"(.*[^<>=\s]){_COMPARISON}", re.DOTALL)
+_LAST_THRESHOLD = re.compile(rf"(.+),((?:[^(),]|\([^()]*\))+?{_COMPARISON})", re.DOTALL)
+_OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _LIMIT = re.compile(r"(.*)(<=|>=|==)([^<>=()]*)", re.DOTALL)
 
 
@@ -23,6 +30,12 @@ class Unit(Enum):
 
     NOTHING = 0
     STEP = 1
+
+
+class Everywhere(Enum):
+    """The set of all states. `chance(cost > 60)` is the probability of reaching it with a cost above 60."""
+
+    ALL = 0
 
 
 class Percentage(float):
@@ -34,6 +47,27 @@ def parse_limit(value: object, what: str) -> float:
     number = parse_number(value, what)
     is_percentage = isinstance(value, Percentage) or (isinstance(value, str) and "%" in value)
     return Percentage(number) if is_percentage else number
+
+
+class Threshold(NamedTuple):
+    """A bound on the total so far, such as fuel <= 30."""
+
+    name: str
+    comparison: str
+    """<, <=, > or >=."""
+    amount: float
+
+    @property
+    def is_lower(self) -> bool:
+        """If so, it holds for ever once it holds, since totals never fall."""
+        return ">" in self.comparison
+
+    @property
+    def opposite(self) -> Threshold:
+        return self._replace(comparison=_OPPOSITE[self.comparison])
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.comparison} {self.amount!r}".removesuffix(".0")
 
 
 class Term(NamedTuple):
@@ -53,16 +87,41 @@ class Term(NamedTuple):
     text: str = ""
     discounted: bool = False
     """For `reach`: whether the probability of entering at each step is discounted, like a cost."""
+    thresholds: tuple[Threshold, ...] = ()
+    """For `reach`: the set counts only while the totals so far are within these."""
+    share: float = 1.0
+    """For `cvar`: α, the share of the highest totals."""
+    cell: tuple[float, float] | None = None
+    """For `cvar`: with (a, b), the measure is a + E[(X − b)⁺] / α, which is an expected total."""
+
+    @property
+    def counted(self) -> list[str]:
+        """The amounts whose total so far this measure depends on."""
+        return [str(self.name)] if self.criterion == "cvar" else [each.name for each in self.thresholds]
+
+    @property
+    def is_gated(self) -> bool:
+        """Whether a run may be in the set before that counts, since some total is still too low."""
+        return any(each.is_lower for each in self.thresholds)
+
+    @property
+    def event(self) -> str:
+        """What `reach` is the probability of, such as "goal, fuel <= 30"."""
+        return ", ".join(map(str, (self.name, *self.thresholds)))
 
     @property
     def stopping_set(self) -> Hashable | None:
         """The set whose first entry fixes the measure's value, if there is one."""
-        return self.until or (self.name if self.criterion == "reach" else None)
+        return self.until or (self.name if self.criterion == "reach" and not self.is_gated else None)
 
     def __str__(self) -> str:
         if self.text:
             return self.text
-        return str(self.name) if self.criterion == "total" else f"{self.criterion}({self.name})"
+        if self.name is Everywhere.ALL:
+            return f"chance({self.thresholds[0].opposite if self.missed else self.thresholds[0]})"
+        if self.criterion == "cvar":
+            return f"cvar({self.name}, {percent(self.share)})"
+        return str(self.name) if self.criterion == "total" else f"{self.criterion}({self.event})"
 
 
 class Requirement(NamedTuple):
@@ -120,11 +179,70 @@ def average(name: str = "cost") -> Quantity:
     return Quantity(Term("average", str(name)))
 
 
-def reach(name: Hashable) -> Quantity:
-    """The probability of ever being in `target`, `forbidden`, a named set or one state."""
+def reach(name: Hashable, *bounds: str) -> Quantity:
+    """The probability of ever being in `target`, `forbidden`, a named set or one state.
+
+    With `bounds` such as "fuel <= 30", the set counts only while the totals so far are within them.
+    """
     if not isinstance(name, Hashable):
         raise ModelError("`reach` takes the name of a set, or one state. Name these states with sets=.")
-    return Quantity(Term("reach", name))
+    return Quantity(Term("reach", name, thresholds=tuple(map(_threshold, bounds))))
+
+
+def chance(
+    name: str = "cost",
+    *,
+    above: float | str | None = None,
+    at_least: float | str | None = None,
+    below: float | str | None = None,
+    at_most: float | str | None = None,
+) -> Quantity:
+    """The probability that a run's total of `cost` or a resource is above, or below, a number."""
+    sides = {">": above, ">=": at_least, "<": below, "<=": at_most}
+    if len(given := [(side, amount) for side, amount in sides.items() if amount is not None]) != 1:
+        raise ModelError("`chance` takes exactly one of above=, at_least=, below= and at_most=.")
+    ((side, amount),) = given
+    return Quantity(_chance(Threshold(str(name), side, parse_limit(amount, f"the bound on {quoted(name)}"))))
+
+
+def cvar(name: str, share: float | str) -> Quantity:
+    """The conditional value at risk: the mean total of the `share` of the runs whose totals are highest."""
+    if not 0 < (alpha := parse_number(share, "the share in cvar(...)")) <= 1:
+        raise ModelError(
+            f"the share in cvar(...) is {alpha:.12g}. It must be above 0 and at most 1, such as 5% for the "
+            "mean of the highest 5% of the totals."
+        )
+    return Quantity(Term("cvar", str(name), share=alpha))
+
+
+def _chance(threshold: Threshold) -> Term:
+    """A total never falls, so it ends below a number exactly if it never passes it."""
+    passed = threshold if threshold.is_lower else threshold.opposite
+    return Term("reach", Everywhere.ALL, missed=not threshold.is_lower, thresholds=(passed,))
+
+
+def _threshold(text: object) -> Threshold:
+    if not isinstance(text, str) or not (found := _THRESHOLD.fullmatch(text.strip())):
+        raise ModelError(
+            f"the bound {quoted(text)} must be an amount, then <, <=, > or >=, then a number, such as "
+            "'fuel <= 30'."
+        )
+    comparison = found[2].replace("≤", "<=").replace("≥", ">=")
+    return Threshold(found[1], comparison, parse_limit(found[3], f"the number in {quoted(text.strip())}"))
+
+
+def _called(criterion: str, inside: str) -> Term:
+    if criterion == "chance":
+        return _chance(_threshold(inside))
+    if criterion == "cvar":
+        name, comma, share = inside.rpartition(",")
+        if not comma:
+            raise ModelError("cvar takes an amount and a share of the runs, as in cvar(cost, 5%).")
+        return term_of(cvar(name.strip(), share))
+    thresholds: list[Threshold] = []
+    while criterion == "reach" and (found := _LAST_THRESHOLD.fullmatch(inside)):
+        inside, thresholds = found[1].strip(), [_threshold(found[2]), *thresholds]
+    return Term(cast(Criterion, criterion), inside, thresholds=tuple(thresholds))
 
 
 def term_of(measure: object) -> Term:
@@ -137,16 +255,15 @@ def term_of(measure: object) -> Term:
             f"the measure is {quoted(measure)}. Write it like cost, average(power) or reach(target)."
         )
     if call := _CALL.fullmatch(measure.strip()):
-        return Term(cast(Criterion, call[1]), call[2].strip())
+        return _called(call[1], call[2].strip())
     return Term("total", measure.strip())
 
 
 def criterion_hint(name: object) -> str:
-    """Return a hint if the name looks like a misspelt `total(...)`, `average(...)` or `reach(...)`."""
+    """Return a hint if the name looks like a misspelt `total(...)` or the like."""
     head, bracket, _ = str(name).partition("(")
-    return (
-        f" A measure is total(...), average(...) or reach(...).{nearest(head, _CRITERIA)}" if bracket else ""
-    )
+    kinds = "total(...), average(...), reach(...), chance(...) or cvar(...)"
+    return f" A measure is {kinds}.{nearest(head, _CRITERIA)}" if bracket else ""
 
 
 def split_limit(text: str) -> tuple[Term, Sense, str]:

@@ -1,4 +1,4 @@
-"""The product of a model with a policy's memory: the step, the sets entered, and whether it has settled."""
+"""The product of a model with a memory: the step, the totals so far, the sets entered, and having settled."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.counters import Counter, unpacked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
+from safedp_opt._model.measures import Term
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
@@ -39,6 +41,11 @@ class Memory:
 
     It is −1 for the other states.
     """
+    counters: tuple[Counter, ...] = ()
+    spent: Ints | None = None
+    """By state: the counts of the totals so far."""
+    gated: tuple[Term, ...] = ()
+    """The measures whose `event` is among the `sets`, since their set counts only within their thresholds."""
 
     @classmethod
     def none(cls, base: Indexed) -> Memory:
@@ -47,14 +54,19 @@ class Memory:
 
     def select(self, states: Ints, pairs: Ints) -> Memory:
         """Return the map for a product that copies these states and pairs. A pair of −1 is a new one."""
-        seen, step, settled = (None if x is None else x[states] for x in (self.seen, self.step, self.settled))
-        by_state: dict[str, Any] = {"seen": seen, "step": step, "settled": settled}
+        parts = {name: getattr(self, name) for name in ("seen", "step", "settled", "spent")}
+        by_state: dict[str, Any] = {name: None if x is None else x[states] for name, x in parts.items()}
         return replace(
             self,
             state=self.state[states],
             pair=np.where(pairs < 0, -1, self.pair[pairs]),
             **by_state,
         )
+
+    def has_seen(self, name: str) -> Mask:
+        """Marks the states in which this one of the `sets` has been entered."""
+        assert self.seen is not None
+        return np.asarray(self.seen >> self.sets.index(name) & 1 > 0)
 
     def names_seen(self, state: int) -> list[str]:
         bits = 0 if self.seen is None else int(self.seen[state])
@@ -87,7 +99,7 @@ class Memory:
 
 
 class _Labels(Sequence[Hashable]):
-    """The product's state labels: (state, step, sets seen), without the parts that are not remembered.
+    """The product's state labels: (state, step, totals, sets seen), without what is not remembered.
 
     They are made on demand, since there may be millions.
     """
@@ -103,7 +115,10 @@ class _Labels(Sequence[Hashable]):
         label = memory.base.states[int(memory.state[i])]
         step = () if memory.step is None else (int(memory.step[i]),)
         seen = ("+".join(memory.names_seen(i)),) if memory.sets else ()
-        return (label, *step, *seen) if step or seen else label
+        counts = unpacked(memory.counters, 0 if memory.spent is None else memory.spent[i])
+        totals = [float(counter.totals(counts[counter.name])) for counter in memory.counters]
+        spent = [int(total) if total.is_integer() else total for total in totals]
+        return (label, *step, *spent, *seen) if step or spent or seen else label
 
 
 class _Variables(Mapping[str, Any]):

@@ -8,7 +8,7 @@ from safedp_opt._model.builders.headings import role_of
 from safedp_opt._model.costs import as_typed
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.measures import Term
+from safedp_opt._model.measures import Everywhere, Term
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.request import NOTHING, Request
 
@@ -67,7 +67,9 @@ def refuse_ignored_amounts(asked: Asked) -> None:
 def _refuse_ignored_terminal_costs(asked: Asked) -> None:
     """Only the total `cost` includes them. A probability cannot, so that objective leaves nothing open."""
     mdp, request, objective, terms = asked.mdp, asked.request, asked.request.objective, asked.terms
-    has_cost = any(map(_is_total_cost, terms))
+    has_cost = any(
+        _is_total_cost(term) or (term.name is Everywhere.ALL and "cost" in term.counted) for term in terms
+    )
     counts_amounts = objective.criterion != "reach" and objective != NOTHING and not _is_total_cost(objective)
     if counts_amounts and (not has_cost or _is_cost_by_another_name(mdp, request)):
         raise ModelError(
@@ -85,7 +87,7 @@ def _refuse_ignored_terminal_costs(asked: Asked) -> None:
 
 
 def _is_total_cost(term: Term) -> bool:
-    return term.criterion == "total" and term.name == "cost"
+    return term.criterion in ("total", "cvar") and term.name == "cost"
 
 
 def _is_cost_by_another_name(mdp: Indexed, request: Request) -> bool:

@@ -1,6 +1,6 @@
 """The objective, constraints and horizon as the user names them, and the look-up of names in a model."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -8,11 +8,20 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model.costs import signed
+from safedp_opt._model.counters import Counter
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted
 from safedp_opt._model.expressions import looks_like_expression, states_where
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import LONGEST_HORIZON
-from safedp_opt._model.measures import Requirement, Term, Unit, criterion_hint, requirements_of, term_of
+from safedp_opt._model.measures import (
+    Everywhere,
+    Requirement,
+    Term,
+    Unit,
+    criterion_hint,
+    requirements_of,
+    term_of,
+)
 from safedp_opt._model.naming import refuse_bare_number
 from safedp_opt._model.spelling import as_spelt
 from safedp_opt._model.types import Floats, Mask
@@ -33,12 +42,25 @@ class Request:
     may_run_forever: bool = False
     may_earn_forever: bool = False
     """Whether a total that should be high may grow for ever and be infinite, as in a model checker."""
+    counters: tuple[Counter, ...] = ()
+    """How the totals of the tails are counted. Those without an entry are counted exactly."""
 
     def __post_init__(self) -> None:
         if self.horizon is not None and self.has_averages:
             raise ModelError(
                 "a long-run average has no meaning within a horizon. Use a total, or leave --horizon out."
             )
+        is_low = [not self.maximises, *(requirement.sense == "<=" for requirement in self.requirements)]
+        cvars = [
+            (term, low) for term, low in zip(self.terms, is_low, strict=True) if term.criterion == "cvar"
+        ]
+        if len(cvars) > 1:
+            raise ModelError(
+                f"a question can have one CVaR, and {cvars[1][0]} is a second. Limit that tail by "
+                "chance(...)."
+            )
+        if cvars and not cvars[0][1]:
+            raise ModelError(f"{cvars[0][0]} can only be minimised, or limited from above by <=.")
 
     @property
     def terms(self) -> list[Term]:
@@ -48,14 +70,21 @@ class Request:
     def has_averages(self) -> bool:
         return any(term.criterion == "average" for term in self.terms)
 
+    @property
+    def tails(self) -> list[Term]:
+        """The measures that depend on a total so far."""
+        return [term for term in self.terms if term.counted]
+
+    def with_terms(self, convert: Callable[[Term], Term]) -> "Request":
+        requirements = tuple(r._replace(term=convert(r.term)) for r in self.requirements)
+        return replace(self, objective=convert(self.objective), requirements=requirements)
+
     def within_horizon(self) -> "Request":
         """If every measure counts the same number of steps, return the request with that as its horizon."""
         steps = {term.within for term in self.terms if term.name is not Unit.NOTHING}
         if len(steps) != 1 or None in steps:
             return self
-        requirements = tuple(r._replace(term=r.term._replace(within=None)) for r in self.requirements)
-        objective = self.objective._replace(within=None)
-        return replace(self, objective=objective, requirements=requirements, horizon=steps.pop())
+        return replace(self.with_terms(lambda term: term._replace(within=None)), horizon=steps.pop())
 
     def with_reach_constraints(self) -> "Request":
         """Add the constraint P(reach the set) ≥ 1 for each total until a set. The objective's comes last."""
@@ -191,6 +220,8 @@ def resolve_states(mdp: Indexed, names: Any) -> Any:
 
 def set_named(mdp: Indexed, name: object) -> Mask:
     """Return the mask of `target`, `forbidden`, a named set, one state or an expression."""
+    if name is Everywhere.ALL:
+        return np.ones(len(mdp.states), dtype=bool)
     sets = {**mdp.sets, "target": mdp.is_target, "forbidden": mdp.is_forbidden}
     if isinstance(name, str) and (name := as_spelt(name, sets)) in sets:
         return sets[name]

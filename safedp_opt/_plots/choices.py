@@ -10,6 +10,7 @@ import numpy as np
 
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.playing import Play
+from safedp_opt._model.counters import unpacked
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.rules import PHASES
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
@@ -66,8 +67,16 @@ class Choices:
         )
         seen, codes = np.unique(rules.seen[first], return_inverse=True)
         remark = "" if play.horizon else "the last stands for all later ones"
+        counts = unpacked(rules.counters, rules.spent[first] if rules.counters else 0)
+        totals = {
+            f"{counter.name} so far": counter.totals(counts[counter.name]) for counter in rules.counters
+        }
         memory = (
             Variable.of_numbers("step", when, is_time=True, remark=remark),
+            *(
+                Variable.of_numbers(name, x, is_time=True, remark="or more, at the last")
+                for name, x in totals.items()
+            ),
             Variable.of_names(
                 "seen", codes, ["+".join(rules.names_seen(x)) or "none" for x in seen.tolist()]
             ),

@@ -15,6 +15,7 @@ from safedp_opt._plots.arrows import draw_arrow_map, has_arrow_map
 from safedp_opt._plots.canvas import Panel, notice
 from safedp_opt._plots.choices import Choices
 from safedp_opt._plots.contributions import MOST_MEASURES, draw_contributions
+from safedp_opt._plots.distribution import distribution_panel
 from safedp_opt._plots.graph import graph_panels
 from safedp_opt._plots.lattice import Lattice, needed
 from safedp_opt._plots.policy import Behaviour
@@ -31,7 +32,7 @@ _GRAPH_ALONE = 4  # running states, which are too few for a chart to show a patt
 _MOST_CONSTRAINTS = 2  # in a title
 
 
-def solution_panels(best: Solution) -> list[Panel]:
+def solution_panels(best: Solution, distributions: Sequence[str] = ()) -> list[Panel]:
     if best._checked is None:
         return [notice(f"No policy: {best.status}", best.message)]
     goal = best._question.goal
@@ -40,10 +41,10 @@ def solution_panels(best: Solution) -> list[Panel]:
         f"{best.status.capitalize()} policy" + (f": {figures}" if not goal.is_absent else "") + _limited(best)
     )
     behaviour = Behaviour(indexed(best.mdp), best._probabilities, best._visits, title, best._question.terms)
-    return _panels(behaviour, best)
+    return [*_panels(behaviour, best), *map(distribution_panel, best._shown_totals(distributions))]
 
 
-def evaluation_panels(evaluation: Evaluation) -> list[Panel]:
+def evaluation_panels(evaluation: Evaluation, distributions: Sequence[str] = ()) -> list[Panel]:
     objective = evaluation._request.objective
     figures = _figures(evaluation, None if objective == COST else str(objective))
     title = ("Policy" if objective == NOTHING else f"Policy: {figures}") + _limited(evaluation)
@@ -51,7 +52,10 @@ def evaluation_panels(evaluation: Evaluation) -> list[Panel]:
     terms = () if evaluation._request == Request() else tuple(evaluation._request.terms)
     visits = evaluation._chain.visits if is_plain else shown_visits(evaluation._play, terms)
     behaviour = Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title, terms)
-    return _panels(behaviour, evaluation)
+    return [
+        *_panels(behaviour, evaluation),
+        *map(distribution_panel, evaluation._shown_totals(distributions)),
+    ]
 
 
 def _figures(result: Solution | Evaluation, objective: str | None) -> str:
@@ -147,5 +151,6 @@ def _listing(choices: Choices, own: Sequence[Variable], title: str = "") -> list
 
 
 def _contributions(behaviour: Behaviour, play: Play) -> Panel:
-    named = [term for term in dict.fromkeys(behaviour.terms) if term != NOTHING][:MOST_MEASURES]
+    named = [term for term in dict.fromkeys(behaviour.terms) if term != NOTHING and not term.counted]
+    named = named[:MOST_MEASURES]
     return partial(draw_contributions, behaviour, {str(term): play.contributions(term) for term in named})

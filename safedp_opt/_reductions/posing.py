@@ -4,29 +4,25 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from safedp_opt._markov.counting import Counting, Product, TooLarge
 from safedp_opt._model.asking import Asked, ask
 from safedp_opt._model.errors import ModelError
+from safedp_opt._model.grids import Grids, with_top
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.limits import MOST_STAGES
+from safedp_opt._model.limits import MOST_STAGES, MOST_TOTALS
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.measures import Requirement, Term
-from safedp_opt._model.memory import Memory
 from safedp_opt._model.open_choices import refuse_open_choices
 from safedp_opt._model.percentages import with_own_units
-from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
+from safedp_opt._model.question import Goal, Kind, Measure, Question
 from safedp_opt._model.request import (
     LEAST_COST,
     NOTHING,
     Request,
-    amounts_named,
     check_reached_sets,
-    set_named,
 )
-from safedp_opt._model.types import Floats, Mask
-from safedp_opt._reductions import remember, settle, unroll
+from safedp_opt._reductions import settle, unroll
 from safedp_opt._reductions.escape import with_escape
+from safedp_opt._reductions.layout import Layout, with_sets
 
 
 def pose(model: MDP, request: Request, seconds: float = math.inf, **bounds: Any) -> Question:
@@ -42,13 +38,18 @@ def pose_without_limits(model: MDP, discounted_risk: bool, seconds: float) -> Qu
     return replace(lay_out(bounded, seconds), constraints=())
 
 
-def lay_out(asked: Asked, seconds: float = math.inf) -> Question:
-    """Turn each named measure into amounts, on the model paired with the memory that a policy needs."""
+def lay_out(asked: Asked, seconds: float = math.inf, product: Product | None = None) -> Question:
+    """Turn each named measure into amounts, on the model paired with the memory that a policy needs.
+
+    For a tail, that is a `product` with the totals so far: by default the whole one, without rounding.
+    """
     base, is_default = asked.mdp, asked.request == LEAST_COST
     check_reached_sets(base, asked.request.terms)
     request = with_own_units(base, asked.request)
     request = (request if asked.shorthands else request.within_horizon()).with_reach_constraints()
-    layout = _Layout(base, replace(asked, request=request).terms, request.horizon)
+    if product is None and request.tails:
+        product = _exact_product(replace(asked, request=request))
+    layout = Layout(base, replace(asked, request=request).terms, request.horizon, product)
 
     constraints = []
     names = request.names([shorthand.name for shorthand in asked.shorthands])
@@ -95,10 +96,35 @@ def lay_out(asked: Asked, seconds: float = math.inf) -> Question:
         option = "--relative" if asked.relative is not None else "--safe-from or --everywhere"
         raise ModelError(
             f"{option} is not combined with a policy that needs memory, as it does for --horizon, "
-            "--property, average(...), --may-run-forever, or reach(...) of a set that can be left. "
+            "--property, average(...), a tail, --may-run-forever, or reach(...) of a set that can be left. "
             "Use --max-risk alone."
         )
     return question
+
+
+def counting_of(asked: Asked) -> Counting:
+    """The model with the sets that it must remember, and the request's counters, which go just far enough."""
+    counters = [with_top(counter, asked.request.tails) for counter in asked.request.counters]
+    return Counting.on(*with_sets(asked.mdp, asked.terms), counters)
+
+
+def _exact_product(asked: Asked) -> Product:
+    """For the functions that need the question as one LP."""
+    remedy = "Use solve, evaluate or sweep, which take it."
+    for term in asked.request.tails:
+        if term.criterion == "cvar":
+            raise ModelError(f"{term} takes an LP for each threshold, and is no single LP. {remedy}")
+    if not (grids := Grids(asked.mdp, asked.request.tails)).fits(grids.exact):
+        raise ModelError(
+            f"{asked.request.tails[0]} is no single LP here: to count its total exactly takes more than the "
+            f"limit of {grids.most:,} transitions or {MOST_TOTALS:,} totals. {remedy}"
+        )
+    try:
+        return counting_of(replace(asked, request=replace(asked.request, counters=grids.exact))).whole()
+    except TooLarge:
+        raise ModelError(
+            f"with the sets of reach(...), the totals are too many for one LP. {remedy}"
+        ) from None
 
 
 def _suits_induction(question: Question, request: Request) -> bool:
@@ -138,96 +164,3 @@ def _check_stages(question: Question, horizon: int) -> None:
             f"{stages:,} in all, "
             f"over the limit of {MOST_STAGES:,}. Use a shorter horizon or a smaller model."
         )
-
-
-class _Layout:
-    """The measures of a request, on the model paired with the sets that it must remember."""
-
-    def __init__(self, base: Indexed, terms: list[Term], horizon: int | None) -> None:
-        self.base, self.horizon = base, horizon
-        stopping_set = [term.stopping_set for term in terms if term.stopping_set is not None]
-        self.sets = {str(name): set_named(self.base, name) for name in stopping_set}
-        leavable = {name: mask for name, mask in self.sets.items() if remember.can_be_left(self.base, mask)}
-        self.mdp: Indexed = self.base
-        self.memory: Memory | None = None
-        if leavable:
-            self.mdp, self.memory = remember.apply(self.base, leavable)
-        self._to_base = self.memory or Memory.none(self.base)
-
-        is_discounted = [term.criterion == "total" or term.discounted for term in terms]
-        loses_discount = base.discount < 1 and (not all(is_discounted) or horizon is not None)
-        self.counts_steps = loses_discount and any(is_discounted)
-        """Whether each step has a weight: the discount falls on some measures only, or meets a horizon."""
-        if loses_discount:
-            self.mdp, self.memory = replace(self.mdp, discount=1.0), self._to_base
-
-    def _total(self, amounts: Floats, **parts: Any) -> Measure:
-        amounts = amounts[self._to_base.pair]
-        if self.counts_steps:
-            return Measure(np.zeros(len(amounts)), discounted=amounts, **parts)
-        return Measure(amounts, **parts)
-
-    def _inside(self, name: object) -> Mask:
-        """The states that show that the set has been entered."""
-        way = self._to_base
-        if way.seen is not None and str(name) in way.sets:
-            return np.asarray(way.seen >> way.sets.index(str(name)) & 1 > 0)
-        return self.sets[str(name)][way.state]
-
-    def _chance(self, states: Mask, inside: Mask) -> Floats:
-        """By pair: of moving to `states` from outside the set."""
-        return np.asarray(self.mdp.expected(states) * ~inside[self.mdp.pair_state])
-
-    def _outcome(self, term: Term) -> tuple[Mask, Mask]:
-        """The states that show that a `reach` is decided, and those of them that decide it in its favour."""
-        inside = self._inside(term.stopping_set)
-        return inside, inside & set_named(self.base, term.name)[self._to_base.state] if term.until else inside
-
-    def measure(self, term: Term) -> Measure:
-        return replace(self._without_step_limit(term), steps=term.within)
-
-    def _without_step_limit(self, term: Term) -> Measure:
-        base, mdp = self.base, self.mdp
-        if term.criterion == "reach":
-            return self._miss(term) if term.missed else self._reach(term)
-        amounts = amounts_named(base, term.name)
-        if term.criterion == "average":
-            return Measure(np.zeros(len(mdp.cost)), rates=amounts[self._to_base.pair])
-        total = self._total(amounts)
-        if term.name == "cost" and base.terminal_cost.any():
-            last, steps = None, self.horizon or term.within
-            if steps is not None:
-                last = base.discount**steps * mdp.expected(mdp.terminal_cost * mdp.is_running)
-            total = self._total(base.charged_cost, initial=mdp.terminal_cost * ~mdp.is_running, last=last)
-        if term.until is None:
-            return total
-        return replace(total, amounts=total.amounts * ~self._inside(term.until)[mdp.pair_state])
-
-    def _reach(self, term: Term) -> Measure:
-        inside, hit = self._outcome(term)
-        if term.discounted and self.counts_steps:
-            return Measure(
-                np.zeros(len(self.mdp.cost)), hit.astype(float), discounted=self._chance(hit, inside)
-            )
-        stops = not (inside & self.mdp.is_running).any() and term.within is None
-        return Measure(self._chance(hit, inside), hit.astype(float), hit if stops else None)
-
-    def _miss(self, term: Term) -> Measure:
-        """One minus `reach`. It never falls, so that a limit of one on `reach` is met on the graph."""
-        (inside, hit), running = self._outcome(term), self.mdp.is_running
-        ended = ~hit & (inside | ~running)
-        missed = Measure(self._chance(ended, inside), ended.astype(float))
-        if self.horizon is None and term.within is None:
-            return replace(missed, on_settling=~inside * 1.0)
-        return replace(missed, last=self._chance(~inside & running, inside))
-
-    def constraints(self, name: str, requirement: Requirement) -> list[Constraint]:
-        term, sense, limit = requirement
-        upper = Constraint(name, self.measure(term), limit, two_sided=sense == "==", term=term)
-        if sense == "<=":
-            return [upper]
-        # The tolerance is relative, so the smaller of a probability and its complement is limited.
-        misses = term.criterion == "reach" and limit >= 0.5
-        measure = self.measure(term._replace(missed=not term.missed)) if misses else -upper.measure
-        lower = replace(upper, measure=measure, negated=True, offset=float(misses)).at(limit)
-        return [lower] if sense == ">=" else [upper, lower]

@@ -13,6 +13,7 @@ from safedp_opt._checks.horizon import forward_recursion
 from safedp_opt._markov import graph
 from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.counters import Counter, packed, unpacked
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.request import set_named
@@ -42,10 +43,13 @@ def rules_of(question: Question, policy: Any) -> Rules:
     seen = (
         np.zeros(len(states), dtype=np.int32) if memory.seen is None else memory.seen.astype(np.int32)[states]
     )
-    sets = {name: set_named(memory.base, name) for name in memory.sets}
-    return minimise_memory(
-        Rules(memory.base, pair, probability, step, seen, phase, next_phase, sets).in_order()
-    )
+    gated = {term.event: term for term in memory.gated}
+    sets = {name: set_named(memory.base, gated[name].name if name in gated else name) for name in memory.sets}
+    rules = Rules(memory.base, pair, probability, step, seen, phase, next_phase, sets)
+    if memory.spent is not None:
+        gates = {name: term.thresholds for name, term in gated.items()}
+        rules = replace(rules, counters=memory.counters, spent=memory.spent[states], gates=gates)
+    return minimise_memory(rules.in_order())
 
 
 def _rules_by_step(question: Question, memory: Memory, policy: Sparse) -> Iterator[Columns]:
@@ -101,6 +105,7 @@ def _settled_successors(memory: Memory, stay: Ints, copies: Ints) -> tuple[Ints,
     assert memory.settled is not None
     size, everyone = len(memory.base.states), np.flatnonzero(memory.settled)
     keys = memory.state + (0 if memory.seen is None else memory.seen * size)
+    keys = keys + (0 if memory.spent is None else memory.spent * size << len(memory.sets))
     order, rows = everyone[np.argsort(keys[everyone])], memory.base.transitions[stay[copies]]
     later = np.repeat(keys[copies] - memory.state[copies], np.diff(rows.indptr)) + rows.indices
     return order[np.searchsorted(keys[order], later)], rows.indptr
@@ -119,15 +124,21 @@ def reachable_settled_states(memory: Memory, stay: Ints, entered: Ints) -> Ints:
 def minimise_memory(rules: Rules) -> Rules:
     """Remove every part of the memory on which no choice depends."""
     while True:
-        before = (rules.last_step, len(rules.sets), rules.has_phases)
+        before = _extent(rules)
         if rules.has_phases:
             rules = _without_phases(rules)
         if rules.last_step:
             rules = _with_fewest_steps(rules)
         for name in list(rules.sets):
             rules = _without_set(rules, name)
-        if not rules.has_memory or before == (rules.last_step, len(rules.sets), rules.has_phases):
+        for counter in rules.counters:
+            rules = _with_least_top(rules, counter)
+        if not rules.has_memory or before == _extent(rules):
             return rules
+
+
+def _extent(rules: Rules) -> tuple[object, ...]:
+    return rules.last_step, len(rules.sets), rules.counters, rules.has_phases
 
 
 def _hash_choices(rules: Rules) -> tuple[Ints, Any]:
@@ -168,20 +179,43 @@ def _without_phases(rules: Rules) -> Rules:
     return _merge_situations(actions, replace(actions, phase=never)) or rules
 
 
+def _after_last_change(rules: Rules, count: Ints, uncounted: Rules) -> int:
+    """The least value of a `count` from which on no choice changes. `uncounted` has the rows without it."""
+    first, digest = _hash_choices(rules)
+    _, latest, group = np.unique(uncounted.keys[first][::-1], return_index=True, return_inverse=True)
+    changes = digest != digest[::-1][latest][group][::-1]
+    return int(count[first[changes]].max(initial=-1)) + 1
+
+
 def _with_fewest_steps(rules: Rules) -> Rules:
     """Stop counting the steps after the last one at which a choice changes."""
-    first, digest = _hash_choices(rules)
-    timeless = rules.keys[first] % int(rules.key(1, 0, 0, False))
-    _, latest, group = np.unique(timeless[::-1], return_index=True, return_inverse=True)
-    changes = digest != digest[::-1][latest][group][::-1]
-    last = int(rules.step[first[changes]].max(initial=-1)) + 1
+    last = _after_last_change(rules, rules.step, replace(rules, step=0 * rules.step))
     if last == rules.last_step:
         return rules
     return _merge_situations(rules, replace(rules, step=np.minimum(rules.step, last))) or rules
+
+
+def _with_least_top(rules: Rules, counter: Counter) -> Rules:
+    """Stop counting a total once it changes no choice, and no longer decides whether a set counts."""
+    counts = unpacked(rules.counters, rules.spent)
+
+    def up_to(top: int) -> Rules:
+        counters = tuple(c._replace(top=top) if c == counter else c for c in rules.counters)
+        kept = tuple(c for c in counters if c.top or c.name in gated)
+        return replace(
+            rules, counters=kept, spent=packed(kept, (counts[c.name] for c in kept)) if kept else 0
+        )
+
+    thresholds = [each for gate in rules.gates.values() for each in gate]
+    gated, own = {each.name for each in thresholds}, counts[counter.name]
+    crossings = [counter.crossing(each) for each in thresholds if each.name == counter.name]
+    top = min(max([_after_last_change(rules, own, up_to(0)), *crossings]), int(own.max(initial=0)))
+    return _merge_situations(rules, up_to(top)) or rules
 
 
 def _without_set(rules: Rules, name: str) -> Rules:
     bit = list(rules.sets).index(name)
     seen = (rules.seen >> bit + 1 << bit) | (rules.seen & (1 << bit) - 1)
     sets = {other: members for other, members in rules.sets.items() if other != name}
-    return _merge_situations(rules, replace(rules, seen=seen, sets=sets)) or rules
+    gates = {other: thresholds for other, thresholds in rules.gates.items() if other != name}
+    return _merge_situations(rules, replace(rules, seen=seen, sets=sets, gates=gates)) or rules

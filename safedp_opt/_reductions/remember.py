@@ -24,9 +24,9 @@ def can_be_left(mdp: Indexed, members: Mask) -> bool:
     return bool((mdp.transitions @ ~members)[members[mdp.pair_state]].any())
 
 
-def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
-    """Build the product, with only the states that some policy can reach."""
-    if len(sets) > MOST_SETS:
+def apply(base: Indexed, sets: Mapping[str, Mask], before: Memory) -> tuple[Indexed, Memory]:
+    """Build the product, with only the states that some policy can reach. `base` remembers `before`."""
+    if len(before.sets) + len(sets) > MOST_SETS:
         raise ModelError(
             f"a policy can remember at most {MOST_SETS} sets. Merge some, or make them stop the run."
         )
@@ -43,7 +43,9 @@ def apply(base: Indexed, sets: Mapping[str, Mask]) -> tuple[Indexed, Memory]:
     rows = base.transitions[pairs]
     later = by_entry(rows, seen[owner]) | bits[rows.indices]
     transitions = csr(rows.data, np.searchsorted(keys, later * size + rows.indices), rows.indptr, len(state))
-    memory = replace(Memory.none(base).select(state, pairs), sets=tuple(sets), seen=seen)
+    memory = before.select(state, pairs)
+    earlier = 0 if memory.seen is None else memory.seen
+    memory = replace(memory, sets=(*before.sets, *sets), seen=earlier | seen << len(before.sets))
     start = base.start[state] * (seen == bits[state])
     return memory.model(transitions, owner, base.is_running[state], start), memory
 

@@ -12,6 +12,7 @@ from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._reports import facts
+from safedp_opt._reports.distribution import add_quantiles
 from safedp_opt._reports.guarantee import add_data, add_test
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.variables import beside_states
@@ -63,6 +64,7 @@ def evaluation_page(examined: Examination) -> Page:
         page.fact("bound", f"{number(examined.max_risk)} {_verdict(examined)}")
     if evaluation._rules.has_memory:
         page.fact("remembers", describe_memory(evaluation._rules))
+    add_quantiles(page, evaluation._shown_totals(examined.distributions))
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 
     extras, transient = examined.tables, np.flatnonzero(mdp.is_running)
@@ -132,7 +134,7 @@ def _simulation_rows(table: pd.DataFrame, is_estimate: bool) -> Rows:
 def _holds(evaluation: Evaluation, holds: bool | None) -> str:
     if evaluation._is_estimate:
         return "is guaranteed" if holds else "is not guaranteed"
-    return "holds" if holds else "does not hold"
+    return "holds" if holds else "is open at this resolution" if holds is None else "does not hold"
 
 
 def _verdict(examined: Examination) -> str:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.numbers import rounded_away
 from safedp_opt._model.question import Kind
+from safedp_opt._model.spent_columns import rounding_columns
 from safedp_opt._model.types import Floats
 from safedp_opt._reports import facts
+from safedp_opt._reports.distribution import add_quantiles
 from safedp_opt._reports.guarantee import add_data, add_test, held_out_words, needs_rows
 from safedp_opt._reports.page import LINES, Page, Rows
 from safedp_opt._reports.variables import beside_states
@@ -30,7 +34,7 @@ def asked_rows(best: Solution) -> list[ConstraintRow]:
     return list(best._constraints[: len(names)])
 
 
-def solution_page(best: Solution, safest: bool) -> Page:
+def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = ()) -> Page:
     mdp, checked = best._question.user_model, best._checked
     page = Page(str(best.status), best.message)
     if best._guarantee is not None:
@@ -45,6 +49,7 @@ def solution_page(best: Solution, safest: bool) -> Page:
     else:
         add_figures(page, best, safest=safest)
     if checked is not None:
+        add_quantiles(page, best._shown_totals(distributions))
         add_behaviour(page, best)
         page.table(_rule_rows(best) if best._has_memory else _policy_rows(best))
     solver = f"on {best.solver}" if best.solver else "with no solver"
@@ -202,7 +207,7 @@ def _joined(label: object) -> object:
 def _rule_rows(best: Solution) -> Rows:
     rules = best._play.rules
     table = bare_rules_table(rules, slice(LINES + 1))
-    columns = [*table.columns.drop("probability"), "probability"]
+    columns = [*table.columns.drop(["probability", *rounding_columns(rules.counters)]), "probability"]
 
     def cell(column: str, label: object) -> str:
         if column in ("state", "action"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._markov import graph
+from safedp_opt._markov.counting import in_event
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import whole_process
@@ -18,6 +19,7 @@ from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.request import amounts_named, set_named
+from safedp_opt._model.spent_columns import spent_columns
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._results import played, tables
 from safedp_opt._results.action_worth import (
@@ -149,8 +151,10 @@ def _averages(solved: Solved, columns: list[_Column], weights: Floats | None) ->
 def _is_undecided(term: Term | None, memory: Memory, situations: Ints, steps: Ints | None) -> Mask:
     """Return where a `reach` is still undecided. Like a total, its action value counts only future steps."""
     assert term is not None
-    if (name := str(term.stopping_set)) in memory.sets and memory.seen is not None:
-        is_open = memory.seen[situations] >> memory.sets.index(name) & 1 == 0
+    if (name := term.event if term.is_gated else str(term.stopping_set)) in memory.sets:
+        is_open = ~memory.has_seen(name)[situations]
+    elif term.is_gated:
+        is_open = ~in_event(memory, term, has_ended=False)[situations]
     else:
         is_open = ~set_named(memory.base, term.stopping_set)[memory.state[situations]]
     return np.asarray(is_open if term.within is None or steps is None else is_open & (steps < term.within))
@@ -170,6 +174,7 @@ def _regret(weights: Floats, totals: Floats, situations: Ints, steps: Ints | Non
 
 def _memory_columns(memory: Memory, situations: Ints, steps: Ints | None) -> dict[str, Any]:
     columns: dict[str, Any] = {} if steps is None else {"step": steps.astype(np.int64)}
+    columns |= {} if memory.spent is None else spent_columns(memory.counters, memory.spent[situations])
     if memory.sets and memory.seen is not None:
         _, examples, pattern = np.unique(memory.seen[situations], return_index=True, return_inverse=True)
         names = [memory.names_seen(state) for state in situations[examples].tolist()]

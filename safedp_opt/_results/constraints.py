@@ -90,7 +90,7 @@ def _bounds_risk(question: Question, c: Constraint) -> bool:
     term, mdp = c.term, question.user_model
     if term is None or c.negated or term.discounted != question.discounted_risk or term.criterion != "reach":
         return False
-    if term.until is not None or term.within is not None or term.missed:
+    if term.until is not None or term.within is not None or term.missed or term.thresholds:
         return False
     return np.array_equal(set_named(mdp, term.name), mdp.is_forbidden)
 

@@ -16,15 +16,18 @@ from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import simulate
 from safedp_opt._model.asking import checked_risk
+from safedp_opt._model.assurance import no_guarantee
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
+from safedp_opt._model.measures import Term
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.request import COST, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
+from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised
 from safedp_opt._results.variables import variables_json, with_variables
@@ -37,7 +40,7 @@ _LARGEST_TABLE = 1000  # states
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Evaluation(Summarised, Guaranteed):
+class Evaluation(Summarised, Guaranteed, Distributed):
     """A policy's figures from the start and from each state.
 
     Totals and visits are discounted if the model is. Probabilities are not, without `discounted_risk`.
@@ -77,6 +80,8 @@ class Evaluation(Summarised, Guaranteed):
     _request: Request
     _discounted_risk: bool
     _constraints: tuple[ConstraintRow, ...]
+    _values: dict[Term, float | None]
+    """Of the measures that were named."""
     _is_estimate: bool = False
     """Whether the figures are those of an estimate from observations, and not of the real system."""
     _guarantee: Guarantee | None = None
@@ -94,6 +99,16 @@ class Evaluation(Summarised, Guaranteed):
     @cached_property
     def _play(self) -> Play:
         return Play(self._rules, self._request.horizon, self._discounted_risk)
+
+    @property
+    def _played(self) -> Play:
+        if self._is_estimate:
+            raise no_guarantee("the distribution of a total")
+        return self._play
+
+    @property
+    def _asked(self) -> Request:
+        return self._request
 
     @cached_property
     def _probabilities(self) -> Floats:
@@ -212,7 +227,7 @@ class Evaluation(Summarised, Guaranteed):
             del rows["risk"]
         for term, sample in zip(terms, runs.measures, strict=True):
             name = f"total({term})" if str(term) in rows else str(term)
-            rows[name] = (*_interval(sample, confidence, term.criterion == "reach"), self._play.value(term))
+            rows[name] = (*_interval(sample, confidence, term.criterion == "reach"), self._values[term])
         index = pd.Index(list(rows), name="quantity")
         table = pd.DataFrame(
             list(rows.values()), index=index, columns=["estimate", "low", "high", "exact"], dtype=float

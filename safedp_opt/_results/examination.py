@@ -22,5 +22,7 @@ class Examination:
     stops: bool = field(kw_only=True)
     """Whether the policy stops with probability one from the start and from each guarded state."""
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    distributions: tuple[str, ...] = ()
+    """The totals whose distribution is wanted."""
     holds: bool = False
     """Whether the policy passes the check at `max_risk`. A policy that may wait for ever does not."""

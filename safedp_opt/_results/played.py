@@ -14,6 +14,7 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.rules import PHASES, Rules
+from safedp_opt._model.spent_columns import rounding_columns, spent_columns
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._results import tables
 from safedp_opt._results.variables import with_variables
@@ -109,13 +110,14 @@ def bare_rules_table(rules: Rules, rows: slice = slice(None)) -> pd.DataFrame:
     """Columns: state, the memory that is used, action, probability, and next_phase if there are phases."""
     table, phases = tables.pair_labels(rules.mdp, rules.pair[rows]), np.array(PHASES, dtype=object)
     memory: dict[str, Any] = {"step": rules.step[rows].astype(np.int64)} if rules.last_step else {}
+    memory |= spent_columns(rules.counters, rules.spent[rows]) if rules.counters else {}
     if rules.sets:
         names = {seen: rules.names_seen(seen) for seen in np.unique(rules.seen[rows]).tolist()}
         memory["seen"] = pd.Series([names[seen] for seen in rules.seen[rows].tolist()], dtype=object)
     if rules.has_phases:
         memory["phase"] = phases[rules.phase[rows].astype(np.intp)]
     table = table.assign(**memory, probability=rules.probability[rows])
-    table = table[["state", *memory, "action", "probability"]]
+    table = table[["state", *memory, "action", "probability"]].assign(**rounding_columns(rules.counters))
     if rules.has_phases:
         return table.assign(next_phase=phases[rules.next_phase[rows].astype(np.intp)])
     return table
@@ -136,6 +138,8 @@ def describe_memory(rules: Rules) -> str:
     parts = []
     if rules.last_step:
         parts.append(f"the step, up to {rules.last_step:,}")
+    for counter in rules.counters:
+        parts.append(f"the total of {counter.name} so far, up to {counter.totals(counter.top):.10g}")
     if rules.sets:
         parts.append(f"whether it has seen {', '.join(sorted(rules.sets))}")
     if rules.has_phases:

@@ -16,12 +16,13 @@ from safedp_opt._checks.ledger import Ledger
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
+from safedp_opt._markov.player import Player
 from safedp_opt._markov.playing import Play
-from safedp_opt._markov.simulation import Player
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
+from safedp_opt._model.request import LEAST_COST, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.recall import rules_of
@@ -32,6 +33,7 @@ from safedp_opt._results.constraints import (
     constraint_rows,
     risk_price,
 )
+from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.variables import variables_json
@@ -55,7 +57,7 @@ class Account(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Summarised, Guaranteed):
+class Solution(Summarised, Guaranteed, Distributed):
     """A status with its evidence. A number that does not exist is None, and a table is empty."""
 
     status: Status
@@ -94,6 +96,8 @@ class Solution(Summarised, Guaranteed):
     _guarantee: Guarantee | None = None
     _is_edited: bool = False
     """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
+    _is_bracketed: bool = False
+    """Whether the bound comes from other questions than `_question`, as for a CVaR or rounded amounts."""
 
     @cached_property
     def _account(self) -> Account:
@@ -139,6 +143,16 @@ class Solution(Summarised, Guaranteed):
         else:
             rules = rules_of(self._question, self._checked.probabilities)
         return Play(rules, self._question.run_length, self._discounted_risk)
+
+    @property
+    def _played(self) -> Play:
+        if self._checked is None:
+            raise ModelError(f"there is no policy: the status is {self.status}. {self.message}")
+        return self._play
+
+    @property
+    def _asked(self) -> Request:
+        return self._question.request or LEAST_COST
 
     @property
     def _discounted_risk(self) -> bool:
@@ -240,7 +254,7 @@ class Solution(Summarised, Guaranteed):
 
     @cached_property
     def policy(self) -> pd.DataFrame:
-        """Columns: state, action, probability. With memory, also some of step, seen, phase and next_phase."""
+        """Columns: state, action, probability. With memory, also step, spent_NAME, seen or the phases."""
         if self._has_memory:
             return played.rules_table(self._play.rules)
         return tables.pair_table(self._question.user_model, "probability", self._probabilities)
@@ -281,6 +295,11 @@ class Solution(Summarised, Guaranteed):
             raise ModelError(
                 "a policy that was tested on observations has no prices, and so no action values."
             )
+        if self._is_bracketed:
+            raise ModelError(
+                "there are no action values beside cvar(...), rounded amounts, or totals that are priced "
+                "layer by layer, since no single LP gives the answer."
+            )
         is_optimal = self.status is Status.OPTIMAL
         return action_table(
             Solved(self._question, self._checked, self._constraints, is_optimal, lambda: self._play)
@@ -310,9 +329,8 @@ class Solution(Summarised, Guaranteed):
 
     def player(self, rng: np.random.Generator | int | None = None) -> Player:
         """An object whose `act(state)` draws the actions of a run and keeps its memory, until `reset()`."""
-        if self._checked is None:
-            raise ModelError(f"there is no policy: the status is {self.status}. {self.message}")
-        return Player(self._complete_rules, self._question.run_length, rng)
+        horizon = self._played.horizon
+        return Player(self._complete_rules, horizon, rng)
 
     @cached_property
     def _complete_rules(self) -> Rules:

@@ -9,6 +9,7 @@ import numpy as np
 from safedp_opt._model.builders.headings import heading_key, role_of
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.spent_columns import SPENT
 from safedp_opt._model.types import Ints
 
 _OWN_COLUMNS = {
@@ -25,8 +26,9 @@ def headings(mdp: Indexed) -> dict[str, str]:
     columns: dict[str, str] = {}
     for name in names:
         heading = name
+        is_a_total = name.startswith(SPENT) and name.removeprefix(SPENT) in ("cost", *mdp.amounts)
         # A column for the next state would make the table look like a model when it is read back.
-        if heading_key(name) in _OWN_COLUMNS or role_of(name) == "next_state":
+        if heading_key(name) in _OWN_COLUMNS or role_of(name) == "next_state" or is_a_total:
             while heading in names or heading in columns.values():
                 heading = f"var_{heading}"
         columns[name] = heading

@@ -14,6 +14,7 @@ import numpy as np
 
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.assurance import Assurance
+from safedp_opt._model.increments import increments, moves_of
 from safedp_opt._model.question import Kind
 from safedp_opt._model.request import COST, amounts_named, set_named
 
@@ -41,6 +42,9 @@ def question_digest(question: Asked, assurance: Assurance) -> str:
     limited = [set_named(mdp, term.name) for term, _, _ in request.requirements if term.criterion == "reach"]
     if any(np.array_equal(members, mdp.is_forbidden) for members in limited):
         parts.append("priced risk")  # such a row's `price` is that of this limit
+    for term in request.tails:
+        moves, own = moves_of(mdp), [increments(mdp, name).steps for name in term.counted]
+        parts += [moves.pairs, moves.successors, moves.probabilities, *own]
     if (seen := mdp.observations) is not None and mdp.is_estimate:
         parts += ["observations", list(assurance), seen.gives_start, seen.pair, seen.successor, seen.count]
         parts += [seen.cost, *seen.resources.values(), *(seen.episodes or ())]
@@ -48,7 +52,7 @@ def question_digest(question: Asked, assurance: Assurance) -> str:
         digest(*parts),
         digest([sets, amounts], *(mdp.sets[name] for name in sets), *(mdp.amounts[name] for name in amounts)),
         [bool(mdp.cost_fault), request.maximises, request.horizon, request.may_run_forever],
-        [(term.criterion, _spelling(term.name)) for term in request.terms],
+        [(term.criterion, str(term) if term.counted else _spelling(term.name)) for term in request.terms],
         [requirement.sense for requirement in request.requirements],
         # A name alone may not identify a set, since two states can have the same text.
         *(set_named(mdp, term.name) for term in request.terms if term.criterion == "reach"),

@@ -14,6 +14,7 @@ from safedp_opt._methods.settings import Settings, new_settings
 from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.assurance import assurance_of
 from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.grids import checked_resolution
 from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.measures import Term, parse_limit
 from safedp_opt._model.numbers import parse_number
@@ -56,6 +57,7 @@ def plan_sweep(
     subject_to: Any = None,
     horizon: Any = None,
     may_run_forever: bool = False,
+    resolution: float | str | None = None,
     confidence: float | str | None = None,
     seed: int | None = None,
     trust_estimate: bool = False,
@@ -76,6 +78,8 @@ def plan_sweep(
     timed = new_settings(time_limit=time_limit, gap=gap)
     seconds = timed.clock.limit if math.isfinite(timed.clock.limit) else None
     tuning = {"gap": timed.gap, "solver_options": _solver_options(solver_options, solvers)}
+    if (unit := checked_resolution(resolution, request.tails)) is not None:
+        tuning["resolution"] = float(unit)
     options = _question_options(**asked)
     general = grid.options if grid else {}
     # JSON would take a measure for a list.

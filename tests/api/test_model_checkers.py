@@ -88,7 +88,7 @@ def test_answers(model, text, status, objective):
         ("Pmax=? [level>0 W level=0]", "the operator W"),
         ("Pmax=? [(F level=1) & (F level=2)]", "nested"),
         ("Pmax=? [F level=1 || F level=2]", "conditional"),
-        ('Pmax=? [F{"moves"}<=2 level=0]', "a bound on a reward"),
+        ('Rmax=? [C{"moves"}<=2]', "a bound on a reward"),
         ("Rmax=? [I=2]", "instantaneous"),
         ("Rmax=? [G level>0]", "R over 'G level>0'"),
         ("Smax=? [level=0]", "R [S]"),

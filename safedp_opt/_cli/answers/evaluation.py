@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._cli.answers.distributions import with_distributions
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._files.rules import with_seen_as_text
 from safedp_opt._model.mdp import indexed
@@ -17,13 +18,14 @@ from safedp_opt._results.variables import with_variables, without_variables
 
 
 def evaluation_answer(examined: Examination) -> Answer:
-    return Answer(
+    answer = Answer(
         lambda: evaluation_page(examined),
         lambda: _content(examined),
         examined.evaluation.notes,
         lambda: _tables(examined),
-        lambda: evaluation_panels(examined.evaluation),
+        lambda: evaluation_panels(examined.evaluation, examined.distributions),
     )
+    return with_distributions(answer, examined.evaluation, examined.distributions)
 
 
 def _content(examined: Examination) -> dict[str, Any]:

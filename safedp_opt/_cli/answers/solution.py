@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from safedp_opt._cli.answers.distributions import with_distributions
 from safedp_opt._cli.delivery import Answer, Tables
 from safedp_opt._files.rules import with_seen_as_text
 from safedp_opt._model.errors import ModelError
@@ -23,16 +24,17 @@ class ActionValues(NamedTuple):
     """Why a policy has no table."""
 
 
-def solution_answer(best: Solution, *, safest: bool = False) -> Answer:
+def solution_answer(best: Solution, *, safest: bool = False, distributions: Sequence[str] = ()) -> Answer:
     worth = action_values_of(best)
-    return Answer(
-        lambda: solution_page(best, safest),
+    answer = Answer(
+        lambda: solution_page(best, safest, distributions),
         best.to_dict,
         best.notes,
         lambda: solution_tables(best, worth()),
-        lambda: solution_panels(best),
+        lambda: solution_panels(best, distributions),
         lambda: worth().notes,
     )
+    return answer if best._checked is None else with_distributions(answer, best, distributions)
 
 
 def solution_tables(best: Solution, worth: ActionValues) -> Tables:

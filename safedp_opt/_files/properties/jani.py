@@ -36,9 +36,11 @@ def look_up(source: Source | None, name: str) -> Property:
 
 def _completed(formula: Formula) -> Formula:
     """Storm leaves out what is accumulated if that is everything. The text is respelt in PRISM's syntax."""
-    path = formula.path
-    if path.accumulated is None:
-        path = path._replace(accumulated=("steps", "exit"))
-    text = re.sub(r"\[[a-z, ]*\]", "", formula.path_text, count=1)
-    text = re.sub("^true U", "F", text).replace("steps<", "<")
+    path, everything = formula.path, ("steps", "exit")
+    bounds = tuple(bound._replace(accumulated=bound.accumulated or everything) for bound in path.bounds)
+    path = path._replace(
+        accumulated=everything if path.accumulated is None else path.accumulated, bounds=bounds
+    )
+    text = re.sub(r"\[[a-z, ]*\]", "", formula.path_text, count=max(len(bounds), 1))
+    text = re.sub(r"(?<=[FGUC])(rew(?={)|steps(?=<))", "", re.sub("^true U", "F", text))
     return formula._replace(path=path, path_text=text.strip())

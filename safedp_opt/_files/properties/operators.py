@@ -4,13 +4,13 @@ import re
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from safedp_opt._files.properties.parsing import Formula, Path, unsupported
+from safedp_opt._files.properties.parsing import Formula, Path, RewardBound, unsupported
 from safedp_opt._model.costs import ORIGINAL_COST
 from safedp_opt._model.errors import ModelError, listed, quoted, unknown
 from safedp_opt._model.expressions import constant_value, looks_like_expression, states_where
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import LONGEST_HORIZON
-from safedp_opt._model.measures import Term, Unit
+from safedp_opt._model.measures import Term, Threshold, Unit
 from safedp_opt._model.request import AT_ONCE, labels_of
 
 
@@ -27,14 +27,18 @@ def operator_of(mdp: Indexed, formula: Formula) -> Operator:
     path, reward = formula.path, _reward_name(mdp, formula.reward)
     if path.kind not in ("FGU" if formula.letter == "P" else "FCS"):
         raise unsupported(f"{formula.letter} over {quoted(formula.path_text)}")
+    if path.bounds and formula.letter != "P":
+        raise unsupported(f"{formula.letter} within a bound on a reward")
     if formula.letter == "P":
-        term = _probability(mdp, path)
+        term = _probability(mdp, path)._replace(thresholds=tuple(_threshold(mdp, b) for b in path.bounds))
     elif formula.letter == "T":
         term = _reward(mdp, Unit.STEP, path)
     else:
         term = _reward(mdp, _amounts(mdp, reward, path.accumulated), path)
     title = f'R{{"{reward}"}}' if reward else formula.letter
     term = _bounded(mdp, term, path.steps)._replace(text=f"{title} [{formula.path_text}]")
+    if term.is_gated and term.until is not None:
+        raise unsupported("a lower bound on a reward, beside U or a bound of 0 steps,")
     threshold = constant_value(formula.threshold, mdp.origin)
     return Operator(term, formula.direction, formula.comparison, threshold)
 
@@ -45,6 +49,14 @@ def _probability(mdp: Indexed, path: Path) -> Term:
     goal = _set(mdp, path.right)
     until = None if path.left == "true" else _set(mdp, f"!({path.left}) | ({path.right})")
     return Term("reach", goal, until)
+
+
+def _threshold(mdp: Indexed, bound: RewardBound) -> Threshold:
+    amounts = _amounts(mdp, bound.reward, bound.accumulated)
+    if amounts is Unit.NOTHING:
+        raise unsupported(f"a bound on {quoted(bound.reward)}, of which nothing is accumulated,")
+    name = "+".join(dict.fromkeys(amounts)) if isinstance(amounts, tuple) else str(amounts)
+    return Threshold(name, bound.comparison, constant_value(bound.amount, mdp.origin))
 
 
 def _reward(mdp: Indexed, amounts: Hashable, path: Path) -> Term:

@@ -12,10 +12,11 @@ from safedp_opt._model.syntax import Tokens
 
 _SUPPORTED = (
     "Supported: P over F, G and U; R over C, S and F; T over F; the same within <=k steps; "
+    'P also within bounds on rewards, as in F{"fuel"}<=30; '
     "and multi(...) of these."
 )
 _OPERATOR = re.compile(r"([PRT])(min|max)?")
-_TEMPORAL = re.compile(r"([FGUC])(?:steps|time)?")
+_TEMPORAL = re.compile(r"([FGUC])(?:steps|time|rew)?")
 _AVERAGE = ("S", "LRA", "MP")
 _COMPARISONS = ("<", "<=", ">", ">=")
 _QUOTED = re.compile(r'"[^"]*"')
@@ -28,11 +29,17 @@ _UNSUPPORTED = {
     r"\[[^]]*\b([XW])\b|\[[^]]*[\w)\"]\s+(R)\b": "the operator {0}",
     r"\[\s*I\s*=": "the instantaneous reward, I=,",
     r"\[\s*C.*discount": "a discounted reward (use --discount with --minimize)",
-    r"\b[FGUC](rew)?\s*\^?\{": "a bound on a reward, or several bounds,",
-    r"\[[^]]*\{[^]]*\]": "a filter in braces (leave it out, and give its states with --start)",
+    r"\[[^]]*(?<![FGUC^w,\]])\{[^]]*\]": "a filter in braces (leave it out, and give its states by --start)",
     r"\[[^]]*\b[FGU]\b[^]]*\b[FGU]\b|\[[^]]*[!&|][\s(]*[FG]\b": "a path formula nested in another",
 }
 """Patterns that explain why a property did not parse."""
+
+
+class RewardBound(NamedTuple):
+    reward: str
+    accumulated: tuple[str, ...] | None
+    comparison: str
+    amount: str
 
 
 class Path(NamedTuple):
@@ -46,6 +53,7 @@ class Path(NamedTuple):
     """The most steps that count."""
     accumulated: tuple[str, ...] | None = None
     """In a JANI property, the parts of the reward that count."""
+    bounds: tuple[RewardBound, ...] = ()
 
 
 class Formula(NamedTuple):
@@ -155,9 +163,50 @@ def _path(tokens: Tokens) -> Path:
         left = _expression(tokens)
         if _temporal(tokens.peek()) != "U":
             raise tokens.missing("F, G or U")
-    kind = _temporal(tokens.take())
-    accumulated, steps = _accumulated(tokens), _steps(tokens)
-    return Path(kind, left, "" if kind == "C" else _expression(tokens), steps, accumulated)
+    kind, is_of_reward = _temporal(word := tokens.take()), word.endswith("rew")
+    accumulated = None if is_of_reward else _accumulated(tokens)
+    steps, bounds = _bounds(tokens, is_of_reward)
+    return Path(kind, left, "" if kind == "C" else _expression(tokens), steps, accumulated, tuple(bounds))
+
+
+def _bounds(tokens: Tokens, is_of_reward: bool) -> tuple[str | None, list[RewardBound]]:
+    """As in <=5, {"fuel"}<=30,{"time"}>2 or ^{rew{"fuel"}<=30, steps<=5}."""
+    steps, bounds, is_braced = list[str](), list[RewardBound](), tokens.skip("^")
+    if is_braced:
+        tokens.expect("{")
+    while True:
+        if is_of_reward or tokens.peek() == "{" or (is_braced and tokens.skip("rew")):
+            bounds += _reward_bounds(tokens)
+        else:
+            if is_braced and tokens.peek() in ("steps", "time"):
+                tokens.take()
+            steps += filter(None, [_steps(tokens)])
+        is_of_reward = False
+        if not ((steps or bounds) and tokens.skip(",")):
+            break
+    if is_braced:
+        tokens.expect("}")
+    return (f"min({', '.join(steps)})" if len(steps) > 1 else next(iter(steps), None)), bounds
+
+
+def _reward_bounds(tokens: Tokens) -> list[RewardBound]:
+    """One bound, or the two of an interval. A round bracket leaves its end out."""
+    accumulated = _accumulated(tokens)
+    tokens.expect("{")
+    if not (reward := tokens.take()).startswith('"'):
+        raise ModelError("a bound needs its reward's name in double quotes.")
+    tokens.expect("}")
+    if tokens.peek() not in (*_COMPARISONS, "=", "[", "("):
+        raise tokens.missing("a bound such as <=30")
+    opening, amount = tokens.take(), _expression(tokens)
+    sides = [(">=", amount), ("<=", amount)] if opening == "=" else [(opening, amount)]
+    if opening in ("[", "("):
+        tokens.expect(",")
+        end = _expression(tokens)
+        if (closing := tokens.take()) not in ("]", ")"):
+            raise ModelError("an interval ends in ] or ).")
+        sides = [(">=" if opening == "[" else ">", amount), ("<=" if closing == "]" else "<", end)]
+    return [RewardBound(reward[1:-1], accumulated, *side) for side in sides]
 
 
 def _temporal(token: str) -> str:
