@@ -154,7 +154,7 @@ def _one_lp(asked: Asked, settings: Settings) -> Bracket:
 def _with_bracket(best: Solution, found: Bracket, counters: Counters) -> Solution:
     """The solution of the policy's own question, with the status and the bound of the one that was asked."""
     status, question = found.status, best._question
-    goal, lower = question.goal, tables.finite(min(found.lower, found.upper))
+    goal, lower = question.goal, tables.finite(found.bound)
     bound = None if lower is None or goal.is_absent else goal.sign * lower + 0.0
     if goal.is_probability and bound is not None:
         bound = min(max(bound, 0.0), 1.0)

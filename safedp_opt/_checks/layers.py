@@ -169,6 +169,7 @@ def lower_bound(
         kept[slot[place], layer.states[layer.own]] = values[layer.own]
 
     question, starts = layer.question, layer.question.start > 0
+    assert not layer.ahead[starts].any()
     potential = dot(question.start[starts], values[starts])
     bound = dual_objective(potential, multipliers[1:], question.right_hand_sides, question.limit_sizes)
     return -np.inf if np.isnan(bound) else float(bound)

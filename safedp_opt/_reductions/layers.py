@@ -70,10 +70,13 @@ class Layers:
         return self.longest_step + float(counter.units(increments(self.asked.mdp, counter.name).ends).max())
 
     def at(self, count: int) -> Layer:
-        """The layers from which the next turning point cannot be reached in one step are all alike."""
+        """The layers from which the next turning point cannot be reached in one step are all alike.
+
+        Only the first has the start among its own states.
+        """
         points = self._turning_points
         point = int(points[np.searchsorted(points, count, "right").clip(max=len(points) - 1)])
-        if count + self._longest_look >= point:
+        if not count or count + self._longest_look >= point:
             return self._written(count)
         if point not in self._known:
             self._known[point] = self._written(count)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from safedp_opt._checks.gap import Status, closes
+from safedp_opt._checks.gap import Status, closes, crossed
 from safedp_opt._methods.search import Search
 
 
@@ -34,6 +34,13 @@ class Bracket(NamedTuple):
             return -math.inf
         has_policy = ledger.status in (Status.OPTIMAL, Status.FEASIBLE)
         return ledger.upper + goal.sign * goal.constant if has_policy else math.inf
+
+    @property
+    def bound(self) -> float:
+        """The lower end to report. It is −∞ if it contradicts the policy."""
+        if not self.is_closed and crossed(self.upper, self.lower, self.search.ledger.gap):
+            return -math.inf
+        return min(self.lower, self.upper)
 
     def rules_out(self, upper: float) -> bool:
         """Whether no policy of this bracket's question is better than `upper`, by more than the gap."""
