@@ -98,6 +98,8 @@ SECONDS_PER_ORDERED_MOVE = 2e-7
 """To put a model's states in order for the sweeps, and find a first policy."""
 SECONDS_PER_PAIRED_MOVE = 3e-7
 """To unroll a model over its steps and traverse the resulting graph. Solving it takes longer."""
+SECONDS_PER_SPENT_MOVE = 1e-6
+"""To pair a model with a total so far, and analyse the resulting graph."""
 SECONDS_PER_COUNTED_STEP, SECONDS_PER_COUNTED_MOVE = 2e-4, 5e-8
 """To find and check a policy that counts one more step: a fixed part, and one for each transition."""
 SECONDS_PER_TERM = 3e-6

@@ -18,7 +18,7 @@ from safedp_opt._markov.tails import Tails
 from safedp_opt._methods.routes import answer, choose_method, validate_cold_start
 from safedp_opt._methods.settings import Settings
 from safedp_opt._methods.tails.bracket import Bracket
-from safedp_opt._methods.tails.by_layers import solve_by_layers
+from safedp_opt._methods.tails.by_layers import solve_by_layers, without_pairs
 from safedp_opt._methods.tails.cvar import over_thresholds
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.errors import ModelError
@@ -40,6 +40,7 @@ from safedp_opt._reductions.layers import Layers, has_layers
 from safedp_opt._reductions.posing import counting_of, lay_out
 from safedp_opt._results import tables
 from safedp_opt._results.solution import Account, Solution
+from safedp_opt._tuning import SECONDS_PER_SPENT_MOVE
 
 _MOST_WRITTEN = 1_000_000  # transitions; without limits, one pass over the layers is quicker than more
 _CVAR_EFFORT = 10  # its search takes about so many LPs of the full size
@@ -140,13 +141,18 @@ def _on_grid(asked: Asked, counters: Counters, settings: Settings) -> Bracket:
 
 def _one_lp(asked: Asked, settings: Settings) -> Bracket:
     counting, has_layers = counting_of(asked), _may_use_layers(asked, settings)
+    most = _MOST_WRITTEN if has_layers and not asked.has_constraints else MOST_PRODUCT_TRANSITIONS
+    in_time = (settings.clock.remaining + settings.clock.grace) / SECONDS_PER_SPENT_MOVE
     try:
-        is_one_pass = has_layers and not asked.has_constraints
-        product = counting.whole(_MOST_WRITTEN if is_one_pass else MOST_PRODUCT_TRANSITIONS)
+        product = counting.whole(int(min(most, in_time)))
     except TooLarge:
-        if not has_layers:
+        if has_layers:
+            return solve_by_layers(Layers(asked, counting), settings)
+        if most <= in_time:
             raise
-        return solve_by_layers(Layers(asked, counting), settings)
+        search = without_pairs(asked, counting, settings)
+        search.ledger.remark("the time limit is too short to write out the totals")
+        return Bracket(search, -math.inf, is_closed=False)
     validate_cold_start(question := lay_out(asked, settings.clock.remaining, product), settings)
     return Bracket.of(answer(question, settings))
 

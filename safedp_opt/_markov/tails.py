@@ -16,11 +16,12 @@ from safedp_opt._markov.counting import Counting, TooLarge, excess, final_counts
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import whole_process
 from safedp_opt._model.counters import EXACT, Counter, unpacked
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.grids import Counters, Grids, rounded_to_raise, with_top
 from safedp_opt._model.increments import increments
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
 from safedp_opt._model.measures import Term
-from safedp_opt._model.memory import Memory, check_product
+from safedp_opt._model.memory import Memory
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.transitions import Transitions
@@ -82,7 +83,7 @@ class _Chain:
     """A policy as a model. Its states are the situations, and then a copy of each state to end in."""
 
     def __init__(self, rules: Rules, horizon: int | None, until: Hashable | None, most: int) -> None:
-        self.rules = rules = rules if horizon is None else _by_step(rules, horizon)
+        self.rules = rules = rules if horizon is None else _by_step(rules, horizon, most)
         self.most, base, first = most, rules.mdp, firsts(rules.keys)
         goes_on = base.is_running if until is None else base.is_running & ~set_named(base, until)
         known, count = np.append(rules.keys[first], -1), len(first)
@@ -190,14 +191,15 @@ class _Chain:
         return Interval(low, high, (counter,))
 
 
-def _by_step(rules: Rules, horizon: int) -> Rules:
+def _by_step(rules: Rules, horizon: int, most: int) -> Rules:
     """The same policy, with rules of its own for each step before the horizon."""
     last, repeats = np.flatnonzero(rules.step == rules.last_step), max(horizon - 1 - rules.last_step, 0)
     own = np.flatnonzero(rules.step < horizon)
     outcomes = np.diff(rules.outcomes[1])[rules.pair]
-    cause = f"to follow a total over {horizon:,} steps"
-    check_product(
-        float(outcomes[own].sum() + repeats * outcomes[last].sum()), cause, "Use a shorter horizon."
-    )
+    if outcomes[own].sum() + repeats * outcomes[last].sum() > most:
+        raise ModelError(
+            f"to follow a total over {horizon:,} steps takes more than the limit of {most:,} transitions. "
+            "Use a shorter horizon."
+        )
     later = rules.last_step + 1 + np.arange(repeats).repeat(len(last))
     return replace(rules.rows(np.append(own, np.tile(last, repeats))), step=np.append(rules.step[own], later))

@@ -12,7 +12,7 @@ from safedp_opt._methods.trivial import offer_probability_one_bound
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.question import Question
-from safedp_opt._reductions.forget import guess_stationary_policy
+from safedp_opt._reductions.forget import stationary_guesses
 from safedp_opt._reductions.posing import unrolled
 from safedp_opt.formulations import LINEAR
 
@@ -147,8 +147,10 @@ def _drop_needless_memory(search: Search) -> None:
         or ledger.best is None
     ):
         return
-    if (simpler := guess_stationary_policy(question, ledger.best)) and ledger.prefer(simpler.lifted):
-        search.record.stationary = simpler.stationary
+    for simpler in stationary_guesses(question, ledger.best):
+        if ledger.prefer(simpler.lifted):
+            search.record.stationary = simpler.stationary
+            return
 
 
 def _run_named_solver(search: Search) -> None:

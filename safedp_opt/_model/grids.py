@@ -18,10 +18,10 @@ from safedp_opt._model.measures import Term
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.types import Floats, Ints
 
-_LEVELS = (2000, 1000, 500, 200)
-"""A grid has the most of these at which the product is quick to solve, or else the fewest."""
+_FAIR = 2000
+"""So many totals are always counted exactly. A rounded grid has no more, unless the amounts need them."""
 _QUICK = 3_000_000  # transitions, which take some seconds
-_FINE = 4  # units in a typical amount; a coarser grid is used only on request
+_FINE = 10  # units in a typical amount; a coarser grid is used only on request
 
 Counters = tuple[Counter, ...]
 
@@ -85,12 +85,11 @@ class Grids:
         """Raises if only a grid that is coarse beside the amounts fits, unless that was asked for."""
         if resolution is not None:
             candidates = [self._at(resolution)]
-        elif self._totals(self.exact) <= _LEVELS[0] or self._is_quick(self.exact):
+        elif self._totals(self.exact) <= _FAIR or self._is_quick(self.exact):
             candidates = [self.exact]
         else:
-            grids = (self._with_levels(count) for count in _LEVELS)
-            rounded = next(filter(self._is_quick, grids), self._with_levels(_LEVELS[-1]))
-            candidates = [rounded, self.exact] if all(map(self._is_fine, rounded)) else [self.exact]
+            grids = (self._rounded(_FAIR >> halvings) for halvings in range(_FAIR.bit_length()))
+            candidates = [next(filter(self._is_quick, grids), self._rounded(1)), self.exact]
         if (fitting := next(filter(self.fits, candidates), None)) is None:
             raise self.too_large(candidates[0])
         return fitting
@@ -100,11 +99,11 @@ class Grids:
 
     def too_large(self, counters: Counters) -> ModelError:
         """The refusal of these counters. It names the finest coarser resolution that fits."""
-        coarser = _round_numbers(min(counter.unit for counter in counters) * Fraction(101, 100))
-        longest = max(counter.unit * counter.top for counter in counters)
+        finest, longest = min(c.unit for c in counters), max(c.unit * c.top for c in counters)
+        coarser = (unit for unit in _round_numbers(max(finest, longest / MOST_UNITS)) if unit > finest)
         useful = itertools.takewhile(lambda unit: unit <= longest, coarser)
-        remedy = "Use a smaller model."
-        if (unit := next((unit for unit in useful if self.fits(self._at(unit))), None)) is not None:
+        remedy, most = "Use a smaller model.", min(self.most, MOST_PRODUCT_TRANSITIONS)
+        if (unit := next((unit for unit in useful if self._size(self._at(unit)) <= most), None)) is not None:
             remedy = (
                 f"Pass --resolution {float(unit):g} (resolution=), which rounds each amount to a multiple of "
                 "that. The policy is then still checked, and the bound true."
@@ -117,10 +116,16 @@ class Grids:
     def _at(self, unit: Fraction) -> Counters:
         return tuple(self._coarsened(counter, unit) for counter in self.exact)
 
-    def _with_levels(self, count: int) -> Counters:
-        return tuple(
-            self._coarsened(c, next(_round_numbers(c.unit * max(c.top, 1) / count))) for c in self.exact
-        )
+    def _rounded(self, totals: int) -> Counters:
+        """With about so many totals each, or as many more as it takes to be fine beside the amounts."""
+
+        def unit(exact: Counter) -> Fraction:
+            amounts = increments(self.mdp, exact.name).distinct
+            fine = as_meant(float(np.median(amounts)) if amounts.size else 1.0) / _FINE
+            coarsest = max(itertools.takewhile(lambda unit: unit <= fine, _round_numbers(fine / 10)))
+            return min(next(_round_numbers(exact.unit * max(exact.top, 1) / totals)), coarsest)
+
+        return tuple(self._coarsened(exact, unit(exact)) for exact in self.exact)
 
     def _coarsened(self, exact: Counter, unit: Fraction) -> Counter:
         return exact if exact.unit >= unit else with_top(Counter(exact.name, unit, UP), self.terms)
@@ -140,10 +145,6 @@ class Grids:
 
     def _is_quick(self, counters: Counters) -> bool:
         return self._size(counters) * self.effort <= _QUICK
-
-    def _is_fine(self, counter: Counter) -> bool:
-        amounts = increments(self.mdp, counter.name).distinct
-        return counter.rounding == EXACT or _FINE * counter.unit <= float(np.median(amounts))
 
 
 def _round_numbers(least: Fraction) -> Iterator[Fraction]:

@@ -1,5 +1,6 @@
 """Guess a stationary policy that is as good as one with memory, and lift it to the product for checking."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,18 +22,28 @@ class Memoryless(NamedTuple):
     """The same policy, as the probability of each pair of the product."""
 
 
-def guess_stationary_policy(question: Question, policy: CheckedPolicy) -> Memoryless | None:
-    """Return the guess; None without memory, with a horizon, or if a total would accrue for ever."""
+def stationary_guesses(question: Question, policy: CheckedPolicy) -> Iterator[Memoryless]:
+    """Yield the guesses; none without memory, with a horizon, or if a total would accrue for ever.
+
+    The first has one choice of the policy in each state. Beside a total so far, the second has the policy's
+    occupation measure, and so its expected totals. That is optimal if the limits on the tails are slack.
+    """
     if (memory := question.memory) is None or question.run_length is not None:
-        return None
+        return
     if question.is_partly_discounted:
         probabilities, weight = _weightiest_choices(question, policy.probabilities)
     else:
         probabilities = policy.probabilities
         weight = policy.visits * (1 if memory.step is None else memory.base.discount**memory.step)
-    stationary = _project_policy(question, memory, probabilities, weight)
-    lifted = lifted_policy(question, stationary)
-    return None if lifted is None else Memoryless(stationary, lifted)
+    guesses = [_project_policy(question, memory, probabilities, weight)]
+    if memory.spent is not None and memory.settled is None:
+        owner = memory.base.pair_state
+        uses = np.bincount(memory.pair, weight[question.mdp.pair_state] * probabilities, len(owner))
+        visits = np.bincount(owner, uses)[owner]
+        guesses.append(np.divide(uses, visits, out=guesses[0].copy(), where=visits > 0))
+    for stationary in guesses:
+        if (lifted := lifted_policy(question, stationary)) is not None:
+            yield Memoryless(stationary, lifted)
 
 
 def _weightiest_choices(question: Question, policy: Sparse) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """The quantiles of a total, as a line of a report."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,12 +8,18 @@ from safedp_opt._model.counters import EXACT
 from safedp_opt._model.numbers import percent
 from safedp_opt._reports.page import Page
 from safedp_opt._reports.words import name, number
-from safedp_opt._results.distributions import Shown
+from safedp_opt._results.distributions import Distributed, Shown
 
 _SHARES = (0.5, 0.9, 0.99, 0.999)
 
 
-def add_quantiles(page: Page, totals: Iterable[Shown]) -> None:
+def add_quantiles(page: Page, result: Distributed, wanted: Sequence[str]) -> None:
+    if (
+        not (totals := result._shown_totals(wanted))
+        and result._unasked
+        and not result._played.mdp.is_estimate
+    ):
+        page.fact("quantiles", "would take long; --distribution NAME gives them")
     for k, shown in enumerate(totals):
         quantiles = {percent(share): shown.distribution.quantile(share) for share in _SHARES}
         figures = ", ".join(

@@ -33,7 +33,7 @@ def evaluation_page(examined: Examination) -> Page:
     if not goes_on:
         page = Page("stops" if evaluation.stops else "may never stop", evaluation.message)
         if objective not in (COST, NOTHING):
-            page.fact(name(objective, 22), figure)
+            page.fact(name(objective, 32), figure)
     elif objective == NOTHING or (
         objective == COST and evaluation.cost is None
     ):  # the cost is only a default
@@ -48,7 +48,7 @@ def evaluation_page(examined: Examination) -> Page:
                 page, guarantee, guarantee.tests[k], row.value, f"; the limit {number(row.limit)} {verdict}"
             )
         else:
-            label = name(row.constraint, 22, (other.constraint for other in rows))
+            label = name(row.constraint, 32, (other.constraint for other in rows))
             page.fact(label, f"{facts.constraint(row)} {verdict}")
     if not goes_on or (objective != COST and evaluation.cost is not None):
         page.fact(facts.cost_name(mdp), "undefined" if evaluation.cost is None else number(evaluation.cost))
@@ -64,7 +64,7 @@ def evaluation_page(examined: Examination) -> Page:
         page.fact("bound", f"{number(examined.max_risk)} {_verdict(examined)}")
     if evaluation._rules.has_memory:
         page.fact("remembers", describe_memory(evaluation._rules))
-    add_quantiles(page, evaluation._shown_totals(examined.distributions))
+    add_quantiles(page, evaluation, examined.distributions)
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 
     extras, transient = examined.tables, np.flatnonzero(mdp.is_running)

@@ -19,7 +19,7 @@ def add_test(
     label = "discounted risk" if test.limit.event.discounted else test.name
     lines = ["; ".join(parts) + verdict] if parts else []
     for k, line in enumerate([*lines, f"{_tally(test.tally)} in the replay"]):
-        page.fact("" if k else name(label, 22, (other.name for other in guarantee.tests)), line)
+        page.fact("" if k else name(label, 32, (other.name for other in guarantee.tests)), line)
 
 
 def add_data(page: Page, guarantee: Guarantee, is_split: bool = True) -> None:

@@ -49,7 +49,7 @@ def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = (
     else:
         add_figures(page, best, safest=safest)
     if checked is not None:
-        add_quantiles(page, best._shown_totals(distributions))
+        add_quantiles(page, best, distributions)
         add_behaviour(page, best)
         page.table(_rule_rows(best) if best._has_memory else _policy_rows(best))
     solver = f"on {best.solver}" if best.solver else "with no solver"
@@ -60,7 +60,7 @@ def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = (
 def _add_guarantee(page: Page, best: Solution, guarantee: Guarantee) -> None:
     mdp, goal = best._question.user_model, best._question.goal
     if best._checked is not None and not goal.is_absent:
-        label = facts.cost_name(mdp) if goal.is_cost else name(goal.name, 22)
+        label = facts.cost_name(mdp) if goal.is_cost else name(goal.name, 32)
         page.fact(label, f"{number(best.objective, 6)} estimated{held_out_words(guarantee)}")
     for row, test in zip(best._constraints, guarantee.tests, strict=True):
         if test.tally.runs:
@@ -84,11 +84,11 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
         page.fact(facts.cost_name(mdp), f"{number(best.cost)} ({evidence})")
     elif not goal.is_absent:
         page.fact(
-            name(goal.name, 22), f"{number(best.objective)}, {goal.words.rpartition(' ')[2]} ({evidence})"
+            name(goal.name, 32), f"{number(best.objective)}, {goal.words.rpartition(' ')[2]} ({evidence})"
         )
     for row in (asked := asked_rows(best)):
         page.fact(
-            name(row.constraint, 22, (other.constraint for other in best._constraints)), facts.constraint(row)
+            name(row.constraint, 32, (other.constraint for other in best._constraints)), facts.constraint(row)
         )
     named = {goal.name, *(row.constraint for row in asked)}
     if "cost" not in named and best.cost is not None:

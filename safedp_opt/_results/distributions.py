@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from safedp_opt._markov.deadline import Inaccurate
@@ -99,17 +101,21 @@ class Distributed:
         except Inaccurate as error:
             raise ModelError(f"there is no distribution: {error}.") from error
 
-    def _shown_totals(self, wanted: Sequence[str] = ()) -> list[Shown]:
-        """The totals that were `wanted`, and those of the question's tails unless they take long."""
-        shown = {}
-        for total in map(Total, wanted):
-            shown[total] = self._distribution(total, None, UNSHOWN_TAIL)
+    @cached_property
+    def _unasked(self) -> dict[Total, Distribution | None]:
+        """Those of the question's tails; None where that would take long."""
+        found: dict[Total, Distribution | None] = {}
         for total in dict.fromkeys(total for term in self._asked.tails for total in _totals_of(term)):
-            if total not in shown:
-                try:
-                    shown[total] = self._distribution(total, None, UNSHOWN_TAIL, most=_MOST_UNASKED)
-                except ModelError:
-                    continue
+            found[total] = None
+            with contextlib.suppress(ModelError):
+                found[total] = self._distribution(total, None, UNSHOWN_TAIL, most=_MOST_UNASKED)
+        return found
+
+    def _shown_totals(self, wanted: Sequence[str] = ()) -> list[Shown]:
+        """The totals of the question's tails, and those that were `wanted`."""
+        shown = {total: found for total, found in self._unasked.items() if found is not None}
+        for total in (total for total in map(Total, wanted) if total not in shown):
+            shown[total] = self._distribution(total, None, UNSHOWN_TAIL)
         return [Shown(total, found, _marks(self._asked, total)) for total, found in shown.items()]
 
 

@@ -19,11 +19,13 @@ from safedp_opt._checks.policies import check_policy
 from safedp_opt._checks.scope import Scope
 from safedp_opt._clock import Clock, report_stage
 from safedp_opt._dp.columns import Column
+from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.counting import Choices, Counting, TooLarge
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._methods.tails.bracket import Bracket
+from safedp_opt._model.asking import Asked
 from safedp_opt._model.limits import MOST_CELLS, MOST_PRODUCT_TRANSITIONS
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._pricers.total import TotalPricer
@@ -31,6 +33,12 @@ from safedp_opt._reductions.layers import Layers
 from safedp_opt._reductions.posing import lay_out
 from safedp_opt._reductions.totals import total_problem
 from safedp_opt._tolerances import ACCURACY
+from safedp_opt._tuning import SECONDS_PER_SPENT_MOVE
+
+
+def without_pairs(asked: Asked, counting: Counting, settings: Settings) -> Search:
+    """A search on none of the product, which stands for the question while there is no policy."""
+    return Search.of(lay_out(asked, product=counting.part(np.zeros(0, dtype=np.int64))), settings)
 
 
 def solve_by_layers(layers: Layers, settings: Settings) -> Bracket:
@@ -38,33 +46,37 @@ def solve_by_layers(layers: Layers, settings: Settings) -> Bracket:
     keys: Ints = np.zeros(0, dtype=np.int64)
     if window(layers.counts, layers.longest_step) * len(counting.mdp.states) > MOST_CELLS:
         raise TooLarge
-    search = Search.of(lay_out(layers.asked, product=counting.part(keys)), settings)
+    search = first = without_pairs(layers.asked, counting, settings)
     multipliers: Floats | None = np.eye(len(search.question.measures))[0]
-    with search.attempt(), contextlib.suppress(FloatingPointError):
+    with first.attempt(), contextlib.suppress(FloatingPointError):
         while multipliers is not None:
             bound, choices = _priced(layers, multipliers, settings.clock)
             if multipliers[0] or bound > 0:
                 lower = max(lower, bound / multipliers[0] if multipliers[0] else math.inf)
             if lower == math.inf or closes(search.ledger.upper, lower, settings.gap):
                 break
-            if len(wider := np.union1d(keys, counting.reachable(choices))) == len(keys):
+            if (wider := _widened(counting, keys, choices, settings.clock)) is None:
                 break
-            if (
-                np.bincount(counting.moves.pairs)[wider % len(counting.mdp.cost)].sum()
-                > MOST_PRODUCT_TRANSITIONS
-            ):
-                raise TooLarge
-            part = solve_convex(
-                Search.of(lay_out(layers.asked, product=counting.part(keys := wider)), settings)
-            )
+            question = lay_out(layers.asked, product=counting.part(keys := wider))
+            part = solve_convex(Search.of(question, settings))
             if part.ledger.is_decided or part.ledger.upper < search.ledger.upper:
                 search = part
             is_closed = closes(search.ledger.upper, lower, settings.gap)
             multipliers = None if is_closed else _next_multipliers(part.ledger)
-    if not settings.clock.remaining:
-        search.ledger.remark("the time limit was reached")
+    search.ledger.remark(*first.ledger.remarks)
     goal, is_closed = search.question.goal, bool(closes(search.ledger.upper, lower, settings.gap))
     return Bracket(search, lower + goal.sign * goal.constant, is_closed)
+
+
+def _widened(counting: Counting, keys: Ints, choices: Choices, clock: Clock) -> Ints | None:
+    """The keys of the part, with the pairs that a further policy can reach; None if it has those already."""
+    wider = distinct(np.append(keys, counting.reachable(choices)))
+    if (
+        moves := np.bincount(counting.moves.pairs)[wider % len(counting.mdp.cost)].sum()
+    ) > MOST_PRODUCT_TRANSITIONS:
+        raise TooLarge
+    clock.check(SECONDS_PER_SPENT_MOVE * moves)
+    return wider if len(wider) > len(keys) else None
 
 
 def _next_multipliers(ledger: Ledger) -> Floats | None:
