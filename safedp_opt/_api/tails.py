@@ -165,7 +165,7 @@ def _with_bracket(best: Solution, found: Bracket, counters: Counters) -> Solutio
     if goal.is_probability and bound is not None:
         bound = min(max(bound, 0.0), 1.0)
     notes = []
-    if words := rounding_words(counters):
+    if (words := rounding_words(counters)) and best._checked is not None:
         notes.append(
             f"For the tails, {words}: against the policy, whose true figures are at least as good as those "
             "shown, and the other way for the bound."

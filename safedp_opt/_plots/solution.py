@@ -146,7 +146,8 @@ def _listing(choices: Choices, own: Sequence[Variable], title: str = "") -> list
         lattice = listing(choices, combined(memory), [state])
     else:
         return []
-    title = title or ("The action at each step" if time else "The action with each memory")
+    is_total = time is not None and time in memory and time.name != "step"
+    title = title or ("The action at each step" if time and not is_total else "The action with each memory")
     return [partial(draw_action_map, choices, lattice, title)]
 
 

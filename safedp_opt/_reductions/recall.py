@@ -209,7 +209,8 @@ def _with_least_top(rules: Rules, counter: Counter) -> Rules:
     thresholds = [each for gate in rules.gates.values() for each in gate]
     gated, own = {each.name for each in thresholds}, counts[counter.name]
     crossings = [counter.crossing(each) for each in thresholds if each.name == counter.name]
-    top = min(max([_after_last_change(rules, own, up_to(0)), *crossings]), int(own.max(initial=0)))
+    needed = max([_after_last_change(rules, own, up_to(0)), *crossings])
+    top = int(own.min(where=own >= needed, initial=own.max(initial=0)))  # a total that occurs
     return _merge_situations(rules, up_to(top)) or rules
 
 
