@@ -18,11 +18,13 @@ import safedp_opt as sd
 from support.certifying import LARGE_QUESTIONS, large_trial, recording
 from support.general_trials import GENERAL_QUESTIONS, general_trial
 from support.judging import QUESTIONS, trial
+from support.tails_trials import TAILS_QUESTIONS, tails_trial
 
 SHARES = {"solve": 7, "relative": 2, "pure": 4, "safest": 2, "values": 2, "edited": 3, "average": 2}
 FAMILIES = {
     "plain": (QUESTIONS, trial),
     "general": (GENERAL_QUESTIONS, general_trial),
+    "tails": (TAILS_QUESTIONS, tails_trial),
     "large": (LARGE_QUESTIONS, large_trial),  # judged by certificates alone
 }
 PADDED_EVERY = 8  # rounds of the questions
