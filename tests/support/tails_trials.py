@@ -92,20 +92,45 @@ def arguments(question):
     return {key: value for key, value in options.items() if value is not None}
 
 
+def _enters_both_ends(model):
+    """A table names only the states that its rows do."""
+    return {"E", "U"} <= {j for row in model["states"].values() for a in row.values() for j in a["next"]}
+
+
+def _ignores_terminal_costs(question):
+    """The product refuses terminal costs where the objective is another amount and the cost is not limited."""
+    counted = (subject[0] for name, subject in question.measures if name in ("chance", "cvar"))
+    is_amount = question.objective[0] in ("total", "average", "cvar")
+    return is_amount and COST not in question.measures and "cost" not in counted
+
+
+def _is_offered(kind, question):
+    """Pure policies are not sought beside CVaR and limits. Layers keep no memory but the total."""
+    if kind.pure:
+        return not (question.limits and "cvar" in question.kinds)
+    events = [subject for name, subject in question.measures if name == "within"]
+    return not kind.layered or all(
+        inside in ("target", "forbidden") and all(bound.sense == "<=" for bound in bounds)
+        for inside, bounds in events
+    )
+
+
 def tails_case(rng, kind):
     """(model, question, its optimum). Models are drawn until one is small enough for the oracle."""
     while True:
         horizon = rng.choice([1, 2, 3, 3, 4, 5]) if rng.random() < kind.horizon else None
         forever = not horizon and rng.random() < kind.forever
         model = tails_model(rng, bool(horizon), endless=forever or kind.average)
-        if len(reachable(model)) < len(model["states"]) + 2:
+        if len(reachable(model)) < len(model["states"]) + 2 or not _enters_both_ends(model):
             continue
         counted = COUNTED if rng.random() < kind.two_amounts else [rng.choice(["cost", *COUNTED])]
         needed = [rng.choice(kind.tails), *["average"] * kind.average]
         with suppress(TooLargeError):
             question = random_question(rng, model, needed, OTHERS, counted, horizon, forever)
-            if question.objective[0] in ("total", "average") and COST not in question.measures:
-                model |= {"terminal_cost": {}}  # the product refuses those that it would ignore
+            if not _is_offered(kind, question):
+                continue
+            if _ignores_terminal_costs(question):
+                model |= {"terminal_cost": {}}
             return model, question, optimum(model, question)
 
 
@@ -134,8 +159,9 @@ def tails_trial(rng, question, solvers=("highs",), pad=False):
     """The status of the answer to one question on one new model."""
     kind = TAILS_QUESTIONS[question]
     model, question, exact = tails_case(rng, kind)
-    options, as_table = arguments(question) | {"time_limit": 20}, rng.random() < 0.5 or pad
-    options["solver"] = rng.choice([name for name in solvers if name in UNLIMITED] or ["highs"])
+    options, as_table = arguments(question) | {"time_limit": 5}, rng.random() < 0.5 or pad
+    if not kind.layered:  # a named solver is given the explicit product
+        options["solver"] = rng.choice([name for name in solvers if name in UNLIMITED] or ["highs"])
     if kind.pure:
         options["deterministic"] = True
     elif not kind.layered:
