@@ -77,7 +77,7 @@ def judge_policy(model, question, frame, pure=False):
     return play
 
 
-def _judge_cautious_figures(play, question, answer):
+def judge_cautious_figures(play, question, answer):
     """With rounded amounts, each figure may be worse than the truth, but never better."""
     reported = [(question.objective, [question.sign], answer.objective)]
     for limit, value in zip(question.limits, answer.constraints.value, strict=True):
@@ -96,7 +96,7 @@ def judge_solution(model, question, answer, best, pure=False, rounded=False):
     play, cancelled = None, 0
     if answer.status in ("optimal", "feasible"):
         play = judge_policy(model, question, answer.policy, pure)
-        (_judge_cautious_figures if rounded else judge_figures)(play, question, answer)
+        (judge_cautious_figures if rounded else judge_figures)(play, question, answer)
         for measure, reported in ((COST, answer.cost), (RISK, answer.risk)):
             figure = play.figure(measure)
             assert absent(reported) if figure is None else math.isclose(reported, figure.value), (
@@ -118,7 +118,9 @@ def judge_distribution(play, name, frame):
     assert list(frame.total) == sorted(set(frame.total)), f"the totals of {name} do not rise"
     assert math.isclose(sum(frame.probability), 1), f"the distribution of {name} sums to other than 1"
     endless, truth = sum(p for total, p in rows if total == math.inf), play.plain.growing(name)
-    assert math.isclose(endless, truth, abs_tol=1e-11), f"{name} is endless with {float(truth)}, not {endless}"
+    assert math.isclose(endless, truth, abs_tol=1e-11), (
+        f"{name} is endless with {float(truth)}, not {endless}"
+    )
     mean, figure = sum(total * p for total, p in rows), play.figure(("total", name))
     if figure is not None:
         excess = mean - figure.value

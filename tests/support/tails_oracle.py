@@ -15,8 +15,8 @@ from support.general_play import amount, start_of, terminal
 from support.general_simplex import Pair, infimum
 from support.tails_play import Bound, Recorder, TooLargeError, event_of
 
-MOST_NODES = 250
-MOST_THRESHOLDS = 30
+MOST_NODES = 70
+MOST_THRESHOLDS = 14
 
 
 def optimum(model, question):

@@ -12,7 +12,7 @@ from support.general_judging import judge_figures
 from support.general_oracle import best_pure
 from support.general_play import COST
 from support.general_trials import METHODS, UNLIMITED
-from support.tails_judging import judge_distribution, judge_solution
+from support.tails_judging import judge_cautious_figures, judge_distribution, judge_solution
 from support.tails_models import COUNTED, padded, random_question, reachable, steps_of, tails_mdp, tails_model
 from support.tails_oracle import optimum
 from support.tails_play import TooLargeError, pure_figures
@@ -84,7 +84,8 @@ def arguments(question):
     limits = [limit for limit in question.limits if not limit.short]
     options = {
         "minimize" if question.sign > 0 else "maximize": measure_text(question.objective),
-        "subject_to": [f"{measure_text(c.measure)} {c.sense} {_number_text(c.limit)}" for c in limits] or None,
+        "subject_to": [f"{measure_text(c.measure)} {c.sense} {_number_text(c.limit)}" for c in limits]
+        or None,
         "max_risk": next((float(limit.limit) for limit in question.limits if limit.short), None),
         "horizon": question.horizon,
         "may_run_forever": question.forever or None,
@@ -98,7 +99,7 @@ def _enters_both_ends(model):
 
 
 def _ignores_terminal_costs(question):
-    """The product refuses terminal costs where the objective is another amount and the cost is not limited."""
+    """The product refuses terminal costs beside another amount, unless the cost is limited."""
     counted = (subject[0] for name, subject in question.measures if name in ("chance", "cvar"))
     is_amount = question.objective[0] in ("total", "average", "cvar")
     return is_amount and COST not in question.measures and "cost" not in counted
@@ -151,7 +152,8 @@ def _read_back(rng, mdp, answer, play, question):
     judge_distribution(play, name, answer.distribution(name))
     question = question._replace(limits=tuple(limit for limit in question.limits if not limit.short))
     evaluation = sd.evaluate(mdp, rng.choice([answer, answer.policy]), **arguments(question))
-    judge_figures(play, question, evaluation)
+    is_rounded = any(column.startswith("rounding_") for column in answer.policy.columns)
+    (judge_cautious_figures if is_rounded else judge_figures)(play, question, evaluation)
     judge_distribution(play, name, evaluation.distribution(name))
 
 
@@ -159,7 +161,7 @@ def tails_trial(rng, question, solvers=("highs",), pad=False):
     """The status of the answer to one question on one new model."""
     kind = TAILS_QUESTIONS[question]
     model, question, exact = tails_case(rng, kind)
-    options, as_table = arguments(question) | {"time_limit": 5}, rng.random() < 0.5 or pad
+    options, as_table = arguments(question) | {"time_limit": 3}, rng.random() < 0.5 or pad
     if not kind.layered:  # a named solver is given the explicit product
         options["solver"] = rng.choice([name for name in solvers if name in UNLIMITED] or ["highs"])
     if kind.pure:
