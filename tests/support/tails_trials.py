@@ -2,7 +2,6 @@
 
 from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
-from functools import partial
 from typing import NamedTuple
 from unittest.mock import patch
 
