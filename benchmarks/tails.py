@@ -10,7 +10,8 @@ import argparse
 import os
 from pathlib import Path
 
-from measuring import header, measure, row
+import numpy as np
+from measuring import bare_arrays, header, measure, row
 
 import safedp_opt as sd
 
@@ -19,8 +20,26 @@ PROPERTIES = [  # with the values that the Quantitative Verification Benchmark S
     ("firewire.false", "delay=3,deadline=800", 'Pmin=? [F{"time"}<=800 "done"]', 0.975494384765625),
     ("firewire.false", "delay=36,deadline=800", 'Pmin=? [F{"time"}<=800 "done"]', 0.939453125),
 ]
-GRID = "grid,width=30"
-QUESTIONS = []
+QUESTIONS = [  # on a grid of 900 states, whose steps cost 1, or else a random amount from 1 to 5
+    ("1", {"max_risk": 0.1, "subject_to": "chance(cost > 70) <= 2%"}),
+    ("1", {"max_risk": 0.1, "minimize": "cvar(cost, 5%)"}),
+    ("whole", {"max_risk": 0.1, "subject_to": "chance(cost > 155) <= 5%"}),
+    ("whole", {"max_risk": 0.1, "minimize": "cvar(cost, 5%)"}),
+    ("real", {"maximize": "reach(target, cost <= 170)"}),
+]
+
+
+def on_grid(kind, question):
+    arrays, rng = bare_arrays(load("grid,width=30")), np.random.default_rng(0)
+    pairs = len(arrays["cost"])
+    costs = {"1": np.ones(pairs), "whole": rng.integers(1, 6, pairs), "real": rng.uniform(1, 5, pairs)}
+    mdp = sd.MDP.from_arrays(**arrays | {"cost": costs[kind]})
+
+    def call():
+        best = sd.solve(mdp, **question)
+        return str(best.status), best.gap
+
+    return call
 
 
 def ours(path, constants, text):
@@ -54,6 +73,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--limit", type=float, default=300, help="seconds for each run")
     limit = parser.parse_args().limit
+    header("Costs", "Question", "Status", "Gap", "Seconds", "Peak MB")
+    for kind, question in QUESTIONS:
+        (status, gap), seconds, megabytes = measure(on_grid, kind, question)
+        row(kind, question, status, f"{gap:.1g}", f"{seconds:.1f}", f"{megabytes:,.0f}")
     if folder := os.environ.get("SAFEDP_PUBLIC_MODELS"):
         header("Model", "States", "Rules", "Seconds", "Peak MB", "Storm seconds", "Storm MB")
         for name, constants, text, published in PROPERTIES:

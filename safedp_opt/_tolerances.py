@@ -14,6 +14,8 @@ SIGNIFICANT = 1e-12
 """A larger difference is not rounding error. It shows, say, a negative cycle or a real violation."""
 NOISE = 1e-13
 """The rounding error that accumulates over a solve. A total this close to its limit is taken to meet it."""
+FIFTEEN_DIGITS = 6e-15
+"""How far a number may lie from what was meant, once a spreadsheet has saved it."""
 ROUNDING = 2e-15
 """The error of a short sum of products, relative to its terms. Each checked inequality allows for it."""
 CANCELLED = 1e-15

@@ -161,7 +161,13 @@ def _traced(family: _Family, settings: Settings, tolerance: float | None) -> Fro
     notes = model_notes(whole) + discount_notes(whole)
     if settings.by_values and frontier.fallbacks:
         notes += ("Policy iteration took over where value iteration was too slow or too inexact.",)
-    if len(points) == 1 and along is not None and not along[0].text and not limit.negated:
+    if (
+        len(points) == 1
+        and settings.clock.remaining
+        and along is not None
+        and not along[0].text
+        and not limit.negated
+    ):
         notes += (
             f"There is no trade-off under an upper limit. For a lower one, use --along '{limit.title} >='.",
         )

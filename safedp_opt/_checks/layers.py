@@ -29,7 +29,7 @@ from safedp_opt._model.sums import Pairwise, dot
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import ROUNDING
 
-Search = Callable[[Scope], tuple[Dual | None, Mask]]
+LayerSearch = Callable[[Scope], tuple[Dual | None, Mask]]
 """Untrusted: a dual for a question of totals, and the pairs of its best policy."""
 
 
@@ -88,7 +88,7 @@ class Layer:
             blocks.append(_Block(states, pairs, runs, counts, Pairwise(rows_of(jumps, pairs))))
         return blocks
 
-    def step(self, multipliers: Floats, search: Search) -> Callable[[Floats], Mask]:
+    def step(self, multipliers: Floats, search: LayerSearch) -> Callable[[Floats], Mask]:
         """A function that fills in the values of the layer's `own` states, and returns the best pairs."""
         total, gross = priced(multipliers, (measure.amounts for measure in self.question.measures))
         cost = np.where(barred_pairs(self.question), np.inf, total - 2 * ROUNDING * gross)
@@ -113,7 +113,7 @@ class Layer:
         is_own = mask_of(self.own, self.process.size)
         return replace(self.question.mdp, is_running=is_own, start=is_own / is_own.sum())
 
-    def _with_cycles(self, cost: Floats, values: Floats, search: Search) -> Mask:
+    def _with_cycles(self, cost: Floats, values: Floats, search: LayerSearch) -> Mask:
         amounts = cost + Pairwise(self.process.moves) @ values
         is_known = np.isfinite(amounts)
         question = Question(self._alone, Measure(np.where(is_known, amounts, 0)))
@@ -145,7 +145,7 @@ def lower_bound(
     layer_at: Callable[[int], Layer],
     longest_step: int,
     multipliers: Floats,
-    search: Search,
+    search: LayerSearch,
     on_layer: Callable[[int, Layer, Mask], None],
 ) -> float:
     """V(0, start) − λ·limits, a lower bound on λ₀ times the objective. It is infinite if no policy counts.

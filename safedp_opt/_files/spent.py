@@ -5,11 +5,12 @@ import re
 import numpy as np
 
 from safedp_opt._model.builders.table import Table
-from safedp_opt._model.counters import DOWN, UP, Counter, as_meant, is_whole, levels, packed
+from safedp_opt._model.counters import DOWN, UP, Counter, levels, packed
 from safedp_opt._model.errors import ModelError, located, quoted
 from safedp_opt._model.increments import increments
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_UNITS
+from safedp_opt._model.meant import as_meant, is_whole, snapped
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.spent_columns import ROUNDING, SPENT
 from safedp_opt._model.types import Ints
@@ -32,7 +33,7 @@ def read_spent(mdp: Indexed, table: Table) -> tuple[tuple[Counter, ...], Ints]:
     counters, counts = list[Counter](), []
     for name, column in spent_headings(mdp, table).items():
         with located(f"column {quoted(table.header[column])}"):
-            counter, totals = _counter(mdp, table, name), table.numbers(column)
+            counter, totals = _counter(mdp, table, name), snapped(table.numbers(column))
             units = totals / float(counter.unit)
             if (bad := np.flatnonzero((units < 0) | ~is_whole(units))).size:
                 raise ModelError(

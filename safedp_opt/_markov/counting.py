@@ -14,10 +14,11 @@ import numpy as np
 from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.kernels import Kernel
 from safedp_opt._markov.sparse import by_entry, csr
-from safedp_opt._model.counters import Counter, advanced, are_within, as_meant, levels, unpacked
+from safedp_opt._model.counters import Counter, advanced, are_within, levels, unpacked
 from safedp_opt._model.increments import increments, moves_of, offsets_of
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
+from safedp_opt._model.meant import as_meant
 from safedp_opt._model.measures import Everywhere, Term
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Measure

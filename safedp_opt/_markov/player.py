@@ -4,11 +4,13 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from safedp_opt._model.counters import EXACT, Counter, advanced, is_whole
+from safedp_opt._model.counters import EXACT, Counter, advanced
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.increments import increments
+from safedp_opt._model.meant import as_meant, is_whole
 from safedp_opt._model.naming import quoted_pair, quoted_state
 from safedp_opt._model.numbers import parse_number
+from safedp_opt._model.request import amounts_named
 from safedp_opt._model.rules import Rules
 
 
@@ -61,8 +63,13 @@ class Player:
     def _added(self, counter: Counter, pair: int, state: int, amounts: Mapping[str, float]) -> float:
         """The units that the step by `pair` into `state` has added."""
         mdp, name = self._rules.mdp, counter.name
-        if name in amounts:
-            amount = parse_number(amounts[name], f"the amount of {quoted(name)}")
+        told = [
+            key
+            for key in amounts
+            if key == name or amounts_named(mdp, key) is mdp.amounts.get(name, mdp.cost)
+        ]
+        if told:
+            amount = float(as_meant(parse_number(amounts[told[0]], f"the amount of {quoted(name)}")))
             if amount < 0 or (
                 counter.rounding == EXACT and not is_whole(np.array(amount / float(counter.unit)))
             ):

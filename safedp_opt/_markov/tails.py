@@ -3,9 +3,10 @@
 The policy's situations form a Markov chain. That is paired with the total so far, and played like any model.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ from safedp_opt._model.rules import Rules
 from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SIGNIFICANT
+
+Choice = Callable[[Term], Counters]
+"""The counters for a measure. Amounts off their grid are rounded up."""
 
 
 class Interval(NamedTuple):
@@ -61,11 +65,9 @@ class Tails:
     def value(self, term: Term) -> Interval | None:
         """Of `chance`, `cvar` or a `reach` with thresholds. None for the CVaR of a total that never ends."""
         chain = _Chain(self.rules, term.within or self.horizon, None, self.most)
-        own = [counter.unit for counter in self.rules.counters if counter.name in term.counted]
-        resolution = self.resolution or min(own, default=None)
         if term.criterion == "cvar":
-            return chain.cvar(str(term.name), term.share, resolution)
-        counters = chain.grids(term).chosen(resolution)
+            return chain.cvar(str(term.name), term.share, partial(chain.counters, self.resolution))
+        counters = chain.counters(self.resolution, term)
         high = chain.probability(term, rounded_to_raise(counters, [(term, 1)]))
         if all(counter.rounding == EXACT for counter in counters):
             return Interval(high, high, counters)
@@ -76,7 +78,8 @@ class Tails:
 
         The highest totals are left out, as far as their probability is at most `leaving`.
         """
-        return _Chain(self.rules, self.horizon, until, self.most).distribution(name, leaving, self.resolution)
+        chain = _Chain(self.rules, self.horizon, until, self.most)
+        return chain.distribution(name, leaving, lambda term: chain.grids(term).chosen(self.resolution))
 
 
 class _Chain:
@@ -108,10 +111,20 @@ class _Chain:
         """The states in which a terminal cost is due. It is not where `until` alone ends the counting."""
 
     def grids(self, term: Term) -> Grids:
-        """A total that the policy counts itself is in its situations already."""
-        own = unpacked(self.rules.counters, self.rules.spent)
-        copies = np.prod([len(np.unique(own[name])) for name in own if name in term.counted])
+        """A total that the policy counts exactly is in its situations already."""
+        counts = unpacked(self.rules.counters, self.rules.spent)
+        own = [c.name for c in self.rules.counters if c.rounding == EXACT and c.name in term.counted]
+        copies = np.prod([len(np.unique(counts[name])) for name in own])
         return Grids(self.rules.mdp, [term], self.most, transitions=len(self.counting.origins) / copies)
+
+    def counters(self, resolution: Fraction | None, term: Term) -> Counters:
+        """Where amounts must be rounded, the policy's own grid gives the figures at which it was checked."""
+        grids, own = self.grids(term), {counter.name: counter for counter in self.rules.counters}
+        if resolution is not None or grids.is_fair or not own.keys() >= set(term.counted):
+            return grids.chosen(resolution)
+        return tuple(
+            with_top(own[c.name]._replace(rounding=abs(own[c.name].rounding)), [term]) for c in grids.exact
+        )
 
     def _played(self, term: Term, counters: Counters) -> tuple[Play, Memory, Mask]:
         """The policy on the chain's product with the counts; its memory; and where the run has ended."""
@@ -143,13 +156,13 @@ class _Chain:
         mean = finite @ amounts + play.hits @ (own.ends[self.counting.memory.state] * self.has_ended)
         return float(frequencies @ grows[model.pair_state]), float(mean)
 
-    def distribution(self, name: str, leaving: float, resolution: Fraction | None) -> Distribution:
+    def distribution(self, name: str, leaving: float, choose: Choice) -> Distribution:
         """Count twice as far each time, until no more than `leaving` lies at or past the top."""
         endless, mean = self._growing(name)
         end = max(mean, *increments(self.rules.mdp, name).distinct[:1], 0.0) or 1.0
         while True:
             term = Term("cvar", name, cell=(0, end := 2 * end))
-            (counter,) = self.grids(term).chosen(resolution)
+            (counter,) = choose(term)
             counts, chances = self._counted(term, counter)
             if chances[~(is_exact := counts < counter.top)].sum() <= endless + leaving:
                 break
@@ -164,9 +177,9 @@ class _Chain:
         distinct, group = np.unique(counts, return_inverse=True)
         return distinct, np.bincount(group, chances[chances > 0]).astype(float)
 
-    def cvar(self, name: str, share: float, resolution: Fraction | None) -> Interval | None:
+    def cvar(self, name: str, share: float, choose: Choice) -> Interval | None:
         """CVaR = t + E[(X − t)⁺] / α, where t is the value at risk: the least total with P(X > t) ≤ α."""
-        found = self.distribution(name, share / 2, resolution)
+        found = self.distribution(name, share / 2, choose)
         if np.inf in found.totals:
             return None
 

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safedp_opt._model.meant import as_meant, is_whole
 from safedp_opt._model.measures import Threshold
-from safedp_opt._model.types import Floats, Ints, Mask
-from safedp_opt._tolerances import CANCELLED
+from safedp_opt._model.types import Floats, Ints
 
 UP, EXACT, DOWN = 1, 0, -1
-_DECIMAL_DIGITS, _LARGEST_DENOMINATOR = 13, 10_000
 
 
 class Counter(NamedTuple):
@@ -32,7 +31,7 @@ class Counter(NamedTuple):
         """Each amount as a whole number of units."""
         exact = np.asarray(amounts) / float(self.unit)
         rounded = np.ceil(exact) if self.rounding == UP else np.floor(exact)
-        return np.asarray(np.where(is_whole(exact), np.rint(exact), rounded))
+        return np.asarray(np.where(is_whole(exact) | (self.rounding == EXACT), np.rint(exact), rounded))
 
     def crossing(self, threshold: Threshold) -> int:
         """The least count at which a lower bound holds, or an upper bound no longer does."""
@@ -42,30 +41,6 @@ class Counter(NamedTuple):
     def totals(self, counts: Any) -> Floats:
         """The amounts for which these counts stand, such as 0.3 and not 0.30000000000000004."""
         return np.asarray(np.asarray(counts, float) * self.unit.numerator / self.unit.denominator)
-
-
-def is_whole(numbers: Floats) -> Mask:
-    """Whether only the rounding of floats keeps each from being a whole number."""
-    return np.asarray(np.abs(numbers - np.rint(numbers)) <= CANCELLED * np.abs(numbers))
-
-
-def as_meant(amount: float) -> Fraction:
-    """The short decimal or the simple fraction that a float stands for; failing those, its own value."""
-    own = Fraction(amount)
-    guesses = Fraction(f"{amount:.{_DECIMAL_DIGITS}g}"), own.limit_denominator(_LARGEST_DENOMINATOR)
-    return next((guess for guess in guesses if abs(guess - own) <= CANCELLED / 2 * abs(amount)), own)
-
-
-def common_unit(amounts: Floats) -> Fraction:
-    """The greatest common divisor of the amounts as meant, by Euclid's algorithm; 1 if all are 0."""
-    unit, rest = Fraction(0), amounts[amounts > 0]
-    while rest.size:
-        other = as_meant(float(rest[0]))
-        divisor = math.gcd(unit.numerator * other.denominator, other.numerator * unit.denominator)
-        unit = Fraction(divisor, unit.denominator * other.denominator)
-        with np.errstate(all="ignore"):
-            rest = rest[1:][~is_whole(rest[1:] / float(unit)) & (rest[1:] < 2**53 * float(unit))]
-    return unit or Fraction(1)
 
 
 def levels(counters: Iterable[Counter]) -> int:

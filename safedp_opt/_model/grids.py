@@ -9,11 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._model.counters import EXACT, UP, Counter, as_meant, levels
+from safedp_opt._model.counters import EXACT, UP, Counter, levels
 from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.increments import increments, moves_of
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS, MOST_TOTALS, MOST_UNITS
+from safedp_opt._model.meant import as_meant
 from safedp_opt._model.measures import Term
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.types import Floats, Ints
@@ -63,6 +64,13 @@ def possible_counts(counter: Counter, amounts: Floats) -> Ints | None:
     return np.union1d(counts, [counter.top])
 
 
+def counts_of(mdp: Indexed, counter: Counter) -> Ints:
+    """The `possible_counts` of a counter that was chosen to fit."""
+    counts = possible_counts(counter, increments(mdp, counter.name).distinct)
+    assert counts is not None
+    return counts
+
+
 @dataclass(frozen=True, eq=False)
 class Grids:
     """The choice of a grid for each total that the `terms` count. Amounts off the grid are rounded up."""
@@ -81,11 +89,16 @@ class Grids:
         names = dict.fromkeys(name for term in self.terms for name in term.counted)
         return tuple(with_top(increments(self.mdp, name).exact_counter(name), self.terms) for name in names)
 
+    @property
+    def is_fair(self) -> bool:
+        """Whether the amounts share a grid of fair size, so that they are counted exactly by default."""
+        return self._totals(self.exact) <= _FAIR or self._is_quick(self.exact)
+
     def chosen(self, resolution: Fraction | None = None) -> Counters:
         """Raises if only a grid that is coarse beside the amounts fits, unless that was asked for."""
         if resolution is not None:
             candidates = [self._at(resolution)]
-        elif self._totals(self.exact) <= _FAIR or self._is_quick(self.exact):
+        elif self.is_fair:
             candidates = [self.exact]
         else:
             grids = (self._rounded(_FAIR >> halvings) for halvings in range(_FAIR.bit_length()))

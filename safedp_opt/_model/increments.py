@@ -6,9 +6,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from safedp_opt._model.counters import Counter, common_unit
+from safedp_opt._model.counters import Counter
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.meant import common_unit, snapped
 from safedp_opt._model.request import amounts_named
 from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints
@@ -57,7 +58,9 @@ def increments(mdp: Indexed, name: str) -> Increments:
     if name not in known:
         is_sum = name not in mdp.amounts and all(part in mdp.amounts for part in name.split("+"))
         parts = name.split("+") if is_sum else [name]
-        found = Increments(by_outcome(mdp, tuple(parts)), mdp.terminal_cost * (name == "cost"))
+        found = Increments(
+            snapped(by_outcome(mdp, tuple(parts))), snapped(mdp.terminal_cost * (name == "cost"))
+        )
         _require_countable(mdp, name, parts, found)
         known[name] = found
     return known[name]

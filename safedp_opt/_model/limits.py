@@ -11,7 +11,7 @@ MOST_PRODUCT_TRANSITIONS = 30_000_000
 """Of a model paired with memory, where that is written out."""
 MOST_LAYERED_TRANSITIONS = 2_000_000_000
 """Of a model paired with a total so far, where that is priced layer by layer."""
-MOST_TOTALS = 100_000
+MOST_TOTALS = 1_000_000
 """The values that one total so far can take."""
 MOST_UNITS = 10**9
 """The units of its grid up to which a total is counted; with several totals, their product."""

@@ -12,7 +12,9 @@ from safedp_opt._model.request import Request, amounts_named
 def in_own_unit(mdp: Indexed, requirement: Requirement) -> Requirement:
     """The requirement, with its limit in the unit of the amounts that it is on."""
     term, _, limit = requirement
-    return requirement._replace(limit=limit if term.criterion == "reach" else _own(mdp, term.name, limit))
+    return requirement._replace(
+        limit=float(limit) if term.criterion == "reach" else _own(mdp, term.name, limit)
+    )
 
 
 def with_own_units(mdp: Indexed, request: Request) -> Request:

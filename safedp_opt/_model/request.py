@@ -75,6 +75,11 @@ class Request:
         """The measures that depend on a total so far."""
         return [term for term in self.terms if term.counted]
 
+    @property
+    def cvar(self) -> Term | None:
+        """There is at most one."""
+        return next((term for term in self.terms if term.criterion == "cvar"), None)
+
     def with_terms(self, convert: Callable[[Term], Term]) -> "Request":
         requirements = tuple(r._replace(term=convert(r.term)) for r in self.requirements)
         return replace(self, objective=convert(self.objective), requirements=requirements)

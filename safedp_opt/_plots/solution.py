@@ -62,7 +62,7 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
     spent = (
         "may never stop"
         if result.objective is None
-        else f"{name(objective or 'cost')} {number(result.objective, 5)}"
+        else f"{name(objective or 'cost', 32)} {number(result.objective, 5)}"
     )
     risk = f", {risk_name(result._discounted_risk)} {number(result.risk, 4)}"
     figures = spent + risk * bool(result.mdp.forbidden)
@@ -75,7 +75,7 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
 def _limited(result: Solution | Evaluation) -> str:
     """A second line for the title."""
     values = {row.constraint: row.value for row in result._constraints if row.constraint != "risk"}
-    texts = [f"{name(measure, 18, values)} {number(value, 4)}" for measure, value in values.items()]
+    texts = [f"{name(measure, 26, values)} {number(value, 4)}" for measure, value in values.items()]
     more = ["..."] if len(texts) > _MOST_CONSTRAINTS else []
     return ("\n" if texts else "") + ", ".join(texts[:_MOST_CONSTRAINTS] + more)
 

@@ -10,7 +10,7 @@ from safedp_opt._markov import paths
 from safedp_opt._markov.counting import Counting
 from safedp_opt._markov.process import whole_process
 from safedp_opt._model.asking import Asked
-from safedp_opt._model.grids import possible_counts, with_top
+from safedp_opt._model.grids import counts_of, with_top
 from safedp_opt._model.increments import increments
 from safedp_opt._model.request import set_named
 from safedp_opt._model.types import Ints
@@ -46,10 +46,7 @@ class Layers:
 
     @cached_property
     def counts(self) -> Ints:
-        (counter,) = self.counting.counters
-        counts = possible_counts(counter, increments(self.asked.mdp, counter.name).distinct)
-        assert counts is not None  # the grid was chosen to fit
-        return counts
+        return counts_of(self.asked.mdp, *self.counting.counters)
 
     @cached_property
     def longest_step(self) -> int:

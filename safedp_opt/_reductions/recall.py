@@ -201,7 +201,7 @@ def _with_least_top(rules: Rules, counter: Counter) -> Rules:
 
     def up_to(top: int) -> Rules:
         counters = tuple(c._replace(top=top) if c == counter else c for c in rules.counters)
-        kept = tuple(c for c in counters if c.top or c.name in gated)
+        kept = tuple(c for c in counters if c.top or c.name in gated or c.name != counter.name)
         return replace(
             rules, counters=kept, spent=packed(kept, (counts[c.name] for c in kept)) if kept else 0
         )

@@ -92,6 +92,21 @@ def test_decimal_amounts_are_added_as_they_were_meant():
     assert best.policy.spent_cost.tolist() == [0, 0.37, 0.74]
 
 
+@pytest.mark.parametrize(
+    ("amount", "total"), [(0.166666666666667, 0.5), (0.166666667, 0.5), (np.float32(0.1), 0.3)]
+)
+def test_amounts_that_lost_digits_are_read_as_they_were_meant(amount, total):
+    mdp = table(*((state, "go", after, 1, float(amount)) for state, after in ("st", "tu", ("u", "end"))))
+    assert sd.solve(mdp, minimize=sd.chance(above=total)).objective == 0
+
+
+def test_a_policy_that_lost_digits_is_read_back(tmp_path):
+    mdp = retry(1 / 6, 7 / 6)
+    best = sd.solve(mdp, subject_to="chance(cost > 1.5) <= 0")
+    best.policy.to_csv(tmp_path / "policy.csv", index=False, float_format="%.15g")
+    assert sd.evaluate(mdp, tmp_path / "policy.csv").cost == approx(NEVER_ABOVE_9 / 6)
+
+
 def test_rounded_amounts_give_a_safe_policy_and_a_true_bound(tmp_path):
     """Three cheap tries fit before the sure one. Rounded up to halves, two do; rounded down, five."""
     cheap, sure, limit = math.sqrt(2), math.pi * 2, "chance(cost > 11) <= 0"
@@ -115,6 +130,18 @@ def test_rounded_amounts_give_a_safe_policy_and_a_true_bound(tmp_path):
         ]
         is None
     )
+
+
+def test_a_bound_that_always_holds_is_not_counted():
+    rows = [
+        ("a", "x", "b", 0.5, 1, 1),
+        ("a", "x", "b", 0.5, 2, 1),
+        ("b", "y", "a", 1, 1, 1),
+        ("b", "z", "E", 1, 1, 1),
+    ]
+    frame = pd.DataFrame(rows, columns=["state", "action", "next_state", "probability", "cost", "fuel"])
+    mdp, measure = sd.MDP.from_frame(frame, start="a", target="E"), "reach(b, cost >= 2, fuel >= 0)"
+    assert sd.evaluate(mdp, sd.solve(mdp, maximize=measure).policy, maximize=measure).objective == 1
 
 
 def test_a_slack_limit_needs_no_memory():
@@ -209,8 +236,8 @@ def test_the_plot_marks_the_limit():
         (RETRY, {"minimize": "cvar(cost, 5)"}, "at most 1"),
         (RETRY, {"minimize": "chance(cost = 5)"}, "fuel <= 30"),
         (RETRY, {"minimize": "chance(fuel > 5)"}, "unknown measure 'fuel'"),
-        (RETRY, {"minimize": "chance(cost > 1e9)"}, "--resolution 20000"),
-        (retry(1, math.pi), {"minimize": "chance(cost > 9)", "resolution": 1e-9}, "--resolution 0.0001"),
+        (RETRY, {"minimize": "chance(cost > 1e9)"}, "--resolution 2000"),
+        (retry(1, math.pi), {"minimize": "chance(cost > 9)", "resolution": 1e-9}, "--resolution 1e-05"),
         (retry(1, math.pi), {"subject_to": "chance(cost > 9) == 0.1"}, "both high and low"),
         (RETRY, {"resolution": 1}, "Leave it out"),
     ],

@@ -22,7 +22,7 @@ def absent(x):
 
 
 def largest_amount(model, measure):
-    if measure[0] in ("reach", "risk"):
+    if measure[0] in ("reach", "risk", "chance", "within"):
         return 1
     actions = (a for row in model["states"].values() for u, a in row.items() if u != "dominated")
     ends = [abs(terminal(model, i, measure)) for i in model.get("terminal_cost", ())]

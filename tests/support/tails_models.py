@@ -143,6 +143,8 @@ def random_question(rng, model, needed, kinds, counted, horizon=None, forever=Fa
     wanted = [(measure, "<=" if measure[0] == "cvar" else rng.choice(senses)) for measure in measures[1:]]
     for measure, sense in wanted + [(RISK, "<=")] * (len(measures) < 3 and rng.random() < 0.2):
         limit = Limit(measure, sense, _edgy_limit(rng, model, question, measure, sense), measure == RISK)
+        if 0.999 < limit.limit < 1:  # the chance of missing is judged as it is typed, to its last digit
+            limit = limit._replace(limit=Fraction(repr(float(limit.limit))))
         question = question._replace(limits=(*question.limits, limit))
     return question._replace(forever=forever)
 

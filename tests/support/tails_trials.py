@@ -20,8 +20,8 @@ OTHERS = ("total", "total", "reach", "chance", "within")
 TAILS = ("chance", "within", "cvar")
 LAYER_LIMITS = (
     "safedp_opt._reductions.layers._FEWEST_MOVES",
-    "safedp_opt._api.tails._MOST_WRITTEN",
-    "safedp_opt._api.tails.MOST_PRODUCT_TRANSITIONS",
+    "safedp_opt._methods.tails.solving._MOST_WRITTEN",
+    "safedp_opt._methods.tails.solving.MOST_PRODUCT_TRANSITIONS",
 )
 
 
@@ -146,14 +146,22 @@ def _solve(mdp, options, layered):
         return sd.solve(mdp, **options)
 
 
+def _judge_distribution(play, name, result):
+    """A policy that loops millions of times has too many totals for a table, and may be refused."""
+    try:
+        judge_distribution(play, name, result.distribution(name))
+    except sd.ModelError:
+        assert result.states.visits.sum() > 10_000 or result.policy.probability.min() < 1e-6
+
+
 def _read_back(rng, mdp, answer, play, question):
     name = rng.choice(COUNTED)
-    judge_distribution(play, name, answer.distribution(name))
+    _judge_distribution(play, name, answer)
     question = question._replace(limits=tuple(limit for limit in question.limits if not limit.short))
     evaluation = sd.evaluate(mdp, rng.choice([answer, answer.policy]), **arguments(question))
     is_rounded = any(column.startswith("rounding_") for column in answer.policy.columns)
     (judge_cautious_figures if is_rounded else judge_figures)(play, question, evaluation)
-    judge_distribution(play, name, evaluation.distribution(name))
+    _judge_distribution(play, name, evaluation)
 
 
 def tails_trial(rng, question, solvers=("highs",), pad=False):

@@ -51,6 +51,8 @@ def solve_by_layers(layers: Layers, settings: Settings) -> Bracket:
     with first.attempt(), contextlib.suppress(FloatingPointError):
         while multipliers is not None:
             bound, choices = _priced(layers, multipliers, settings.clock)
+            if bound == -math.inf:
+                first.ledger.remark("the layers give no bound at prices at which a loop pays")
             if multipliers[0] or bound > 0:
                 lower = max(lower, bound / multipliers[0] if multipliers[0] else math.inf)
             if lower == math.inf or closes(search.ledger.upper, lower, settings.gap):
@@ -80,7 +82,10 @@ def _widened(counting: Counting, keys: Ints, choices: Choices, clock: Clock) -> 
 
 
 def _next_multipliers(ledger: Ledger) -> Floats | None:
-    """The prices of the part's optimum; or weights on the limits which no policy of the part meets."""
+    """The prices of the part's optimum; or weights on the limits which no policy of the part meets.
+
+    None if the part was left undecided, or is unbounded, so that there is nothing more to try.
+    """
     question, prices, sizes = ledger.question, ledger.checked_bound.prices, ledger.question.limit_sizes
     if ledger.status is not Status.INFEASIBLE:
         return None if prices is None or ledger.best is None else np.append(1.0, np.maximum(prices, 0))

@@ -27,9 +27,13 @@ class _Cell(NamedTuple):
 
 
 def over_thresholds(
-    solve: Callable[[float, float], Bracket], thresholds: Floats, beyond: float | None, settings: Settings
+    solve: Callable[[float, float], Bracket],
+    thresholds: Floats,
+    first: int,
+    beyond: float | None,
+    settings: Settings,
 ) -> Bracket:
-    """`solve(a, b)` answers the question for a cell.
+    """`solve(a, b)` answers the question for a cell. The threshold at `first` is tried first.
 
     If the CVaR is the objective, `beyond` is the least threshold that is not listed, which bounds all those.
     """
@@ -56,8 +60,10 @@ def over_thresholds(
         upper = math.inf if best is None else best.upper
         return max(cell.lower, cell.optimum) >= upper or bool(closes(upper, cell.lower, settings.gap))
 
-    leaf(len(thresholds) - 1)
-    cells = [bounded(0, len(thresholds) - 1)]
+    leaf(first)
+    cells = [_Cell(-math.inf, -math.inf, 0, len(thresholds) - 1)]
+    if settings.clock.remaining or len(thresholds) == 1:
+        cells = [bounded(0, len(thresholds) - 1)]
     while settings.clock.remaining and (wide := [c for c in cells if c.low < c.high and not is_beaten(c)]):
         least = min(cell.lower for cell in wide)
         near = [cell for cell in wide if cell.lower == least or closes(cell.lower, least, settings.gap)]
