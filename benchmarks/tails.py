@@ -11,7 +11,7 @@ import os
 from pathlib import Path
 
 import numpy as np
-from measuring import bare_arrays, header, measure, row
+from measuring import bare_arrays, header, load, measure, row
 
 import safedp_opt as sd
 
