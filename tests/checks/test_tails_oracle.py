@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import safedp_opt as sd
-from safedp_opt._api import tails
+from safedp_opt._methods.tails import solving
 
 from support.general_play import COST, Limit, Question
 from support.tails_judging import judge_distribution, judge_policy
@@ -79,7 +79,7 @@ def test_the_judge_plays_a_policy_that_counts():
 
 
 def test_the_trials_can_force_pricing_by_layers():
-    with by_layers(), patch.object(tails, "solve_by_layers", wraps=tails.solve_by_layers) as route:
+    with by_layers(), patch.object(solving, "solve_by_layers", wraps=solving.solve_by_layers) as route:
         assert sd.solve(tails_mdp(TRIP), minimize="chance(cost > 5)").objective == pytest.approx(0.25)
     assert route.called
 
