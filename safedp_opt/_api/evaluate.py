@@ -14,6 +14,7 @@ from safedp_opt._api.explain import model_notes
 from safedp_opt._api.given_policy import was_fitted, with_bounds, with_unobserved_action
 from safedp_opt._api.requests import query_from
 from safedp_opt._api.step_limit import require_within_step_limit
+from safedp_opt._api.worst_evaluation import at_worst, check_can_be_tried
 from safedp_opt._files.policies import read_policy
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
@@ -70,6 +71,8 @@ def evaluate(
     The other arguments are those of `solve`, and name the measures to report. A Solution brings its
     own horizon, and whether it may run for ever.
 
+    Within intervals, each total and probability is taken at its own worst case.
+
     From counts or a log, the figures are estimates. The risk and each limited probability also get a bound on
     the real system, which holds only if the policy was not fitted to these observations.
     """
@@ -82,6 +85,7 @@ def evaluate(
             raise ModelError(f"the solution has no policy: its status is {policy.status}.")
         memory = policy._question.memory
         may_run_forever |= memory is not None and memory.settled is not None
+        may_run_forever |= policy._worst is not None and policy._asked.may_run_forever
         if horizon is None and property is None and property_name is None:
             horizon = policy._question.run_length
         policy = policy._play.rules if policy._has_memory and policy.mdp is mdp else policy.policy
@@ -106,6 +110,9 @@ def evaluate(
     given = policy if isinstance(policy, Rules) else read_policy(question.mdp, policy)
     rules = given if isinstance(given, Rules) else Rules.stationary(question.mdp, given)
     unit = checked_resolution(resolution, request.tails)
+    if question.mdp.intervals is not None:
+        check_can_be_tried(rules, request)
+        return at_worst(_evaluation(mdp, question, rules, isinstance(given, Rules), request))
     if not question.mdp.is_estimate:
         return _evaluation(mdp, question, rules, isinstance(given, Rules), request, unit)
     if request.tails or rules.counters:

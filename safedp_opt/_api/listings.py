@@ -10,7 +10,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.process import whole_process
 from safedp_opt._methods.milp.enumeration import admissible_policies
 from safedp_opt._model.asking import ask
-from safedp_opt._model.assurance import with_known_probabilities
+from safedp_opt._model.assurance import not_within_intervals, with_known_probabilities
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
@@ -85,7 +85,8 @@ def bellman_iterates(
     It is meant for study: given a cycle of zero cost, it converges to the value of waiting for ever, which
     `solve` never returns. On a discounted model, a price needs `discounted_risk`.
     """
-    model = indexed(mdp)
+    if (model := indexed(mdp)).intervals is not None:
+        raise not_within_intervals("the plain Bellman iteration")
     transient = np.flatnonzero(model.is_running)
     process = whole_process(model).restrict(transient)[0]
     if not isinstance(steps, int) or steps < 1 or steps * process.size > 10**8:

@@ -48,6 +48,15 @@ def request_from(mdp: MDP, *arguments: Any) -> Request:
     return request
 
 
+def at_best_case(mdp: MDP, request: Request, best_case: bool) -> Request:
+    """An ordinary model is its own best case."""
+    if not best_case or indexed(mdp).intervals is None:
+        return request
+    if request.objective.text:
+        raise ModelError("a property gives nature's sense itself, as in Pmaxmax. Leave out --best-case.")
+    return replace(request, best_case=True)
+
+
 def finite(question: Question, time_limit: Any = None) -> Question:
     """Raise `ModelError` unless the objective is proven finite, for callers that cannot report infinity."""
     if question.escape is None:

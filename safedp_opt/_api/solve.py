@@ -7,7 +7,8 @@ from typing import Any
 
 from safedp_opt._api.explain import solution_of
 from safedp_opt._api.from_observations import as_estimate, guaranteed_solution
-from safedp_opt._api.requests import request_from
+from safedp_opt._api.intervals import robust_safest, robust_solution
+from safedp_opt._api.requests import at_best_case, request_from
 from safedp_opt._api.tails import tail_solution
 from safedp_opt._checks.gap import Status
 from safedp_opt._clock import Progress
@@ -22,6 +23,7 @@ from safedp_opt._model.grids import checked_resolution
 from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.open_choices import refuse_open_choices
 from safedp_opt._model.question import Question
+from safedp_opt._model.request import LEAST_COST
 from safedp_opt._reductions.posing import lay_out, pose_without_limits
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import DEFAULT_GAP
@@ -45,6 +47,7 @@ def solve(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    best_case: bool = False,
     confidence: float | str | None = None,
     seed: int | None = None,
     trust_estimate: bool = False,
@@ -75,6 +78,8 @@ def solve(
         deterministic: allow only pure policies.
         safe_from: one or more states, at each of which the bound holds in place of the average.
         everywhere: the same, for all transient states.
+        best_case: within intervals, let nature help, with one model for all measures. By default each
+            measure is taken at its own worst case.
         confidence: from counts or a log, that with which the limits hold on the real system; 0.95 by default.
         seed: of the split and the replay of the observations; 0 by default.
         trust_estimate: treat the probabilities that counts or a log suggest as the true ones.
@@ -91,6 +96,7 @@ def solve(
     request = request_from(
         mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )
+    request = at_best_case(mdp, request, best_case)
     unit = checked_resolution(resolution, request.tails)
     settings = new_settings(method, solver, solver_options, time_limit, gap, warm_start, progress)
     with running(settings.clock):
@@ -108,6 +114,8 @@ def solve(
         if asked.mdp.is_estimate and asked.has_limits:
             return guaranteed_solution(mdp, asked, assurance, settings)
         refuse_open_choices(asked)
+        if asked.mdp.intervals is not None:
+            return robust_solution(mdp, asked, settings)
         if request.tails:
             best = tail_solution(mdp, asked, unit, settings)
         else:
@@ -120,6 +128,7 @@ def safest(
     mdp: MDP,
     *,
     discounted_risk: bool = False,
+    best_case: bool = False,
     confidence: float | str | None = None,
     seed: int | None = None,
     trust_estimate: bool = False,
@@ -142,6 +151,13 @@ def safest(
         with running(settings.clock):
             asked = ask(mdp, max_risk=1, discounted_risk=discounted_risk)
             return guaranteed_solution(mdp, asked, assurance, settings, is_safest=True)
+    if indexed(mdp).intervals is not None:
+        asked = ask(
+            mdp, at_best_case(mdp, LEAST_COST, best_case), max_risk=1, discounted_risk=discounted_risk
+        )
+        refuse_open_choices(replace(asked, shorthands=()))
+        with running(settings.clock):
+            return robust_safest(mdp, asked, settings)
     question = pose_without_limits(mdp, discounted_risk, settings.clock.remaining)
     validate_cold_start(question, settings)
     settings = replace(settings, method=choose_method(question, settings))

@@ -8,6 +8,7 @@ from safedp_opt._cli.options import (
     METHOD,
     OUTPUT,
     QUESTION,
+    BestCase,
     Cold,
     DiscountedRisk,
     Distributions,
@@ -38,6 +39,7 @@ def solve(
     guarantee: GuaranteeOptions,
     how: MethodOptions,
     *,
+    best_case: BestCase = False,
     cold: Cold = False,
     resolution: Resolution = None,
     output: OutputOptions,
@@ -63,7 +65,13 @@ def solve(
             for name in distribution or ():  # so that a bad name is refused before the solve
                 increments(indexed(mdp), name)
             best = sd.solve(
-                mdp, **keywords, **asked, resolution=resolution, warm_start=not cold, progress=report
+                mdp,
+                **keywords,
+                **asked,
+                resolution=resolution,
+                best_case=best_case,
+                warm_start=not cold,
+                progress=report,
             )
         answer = solution_answer(best, distributions=distribution or ())
         answer, is_certified = with_certificate(answer, best, certificate)
@@ -78,6 +86,7 @@ def safest(
     how: MethodOptions,
     *,
     discounted_risk: DiscountedRisk = False,
+    best_case: BestCase = False,
     cold: Cold = False,
     output: OutputOptions,
 ) -> int:
@@ -89,6 +98,7 @@ def safest(
             best = sd.safest(
                 model.read(source),
                 discounted_risk=discounted_risk,
+                best_case=best_case,
                 **guarantee.keywords(),
                 **how.keywords(),
                 warm_start=not cold,

@@ -84,7 +84,11 @@ def _meets_bound(examined: Examination, asked: Asked, bound: float) -> bool:
     """The trusted core judges a stationary policy that has to stop. Any other is judged by its figures."""
     evaluation = examined.evaluation
     has_to_stop = examined.guarded.size > 0 or not evaluation._goes_on
-    if not (evaluation._is_chain and has_to_stop) or asked.bounds_plain_risk_beside_discount:
+    if (
+        not (evaluation._is_chain and has_to_stop)
+        or evaluation._worst
+        or asked.bounds_plain_risk_beside_discount
+    ):
         assert examined.risk is not None  # a bound needs a forbidden state
         return examined.stops and examined.risk <= bound * (1 + LIMIT_TOLERANCE)
     try:

@@ -35,6 +35,9 @@ Distributions = Annotated[
     list[str] | None,
     option(OUTPUT, "--distribution", "NAME", "Give the distribution of this total. Repeatable."),
 ]
+BestCase = Annotated[
+    bool, option(QUESTION, "--best-case", None, "Within intervals, let nature help, with one model for all.")
+]
 Cold = Annotated[bool, option(METHOD, "--cold", None, "Solve the LP without a starting basis.")]
 
 
@@ -81,6 +84,12 @@ class ModelOptions:
     trust_estimate: Annotated[
         bool, option(MODEL, "--trust-estimate", None, "Treat the estimate from counts or a log as the truth.")
     ] = False
+    margin: Annotated[
+        str | None, option(MODEL, "--margin", "D", "Each probability that is not 0 may be off by D.")
+    ] = None
+    relative_margin: Annotated[
+        str | None, option(MODEL, "--relative-margin", "R", "Each may be off by a share R, such as 10%.")
+    ] = None
 
     @property
     def constants(self) -> dict[str, str]:
@@ -89,7 +98,7 @@ class ModelOptions:
     def read(self, source: str, whole: bool = False, others: Collection[str] = ()) -> "sd.MDP":
         """With `whole`, a file's labels stop nothing. `others` are constants that are not the model's."""
         from safedp_opt._cli.starts import named_sets, read_with_start, terminal_costs
-        from safedp_opt._model.mdp import believed
+        from safedp_opt._model.mdp import believed, with_margin
 
         sets, terminal_cost = named_sets(self.sets or ()), terminal_costs(self.terminal_cost or ())
         constants = {name: value for name, value in self.constants.items() if name not in others}
@@ -112,7 +121,7 @@ class ModelOptions:
             ),
             self.start or [],
         )
-        return believed(mdp, self.trust_estimate)
+        return with_margin(believed(mdp, self.trust_estimate), self.margin, self.relative_margin)
 
 
 @dataclass(frozen=True)

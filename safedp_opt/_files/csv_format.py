@@ -35,7 +35,6 @@ from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_CELLS, MOST_COLUMNS, check_count
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.outcomes import Outcomes
 from safedp_opt._model.spelling import twins
 from safedp_opt._model.types import Floats
 
@@ -147,7 +146,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     if alike := twins(states) or twins(actions.names) or twins(mdp.resources):
         raise ModelError(f"{alike} would be one name once the table is edited. Rename one, or write JSON.")
-    outcomes = mdp.own_outcomes or Outcomes.alike(mdp.transitions, mdp.cost, mdp.resources)
+    outcomes = (None if mdp.intervals else mdp.own_outcomes) or mdp.transition_amounts
     pair = outcomes.moves.pairs
     state_names = pd.Index(states, dtype=object)
     cells = (
@@ -158,6 +157,11 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         outcomes.cost,
     )
     columns = dict(zip(COLUMNS, cells, strict=True))
+    if (
+        mdp.intervals is not None
+    ):  # before the cost, so that the table is not taken for one with such resources
+        columns |= {"lower": mdp.intervals.lower, "upper": mdp.intervals.upper}
+        columns["cost"] = columns.pop("cost")
     if mdp.cost_fault:
         del columns["cost"]
         if not mdp.resources or {"cost", "reward"} & set(map(role_of, mdp.resources)):
@@ -176,7 +180,14 @@ def write(mdp: Indexed, path: Path) -> list[str]:
 
 def _is_reserved(name: str, amounts: Floats) -> bool:
     """Whether the reader could take a column under this heading for something other than a resource."""
-    if possible_role(name)[0] in ("done", "truncated", "outcome", "episode") or not may_be_resource(name):
+    if possible_role(name)[0] in (
+        "done",
+        "truncated",
+        "outcome",
+        "episode",
+        "lower",
+        "upper",
+    ) or not may_be_resource(name):
         return True
     looks_like_a_flag = speaks_of_ending(name) and np.isin(amounts, (0, 1)).all()
     if looks_like_a_flag or setting_of(name) or names_a_period(name):
@@ -192,6 +203,7 @@ def _with_loops(table: pd.DataFrame, mdp: Indexed, states: list[str]) -> pd.Data
         return table
     names = [states[i] for i in np.flatnonzero(~in_table)]
     loops = {"state": names, "action": "stay", "next_state": names, "probability": 1.0}
+    loops |= {"lower": 1.0, "upper": 1.0} if mdp.intervals else {}
     return pd.concat([table, pd.DataFrame(dict.fromkeys(table.columns, 0.0) | loops)], ignore_index=True)
 
 

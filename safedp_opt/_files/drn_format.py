@@ -22,13 +22,15 @@ from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.limits import check_columns
 from safedp_opt._model.mdp import MDP
-from safedp_opt._model.numbers import parse_indices, parse_numbers
+from safedp_opt._model.numbers import parse_indices, parse_intervals
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.types import Floats, Ints, sp
 
 _STATE = re.compile(r"state\s++(\S++)\s*+(.*)", re.DOTALL)
-_STATE_DETAILS = re.compile(r'((?:"[^"]*+"|[^"\[])*+)(?:\[([^\]]*+)\])?((?:"[^"]*+"|[^"\[])*+)')
-_ACTION = re.compile(r"action\s++([^\s\[]++)\s*+(?:\[([^\]]*+)\])?")
+_REWARDS = r"(?:\[((?:[^][]|\[[^][]*+\])*+)\])?"
+_BETWEEN_REWARDS = re.compile(r",(?![^][]*+\])")  # a comma outside an interval
+_STATE_DETAILS = re.compile(rf'((?:"[^"]*+"|[^"\[])*+){_REWARDS}((?:"[^"]*+"|[^"\[])*+)')
+_ACTION = re.compile(rf"action\s++([^\s\[]++)\s*+{_REWARDS}")
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
 _SKIPPED, _STATE_LINE, _ACTION_LINE, _TRANSITION_LINE = range(4)
 
@@ -60,7 +62,7 @@ class _Body:
         self.labels: dict[str, list[int]] = defaultdict(list)
         self.action_codes: dict[str, int] = defaultdict(itertools.count().__next__)
         self.indices: dict[str, list[Ints]] = defaultdict(lambda: [np.zeros(0, dtype=np.int32)])
-        self.probabilities: list[Floats] = [np.zeros(0)]
+        self.ends: list[tuple[Floats, Floats]] = [(np.zeros(0), np.zeros(0))]
         self.state_rewards: list[Floats] = []
         self.choice_rewards: list[Floats] = []
         self.reward_count = 0  # set by the first bracket
@@ -139,17 +141,17 @@ class _Body:
             bad = next(k for k, text in enumerate(lines) if text.count(":") != 1)
             raise ModelError(f"{line(bad)}: {quoted(lines[bad])} is not like 'successor : probability'.")
         fields = ":".join(lines).split(":") if lines else []
-        self.probabilities.append(self._numbers(fields[1::2], lambda k: f"{line(k)}: the probability"))
+        self.ends.append(self._intervals(fields[1::2], lambda k: f"{line(k)}: the probability"))
         successors = parse_indices(fields[::2], self.header.states, lambda k: f"{line(k)}: the successor")
         self.indices["successor"].append(successors)
 
     def _rewards(self, brackets: list[str | None], line: LineName) -> Floats:
         """One row for each bracket; a missing bracket means zeros."""
         rows = [k for k, bracket in enumerate(brackets) if bracket]
-        filled = [bracket for bracket in brackets if bracket]
+        filled = [_BETWEEN_REWARDS.split(bracket) for bracket in brackets if bracket]
         if not rows:
             return np.zeros((len(brackets), 0))
-        widths = np.array([bracket.count(",") + 1 for bracket in filled])
+        widths = np.array(list(map(len, filled)))
         width = self.reward_count = self.reward_count or max(int(widths[0]), len(self.header.reward_names))
         check_columns(width, self.choices + self.states + len(brackets), "reward models")
         if (widths != width).any():
@@ -158,21 +160,15 @@ class _Body:
                 f"{line(rows[bad])}: it has {widths[bad]} rewards. Give one for each of {width}."
             )
         rewards = np.zeros((len(brackets), width))
-        texts = ",".join(filled).split(",")
-        rewards[rows] = self._numbers(texts, lambda k: f"{line(rows[k // width])}: a reward").reshape(
-            -1, width
-        )
+        texts = list(itertools.chain.from_iterable(filled))
+        ends = self._intervals(texts, lambda k: f"{line(rows[k // width])}: a reward")
+        rewards[rows] = labelled.single_rewards(*ends).reshape(-1, width)
         return rewards
 
-    def _numbers(self, texts: list[str], what: LineName) -> Floats:
+    def _intervals(self, texts: list[str], what: LineName) -> tuple[Floats, Floats]:
         if placeholders := self.header.placeholders:
             texts = [placeholders.get(text.strip(), text) for text in texts]
-        try:
-            return parse_numbers(texts, what)
-        except ModelError:
-            if any("[" in text for text in texts):
-                raise labelled.unsupported("an interval model") from None
-            raise
+        return parse_intervals(texts, what)
 
     def model(self, notes: tuple[str, ...]) -> labelled.LabelledModel:
         header = self.header
@@ -189,7 +185,8 @@ class _Body:
                 f"{self.choices:,} choices. It may be cut short: export it again."
             )
         ends = np.searchsorted(index["pair"], np.arange(self.choices + 1))
-        entries = (np.concatenate(self.probabilities), index["successor"], ends)
+        lower, upper = map(np.concatenate, zip(*self.ends, strict=True))
+        entries = (lower, index["successor"], ends)
         names = header.names_for(self.reward_count)
         width = len(names)
         check_columns(width, self.choices + self.states, "reward models")
@@ -208,6 +205,7 @@ class _Body:
             labels={decode(label): members for label, members in self.labels.items()},
             rewards=dict(zip(names, rewards.T, strict=True)),
             state_rewards=dict(zip(names, per_state.T, strict=True)),
+            upper=None if np.array_equal(lower, upper) else upper,
             notes=notes,
             stated=header.stated,
             origin=Origin(self.comments.variables(self.states)),
@@ -222,8 +220,6 @@ def _distinct(coded: Coded, line: LineName) -> tuple[list[str], LineName]:
 def _matches(pattern: re.Pattern[str], texts: list[str], line: LineName, form: str) -> list[re.Match[str]]:
     matches = list(itertools.takewhile(bool, map(pattern.fullmatch, texts)))
     if len(matches) < len(texts):
-        if "[[" in texts[len(matches)]:
-            raise labelled.unsupported("an interval model")
         raise ModelError(f"{line(len(matches))}: {quoted(texts[len(matches)])} is not like {form!r}.")
     return matches  # type: ignore[return-value]
 

@@ -107,11 +107,9 @@ def _check_kind(values: dict[str, str]) -> None:
     kind, value_type = values["@type"].upper(), values.get("@value_type", "double").lower()
     if kind not in ("MDP", "DTMC"):
         raise unsupported(_OTHER_TYPES.get(kind, f"a model of type {quoted(values['@type'])}"))
-    if "interval" in value_type:
-        raise unsupported("an interval model")
     if value_type == "parametric" or values.get("@parameters", "").strip():
         raise unsupported("a parametric model")
-    if value_type not in ("double", "rational"):
+    if value_type.removesuffix("-interval") not in ("double", "rational"):
         raise unsupported(f"a model with values of type {quoted(value_type)}")
 
 

@@ -41,7 +41,7 @@ from safedp_opt._model.spelling import FirstSpellings, are_ascii, kept_apart, sp
 from safedp_opt._model.types import Floats, sp
 
 FORMATS = (1, 2, 3)
-"""Each adds keys to the one before. Format 3 is written only for observations, or amounts by outcome."""
+"""Each adds keys to the one before. Format 3 is written only for observations, amounts by outcome, or intervals."""
 _MODEL_KEYS = (
     *("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates"),
     *("sets", "terminal_cost", "observations", "means"),
@@ -114,7 +114,7 @@ def _dynamics(states: dict[str, Any], stopping: list[str], cost_is_chosen: bool)
 
     actions = as_objects(_values_of(choices), pair_path, ACTION_KEYS)
     _required(actions, "next", pair_path)
-    actions, successors, probabilities, ends, own_amounts = json_outcomes.read(actions, pair_path)
+    actions, successors, probabilities, ends, own_amounts, intervals = json_outcomes.read(actions, pair_path)
     codes, labels = _as_listed(Coded.of(itertools.chain(states, successors, stopping)), states)
     columns = codes[len(states) : len(states) + len(successors)]
     cost, reward = (_amounts_by_pair(actions, key, pair_path) for key in AMOUNT_KEYS)
@@ -129,6 +129,7 @@ def _dynamics(states: dict[str, Any], stopping: list[str], cost_is_chosen: bool)
     return {
         **parts,
         "transitions": matrix,
+        "ends": intervals,
         "pair_state": owner,
         "states": labels,
         "actions": names,
@@ -222,7 +223,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
     states, actions, notes = writing.names_as_text(mdp)
     seen = mdp.observations if mdp.is_estimate else None
     detailed = {} if seen else json_outcomes.written(mdp, states)
-    head: dict[str, Any] = {"format": 3 if seen or detailed or mdp.origin.means else 2}
+    head: dict[str, Any] = {"format": 3 if seen or detailed or mdp.origin.means or mdp.intervals else 2}
     if mdp.description:
         head["description"] = mdp.description
     head["target"] = [states[i] for i in np.flatnonzero(mdp.is_target)]
@@ -265,7 +266,7 @@ def write(mdp: Indexed, path: Path) -> list[str]:
             points = dict(zip((states[i] for i in on_map), mdp.coordinates[on_map].tolist(), strict=True))
             file.write(f',\n "coordinates": {dump(points)}')
         file.write("\n}\n")
-    return notes
+    return notes + writing.nominal_lost(mdp)
 
 
 def _action(choice: writing.Choice, states: list[str], mdp: Indexed) -> dict[str, Any]:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safedp_opt._files import writing
 from safedp_opt._files.json_text import Where, as_numbers, as_object, as_objects, as_text, place
+from safedp_opt._model.builders.ends import Ends
 from safedp_opt._model.builders.listed_outcomes import OwnAmounts, with_zeros
-from safedp_opt._model.errors import located
+from safedp_opt._model.errors import ModelError, located
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.types import Floats, Ints
 
@@ -21,6 +23,7 @@ class Read(NamedTuple):
     ends: Ints
     """The transitions of pair k are those from `ends[k]` to `ends[k + 1]`."""
     own_amounts: OwnAmounts
+    intervals: Ends | None
 
 
 def read(actions: list[dict[str, Any]], pair_path: Callable[[int], Where]) -> Read:
@@ -44,21 +47,28 @@ def read(actions: list[dict[str, Any]], pair_path: Callable[[int], Where]) -> Re
         states[pair] = [as_text(outcome["state"], (*where, k, "state")) for k, outcome in enumerate(outcomes)]
         chances[pair] = [outcome["probability"] for outcome in outcomes]
     successors = list(itertools.chain.from_iterable(states))
-    probabilities = as_numbers(
-        list(itertools.chain.from_iterable(chances)),
-        lambda k: (*pair_path(int(np.searchsorted(ends, k, "right")) - 1), "next", successors[k]),
-    )
-    return Read(actions, successors, probabilities, ends, own_amounts)
+    written = list(itertools.chain.from_iterable(chances))
+
+    def path(k: int) -> Where:
+        return *pair_path(int(np.searchsorted(ends, k, "right")) - 1), "next", successors[k]
+
+    if list not in set(map(type, written)):
+        return Read(actions, successors, as_numbers(written, path), ends, own_amounts, None)
+    intervals = [each if isinstance(each, list) else [each, each] for each in written]
+    if (odd := np.flatnonzero(np.fromiter(map(len, intervals), int) != 2)).size:
+        raise ModelError(f"{place(path(odd[0]))} must be a probability, or an interval [low, high].")
+    lower, upper = (as_numbers(list(side), path) for side in zip(*intervals, strict=True))
+    return Read(actions, successors, lower, ends, own_amounts, Ends(lower, upper))
 
 
 def written(mdp: Indexed, states: list[str]) -> dict[int, dict[str, Any]]:
     """By pair: the actions whose amounts depend on the outcome."""
-    if (outcomes := mdp.own_outcomes) is None:
+    if (outcomes := mdp.transition_amounts if mdp.intervals else mdp.own_outcomes) is None:
         return {}
     moves, actions = outcomes.moves, dict[int, dict[str, Any]]()
     amounts = np.column_stack([outcomes.cost, *outcomes.resources.values()])
     rows = np.flatnonzero(outcomes.varies[moves.pairs])
-    columns = (moves.pairs, moves.successors, moves.probabilities, amounts)
+    columns = (moves.pairs, moves.successors, writing.as_written(mdp, moves.probabilities), amounts)
     for pair, successor, probability, own in zip(*(x[rows].tolist() for x in columns), strict=True):
         outcome = with_amounts({"state": states[successor], "probability": probability}, own, mdp)
         actions.setdefault(pair, {"next": []})["next"].append(outcome)

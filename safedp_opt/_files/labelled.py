@@ -8,6 +8,7 @@ import numpy as np
 
 from safedp_opt._files.options import Options
 from safedp_opt._files.state_names import LabelMasks, StateNames
+from safedp_opt._model.builders.ends import Ends
 from safedp_opt._model.costs import NamedCost, NoCost, displaced_cost, names_a_gain, signed, taken_as_cost
 from safedp_opt._model.errors import ModelError, listed, quoted, unknown
 from safedp_opt._model.labels import Coded, StateIndex
@@ -39,12 +40,25 @@ class LabelledModel:
     """By state, for the reward models that have them. Only a state without a choice needs them."""
     branch_rewards: Mapping[str, Floats] = field(default_factory=dict)
     """For the reward models that depend on the outcome: the whole reward of each entry of `transitions`."""
+    upper: Floats | None = None
+    """In an interval model: the upper end of each entry of `transitions`, which hold the lower ones."""
 
 
 def unsupported(kind: str) -> ModelError:
     return ModelError(
-        f"this is {kind}. Only MDPs and DTMCs in discrete time, with fixed probabilities, can be read."
+        f"this is {kind}. Only MDPs and DTMCs in discrete time, whose probabilities are numbers or intervals, "
+        "can be read."
     )
+
+
+def single_rewards(lower: Floats, upper: Floats) -> Floats:
+    """An interval model's file writes each reward as an interval too."""
+    if (wide := np.flatnonzero(lower != upper)).size:
+        raise ModelError(
+            f"a reward is the interval [{lower[wide[0]]:g}, {upper[wide[0]]:g}], but only probabilities may be "
+            "intervals. Give each reward at its worst end."
+        )
+    return lower
 
 
 def reward_names(names: Iterable[str]) -> list[str]:
@@ -100,6 +114,9 @@ def build(model: LabelledModel, options: Options) -> MDP:
         "sets": {**_label_sets(model, names, notes), **stated.get("sets", {})},
         "notes": notes,
     }
+    if model.upper is not None:  # the loops that were added come last
+        lower = model.transitions.data
+        parts["ends"] = Ends(lower, np.append(model.upper, lower[len(model.upper) :]))
     if model.branch_rewards:
         parts |= _by_outcome(model, options.cost)
     return with_origin(_remaining(options, names).build(parts), origin)

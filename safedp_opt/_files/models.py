@@ -23,7 +23,7 @@ from safedp_opt._files.options import Options
 from safedp_opt._files.text import check_readable, read_text, user_path, without_packing
 from safedp_opt._model.errors import ModelError, located, nearest
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.mdp import MDP, believed, indexed, read_from
+from safedp_opt._model.mdp import MDP, believed, indexed, read_from, with_margin
 from safedp_opt._model.observations import TRUST
 from safedp_opt.instances import catalogue
 
@@ -68,6 +68,8 @@ def read(
     coordinates: Any = None,
     log: bool = False,
     state_columns: Sequence[str] | None = None,
+    margin: float | str | None = None,
+    relative_margin: float | str | None = None,
 ) -> MDP:
     """Read a model from a file, or from a built-in instance such as "instance:grid,width=30".
 
@@ -92,6 +94,8 @@ def read(
         log: Each row of the table is one observed step. A column `episode` says so too.
         state_columns: The columns of a log that make up a state. By default, those that have a column for
             their next value, as x has in next_x.
+        margin: D, for the interval model in which each probability p that is not 0 may be p ± D.
+        relative_margin: R, for p(1 ± R).
     """
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
@@ -118,8 +122,10 @@ def read(
         if cost is not None and not isinstance(cost, str):
             raise ModelError("cost must be the name of a column, a reward model or a resource.")
         if isinstance(source, str) and source.startswith(catalogue.PREFIX):
-            return _read_instance(source, options)
-        return read_from(_read_file(user_path(source), options), source)
+            mdp = _read_instance(source, options)
+        else:
+            mdp = read_from(_read_file(user_path(source), options), source)
+        return with_margin(mdp, margin, relative_margin)
 
 
 def write(mdp: MDP, path: str | os.PathLike[str], *, trust_estimate: bool = False) -> list[str]:
@@ -141,6 +147,8 @@ def write(mdp: MDP, path: str | os.PathLike[str], *, trust_estimate: bool = Fals
             f"cannot write {path}: it would lose the observations, and pass their estimate off as known "
             f"probabilities. Write .json, which keeps them; or pass {TRUST}."
         )
+    if indexed(mdp).intervals is not None and FORMATS[suffix].holds_labels:
+        raise ModelError(f"cannot write {path}: intervals are written only as .json or .csv.")
     with atomic_path(path) as temporary, located(f"cannot write {path}"):
         writing.check_can_be_written(indexed(mdp))
         if not FORMATS[suffix].holds_labels:

@@ -34,6 +34,7 @@ class _Dynamics:
     matrix: Sparse
     pair_state: Ints
     actions: Coded
+    upper: Floats | None
 
 
 def read(path: Path, options: Options) -> MDP:
@@ -124,7 +125,7 @@ def _build(
     model = labelled.LabelledModel(
         dynamics.matrix, dynamics.pair_state, dynamics.actions, members, rewards, notes, origin=origin
     )
-    return labelled.build(replace(model, state_rewards=state_rewards), options)
+    return labelled.build(replace(model, state_rewards=state_rewards, upper=dynamics.upper), options)
 
 
 def _check_kind(section: Section) -> None:
@@ -132,11 +133,9 @@ def _check_kind(section: Section) -> None:
         raise ModelError("this is Storm's own .tra format, not PRISM's. Export it from Storm as DRN.")
     stated = re.search(r"# Transitions \((\w+)\)", section.comments)
     kind = stated[1].upper() if stated else "MDP"
-    if kind.startswith("I") or re.search(r"^[^#\n\[]*+\[", section.text[:100_000], re.MULTILINE):
-        raise labelled.unsupported("an interval model")
     if kind == "CTMC":
         raise labelled.unsupported("a CTMC, a continuous-time model")
-    if kind not in ("MDP", "DTMC"):
+    if kind not in ("MDP", "DTMC", "IMDP", "IDTMC"):
         raise labelled.unsupported(f"a model of type {quoted(kind)}")
     if len(section.counts()) == 4:
         raise labelled.unsupported("a POMDP, a partially observable model")
@@ -153,7 +152,7 @@ def _dynamics(section: Section) -> _Dynamics:
     form = (
         "state choice successor probability [action]" if choices else "state successor probability [action]"
     )
-    columns: list[list[np.ndarray]] = [[np.zeros(0, dtype=np.int32)] for _ in range(5)]
+    columns: list[list[np.ndarray]] = [[np.zeros(0, dtype=np.int32)] for _ in range(6)]
     names: list[object] = []
     for rows in section.blocks():
         rows.check_widths({width, width + 1}, form)
@@ -163,13 +162,13 @@ def _dynamics(section: Section) -> _Dynamics:
             state,
             rows.indices(1, max(count, 1), "the choice") if choices else np.zeros_like(state),
             rows.indices(width - 2, size, "the successor"),
-            rows.numbers(width - 1, "the probability"),
+            *rows.intervals(width - 1, "the probability"),
             actions.codes + len(names),
         )
         names += actions.names
         for column, part in zip(columns, block, strict=True):
             column.append(part)
-    state, choice, successor, probability, action = map(np.concatenate, columns)
+    state, choice, successor, probability, upper, action = map(np.concatenate, columns)
     keys, first, pair = np.unique(
         state.astype(np.int64) << 32 | choice, return_index=True, return_inverse=True
     )
@@ -182,10 +181,12 @@ def _dynamics(section: Section) -> _Dynamics:
     gaps = np.flatnonzero(choice[first] != np.arange(len(keys)) - np.searchsorted(pair_state, pair_state))
     if gaps.size:
         raise ModelError(f"state {pair_state[gaps[0]]}: its choices must run 0, 1, 2, ... without gaps.")
-    if not choices and "(DTMC)" not in section.comments:
+    is_interval = not np.array_equal(probability, upper)
+    if not choices and not is_interval and "DTMC)" not in section.comments:
         _check_not_rates(np.bincount(pair, probability), pair_state)
     matrix = Transitions(pair, successor, probability, len(keys)).matrix(size)
-    return _Dynamics(not choices, matrix, pair_state, Coded(action[first], names))
+    in_order = upper[np.argsort(pair, kind="stable")] if is_interval else None
+    return _Dynamics(not choices, matrix, pair_state, Coded(action[first], names), in_order)
 
 
 def _check_not_rates(sums: np.ndarray, pair_state: Ints) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from safedp_opt._files.text import line_blocks, read_text, with_plain_newlines
 from safedp_opt._model.errors import ModelError, quoted
-from safedp_opt._model.numbers import parse_indices, parse_numbers
+from safedp_opt._model.numbers import parse_indices, parse_intervals, parse_numbers
 from safedp_opt._model.types import Floats, Ints
 
 _FIRST_DATA = re.compile(r"^[ \t]*+([^#\s].*)", re.MULTILINE)
@@ -38,6 +38,9 @@ class Rows:
 
     def numbers(self, column: int, what: str) -> Floats:
         return parse_numbers(self._column(column), lambda k: f"line {self.line_numbers[k]}: {what}")
+
+    def intervals(self, column: int, what: str) -> tuple[Floats, Floats]:
+        return parse_intervals(self._column(column), lambda k: f"line {self.line_numbers[k]}: {what}")
 
     def _column(self, column: int) -> list[str]:
         return list(map(operator.itemgetter(column), self.fields))

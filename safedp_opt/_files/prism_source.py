@@ -79,7 +79,7 @@ def rewrite(text: str, constants: str) -> Program:
         elif _at_expression(tokens) and not _is_renaming(statement):
             expression = _parse(tokens)
             statement.append(syntax.bracketed(expression))
-            is_probability = tokens.peek() == ":" and "->" in statement
+            is_probability = tokens.peek() in (":", ",", "]") and "->" in statement
             line_breaks = tokens.text.count("\n", begin, tokens.offset)
             pieces.append(_Written(expression, line_breaks, is_probability, "const" in statement))
         elif token == ";" and "const" in statement and "=" not in statement and statement[-1] in given:

@@ -9,6 +9,7 @@ from typing import Any
 stormpy: Any = importlib.import_module("stormpy")
 
 _REWARDS = re.compile(r'"[^"\n]*+"|\b(rewards)\b\s*+(?:"([^"\n]*+)")?')
+_INTERVAL = re.compile(r"\]\s*+:")
 _REWARD_NAME = re.compile(r'\{"(.*?)"\}')
 
 
@@ -26,7 +27,9 @@ def main(job: dict[str, Any]) -> dict[str, Any]:
     # Otherwise a variable that leaves its range wraps round unseen. Storm's exploration checks would
     # catch that too, but they also refuse 0.2 + 0.7 + 0.1 as a sum of probabilities.
     options.set_add_out_of_bounds_state(True)
-    model = stormpy.build_model(program, options=options)
+    has_intervals = is_prism and _INTERVAL.search(Path(job["path"]).read_text(encoding="utf-8"))
+    build = stormpy.build_model[stormpy.Interval] if has_intervals else stormpy.build_model
+    model = build(program, options=options)
     export = stormpy.io.UmbExportOptions()
     export.compression = stormpy.io.CompressionMode.NO_COMPRESSION
     stormpy.io.export_to_umb(model, "model.umb", options=export)

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from safedp_opt._files.labelled import unsupported
 from safedp_opt._files.text import is_tar, read_unpacked, tar_files
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.limits import check_count
@@ -118,10 +117,16 @@ class Archive:
         except UnicodeDecodeError as error:
             raise damaged(f"{folder}/strings.bin is not UTF-8") from error
 
+    def intervals(self, name: str, kind: tuple[str, int], length: int) -> tuple[Floats, Floats]:
+        """The lower and the upper ends. A plain number is both."""
+        form, bits = kind
+        if not form.endswith("-interval"):
+            return (numbers := self.numbers(name, kind, length)), numbers
+        both = self.numbers(name, (form.removesuffix("-interval"), bits // 2), 2 * length)
+        return both[::2].copy(), both[1::2].copy()
+
     def numbers(self, name: str, kind: tuple[str, int], length: int) -> Floats:
         form, bits = kind
-        if "interval" in form:
-            raise unsupported("an interval model")
         if bits == 64 and form in ("double", "int", "uint"):
             return self.array(name, {"double": "<f8", "int": "<i8", "uint": "<u8"}[form], length).astype(
                 float

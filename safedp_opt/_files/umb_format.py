@@ -68,7 +68,7 @@ def without_rewards(archive: Archive) -> tuple[labelled.LabelledModel, dict[str,
     """The model, and apart from it the parts of each reward model. An unnamed one is called ""."""
     system = entry(archive.index, "transition-system", dict)
     _check_kind(system)
-    transitions, pair_state = _transitions(archive, system)
+    transitions, upper, pair_state = _transitions(archive, system)
     pairs, states = transitions.shape
     notes: list[str] = []
     model = labelled.LabelledModel(
@@ -77,6 +77,7 @@ def without_rewards(archive: Archive) -> tuple[labelled.LabelledModel, dict[str,
         actions=_actions(archive, system, pairs),
         labels=_labels(archive, system, states),
         rewards={},
+        upper=None if np.array_equal(upper, transitions.data) else upper,
         origin=Origin(read_variables(archive, states, notes)),
         notes=tuple(notes),
     )
@@ -110,11 +111,10 @@ def _check_kind(system: dict[str, Any]) -> None:
         raise labelled.unsupported("a POMDP, a model with observations")
     if "branch-probability-type" not in system:
         raise labelled.unsupported("a transition system without probabilities")
-    if "interval" in value_type(system, "branch-probability-type")[0]:
-        raise labelled.unsupported("an interval model")
 
 
-def _transitions(archive: Archive, system: dict[str, Any]) -> tuple[Sparse, Ints]:
+def _transitions(archive: Archive, system: dict[str, Any]) -> tuple[Sparse, Floats, Ints]:
+    """The probabilities or their lower ends, the upper ends, and the state of each pair."""
     states = count(system, "#states", MOST_STATES)
     pairs, branches = (count(system, key, MOST_TRANSITIONS) for key in ("#choices", "#branches"))
     if states == 0:
@@ -122,11 +122,11 @@ def _transitions(archive: Archive, system: dict[str, Any]) -> tuple[Sparse, Ints
     # In this order, each count is borne out by a file, or equals the one before, when it is first used.
     successors = archive.indices("branch-to-target.bin", "<u8", branches, states)
     kind = value_type(system, "branch-probability-type")
-    probabilities = archive.numbers("branch-to-probability.bin", kind, branches)
+    probabilities, upper = archive.intervals("branch-to-probability.bin", kind, branches)
     ends = archive.ranges("choice-to-branches.bin", pairs, branches)
     firsts = archive.ranges("state-to-choices.bin", states, pairs)
     pair_state = np.repeat(np.arange(states, dtype=np.int32), np.diff(firsts))
-    return sp.csr_array((probabilities, successors, ends), shape=(pairs, states)), pair_state
+    return sp.csr_array((probabilities, successors, ends), shape=(pairs, states)), upper, pair_state
 
 
 def _actions(archive: Archive, system: dict[str, Any], pairs: int) -> Coded:
@@ -188,12 +188,10 @@ def _rewards(archive: Archive, transitions: Sparse) -> dict[str, Parts]:
     rewards: dict[str, Parts] = {}
     for name, (folder, described) in annotations.items():
         kind, places = value_type(described), entry(described, "applies-to", list)
-        if "interval" in kind[0]:
-            raise labelled.unsupported("an interval model")
         if any(place not in tuple(lengths) for place in places):
             raise damaged(f"the reward model {quoted(name)} applies to {quoted(places)}")
         rewards[name] = {
-            place: archive.numbers(file, kind, length)
+            place: labelled.single_rewards(*archive.intervals(file, kind, length))
             for place, length in lengths.items()
             if place in places and (file := f"{folder}/{place}/values.bin") in archive.files
         }

@@ -1,7 +1,7 @@
 """Validate the arguments of a public function. --max-risk and --budget become ordinary constraints here."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,7 +84,7 @@ def ask(
 ) -> Asked:
     """Without `needs_cost`, a model that has no cost is accepted for the request of the least cost."""
     mdp = indexed(model)
-    if needs_cost and request == LEAST_COST and mdp.cost_fault:
+    if needs_cost and replace(request, best_case=False) == LEAST_COST and mdp.cost_fault:
         raise ModelError(mdp.cost_fault)
     guarded = mdp.index.indices(resolve_states(mdp, safe_from), "safe-from state")
     if everywhere and guarded.size:

@@ -85,8 +85,17 @@ def no_guarantee(what: str) -> ModelError:
     )
 
 
+def not_within_intervals(what: str) -> ModelError:
+    return ModelError(
+        f"{what} is not available on a model with intervals or a margin. There, solve, safest and evaluate "
+        "take totals and reach(...); and in Python, a result's worst_model is an ordinary model."
+    )
+
+
 def with_known_probabilities(mdp: MDP, trust_estimate: bool, what: str) -> MDP:
-    """For a function that can give no guarantee from observations. `what` names its result."""
+    """For a function that takes neither observations nor intervals. `what` names its result."""
+    if indexed(mdp).intervals is not None:
+        raise not_within_intervals(what)
     if indexed(mdp := believed(mdp, trust_estimate)).is_estimate:
         raise no_guarantee(what)
     return mdp

@@ -9,7 +9,8 @@ import numpy as np
 
 from safedp_opt._model.builders.headings import role_of
 from safedp_opt._model.costs import ORIGINAL_COST
-from safedp_opt._model.errors import quoted
+from safedp_opt._model.errors import ModelError, quoted
+from safedp_opt._model.intervals import Intervals
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.observations import Observations
 from safedp_opt._model.origin import Origin
@@ -62,11 +63,31 @@ class Indexed:
     """The steps from which the probabilities are estimated; None if they are given."""
     outcomes: Outcomes | None
     """None unless given amounts depend on the outcome. `own_outcomes` covers observed ones too."""
+    intervals: Intervals | None
+    """For each stored transition, if the probabilities are known only to within intervals."""
 
     @cached_property
     def own_outcomes(self) -> Outcomes | None:
         """The amounts by outcome, if any depends on it."""
         return Outcomes.observed(self.observations, len(self.cost)) if self.observations else self.outcomes
+
+    @cached_property
+    def transition_amounts(self) -> Outcomes:
+        """The amounts of each stored transition, as intervals need them."""
+        own, size = Outcomes.alike(self.transitions, self.cost, self.resources), len(self.states)
+        if (given := self.outcomes) is None:
+            return own
+        keys = (moves.pairs.astype(np.int64) * size + moves.successors for moves in (own.moves, given.moves))
+        entry = np.searchsorted(*keys)
+        for new, old in zip(*([x.cost, *x.resources.values()] for x in (own, given)), strict=True):
+            new[entry] = old
+            if (clash := np.flatnonzero(new[entry] != old)).size:
+                raise ModelError(
+                    f"{self.pair_name(given.moves.pairs[clash[0]])}: two outcomes with different amounts lead "
+                    f"to {quoted(self.states[given.moves.successors[clash[0]]])}, so one interval would have "
+                    "to cover both. Lead each to a state of its own."
+                )
+        return own
 
     @property
     def only_means(self) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from safedp_opt._model import arguments, validation
+from safedp_opt._model.builders import ends as interval_ends
 from safedp_opt._model.builders.arrays import array_parts
 from safedp_opt._model.builders.estimate import Steps, estimated_parts
 from safedp_opt._model.builders.explore import MAX_STATES, Successors, explored_parts
@@ -23,9 +24,10 @@ from safedp_opt._model.errors import ModelError, listed, quoted
 from safedp_opt._model.html import summary_table
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.intervals import Intervals
 from safedp_opt._model.labels import Coded, StateIndex, look_alike
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.observations import Observations
+from safedp_opt._model.observations import TRUST, Observations
 from safedp_opt._model.origin import Origin
 from safedp_opt._model.outcomes import Outcomes, kept_outcomes, mean_parts
 from safedp_opt._model.request import resolve_states
@@ -46,7 +48,7 @@ class MDP:
     states: Sequence[Hashable]
     """The user's labels; index i of every per-state array is `states[i]`."""
     transitions: Sparse
-    """(pairs, states) probabilities."""
+    """(pairs, states) probabilities. In an interval model, the nominal ones."""
     pair_state: Ints
     cost: Floats
     """By pair, without the terminal costs; zeros if the model has no cost."""
@@ -76,6 +78,7 @@ class MDP:
     _origin: Origin
     _observations: Observations | None
     _outcomes: Outcomes | None
+    _intervals: Intervals | None
 
     def __init__(
         self,
@@ -148,6 +151,7 @@ class MDP:
             _origin=Origin(),
             _observations=None,
             _outcomes=None,
+            _intervals=None,
         )
         self._validate(normalize)
         self._add(sets, terminal_cost)
@@ -246,6 +250,8 @@ class MDP:
         sets: Mapping[str, Any] | None = None,
         terminal_cost: Any = None,
         coordinates: Any = None,
+        margin: float | str | None = None,
+        relative_margin: float | str | None = None,
     ) -> MDP:
         """A copy with the given parts changed. `sets` and `terminal_cost` add to, and override, its own."""
         own, seen = indexed(self), self._observations
@@ -283,7 +289,8 @@ class MDP:
             raise unalike(indexed(changed), left_out)
         vars(changed)["_unpaid"] = left_out
         source = SourceAmounts(self.pair_state, (self.cost, *self.resources.values()))
-        return with_unpaid(changed, source, among=self._is_running & ~changed._is_running)
+        changed = with_unpaid(changed, source, among=self._is_running & ~changed._is_running)
+        return with_margin(changed, margin, relative_margin)
 
     @classmethod
     def from_frame(
@@ -331,6 +338,7 @@ class MDP:
         transitions: Any,
         cost: Any = None,
         *,
+        upper: Any = None,
         reward: Any = None,
         layout: Literal["quantecon", "pymdptoolbox", "action-last"] | None = None,
         pair_state: Any = None,
@@ -344,6 +352,7 @@ class MDP:
             transitions: Dense (states, actions, states), or (pairs, states) with `pair_state`.
             cost: (states, actions), (states,), one for each pair, or shaped like the transitions. It is
                 minimised, in every layout.
+            upper: For intervals, the upper ends, shaped like `transitions`, which then are the lower ends.
             reward: The resource "reward". Without `cost`, the cost is minus the reward.
             layout: "quantecon" also takes a reward of −inf for a missing action. "pymdptoolbox" takes
                 one (states, states) matrix for each action, and "action-last" (states, states, actions).
@@ -356,6 +365,7 @@ class MDP:
         parts = array_parts(
             transitions,
             cost,
+            upper=upper,
             reward=reward,
             layout=layout,
             pair_state=pair_state,
@@ -390,7 +400,7 @@ class MDP:
             successors: From a state to {action: {"cost": ..., "next": ..., "resources": ...}}, as in a
                 JSON model, with "reward" beside "cost" or in its place. "next" may also be a list of
                 (state, probability), in which repeats add up; or of {"state": ..., "probability": ...,
-                "cost": ...}, whose amounts add to the action's.
+                "cost": ...}, whose amounts add to the action's. A probability may be an interval, (low, high).
             target, forbidden: A state, a list or set of states, or a predicate on states.
             uniform_start: Start with equal chance in each state that is found and does not stop.
             max_states: Exploring more states than this is an error.
@@ -439,6 +449,7 @@ class MDP:
                 f"{len(self.states):,} states, {len(self.cost):,} pairs",
             ),
             ("transitions", f"{self.transitions.nnz:,}"),
+            *([("probabilities", "within intervals")] if self._intervals else []),
             *([("estimated from", self._observations.extent)] if self._observations else []),
             *([("variables", listed(self._origin.variables, 30))] if self._origin.variables else []),
             ("target", some(self._is_target)),
@@ -455,13 +466,20 @@ class MDP:
 
 
 def assembled(
-    kind: type[MDP] = MDP, /, steps: Steps | None = None, outcomes: Transitions | None = None, **parts: Any
+    kind: type[MDP] = MDP,
+    /,
+    steps: Steps | None = None,
+    outcomes: Transitions | None = None,
+    ends: interval_ends.Ends | None = None,
+    **parts: Any,
 ) -> MDP:
     """The model with these arguments. With observed `steps`, or with `outcomes`, the amounts are by those.
 
-    Steps also stand for the transitions.
+    Steps also stand for the transitions. The `ends` of intervals are by outcome, or else by stored transition.
     """
-    if steps is not None:
+    if ends is not None:
+        mdp = _with_ends(kind, outcomes, ends, parts)
+    elif steps is not None:
         parts, observations = estimated_parts(steps, parts)
         mdp = kind(**parts)
         vars(mdp)["_observations"] = observations
@@ -474,9 +492,74 @@ def assembled(
     return mdp
 
 
+def _with_ends(
+    kind: type[MDP], outcomes: Transitions | None, ends: interval_ends.Ends, parts: dict[str, Any]
+) -> MDP:
+    """The intervals' errors need the names of the pairs, which come from the same model with plain loops."""
+    moves, owner = outcomes or Transitions.of(parts["transitions"]), np.asarray(parts["pair_state"])
+    size, pairs = parts["transitions"].shape[1], np.arange(len(owner))
+    loops = Transitions(pairs, owner, np.ones(len(owner)), len(owner)).matrix(size)
+    has_no_action = np.bincount(owner, minlength=size) == 0
+    roles = {role: parts.get(role) for role in ("states", "actions", "target", "forbidden")}
+    index = StateIndex(arguments.state_labels(roles["states"], size))
+    for role in ("target", "forbidden"):
+        has_no_action[index.indices(roles[role], f"{role} state")] = True
+    names = indexed(
+        MDP(transitions=loops, pair_state=owner, **roles | {"target": has_no_action, "forbidden": None})
+    )
+    kept = arguments.kept_pairs(owner, names.is_running)
+
+    def name(pair: int) -> str:
+        return names.pair_name(int(np.argmax(kept == pair)))
+
+    moves, ends = interval_ends.checked(moves, ends, kept, name, lambda state: quoted(names.states[state]))
+    mdp = assembled(kind, outcomes=outcomes and moves, **parts | {"transitions": moves.matrix(size)})
+    vars(mdp)["_intervals"] = interval_ends.by_entry(moves, ends, kept, mdp.transitions)
+    return mdp
+
+
+def with_margin(mdp: MDP, margin: float | str | None, relative_margin: float | str | None) -> MDP:
+    """The interval model in which each probability that is not 0 is widened."""
+    if margin is None and relative_margin is None:
+        return mdp
+    if (own := indexed(mdp)).intervals is not None:
+        raise ModelError("the model has intervals already. Leave out --margin and --relative-margin.")
+    if own.is_estimate:
+        raise ModelError(
+            f"a margin round an estimate from observations guarantees nothing. Leave it out; or pass {TRUST}, "
+            "to take the estimate as the nominal model."
+        )
+    ends, moves = (
+        interval_ends.widened(mdp.transitions.data, margin, relative_margin),
+        Transitions.of(mdp.transitions),
+    )
+    intervals = interval_ends.by_entry(moves, ends, np.arange(len(mdp.cost)), mdp.transitions)
+    changed = copy.copy(mdp)
+    vars(changed).update(_intervals=intervals, _observations=None, _outcomes=own.own_outcomes)
+    return changed
+
+
+def with_probabilities(mdp: MDP, chances: Floats) -> MDP:
+    """The ordinary model in which nature has picked these, one for each stored transition."""
+    own = indexed(mdp)
+    moves = dataclasses.replace(Transitions.of(mdp.transitions), probabilities=chances)
+    cost, resources = own.transition_amounts.cost, own.transition_amounts.resources
+    changed = copy.copy(mdp)
+    vars(changed).update(
+        transitions=moves.matrix(len(mdp.states)),
+        cost=moves.expected(cost),
+        resources=MappingProxyType({name: moves.expected(x) for name, x in resources.items()}),
+        _outcomes=Outcomes.of(moves, cost, resources),
+        _intervals=None,
+    )
+    changed.transitions.eliminate_zeros()
+    changed._freeze()
+    return changed
+
+
 def _dynamics(mdp: Indexed) -> dict[str, Any]:
     """The arguments of `assembled` that give the model's transitions and amounts."""
-    source = mdp.observations or mdp.outcomes or mdp
+    source = mdp.observations or (mdp.transition_amounts if mdp.intervals else mdp.outcomes) or mdp
     cost = NoCost(mdp.cost_fault) if mdp.cost_fault else NamedCost(mdp.cost_name, source.cost)
     amounts = {"cost": cost, "resources": source.resources}
     if (seen := mdp.observations) is None:
@@ -484,7 +567,8 @@ def _dynamics(mdp: Indexed) -> dict[str, Any]:
             "transitions": mdp.transitions,
             "pair_state": mdp.pair_state,
             "actions": mdp.actions,
-            "outcomes": mdp.outcomes and mdp.outcomes.moves,
+            "outcomes": source.moves if isinstance(source, Outcomes) else None,
+            "ends": mdp.intervals and interval_ends.Ends(mdp.intervals.lower, mdp.intervals.upper),
         }
     actions = Coded(mdp.actions.codes[seen.pair], mdp.actions.names)
     steps = Steps(mdp.pair_state[seen.pair], actions, seen.successor, seen.count, seen.episodes)

@@ -94,6 +94,7 @@ class Memory:
             coordinates=None,
             observations=None,
             outcomes=None,
+            intervals=None,
             origin=Origin(_Variables(self)),
         )
 

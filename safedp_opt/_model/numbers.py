@@ -17,6 +17,7 @@ from safedp_opt._model.types import Floats, Ints
 _DECIMAL = r"[+-]?(?:[0-9]{1,400}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][+-]?[0-9]{1,3})?"
 _NUMBER = re.compile(rf"\s*({_DECIMAL})\s*(?:(%)|/\s*({_DECIMAL}))?\s*")
 _UNDERFLOWED = re.compile(r"[^eE1-9]*[1-9]")
+_INTERVAL = re.compile(r"\s*+\[([^,]*+),([^]]*+)\]\s*+")
 _INDEX = re.compile(r" *[0-9]{1,9} *")
 
 
@@ -71,6 +72,17 @@ def parse_numbers(texts: Sequence[str], what: Callable[[int], str]) -> Floats:
         except ModelError as error:
             raise ModelError(f"{what(texts.index(text))}{error}") from None
     return np.fromiter(map(parsed.__getitem__, texts), dtype=float, count=len(texts))
+
+
+def parse_intervals(texts: Sequence[str], what: Callable[[int], str]) -> tuple[Floats, Floats]:
+    """The lower and the upper ends, from numbers and from texts such as [0.7, 0.9]."""
+    if "[" not in "".join(texts):
+        return (numbers := parse_numbers(texts, what)), numbers
+    ends = {
+        text: found.groups() if (found := _INTERVAL.fullmatch(text)) else (text, text) for text in set(texts)
+    }
+    lower, upper = (parse_numbers(side, what) for side in zip(*map(ends.__getitem__, texts), strict=True))
+    return lower, upper
 
 
 def parse_indices(texts: Sequence[str], end: int, what: Callable[[int], str]) -> Ints:

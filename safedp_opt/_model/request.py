@@ -42,6 +42,8 @@ class Request:
     may_run_forever: bool = False
     may_earn_forever: bool = False
     """Whether a total that should be high may grow for ever and be infinite, as in a model checker."""
+    best_case: bool = False
+    """Whether nature helps, on an interval model."""
     counters: tuple[Counter, ...] = ()
     """How the totals of the tails are counted. Those without an entry are counted exactly."""
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.tails import Distribution, Tails
-from safedp_opt._model.assurance import no_guarantee
+from safedp_opt._model.assurance import no_guarantee, not_within_intervals
 from safedp_opt._model.counters import EXACT
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.grids import checked_resolution
@@ -93,6 +93,8 @@ class Distributed:
         self, total: Total, resolution: float | str | None, leaving: float, **limit: int
     ) -> Distribution:
         play = self._played
+        if play.mdp.intervals is not None:
+            raise not_within_intervals("the distribution of a total")
         if play.mdp.is_estimate:
             raise no_guarantee("the distribution of a total")
         unit = checked_resolution(resolution, [Term("cvar", total.name)])

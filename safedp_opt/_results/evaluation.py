@@ -16,7 +16,7 @@ from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import simulate
 from safedp_opt._model.asking import checked_risk
-from safedp_opt._model.assurance import no_guarantee
+from safedp_opt._model.assurance import no_guarantee, not_within_intervals
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
@@ -31,6 +31,7 @@ from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised
 from safedp_opt._results.variables import variables_json, with_variables
+from safedp_opt._results.worst_cases import WithinIntervals, WorstCases
 from safedp_opt._tolerances import SIGNIFICANT
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ _LARGEST_TABLE = 1000  # states
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Evaluation(Summarised, Guaranteed, Distributed):
+class Evaluation(Summarised, Guaranteed, WithinIntervals, Distributed):
     """A policy's figures from the start and from each state.
 
     Totals and visits are discounted if the model is. Probabilities are not, without `discounted_risk`.
@@ -85,6 +86,7 @@ class Evaluation(Summarised, Guaranteed, Distributed):
     _is_estimate: bool = False
     """Whether the figures are those of an estimate from observations, and not of the real system."""
     _guarantee: Guarantee | None = None
+    _worst: WorstCases | None = None
 
     @property
     def _is_chain(self) -> bool:
@@ -125,6 +127,10 @@ class Evaluation(Summarised, Guaranteed, Distributed):
 
     @cached_property
     def _chain(self) -> PolicyChain:
+        if self._worst is not None:
+            raise not_within_intervals(
+                "the Green operator, with its iterates and the risk over a set of starts,"
+            )
         if not self._is_chain:
             raise ModelError(
                 "with memory or a horizon, a policy has no Green operator, iterates or risk from each state. "
@@ -202,6 +208,8 @@ class Evaluation(Summarised, Guaranteed, Distributed):
         Columns: estimate, low, high, exact. Intervals are Clopper-Pearson for probabilities, else normal.
         An estimate from observations gets none, since they would not be those of the real system.
         """
+        if self._worst is not None:
+            raise not_within_intervals("a simulation")
         _require_count(episodes, "the number of episodes")
         terms = [term for term in dict.fromkeys(self._request.terms) if term != COST]
         all_discounted = all(term.criterion == "total" for term in terms) and (
@@ -259,7 +267,9 @@ class Evaluation(Summarised, Guaranteed, Distributed):
             "plain_risk": self.plain_risk,
             "discounted_risk": self._discounted_risk,
             "resources": self.resources,
-            "worst_risk": self.worst_risk() if self._is_chain and self.risk is not None else None,
+            "worst_risk": self.worst_risk()
+            if self._is_chain and self.risk is not None and not self._worst
+            else None,
             "residual": self.residual,
             "stuck": list(map(str, self.stuck)),
             "hits": dict(zip(map(str, self.hits.index), self.hits.tolist(), strict=True)),
@@ -268,6 +278,7 @@ class Evaluation(Summarised, Guaranteed, Distributed):
             "notes": list(self.notes),
             **variables_json(indexed(self.mdp)),
             **(self._guarantee.to_dict() if self._guarantee else {}),
+            **(self._worst.to_dict(self._play) if self._worst else {}),
         }
 
     def _facts(self) -> dict[str, object]:

@@ -18,11 +18,12 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.player import Player
 from safedp_opt._markov.playing import Play
+from safedp_opt._model.assurance import not_within_intervals
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
-from safedp_opt._model.request import LEAST_COST, Request
+from safedp_opt._model.request import COST, LEAST_COST, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.recall import rules_of
@@ -37,6 +38,7 @@ from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.variables import variables_json
+from safedp_opt._results.worst_cases import WithinIntervals, WorstCases
 from safedp_opt._tolerances import DEFAULT_GAP
 
 if TYPE_CHECKING:
@@ -57,7 +59,7 @@ class Account(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Summarised, Guaranteed, Distributed):
+class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     """A status with its evidence. A number that does not exist is None, and a table is empty."""
 
     status: Status
@@ -92,8 +94,9 @@ class Solution(Summarised, Guaranteed, Distributed):
     """The evidence for `bound`, or for infeasibility, if that is a dual in floating point."""
     _gap: float = DEFAULT_GAP
     _rules: Rules | None = None
-    """The policy, if it was tested on held-out observations. `_checked` then only describes it."""
+    """The policy, if it was tested on observations or within intervals. `_checked` then only describes it."""
     _guarantee: Guarantee | None = None
+    _worst: WorstCases | None = None
     _is_edited: bool = False
     """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
     _is_bracketed: bool = False
@@ -188,6 +191,8 @@ class Solution(Summarised, Guaranteed, Distributed):
         """The checked policy's expected total cost; None if it accrues for ever, or the model has no cost."""
         if self._checked is None or self._question.goal.is_cost:
             return self.objective
+        if self._worst is not None:
+            return None if self._question.user_model.cost_fault else self._worst.value(COST)
         with contextlib.suppress(Inaccurate):
             return self._play.cost
         return None
@@ -199,6 +204,8 @@ class Solution(Summarised, Guaranteed, Distributed):
             return None
         if not self._question.user_model.is_forbidden.any():
             return 0.0
+        if self._worst is not None:
+            return self._worst.value(self._worst.risk, 1)
         with contextlib.suppress(Inaccurate):
             return self._play.risk if self._question.needs_memory else risk_of(self._question, self._checked)
         return None
@@ -223,6 +230,8 @@ class Solution(Summarised, Guaranteed, Distributed):
         """The probability of the forbidden set, with no discount even under `discounted_risk`."""
         if self._checked is None or not self._discounted_risk:
             return self.risk
+        if self._worst is not None:
+            return self._worst.value(self._worst.risk._replace(discounted=False), 1)
         with contextlib.suppress(Inaccurate):
             return self._play.reach(self._question.user_model.is_forbidden)
         return None
@@ -245,6 +254,8 @@ class Solution(Summarised, Guaranteed, Distributed):
     @cached_property
     def _risk_by_state(self) -> Floats:
         """The risk from each state. It is valid only in the states that the policy can visit."""
+        if self._worst is not None:
+            return self._worst.by_state(self._worst.risk)
         if self._checked is not None and self._checked.by_state is not None:
             return np.minimum(self._checked.by_state, 1)
         with contextlib.suppress(Inaccurate):
@@ -271,11 +282,13 @@ class Solution(Summarised, Guaranteed, Distributed):
         if checked is None:
             return tables.state_table(mdp, value=value, risk=risk, visits=value)[:0]
         with contextlib.suppress(Inaccurate):
-            if self._is_chain:
+            if self._worst is not None:
+                value, risk = self._worst.by_state(COST), self._risk_by_state
+            elif self._is_chain:
                 value, risk = self._chain.value, self._chain.risk
-            if self._is_chain and np.isnan(value).any():  # the states that it never visits
-                chain = PolicyChain(mdp, self._probabilities, discounted_risk=self._discounted_risk)
-                value, risk = np.where(np.isnan(value), (chain.value, chain.risk), (value, risk))
+                if np.isnan(value).any():  # the states that it never visits
+                    chain = PolicyChain(mdp, self._probabilities, discounted_risk=self._discounted_risk)
+                    value, risk = np.where(np.isnan(value), (chain.value, chain.risk), (value, risk))
         visits = (
             played.visit_columns(self._play) if self._question.needs_memory else {"visits": checked.visits}
         )
@@ -295,6 +308,8 @@ class Solution(Summarised, Guaranteed, Distributed):
             raise ModelError(
                 "a policy that was tested on observations has no prices, and so no action values."
             )
+        if self._question.user_model.intervals is not None:
+            raise not_within_intervals("a table of action values")
         if self._is_bracketed:
             raise ModelError(
                 "there are no action values beside cvar(...), rounded amounts, or totals that are priced "
@@ -392,6 +407,7 @@ class Solution(Summarised, Guaranteed, Distributed):
             "notes": notes,
             **variables_json(self._question.user_model),
             **self._guarantee_json(),
+            **(self._worst.to_dict(self._play) if self._worst else {}),
         }
 
     def _guarantee_json(self) -> dict[str, Any]:

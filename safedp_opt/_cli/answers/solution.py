@@ -44,6 +44,8 @@ def solution_tables(best: Solution, worth: ActionValues) -> Tables:
     yield "action-values", worth.table
     yield "budgets", best.budgets if best._budgets else None
     yield "constraints", best.constraints if asked_rows(best) else None
+    is_worst = best._worst is not None and not best._asked.best_case
+    yield "critical-transitions", best.critical_transitions() if is_worst else None
     yield "shortage", best.shortage if best._guarantee and best._guarantee.needs else None
 
 
@@ -53,7 +55,7 @@ def action_values_of(best: Solution | None) -> Callable[[], ActionValues]:
 
 
 def _action_values(best: Solution | None) -> ActionValues:
-    if best is None or best._checked is None or best._guarantee is not None:
+    if best is None or best._checked is None or best._guarantee is not None or best._worst is not None:
         return ActionValues()
     rows = len(best._question.mdp.cost) * (best._question.horizon or 1)
     why = (

@@ -21,6 +21,8 @@ class Operator(NamedTuple):
     comparison: str
     """=?, or <, <=, > or >=."""
     threshold: float
+    nature: str | None
+    """Her own min or max, within intervals."""
 
 
 def operator_of(mdp: Indexed, formula: Formula) -> Operator:
@@ -40,7 +42,7 @@ def operator_of(mdp: Indexed, formula: Formula) -> Operator:
     if term.is_gated and term.until is not None:
         raise unsupported("a lower bound on a reward, beside U or a bound of 0 steps,")
     threshold = constant_value(formula.threshold, mdp.origin)
-    return Operator(term, formula.direction, formula.comparison, threshold)
+    return Operator(term, formula.direction, formula.comparison, threshold, formula.nature)
 
 
 def _probability(mdp: Indexed, path: Path) -> Term:

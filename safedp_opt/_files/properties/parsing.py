@@ -15,7 +15,7 @@ _SUPPORTED = (
     'P also within bounds on rewards, as in F{"fuel"}<=30; '
     "and multi(...) of these."
 )
-_OPERATOR = re.compile(r"([PRT])(min|max)?")
+_OPERATOR = re.compile(r"([PRT])((?:min|max){0,2})")
 _TEMPORAL = re.compile(r"([FGUC])(?:steps|time|rew)?")
 _AVERAGE = ("S", "LRA", "MP")
 _COMPARISONS = ("<", "<=", ">", ">=")
@@ -70,6 +70,8 @@ class Formula(NamedTuple):
     path: Path
     path_text: str
     """As written."""
+    nature: str | None = None
+    """The second of two senses, as in Pmaxmin."""
 
 
 class Filter(NamedTuple):
@@ -130,12 +132,12 @@ def _formula(tokens: Tokens) -> Formula:
     if not (operator := _OPERATOR.fullmatch(tokens.peek())):
         raise tokens.missing("P, R or T")
     tokens.take()
-    letter, direction, reward = operator[1], operator[2], None
+    letter, senses, reward = operator[1], operator[2], None
     if letter == "R" and tokens.skip("{"):
         reward = _expression(tokens)
         tokens.expect("}")
-    if direction is None and tokens.peek() in ("min", "max"):
-        direction = tokens.take()
+    if not senses and _OPERATOR.fullmatch(letter + tokens.peek()):
+        senses = tokens.take()
     if tokens.peek() in _COMPARISONS:
         comparison, threshold = tokens.take(), _expression(tokens)
     elif tokens.skip("=") and tokens.skip("?"):
@@ -146,7 +148,9 @@ def _formula(tokens: Tokens) -> Formula:
     begin, path = tokens.offset, _path(tokens)
     written = tokens.text[begin : tokens.offset].strip()
     tokens.expect("]")
-    return Formula(letter, reward, direction, comparison, threshold, path, written)
+    return Formula(
+        letter, reward, senses[:3] or None, comparison, threshold, path, written, senses[3:] or None
+    )
 
 
 def _path(tokens: Tokens) -> Path:

@@ -97,19 +97,32 @@ def _query(mdp: Indexed, operators: list[Operator], is_multi: bool, has_policy: 
         )
     if len(goals) > 2:
         raise parsing.unsupported(f"a front of {len(goals)} objectives (give all but two a threshold)")
-    has_choice = not has_policy and len(mdp.cost) > mdp.is_running.sum()
+    has_choice = (not has_policy and len(mdp.cost) > mdp.is_running.sum()) or mdp.intervals is not None
     if has_choice and (vague := next((goal for goal in goals if goal.direction is None), None)):
-        raise ModelError(f"{vague.term} depends on the policy. Write min=? or max=? in place of =?.")
+        raise ModelError(
+            f"{vague.term} depends on the {'intervals' if mdp.intervals else 'policy'}. Write min=? or max=? in place of =?."
+        )
     request = Request(
         goals[0].term if goals else NOTHING,
         bool(goals) and goals[0].direction == "max",
         tuple(map(_requirement, limits)),
         may_run_forever=True,
         may_earn_forever=True,
+        best_case=mdp.intervals is not None and _nature_helps(operators),
     )
     if len(goals) < 2:
         return Query(request)
     return Query(request, (goals[1].term, ">=" if goals[1].direction == "max" else "<="))
+
+
+def _nature_helps(operators: list[Operator]) -> bool:
+    """With one sense, or none, nature opposes."""
+    wanted = (each.direction or ("max" if ">" in each.comparison else "min") for each in operators)
+    if len(helps := {each.nature == own for each, own in zip(operators, wanted, strict=True)}) > 1:
+        raise ModelError(
+            "nature helps with all measures or with none. Give her the same side in each operator."
+        )
+    return helps.pop()
 
 
 def _requirement(limit: Operator) -> Requirement:

@@ -8,6 +8,7 @@ import numpy as np
 from safedp_opt._model import arguments
 from safedp_opt._model.builders import matlab
 from safedp_opt._model.builders.axes import Axis, aligned, dimensions, states_named_by
+from safedp_opt._model.builders.ends import Ends
 from safedp_opt._model.builders.pair_amounts import Pairs, is_indexed_by_pair, state_first
 from safedp_opt._model.builders.transposed import check_not_transposed, misfit
 from safedp_opt._model.costs import SourceAmounts, with_reward
@@ -47,6 +48,7 @@ def array_parts(
     transitions: Any,
     cost: Any,
     *,
+    upper: Any,
     reward: Any,
     layout: str | None,
     pair_state: Any,
@@ -66,15 +68,20 @@ def array_parts(
     if states is None and layout != "action-last":
         states = states_named_by(transitions, by_rows=False)
     state_axis = Axis("state", states if isinstance(states, range | None) else list(states))
-    if pair_state is not None or (by_state and is_indexed_by_pair(transitions)):
-        rows = _by_pair(state_first(transitions), pair_state, state_axis, actions)
-    elif by_state:
+
+    def rows_of(given: Any) -> _Rows:
+        if pair_state is not None or (by_state and is_indexed_by_pair(given)):
+            return _by_pair(state_first(given), pair_state, state_axis, actions)
+        if not by_state:
+            return _by_action(given, state_axis, actions, action_last=layout == "action-last")
         if layout is None:
-            _check_not_by_action(transitions)
-        rows = _by_state(transitions, state_axis, actions)
-    else:
-        rows = _by_action(transitions, state_axis, actions, action_last=layout == "action-last")
-    _check_not_transposed(rows, states)
+            _check_not_by_action(given)
+        return _by_state(given, state_axis, actions)
+
+    rows = rows_of(transitions if upper is None else upper)
+    lower = None if upper is None else _lower_ends(rows_of(transitions).matrix, rows, states)
+    if upper is None:
+        _check_not_transposed(rows, states)
 
     own = {"the cost": cost, "the reward": reward}
     cost, reward = (None if values is None else rows.per_pair(values, what) for what, values in own.items())
@@ -108,6 +115,9 @@ def array_parts(
     return {
         "transitions": matrix,
         "outcomes": outcomes,
+        "ends": None
+        if lower is None
+        else Ends(lower[present[Transitions.of(rows.matrix).pairs]], matrix.data),
         "pair_state": rows.pair_state[kept],
         "cost": parts["cost"],
         "actions": Coded(rows.actions.codes[kept], rows.actions.names),
@@ -116,6 +126,18 @@ def array_parts(
         "notes": notes + _on_empty_rows(rows, charged, given, states),
         **({} if states is None else {"states": states}),
     }
+
+
+def _lower_ends(lower: Sparse, upper: _Rows, states: Any) -> Floats:
+    """For each stored entry of the upper ends."""
+    if lower.shape != upper.matrix.shape:
+        raise ModelError("upper needs the shape of transitions, which hold the lower ends.")
+    if (stray := (abs(lower) - abs(lower).multiply(upper.matrix != 0)).nonzero()[0]).size:
+        raise ModelError(
+            f"{upper.pair_name(stray[0], states)}: an upper end is 0, and its lower end is not. Give the lower "
+            "ends first, and the upper ones in upper=."
+        )
+    return _by_outcome(upper.matrix, lower, "transitions").amounts
 
 
 def _means(amounts: Floats | _ByOutcome) -> Floats:

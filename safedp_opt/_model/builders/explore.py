@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from safedp_opt._model import arguments
+from safedp_opt._model.builders.ends import Ends, interval_of
 from safedp_opt._model.builders.entries import actions_and_resources
 from safedp_opt._model.builders.listed_outcomes import AMOUNT_KEYS, OwnAmounts, with_zeros
 from safedp_opt._model.errors import ModelError, listed, nearest, quoted, unknown
@@ -135,7 +136,7 @@ class _Found:
         self.numbers: dict[Hashable, int] = {}
         self.actions: list[Hashable] = []
         self.pair_state, self.successors, self.ends = array("i"), array("i"), array("i", [0])
-        self.probabilities = array("d")
+        self.probabilities, self.upper_ends = array("d"), array("d")
         self.amounts: dict[str, array[float]] = {}
         self.resources: dict[str, dict[int, float]] = {}
         self.own_amounts = OwnAmounts()
@@ -194,11 +195,13 @@ class _Found:
             move = (outcome["state"], outcome["probability"]) if isinstance(outcome, dict) else outcome
             if not isinstance(move, tuple | list) or len(move) != 2:
                 raise ModelError('"next" must be {state: probability} or a list of (state, probability).')
-            if probability := parse_number(move[1], "a probability"):
+            probability, upper = interval_of(move[1])
+            if probability or upper:
                 if move is not outcome:
                     self.own_amounts.take(outcome, len(self.successors))
                 self.successors.append(self.number(move[0]))
                 self.probabilities.append(probability)
+                self.upper_ends.append(upper)
         check_count(len(self.successors), MOST_TRANSITIONS, "transitions")
         self.ends.append(len(self.successors))
 
@@ -212,6 +215,8 @@ class _Found:
         cost, reward = (np.asarray(self.amounts[key]) if key in self.amounts else None for key in AMOUNT_KEYS)
         matrix = sp.csr_array(entries, shape=(len(self.actions), len(self.states)))
         parts = self.own_amounts.parts(matrix, cost if self.actions else np.zeros(0), reward, resources)
+        if self.probabilities != self.upper_ends:
+            parts["ends"] = Ends(matrix.data, np.asarray(self.upper_ends))
         return {
             **parts,
             "notes": parts["notes"] + notes,

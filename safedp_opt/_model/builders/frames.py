@@ -14,6 +14,7 @@ from safedp_opt._model.builders.amounts import amounts_of, cost_column
 from safedp_opt._model.builders.distributions import (
     check_is_a_choice,
 )
+from safedp_opt._model.builders.end_columns import end_columns, ends_of
 from safedp_opt._model.builders.endings import ended, without_cut_offs
 from safedp_opt._model.builders.estimate import Steps
 from safedp_opt._model.builders.headings import names_a_rate, possible_role, suggestion
@@ -80,7 +81,8 @@ class _Reader:
         if not len(table.row_labels):
             raise ModelError("the table is empty below its header. Add one row for each transition.")
         self.is_observed = weight is None or possible_role(table.header[weight])[0] == "count"
-        taken = (self.state, self.action, self.successor, weight)
+        self.ends = () if self.is_observed else end_columns(table)
+        taken = (self.state, self.action, self.successor, weight, *self.ends)
         self.others = [k for k in range(len(table.header)) if k not in taken]
         chosen = None if cost is None else cost_column(table, self.others, cost)[0]
         self.free = {k: possible_role(table.header[k])[0] for k in self.others if k != chosen}
@@ -120,7 +122,8 @@ class _Reader:
         parts: dict[str, Any] = {"states": rows.states, "target": is_target, "forbidden": is_forbidden}
         parts |= {"cost": cost, "resources": resources, "source_amounts": unpaid, "notes": self.notes}
         if not self.is_observed:
-            return parts | _by_pair(rows, weights[rows.places])
+            ends = ends_of(rows, self.ends, self.weight) if self.ends else None
+            return parts | _by_pair(rows, weights[rows.places]) | {"ends": ends}
         if episodes is not None:
             episodes = Episodes(
                 episodes.of_row[rows.places], (np.cumsum(mentioned) - 1)[episodes.first_state]
@@ -177,7 +180,7 @@ class _Reader:
             )
         for column in (k for k, role in self.free.items() if role == "outcome"):
             check_one_outcome(rows, column)
-        if not self.is_observed and self.weight is not None:
+        if not self.is_observed and self.weight is not None and not self.ends:
             check_distributions(whole, rows, weights[rows.places], self.weight, list(self.free), stops)
         return rows, weights
 
@@ -264,7 +267,7 @@ def _long_table(
             "estimated from those counts, remove them, to get a bound that holds on the real system."
         )
         table = replace(table, notes=(*table.notes, note))
-    if possible_role(table.header[weight])[0] == "probability" and table.likeliest("action") is None:
+    if possible_role(table.header[weight])[0] != "count" and table.likeliest("action") is None:
         note = f"The table has no action column, so it is a Markov chain with the one action {ONLY_ACTION!r}."
         table = table.with_column("action", np.full(len(table.row_labels), ONLY_ACTION, dtype=object), note)
     return table, None, weight
@@ -290,6 +293,8 @@ def _unused_name(name: str, states: Any) -> str:
 def _weight_column(table: Table) -> int:
     """Counts stand in only if no heading looks like a slip for the probability."""
     found = table.likeliest("probability")
+    if found is None and (ends := end_columns(table)):
+        return ends[0]
     if found is None and not suggestion("probability", table.header):
         found = table.likeliest("count")
         if found is None and (rates := list(filter(names_a_rate, table.header))):

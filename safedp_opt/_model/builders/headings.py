@@ -28,6 +28,10 @@ _BORROWED = {
     "done": "terminated, terminateds, is terminated, termination, terminations, terminates",
     "truncated": "truncated, truncateds, is truncated, truncation, truncations, timeout, timeouts",
     "outcome": "idoutcome",
+    "lower": "lower, low, lower bound, lower end, lower probability, probability lower, prob lower, p lower, "
+    "p low, p min, prob min, min probability, probability min",
+    "upper": "upper, high, upper bound, upper end, upper probability, probability upper, prob upper, p upper, "
+    "p high, p max, prob max, max probability, probability max",
     "episode": "episode, episodes, episode id, episode index, episode number, episode no, ep, ep id, eps id, "
     "trajectory, trajectory id, traj, traj id, rollout, rollout id",
 }

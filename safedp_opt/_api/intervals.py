@@ -1,0 +1,251 @@
+"""`solve` and `safest` on an interval model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from safedp_opt._api.explain import model_notes
+from safedp_opt._api.step_limit import require_within_step_limit
+from safedp_opt._checks.gap import Status
+from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
+from safedp_opt._markov.arena import Aim, Arena
+from safedp_opt._markov.playing import Play
+from safedp_opt._methods.robust.solving import solve_robust
+from safedp_opt._methods.running import running
+from safedp_opt._methods.settings import Settings
+from safedp_opt._model.asking import Asked
+from safedp_opt._model.assurance import not_within_intervals
+from safedp_opt._model.mdp import MDP
+from safedp_opt._model.measures import Requirement, Term
+from safedp_opt._model.memory import Memory
+from safedp_opt._model.percentages import with_own_units
+from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
+from safedp_opt._model.request import LEAST_COST, NOTHING, Request
+from safedp_opt._model.rules import Rules
+from safedp_opt._reductions.arenas import arena_for
+from safedp_opt._reductions.recall import rules_of
+from safedp_opt._results import played, tables
+from safedp_opt._results.constraints import ConstraintRow
+from safedp_opt._results.solution import Account, Solution
+from safedp_opt._results.worst_cases import WorstCases
+
+
+def refuse_unsupported(request: Request) -> None:
+    for term in request.terms:
+        if term.counted or term.criterion == "average":
+            raise not_within_intervals(str(term))
+    for requirement in request.requirements:
+        if requirement.sense == "==":
+            raise not_within_intervals(f"the equation for {requirement.term}")
+
+
+def check_fits_intervals(asked: Asked, settings: Settings) -> None:
+    refuse_unsupported(asked.request)
+    options = {
+        "--relative": asked.relative is not None,
+        "--safe-from or --everywhere": asked.guarded.size > 0,
+        "--deterministic": asked.deterministic,
+        f"--method {settings.method}": settings.method != "auto",
+        "--solver": settings.named_solver is not None,
+        "--cold": not settings.warm_start,
+    }
+    for option in (name for name, is_given in options.items() if is_given):
+        raise not_within_intervals(option)
+
+
+class _Posed:
+    """A question on an interval model, with its shorthands as requirements."""
+
+    def __init__(self, asked: Asked, settings: Settings) -> None:
+        check_fits_intervals(asked, settings)
+        own = with_own_units(asked.mdp, asked.request)
+        own = own if asked.shorthands else own.within_horizon()
+        self.asked, self.settings, self.own = asked, settings, own
+        self.request = replace(
+            own, requirements=(*own.requirements, *(each.requirement for each in asked.shorthands))
+        )
+        self.arena = arena_for(asked.mdp, self.request, self.request.terms)
+        self.risk = Term("reach", "forbidden", discounted=asked.discounted_risk)
+
+    def solve(self) -> RobustLedger:
+        objective = Aim(self.request.objective, -1 if self.request.maximises else 1)
+        return solve_robust(
+            self.arena, self.request, objective, list(map(Limit.of, self.request.requirements)), self.settings
+        )
+
+    def best_for(self, aim: Aim) -> RobustLedger:
+        return solve_robust(self.arena, self.request, aim, [], self.settings)
+
+
+def robust_solution(mdp: MDP, asked: Asked, settings: Settings) -> Solution:
+    posed = _Posed(asked, settings)
+    ledger = posed.solve()
+    if ledger.status is Status.INFEASIBLE:
+        return _solution(mdp, posed, ledger, partial(_why_infeasible, asked, settings))
+    return _solution(mdp, posed, ledger, partial(Account, _message(posed.request, ledger), None))
+
+
+def robust_safest(mdp: MDP, asked: Asked, settings: Settings) -> Solution:
+    """`asked` bounds the risk by 1. Find the least risk, and then the least cost at that risk."""
+    posed = _Posed(asked, settings)
+    first = posed.best_for(Aim(posed.risk))
+    if first.status is Status.INFEASIBLE:
+        return _solution(mdp, posed, first, partial(_why_infeasible, asked, settings))
+    limit = Requirement(posed.risk, "<=", min(first.upper, 1.0))
+    posed.request = replace(posed.request, requirements=(limit,))
+    ledger = posed.solve()
+    if first.best is not None:
+        ledger.offer(first.best)
+    least = limit.limit if first.status is Status.OPTIMAL else None
+    if least is None:
+        ledger.lower = -math.inf
+        ledger.remark(*first.remarks, "it was not proven that no policy is safer")
+    return _solution(mdp, posed, ledger, partial(Account, _message(posed.request, ledger), least))
+
+
+def _where(request: Request) -> str:
+    return (
+        "on one model within the intervals"
+        if request.best_case
+        else "against every model within the intervals"
+    )
+
+
+def _message(request: Request, ledger: RobustLedger) -> str:
+    if ledger.status is Status.OPTIMAL:
+        end = (
+            "and meets every limit"
+            if request.objective == NOTHING
+            else "and a checked bound shows that none is better by more than the gap"
+        )
+        return f"The policy was checked {_where(request)}, {end}."
+    happened = "; ".join(ledger.remarks) or "no model was found on which the bound closes the gap"
+    advice = " Try a longer --time-limit." * ("time limit" in happened)
+    if ledger.best is None:
+        return f"No policy passed the check {_where(request)}, and nothing was proven: {happened}.{advice}"
+    return f"The policy was checked {_where(request)}, but a better one may exist: {happened}.{advice}"
+
+
+def _why_infeasible(asked: Asked, settings: Settings) -> Account:
+    """Find the best that each limited measure can do alone."""
+    with running(
+        clock := replace(settings.clock.silent(), started=settings.clock.started + settings.clock.elapsed)
+    ):
+        posed = _Posed(asked, replace(settings, clock=clock))
+        limits = list(map(Limit.of, posed.request.requirements))
+        alone = [posed.best_for(limit.aim) for limit in limits]
+    where = "in any model" if posed.request.best_case else "in every model"
+    figures = {
+        limit: side.upper for limit, side in zip(limits, alone, strict=True) if side.status is Status.OPTIMAL
+    }
+    least = next((x for limit, x in figures.items() if limit.aim == Aim(posed.risk)), None)
+    if not limits or any(side.status is Status.INFEASIBLE for side in alone):
+        end = "stops" if posed.arena.must_stop else "reaches the set at which its total ends"
+        return Account(
+            f"No policy surely {end} {where} within the intervals. Try a --horizon or a discount.", None
+        )
+    for limit, best in figures.items():
+        if not limit.holds(best):
+            term, sense, asked_limit = limit.requirement
+            what = "risk" if term == posed.risk else term
+            return Account(
+                f"No policy has {what} {sense} {asked_limit:.10g} {where} within the intervals. The nearest limit that can be met is {limit.as_asked(best):.10g}.",
+                least,
+            )
+    together = " and ".join(
+        f"{term} {sense} {limit:.10g}" for term, sense, limit in posed.request.requirements
+    )
+    return Account(f"No policy meets {together} together, {where} within the intervals.", least)
+
+
+def rules_from(trial: Trial, arena: Arena) -> Rules:
+    """`arena` is the question's. The trial's has the same states, and perhaps fewer pairs or transitions."""
+    if trial.rules is not None:
+        return trial.rules
+    base, own = arena.memory.base, trial.arena
+    keys = (each.owner * len(base.cost) + each.memory.pair for each in (arena, own))
+    policy = np.bincount(np.searchsorted(*keys), trial.policy, len(arena.owner)).astype(float)
+    firsts = np.flatnonzero(np.diff(arena.owner, prepend=-1))
+    policy[firsts[~own.is_running[arena.owner[firsts]]]] = 1  # no run gets there
+    if not arena.is_product:
+        return Rules.stationary(base, policy)
+    return rules_of(Question(arena.model(arena.nominal), Measure(policy), memory=arena.memory), policy)
+
+
+def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[], Account]) -> Solution:
+    asked, request, trial, base = posed.asked, posed.request, ledger.best, posed.asked.mdp
+    goal = Goal(
+        str(request.objective),
+        -1 if request.maximises else 1,
+        is_absent=request.objective == NOTHING,
+        is_probability=request.objective.criterion == "reach",
+    )
+    names = [
+        *posed.own.names([each.name for each in asked.shorthands]),
+        *(each.name for each in asked.shorthands),
+    ]
+    kinds = [*(Kind.ASKED for _ in posed.own.requirements), *(each.kind for each in asked.shorthands)]
+    nothing, limits = Measure(np.zeros(len(base.cost))), list(map(Limit.of, request.requirements))
+    stated = tuple(
+        Constraint(name, nothing, r.limit, kind, term=r.term)
+        for name, kind, r in zip(names, kinds, request.requirements, strict=True)
+    )
+    rules = checked = None
+    if trial is not None:
+        rules = rules_from(trial, posed.arena)
+        require_within_step_limit(rules, request.horizon)
+        play = Play(rules, request.horizon, asked.discounted_risk)
+        checked = CheckedPolicy(played.mean_probabilities(play), played.shown_visits(play, ()), [], None, 0.0)
+    question = Question(
+        base,
+        nothing,
+        stated,
+        goal=goal,
+        request=None if posed.own == LEAST_COST else posed.own,
+        memory=Memory.none(base)
+        if posed.arena.is_product or not posed.arena.must_stop or (rules and rules.has_memory)
+        else None,
+        horizon=request.horizon,
+        discounted_risk=asked.discounted_risk,
+    )
+    rows = tuple(
+        ConstraintRow(
+            c.title,
+            limit.requirement.sense,
+            trial and limit.as_asked(trial.worst(limit.aim).value),
+            c.limit,
+            None,
+            trial and True,
+        )
+        for c, limit in zip(stated, limits, strict=True)
+    )
+    bound = None if goal.is_absent or not math.isfinite(ledger.bound) else goal.reported(ledger.bound)
+    return Solution(
+        status=Status.FEASIBLE if goal.is_absent and trial else ledger.status,
+        objective=None if trial is None or goal.is_absent else tables.finite(goal.reported(ledger.upper)),
+        bound=bound,
+        lower_bound=bound if goal.is_cost else None,
+        bound_is_checked=None if bound is None else True,
+        price=None,
+        max_risk=next((c.limit for c in stated if c.kind is Kind.RISK), None),
+        method="best-case" if request.best_case else "robust",
+        solver=None,
+        seconds=posed.settings.clock.elapsed,
+        notes=model_notes(question),
+        mdp=mdp,
+        _explain=explain,
+        _question=question,
+        _checked=checked,
+        _budgets={
+            c.name: {"used": row.value, "limit": c.limit, "price": None}
+            for c, row in zip(stated, rows, strict=True)
+            if c.kind is Kind.BUDGET
+        },
+        _constraints=rows,
+        _rules=rules,
+        _worst=None if trial is None or rules is None else WorstCases(trial, rules, request, posed.risk),
+    )

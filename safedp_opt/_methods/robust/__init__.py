@@ -1,0 +1,1 @@
+"""Questions on interval models: at the worst case of each measure, or at the best case of all."""
