@@ -124,3 +124,5 @@ SAME_COST = 1e-4
 """Another number of runs must save this share of the cost, or the search for that number ends."""
 UNSHOWN_TAIL = 1e-4
 """Reports and plots of a total's distribution leave out the highest totals, up to this probability."""
+MARGIN_ACCURACY = 1e-4
+"""The relative accuracy to which the largest margin of a policy is found."""

@@ -17,6 +17,7 @@ import safedp_opt as sd
 
 from support.certifying import LARGE_QUESTIONS, large_trial, recording
 from support.general_trials import GENERAL_QUESTIONS, general_trial
+from support.interval_trials import INTERVAL_QUESTIONS, interval_trial
 from support.judging import QUESTIONS, trial
 from support.tails_trials import TAILS_QUESTIONS, tails_trial
 
@@ -25,6 +26,7 @@ FAMILIES = {
     "plain": (QUESTIONS, trial),
     "general": (GENERAL_QUESTIONS, general_trial),
     "tails": (TAILS_QUESTIONS, tails_trial),
+    "intervals": (INTERVAL_QUESTIONS, interval_trial),
     "large": (LARGE_QUESTIONS, large_trial),  # judged by certificates alone
 }
 PADDED_EVERY = 8  # rounds of the questions
@@ -40,7 +42,7 @@ def installed_solvers():
 def case(family, seed):
     """The question, and whether its model is padded."""
     mix = [question for question in FAMILIES[family][0] for _ in range(SHARES.get(question, 1))]
-    return mix[seed % len(mix)], family != "large" and seed // len(mix) % PADDED_EVERY == 0
+    return mix[seed % len(mix)], family not in ("large", "intervals") and seed // len(mix) % PADDED_EVERY == 0
 
 
 def run(family, certifies, seed):
@@ -74,7 +76,7 @@ def main():
         for seed, (status, detail, outcomes) in zip(seeds, answers, strict=True):
             question, padded = case(options.family, seed)
             counts[question, padded, status] += 1
-            if status in ("wrong", "unknown") or (status == "feasible" and question != "nonconvex"):
+            if status in ("wrong", "unknown") or (status == "feasible" and question not in NONCONVEX):
                 print(f"seed {seed}, {question}: {status}\n{detail}".strip(), file=sys.stderr, flush=True)
             for is_linear, outcome in outcomes:
                 certificates[is_linear, outcome if outcome in ("proven", "weaker") else "none"] += 1

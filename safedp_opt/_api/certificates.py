@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from safedp_opt._api.robust_certificates import robust_content
 from safedp_opt._certificates import verifier
 from safedp_opt._certificates.bounds import BoundTask
 from safedp_opt._certificates.making import Answer, NoCertificate, make_certificate
@@ -16,7 +17,7 @@ from safedp_opt._collector import collector_paused
 from safedp_opt._files.atomic import atomic_path
 from safedp_opt._files.text import user_path
 from safedp_opt._files.writing import names_as_text
-from safedp_opt._model.assurance import with_known_probabilities
+from safedp_opt._model.assurance import no_guarantee, not_within_intervals
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import MDP, believed, indexed
@@ -37,13 +38,23 @@ def verify_content(
     mdp: MDP, content: Any, path: str | os.PathLike[str], copy: str | None = None
 ) -> Verification:
     """Verify a certificate that has been read. `copy` names a file to write the verifier's model to."""
-    model = indexed(with_known_probabilities(mdp, False, "a certificate"))
+    model = certifiable(mdp)
     with _reporting_malformed(path), collector_paused():
         file = _verifier_model(model, _names(model), content["question"])
         if copy is not None:
             with atomic_path(copy) as temporary:
-                temporary.write_text(json.dumps({"format": 2, **file}) + "\n", encoding="utf-8")
+                temporary.write_text(
+                    json.dumps({"format": 3 if model.intervals else 2, **file}) + "\n", encoding="utf-8"
+                )
         return _run_verifier(file, content)
+
+
+def certifiable(mdp: MDP) -> Indexed:
+    if (model := indexed(mdp)).is_estimate:
+        raise no_guarantee("a certificate")
+    if model.intervals is not None and (model.outcomes is not None or model.only_means):
+        raise not_within_intervals("a certificate for amounts that depend on the outcome")
+    return model
 
 
 def read_certificate(path: str | os.PathLike[str]) -> Any:
@@ -126,7 +137,7 @@ def _verifier_model(mdp: Indexed, names: Names, asked: Any) -> dict[str, Any]:
 
 def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
     """Write a certificate. The file appears only after the verifier has read it back and accepted it."""
-    with_known_probabilities(solution.mdp, False, "a certificate")
+    certifiable(solution.mdp)
     try:
         _require_claim(solution)
         question = solution._question
@@ -151,6 +162,8 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
 def _counted_steps(solution: Solution) -> int:
     """The step at which the count stops, in the policy and in the proof of its bound."""
     question, policy, dual = solution._question, solution._checked, solution._dual
+    if question.user_model.intervals is not None:
+        return question.run_length or max(1, solution._play.rules.last_step if policy else 0)
     if question.is_partly_discounted:
         return max(1, policy.probabilities.shape[0] - 1 if policy else 0, dual.steps if dual else 0)
     steps = question.memory.step if question.memory else None
@@ -163,6 +176,10 @@ def _require_claim(solution: Solution) -> None:
         raise NoCertificate(f"the status is {solution.status}; optimal, feasible and infeasible have one")
     if tails := solution._asked.tails:
         raise NoCertificate(f"the verifier does not count a total so far, as {tails[0]} needs")
+    if solution._asked.best_case:
+        raise NoCertificate(
+            "the verifier checks the worst case. Solve worst_model(), and certify that answer"
+        )
     if solution._is_edited:
         raise NoCertificate("the Pyomo model was edited. State the edits by subject_to= or minimize=")
     steps = _counted_steps(solution)
@@ -177,6 +194,8 @@ def _require_claim(solution: Solution) -> None:
 def _certificate_content(
     solution: Solution, model: dict[str, Any], asked: dict[str, Any], names: Names
 ) -> dict[str, Any]:
+    if solution._hardest is not None:
+        return robust_content(solution, verifier.Model(model), asked, names)
     rules = None if solution._checked is None else solution._complete_rules
     task = BoundTask(solution._question, names, solution._gap, solution._dual, None)
     answer = Answer(solution.status, solution.objective, solution.bound, rules)

@@ -12,6 +12,7 @@ import numpy as np
 
 from safedp_opt._api.explain import discount_notes, model_notes
 from safedp_opt._api.requests import finite, request_from
+from safedp_opt._api.robust_rows import robust_formulations
 from safedp_opt._api.rows import Fields, applicable_formulations
 from safedp_opt._api.step_limit import PastStepLimit
 from safedp_opt._checks.gap import Status
@@ -21,10 +22,11 @@ from safedp_opt._methods.lp import diagnostics
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import new_settings
+from safedp_opt._model.asking import ask
 from safedp_opt._model.assurance import with_known_probabilities
 from safedp_opt._model.errors import ModelError, unknown
 from safedp_opt._model.imports import pd
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, indexed
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions import unroll
 from safedp_opt._reductions.posing import pose
@@ -84,27 +86,32 @@ def compare(
     start cold unless `warm_start` is set, so that times are fair. `on_row` is called as each row starts, with
     its number from 1, the number of rows, and its name.
     """
-    mdp = with_known_probabilities(mdp, trust_estimate, "a comparison of optima")
-    question = pose(
-        mdp,
-        request_from(mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name),
-        max_risk=max_risk,
-        discounted_risk=discounted_risk,
-        relative=relative,
-        budgets=budgets,
-        deterministic=deterministic,
-        safe_from=safe_from,
-        everywhere=everywhere,
+    bounds: dict[str, Any] = {
+        "max_risk": max_risk,
+        "discounted_risk": discounted_risk,
+        "relative": relative,
+        "budgets": budgets,
+        "deterministic": deterministic,
+        "safe_from": safe_from,
+        "everywhere": everywhere,
+    }
+    if not (has_intervals := indexed(mdp).intervals is not None):
+        mdp = with_known_probabilities(mdp, trust_estimate, "a comparison of optima")
+    request = request_from(
+        mdp, minimize, maximize, subject_to, horizon, may_run_forever, property, property_name
     )
-    question = finite(question, time_limit)
     # Validate the settings first, so that a bad one raises an error instead of failing every row.
     checked = new_settings(time_limit=time_limit, gap=gap).with_pyomo()
     names = list(dict.fromkeys([solver] if isinstance(solver, str) else solver))
     if not names or (solver_options and len(names) > 1):
         raise ModelError("name at least one solver, and exactly one if there are solver options.")
-    if question.horizon is not None and not question.is_convex:
-        question = unroll.apply(question)
-    available = list(applicable_formulations(question, names))
+    if has_intervals:
+        question, available = robust_formulations(ask(mdp, request, **bounds), names)
+    else:
+        question = finite(pose(mdp, request, **bounds), time_limit)
+        if question.horizon is not None and not question.is_convex:
+            question = unroll.apply(question)
+        available = list(applicable_formulations(question, names))
     wanted = [formulations] if isinstance(formulations, str) else formulations
     for name in wanted or ():
         if name not in (fitting := dict.fromkeys(entry.formulation for entry in available)):
@@ -123,7 +130,11 @@ def compare(
             with running(settings.clock):
                 fields, search = entry.compute(mdp, question, settings)
             row |= fields
-            if search.question.is_total and any(part is not None for part in search.record.reading):
+            if (
+                search
+                and search.question.is_total
+                and any(part is not None for part in search.record.reading)
+            ):
                 searches.setdefault(entry.formulation, search)
         except PastStepLimit:
             raise

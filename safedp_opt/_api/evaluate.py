@@ -14,7 +14,7 @@ from safedp_opt._api.explain import model_notes
 from safedp_opt._api.given_policy import was_fitted, with_bounds, with_unobserved_action
 from safedp_opt._api.requests import query_from
 from safedp_opt._api.step_limit import require_within_step_limit
-from safedp_opt._api.worst_evaluation import at_worst, check_can_be_tried
+from safedp_opt._api.worst_evaluation import at_worst
 from safedp_opt._files.policies import read_policy
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
@@ -37,6 +37,7 @@ from safedp_opt._model.question import Question
 from safedp_opt._model.request import COST, NOTHING, Request, amounts_named
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Ints, Mask
+from safedp_opt._reductions.arenas import check_can_be_tried
 from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow

@@ -14,11 +14,12 @@ from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
 from safedp_opt._markov.arena import Aim, Arena
 from safedp_opt._markov.playing import Play
-from safedp_opt._methods.robust.solving import solve_robust
+from safedp_opt._methods.robust.globally import Program, check_global
+from safedp_opt._methods.robust.solving import RobustSearch
 from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.asking import Asked
-from safedp_opt._model.assurance import not_within_intervals
+from safedp_opt._model.assurance import check_has_worst_case, not_within_intervals
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.memory import Memory
@@ -26,35 +27,33 @@ from safedp_opt._model.percentages import with_own_units
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 from safedp_opt._model.request import LEAST_COST, NOTHING, Request
 from safedp_opt._model.rules import Rules
+from safedp_opt._model.types import Ints
 from safedp_opt._reductions.arenas import arena_for
 from safedp_opt._reductions.recall import rules_of
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.solution import Account, Solution
-from safedp_opt._results.worst_cases import WorstCases
+from safedp_opt._results.worst_cases import Hardest, WorstCases
 
 
-def refuse_unsupported(request: Request) -> None:
-    for term in request.terms:
-        if term.counted or term.criterion == "average":
-            raise not_within_intervals(str(term))
-    for requirement in request.requirements:
-        if requirement.sense == "==":
-            raise not_within_intervals(f"the equation for {requirement.term}")
+_PROHIBITIVE = 1e30
+"""The price of a limit of zero, which the search meets by dropping pairs."""
 
 
 def check_fits_intervals(asked: Asked, settings: Settings) -> None:
-    refuse_unsupported(asked.request)
+    check_has_worst_case(asked.request)
     options = {
         "--relative": asked.relative is not None,
         "--safe-from or --everywhere": asked.guarded.size > 0,
         "--deterministic": asked.deterministic,
         f"--method {settings.method}": settings.method != "auto",
-        "--solver": settings.named_solver is not None,
+        "--solver beside --best-case": settings.named_solver is not None and asked.request.best_case,
         "--cold": not settings.warm_start,
     }
     for option in (name for name, is_given in options.items() if is_given):
         raise not_within_intervals(option)
+    if settings.named_solver is not None:
+        check_global(settings)
 
 
 class _Posed:
@@ -70,23 +69,32 @@ class _Posed:
         )
         self.arena = arena_for(asked.mdp, self.request, self.request.terms)
         self.risk = Term("reach", "forbidden", discounted=asked.discounted_risk)
+        self.program: Program | None = None
+        self.has_viable_pair = self.arena.is_running
 
     def solve(self) -> RobustLedger:
         objective = Aim(self.request.objective, -1 if self.request.maximises else 1)
-        return solve_robust(
-            self.arena, self.request, objective, list(map(Limit.of, self.request.requirements)), self.settings
-        )
+        limits = list(map(Limit.of, self.request.requirements))
+        search = RobustSearch(self.arena, self.request, objective, limits, self.settings).run()
+        self.program, self.has_viable_pair = search.program, search.has_viable_pair
+        return search.ledger
 
     def best_for(self, aim: Aim) -> RobustLedger:
-        return solve_robust(self.arena, self.request, aim, [], self.settings)
+        return (
+            RobustSearch(self.arena, self.request, aim, [], replace(self.settings, named_solver=None))
+            .run()
+            .ledger
+        )
 
 
-def robust_solution(mdp: MDP, asked: Asked, settings: Settings) -> Solution:
+def robust_solution(mdp: MDP, asked: Asked, settings: Settings) -> tuple[Solution, Program | None]:
+    """Also returns what the solver found, if one was named."""
     posed = _Posed(asked, settings)
-    ledger = posed.solve()
-    if ledger.status is Status.INFEASIBLE:
-        return _solution(mdp, posed, ledger, partial(_why_infeasible, asked, settings))
-    return _solution(mdp, posed, ledger, partial(Account, _message(posed.request, ledger), None))
+    if (ledger := posed.solve()).status is Status.INFEASIBLE:
+        return _solution(mdp, posed, ledger, partial(_why_infeasible, asked, settings)), None
+    return _solution(
+        mdp, posed, ledger, partial(Account, _message(posed.request, ledger), None)
+    ), posed.program
 
 
 def robust_safest(mdp: MDP, asked: Asked, settings: Settings) -> Solution:
@@ -116,6 +124,11 @@ def _where(request: Request) -> str:
 
 
 def _message(request: Request, ledger: RobustLedger) -> str:
+    if ledger.status is Status.OPTIMAL and not ledger.bound_is_checked:
+        return (
+            f"The policy was checked {_where(request)}, and the solver's bound shows that none is better by "
+            "more than the gap, among those that remember no more than the question needs."
+        )
     if ledger.status is Status.OPTIMAL:
         end = (
             "and meets every limit"
@@ -125,6 +138,9 @@ def _message(request: Request, ledger: RobustLedger) -> str:
         return f"The policy was checked {_where(request)}, {end}."
     happened = "; ".join(ledger.remarks) or "no model was found on which the bound closes the gap"
     advice = " Try a longer --time-limit." * ("time limit" in happened)
+    advice += " The bound is the solver's, for policies without further memory." * (
+        not ledger.bound_is_checked
+    )
     if ledger.best is None:
         return f"No policy passed the check {_where(request)}, and nothing was proven: {happened}.{advice}"
     return f"The policy was checked {_where(request)}, but a better one may exist: {happened}.{advice}"
@@ -162,13 +178,22 @@ def _why_infeasible(asked: Asked, settings: Settings) -> Account:
     return Account(f"No policy meets {together} together, {where} within the intervals.", least)
 
 
+def goal_of(request: Request) -> Goal:
+    term = request.objective
+    return Goal(
+        str(term),
+        -1 if request.maximises else 1,
+        is_absent=term == NOTHING,
+        is_probability=term.criterion == "reach",
+    )
+
+
 def rules_from(trial: Trial, arena: Arena) -> Rules:
     """`arena` is the question's. The trial's has the same states, and perhaps fewer pairs or transitions."""
     if trial.rules is not None:
         return trial.rules
     base, own = arena.memory.base, trial.arena
-    keys = (each.owner * len(base.cost) + each.memory.pair for each in (arena, own))
-    policy = np.bincount(np.searchsorted(*keys), trial.policy, len(arena.owner)).astype(float)
+    policy = np.bincount(_places(own, arena), trial.policy, len(arena.owner)).astype(float)
     firsts = np.flatnonzero(np.diff(arena.owner, prepend=-1))
     policy[firsts[~own.is_running[arena.owner[firsts]]]] = 1  # no run gets there
     if not arena.is_product:
@@ -176,22 +201,45 @@ def rules_from(trial: Trial, arena: Arena) -> Rules:
     return rules_of(Question(arena.model(arena.nominal), Measure(policy), memory=arena.memory), policy)
 
 
+def _hardest(posed: _Posed, ledger: RobustLedger) -> Hardest:
+    """At a pair that no policy may use, nature heads for the states that have no other."""
+    arena, witness, asked = posed.arena, ledger.witness, posed.asked
+    chances = arena.intervals.reply((arena.is_running & ~posed.has_viable_pair)[arena.successor] * 1.0)
+    is_plain = arena.intervals.sums((arena.is_running & ~posed.has_viable_pair)[arena.successor]) == 0
+    chances = np.where(is_plain[arena.intervals.row], arena.nominal, chances)
+    multipliers = np.array([0.0, *(float(limit.most == 0) for limit in ledger.limits)])
+    if witness is not None:
+        chances[arena.intervals.entries_of(_places(witness.arena, arena))] = witness.chances
+        multipliers = np.array([witness.weight, *(witness.prices.get(limit, _PROHIBITIVE * (limit.most == 0)) for limit in ledger.limits)])
+    own, (entries, firsts) = asked.mdp.transitions.data.copy(), np.unique(arena.entry, return_index=True)
+    own[entries] = chances[firsts]
+    limits = posed.request.requirements[len(posed.own.requirements) :]
+    shorthands = tuple(
+        each._replace(requirement=limit) for each, limit in zip(asked.shorthands, limits, strict=True)
+    )
+    return Hardest(replace(asked, shorthands=shorthands), own, multipliers)
+
+
+def _places(part: Arena, whole: Arena) -> Ints:
+    """The position of each pair of a part."""
+    pairs = len(whole.memory.base.cost)
+    return np.searchsorted(*(each.owner * pairs + each.memory.pair for each in (whole, part)))
+
+
 def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[], Account]) -> Solution:
     asked, request, trial, base = posed.asked, posed.request, ledger.best, posed.asked.mdp
-    goal = Goal(
-        str(request.objective),
-        -1 if request.maximises else 1,
-        is_absent=request.objective == NOTHING,
-        is_probability=request.objective.criterion == "reach",
-    )
+    goal = goal_of(request)
     names = [
         *posed.own.names([each.name for each in asked.shorthands]),
         *(each.name for each in asked.shorthands),
     ]
     kinds = [*(Kind.ASKED for _ in posed.own.requirements), *(each.kind for each in asked.shorthands)]
-    nothing, limits = Measure(np.zeros(len(base.cost))), list(map(Limit.of, request.requirements))
+    nothing, limits = (
+        Measure(np.zeros(len(base.cost)), np.zeros(len(base.states))),
+        list(map(Limit.of, request.requirements)),
+    )
     stated = tuple(
-        Constraint(name, nothing, r.limit, kind, term=r.term)
+        Constraint(name, nothing, 0.0, kind, negated=r.sense == ">=", term=r.term).at(r.limit)
         for name, kind, r in zip(names, kinds, request.requirements, strict=True)
     )
     rules = checked = None
@@ -217,7 +265,7 @@ def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[
             c.title,
             limit.requirement.sense,
             trial and limit.as_asked(trial.worst(limit.aim).value),
-            c.limit,
+            limit.requirement.limit,
             None,
             trial and True,
         )
@@ -229,11 +277,11 @@ def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[
         objective=None if trial is None or goal.is_absent else tables.finite(goal.reported(ledger.upper)),
         bound=bound,
         lower_bound=bound if goal.is_cost else None,
-        bound_is_checked=None if bound is None else True,
+        bound_is_checked=None if bound is None else ledger.bound_is_checked,
         price=None,
         max_risk=next((c.limit for c in stated if c.kind is Kind.RISK), None),
         method="best-case" if request.best_case else "robust",
-        solver=None,
+        solver=posed.program and posed.settings.solver.name,
         seconds=posed.settings.clock.elapsed,
         notes=model_notes(question),
         mdp=mdp,
@@ -247,5 +295,6 @@ def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[
         },
         _constraints=rows,
         _rules=rules,
+        _hardest=_hardest(posed, ledger),
         _worst=None if trial is None or rules is None else WorstCases(trial, rules, request, posed.risk),
     )

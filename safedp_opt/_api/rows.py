@@ -24,7 +24,7 @@ from safedp_opt._solvers.settings import Termination
 from safedp_opt.formulations import LINEAR
 
 Fields = dict[str, Any]
-Row = tuple[Fields, Search]
+Row = tuple[Fields, Search | None]
 
 
 class Entry(NamedTuple):

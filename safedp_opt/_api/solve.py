@@ -115,7 +115,7 @@ def solve(
             return guaranteed_solution(mdp, asked, assurance, settings)
         refuse_open_choices(asked)
         if asked.mdp.intervals is not None:
-            return robust_solution(mdp, asked, settings)
+            return robust_solution(mdp, asked, settings)[0]
         if request.tails:
             best = tail_solution(mdp, asked, unit, settings)
         else:

@@ -4,29 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from safedp_opt._api.intervals import refuse_unsupported
 from safedp_opt._checks.robust_ledger import Limit, Trial
 from safedp_opt._markov.arena import Aim
 from safedp_opt._markov.deadline import Inaccurate
-from safedp_opt._model.assurance import not_within_intervals
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.measures import Term
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.request import COST, NOTHING, Request
-from safedp_opt._model.rules import Rules
+from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._reductions.arenas import arena_of
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.worst_cases import WorstCases
 
 _NOTE = "Each total and probability is at its own worst case. The visits and the ends are those of the nominal model."
-
-
-def check_can_be_tried(rules: Rules, request: Request) -> None:
-    refuse_unsupported(request)
-    if rules.counters:
-        raise not_within_intervals("a policy that remembers a total")
-    if request.best_case:
-        raise not_within_intervals("the best case of a given policy")
 
 
 def at_worst(nominal: Evaluation) -> Evaluation:

@@ -65,26 +65,47 @@ def _claim_and_evidence(
     achieved: verifier.UpperBounds,
 ) -> dict[str, Any]:
     """Prove a dual bound and state the claim, given the policy's evidence and the values that it proves."""
-    sign, gap = q.measures[0].sign, Fraction(repr(task.gap))
     if task.question.goal.is_absent:
         return {"claim": {"status": "feasible", "objective": None, "bound": None}, "policy": policy}
-    upper = _round_outwards(achieved.values[0], +1)
-    zero = verifier.negligible_gap(q)  # below this size, a relative gap has no meaning
-    target = upper - (1 - _GAP_MARGIN) * (gap * abs(upper) if abs(upper) > zero else zero)
-    if answer.status is not Status.OPTIMAL and answer.bound is not None and task.question.is_convex:
-        target = min(target, sign * Fraction(answer.bound) - gap * abs(Fraction(answer.bound)))
+    upper, is_optimal = round_outwards(achieved.values[0], +1), answer.status is Status.OPTIMAL
+    target = target_of(
+        q, upper, task.gap, None if is_optimal or not task.question.is_convex else answer.bound
+    )
     proof = best_proof(q, verifier.widened_limits(q, achieved), task._replace(target=target))
-    lower = None if proof is None else min(_round_outwards(Fraction(proof.bound), -1), upper)
-    closes = lower is not None and upper - lower <= max(gap * abs(upper), verifier.negligible_gap(q))
-    claim = {
-        "status": "optimal" if closes and answer.status is Status.OPTIMAL else "feasible",
-        "objective": text(sign * upper),
-        "bound": None if lower is None else text(sign * lower),
-    }
+    claim = claim_of(q, upper, None if proof is None else proof.bound, task.gap, is_optimal)
     return {"claim": claim, "policy": policy} | (proof.parts if proof else {})
 
 
-def _round_outwards(x: Fraction, direction: int) -> Fraction:
+def target_of(q: verifier.Question, upper: Fraction, allowed: float, reported: float | None) -> Fraction:
+    """The bound that suffices: one that closes the `allowed` gap, or else about the `reported` one."""
+    gap, zero = (
+        Fraction(repr(allowed)),
+        verifier.negligible_gap(q),
+    )  # below that, a relative gap has no meaning
+    target = upper - (1 - _GAP_MARGIN) * (gap * abs(upper) if abs(upper) > zero else zero)
+    if reported is None:
+        return target
+    return min(target, q.measures[0].sign * Fraction(reported) - gap * abs(Fraction(reported)))
+
+
+def claim_of(
+    q: verifier.Question, upper: Fraction, bound: Fraction | float | None, gap: float, is_optimal: bool
+) -> dict[str, str | None]:
+    sign, lower = (
+        q.measures[0].sign,
+        None if bound is None else min(round_outwards(Fraction(bound), -1), upper),
+    )
+    closes = lower is not None and upper - lower <= max(
+        Fraction(repr(gap)) * abs(upper), verifier.negligible_gap(q)
+    )
+    return {
+        "status": "optimal" if closes and is_optimal else "feasible",
+        "objective": text(sign * upper),
+        "bound": None if lower is None else text(sign * lower),
+    }
+
+
+def round_outwards(x: Fraction, direction: int) -> Fraction:
     """Round a claimed figure in `direction`, unless it is a short decimal already.
 
     A margin allows for a start distribution that was normalised in floating point.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safedp_opt._files.writing import as_written
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term, Unit
 from safedp_opt._model.question import Constraint, Kind, Question
@@ -24,7 +25,11 @@ def model_file(
 ) -> dict[str, Any]:
     """Return the model as the content of a JSON model file, with only the given sets and amounts."""
     states, rows = np.array(names.states, dtype=object), mdp.transitions
-    successors, chances, ends = states[rows.indices].tolist(), rows.data.tolist(), rows.indptr.tolist()
+    successors, chances, ends = (
+        states[rows.indices].tolist(),
+        as_written(mdp, rows.data).tolist(),
+        rows.indptr.tolist(),
+    )
     resources = {name: mdp.amounts[name].tolist() for name in amounts if name in mdp.amounts}
     costs = None if mdp.cost_fault else mdp.cost.tolist()
     choices: dict[str, dict[str, Any]] = {state: {} for state in names.states}

@@ -24,6 +24,10 @@ Policies may randomise and may use their whole history. With a horizon or a disc
 Otherwise a policy counts if, within a finite expected number of steps, its run stops or *settles*. A run has
 settled once it takes only *quiet* moves; `Question.is_quiet` says which those are.
 
+A model may give each probability as an interval, within which nature picks a distribution anew at every step.
+Part 4 then takes each inequality at its worst distribution, and part 5 takes one model that the certificate
+names: a policy that is feasible in every model is feasible in that one.
+
 Part 5 is weak duality for the linear programs of constrained MDPs (Altman, Constrained Markov Decision
 Processes), with the multichain program of Hordijk and Kallenberg for averages.
 """
@@ -178,12 +182,36 @@ Start = dict[str, Fraction]
 """The probability of starting in each state."""
 
 
+class Interval(NamedTuple):
+    low: Fraction
+    high: Fraction
+
+
+def worst_distribution(intervals: list[Interval], scores: list[Fraction]) -> list[Fraction]:
+    """The distribution of highest mean score: the lower ends, and the rest to the highest scores first."""
+    chances = [interval.low for interval in intervals]
+    left = 1 - exact_sum(chances)
+    for j in sorted(range(len(scores)), key=scores.__getitem__, reverse=True):
+        added = min(left, intervals[j].high - intervals[j].low)
+        chances[j] += added
+        left -= added
+    return chances
+
+
+def in_proportion(chances: dict[str, Fraction]) -> dict[str, int]:
+    """Positive integers in proportion to the chances that are not zero."""
+    common = math.lcm(*(p.denominator for p in chances.values()))
+    return {state: int(p * common) for state, p in chances.items() if p != 0}
+
+
 class Model:
     """An MDP from its JSON. A run stops in a target or a forbidden state; the other states are *running*."""
 
     def __init__(self, file: Any) -> None:
         if file.get("format") is not None:
-            one_of(double(file["format"]), 1, 2)
+            one_of(double(file["format"]), 1, 2, 3)
+        if "observations" in file or "means" in file:
+            raise NotPlain("it has observations, or only the means of some amounts")
         self.target = set(listed(file.get("target")))
         self.forbidden = set(listed(file.get("forbidden")))
         self.sets = {name: set(listed(states)) for name, states in (file.get("sets") or {}).items()}
@@ -195,6 +223,11 @@ class Model:
         self.states = stopping | set(self.running)
         if not all(self.running.values()):
             raise ValueError("a state of the model has no action, and is neither target nor forbidden")
+
+        rows = [action["next"] for own in self.running.values() for action in own.values()]
+        if any(isinstance(row, list) for row in rows):
+            raise NotPlain("an action lists its outcomes")
+        self.has_intervals = any(isinstance(p, list) for row in rows for p in row.values())
 
         self.discount = ONE
         if file.get("discount") is not None:
@@ -264,6 +297,27 @@ class Model:
         if not weights or min(weights.values()) < 0 or not weights.keys() <= self.states:
             raise ValueError("a row of the model is no distribution on its states")
         return weights
+
+    def intervals(self, probabilities: dict[str, Any]) -> dict[str, Interval]:
+        """The possible successors in a row of an interval model.
+
+        An end is the shortest decimal that gives its double, so that upper ends of 0.3 and 0.7 add up to
+        exactly 1. Lower ends that reach 1, and upper ends that only just do, are the row's one distribution.
+        """
+        row = {}
+        for state, given in probabilities.items():
+            low, high = (
+                Fraction(repr(double(end))) for end in (given if isinstance(given, list) else [given] * 2)
+            )
+            if not 0 <= low <= high or state not in self.states:
+                raise ValueError("an interval of the model is empty, or leads to no state")
+            row[state] = Interval(low, high)
+        least, most = sum(low for low, _ in row.values()), sum(high for _, high in row.values())
+        if least >= 1:
+            row = {state: Interval(low / least, low / least) for state, (low, _) in row.items()}
+        elif most <= 1:
+            row = {state: Interval(high / most, high / most) for state, (_, high) in row.items()}
+        return {state: interval for state, interval in row.items() if interval.high > 0}
 
     def members(self, names: list[str]) -> frozenset[str]:
         """The union of these sets and single states. A name that is both means the set."""
@@ -445,6 +499,16 @@ class Node(NamedTuple):
     """
 
 
+class Outcome(NamedTuple):
+    """One successor of a move in an interval model."""
+
+    state: str
+    node: str | None
+    """None if the run ends."""
+    interval: Interval
+    amounts: list[Fraction]
+
+
 class Move(NamedTuple):
     """An action at a node. It leads to node j with probability weights[j] / denominator, or ends the run."""
 
@@ -457,6 +521,8 @@ class Move(NamedTuple):
     to_target: int
     """L times the denominator."""
     is_quiet: bool
+    outcomes: tuple[Outcome, ...] = ()
+    """Present while nature has a choice. Then `weights` only tell which nodes can follow."""
 
 
 class Vector:
@@ -513,15 +579,21 @@ class Question:
         *("deterministic", "gap", "steps", "property"),
     )
 
-    def __init__(self, model: Model, asked: Any) -> None:
+    def __init__(self, model: Model, asked: Any, nature: Any = None) -> None:
+        """`nature` fixes an interval model: it has a distribution by node or else by state, and by action."""
         refuse_unknown_keys(asked, self.KEYS)
         self.model = model
+        self.nature = nature
         self.horizon = step_count(asked.get("horizon"))
         self.runs = one_of(asked["runs"], "stop", "may run forever", "may earn forever")
         self.is_deterministic = one_of(asked.get("deterministic", False), False, True)
         self.measures, self.limits = self._read_measures(asked)
         """The objective comes first. It has no limit, and its entry in `limits` is zero."""
         self.safe_from = self._read_safe_from(asked)
+        if model.has_intervals and (
+            "relative" in asked or any(m.criterion == "average" for m in self.measures)
+        ):
+            raise Refuted("within intervals, averages and relative safety are not checked")
 
         self.gamma = max(measure.discount for measure in self.measures)
         """The discount in Q: that of the model if it applies to every measure, and otherwise 1."""
@@ -633,11 +705,40 @@ class Question:
 
     def _build_move(self, node: str, action: str, second_phase: bool) -> Move:
         model = self.model
-        state, step, seen, _ = self.nodes[node]
+        state = self.nodes[node].state
         if action not in model.running[state]:
             raise Refuted(f"state {state!r} has no action {action!r}")
-        row = model.weights(model.running[state][action]["next"])
         named_amounts = amounts_of(model.running[state][action])
+
+        def move_by(row: dict[str, int]) -> Move:
+            return self._move_by(node, named_amounts, row, second_phase)
+
+        if not model.has_intervals:
+            return move_by(model.weights(model.running[state][action]["next"]))
+        intervals = model.intervals(model.running[state][action]["next"])
+        if self.nature is not None:
+            return move_by(self._natures_row(node, action, intervals))
+        certain = {successor: move_by({successor: 1}) for successor in intervals}
+        outcomes = tuple(
+            Outcome(successor, next(iter(move.weights), None), intervals[successor], move.amounts)
+            for successor, move in certain.items()
+        )
+        is_quiet = all(move.is_quiet for move in certain.values())
+        return move_by(dict.fromkeys(intervals, 1))._replace(is_quiet=is_quiet, outcomes=outcomes)
+
+    def _natures_row(self, node: str, action: str, intervals: dict[str, Interval]) -> dict[str, int]:
+        given = self.nature[node if node in self.nature else self.nodes[node].state][action]
+        chances = {state: number(p) for state, p in given.items()}
+        is_within = all(low <= chances.get(state, ZERO) <= high for state, (low, high) in intervals.items())
+        if not is_within or not chances.keys() <= intervals.keys() or sum(chances.values()) != 1:
+            raise Refuted(f"nature has no distribution within the intervals at {node!r}, action {action!r}")
+        return in_proportion(chances)
+
+    def _move_by(
+        self, node: str, named_amounts: dict[str | None, float], row: dict[str, int], second_phase: bool
+    ) -> Move:
+        model = self.model
+        _, step, seen, _ = self.nodes[node]
         amounts = [
             measure.step_amount(step, named_amounts, row) if self.is_open(index, node) else ZERO
             for index, measure in enumerate(self.measures)
@@ -717,6 +818,24 @@ def mean_drift(node: str, mixture: Mixture, x: Vector, discount: Fraction = ONE)
     return mean(mixture, [x.drift(node, move, discount) for _, move in mixture])
 
 
+def worst_step(node: str, mixture: Mixture, index: int | None, x: Vector, discount: Fraction) -> Fraction:
+    """c + Qx - x, at nature's worst distribution for each move. With no `index` of a measure, c is zero."""
+    values = []
+    for _, move in mixture:
+        if move.outcomes:
+            scores = [
+                (ZERO if index is None else outcome.amounts[index])
+                + (ZERO if outcome.node is None else discount * x[outcome.node])
+                for outcome in move.outcomes
+            ]
+            chances = worst_distribution([outcome.interval for outcome in move.outcomes], scores)
+            values.append(exact_sum([p * score for p, score in zip(chances, scores, strict=True)]) - x[node])
+        else:
+            drift = x.drift(node, move, discount)
+            values.append(drift if index is None else move.amounts[index] + drift)
+    return mean(mixture, values)
+
+
 def by_measure(question: Question, entries: Any, key: str) -> list[Any]:
     if not isinstance(entries, list) or len(entries) != len(question.measures):
         raise ValueError(f"{key} must list one entry for the objective and one for each constraint")
@@ -776,7 +895,7 @@ def check_expected_steps(question: Question, node: str, mixture: Mixture, steps:
     discounted number of steps, but then every policy counts.
     """
     require_at_most(ZERO, steps[node], "0 <= N", node)
-    drift = mean_drift(node, mixture, steps, question.gamma)
+    drift = worst_step(node, mixture, None, steps, question.gamma)
     has_settled = steps[node] == 0 and all(move.is_quiet for _, move in mixture)
     if has_settled:
         require_at_most(drift, ZERO, "Q N <= N", node)
@@ -793,8 +912,8 @@ def check_total(question: Question, index: int, node: str, mixture: Mixture, bou
     negative. So the whole sum is at most B.
     """
     measure = question.measures[index]
-    drift = mean_drift(node, mixture, bound, measure.discount)
-    require_at_most(mean_amount(mixture, index), -drift, f"c + Q B <= B for {measure.name}", node)
+    excess = worst_step(node, mixture, index, bound, measure.discount)
+    require_at_most(excess, ZERO, f"c + Q B <= B for {measure.name}", node)
 
 
 def check_remainder(question: Question, index: int, node: str, bound: Vector) -> None:
@@ -1184,8 +1303,13 @@ def verify(model_file: Any, certificate: Any) -> list[str]:
     status = one_of(claim["status"], "optimal", "feasible", "infeasible")
     report = describe_question(question, asked)
 
+    def on_one_model() -> Question:
+        if not question.model.has_intervals:
+            return question
+        return Question(question.model, asked, dict(certificate["nature"]))
+
     if status == "infeasible":
-        check_infeasibility(question, certificate)
+        check_infeasibility(on_one_model(), certificate)
         return ["Proven: infeasible.", *report, "No policy that counts meets the limits exactly."]
 
     objective = question.measures[0]
@@ -1201,7 +1325,7 @@ def verify(model_file: Any, certificate: Any) -> list[str]:
     report += describe_policy(question, achieved)
 
     if lower is not None:
-        check_lower_bound(question, widened_limits(question, achieved), certificate, lower)
+        check_lower_bound(on_one_model(), widened_limits(question, achieved), certificate, lower)
         best = rounded_up(-lower, -objective.sign)
         report.append(f"None within the limits has a better {objective.name} than {best}.")
     if status == "feasible":
@@ -1285,6 +1409,8 @@ def describe_question(question: Question, asked: Any) -> list[str]:
         f"Start: {describe_start(model)}.",
         describe_counted_policies(question),
     ]
+    if model.has_intervals:
+        lines.append("Probabilities lie within intervals. Each measure is taken at its own worst case.")
     for index, constraint in enumerate(asked["constraints"], 1):
         lines.append(f"Limit: {describe_bound(question, index, constraint['limit'])}.")
     if question.limits.relative is not None:

@@ -21,7 +21,7 @@ from safedp_opt._model.measures import Requirement
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.sums import complement, dot
 from safedp_opt._model.types import Floats, Mask
-from safedp_opt._tolerances import ACCURACY
+from safedp_opt._tolerances import ACCURACY, DEFAULT_GAP
 
 
 class Limit(NamedTuple):
@@ -100,6 +100,16 @@ def from_start(arena: Arena, payoff: Payoff, found: Highest) -> tuple[float, flo
     return value, bound
 
 
+class Witness(NamedTuple):
+    """Where a bound comes from, so that a certificate can prove it again."""
+
+    arena: Arena
+    chances: Floats
+    weight: float
+    """The objective's multiplier, which is 0 in a proof that no policy meets the limits."""
+    prices: dict[Limit, float]
+
+
 class RobustLedger:
     """The evidence on one question. The objective is minimised, and every figure has its aim's sign."""
 
@@ -108,6 +118,8 @@ class RobustLedger:
         self.best: Trial | None = None
         self.upper, self.lower = math.inf, -math.inf
         """No policy that meets the limits is below `lower`, which is infinite if there is none."""
+        self.witness: Witness | None = None
+        self._claimed = -math.inf
         self.remarks: list[str] = []
 
     def remark(self, *texts: str) -> None:
@@ -128,13 +140,26 @@ class RobustLedger:
             self.best, self.upper = trial, value
         return math.isfinite(value)
 
-    def accept(self, bound: float) -> None:
+    def accept(self, bound: float, witness: Witness | None = None) -> None:
         """Record a bound that the core has checked."""
-        self.lower = max(self.lower, bound)
+        if bound > self.lower:
+            self.lower, self.witness = bound, witness
+
+    def offer_solver_bound(self, value: float) -> None:
+        """Record a solver's unverified bound on the stationary policies."""
+        self._claimed = self.upper if 0 < value - self.upper <= DEFAULT_GAP * abs(self.upper) else value
+
+    @property
+    def bound_is_checked(self) -> bool:
+        """The solver's counts only if it is needed, and the policy does not contradict it."""
+        is_needed = self._claimed > self.lower and not closes(self.upper, self.lower, self.gap)
+        return not (is_needed and self._claimed <= self.upper < math.inf)
 
     @property
     def bound(self) -> float:
         """The bound to report. It is −∞ if it contradicts the policy."""
+        if not self.bound_is_checked:
+            return self._claimed
         return (
             -math.inf
             if self.best and crossed(self.upper, self.lower, self.gap)

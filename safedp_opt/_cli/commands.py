@@ -49,9 +49,9 @@ def solve(
     ] = None,
 ) -> int:
     """The best policy within the limits; by default, the cheapest."""
+    from safedp_opt._api.certificates import certifiable
     from safedp_opt._cli.answers.solution import solution_answer
     from safedp_opt._cli.certificates import with_certificate
-    from safedp_opt._model.assurance import with_known_probabilities
     from safedp_opt._model.increments import increments
     from safedp_opt._model.mdp import indexed
 
@@ -61,7 +61,7 @@ def solve(
         with progress("solving") as report:
             mdp, asked = query.read(model, source)
             if certificate is not None:
-                with_known_probabilities(mdp, False, "a certificate")
+                certifiable(mdp)
             for name in distribution or ():  # so that a bad name is refused before the solve
                 increments(indexed(mdp), name)
             best = sd.solve(
@@ -202,6 +202,9 @@ def evaluate(
         int | None, option(OUTPUT, "--iterates", "N", "Give N steps of the iterative evaluation.")
     ] = None,
     green: Annotated[bool, option(OUTPUT, "--green", None, "Give the Green operator as a table.")] = False,
+    largest_margin: Annotated[
+        bool, option(OUTPUT, "--largest-margin", None, "Give the largest margin that the limits survive.")
+    ] = False,
     resolution: Resolution = None,
     distribution: Distributions = None,
     output: OutputOptions,
@@ -238,6 +241,7 @@ def evaluate(
                 steps=iterates,
                 green=green,
                 distributions=distribution or [],
+                largest_margin=largest_margin,
             )
         deliver(evaluation_answer(examined))
 

@@ -9,7 +9,7 @@ import numpy as np
 from safedp_opt._checks.policies import check_policy
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.asking import Asked, ask, checked_risk, require_forbidden
-from safedp_opt._model.assurance import no_guarantee
+from safedp_opt._model.assurance import no_guarantee, not_within_intervals
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.open_choices import require_start
@@ -31,6 +31,7 @@ def examine(
     steps: int | None,
     green: bool,
     distributions: list[str],
+    largest_margin: bool,
 ) -> Examination:
     mdp = indexed(evaluation.mdp)
     bound = None if max_risk is None else checked_risk(max_risk)
@@ -52,6 +53,11 @@ def examine(
         tables["iterates"] = evaluation.iterates(steps)
     if episodes is not None:
         tables["simulation"] = evaluation.simulate(episodes, seed=seed)
+    margins = None
+    if largest_margin:
+        if safe_from or everywhere:
+            raise not_within_intervals("--safe-from or --everywhere")
+        margins = evaluation.largest_margin(bound), evaluation.largest_margin(bound, relative=True)
     request = evaluation._request
     stops = evaluation.stops or request.may_run_forever or request.has_averages
     examined = Examination(
@@ -62,6 +68,7 @@ def examine(
         stops=stops and not np.isin(guarded, endless).any(),
         tables=tables,
         distributions=tuple(distributions),
+        margins=margins,
     )
     if bound is None:
         return examined

@@ -8,8 +8,10 @@ import typer
 from safedp_opt._cli.delivery import delivery
 from safedp_opt._cli.options import (
     METHOD,
+    MODEL,
     OUTPUT,
     QUESTION,
+    BestCase,
     GuaranteeOptions,
     Json,
     MeasureOptions,
@@ -23,6 +25,7 @@ from safedp_opt._cli.options import (
 from safedp_opt._cli.progress import progress
 from safedp_opt._files.text import user_path
 from safedp_opt._model.asking import checked_risk
+from safedp_opt._model.builders.ends import checked_margin
 from safedp_opt._model.errors import ModelError
 from safedp_opt._sweep.axes import numbers_in
 from safedp_opt._sweep.cluster import connect
@@ -38,6 +41,13 @@ def sweep(
     sources: Annotated[list[str], typer.Argument(metavar="MODEL...", help="Files or instances.")],
     model: ModelOptions,
     *,
+    margin: Annotated[
+        list[str] | None, option(MODEL, "--margin", "D", "Margins: 0.01, or 0,0.01, or FIRST:LAST:COUNT.")
+    ] = None,
+    relative_margin: Annotated[
+        list[str] | None, option(MODEL, "--relative-margin", "R", "The same as shares, such as 0:20%:5.")
+    ] = None,
+    best_case: BestCase = False,
     max_risk: Annotated[
         list[str] | None,
         option(QUESTION, "--max-risk", "P", "Bounds: 0.1, or 5%,10%, or FIRST:LAST:COUNT. Repeatable."),
@@ -79,8 +89,10 @@ def sweep(
         raise ModelError("--jobs and --scheduler both say where to run. Give only one of the two.")
     if file is not None and out is not None:
         raise ModelError("-o and --out both say where to save the table. Give only one of the two.")
-    if plot is not None and not max_risk and not subject_to:
-        raise ModelError("--plot draws the objective against a limit. Add --max-risk or --subject-to.")
+    if plot is not None and not (max_risk or subject_to or margin or relative_margin):
+        raise ModelError(
+            "--plot draws the objective against a limit. Add --max-risk, --subject-to or --margin."
+        )
     runner = choose_runner(jobs, None)
     bounds = [bound for text in max_risk or () for bound in numbers_in(text, checked_risk)]
     flag = "-o"
@@ -97,6 +109,9 @@ def sweep(
                 reader=model.read,
                 subject_to=subject_to,
                 resolution=resolution,
+                margin=_margins(margin, False),
+                relative_margin=_margins(relative_margin, True),
+                best_case=best_case,
                 **measures.keywords(),
                 **question.keywords(),
                 **guarantee.keywords(),
@@ -108,6 +123,12 @@ def sweep(
             study = carry_out(plan, runner if client is None else choose_runner(None, client), file, True)
         deliver(sweep_answer(plan, study, file))
     return int(all(row.status == ERROR for row in study.rows))
+
+
+def _margins(texts: list[str] | None, is_relative: bool) -> list[float] | None:
+    return [
+        x for text in texts or () for x in numbers_in(text, lambda x: checked_margin(x, is_relative))
+    ] or None
 
 
 def _parts(texts: list[str] | None) -> list[str]:

@@ -11,6 +11,7 @@ from safedp_opt._model.mdp import MDP, believed, indexed
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.numbers import parse_number, rounded_away
 from safedp_opt._model.observations import TRUST
+from safedp_opt._model.request import Request
 from safedp_opt._model.sums import complement
 
 CONFIDENCE = 0.95
@@ -90,6 +91,15 @@ def not_within_intervals(what: str) -> ModelError:
         f"{what} is not available on a model with intervals or a margin. There, solve, safest and evaluate "
         "take totals and reach(...); and in Python, a result's worst_model is an ordinary model."
     )
+
+
+def check_has_worst_case(request: Request) -> None:
+    for term in request.terms:
+        if term.counted or term.criterion == "average":
+            raise not_within_intervals(str(term))
+    for requirement in request.requirements:
+        if requirement.sense == "==":
+            raise not_within_intervals(f"the equation for {requirement.term}")
 
 
 def with_known_probabilities(mdp: MDP, trust_estimate: bool, what: str) -> MDP:

@@ -518,7 +518,9 @@ def _with_ends(
     return mdp
 
 
-def with_margin(mdp: MDP, margin: float | str | None, relative_margin: float | str | None) -> MDP:
+def with_margin(
+    mdp: MDP, margin: float | str | None = None, relative_margin: float | str | None = None
+) -> MDP:
     """The interval model in which each probability that is not 0 is widened."""
     if margin is None and relative_margin is None:
         return mdp

@@ -69,6 +69,8 @@ def _figures(result: Solution | Evaluation, objective: str | None) -> str:
     if result.guaranteed_risk is not None and result.confidence is not None:
         bound = rounded_away(result.guaranteed_risk, is_upper=True)
         return f"{figures}, as estimated\nrisk at most {bound} at {percent(result.confidence)} confidence"
+    if result._worst is not None:
+        return f"{figures}, at {'best' if result._asked.best_case else 'worst'}"
     return figures + ", as estimated" * indexed(result.mdp).is_estimate
 
 

@@ -39,9 +39,11 @@ class _Words(NamedTuple):
 
 def sweep_panels(plan: Plan, rows: Sequence[Row]) -> list[canvas.Panel]:
     grid = plan.grid
-    # A row's limits by position: those of its constraints, and last the risk bound.
-    limits = [(*(r.limit for r in job.requirements), job.max_risk) for job in plan.jobs]
+    # A row's limits by position: those of its constraints, the risk bound, and any margin.
+    limits = [(*(r.limit for r in job.requirements), job.max_risk, *job.margin.values()) for job in plan.jobs]
     varying = [k for k, values in enumerate(zip(*limits, strict=True)) if len(set(values)) > 1]
+    if plan.jobs[0].margin and (not varying or varying[-1] == len(limits[0]) - 1):
+        varying = [len(limits[0]) - 1, *varying[:-1]]
     across, *others = varying or [0]
     best = max if grid and grid.request.maximises else min
     curves: Curves = defaultdict(dict)
@@ -59,6 +61,21 @@ def sweep_panels(plan: Plan, rows: Sequence[Row]) -> list[canvas.Panel]:
 
 def _words(plan: Plan, across: int, others: list[int]) -> _Words:
     risk = risk_name(plan.jobs[0].options["discounted_risk"])
+    if across > len(plan.jobs[0].requirements):
+        limited = [*(f"{name(term)} {sense}" for term, sense, _ in plan.jobs[0].requirements), f"{risk} <="]
+        case, (kind,) = "best" if plan.jobs[0].options.get("best_case") else "worst", plan.jobs[0].margin
+        up = (
+            replace(plan.grid.goal, name=name(plan.grid.goal.name, 36)).words
+            if plan.grid
+            else "expected cost"
+        )
+        return _Words(
+            f"The {case} case against the margin",
+            kind.replace("_", " "),
+            up,
+            [limited[k] for k in others],
+            (False, False),
+        )
     if plan.grid is None:
         return _Words("Cost against the bound", f"bound on the {risk}", "expected cost", [], (True, False))
     asked, goal = plan.grid.request.requirements, plan.grid.goal

@@ -9,6 +9,7 @@ from safedp_opt._markov.arena import Arena
 from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import csr
+from safedp_opt._model.assurance import check_has_worst_case, not_within_intervals
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory, check_product
@@ -45,8 +46,17 @@ def arena_for(base: Indexed, request: Request, terms: list[Term]) -> Arena:
     return Arena.of(memory, mdp.pair_state, mdp.transitions.indices, mdp.start, _must_stop(base, request))
 
 
+def check_can_be_tried(rules: Rules, request: Request) -> None:
+    check_has_worst_case(request)
+    if rules.counters:
+        raise not_within_intervals("a policy that remembers a total")
+    if request.best_case:
+        raise not_within_intervals("the best case of a given policy")
+
+
 def arena_of(rules: Rules, request: Request) -> tuple[Arena, Floats]:
     """The situations of a policy as states, and the policy on them. A needed rule must not be missing."""
+    check_can_be_tried(rules, request)
     base, steps = rules.mdp, _counted_steps(request)
     must_stop, stated = _must_stop(base, request), rules
     if (

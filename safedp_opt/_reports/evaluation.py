@@ -10,10 +10,12 @@ import numpy as np
 from safedp_opt._model.imports import pd
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.mdp import indexed
+from safedp_opt._model.numbers import percent
 from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._reports import facts
 from safedp_opt._reports.distribution import add_quantiles
 from safedp_opt._reports.guarantee import add_data, add_test
+from safedp_opt._reports.intervals import add_cases
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import name, namer, number, state_names
@@ -62,11 +64,15 @@ def evaluation_page(examined: Examination) -> Page:
         page.fact("worst risk", facts.worst(mdp, evaluation._chain.risk, examined.guarded))
     if examined.max_risk is not None:
         page.fact("bound", f"{number(examined.max_risk)} {_verdict(examined)}")
+    if examined.margins is not None:
+        page.fact("largest margin", _margins(*examined.margins))
     if evaluation._rules.has_memory:
         page.fact("remembers", describe_memory(evaluation._rules))
     add_quantiles(page, evaluation, examined.distributions)
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 
+    if evaluation._worst is not None:
+        add_cases(page, evaluation._worst, evaluation._play)
     extras, transient = examined.tables, np.flatnonzero(mdp.is_running)
     if not extras.keys() - {"cone_weights"}:
         page.table(_state_rows(evaluation, mdp, extras.get("cone_weights")))
@@ -89,10 +95,18 @@ def evaluation_page(examined: Examination) -> Page:
     return page
 
 
+def _margins(absolute: float | None, relative: float | None) -> str:
+    if absolute is None or relative is None:
+        return "none, since the nominal model breaks a limit"
+    if absolute == 1:
+        return "any: the limits hold whatever the probabilities of these transitions"
+    return f"the limits survive ± {number(absolute)}, or ± {percent(relative)} of each probability"
+
+
 def _add_totals(page: Page, evaluation: Evaluation, mdp: Indexed) -> None:
     if evaluation.least_relative is not None:
         page.fact("relative safety", f"the least q is {number(evaluation.least_relative)}")
-    elif evaluation._is_chain and evaluation.risk is not None:
+    elif evaluation._is_chain and evaluation.risk is not None and evaluation._worst is None:
         page.fact("relative safety", "for no q: some step can fail and cannot succeed")
     _add_amounts(page, "resources", evaluation.resources)
     _add_ends(page, evaluation, mdp)

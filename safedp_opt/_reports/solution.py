@@ -14,6 +14,7 @@ from safedp_opt._model.types import Floats
 from safedp_opt._reports import facts
 from safedp_opt._reports.distribution import add_quantiles
 from safedp_opt._reports.guarantee import add_data, add_test, held_out_words, needs_rows
+from safedp_opt._reports.intervals import add_cases
 from safedp_opt._reports.page import LINES, Page, Rows
 from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import action_label, counted, name, number, state_label
@@ -51,6 +52,8 @@ def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = (
     if checked is not None:
         add_quantiles(page, best, distributions)
         add_behaviour(page, best)
+        if best._worst is not None:
+            add_cases(page, best._worst, best._play)
         page.table(_rule_rows(best) if best._has_memory else _policy_rows(best))
     solver = f"on {best.solver}" if best.solver else "with no solver"
     page.fact("method", f"{best.method} {solver}; {facts.run_summary(mdp, best.seconds)}")
@@ -153,7 +156,7 @@ def add_behaviour(page: Page, best: Solution) -> None:
         page.fact("" if k else "randomises", line)
 
     visited = np.flatnonzero(mdp.is_running & (best._visits > 0))
-    if visited.size and best.risk and not best._question.needs_memory:
+    if visited.size and best.risk and not best._question.needs_memory and best._worst is None:
         state = int(visited[np.argmax(best._risk_by_state[visited])])
         risk, visits = number(best._risk_by_state[state], 4), number(best._visits[state], 3)
         page.fact(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +15,14 @@ from safedp_opt._checks.safety_test import upper_bound
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.simulation import simulate
-from safedp_opt._model.asking import checked_risk
+from safedp_opt._model.asking import checked_risk, require_forbidden
 from safedp_opt._model.assurance import no_guarantee, not_within_intervals
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
 from safedp_opt._model.mdp import MDP, indexed
-from safedp_opt._model.measures import Term
+from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.naming import listed_states
+from safedp_opt._model.open_choices import require_start
 from safedp_opt._model.request import COST, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Floats
@@ -29,6 +30,7 @@ from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
+from safedp_opt._results.margins import largest_margin
 from safedp_opt._results.summary import Summarised
 from safedp_opt._results.variables import variables_json, with_variables
 from safedp_opt._results.worst_cases import WithinIntervals, WorstCases
@@ -149,6 +151,23 @@ class Evaluation(Summarised, Guaranteed, WithinIntervals, Distributed):
         if self.risk is None:
             return np.nan
         return float(self._chain.risk[which].max(initial=0))
+
+    def largest_margin(self, max_risk: float | str | None = None, *, relative: bool = False) -> float | None:
+        """The largest `margin`, or `relative_margin`, at which the policy meets its limits in every model.
+
+        The limits are `max_risk` and those of `subject_to`. None if the nominal model breaks one already.
+        """
+        if self._is_estimate:
+            raise no_guarantee("a margin")
+        request = self._request
+        if max_risk is not None:
+            require_forbidden(self._rules.mdp)
+            require_start(self._rules.mdp)
+            risk = Requirement(
+                Term("reach", "forbidden", discounted=self._discounted_risk), "<=", checked_risk(max_risk)
+            )
+            request = replace(request, requirements=(*request.requirements, risk))
+        return largest_margin(self._rules, request, relative)
 
     def cone_weights(self, max_risk: float | str) -> pd.Series[float]:
         """The α with Δα = pΔ1 − K. By the cone lemma, the policy is p-safe everywhere exactly if α ≥ 0."""

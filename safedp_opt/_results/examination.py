@@ -24,5 +24,7 @@ class Examination:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     distributions: tuple[str, ...] = ()
     """The totals whose distribution is wanted."""
+    margins: tuple[float | None, float | None] | None = None
+    """The largest absolute and relative margins, if they are wanted."""
     holds: bool = False
     """Whether the policy passes the check at `max_risk`. A policy that may wait for ever does not."""

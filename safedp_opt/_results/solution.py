@@ -38,7 +38,7 @@ from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.variables import variables_json
-from safedp_opt._results.worst_cases import WithinIntervals, WorstCases
+from safedp_opt._results.worst_cases import Hardest, WithinIntervals, WorstCases
 from safedp_opt._tolerances import DEFAULT_GAP
 
 if TYPE_CHECKING:
@@ -97,6 +97,7 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     """The policy, if it was tested on observations or within intervals. `_checked` then only describes it."""
     _guarantee: Guarantee | None = None
     _worst: WorstCases | None = None
+    _hardest: Hardest | None = None
     _is_edited: bool = False
     """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
     _is_bracketed: bool = False

@@ -15,6 +15,7 @@ from safedp_opt._markov.arena import Aim
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._markov.playing import Play
+from safedp_opt._model.asking import Asked
 from safedp_opt._model.builders.headings import role_of
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.imports import pd
@@ -34,6 +35,16 @@ class Shifts(NamedTuple):
     entries: Ints
     worst: Floats
     effects: Floats
+
+
+class Hardest(NamedTuple):
+    """The model behind a bound on an interval model, or behind a proof that no policy meets the limits."""
+
+    asked: Asked
+    chances: Floats
+    """By stored transition. Where nature's choice depends on a memory, it is her first."""
+    multipliers: Floats
+    """Of the objective, and then of each limit."""
 
 
 @dataclass(frozen=True, eq=False)

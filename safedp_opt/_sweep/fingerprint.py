@@ -34,7 +34,7 @@ def digest(*parts: Any) -> str:
     return f"x{total.hexdigest()[:32]}"
 
 
-def question_digest(question: Asked, assurance: Assurance) -> str:
+def question_digest(question: Asked, assurance: Assurance, has_margin: bool) -> str:
     """The model and what is asked of it, without the risk bound and the limits that a sweep varies."""
     mdp, request = question.mdp, question.request
     sets, amounts = sorted(mdp.sets), sorted(mdp.amounts)
@@ -45,6 +45,8 @@ def question_digest(question: Asked, assurance: Assurance) -> str:
     for term in request.tails:
         moves, own = moves_of(mdp), [increments(mdp, name).steps for name in term.counted]
         parts += [moves.pairs, moves.successors, moves.probabilities, *own]
+    if has_margin or mdp.intervals is not None:
+        parts += [mdp.transition_amounts.cost, *mdp.transition_amounts.resources.values()]
     if (seen := mdp.observations) is not None and mdp.is_estimate:
         parts += ["observations", list(assurance), seen.gives_start, seen.pair, seen.successor, seen.count]
         parts += [seen.cost, *seen.resources.values(), *(seen.episodes or ())]
@@ -86,6 +88,8 @@ def _model_parts(question: Asked) -> list[Any]:
         parts += ["terminal cost", mdp.terminal_cost]
     if mdp.discount < 1 and mdp.is_forbidden.any() and not question.discounted_risk:
         parts.append("plain risk")
+    if mdp.intervals is not None:
+        parts += ["intervals", mdp.intervals.lower, mdp.intervals.upper]
     if mdp.step_limit is not None:
         parts += ["step limit", mdp.step_limit]
     return parts

@@ -13,9 +13,10 @@ from safedp_opt._methods.routes import choose_method
 from safedp_opt._methods.settings import Settings, new_settings
 from safedp_opt._model.asking import ask, checked_risk
 from safedp_opt._model.assurance import assurance_of
+from safedp_opt._model.builders.ends import checked_margin
 from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.grids import checked_resolution
-from safedp_opt._model.mdp import MDP, believed, indexed
+from safedp_opt._model.mdp import MDP, believed, indexed, with_margin
 from safedp_opt._model.measures import Term, parse_limit
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.open_choices import refuse_open_choices
@@ -61,6 +62,9 @@ def plan_sweep(
     confidence: float | str | None = None,
     seed: int | None = None,
     trust_estimate: bool = False,
+    margin: Any = None,
+    relative_margin: Any = None,
+    best_case: bool = False,
     reader: Callable[[Any], MDP] = read,
     **asked: Any,
 ) -> Plan:
@@ -72,7 +76,10 @@ def plan_sweep(
     solvers = axis_of("solver", solver, _solver_name) if named else [DEFAULT_SOLVER]
     grid = grid_of(minimize, maximize, subject_to, horizon, may_run_forever)
     request = grid.request if grid else Request()
-    count = len(sources) * len(bounds) * (grid.size if grid else 1) * len(methods) * len(solvers)
+    margins = _margins(margin, relative_margin)
+    count = (
+        len(sources) * len(margins) * len(bounds) * (grid.size if grid else 1) * len(methods) * len(solvers)
+    )
     if count > MOST_JOBS:
         raise ModelError(f"{count:,} jobs are more than the limit of {MOST_JOBS:,}. Split the sweep.")
     timed = new_settings(time_limit=time_limit, gap=gap)
@@ -80,6 +87,8 @@ def plan_sweep(
     tuning = {"gap": timed.gap, "solver_options": _solver_options(solver_options, solvers)}
     if (unit := checked_resolution(resolution, request.tails)) is not None:
         tuning["resolution"] = float(unit)
+    if best_case:
+        tuning["best_case"] = True
     options = _question_options(**asked)
     general = grid.options if grid else {}
     # JSON would take a measure for a list.
@@ -87,7 +96,6 @@ def plan_sweep(
     assured = {
         name: value for name, value in {"confidence": confidence, "seed": seed}.items() if value is not None
     }
-    settings = _settings_text(shown | options | assured | tuning)
 
     plan = Plan(labels={str(label): label for label in sources}, grid=grid)
     digests: dict[str, str] = {}
@@ -102,7 +110,10 @@ def plan_sweep(
             risk = next((bound for bound in bounds if bound is not None), None)
             refuse_open_choices(question := ask(mdp, request, max_risk=risk, **options))
             check_fit(question)
-            assurance = assurance_of(question.mdp, confidence, seed)
+            with_margin(mdp, **max(margins, key=lambda each: sum(each.values())))
+            digests[name] = question_digest(
+                question, assurance_of(question.mdp, confidence, seed), any(margins)
+            )
         except ModelError as error:
             plan.faults[name] = error
             misfits.append(error)
@@ -110,13 +121,14 @@ def plan_sweep(
         for way in methods:
             choose_method(question, Settings(way))
         plan.models[name] = mdp
-        digests[name] = question_digest(question, assurance)
     if misfits and not plan.models:  # options that suit no model are at fault themselves
         raise misfits[0]
 
     arguments = general | options | assured | tuning
     points, lead = (grid.points(), grid.lead) if grid else ([()], None)
-    for name, bound, point, way, engine in itertools.product(plan.labels, bounds, points, methods, solvers):
+    for name, widening, bound, point, way, engine in itertools.product(
+        plan.labels, margins, bounds, points, methods, solvers
+    ):
         if name in plan.models:
             point = tuple(in_own_unit(indexed(plan.models[name]), requirement) for requirement in point)
         route = [way, engine]
@@ -125,10 +137,25 @@ def plan_sweep(
             route.append("named")
         # `lead` counts, because a row stores the price of that constraint alone.
         limits = [lead, *(requirement.limit for requirement in point)]
-        fingerprint = digest([name, bound, *route], digests.get(name), tuning, limits)
+        fingerprint = digest([name, bound, *route], digests.get(name), tuning | widening, limits)
         given = arguments | {"solver": engine} if named else arguments
-        plan.jobs.append(Job(name, bound, way, engine, seconds, given, settings, fingerprint, point, lead))
+        settings = _settings_text(shown | options | assured | tuning | widening)
+        plan.jobs.append(
+            Job(name, bound, way, engine, seconds, given, settings, fingerprint, point, lead, widening)
+        )
     return plan
+
+
+def _margins(margin: Any, relative_margin: Any) -> list[dict[str, float]]:
+    """The arguments of `with_margin` for each."""
+    if margin is not None and relative_margin is not None:
+        raise ModelError(
+            "--margin and --relative-margin both widen the probabilities. Give only one of them."
+        )
+    if margin is None and relative_margin is None:
+        return [{}]
+    name, given = ("margin", margin) if relative_margin is None else ("relative_margin", relative_margin)
+    return [{name: x} for x in axis_of(name, given, lambda each: checked_margin(each, margin is None))]
 
 
 def _sources(models: Any) -> Mapping[Hashable, Any]:

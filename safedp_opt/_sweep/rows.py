@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from safedp_opt._model.errors import ModelError
@@ -86,6 +86,8 @@ class Job:
     requirements: tuple[Requirement, ...] = ()
     lead: int | None = None
     """The position of the requirement whose limit and price the row shows."""
+    margin: Mapping[str, float] = field(default_factory=dict)
+    """`margin` or `relative_margin`, by which the model is widened first."""
 
     @property
     def subject_to(self) -> str:

@@ -54,6 +54,9 @@ def sweep(
     deterministic: bool = False,
     safe_from: Any = None,
     everywhere: bool = False,
+    margin: Iterable[float | str] | float | str | None = None,
+    relative_margin: Iterable[float | str] | float | str | None = None,
+    best_case: bool = False,
     confidence: float | str | None = None,
     seed: int | None = None,
     trust_estimate: bool = False,
@@ -65,7 +68,7 @@ def sweep(
     file: Source | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Solve every combination of model, bound, limit, method and solver: one row each, in that order.
+    """Solve every combination of model, margin, bound, limit, method and solver: one row each, in that order.
 
     A job that fails is a row with the status "error" and a message. The options that are not listed
     below are those of `solve`, and hold for each job.
@@ -75,6 +78,7 @@ def sweep(
         max_risk, method, solver: one value or several. A solver that is named is run, even by `auto`.
         subject_to: constraints, as in `solve`. In text, each may have several limits: "fuel <= 2,3,4", or
             FIRST:LAST:COUNT as in "fuel <= 2:4:3".
+        margin, relative_margin: one value or several, as in `read`. The table then has a column of that name.
         jobs: the number of local processes. A script must then call `sweep` under
             `if __name__ == "__main__":`.
         executor: in place of `jobs`, any `concurrent.futures` executor or a Dask client. It is left open.
@@ -102,11 +106,17 @@ def sweep(
         deterministic=deterministic,
         safe_from=safe_from,
         everywhere=everywhere,
+        margin=margin,
+        relative_margin=relative_margin,
+        best_case=best_case,
         confidence=confidence,
         seed=seed,
         trust_estimate=trust_estimate,
     )
-    return frame_of(carry_out(plan, runner, file, progress).rows, plan.labels)
+    table = frame_of(carry_out(plan, runner, file, progress).rows, plan.labels)
+    for name in plan.jobs[0].margin:
+        table.insert(1, name, [job.margin[name] for job in plan.jobs])
+    return table
 
 
 def choose_runner(jobs: int | None, executor: Any) -> Runner:

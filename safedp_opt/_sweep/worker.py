@@ -6,7 +6,7 @@ import threading
 from pathlib import Path
 
 from safedp_opt._api.solve import solve
-from safedp_opt._model.mdp import MDP
+from safedp_opt._model.mdp import MDP, with_margin
 from safedp_opt._results.solution import Solution
 from safedp_opt._sweep.rows import Answer, Job, failure
 
@@ -25,7 +25,7 @@ def run_job(job: Job, mdp: MDP) -> Answer:
     with _ONE_JOB_AT_A_TIME:
         try:
             best = solve(
-                mdp,
+                with_margin(mdp, **job.margin),
                 job.max_risk,
                 subject_to=job.requirements,
                 method=job.method,

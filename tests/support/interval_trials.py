@@ -7,7 +7,7 @@ import safedp_opt as sd
 
 from support.corner_oracle import START, corners, outcomes, pure_policies, within_horizon
 
-QUESTIONS = (
+INTERVAL_QUESTIONS = (
     "alone",
     "forever",
     "discounted",
@@ -277,8 +277,11 @@ def _evaluate(rng, model):
         assert played.cost is None
 
 
-def interval_trial(rng, question):
-    """Returns the status, which is "evaluated" for a given policy."""
+def interval_trial(rng, question, solvers=(), pad=False, certificate=None):
+    """Returns the status, which is "optimal" for a given policy; with a path for a `certificate`, also its own.
+
+    The iteration needs no solver, and the models are not padded.
+    """
     model = interval_model(rng)
     best = {
         "alone": lambda: _alone(rng, model),
@@ -292,4 +295,6 @@ def interval_trial(rng, question):
         "best limited": lambda: _best_limited(rng, model),
         "evaluate": lambda: _evaluate(rng, model),
     }[question]()
-    return "evaluated" if best is None else str(best.status)
+    if certificate is not None and best is not None:
+        return str(best.status), best.certificate(certificate).status
+    return "optimal" if best is None else str(best.status)

@@ -34,6 +34,8 @@ def _content(examined: Examination) -> dict[str, Any]:
         content["worst_risk"] = examined.risk
     if examined.max_risk is not None:
         content |= {"max_risk": examined.max_risk, "holds": examined.holds}
+    if examined.margins is not None:
+        content["largest_margin"], content["largest_relative_margin"] = examined.margins
     for key, table in examined.tables.items():
         if key == "iterates":
             table = without_variables(table, indexed(examined.evaluation.mdp))

@@ -33,7 +33,10 @@ _PLAIN: Figures = [*_MAX_RISK, ("cost", lambda _, row: number(row.cost, 7)), *_R
 
 def sweep_answer(plan: Plan, study: Study, file: str | None) -> Answer:
     def content() -> dict[str, Any]:
-        rows = [{column: getattr(row, column) for column in COLUMNS} for row in study.rows]
+        rows = [
+            {column: getattr(row, column) for column in COLUMNS} | dict(job.margin)
+            for job, row in zip(plan.jobs, study.rows, strict=True)
+        ]
         goal = plan.grid.goal if plan.grid else Goal()
         return {"format": FORMAT, "goal": goal.words, "rows": rows, "resumed": study.resumed, "notes": notes}
 
@@ -59,6 +62,13 @@ def _page(plan: Plan, study: Study, file: str | None) -> Page:
         page.fact(
             "from data", f"the figures are estimates; a feasible row's limits hold at {level} confidence"
         )
+    if plan.jobs[0].margin or any(indexed(mdp).intervals for mdp in plan.models.values()):
+        page.fact(
+            "within intervals",
+            "at the best case"
+            if plan.jobs[0].options.get("best_case")
+            else "each figure at its own worst case",
+        )
     if file is not None:
         page.fact("saved in", file)
     if study.resumed:
@@ -71,6 +81,9 @@ def _page(plan: Plan, study: Study, file: str | None) -> Page:
         if plan.grid.swept and _ROOM_FOR_NAMES - taken + _room(_PLAIN) - _room(figures) < _NARROWEST_NAME:
             figures, wrapped = _narrow_figures(plan.grid, rows), 1
         taken += _room(figures) - _room(_PLAIN)
+    for kind in plan.jobs[0].margin:
+        margin: Figures = [(kind.replace("_", " "), lambda job, _: number(sum(job.margin.values()), 6))]
+        figures, taken = [*figures[:wrapped], *margin, *figures[wrapped:]], taken + _room(margin)
     width = max(_NARROWEST_NAME, _ROOM_FOR_NAMES - taken)
 
     def cells(k: int) -> list[str]:

@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.gap import closes
-from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
+from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial, Witness
 from safedp_opt._markov.arena import Arena, Payoff
 from safedp_opt._methods.observed.policies import completed
 from safedp_opt._methods.robust.alone import leaving, scores_of
+from safedp_opt._methods.robust.globally import Program, solve_program
 from safedp_opt._methods.robust.ordinary import Ordinary
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError
@@ -42,6 +43,7 @@ class Limited:
             request,
             settings,
         )
+        self.limits = limits
         self.aims = [ledger.objective, *(limit.aim for limit in limits)]
         self.payoffs, self.most = (
             list(map(arena.payoff, self.aims)),
@@ -62,6 +64,18 @@ class Limited:
             self._tighten(model)
             self._mix()
 
+    def solve_globally(self) -> Program:
+        """The solver's policy may break a limit within its tolerances, which a mixture mends."""
+        self.settings.clock.check()
+        program = solve_program(self.arena, self.aims, self.most, self.ledger.upper, self.settings)
+        if program.policy is not None:
+            self._offer(Trial(self.arena, leaving(self.arena, self.barrier, program.policy)))
+            self._mix()
+        if program.bound is not None:
+            self.ledger.offer_solver_bound(program.bound)
+        self.ledger.remark(program.remark)
+        return program
+
     def _figures(self, trial: Trial) -> Floats:
         """The worst case of the objective, and then of each limited measure."""
         near = self.latest if self.latest is not None and self.latest.arena is trial.arena else None
@@ -69,7 +83,9 @@ class Limited:
 
     def _excess(self, trial: Trial) -> float:
         return float(
-            ((self._figures(trial)[1:] - self.most) / np.where(self.most == 0, 1, np.abs(self.most))).max()
+            ((self._figures(trial)[1:] - self.most) / np.where(self.most == 0, 1, np.abs(self.most))).max(
+                initial=-np.inf
+            )
         )
 
     def _offer(self, trial: Trial) -> None:
@@ -86,7 +102,13 @@ class Limited:
         self.settings.clock.check()
         ordinary = Ordinary(self.arena, chances, self.payoffs, limits, self.barrier, self.settings)
         if np.array_equal(limits, self.most):
-            self.ledger.accept(ordinary.bound)
+            weight, *prices = (
+                np.zeros(len(self.aims)) if ordinary.multipliers is None else ordinary.multipliers.tolist()
+            )
+            self.ledger.accept(
+                ordinary.bound,
+                Witness(self.arena, chances, weight, dict(zip(self.limits, prices, strict=True))),
+            )
         self.solves += 1
         self.settings.clock.report(self.solves, self.ledger.lower, self.ledger.upper)
         if ordinary.ledger.best is None:

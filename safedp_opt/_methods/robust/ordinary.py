@@ -87,7 +87,9 @@ class Ordinary:
         if common == 1 and not arena.must_stop and arena.memory.horizon is None:
             question = settle.apply(question, settle.recurrent_pairs(question, may_earn=False))
         self.ledger = solve_convex(
-            Search.of(question, settings.for_side_question("auto", settings.gap / 4))
+            Search.of(
+                question, replace(settings.for_side_question("auto", settings.gap / 4), named_solver=None)
+            )
         ).ledger
         self._constants = np.array(
             [0.0 if m.initial is None else arena.start @ m.initial for m in (objective, *measures)]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from safedp_opt._checks.gap import Status
 from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
 from safedp_opt._clock import OutOfTime
 from safedp_opt._markov import traps
@@ -14,31 +15,81 @@ from safedp_opt._markov.arena import Aim, Arena, Payoff
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._methods.robust.alone import solve_alone, tied_pairs
 from safedp_opt._methods.robust.best_case import solve_best_case
+from safedp_opt._methods.robust.globally import Program
 from safedp_opt._methods.robust.limited import Limited
 from safedp_opt._methods.robust.ordinary import barrier_of
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.request import Request
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import LIMIT_TOLERANCE
 
 
-def solve_robust(
-    arena: Arena, request: Request, objective: Aim, limits: list[Limit], settings: Settings
-) -> RobustLedger:
-    ledger = RobustLedger(objective, limits, settings.gap)
-    _refuse_endless_gains(arena, request, [objective, *(limit.aim for limit in limits)])
-    barrier, left = barrier_of(arena, objective, limits)
-    with _attempt(ledger):
-        if np.isinf(barrier.initial[arena.start > 0]).any():
+class RobustSearch:
+    """One question on an arena. The `ledger` judges it, and `program` is set once a solver has run."""
+
+    def __init__(
+        self, arena: Arena, request: Request, objective: Aim, limits: list[Limit], settings: Settings
+    ) -> None:
+        _refuse_endless_gains(arena, request, [objective, *(limit.aim for limit in limits)])
+        self.arena, self.request, self.settings = arena, request, settings
+        self.ledger = RobustLedger(objective, limits, settings.gap)
+        self.barrier, self.limits = barrier_of(arena, objective, limits)
+        self.program: Program | None = None
+        self.has_viable_pair = arena.is_running
+
+    def run(self) -> "RobustSearch":
+        arena, ledger, starts = self.arena, self.ledger, self.arena.start > 0
+        with _attempt(ledger):
+            if np.isinf(self.barrier.initial[starts]).any():
+                ledger.accept(math.inf)
+            elif not arena.is_running[starts].any():
+                is_met = ledger.offer(Trial(arena, np.ones(len(arena.owner))))
+                ledger.accept(ledger.upper if is_met else math.inf)
+            elif self.request.best_case:
+                solve_best_case(arena, self.barrier, self.limits, ledger, self.settings)
+            else:
+                self._solve_worst_case()
+        return self
+
+    def _solve_worst_case(self) -> None:
+        ledger, viable = self.ledger, np.flatnonzero(traps.viable_rows(self.arena.game(self.barrier)))
+        arena, barrier = _restricted(self.arena, self.barrier, viable)
+        self.has_viable_pair = arena.is_running
+        if (self.arena.is_running & ~arena.is_running)[arena.start > 0].any():
             ledger.accept(math.inf)
-        elif not arena.is_running[arena.start > 0].any():
-            is_met = ledger.offer(Trial(arena, np.ones(len(arena.owner))))
-            ledger.accept(ledger.upper if is_met else math.inf)
-        elif request.best_case:
-            solve_best_case(arena, barrier, left, ledger, settings)
-        else:
-            _solve_worst_case(arena, barrier, left, ledger, request, settings)
-    return ledger
+            return
+        limited = Limited(arena, barrier, self.limits, ledger, self.request, self.settings)
+        if not self.limits:
+            solve_alone(arena, barrier, ledger, self.settings)
+        elif (found := self._anchors(arena, barrier)) is not None:
+            limited.solve(*found)
+        if self.settings.named_solver is not None and ledger.status is not Status.INFEASIBLE:
+            self.program = limited.solve_globally()
+        if self.limits and ledger.status is Status.FEASIBLE and not ledger.remarks:
+            ledger.remark("each measure has its own worst model, and the bound rests on one model for all")
+
+    def _anchors(self, arena: Arena, barrier: Payoff) -> tuple[list[Trial], Floats] | None:
+        """The best policy for each limit alone, and nature's reply to the last. None if there is no such policy."""
+        ledger, anchors, chances = self.ledger, [], arena.nominal
+        settings = replace(self.settings, clock=self.settings.clock.silent())
+        for limit in self.limits:
+            side = RobustLedger(limit.aim, [], settings.gap)
+            with _attempt(side):
+                chances = solve_alone(arena, barrier, side, settings)
+            if side.bound > limit.most + LIMIT_TOLERANCE * abs(limit.most):
+                ledger.accept(
+                    math.inf, side.witness and side.witness._replace(weight=0.0, prices={limit: 1.0})
+                )
+                return None
+            if side.best is None:
+                ledger.remark(*side.remarks)
+                return None
+            ledger.offer(side.best)
+            anchors.append(side.best)
+            if side.upper >= limit.most - settings.gap * abs(limit.most):
+                anchors.append(_cheapest_of_ties(side.best, limit.aim, barrier, ledger.objective, settings))
+        return anchors, chances
 
 
 @contextlib.contextmanager
@@ -51,42 +102,7 @@ def _attempt(ledger: RobustLedger) -> Iterator[None]:
         ledger.remark(str(error))
 
 
-def _solve_worst_case(
-    whole: Arena,
-    barrier: Payoff,
-    limits: list[Limit],
-    ledger: RobustLedger,
-    request: Request,
-    settings: Settings,
-) -> None:
-    viable = np.flatnonzero(traps.viable_rows(whole.game(barrier)))
-    arena, barrier = _restricted(whole, barrier, viable)
-    if (whole.is_running & ~arena.is_running)[arena.start > 0].any():
-        ledger.accept(math.inf)
-    elif not limits:
-        solve_alone(arena, barrier, ledger, settings)
-    else:
-        anchors, chances, quiet = [], arena.nominal, replace(settings, clock=settings.clock.silent())
-        for limit in limits:
-            side = RobustLedger(limit.aim, [], settings.gap)
-            with _attempt(side):
-                chances = solve_alone(arena, barrier, side, quiet)
-            if side.bound > limit.most + LIMIT_TOLERANCE * abs(limit.most):
-                ledger.accept(math.inf)
-                return
-            if side.best is None:
-                ledger.remark(*side.remarks)
-                return
-            ledger.offer(side.best)
-            anchors.append(side.best)
-            if side.upper >= limit.most - settings.gap * abs(limit.most):
-                anchors.append(_cheapest_of_ties(side.best, limit.aim, barrier, ledger.objective, quiet))
-        Limited(arena, barrier, limits, ledger, request, settings).solve(anchors, chances)
-        if not ledger.is_decided and not ledger.remarks:
-            ledger.remark("each measure has its own worst model, but the bound rests on one model for all")
-
-
-def _restricted(arena: Arena, barrier: Payoff, pairs: np.ndarray) -> tuple[Arena, Payoff]:
+def _restricted(arena: Arena, barrier: Payoff, pairs: Ints) -> tuple[Arena, Payoff]:
     return arena.select(pairs), barrier._replace(gains=barrier.gains[arena.intervals.entries_of(pairs)])
 
 
