@@ -35,7 +35,6 @@ from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.solution import Account, Solution
 from safedp_opt._results.worst_cases import Hardest, WorstCases
 
-
 _PROHIBITIVE = 1e30
 """The price of a limit of zero, which the search meets by dropping pairs."""
 
@@ -169,7 +168,8 @@ def _why_infeasible(asked: Asked, settings: Settings) -> Account:
             term, sense, asked_limit = limit.requirement
             what = "risk" if term == posed.risk else term
             return Account(
-                f"No policy has {what} {sense} {asked_limit:.10g} {where} within the intervals. The nearest limit that can be met is {limit.as_asked(best):.10g}.",
+                f"No policy has {what} {sense} {asked_limit:.10g} {where} within the intervals. The nearest "
+                f"limit that can be met is {limit.as_asked(best):.10g}.",
                 least,
             )
     together = " and ".join(
@@ -210,7 +210,12 @@ def _hardest(posed: _Posed, ledger: RobustLedger) -> Hardest:
     multipliers = np.array([0.0, *(float(limit.most == 0) for limit in ledger.limits)])
     if witness is not None:
         chances[arena.intervals.entries_of(_places(witness.arena, arena))] = witness.chances
-        multipliers = np.array([witness.weight, *(witness.prices.get(limit, _PROHIBITIVE * (limit.most == 0)) for limit in ledger.limits)])
+        multipliers = np.array(
+            [
+                witness.weight,
+                *(witness.prices.get(limit, _PROHIBITIVE * (limit.most == 0)) for limit in ledger.limits),
+            ]
+        )
     own, (entries, firsts) = asked.mdp.transitions.data.copy(), np.unique(arena.entry, return_index=True)
     own[entries] = chances[firsts]
     limits = posed.request.requirements[len(posed.own.requirements) :]
@@ -223,7 +228,9 @@ def _hardest(posed: _Posed, ledger: RobustLedger) -> Hardest:
 def _places(part: Arena, whole: Arena) -> Ints:
     """The position of each pair of a part."""
     pairs = len(whole.memory.base.cost)
-    return np.searchsorted(*(each.owner * pairs + each.memory.pair for each in (whole, part)))
+    return np.asarray(
+        np.searchsorted(whole.owner * pairs + whole.memory.pair, part.owner * pairs + part.memory.pair)
+    )
 
 
 def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[], Account]) -> Solution:
@@ -264,10 +271,10 @@ def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[
         ConstraintRow(
             c.title,
             limit.requirement.sense,
-            trial and limit.as_asked(trial.worst(limit.aim).value),
+            None if trial is None else limit.as_asked(trial.worst(limit.aim).value),
             limit.requirement.limit,
             None,
-            trial and True,
+            None if trial is None else True,
         )
         for c, limit in zip(stated, limits, strict=True)
     )

@@ -58,7 +58,7 @@ def _proof(
     limits: verifier.UpperBounds,
     target: Fraction | None,
 ) -> tuple[dict[str, Any], Fraction | float] | None:
-    """Nature's model with the duals on it, and the bound that they prove. Without a `target`, that no policy exists."""
+    """Nature's model with its duals, and the bound that they prove. With no `target`, it is infinite."""
     hardest = solution._hardest
     assert hardest is not None
     if q.horizon is not None and not q.has_mixed_discounts:

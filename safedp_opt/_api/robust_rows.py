@@ -1,4 +1,4 @@
-"""The rows of a comparison on an interval model: the iteration, and the robust program on each global solver."""
+"""The rows of a comparison on an interval model: the iteration, and the robust program on each solver."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -15,7 +15,10 @@ from safedp_opt._reductions.arenas import arena_of
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.worst_cases import WorstCases
 
-_NOTE = "Each total and probability is at its own worst case. The visits and the ends are those of the nominal model."
+_NOTE = (
+    "Each total and probability is at its own worst case. The visits and the ends are those of the nominal "
+    "model."
+)
 
 
 def at_worst(nominal: Evaluation) -> Evaluation:

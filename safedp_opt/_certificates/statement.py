@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._files.writing import as_written
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term, Unit
 from safedp_opt._model.question import Constraint, Kind, Question
@@ -27,7 +26,7 @@ def model_file(
     states, rows = np.array(names.states, dtype=object), mdp.transitions
     successors, chances, ends = (
         states[rows.indices].tolist(),
-        as_written(mdp, rows.data).tolist(),
+        mdp.as_written(rows.data).tolist(),
         rows.indptr.tolist(),
     )
     resources = {name: mdp.amounts[name].tolist() for name in amounts if name in mdp.amounts}

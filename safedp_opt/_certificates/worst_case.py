@@ -23,7 +23,7 @@ _PADDING = 4 * ROUNDING  # covers the step from the model's decimals to doubles,
 
 
 def policy_evidence(q: Question, choose: Callable[[str], list[Row]]) -> dict[str, Any]:
-    """Each vector is the worst case of amounts that are raised a little, so that it holds in exact arithmetic."""
+    """Each vector is the worst case of amounts that are raised a little, so that it holds exactly."""
     choices: dict[str, list[list[str]]] = {}
 
     def options(node: str) -> Mixture:
@@ -76,7 +76,7 @@ def exact_distribution(intervals: dict[str, Interval], chances: dict[str, float]
 
 
 def by_induction(q: Question, multipliers: Sequence[float]) -> dict[str, Any]:
-    """Within a horizon: nature's reply at each node, and the dual l(i) = min over a of max over p of c + Σ p l."""
+    """Within a horizon: nature's reply at each node, and the dual l(i) = min_a max_p (c + Σ p l)."""
     prices, running = [Fraction(repr(price)) for price in multipliers], q.model.running
     walked = list(
         q.walk(q.model.start, lambda node: [(a, q.move(node, a)) for a in running[q.nodes[node].state]])

@@ -1,6 +1,9 @@
 """The highest value that nature can give a measure, with a bound that is checked.
 
-Let T be the worst step: TW(i) is the mean or the highest, over the rows of i, of max_p Σ p(j)·(gain(j) + γW(j)).
+Let T be the worst step: TW(i) is the mean or the highest, over i's rows, of
+
+    max over p of Σ p(j)·(gain(j) + γW(j)).
+
 If TW ≤ W, then no strategy under which the run ends has a value above W. Policy iteration for nature finds a
 candidate, and nothing rests on its linear solves: the inequality is tested with an allowance for rounding.
 """

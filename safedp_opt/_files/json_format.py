@@ -41,7 +41,7 @@ from safedp_opt._model.spelling import FirstSpellings, are_ascii, kept_apart, sp
 from safedp_opt._model.types import Floats, sp
 
 FORMATS = (1, 2, 3)
-"""Each adds keys to the one before. Format 3 is written only for observations, amounts by outcome, or intervals."""
+"""Each adds keys to the one before. Format 3 is only for observations, amounts by outcome and intervals."""
 _MODEL_KEYS = (
     *("format", "description", "target", "forbidden", "start", "discount", "states", "coordinates"),
     *("sets", "terminal_cost", "observations", "means"),

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._files import writing
 from safedp_opt._files.json_text import Where, as_numbers, as_object, as_objects, as_text, place
 from safedp_opt._model.builders.ends import Ends
 from safedp_opt._model.builders.listed_outcomes import OwnAmounts, with_zeros
@@ -68,7 +67,7 @@ def written(mdp: Indexed, states: list[str]) -> dict[int, dict[str, Any]]:
     moves, actions = outcomes.moves, dict[int, dict[str, Any]]()
     amounts = np.column_stack([outcomes.cost, *outcomes.resources.values()])
     rows = np.flatnonzero(outcomes.varies[moves.pairs])
-    columns = (moves.pairs, moves.successors, writing.as_written(mdp, moves.probabilities), amounts)
+    columns = (moves.pairs, moves.successors, mdp.as_written(moves.probabilities), amounts)
     for pair, successor, probability, own in zip(*(x[rows].tolist() for x in columns), strict=True):
         outcome = with_amounts({"state": states[successor], "probability": probability}, own, mdp)
         actions.setdefault(pair, {"next": []})["next"].append(outcome)

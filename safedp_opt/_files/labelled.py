@@ -46,8 +46,8 @@ class LabelledModel:
 
 def unsupported(kind: str) -> ModelError:
     return ModelError(
-        f"this is {kind}. Only MDPs and DTMCs in discrete time, whose probabilities are numbers or intervals, "
-        "can be read."
+        f"this is {kind}. Only MDPs and DTMCs in discrete time, whose probabilities are numbers or "
+        "intervals, can be read."
     )
 
 
@@ -55,8 +55,8 @@ def single_rewards(lower: Floats, upper: Floats) -> Floats:
     """An interval model's file writes each reward as an interval too."""
     if (wide := np.flatnonzero(lower != upper)).size:
         raise ModelError(
-            f"a reward is the interval [{lower[wide[0]]:g}, {upper[wide[0]]:g}], but only probabilities may be "
-            "intervals. Give each reward at its worst end."
+            f"a reward is the interval [{lower[wide[0]]:g}, {upper[wide[0]]:g}], but only probabilities may "
+            "be intervals. Give each reward at its worst end."
         )
     return lower
 

@@ -201,27 +201,19 @@ def variables_lost(mdp: Indexed) -> list[str]:
     return [f"The states' variables are left out: {names}. UMB holds them."] if names else []
 
 
-def as_written(mdp: Indexed, probabilities: Floats) -> Floats:
-    """In an interval model, [low, high] takes the place of each stored probability."""
-    return (
-        probabilities
-        if mdp.intervals is None
-        else np.column_stack([mdp.intervals.lower, mdp.intervals.upper])
-    )
-
-
 def nominal_lost(mdp: Indexed) -> list[str]:
     if mdp.intervals is None or np.allclose(mdp.intervals.centre(), mdp.transitions.data, atol=0):
         return []
     return [
-        "The nominal probabilities will be the intervals' centres; CSV holds them. The worst case is the same."
+        "The nominal probabilities will be the intervals' centres; CSV holds them. The worst case is the "
+        "same."
     ]
 
 
 def choices_by_state(mdp: Indexed) -> Iterator[list[Choice]]:
     """One list for each state, empty where the process stops."""
     firsts = np.searchsorted(mdp.pair_state, np.arange(len(mdp.states) + 1))
-    chances, offsets = as_written(mdp, mdp.transitions.data), mdp.transitions.indptr
+    chances, offsets = mdp.as_written(mdp.transitions.data), mdp.transitions.indptr
     for state in range(0, len(mdp.states), _STATES_AT_ONCE):
         bounds = firsts[state : state + _STATES_AT_ONCE + 1]
         pairs = slice(bounds[0], bounds[-1])

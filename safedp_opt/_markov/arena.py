@@ -1,4 +1,4 @@
-"""An interval model with the memory that a policy or a question needs, and each measure on it by transition."""
+"""An interval model with the memory that a policy or a question needs, and its measures by transition."""
 
 from __future__ import annotations
 
@@ -155,7 +155,8 @@ def _amounts(base: Indexed, term: Term) -> Floats:
         if np.array_equal(np.abs(by_pair), np.abs(base.cost if name == "cost" else base.resources[name])):
             raise ModelError(
                 f"{quoted(term)} depends on the outcome, but the file gives only each action's mean, which "
-                "changes with the probabilities. Give the model as JSON, CSV or UMB, with each outcome's amount."
+                "changes with the probabilities. Give the model as JSON, CSV or UMB, with each outcome's "
+                "amount."
             )
     spread = replace(base, cost=own.cost, resources=own.resources)
     return amounts_named(spread, term.name)

@@ -15,7 +15,7 @@ from safedp_opt._model.types import Floats, Ints, Mask, sp
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """A row is a state-action pair, and an entry is one of its transitions. A state without rows ends the run.
+    """A row is a state-action pair, and an entry is a transition of it. A state without rows ends the run.
 
     The value of a row is the highest Σ p(j)·(gain(j) + γ·V(j)) over the distributions p within its intervals.
     """
@@ -54,8 +54,8 @@ class Game:
         """Every transition that some model has."""
         return self.chain(self.intervals.upper)
 
-    def select(self, rows: Ints | Mask) -> Game:
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    def select(self, which: Ints | Mask) -> Game:
+        rows: Ints = np.flatnonzero(which) if which.dtype == bool else np.asarray(which, np.intp)
         if np.array_equal(rows, np.arange(len(self.owner))):
             return self
         kept = self.intervals.entries_of(rows)

@@ -55,7 +55,7 @@ def _sweep(
 
 
 def looked_ahead(game: Game, values: Floats, sign: float = 1.0) -> Floats:
-    """The values after some sweeps. Among alternatives, `sign` is 1 for the highest row and −1 for the lowest."""
+    """The values after some sweeps. Of alternative rows, `sign` 1 takes the highest and −1 the lowest."""
     intervals, values = game.intervals, values.copy()
     order = graph.backward(game.graph, np.flatnonzero(~game.goes_on))[0]
     order = np.append(order, np.setdiff1d(np.arange(game.size), order, assume_unique=True))
@@ -68,12 +68,12 @@ def looked_ahead(game: Game, values: Floats, sign: float = 1.0) -> Floats:
         np.zeros(np.diff(intervals.offsets).max(initial=0)),
     )
     mixing = (np.zeros(len(game.owner)), sign) if game.shares is None else (game.shares, 0.0)
-    rows = (order[game.goes_on[order]], first, intervals.offsets, ranked, game.successor, game.gains)
+    layout = (order[game.goes_on[order]], first, intervals.offsets, ranked, game.successor, game.gains)
     for _ in range(_MOST_SWEEPS):
         before = values.copy()
         _sweep(
             5 * len(ranked),
-            *rows,
+            *layout,
             intervals.lower,
             intervals.width,
             intervals.spare,

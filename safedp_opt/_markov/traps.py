@@ -1,4 +1,4 @@
-"""The graph questions of an interval model. Where lower ends are 0, nature can cut transitions, or keep them."""
+"""The graph questions of an interval model. Nature can cut a transition whose lower end is 0."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,7 +30,7 @@ def _attract(
     is_forced: Mask,
     deciding: Ints,
 ) -> int:
-    """Work through the first `count` entries of the `queue`, and those that they add. Returns the states found."""
+    """Work through the `count` entries in the `queue`, and those that they add. Counts the states found."""
     done = found = 0
     while done < count:
         entry = queue[done]
@@ -93,7 +93,7 @@ def ending(game: Game) -> Attractor:
 
 
 def loops(game: Game, barred: Mask) -> tuple[Mask, Ints]:
-    """The maximal end components without the `barred` entries: the entries in them, and a label for each state."""
+    """The maximal end components without the `barred` entries: their entries, and each state's label."""
     barred, row = barred | ~game.goes_on[game.successor], game.intervals.row
     while not barred.all():
         found = attractor(game, barred, by_all_rows=game.shares is None)
@@ -159,7 +159,7 @@ def infinite_states(game: Game) -> Mask:
 
 
 def with_help(game: Game) -> Game:
-    """Among alternatives: the part in which some choice of rows and of a model ends the run, at no gain of −∞."""
+    """Among alternatives: the part in which some rows and some model end the run, with no gain of −∞."""
     barred, intervals = game.gains == -np.inf, game.intervals
     while True:
         found = attractor(game, barred, by_all_rows=True)
@@ -176,8 +176,8 @@ def with_help(game: Game) -> Game:
 
 
 def viable_rows(game: Game) -> Mask:
-    """The rows after which some policy meets no infinite gain in any model, and surely leaves the states whose
-    `forever` is infinite. This is almost-sure reachability in a stochastic game.
+    """The rows after which some policy meets no infinite gain in any model, and surely leaves the states
+    whose `forever` is infinite. This is almost-sure reachability in a stochastic game.
     """
     intervals, is_free = game.intervals, np.isfinite(game.forever) | ~game.goes_on
     points = replace(game, intervals=Intervals(intervals.offsets, intervals.upper, intervals.upper))

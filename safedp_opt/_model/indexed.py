@@ -77,15 +77,17 @@ class Indexed:
         own, size = Outcomes.alike(self.transitions, self.cost, self.resources), len(self.states)
         if (given := self.outcomes) is None:
             return own
-        keys = (moves.pairs.astype(np.int64) * size + moves.successors for moves in (own.moves, given.moves))
-        entry = np.searchsorted(*keys)
+        stored, listed = (
+            moves.pairs.astype(np.int64) * size + moves.successors for moves in (own.moves, given.moves)
+        )
+        entry = np.searchsorted(stored, listed)
         for new, old in zip(*([x.cost, *x.resources.values()] for x in (own, given)), strict=True):
             new[entry] = old
             if (clash := np.flatnonzero(new[entry] != old)).size:
                 raise ModelError(
-                    f"{self.pair_name(given.moves.pairs[clash[0]])}: two outcomes with different amounts lead "
-                    f"to {quoted(self.states[given.moves.successors[clash[0]]])}, so one interval would have "
-                    "to cover both. Lead each to a state of its own."
+                    f"{self.pair_name(given.moves.pairs[clash[0]])}: two outcomes with different amounts "
+                    f"lead to {quoted(self.states[given.moves.successors[clash[0]]])}, so one interval would "
+                    "have to cover both. Lead each to a state of its own."
                 )
         return own
 
@@ -169,6 +171,11 @@ class Indexed:
     def cost_at_start(self) -> float:
         """The expected terminal cost of the runs that start in a stopping state."""
         return float(self.start @ (self.terminal_cost * ~self.is_running))
+
+    def as_written(self, probabilities: Floats) -> Floats:
+        """In an interval model, [low, high] takes the place of each stored probability."""
+        own = self.intervals
+        return probabilities if own is None else np.column_stack([own.lower, own.upper])
 
     def labels(self, which: Mask | Ints) -> tuple[Hashable, ...]:
         indices = np.flatnonzero(which) if which.dtype == bool else which

@@ -45,7 +45,7 @@ class Intervals:
     @cached_property
     def noise(self) -> Floats:
         """By row: a remainder this small is zero in the decimals that the user wrote."""
-        return CANCELLED * self._whole * np.sqrt(np.diff(self.offsets))
+        return np.asarray(CANCELLED * self._whole * np.sqrt(np.diff(self.offsets)))
 
     @property
     def is_too_high(self) -> Mask:

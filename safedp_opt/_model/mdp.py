@@ -400,7 +400,7 @@ class MDP:
             successors: From a state to {action: {"cost": ..., "next": ..., "resources": ...}}, as in a
                 JSON model, with "reward" beside "cost" or in its place. "next" may also be a list of
                 (state, probability), in which repeats add up; or of {"state": ..., "probability": ...,
-                "cost": ...}, whose amounts add to the action's. A probability may be an interval, (low, high).
+                "cost": ...}, whose amounts add to the action's. An interval is (low, high).
             target, forbidden: A state, a list or set of states, or a predicate on states.
             uniform_start: Start with equal chance in each state that is found and does not stop.
             max_states: Exploring more states than this is an error.
@@ -475,7 +475,7 @@ def assembled(
 ) -> MDP:
     """The model with these arguments. With observed `steps`, or with `outcomes`, the amounts are by those.
 
-    Steps also stand for the transitions. The `ends` of intervals are by outcome, or else by stored transition.
+    Steps also stand for the transitions. Intervals' `ends` are by outcome, or else by stored transition.
     """
     if ends is not None:
         mdp = _with_ends(kind, outcomes, ends, parts)
@@ -499,13 +499,18 @@ def _with_ends(
     moves, owner = outcomes or Transitions.of(parts["transitions"]), np.asarray(parts["pair_state"])
     size, pairs = parts["transitions"].shape[1], np.arange(len(owner))
     loops = Transitions(pairs, owner, np.ones(len(owner)), len(owner)).matrix(size)
-    has_no_action = np.bincount(owner, minlength=size) == 0
-    roles = {role: parts.get(role) for role in ("states", "actions", "target", "forbidden")}
-    index = StateIndex(arguments.state_labels(roles["states"], size))
+    index = StateIndex(arguments.state_labels(parts.get("states"), size))
+    stops = np.bincount(owner, minlength=size) == 0
     for role in ("target", "forbidden"):
-        has_no_action[index.indices(roles[role], f"{role} state")] = True
+        stops[index.indices(parts.get(role), f"{role} state")] = True
     names = indexed(
-        MDP(transitions=loops, pair_state=owner, **roles | {"target": has_no_action, "forbidden": None})
+        MDP(
+            transitions=loops,
+            pair_state=owner,
+            target=stops,
+            states=index.labels,
+            actions=parts.get("actions"),
+        )
     )
     kept = arguments.kept_pairs(owner, names.is_running)
 
@@ -513,7 +518,8 @@ def _with_ends(
         return names.pair_name(int(np.argmax(kept == pair)))
 
     moves, ends = interval_ends.checked(moves, ends, kept, name, lambda state: quoted(names.states[state]))
-    mdp = assembled(kind, outcomes=outcomes and moves, **parts | {"transitions": moves.matrix(size)})
+    parts["transitions"] = moves.matrix(size)
+    mdp = assembled(kind, outcomes=outcomes and moves, **parts)
     vars(mdp)["_intervals"] = interval_ends.by_entry(moves, ends, kept, mdp.transitions)
     return mdp
 
@@ -528,8 +534,8 @@ def with_margin(
         raise ModelError("the model has intervals already. Leave out --margin and --relative-margin.")
     if own.is_estimate:
         raise ModelError(
-            f"a margin round an estimate from observations guarantees nothing. Leave it out; or pass {TRUST}, "
-            "to take the estimate as the nominal model."
+            "a margin round an estimate from observations guarantees nothing. Leave it out; or pass "
+            f"{TRUST}, to take the estimate as the nominal model."
         )
     ends, moves = (
         interval_ends.widened(mdp.transitions.data, margin, relative_margin),

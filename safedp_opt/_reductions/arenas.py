@@ -73,16 +73,16 @@ def arena_of(rules: Rules, request: Request) -> tuple[Arena, Floats]:
         longer = rules.rows(np.append(np.arange(len(rules.pair)), np.resize(last, len(later))))
         rules = replace(longer, step=np.append(rules.step, later))
 
-    starts, onward = np.flatnonzero(base.start), rules.onward(rules)
+    starts, (row, _, _, chances, next_keys) = np.flatnonzero(base.start), rules.onward(rules)
     first_keys = rules.key(0, starts, rules.entered(starts), False)
-    keys = distinct(np.concatenate([rules.keys, onward.keys, first_keys]))
+    keys = distinct(np.concatenate([rules.keys, next_keys, first_keys]))
     step, state = np.divmod(keys >> (1 + len(rules.sets)), len(base.states))
-    owner, successor = np.searchsorted(keys, rules.keys), np.searchsorted(keys, onward.keys)
+    owner, successor = np.searchsorted(keys, rules.keys), np.searchsorted(keys, next_keys)
     start = np.bincount(np.searchsorted(keys, first_keys), base.start[starts], len(keys)).astype(float)
     acts = base.is_running[state] & (step < (request.horizon or np.inf))
 
-    offsets = np.searchsorted(onward.row, np.arange(len(owner) + 1))
-    whole = Process(owner, csr(onward.chances, successor, offsets, len(keys)), np.zeros(len(owner)))
+    offsets = np.searchsorted(row, np.arange(len(owner) + 1))
+    whole = Process(owner, csr(chances, successor, offsets, len(keys)), np.zeros(len(owner)))
     acts &= graph.reachable(whole.select(acts[owner]), np.flatnonzero(start))
     if (missing := acts & ~mask_of(owner, len(keys))).any():
         raise stated.missing(int(keys[missing][0]))

@@ -1,4 +1,4 @@
-"""The part of a report that sets the worst figures beside the nominal ones, with the transitions behind them."""
+"""The tables that set the worst figures beside the nominal ones, with the transitions behind them."""
 
 import contextlib
 

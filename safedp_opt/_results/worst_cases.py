@@ -56,7 +56,7 @@ class WorstCases:
     risk: Term
 
     def aim(self, term: Term) -> Aim:
-        """The side that the question fears; or else low for the target and a reward, and high for the rest."""
+        """The side that the question fears. Otherwise only the target and a reward are bad when low."""
         sides = [(r.term, r.sense == ">=") for r in self.request.requirements]
         default = term == Term("reach", "target") or (
             term.criterion == "total" and role_of(term.name) == "reward"
@@ -72,7 +72,7 @@ class WorstCases:
 
     @cached_property
     def _own(self) -> Trial:
-        """The question's arena may remember what the policy does not, or lack the pairs that it cannot use."""
+        """The policy on its own arena, since the question's may remember what the policy does not."""
         is_plain = self.request.best_case or self.trial.rules is not None or not self.trial.arena.is_product
         return self.trial if is_plain else Trial(*arena_of(self.rules, self.request))
 
@@ -104,8 +104,8 @@ class WorstCases:
         trial, base = self._own, self.rules.mdp
         if trial.arena.is_product or term.within:
             raise ModelError(
-                "with a horizon or a policy's memory, nature's choice depends on the step or that memory, so no "
-                "single model is the worst. See critical_transitions."
+                "with a horizon or a policy's memory, nature's choice depends on the step or that memory, "
+                "so no single model is the worst. See critical_transitions."
             )
         if not np.isfinite((worst := trial.worst(self.aim(term))).value):
             raise ModelError(
@@ -149,7 +149,7 @@ class WorstCases:
         )
         order = np.argsort(-np.abs(effect), kind="stable")
         order = order[np.abs(effect[order]) > SIGNIFICANT * abs(worst.value)]
-        return Shifts(order, mean[order] / weight[order], effect[order])
+        return Shifts(order, mean[order] / weight[order], effect[order].astype(float))
 
     def to_dict(self, play: Play) -> dict[str, Any]:
         base, objective = self.rules.mdp, self.request.objective

@@ -77,7 +77,7 @@ def pure_policies(model):
 
 
 def within_horizon(model, measure, horizon, nature, choose, discount=1):
-    """Backward induction. `choose(step, state, {action: value})` is the policy, and `nature` is max or min."""
+    """Backward induction. `choose(step, state, {action: value})` is the policy; `nature` is max or min."""
     values = {**dict.fromkeys([*model, "E", "U"], Fraction(0)), **({} if measure == "cost" else {measure: 1})}
     factor = discount if measure == "cost" else 1
     for step in reversed(range(horizon)):

@@ -1,4 +1,4 @@
-"""One random question on an interval model, put to the product and judged. A wrong answer raises AssertionError."""
+"""One random question within intervals, put to the product and judged. A wrong answer raises AssertionError."""
 
 import math
 from fractions import Fraction
@@ -152,6 +152,7 @@ def _horizon(rng, model):
         sign,
     )
     _near(best.objective, within_horizon(model, measure, steps, nature, _by_table(best), discount))
+    _near(sd.evaluate(best.mdp, best.policy, **asked, horizon=steps).objective, best.objective)
     return best
 
 
@@ -170,7 +171,7 @@ def _limit(rng, risks):
 
 
 def rule_of_thumb(mdp, limit, **asked):
-    """The worst-case cost of the nominal optimum, at about the loosest bound under which its worst risk holds."""
+    """The worst-case cost of the nominal optimum, at about the loosest bound that keeps its worst risk."""
     nominal = sd.MDP(
         transitions=mdp.transitions,
         pair_state=mdp.pair_state,
@@ -233,6 +234,7 @@ def _limited_horizon(rng, model):
     if best.objective is not None:
         _near(best.cost, within_horizon(model, "cost", steps, max, _by_table(best)))
         assert within_horizon(model, "U", steps, max, _by_table(best)) <= limit * (1 + 1e-9)
+        _near(sd.evaluate(best.mdp, best).risk, best.risk)
     return best
 
 
@@ -278,7 +280,7 @@ def _evaluate(rng, model):
 
 
 def interval_trial(rng, question, solvers=(), pad=False, certificate=None):
-    """Returns the status, which is "optimal" for a given policy; with a path for a `certificate`, also its own.
+    """Returns the status, "optimal" for a given policy. With a path for a `certificate`, also its own.
 
     The iteration needs no solver, and the models are not padded.
     """

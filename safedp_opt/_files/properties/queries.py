@@ -100,7 +100,8 @@ def _query(mdp: Indexed, operators: list[Operator], is_multi: bool, has_policy: 
     has_choice = (not has_policy and len(mdp.cost) > mdp.is_running.sum()) or mdp.intervals is not None
     if has_choice and (vague := next((goal for goal in goals if goal.direction is None), None)):
         raise ModelError(
-            f"{vague.term} depends on the {'intervals' if mdp.intervals else 'policy'}. Write min=? or max=? in place of =?."
+            f"{vague.term} depends on the {'intervals' if mdp.intervals else 'policy'}. Write min=? or max=? "
+            "in place of =?."
         )
     request = Request(
         goals[0].term if goals else NOTHING,

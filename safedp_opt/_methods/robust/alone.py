@@ -117,7 +117,7 @@ def _advantages(game: Game, values: Floats) -> tuple[Floats, Floats]:
 
 
 def _greedy(game: Game, values: Floats, policy: Floats) -> Floats:
-    """A state keeps its choice unless another is clearly better. Without a change, `policy` itself returns."""
+    """A state keeps its choice unless another is clearly better. With no change, this is `policy` itself."""
     advantage, noise = _advantages(game, values)
     best, held = game.best_rows(-advantage - noise), game.by_state(policy[game.pairs] * (advantage - noise))
     if not (best := best[(advantage + noise)[best] < held[game.owner[best]]]).size:

@@ -1,4 +1,4 @@
-"""The best case, in which nature helps with one model for all measures. It is an LP over the intervals' corners.
+"""The best case, in which nature helps with one model for all measures. It is an LP over corners.
 
 Column generation solves it. The ordinary engine chooses among the corners found so far, and its prices λ give
 the next ones. For any λ ≥ 0, the least priced total over all policies and models, less λ·limits, is a bound.

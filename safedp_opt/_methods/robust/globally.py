@@ -1,4 +1,4 @@
-"""The robust program on a global solver. Its policy is checked, and its bound covers stationary policies only."""
+"""The robust program on a global solver. Its policy is checked. Its bound is for stationary policies."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ def check_global(settings: Settings) -> None:
 
 
 def solve_program(arena: Arena, aims: list[Aim], limits: Floats, near: float, settings: Settings) -> Program:
-    """Each measure is stated in units of its limit, and the objective in those of a value `near` the optimum."""
+    """Each measure is in units of its limit, and the objective in those of a value `near` the optimum."""
     from safedp_opt._solvers.solve import solve_nonlinear
     from safedp_opt.formulations import robust
     from safedp_opt.formulations._algebra import values_of

@@ -1,4 +1,4 @@
-"""A good policy under limits, and a bound. Each measure has its own worst model, so the problem is not convex.
+"""A good policy under limits, and a bound. With a worst model for each measure, the problem is not convex.
 
 The bound is the optimum of one model: nature's reply to the priced worst-case values. Policies come from the
 same model and from the nominal one, with their limits tightened until the worst cases hold.
@@ -79,7 +79,9 @@ class Limited:
     def _figures(self, trial: Trial) -> Floats:
         """The worst case of the objective, and then of each limited measure."""
         near = self.latest if self.latest is not None and self.latest.arena is trial.arena else None
-        return np.array([trial.worst(aim, near and near.worst(aim).values).value for aim in self.aims])
+        return np.array(
+            [trial.worst(aim, None if near is None else near.worst(aim).values).value for aim in self.aims]
+        )
 
     def _excess(self, trial: Trial) -> float:
         return float(
@@ -137,14 +139,12 @@ class Limited:
             assert latest is not None
             if rise <= _WORTHWHILE * (min(self.ledger.upper, 2 * abs(highest) + highest) - highest):
                 break
-            scores = (scores_of(self.arena, aim, latest.worst(aim)) for aim in self.aims)
-            chances = self.arena.intervals.reply(
-                sum(price * x for price, x in zip(multipliers, scores, strict=True))
-            )
+            scores = np.array([scores_of(self.arena, aim, latest.worst(aim)) for aim in self.aims])
+            chances = self.arena.intervals.reply(multipliers @ scores)
         return hardest
 
     def _tighten(self, chances: Floats) -> None:
-        """The secant method for the limits on this model at which the worst cases just hold, with bisection."""
+        """Find this model's limits at which the worst cases just hold, by secants and bisection."""
         limits, (low, high) = self.most, np.full((2, len(self.most)), [[-np.inf], [np.inf]])
         before: tuple[Floats, Floats] | None = None
         for _ in range(_MOST_TIGHTENINGS):
@@ -178,7 +178,7 @@ class Limited:
             before, limits = (used, worst), np.minimum(step, self.most)
 
     def _mix(self) -> None:
-        """Regula falsi (Illinois) on the mixtures of the best policy with the nearest cheaper one that fails."""
+        """Regula falsi (Illinois) between the best policy and the nearest cheaper one that fails."""
         if self.ledger.is_decided or self.holding is None or not self.breaking:
             return
         safe, cheap = self.holding, min(self.breaking, key=self._excess)

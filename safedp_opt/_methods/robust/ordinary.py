@@ -47,7 +47,7 @@ def barrier_of(arena: Arena, objective: Aim, limits: list[Limit]) -> tuple[Payof
 
 
 class Ordinary:
-    """Minimise the first of the `payoffs`, with the others at most `limits`, where nature has picked `chances`.
+    """Minimise the first of the `payoffs`, with the others at most `limits`, on the model `chances`.
 
     The policy must also keep off the infinite gains of the `barrier`.
     """
@@ -105,7 +105,7 @@ class Ordinary:
     def used(self) -> Floats:
         """The policy's figure for each limited measure."""
         assert self.ledger.best is not None
-        return self.ledger.best.usage[: len(self._constants) - 1] + self._constants[1:]
+        return np.asarray(self.ledger.best.usage[: len(self._constants) - 1] + self._constants[1:])
 
     @property
     def multipliers(self) -> Floats | None:
@@ -122,7 +122,7 @@ class Ordinary:
         return rules_of(question, best.probabilities) if best and question.needs_memory else None
 
     def policy(self, elsewhere: Floats) -> Floats:
-        """The nearest stationary policy on the arena. In the states that it leaves open, it is `elsewhere`."""
+        """The nearest stationary policy on the arena. In the states left open, it is `elsewhere`."""
         owner, best = self.arena.owner, self.ledger.best
         if best is None:
             return elsewhere

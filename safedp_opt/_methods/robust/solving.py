@@ -70,7 +70,7 @@ class RobustSearch:
             ledger.remark("each measure has its own worst model, and the bound rests on one model for all")
 
     def _anchors(self, arena: Arena, barrier: Payoff) -> tuple[list[Trial], Floats] | None:
-        """The best policy for each limit alone, and nature's reply to the last. None if there is no such policy."""
+        """The best policy for each limit alone, and nature's reply to the last; or None if one is lacking."""
         ledger, anchors, chances = self.ledger, [], arena.nominal
         settings = replace(self.settings, clock=self.settings.clock.silent())
         for limit in self.limits:

@@ -132,10 +132,10 @@ def _lower_ends(lower: Sparse, upper: _Rows, states: Any) -> Floats:
     """For each stored entry of the upper ends."""
     if lower.shape != upper.matrix.shape:
         raise ModelError("upper needs the shape of transitions, which hold the lower ends.")
-    if (stray := (abs(lower) - abs(lower).multiply(upper.matrix != 0)).nonzero()[0]).size:
+    if (stray := (abs(lower) - abs(lower).multiply(upper.matrix.astype(bool))).nonzero()[0]).size:
         raise ModelError(
-            f"{upper.pair_name(stray[0], states)}: an upper end is 0, and its lower end is not. Give the lower "
-            "ends first, and the upper ones in upper=."
+            f"{upper.pair_name(stray[0], states)}: an upper end is 0, and its lower end is not. Give the "
+            "lower ends first, and the upper ones in upper=."
         )
     return _by_outcome(upper.matrix, lower, "transitions").amounts
 

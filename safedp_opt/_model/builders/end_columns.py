@@ -18,8 +18,8 @@ def end_columns(table: Table) -> tuple[int, ...]:
         return found if len(found) == 2 and all(fit) else ()
     if len(found) == 1 and table.likeliest("count") is None:
         raise ModelError(
-            f"the column {quoted(table.header[found[0]])} gives one end of each interval. Intervals need both "
-            "'lower' and 'upper'."
+            f"the column {quoted(table.header[found[0]])} gives one end of each interval. Intervals need "
+            "both 'lower' and 'upper'."
         )
     return found if table.likeliest("count") is None else ()
 

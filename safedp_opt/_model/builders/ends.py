@@ -1,4 +1,4 @@
-"""From the ends of intervals, as a source gives them, to a model's intervals and its nominal probabilities."""
+"""From the ends of intervals, as a source gives them, to a model's intervals and nominal probabilities."""
 
 from collections.abc import Callable
 from dataclasses import replace

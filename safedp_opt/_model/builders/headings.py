@@ -30,8 +30,8 @@ _BORROWED = {
     "outcome": "idoutcome",
     "lower": "lower, low, lower bound, lower end, lower probability, probability lower, prob lower, p lower, "
     "p low, p min, prob min, min probability, probability min",
-    "upper": "upper, high, upper bound, upper end, upper probability, probability upper, prob upper, p upper, "
-    "p high, p max, prob max, max probability, probability max",
+    "upper": "upper, high, upper bound, upper end, upper probability, probability upper, prob upper, p "
+    "upper, p high, p max, prob max, max probability, probability max",
     "episode": "episode, episodes, episode id, episode index, episode number, episode no, ep, ep id, eps id, "
     "trajectory, trajectory id, traj, traj id, rollout, rollout id",
 }
