@@ -29,7 +29,7 @@ FAMILIES = {
     "intervals": (INTERVAL_QUESTIONS, interval_trial),
     "large": (LARGE_QUESTIONS, large_trial),  # judged by certificates alone
 }
-NONCONVEX = ("nonconvex", "limited", "limited horizon")
+NONCONVEX = ("nonconvex", "limited", "limited horizon", "limited discounted")
 PADDED_EVERY = 8  # rounds of the questions
 STATUSES = ("optimal", "feasible", "infeasible", "unbounded", "unknown", "wrong")
 

@@ -90,7 +90,9 @@ def robust_solution(mdp: MDP, asked: Asked, settings: Settings) -> tuple[Solutio
     """Also returns what the solver found, if one was named."""
     posed = _Posed(asked, settings)
     if (ledger := posed.solve()).status is Status.INFEASIBLE:
-        return _solution(mdp, posed, ledger, partial(_why_infeasible, asked, settings)), None
+        return _solution(
+            mdp, posed, ledger, partial(_why_infeasible, asked, settings.for_side_question("auto"))
+        ), None
     return _solution(
         mdp, posed, ledger, partial(Account, _message(posed.request, ledger), None)
     ), posed.program
@@ -101,7 +103,9 @@ def robust_safest(mdp: MDP, asked: Asked, settings: Settings) -> Solution:
     posed = _Posed(asked, settings)
     first = posed.best_for(Aim(posed.risk))
     if first.status is Status.INFEASIBLE:
-        return _solution(mdp, posed, first, partial(_why_infeasible, asked, settings))
+        return _solution(
+            mdp, posed, first, partial(_why_infeasible, asked, settings.for_side_question("auto"))
+        )
     limit = Requirement(posed.risk, "<=", min(first.upper, 1.0))
     posed.request = replace(posed.request, requirements=(limit,))
     ledger = posed.solve()
@@ -147,9 +151,7 @@ def _message(request: Request, ledger: RobustLedger) -> str:
 
 def _why_infeasible(asked: Asked, settings: Settings) -> Account:
     """Find the best that each limited measure can do alone."""
-    with running(
-        clock := replace(settings.clock.silent(), started=settings.clock.started + settings.clock.elapsed)
-    ):
+    with running(clock := replace(settings.clock, started=settings.clock.started + settings.clock.elapsed)):
         posed = _Posed(asked, replace(settings, clock=clock))
         limits = list(map(Limit.of, posed.request.requirements))
         alone = [posed.best_for(limit.aim) for limit in limits]

@@ -11,6 +11,7 @@ from safedp_opt._files.state_names import LabelMasks, StateNames
 from safedp_opt._model.builders.ends import Ends
 from safedp_opt._model.costs import NamedCost, NoCost, displaced_cost, names_a_gain, signed, taken_as_cost
 from safedp_opt._model.errors import ModelError, listed, quoted, unknown
+from safedp_opt._model.intervals import Intervals
 from safedp_opt._model.labels import Coded, StateIndex
 from safedp_opt._model.limits import MOST_CELLS
 from safedp_opt._model.mdp import MDP, with_origin
@@ -95,7 +96,7 @@ def build(model: LabelledModel, options: Options) -> MDP:
     if _goes_on(model, cut):
         pairs = np.flatnonzero(cut[model.pair_state])
         choices = Choices(
-            model.transitions[pairs],
+            _nominal(model)[pairs],
             model.pair_state[pairs],
             Coded(actions.codes[pairs], actions.names),
             np.zeros(len(pairs)) if isinstance(cost, NoCost) else cost.amounts[pairs],
@@ -114,12 +115,25 @@ def build(model: LabelledModel, options: Options) -> MDP:
         "sets": {**_label_sets(model, names, notes), **stated.get("sets", {})},
         "notes": notes,
     }
-    if model.upper is not None:  # the loops that were added come last
-        lower = model.transitions.data
-        parts["ends"] = Ends(lower, np.append(model.upper, lower[len(model.upper) :]))
+    if model.upper is not None:
+        parts["ends"] = _ends(model)
     if model.branch_rewards:
         parts |= _by_outcome(model, options.cost)
     return with_origin(_remaining(options, names).build(parts), origin)
+
+
+def _ends(model: LabelledModel) -> Ends:
+    """The loops that were added for states without a choice come last."""
+    lower = model.transitions.data
+    return Ends(lower, lower if model.upper is None else np.append(model.upper, lower[len(model.upper) :]))
+
+
+def _nominal(model: LabelledModel) -> Sparse:
+    if model.upper is None:
+        return model.transitions
+    rows = model.transitions
+    centre = Intervals(np.unique(rows.indptr), *_ends(model)).centre()
+    return sp.csr_array((centre, rows.indices, rows.indptr), shape=rows.shape)
 
 
 def _by_outcome(model: LabelledModel, cost_name: str | None) -> dict[str, Any]:

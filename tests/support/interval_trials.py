@@ -1,7 +1,9 @@
-"""One random question within intervals, put to the product and judged. A wrong answer raises AssertionError."""
+"""One random question within intervals, judged exactly. A wrong answer raises AssertionError."""
 
 import math
 from fractions import Fraction
+
+import pytest
 
 import safedp_opt as sd
 
@@ -14,6 +16,7 @@ INTERVAL_QUESTIONS = (
     "horizon",
     "limited",
     "limited horizon",
+    "limited discounted",
     "safest",
     "best",
     "best limited",
@@ -238,6 +241,25 @@ def _limited_horizon(rng, model):
     return best
 
 
+def _limited_discounted(rng, model):
+    """A policy may count its steps, so it is judged on the first 40. They leave 1e-12 of the cost out."""
+    half, policies = Fraction(1, 2), list(pure_policies(model))
+    figures = [
+        [_worst(model, policy, measure, 1, False, half) for measure in ("cost", "U")] for policy in policies
+    ]
+    limit = _limit(rng, [risk for _, risk in figures])
+    best = sd.solve(built(model, half), float(limit))
+    cheapest = min((cost for cost, risk in figures if risk <= limit), default=math.inf)
+    assert cheapest == math.inf or best.status != "infeasible"
+    assert best.bound is None or best.bound <= cheapest * (1 + 1e-9)
+    if best.objective is not None and "phase" not in best.policy:
+        assert best.cost == pytest.approx(
+            within_horizon(model, "cost", 40, max, _by_table(best), half), abs=1e-9
+        )
+        assert within_horizon(model, "U", 40, max, _by_table(best)) <= limit * (1 + 1e-9)
+    return best
+
+
 def _best_limited(rng, model):
     """The oracle is the ordinary model in which each corner is an action."""
     expanded = {
@@ -292,6 +314,7 @@ def interval_trial(rng, question, solvers=(), pad=False, certificate=None):
         "horizon": lambda: _horizon(rng, model),
         "limited": lambda: _limited(rng, model),
         "limited horizon": lambda: _limited_horizon(rng, model),
+        "limited discounted": lambda: _limited_discounted(rng, model),
         "safest": lambda: _limited(rng, model, is_safest=True),
         "best": lambda: _alone(rng, model, forever=rng.random() < 0.5, best_case=True),
         "best limited": lambda: _best_limited(rng, model),

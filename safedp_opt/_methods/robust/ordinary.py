@@ -15,6 +15,7 @@ from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
+from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Constraint, Measure, Question
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.transitions import Transitions
@@ -81,7 +82,8 @@ class Ordinary:
             )
             rows.append(Constraint("barrier", barred, 0.0))
         model = replace(arena.model(chances), discount=common)
-        question = Question(model, objective.without_initial, tuple(rows), discount=own)
+        memory = Memory.none(model) if own < 1 else None
+        question = Question(model, objective.without_initial, tuple(rows), memory=memory, discount=own)
         if own == 0:  # only the first step counts
             question = unroll.apply(question)
         if common == 1 and not arena.must_stop and arena.memory.horizon is None:
