@@ -68,7 +68,13 @@ def test_the_manual_lists_all_that_the_core_imports():
                 is_package = (ROOT / "safedp_opt" / module).is_dir()
                 imported |= {f"{module}/{x.name}.py" for x in node.names} if is_package else {f"{module}.py"}
     outside = {name for name in (core | imported) - trusted_files() if not name.startswith("_model/")}
-    assert outside == {"_clock.py", "_markov/deadline.py", "_markov/green.py", "_markov/gauss.py"}
+    assert outside == {
+        "_clock.py",
+        "_markov/deadline.py",
+        "_markov/green.py",
+        "_markov/gauss.py",
+        "_markov/lookahead.py",
+    }
 
 
 def test_everything_public_has_a_docstring():

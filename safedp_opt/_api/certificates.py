@@ -162,8 +162,10 @@ def certify(solution: Solution, path: str | os.PathLike[str]) -> Verification:
 def _counted_steps(solution: Solution) -> int:
     """The step at which the count stops, in the policy and in the proof of its bound."""
     question, policy, dual = solution._question, solution._checked, solution._dual
-    if question.user_model.intervals is not None:
-        return question.run_length or max(1, solution._play.rules.last_step if policy else 0)
+    if solution._hardest is not None:
+        return question.run_length or max(
+            1, solution._play.rules.last_step if policy else 0, solution._hardest.steps
+        )
     if question.is_partly_discounted:
         return max(1, policy.probabilities.shape[0] - 1 if policy else 0, dual.steps if dual else 0)
     steps = question.memory.step if question.memory else None

@@ -224,7 +224,7 @@ def _hardest(posed: _Posed, ledger: RobustLedger) -> Hardest:
     shorthands = tuple(
         each._replace(requirement=limit) for each, limit in zip(asked.shorthands, limits, strict=True)
     )
-    return Hardest(replace(asked, shorthands=shorthands), own, multipliers)
+    return Hardest(replace(asked, shorthands=shorthands), own, witness.steps if witness else 0, multipliers)
 
 
 def _places(part: Arena, whole: Arena) -> Ints:

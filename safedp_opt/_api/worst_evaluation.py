@@ -10,7 +10,7 @@ from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.measures import Term
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.request import COST, NOTHING
+from safedp_opt._model.request import COST
 from safedp_opt._reductions.arenas import arena_of
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.worst_cases import WorstCases
@@ -40,12 +40,7 @@ def at_worst(nominal: Evaluation) -> Evaluation:
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
 
     def value(term: Term, sign: int | None = None) -> float | None:
-        is_absent = term == NOTHING or (term == COST and base.cost_fault)
-        return (
-            None
-            if is_absent or (term.criterion == "total" and not is_admissible)
-            else cases.value(term, sign)
-        )
+        return None if term.criterion == "total" and not is_admissible else cases.value(term, sign)
 
     rows = tuple(
         row._replace(

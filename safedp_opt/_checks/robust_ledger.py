@@ -108,6 +108,8 @@ class Witness(NamedTuple):
     weight: float
     """The objective's multiplier, which is 0 in a proof that no policy meets the limits."""
     prices: dict[Limit, float]
+    steps: int = 0
+    """Beside a discount, those that the dual counts."""
 
 
 class RobustLedger:

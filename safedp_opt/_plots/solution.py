@@ -48,7 +48,7 @@ def evaluation_panels(evaluation: Evaluation, distributions: Sequence[str] = ())
     objective = evaluation._request.objective
     figures = _figures(evaluation, None if objective == COST else str(objective))
     title = ("Policy" if objective == NOTHING else f"Policy: {figures}") + _limited(evaluation)
-    is_plain = evaluation._is_chain and not evaluation._goes_on
+    is_plain = evaluation._is_chain and not evaluation._goes_on and evaluation._worst is None
     terms = () if evaluation._request == Request() else tuple(evaluation._request.terms)
     visits = evaluation._chain.visits if is_plain else shown_visits(evaluation._play, terms)
     behaviour = Behaviour(indexed(evaluation.mdp), evaluation._probabilities, visits, title, terms)

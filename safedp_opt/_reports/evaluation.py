@@ -72,7 +72,12 @@ def evaluation_page(examined: Examination) -> Page:
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 
     if evaluation._worst is not None:
-        add_cases(page, evaluation._worst, evaluation._play)
+        add_cases(
+            page,
+            evaluation._worst,
+            evaluation._play,
+            None if examined.max_risk is None else evaluation._worst.risk,
+        )
     extras, transient = examined.tables, np.flatnonzero(mdp.is_running)
     if not extras.keys() - {"cone_weights"}:
         page.table(_state_rows(evaluation, mdp, extras.get("cone_weights")))

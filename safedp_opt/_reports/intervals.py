@@ -7,7 +7,6 @@ import numpy as np
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.playing import Play
 from safedp_opt._model.measures import Term
-from safedp_opt._model.request import COST, NOTHING
 from safedp_opt._reports import facts
 from safedp_opt._reports.page import Page, Rows
 from safedp_opt._reports.words import action_label, name, number, state_label
@@ -16,12 +15,12 @@ from safedp_opt._results.worst_cases import WorstCases
 _MOST_TRANSITIONS = 3
 
 
-def add_cases(page: Page, cases: WorstCases, play: Play) -> None:
+def add_cases(page: Page, cases: WorstCases, play: Play, main: Term | None = None) -> None:
+    """The transitions are those behind the `main` measure."""
+    main = main or cases.main_term
     mdp, is_best = cases.rules.mdp, cases.request.best_case
     terms = [*cases.request.terms, *[cases.risk] * bool(mdp.is_forbidden.any())]
-    terms = [
-        term for term in dict.fromkeys(terms) if term != NOTHING and not (term == COST and mdp.cost_fault)
-    ]
+    terms = list(filter(cases.exists, dict.fromkeys(terms)))
 
     def label(term: Term) -> str:
         return facts.risk_name(term.discounted) if term == cases.risk else name(term, 32)
@@ -32,13 +31,13 @@ def add_cases(page: Page, cases: WorstCases, play: Play) -> None:
 
     header = ["measure", "nominal", "best case" if is_best else "worst case"]
     page.table(Rows(header, len(terms), row, fewest=len(terms)))
-    if not is_best and cases.value(cases.main_term) is not None:
+    if not is_best and cases.value(main) is not None:
         with contextlib.suppress(Inaccurate):
-            _add_transitions(page, cases, label(cases.main_term))
+            _add_transitions(page, cases, main, label(main))
 
 
-def _add_transitions(page: Page, cases: WorstCases, measure: str) -> None:
-    mdp, (entries, worst, effects) = cases.rules.mdp, cases.shifts(cases.main_term)
+def _add_transitions(page: Page, cases: WorstCases, term: Term, measure: str) -> None:
+    mdp, (entries, worst, effects) = cases.rules.mdp, cases.shifts(term)
 
     def row(k: int) -> list[str]:
         pair = int(np.searchsorted(mdp.transitions.indptr, entries[k], side="right")) - 1

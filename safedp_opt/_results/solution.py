@@ -193,7 +193,7 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
         if self._checked is None or self._question.goal.is_cost:
             return self.objective
         if self._worst is not None:
-            return None if self._question.user_model.cost_fault else self._worst.value(COST)
+            return self._worst.value(COST)
         with contextlib.suppress(Inaccurate):
             return self._play.cost
         return None

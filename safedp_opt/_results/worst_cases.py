@@ -43,6 +43,8 @@ class Hardest(NamedTuple):
     asked: Asked
     chances: Floats
     """By stored transition. Where nature's choice depends on a memory, it is her first."""
+    steps: int
+    """Beside a discount, those that the dual counts."""
     multipliers: Floats
     """Of the objective, and then of each limit."""
 
@@ -68,7 +70,10 @@ class WorstCases:
     def main_term(self) -> Term:
         """The first limited measure, or else the objective."""
         terms = [*self.request.terms[1:], self.request.objective]
-        return next((term for term in terms if term != NOTHING), self.risk)
+        return next(filter(self.exists, terms), self.risk)
+
+    def exists(self, term: Term) -> bool:
+        return term != NOTHING and not (term == COST and self.rules.mdp.cost_fault)
 
     @cached_property
     def _own(self) -> Trial:
@@ -78,6 +83,8 @@ class WorstCases:
 
     def value(self, term: Term, sign: int | None = None) -> float | None:
         """None if in some model the measure does not exist."""
+        if not self.exists(term):
+            return None
         aim = self.aim(term) if sign is None else Aim(term, sign)
         with contextlib.suppress(Inaccurate):
             value = tables.finite(aim.sign * self.trial.worst(aim).value + 0.0)
@@ -85,6 +92,8 @@ class WorstCases:
         return None
 
     def nominal(self, term: Term, play: Play) -> float | None:
+        if not self.exists(term):
+            return None
         with contextlib.suppress(Inaccurate):
             return play.risk if term.discounted else play.value(term)
         return None
@@ -92,7 +101,7 @@ class WorstCases:
     def by_state(self, term: Term) -> Floats:
         """NaN with memory or a horizon, and where the measure does not exist."""
         values, trial, aim = np.full(len(self.rules.mdp.states), np.nan), self._own, self.aim(term)
-        if not trial.arena.is_product and not (term == COST and self.rules.mdp.cost_fault):
+        if not trial.arena.is_product and self.exists(term):
             with contextlib.suppress(Inaccurate):
                 own = aim.sign * (trial.worst(aim).values + trial.arena.payoff(aim).initial) + 0.0
                 is_known = trial.arena.is_running | ~self.rules.mdp.is_running
@@ -152,14 +161,9 @@ class WorstCases:
         return Shifts(order, mean[order] / weight[order], effect[order].astype(float))
 
     def to_dict(self, play: Play) -> dict[str, Any]:
-        base, objective = self.rules.mdp, self.request.objective
-        nominal = {
-            "objective": None
-            if objective == NOTHING or (objective == COST and base.cost_fault)
-            else self.nominal(objective, play),
-            "cost": None if base.cost_fault else self.nominal(COST, play),
-            "risk": None if base.hides_risk else self.nominal(self.risk, play),
-        }
+        terms = {"objective": self.request.objective, "cost": COST, "risk": self.risk}
+        nominal = {name: self.nominal(term, play) for name, term in terms.items()}
+        nominal |= {"risk": None} if self.rules.mdp.hides_risk else {}
         return {"case": "best" if self.request.best_case else "worst", "nominal": nominal}
 
 

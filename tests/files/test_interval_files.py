@@ -98,7 +98,8 @@ def test_drn_and_prism_exports(tmp_path):
     with pytest.raises(sd.ModelError, match=r"a reward is the interval \[1, 2\]"):
         sd.read(tmp_path / "m.drn")
     (tmp_path / "m.tra").write_text(
-        "3 2 4\n0 1 1 [0.94,0.98] slow\n0 0 1 [0.75,0.85] fast\n0 0 2 [0.15,0.25] fast\n0 1 2 [0.02,0.06] slow\n"
+        "3 2 4\n0 1 1 [0.94,0.98] slow\n"
+        "0 0 1 [0.75,0.85] fast\n0 0 2 [0.15,0.25] fast\n0 1 2 [0.02,0.06] slow\n"
     )
     assert sd.safest(sd.read(tmp_path / "m.tra", target=1, forbidden=2)).risk == pytest.approx(0.06)
 

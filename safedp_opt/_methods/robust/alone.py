@@ -7,7 +7,7 @@ Nature's reply to V is one ordinary model, whose optimum is the bound.
 
 import numpy as np
 
-from safedp_opt._checks.robust_ledger import RobustLedger, Trial, Witness, Worst
+from safedp_opt._checks.robust_ledger import RobustLedger, Trial, Worst
 from safedp_opt._markov import traps
 from safedp_opt._markov.arena import Aim, Arena, Payoff
 from safedp_opt._markov.games import Game
@@ -28,7 +28,7 @@ def solve_alone(arena: Arena, barrier: Payoff, ledger: RobustLedger, settings: S
     for iteration in range(_MOST_MODELS):
         settings.clock.check()
         ordinary = Ordinary(arena, chances, [payoff], np.zeros(0), barrier, settings)
-        ledger.accept(ordinary.bound, Witness(arena, chances, 1.0, {}))
+        ledger.accept(ordinary.bound, ordinary.witness([]))
         ledger.remark(*ordinary.ledger.remarks)
         if ledger.is_decided:
             break

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.gap import closes
-from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial, Witness
+from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
 from safedp_opt._markov.arena import Arena, Payoff
 from safedp_opt._methods.observed.policies import completed
 from safedp_opt._methods.robust.alone import leaving, scores_of
@@ -104,13 +104,7 @@ class Limited:
         self.settings.clock.check()
         ordinary = Ordinary(self.arena, chances, self.payoffs, limits, self.barrier, self.settings)
         if np.array_equal(limits, self.most):
-            weight, *prices = (
-                np.zeros(len(self.aims)) if ordinary.multipliers is None else ordinary.multipliers.tolist()
-            )
-            self.ledger.accept(
-                ordinary.bound,
-                Witness(self.arena, chances, weight, dict(zip(self.limits, prices, strict=True))),
-            )
+            self.ledger.accept(ordinary.bound, ordinary.witness(self.limits))
         self.solves += 1
         self.settings.clock.report(self.solves, self.ledger.lower, self.ledger.upper)
         if ordinary.ledger.best is None:

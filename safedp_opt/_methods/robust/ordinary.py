@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from safedp_opt._checks.gap import Status
-from safedp_opt._checks.robust_ledger import Limit
+from safedp_opt._checks.robust_ledger import Limit, Witness
 from safedp_opt._markov.arena import Aim, Arena, Payoff
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import mask_of
@@ -62,7 +62,7 @@ class Ordinary:
         barrier: Payoff,
         settings: Settings,
     ) -> None:
-        self.arena, discounts = arena, {payoff.discount for payoff in payoffs}
+        self.arena, self.chances, discounts = arena, chances, {payoff.discount for payoff in payoffs}
         moves = Transitions(arena.intervals.row, arena.successor, chances, len(arena.owner))
         common, own = (max(discounts), 1.0) if len(discounts) == 1 else (1.0, min(discounts))
 
@@ -116,6 +116,19 @@ class Ordinary:
             return self.ledger.refutation and self.ledger.refutation.multipliers[: len(self._constants)]
         prices = self.ledger.checked_bound.prices
         return None if prices is None else np.append(1.0, prices)[: len(self._constants)]
+
+    def witness(self, limits: list[Limit]) -> Witness:
+        weight, *prices = (
+            [1.0, *[0.0] * len(limits)] if self.multipliers is None else self.multipliers.tolist()
+        )
+        dual = self.ledger.refutation or self.ledger.checked_bound.dual
+        return Witness(
+            self.arena,
+            self.chances,
+            weight,
+            dict(zip(limits, prices, strict=True)),
+            dual.steps if dual else 0,
+        )
 
     @cached_property
     def rules(self) -> Rules | None:
