@@ -64,7 +64,7 @@ def storm(width, text):
 
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "grid.drn")).write_text(as_drn(load(f"grid,width={width}")))
-        model = stormpy.io.build_model_from_drn[stormpy.Interval](str(path))
+        model = stormpy.build_model_from_drn[stormpy.Interval](str(path))
     query, robust = stormpy.parse_property(text), stormpy.UncertaintyResolutionMode.ROBUST
 
     def call():

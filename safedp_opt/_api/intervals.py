@@ -13,6 +13,7 @@ from safedp_opt._checks.gap import Status
 from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
 from safedp_opt._markov.arena import Aim, Arena
+from safedp_opt._markov.deadline import postpone
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.robust.globally import Program, check_global
 from safedp_opt._methods.robust.solving import RobustSearch
@@ -20,6 +21,7 @@ from safedp_opt._methods.running import running
 from safedp_opt._methods.settings import Settings
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.assurance import check_has_worst_case, not_within_intervals
+from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
 from safedp_opt._model.mdp import MDP
 from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.memory import Memory
@@ -28,15 +30,16 @@ from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 from safedp_opt._model.request import LEAST_COST, NOTHING, Request
 from safedp_opt._model.rules import Rules
 from safedp_opt._model.types import Ints
-from safedp_opt._reductions.arenas import arena_for
+from safedp_opt._reductions.arenas import arena_for, counted_steps
 from safedp_opt._reductions.recall import rules_of
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.solution import Account, Solution
 from safedp_opt._results.worst_cases import Hardest, WorstCases
+from safedp_opt._tuning import SECONDS_PER_INTERVAL
 
 _PROHIBITIVE = 1e30
-"""The price of a limit of zero, which the search meets by dropping pairs."""
+"""The search meets a limit of zero by dropping pairs. A dual has to price them out instead."""
 
 
 def check_fits_intervals(asked: Asked, settings: Settings) -> None:
@@ -66,7 +69,12 @@ class _Posed:
         self.request = replace(
             own, requirements=(*own.requirements, *(each.requirement for each in asked.shorthands))
         )
-        self.arena = arena_for(asked.mdp, self.request, self.request.terms)
+        moves = counted_steps(self.request) * asked.mdp.transitions.nnz
+        self.has_time = (
+            moves > MOST_PRODUCT_TRANSITIONS or SECONDS_PER_INTERVAL * moves <= settings.clock.remaining
+        )
+        """Nothing can interrupt the writing out of the steps. A model past the limit is refused instead."""
+        self.arena = arena_for(asked.mdp, self.request if self.has_time else LEAST_COST)
         self.risk = Term("reach", "forbidden", discounted=asked.discounted_risk)
         self.program: Program | None = None
         self.has_viable_pair = self.arena.is_running
@@ -74,48 +82,38 @@ class _Posed:
     def solve(self) -> RobustLedger:
         objective = Aim(self.request.objective, -1 if self.request.maximises else 1)
         limits = list(map(Limit.of, self.request.requirements))
+        if not self.has_time:
+            (ledger := RobustLedger(objective, limits, self.settings.gap)).remark(
+                "the time limit is too short to write out the steps"
+            )
+            return ledger
         search = RobustSearch(self.arena, self.request, objective, limits, self.settings).run()
         self.program, self.has_viable_pair = search.program, search.has_viable_pair
         return search.ledger
 
     def best_for(self, aim: Aim) -> RobustLedger:
-        return (
-            RobustSearch(self.arena, self.request, aim, [], replace(self.settings, named_solver=None))
-            .run()
-            .ledger
-        )
+        search = RobustSearch(self.arena, self.request, aim, [], replace(self.settings, named_solver=None))
+        return search.run().ledger
 
 
 def robust_solution(mdp: MDP, asked: Asked, settings: Settings) -> tuple[Solution, Program | None]:
     """Also returns what the solver found, if one was named."""
     posed = _Posed(asked, settings)
-    if (ledger := posed.solve()).status is Status.INFEASIBLE:
-        return _solution(
-            mdp, posed, ledger, partial(_why_infeasible, asked, settings.for_side_question("auto"))
-        ), None
-    return _solution(
-        mdp, posed, ledger, partial(Account, _message(posed.request, ledger), None)
-    ), posed.program
+    return _solution(mdp, posed, posed.solve()), posed.program
 
 
 def robust_safest(mdp: MDP, asked: Asked, settings: Settings) -> Solution:
     """`asked` bounds the risk by 1. Find the least risk, and then the least cost at that risk."""
     posed = _Posed(asked, settings)
     first = posed.best_for(Aim(posed.risk))
-    if first.status is Status.INFEASIBLE:
-        return _solution(
-            mdp, posed, first, partial(_why_infeasible, asked, settings.for_side_question("auto"))
-        )
     limit = Requirement(posed.risk, "<=", min(first.upper, 1.0))
     posed.request = replace(posed.request, requirements=(limit,))
     ledger = posed.solve()
     if first.best is not None:
         ledger.offer(first.best)
-    least = limit.limit if first.status is Status.OPTIMAL else None
-    if least is None:
-        ledger.lower = -math.inf
-        ledger.remark(*first.remarks, "it was not proven that no policy is safer")
-    return _solution(mdp, posed, ledger, partial(Account, _message(posed.request, ledger), least))
+    if not first.is_decided:
+        ledger.withhold(*first.remarks, "it was not proven that no policy is safer")
+    return _solution(mdp, posed, ledger, limit.limit if first.status is Status.OPTIMAL else None)
 
 
 def _where(request: Request) -> str:
@@ -139,7 +137,12 @@ def _message(request: Request, ledger: RobustLedger) -> str:
             else "and a checked bound shows that none is better by more than the gap"
         )
         return f"The policy was checked {_where(request)}, {end}."
-    happened = "; ".join(ledger.remarks) or "no model was found on which the bound closes the gap"
+    usual = (
+        "no model was found on which the bound closes the gap"
+        if ledger.best
+        else "the limits hold together on each model that was tried"
+    )
+    happened = "; ".join(ledger.remarks) or usual
     advice = " Try a longer --time-limit." * ("time limit" in happened)
     advice += " The bound is the solver's, for policies without further memory." * (
         not ledger.bound_is_checked
@@ -204,7 +207,10 @@ def rules_from(trial: Trial, arena: Arena) -> Rules:
 
 
 def _hardest(posed: _Posed, ledger: RobustLedger) -> Hardest:
-    """At a pair that no policy may use, nature heads for the states that have no other."""
+    """The model behind the bound, for a certificate. The search has dropped the pairs that are not viable.
+
+    So that a dual can rule those out too, nature heads there for the states that have no viable pair.
+    """
     arena, witness, asked = posed.arena, ledger.witness, posed.asked
     chances = arena.intervals.reply((arena.is_running & ~posed.has_viable_pair)[arena.successor] * 1.0)
     is_plain = arena.intervals.sums((arena.is_running & ~posed.has_viable_pair)[arena.successor]) == 0
@@ -235,7 +241,11 @@ def _places(part: Arena, whole: Arena) -> Ints:
     )
 
 
-def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[], Account]) -> Solution:
+def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, least_risk: float | None = None) -> Solution:
+    postpone(math.inf)  # a policy that has passed its check must not be lost to the deadline
+    explain: Callable[[], Account] = partial(Account, _message(posed.request, ledger), least_risk)
+    if ledger.status is Status.INFEASIBLE:
+        explain = partial(_why_infeasible, posed.asked, posed.settings.for_side_question("auto"))
     asked, request, trial, base = posed.asked, posed.request, ledger.best, posed.asked.mdp
     goal = goal_of(request)
     names = [
@@ -252,20 +262,22 @@ def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, explain: Callable[[
         for name, kind, r in zip(names, kinds, request.requirements, strict=True)
     )
     rules = checked = None
+    remembers = posed.arena.is_product or not posed.arena.must_stop
     if trial is not None:
         rules = rules_from(trial, posed.arena)
         require_within_step_limit(rules, request.horizon)
-        play = Play(rules, request.horizon, asked.discounted_risk)
-        checked = CheckedPolicy(played.mean_probabilities(play), played.shown_visits(play, ()), [], None, 0.0)
+        # With memory, a `Solution` works these out from the rules once they are wanted.
+        play, probabilities, visits = Play(rules, request.horizon), *np.zeros((2, 0))
+        if not remembers:
+            probabilities, visits = played.mean_probabilities(play), played.shown_visits(play, ())
+        checked = CheckedPolicy(probabilities, visits, [], None, 0.0)
     question = Question(
         base,
         nothing,
         stated,
         goal=goal,
         request=None if posed.own == LEAST_COST else posed.own,
-        memory=Memory.none(base)
-        if posed.arena.is_product or not posed.arena.must_stop or (rules and rules.has_memory)
-        else None,
+        memory=Memory.none(base) if remembers else None,
         horizon=request.horizon,
         discounted_risk=asked.discounted_risk,
     )

@@ -147,6 +147,11 @@ class RobustLedger:
         if bound > self.lower:
             self.lower, self.witness = bound, witness
 
+    def withhold(self, *reasons: str) -> None:
+        """Drop the bounds, because the question has a part that they do not cover."""
+        self.lower = self._claimed = -math.inf
+        self.remark(*reasons)
+
     def offer_solver_bound(self, value: float) -> None:
         """Record a solver's unverified bound on the stationary policies."""
         self._claimed = self.upper if 0 < value - self.upper <= DEFAULT_GAP * abs(self.upper) else value

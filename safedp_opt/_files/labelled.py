@@ -131,8 +131,8 @@ def _ends(model: LabelledModel) -> Ends:
 def _nominal(model: LabelledModel) -> Sparse:
     if model.upper is None:
         return model.transitions
-    rows = model.transitions
-    centre = Intervals(np.unique(rows.indptr), *_ends(model)).centre()
+    rows, ends = model.transitions, _ends(model)
+    centre = Intervals(np.unique(rows.indptr), ends.lower, ends.upper).centre()
     return sp.csr_array((centre, rows.indices, rows.indptr), shape=rows.shape)
 
 

@@ -155,8 +155,7 @@ def _amounts(base: Indexed, term: Term) -> Floats:
         if np.array_equal(np.abs(by_pair), np.abs(base.cost if name == "cost" else base.resources[name])):
             raise ModelError(
                 f"{quoted(term)} depends on the outcome, but the file gives only each action's mean, which "
-                "changes with the probabilities. Give the model as JSON, CSV or UMB, with each outcome's "
-                "amount."
+                "changes with the probabilities. Give the model with each outcome's amount."
             )
     spread = replace(base, cost=own.cost, resources=own.resources)
     return amounts_named(spread, term.name)

@@ -88,7 +88,7 @@ def no_guarantee(what: str) -> ModelError:
 
 def not_within_intervals(what: str) -> ModelError:
     return ModelError(
-        f"{what} is not available on a model with intervals or a margin. There, solve, safest and evaluate "
+        f"not available on a model with intervals or a margin: {what}. There, solve, safest and evaluate "
         "take totals and reach(...); and in Python, a result's worst_model is an ordinary model."
     )
 

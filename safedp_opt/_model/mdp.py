@@ -520,8 +520,16 @@ def _with_ends(
     moves, ends = interval_ends.checked(moves, ends, kept, name, lambda state: quoted(names.states[state]))
     parts["transitions"] = moves.matrix(size)
     mdp = assembled(kind, outcomes=outcomes and moves, **parts)
-    vars(mdp)["_intervals"] = interval_ends.by_entry(moves, ends, kept, mdp.transitions)
+    _set_intervals(mdp, moves, ends, kept)
     return mdp
+
+
+def _set_intervals(mdp: MDP, moves: Transitions, ends: interval_ends.Ends, kept: Ints) -> None:
+    if (ends.lower < ends.upper).any():
+        vars(mdp)["_outcomes"] = (
+            mdp._outcomes and indexed(mdp).transition_amounts
+        )  # refuses two for one interval
+    vars(mdp)["_intervals"] = interval_ends.by_entry(moves, ends, kept, mdp.transitions)
 
 
 def with_margin(
@@ -541,9 +549,9 @@ def with_margin(
         interval_ends.widened(mdp.transitions.data, margin, relative_margin),
         Transitions.of(mdp.transitions),
     )
-    intervals = interval_ends.by_entry(moves, ends, np.arange(len(mdp.cost)), mdp.transitions)
     changed = copy.copy(mdp)
-    vars(changed).update(_intervals=intervals, _observations=None, _outcomes=own.own_outcomes)
+    vars(changed).update(_observations=None, _outcomes=own.own_outcomes)
+    _set_intervals(changed, moves, ends, np.arange(len(mdp.cost)))
     return changed
 
 
@@ -576,7 +584,8 @@ def _dynamics(mdp: Indexed) -> dict[str, Any]:
             "pair_state": mdp.pair_state,
             "actions": mdp.actions,
             "outcomes": source.moves if isinstance(source, Outcomes) else None,
-            "ends": mdp.intervals and interval_ends.Ends(mdp.intervals.lower, mdp.intervals.upper),
+            "ends": mdp.intervals
+            and interval_ends.Ends(mdp.intervals.lower, mdp.intervals.upper, has_nominal=True),
         }
     actions = Coded(mdp.actions.codes[seen.pair], mdp.actions.names)
     steps = Steps(mdp.pair_state[seen.pair], actions, seen.successor, seen.count, seen.episodes)

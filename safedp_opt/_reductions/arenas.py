@@ -11,7 +11,6 @@ from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import csr
 from safedp_opt._model.assurance import check_has_worst_case, not_within_intervals
 from safedp_opt._model.indexed import Indexed
-from safedp_opt._model.measures import Term
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.request import Request
@@ -25,7 +24,7 @@ def _must_stop(mdp: Indexed, request: Request) -> bool:
     return mdp.discount == 1 and request.horizon is None and not request.may_run_forever
 
 
-def _counted_steps(request: Request) -> int:
+def counted_steps(request: Request) -> int:
     return request.horizon or max(term.within or 0 for term in request.terms)
 
 
@@ -34,10 +33,10 @@ def _check_steps(steps: int, transitions: int) -> None:
     check_product(steps * transitions, cause, "Use fewer steps or a smaller model.")
 
 
-def arena_for(base: Indexed, request: Request, terms: list[Term]) -> Arena:
-    """The model, paired with the sets that the `terms` must remember, and with the step if that counts."""
-    mdp, memory = with_sets(base, terms)
-    if steps := _counted_steps(request):
+def arena_for(base: Indexed, request: Request) -> Arena:
+    """The model, paired with the sets that the request must remember, and with the step if that counts."""
+    mdp, memory = with_sets(base, request.terms)
+    if steps := counted_steps(request):
         _check_steps(steps, mdp.transitions.nnz)
         counting = Measure(np.zeros(len(mdp.cost)), steps=steps)
         written = unroll.apply(Question(mdp, counting, memory=memory, horizon=request.horizon))
@@ -57,7 +56,7 @@ def check_can_be_tried(rules: Rules, request: Request) -> None:
 def arena_of(rules: Rules, request: Request) -> tuple[Arena, Floats]:
     """The situations of a policy as states, and the policy on them. A needed rule must not be missing."""
     check_can_be_tried(rules, request)
-    base, steps = rules.mdp, _counted_steps(request)
+    base, steps = rules.mdp, counted_steps(request)
     must_stop, stated = _must_stop(base, request), rules
     if (
         not rules.has_memory

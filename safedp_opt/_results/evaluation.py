@@ -130,9 +130,7 @@ class Evaluation(Summarised, Guaranteed, WithinIntervals, Distributed):
     @cached_property
     def _chain(self) -> PolicyChain:
         if self._worst is not None:
-            raise not_within_intervals(
-                "the Green operator, with its iterates and the risk over a set of starts,"
-            )
+            raise not_within_intervals("the Green operator, its iterates, and the risk over a set of starts")
         if not self._is_chain:
             raise ModelError(
                 "with memory or a horizon, a policy has no Green operator, iterates or risk from each state. "

@@ -25,7 +25,9 @@ def largest_margin(rules: Rules, request: Request, is_relative: bool) -> float |
 
     def survives(margin: float) -> bool:
         ends = widened(chances, *((None, margin) if is_relative else (margin, None)))
-        trial = Trial(replace(arena, intervals=Intervals(arena.intervals.offsets, *ends)), policy)
+        trial = Trial(
+            replace(arena, intervals=Intervals(arena.intervals.offsets, ends.lower, ends.upper)), policy
+        )
         return RobustLedger(Aim(NOTHING), limits, DEFAULT_GAP).offer(trial)
 
     least = float(chances.min(initial=1))

@@ -186,3 +186,25 @@ def test_nothing_falls_back_on_the_nominal_model(call):
 def test_bad_margins(options, message):
     with pytest.raises(sd.ModelError, match=message):
         case("two-roads", **options)
+
+
+def test_a_step_limit_is_checked_at_the_worst_case():
+    gymnasium = pytest.importorskip("gymnasium")
+    lake = sd.from_gymnasium(gymnasium.make("FrozenLake-v1", desc=["SFFG"], success_rate=0.8))
+    heading_right = dict.fromkeys(lake.transient, 2)
+    assert sd.evaluate(lake.replace(margin=0.05), heading_right).success == approx(1)
+    with pytest.raises(sd.ModelError, match="ends each episode after 100 steps"):
+        sd.evaluate(lake.replace(margin=0.75), heading_right)
+
+
+def test_one_interval_cannot_cover_two_amounts():
+    outcomes = [{"state": "E", "probability": 0.9}, {"state": "E", "probability": 0.1, "cost": 100}]
+    with pytest.raises(sd.ModelError, match="two outcomes with different amounts"):
+        built({"s": {"go": (0, outcomes)}}).replace(margin=0.1)
+    with pytest.raises(sd.ModelError, match="two outcomes with different amounts"):
+        built({"s": {"go": (0, [each | {"probability": (0.1, 0.9)} for each in outcomes])}})
+
+
+def test_too_little_time_for_the_steps_is_said_at_once():
+    best = sd.solve(case("two-natures"), 0.1, horizon=1_000_000, time_limit=1)
+    assert best.status == "unknown" and "too short to write out the steps" in best.message

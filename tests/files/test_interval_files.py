@@ -73,6 +73,8 @@ def test_a_probability_beside_the_ends_is_the_nominal_one():
     assert sd.evaluate(mdp, {"s": "fast"}).to_dict()["nominal"]["risk"] == pytest.approx(0.16)
     with pytest.raises(sd.ModelError, match=r"action 'fast'.*not between 'lower' and 'upper'"):
         sd.MDP.from_frame(table.assign(probability=[0.3, 0.7, 0.05, 0.95]), **ROLES)
+    with pytest.raises(sd.ModelError, match="nominal probability of 'U' is 0"):
+        sd.MDP.from_frame(table.assign(lower=0, upper=1, probability=[0, 1, 0.05, 0.95]), **ROLES)
     assert list(sd.MDP.from_frame(table.assign(lower=2, upper=7), **ROLES).resources) == ["lower", "upper"]
     with pytest.raises(sd.ModelError, match="need both"):
         sd.MDP.from_frame(table.drop(columns=["probability", "upper"]), **ROLES)

@@ -154,7 +154,7 @@ def test_what_is_assumed_is_noted(tmp_path):
         ("MDP", "CTMC", ["CTMC"]),
         ("MDP", "POMDP", ["POMDP"]),
         ("@parameters\n", "@parameters\np", ["parametric"]),
-        ("0.75", "[0.4, 0.9]", ["interval"]),
+        ("0.75", "[0.4, 0.6]", ["upper ends"]),
         ("[0, 2]", "[[0, 1], [2, 3]]", ["interval"]),
         ("state 1 bad", "state 1 !2 bad", ["continuous-time"]),
         ("@parameters", "@colours", ["line 3", "@colours"]),
@@ -252,7 +252,6 @@ def test_a_chains_transition_rewards_are_weighted(tmp_path):
     [
         ("m.tra", "2 2\n0 1 3\n1 0 0.5\n", ["CTMC"]),
         ("m.tra", "# Transitions (CTMC)\n1 1\n0 0 1\n", ["CTMC"]),
-        ("m.tra", "1 1 1\n0 0 0 [1,1]\n", ["interval"]),
         ("m.tra", "1 1 1 1\n0 0 0 1 0\n", ["POMDP"]),
         ("m.tra", "mdp\n0 0 0 1\n", ["Storm"]),
         ("m.tra", PRISM["m.tra"].removesuffix("2 0 2 1\n"), ["cut short"]),
@@ -276,6 +275,9 @@ def test_public_samples_have_their_published_counts():
     assert samples
     for sample in samples:
         path, names = folder / sample["files"][0], sample["reward_names"]
+        if "interval" in sample["name"]:
+            assert len(sd.read(path).states) == sample["states"]
+            continue
         if sample["expect"] == "refuse":
             assert "Only MDPs and DTMCs" in refusal(sd.read, path)
             continue

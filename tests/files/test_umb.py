@@ -107,7 +107,6 @@ def test_valuations_of_every_kind(tmp_path):
         ({"time": "urgent-stochastic"}, {}, "Markov automaton"),
         ({"#players": 2}, {}, "a game"),
         ({"#observations": 2}, {}, "observations"),
-        ({"branch-probability-type": {"type": "double-interval"}}, {}, "interval"),
         ({"branch-probability-type": None}, {}, "without probabilities"),
         ({"#states": 4}, {}, "implies 40"),
         ({"#states": "3"}, {}, "'#states'"),

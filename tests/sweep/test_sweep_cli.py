@@ -145,7 +145,7 @@ def test_the_plot_has_a_curve_for_each_model_and_other_limit(sweep, monkeypatch)
         (["-o", "s.csv", "--out", "d"], "only one"),
         (["-o", "s.json"], ".csv"),
         (["--plot", "s.png"], "Add --max-risk"),
-        (["--maximize", "cost", "--plot", "s.png"], "or --subject-to"),
+        (["--maximize", "cost", "--plot", "s.png"], "--subject-to or --margin"),
         (["--subject-to", "fuel <= 1,2", "-o", "s.csv"], "unknown measure"),
         (["--horizon", "0"], "whole number"),
         (["--cold"], "does not apply"),

@@ -5,6 +5,7 @@ same model and from the nominal one, with their limits tightened until the worst
 """
 
 import contextlib
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from safedp_opt._checks.gap import closes
 from safedp_opt._checks.robust_ledger import Limit, RobustLedger, Trial
 from safedp_opt._markov.arena import Arena, Payoff
 from safedp_opt._methods.observed.policies import completed
-from safedp_opt._methods.robust.alone import leaving, scores_of
+from safedp_opt._methods.robust.alone import leaving, scores_of, uniform
 from safedp_opt._methods.robust.globally import Program, solve_program
 from safedp_opt._methods.robust.ordinary import Ordinary
 from safedp_opt._methods.settings import Settings
@@ -24,6 +25,40 @@ from safedp_opt._reductions.arenas import arena_of
 
 _MOST_REPLIES, _MOST_TIGHTENINGS, _MOST_MIXTURES = 8, 20, 20
 _WORTHWHILE = 0.01  # the share of the gap that a further reply must close
+
+
+class _Secant:
+    """The secant method for the limits t with worst(t) = `most`, each on its own, guarded by bisection."""
+
+    def __init__(self, most: Floats) -> None:
+        self.limits = self._most = most
+        self._low, self._high = np.full(len(most), -np.inf), np.full(len(most), np.inf)
+        self._last: tuple[Floats, Floats] | None = None
+
+    def advance(self, used: Floats, worst: Floats) -> None:
+        """At the present limits, the model's optimum has the figures `used`, and these at `worst`."""
+        breaks = worst > self._most
+        high = np.where(breaks, used, self._high)
+        low = np.where(breaks, self._low, np.maximum(self._low, self.limits))
+        low[low >= high] = -np.inf  # another limit has moved since
+        with np.errstate(all="ignore"):
+            slope = worst / used if self._last is None else (worst - self._last[1]) / (used - self._last[0])
+            step = used - (worst - self._most) / np.where(np.isfinite(slope) & (slope > 0), slope, 1)
+            middle = (low + high) / 2
+        strays = np.isfinite(middle) & ~((low < step) & (step < high))
+        self._low, self._high, self._last = low, high, (used, worst)
+        self.limits = np.minimum(np.where(strays, middle, step), self._most)
+
+    def retreat(self) -> bool:
+        """No policy meets the present limits. Go halfway back to the last that one met, if there were any."""
+        if self._last is not None:
+            self._low = np.where(self.limits < self._last[0], self.limits, self._low)
+            self.limits = (self.limits + self._last[0]) / 2
+        return self._last is not None
+
+
+def _mixture(first: Trial, second: Trial, share: float) -> Trial:
+    return Trial(first.arena, (1 - share) * first.policy + share * second.policy)
 
 
 class Limited:
@@ -53,6 +88,8 @@ class Limited:
         self.breaking: list[Trial] = []
         """The best stationary policy that meets the limits, and those that are cheaper but break one."""
         self.latest: Trial | None = None
+        self.fallback = uniform(arena)
+        """For the states that an ordinary optimum leaves open."""
         self.solves = 0
 
     def solve(self, anchors: list[Trial], chances: Floats) -> None:
@@ -62,6 +99,7 @@ class Limited:
             self._offer(anchor)
         for model in (self._raise_bound(chances), self.arena.nominal):
             self._tighten(model)
+            self._blend()
             self._mix()
 
     def solve_globally(self) -> Program:
@@ -83,12 +121,14 @@ class Limited:
             [trial.worst(aim, None if near is None else near.worst(aim).values).value for aim in self.aims]
         )
 
-    def _excess(self, trial: Trial) -> float:
-        return float(
-            ((self._figures(trial)[1:] - self.most) / np.where(self.most == 0, 1, np.abs(self.most))).max(
-                initial=-np.inf
-            )
+    def _excesses(self, trial: Trial) -> Floats:
+        """Over each limit, as a share of it."""
+        return np.asarray(
+            (self._figures(trial)[1:] - self.most) / np.where(self.most == 0, 1, np.abs(self.most))
         )
+
+    def _excess(self, trial: Trial) -> float:
+        return float(self._excesses(trial).max(initial=-np.inf))
 
     def _offer(self, trial: Trial) -> None:
         self.settings.clock.check()
@@ -138,38 +178,42 @@ class Limited:
         return hardest
 
     def _tighten(self, chances: Floats) -> None:
-        """Find this model's limits at which the worst cases just hold, by secants and bisection."""
-        limits, (low, high) = self.most, np.full((2, len(self.most)), [[-np.inf], [np.inf]])
-        before: tuple[Floats, Floats] | None = None
+        """Find this model's limits at which the worst cases just hold."""
+        secant, tolerance = _Secant(self.most), self.ledger.gap * np.abs(self.most)
         for _ in range(_MOST_TIGHTENINGS):
             if self.ledger.is_decided:
                 return
-            ordinary, trial = self._attempt(chances, limits)
+            ordinary, trial = self._attempt(chances, limits := secant.limits)
             if trial is None:
-                if before is None:
+                if not secant.retreat():
                     return
-                low = np.where(limits < before[0], limits, low)
-                limits = (limits + before[0]) / 2
                 continue
-            figures, used = self._figures(trial), ordinary.used
-            cost, worst = figures[0], figures[1:]
-            breaks, tolerance = worst > self.most, self.ledger.gap * np.abs(self.most)
-            if not np.isfinite(figures).all() or (self._excess(trial) > 0 and cost >= self.ledger.upper):
-                return  # to tighten further would only cost more
-            is_slack = used < limits - tolerance
-            if (~breaks & (is_slack | (limits >= self.most) | (worst >= self.most - tolerance))).all():
+            cost, worst, used = self._figures(trial)[0], self._figures(trial)[1:], ordinary.used
+            is_too_dear = self._excess(trial) > 0 and cost >= self.ledger.upper  # and tighter is dearer still
+            cannot_loosen = (
+                (used < limits - tolerance) | (limits >= self.most) | (worst >= self.most - tolerance)
+            )
+            if (
+                is_too_dear
+                or not np.isfinite([cost, *worst]).all()
+                or ((worst <= self.most) & cannot_loosen).all()
+            ):
                 return
-            low, high = np.where(breaks | (low > limits), low, limits), np.where(breaks, used, high)
-            low = np.where(low < high, low, -np.inf)
-            with np.errstate(all="ignore"):
-                slope = worst / used if before is None else (worst - before[1]) / (used - before[0])
-                step = used - (worst - self.most) / np.where(np.isfinite(slope) & (slope > 0), slope, 1)
-                step = np.where(
-                    (low < step) & (step < high) | np.isinf(low + high) | np.isnan(low + high),
-                    step,
-                    (low + high) / 2,
-                )
-            before, limits = (used, worst), np.minimum(step, self.most)
+            secant.advance(used, worst)
+
+    def _blend(self) -> None:
+        """While no policy meets all limits, bisect between the nearest two that break different ones."""
+        nearest = {
+            int(self._excesses(each).argmax()): each
+            for each in sorted(self.breaking, key=self._excess, reverse=True)
+        }
+        for (side, first), (_, second) in itertools.combinations(nearest.items(), 2):
+            low, high = 0.0, 1.0
+            for _ in range(_MOST_MIXTURES):
+                if self.holding is not None:
+                    return
+                self._offer(trial := _mixture(first, second, share := (low + high) / 2))
+                low, high = (share, high) if self._excesses(trial).argmax() == side else (low, share)
 
     def _mix(self) -> None:
         """Regula falsi (Illinois) between the best policy and the nearest cheaper one that fails."""
@@ -184,7 +228,7 @@ class Limited:
             ):
                 return
             share = low + (high - low) * under / (under - over)
-            self._offer(trial := Trial(self.arena, (1 - share) * safe.policy + share * cheap.policy))
+            self._offer(trial := _mixture(safe, cheap, share))
             excess = self._excess(trial)
             if self.ledger.is_decided or (abs(excess) <= self.ledger.gap and trial not in self.breaking):
                 return

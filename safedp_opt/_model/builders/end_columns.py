@@ -31,8 +31,10 @@ def _could_be_chances(table: Table, column: int) -> bool:
 def ends_of(rows: Rows, columns: tuple[int, ...], nominal: int | None) -> Ends:
     """The column of the `nominal` probabilities must lie between the ends, unless it is the lower one."""
     table = rows.table
-    ends = Ends(*map(table.probabilities, columns))
-    if nominal is not None and nominal not in columns:
+    ends = Ends(
+        table.probabilities(columns[0]), table.probabilities(columns[1]), has_nominal=nominal not in columns
+    )
+    if nominal is not None and ends.has_nominal:
         chances = table.probabilities(nominal)
         if (outside := np.flatnonzero((chances < ends.lower) | (chances > ends.upper))).size:
             row, (low, high) = int(outside[0]), (quoted(table.header[k]) for k in columns)

@@ -11,7 +11,6 @@ from safedp_opt._model.intervals import Intervals
 from safedp_opt._model.numbers import parse_number
 from safedp_opt._model.transitions import Transitions
 from safedp_opt._model.types import Floats, Ints, Sparse
-from safedp_opt._tolerances import SUM_TOLERANCE
 
 
 class Ends(NamedTuple):
@@ -19,6 +18,8 @@ class Ends(NamedTuple):
 
     lower: Floats
     upper: Floats
+    has_nominal: bool = False
+    """Whether the source also gives nominal probabilities."""
 
 
 def interval_of(given: Any) -> tuple[float, float]:
@@ -53,8 +54,7 @@ def checked(
 ) -> tuple[Transitions, Ends]:
     """Validate the `kept` pairs. Returns the moves with their nominal probabilities, and the possible ends.
 
-    Given probabilities stay the nominal ones if they are a distribution that leaves out nothing possible.
-    Otherwise the centre takes their place. `name` takes a pair, and `successor` a state.
+    Unless the source has nominal probabilities, they are the centre.
     """
     order = np.flatnonzero(np.isin(moves.pairs, kept))
     order = order[np.argsort(moves.pairs[order], kind="stable")]
@@ -76,9 +76,14 @@ def checked(
         )
     is_free &= own.spare > 0
     centre = own.centre()
-    misfits = own.sums((given > 0) != (centre > 0)) + (np.abs(own.sums(given) - 1) > SUM_TOLERANCE)
+    if ends.has_nominal and (bad := order[(given == 0) & (centre > 0)]).size:
+        raise ModelError(
+            f"{name(moves.pairs[bad[0]])}: the nominal probability of {successor(moves.successors[bad[0]])} "
+            "is 0, but its interval goes higher. Give it a small positive one; or leave the nominal "
+            "probabilities out, to take the intervals' centres."
+        )
     nominal, top = moves.probabilities.copy(), ends.upper.copy()
-    nominal[order] = np.where(is_free[own.row], np.where(misfits[own.row] > 0, centre, given), lower)
+    nominal[order] = np.where(is_free[own.row], given if ends.has_nominal else centre, lower)
     top[order] = np.where(is_free[own.row], upper, lower)
     return replace(moves, probabilities=nominal), Ends(ends.lower, top)
 
