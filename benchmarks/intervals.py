@@ -17,7 +17,7 @@ import safedp_opt as sd
 
 MARGIN = 0.1
 QUESTIONS = [  # the width, our question, and the same for Storm if it has one
-    (316, {"max_risk": 0}, 'Rmin=? [F "target"]'),
+    (316, {"property": 'Pmaxmin=? [F "target"]'}, 'Pmax=? [F "target"]'),
     (100, {"max_risk": 0.05}, None),
     (100, {"max_risk": 0.05, "best_case": True}, None),
 ]
@@ -28,7 +28,7 @@ def ours(width, question):
 
     def call():
         best = sd.solve(mdp, **question)
-        return str(best.status), best.cost, best.gap
+        return str(best.status), best.objective, best.gap
 
     return call
 
@@ -46,16 +46,16 @@ def as_drn(mdp):
         [],
     )
     for i, state in enumerate(mdp.states):
-        lines.append(f"state {i} [[0, 0]]{' init' * (state == start)}{' target' * (state in target)}")
+        lines.append(f"state {i}{' init' * (state == start)}{' target' * (state in target)}")
         for k in range(first[i], first[i + 1]):
             lines += [
-                f"\taction {k - first[i]} [[{mdp.cost[k]}, {mdp.cost[k]}]]",
+                f"\taction {k - first[i]}",
                 *moves[rows.indptr[k] : rows.indptr[k + 1]],
             ]
         if first[i] == first[i + 1]:
-            lines += ["\taction 0 [[0, 0]]", f"\t\t{i} : [1, 1]"]
+            lines += ["\taction 0", f"\t\t{i} : [1, 1]"]
     choices = sum(line.startswith("\taction") for line in lines)
-    head = "@type: MDP\n@value_type: double-interval\n@parameters\n\n@reward_models\ncost\n"
+    head = "@type: MDP\n@value_type: double-interval\n@parameters\n\n@reward_models\n\n"
     return f"{head}@nr_states\n{len(mdp.states)}\n@nr_choices\n{choices}\n@model\n" + "\n".join(lines) + "\n"
 
 
@@ -81,10 +81,10 @@ def main():
     parser.add_argument("--limit", type=float, default=300, help="seconds for each run")
     limit = parser.parse_args().limit
     header(
-        "Width", "Question", "Status", "Cost", "Gap", "Seconds", "Peak MB", "Storm's cost", "Storm seconds"
+        "Width", "Question", "Status", "Value", "Gap", "Seconds", "Peak MB", "Storm's value", "Storm seconds"
     )
     for width, question, text in QUESTIONS:
-        (status, cost, gap), seconds, megabytes = measure(ours, width, question)
+        (status, value, gap), seconds, megabytes = measure(ours, width, question)
         other = (
             measure(storm, width, text, limit=limit) if text and importlib.util.find_spec("stormpy") else None
         )
@@ -93,7 +93,7 @@ def main():
             width,
             question,
             status,
-            f"{cost:.9g}",
+            f"{value:.9g}",
             f"{gap:.2g}",
             f"{seconds:.1f}",
             f"{megabytes:,.0f}",

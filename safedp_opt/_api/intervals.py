@@ -29,7 +29,7 @@ from safedp_opt._model.percentages import with_own_units
 from safedp_opt._model.question import Constraint, Goal, Kind, Measure, Question
 from safedp_opt._model.request import LEAST_COST, NOTHING, Request
 from safedp_opt._model.rules import Rules
-from safedp_opt._model.types import Ints
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.arenas import arena_for, counted_steps
 from safedp_opt._reductions.recall import rules_of
 from safedp_opt._results import played, tables
@@ -267,7 +267,9 @@ def _solution(mdp: MDP, posed: _Posed, ledger: RobustLedger, least_risk: float |
         rules = rules_from(trial, posed.arena)
         require_within_step_limit(rules, request.horizon)
         # With memory, a `Solution` works these out from the rules once they are wanted.
-        play, probabilities, visits = Play(rules, request.horizon), *np.zeros((2, 0))
+        play = Play(rules, request.horizon)
+        probabilities: Floats = np.zeros(0)
+        visits = probabilities
         if not remembers:
             probabilities, visits = played.mean_probabilities(play), played.shown_visits(play, ())
         checked = CheckedPolicy(probabilities, visits, [], None, 0.0)

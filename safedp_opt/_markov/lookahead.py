@@ -57,7 +57,8 @@ def _sweep(
 def looked_ahead(game: Game, values: Floats, sign: float = 1.0) -> Floats:
     """The values after some sweeps. Of alternative rows, `sign` 1 takes the highest and −1 the lowest."""
     intervals, values = game.intervals, values.copy()
-    order = graph.backward(game.graph, np.flatnonzero(~game.goes_on))[0]
+    paying_ends = game.successor[(game.gains != 0) & ~game.goes_on[game.successor]]
+    order = graph.backward(game.graph, np.unique(paying_ends))[0]
     order = np.append(order, np.setdiff1d(np.arange(game.size), order, assume_unique=True))
     order = order[np.argsort(graph.components(game.graph)[order], kind="stable")]  # successors come first
     ranked = np.arange(len(game.successor))

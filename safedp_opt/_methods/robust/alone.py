@@ -7,6 +7,7 @@ Nature's reply to V is one ordinary model, whose optimum is the bound.
 
 import numpy as np
 
+from safedp_opt._checks.gap import closes
 from safedp_opt._checks.robust_ledger import RobustLedger, Trial, Worst
 from safedp_opt._markov import traps
 from safedp_opt._markov.arena import Aim, Arena, Payoff
@@ -18,14 +19,23 @@ from safedp_opt._methods.settings import Settings
 from safedp_opt._model.types import Floats, Mask
 from safedp_opt._tolerances import SIGNIFICANT
 
-_MOST_MODELS, _MOST_IMPROVEMENTS = 10, 100
+_MOST_MODELS, _MOST_SWEEPINGS, _MOST_IMPROVEMENTS = 10, 10, 100
 
 
 def solve_alone(arena: Arena, barrier: Payoff, ledger: RobustLedger, settings: Settings) -> Floats:
     """Returns nature's last reply. Every pair of the arena must be viable."""
     aim, payoff = ledger.objective, arena.payoff(ledger.objective)
     chances, held = arena.nominal, None
+    if aim.term.criterion == "reach":
+        ledger.accept(min(aim.sign, 0))
+    if payoff.gains.min(initial=0) < 0 and aim.term.criterion == "reach":
+        held = _improved(
+            Trial(arena, leaving(arena, barrier, _swept(arena, payoff, settings))), ledger, settings
+        )
+        chances = _reply(held, aim)
     for iteration in range(_MOST_MODELS):
+        if ledger.is_decided:
+            break
         settings.clock.check()
         ordinary = Ordinary(arena, chances, [payoff], np.zeros(0), barrier, settings)
         ledger.accept(ordinary.bound, ordinary.witness([]))
@@ -65,6 +75,23 @@ def leaving(arena: Arena, barrier: Payoff, policy: Floats) -> Floats:
     return policy
 
 
+def _swept(arena: Arena, payoff: Payoff, settings: Settings) -> Floats:
+    """For a probability that should be high: value iteration from zero, with a policy that keeps its ties.
+
+    Near a probability of one, most actions tie. Those that first raised the value are the ones that lead on.
+    """
+    game, values, policy = arena.game(payoff), np.zeros(len(arena.start)), uniform(arena)
+    for _ in range(_MOST_SWEEPINGS):
+        settings.clock.check()
+        before, values = values, looked_ahead(game, values, sign=-1)
+        policy = _greedy(game, values, policy)
+        if not differ(before, values) or closes(
+            arena.start @ (payoff.initial + values), -1, settings.gap / 4
+        ):
+            break
+    return policy
+
+
 def _made_finite(trial: Trial, aim: Aim) -> Trial:
     """Where nature can make a total go on for ever, head for the states where she cannot, if that is sure."""
     arena, is_infinite = trial.arena, np.isinf(trial.worst(aim).values)
@@ -83,6 +110,8 @@ def _improved(trial: Trial, ledger: RobustLedger, settings: Settings) -> Trial:
     whole = arena.game(arena.payoff(aim))
     for _ in range(_MOST_IMPROVEMENTS):
         ledger.offer(trial)
+        if ledger.is_decided:
+            break
         settings.clock.check()
         values = trial.worst(aim).values
         game = _finite_part(whole, values)

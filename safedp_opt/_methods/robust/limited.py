@@ -5,7 +5,6 @@ same model and from the nominal one, with their limits tightened until the worst
 """
 
 import contextlib
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -57,10 +56,6 @@ class _Secant:
         return self._last is not None
 
 
-def _mixture(first: Trial, second: Trial, share: float) -> Trial:
-    return Trial(first.arena, (1 - share) * first.policy + share * second.policy)
-
-
 class Limited:
     def __init__(
         self,
@@ -99,7 +94,6 @@ class Limited:
             self._offer(anchor)
         for model in (self._raise_bound(chances), self.arena.nominal):
             self._tighten(model)
-            self._blend()
             self._mix()
 
     def solve_globally(self) -> Program:
@@ -121,14 +115,10 @@ class Limited:
             [trial.worst(aim, None if near is None else near.worst(aim).values).value for aim in self.aims]
         )
 
-    def _excesses(self, trial: Trial) -> Floats:
-        """Over each limit, as a share of it."""
-        return np.asarray(
-            (self._figures(trial)[1:] - self.most) / np.where(self.most == 0, 1, np.abs(self.most))
-        )
-
     def _excess(self, trial: Trial) -> float:
-        return float(self._excesses(trial).max(initial=-np.inf))
+        """The most by which a limit is exceeded, as a share of it."""
+        sizes = np.where(self.most == 0, 1, np.abs(self.most))
+        return float(((self._figures(trial)[1:] - self.most) / sizes).max(initial=-np.inf))
 
     def _offer(self, trial: Trial) -> None:
         self.settings.clock.check()
@@ -201,20 +191,6 @@ class Limited:
                 return
             secant.advance(used, worst)
 
-    def _blend(self) -> None:
-        """While no policy meets all limits, bisect between the nearest two that break different ones."""
-        nearest = {
-            int(self._excesses(each).argmax()): each
-            for each in sorted(self.breaking, key=self._excess, reverse=True)
-        }
-        for (side, first), (_, second) in itertools.combinations(nearest.items(), 2):
-            low, high = 0.0, 1.0
-            for _ in range(_MOST_MIXTURES):
-                if self.holding is not None:
-                    return
-                self._offer(trial := _mixture(first, second, share := (low + high) / 2))
-                low, high = (share, high) if self._excesses(trial).argmax() == side else (low, share)
-
     def _mix(self) -> None:
         """Regula falsi (Illinois) between the best policy and the nearest cheaper one that fails."""
         if self.ledger.is_decided or self.holding is None or not self.breaking:
@@ -228,7 +204,7 @@ class Limited:
             ):
                 return
             share = low + (high - low) * under / (under - over)
-            self._offer(trial := _mixture(safe, cheap, share))
+            self._offer(trial := Trial(self.arena, (1 - share) * safe.policy + share * cheap.policy))
             excess = self._excess(trial)
             if self.ledger.is_decided or (abs(excess) <= self.ledger.gap and trial not in self.breaking):
                 return
