@@ -80,6 +80,22 @@ def test_a_probability_beside_the_ends_is_the_nominal_one():
         sd.MDP.from_frame(table.drop(columns=["probability", "upper"]), **ROLES)
 
 
+def test_slips_in_a_table_are_not_passed_over():
+    table = pd.read_csv(CASES / "bounds.csv").assign(probability=[0.2, 0.8, 0.04, 0.96])
+    in_percent = table.assign(**{f"{name} (%)": 100 * table[name] for name in ("lower", "upper")})
+    assert cost_of(sd.MDP.from_frame(in_percent.drop(columns=["lower", "upper"]), **ROLES)) == pytest.approx(
+        ROADS
+    )
+    for damaged, message in [
+        (table.assign(upper=[25, 0.85, 0.06, 0.98]), "from 0 to 1"),
+        (table.assign(upper=[None, 0.85, 0.06, 0.98]), "blank"),
+        (table.rename(columns={"lower": "upper", "upper": "lower"}), "not between"),
+        (table.iloc[[0, 1, 2, 2, 3]].drop(columns="probability"), "'U' has an interval already"),
+    ]:
+        with pytest.raises(sd.ModelError, match=message):
+            sd.MDP.from_frame(damaged, **ROLES)
+
+
 @pytest.mark.parametrize("layout", [None, "pymdptoolbox"])
 def test_arrays(layout):
     lower, upper = np.zeros((2, 3, 2, 3))

@@ -3,43 +3,62 @@
 import numpy as np
 
 from safedp_opt._model.builders.ends import Ends
+from safedp_opt._model.builders.headings import is_in_percent
 from safedp_opt._model.builders.rows import Rows
 from safedp_opt._model.builders.table import Table
 from safedp_opt._model.errors import ModelError, quoted
 
 
 def end_columns(table: Table) -> tuple[int, ...]:
-    """Both, or none. Beside a column of probabilities, those that could be no probabilities are resources."""
+    """Both, or none. Beside a column of probabilities, they are resources unless they mostly enclose it."""
     if table.verbatim:
         return ()
     found = tuple(k for k in map(table.likeliest, ("lower", "upper")) if k is not None)
-    if table.likeliest("probability") is not None:
-        fit = (table.is_numeric(k) and _could_be_chances(table, k) for k in found)
-        return found if len(found) == 2 and all(fit) else ()
-    if len(found) == 1 and table.likeliest("count") is None:
+    if (nominal := table.likeliest("probability")) is not None:
+        return found if len(found) == 2 and _mostly_enclose(table, found, nominal) else ()
+    if table.likeliest("count") is not None:
+        return ()
+    if len(found) == 1:
         raise ModelError(
             f"the column {quoted(table.header[found[0]])} gives one end of each interval. Intervals need "
             "both 'lower' and 'upper'."
         )
-    return found if table.likeliest("count") is None else ()
+    return found
 
 
-def _could_be_chances(table: Table, column: int) -> bool:
-    return bool((np.abs(table.legible_amounts(column) - 0.5) <= 0.5).all())
+def _mostly_enclose(table: Table, columns: tuple[int, ...], nominal: int) -> bool:
+    """In either order, and in either unit, so that a slip in the table is reported and not passed over."""
+    low, high = np.sort([table.legible_amounts(k) for k in columns], axis=0)
+    chances = table.legible_amounts(nominal)
+    is_scaled = any(is_in_percent(table.header[k]) for k in (*columns, nominal))
+    factors = (1, 100, 1 / 100) if is_scaled else (1,)
+    return any(2 * ((low <= x * chances) & (x * chances <= high)).sum() >= len(chances) for x in factors)
 
 
 def ends_of(rows: Rows, columns: tuple[int, ...], nominal: int | None) -> Ends:
     """The column of the `nominal` probabilities must lie between the ends, unless it is the lower one."""
-    table = rows.table
-    ends = Ends(
-        table.probabilities(columns[0]), table.probabilities(columns[1]), has_nominal=nominal not in columns
-    )
-    if nominal is not None and ends.has_nominal:
-        chances = table.probabilities(nominal)
-        if (outside := np.flatnonzero((chances < ends.lower) | (chances > ends.upper))).size:
-            row, (low, high) = int(outside[0]), (quoted(table.header[k]) for k in columns)
-            raise ModelError(
-                f"{table.row(row)} ({rows.pair_name(row)}): the probability is not between {low} and {high}. "
-                "Correct the row; or, if those columns are resources, rename them."
-            )
-    return ends
+    table, (low, high) = rows.table, (quoted(rows.table.header[k]) for k in columns)
+    lower, upper = (table.numbers(k) for k in columns)
+    if any(is_in_percent(table.header[k]) for k in columns) and upper.max(initial=0) > 1:
+        lower, upper = lower / 100, upper / 100
+    _check_each_once(rows)
+    if nominal is None or nominal in columns:
+        return Ends(lower, upper)
+    chances = table.probabilities(nominal)
+    if (outside := np.flatnonzero((chances < lower) | (chances > upper))).size:
+        raise ModelError(
+            f"{table.row(outside[0])} ({rows.pair_name(outside[0])}): the probability is not between {low} "
+            f"and {high}. Correct the row; or, if those columns are resources, rename them."
+        )
+    return Ends(lower, upper, has_nominal=True)
+
+
+def _check_each_once(rows: Rows) -> None:
+    """No sum shows a row that was entered twice, as it would among plain probabilities."""
+    keys = rows.pairs()[0].astype(np.int64) * len(rows.states) + rows.successors
+    if (again := np.setdiff1d(np.arange(len(keys)), np.unique(keys, return_index=True)[1])).size:
+        raise ModelError(
+            f"{rows.table.row(again[0])} ({rows.pair_name(again[0])}): "
+            f"{quoted(rows.states[rows.successors[again[0]]])} has an interval already. Give each successor "
+            "one row."
+        )

@@ -36,6 +36,7 @@ from safedp_opt._model.builders.observed import (
 from safedp_opt._model.builders.row_checks import (
     ONLY_ACTION,
     check_distributions,
+    check_no_stray_state,
     check_no_wildcards,
     check_one_outcome,
 )
@@ -180,7 +181,9 @@ class _Reader:
             )
         for column in (k for k, role in self.free.items() if role == "outcome"):
             check_one_outcome(rows, column)
-        if not self.is_observed and self.weight is not None and not self.ends:
+        if self.ends:
+            check_no_stray_state(rows)
+        elif not self.is_observed and self.weight is not None:
             check_distributions(whole, rows, weights[rows.places], self.weight, list(self.free), stops)
         return rows, weights
 

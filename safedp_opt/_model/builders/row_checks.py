@@ -25,7 +25,7 @@ ONLY_ACTION = "continue"
 def check_distributions(
     whole: Rows, rows: Rows, probabilities: Floats, column: int, free: list[int], stops: Mask
 ) -> None:
-    _check_no_stray_state(rows)
+    check_no_stray_state(rows)
     check_no_periods(rows.table, free, rows.sources)
     pairs = rows.pairs()[0]
     if misfit(np.bincount(pairs, probabilities)) > SUM_TOLERANCE:
@@ -63,7 +63,7 @@ def check_no_wildcards(table: Table, *columns: int) -> None:
             )
 
 
-def _check_no_stray_state(rows: Rows) -> None:
+def check_no_stray_state(rows: Rows) -> None:
     """A slip in a row's state takes an action from that state, and gives it to one that no row enters."""
     is_stray = np.bincount(rows.sources, minlength=len(rows.states)) > 0
     is_stray[rows.successors[rows.successors != BLANK]] = False
