@@ -96,6 +96,8 @@ SECONDS_PER_ENTRY = 1e-6
 """To order and factorise a chain whose factors have little fill-in."""
 SECONDS_PER_ORDERED_MOVE = 2e-7
 """To put a model's states in order for the sweeps, and find a first policy."""
+SECONDS_PER_ROBUST_ROW = 1e-4
+"""To build the robust program and hand it to a solver, for each transition and measure."""
 SECONDS_PER_INTERVAL = 1e-6
 """To write out the steps of an interval model, and search its graph. Solving it takes longer."""
 SECONDS_PER_PAIRED_MOVE = 3e-7

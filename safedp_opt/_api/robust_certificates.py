@@ -29,9 +29,7 @@ def robust_content(
     q, head = verifier.Question(model, asked), {"format": FORMAT, "question": asked}
     if solution._checked is None:
         if (proof := _proof(solution, q, asked, names, q.limits, None)) is None:
-            raise NoCertificate(
-                "no single model within the intervals was found on which the limits fail exactly"
-            )
+            raise NoCertificate("no single model within the intervals was found that rules out every policy")
         return head | {"claim": {"status": "infeasible", "objective": None, "bound": None}} | proof[0]
     try:
         policy = worst_case.policy_evidence(q, choices_of(q, solution._complete_rules, names))

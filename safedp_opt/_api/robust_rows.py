@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from safedp_opt._api.intervals import check_fits_intervals, goal_of, robust_solution
+from safedp_opt._api.intervals import robust_solution
+from safedp_opt._api.robust_question import check_fits_intervals, goal_of
 from safedp_opt._api.rows import Entry, Fields, Row
 from safedp_opt._checks.gap import Status
 from safedp_opt._methods.settings import Settings

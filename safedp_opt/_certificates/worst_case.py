@@ -9,7 +9,7 @@ import numpy as np
 from safedp_opt._certificates import verifier
 from safedp_opt._certificates.digits import rounded, table, text
 from safedp_opt._certificates.policy import Row
-from safedp_opt._certificates.verifier import ZERO, Interval, Mixture, Question
+from safedp_opt._certificates.verifier import ZERO, Interval, Mixture, Move, Question
 from safedp_opt._checks.worst_case import highest
 from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
@@ -58,13 +58,19 @@ def policy_evidence(q: Question, choose: Callable[[str], list[Row]]) -> dict[str
         return table({node: Fraction(repr(x)) for node, x in zip(mixes, bounds.tolist(), strict=False)})
 
     whole = game(np.zeros(len(outcomes)), q.gamma)
-    is_unsettled = graph.reaching(whole.graph, owner[[not move.is_quiet for _, _, move in rows]])
+    is_unsettled = graph.reaching(whole.graph, owner[[not _has_ended(q, move) for _, _, move in rows]])
     steps = bounded(game(2.0 * is_unsettled[whole.source], q.gamma))
     amounts = np.array([list(map(float, outcome.amounts)) for outcome in outcomes]).reshape(
         -1, len(q.measures)
     )
     bounds = [bounded(game(amounts[:, c].copy(), measure.discount)) for c, measure in enumerate(q.measures)]
     return {"choices": choices, "N": steps, "B": bounds}
+
+
+def _has_ended(q: Question, move: Move) -> bool:
+    """A move that earns is quiet too, but a run that has settled must have nothing left to earn."""
+    plain = [c for c, measure in enumerate(q.measures) if measure.discount == 1]
+    return move.is_quiet and not any(outcome.amounts[c] for outcome in move.outcomes for c in plain)
 
 
 def exact_distribution(intervals: dict[str, Interval], chances: dict[str, float]) -> dict[str, str]:

@@ -208,3 +208,9 @@ def test_one_interval_cannot_cover_two_amounts():
 def test_too_little_time_for_the_steps_is_said_at_once():
     best = sd.solve(case("two-natures"), 0.1, horizon=1_000_000, time_limit=1)
     assert best.status == "unknown" and "too short to write out the steps" in best.message
+
+
+@pytest.mark.parametrize("text", ['Pmaxmin=? [F "target"]', 'Pminmax=? [F<=3 "forbidden"]'])
+def test_a_property_gets_a_certificate(text, tmp_path):
+    mdp = built({"s": {"go": (1, {"E": (0.6, 0.8), "U": (0.2, 0.4)}), "wait": (1, {"s": 1})}}, forbidden="U")
+    assert sd.solve(mdp, property=text).certificate(tmp_path / "proof.json").status == "optimal"

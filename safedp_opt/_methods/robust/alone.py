@@ -80,7 +80,8 @@ def _swept(arena: Arena, payoff: Payoff, settings: Settings) -> Floats:
 
     Near a probability of one, most actions tie. Those that first raised the value are the ones that lead on.
     """
-    game, values, policy = arena.game(payoff), np.zeros(len(arena.start)), uniform(arena)
+    game, policy = arena.game(payoff), uniform(arena)
+    values: Floats = np.zeros(len(arena.start))
     for _ in range(_MOST_SWEEPINGS):
         settings.clock.check()
         before, values = values, looked_ahead(game, values, sign=-1)

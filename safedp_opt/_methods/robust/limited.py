@@ -21,6 +21,7 @@ from safedp_opt._model.errors import ModelError
 from safedp_opt._model.request import Request
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.arenas import arena_of
+from safedp_opt._tuning import SECONDS_PER_ROBUST_ROW
 
 _MOST_REPLIES, _MOST_TIGHTENINGS, _MOST_MIXTURES = 8, 20, 20
 _WORTHWHILE = 0.01  # the share of the gap that a further reply must close
@@ -98,7 +99,7 @@ class Limited:
 
     def solve_globally(self) -> Program:
         """The solver's policy may break a limit within its tolerances, which a mixture mends."""
-        self.settings.clock.check()
+        self.settings.clock.check(SECONDS_PER_ROBUST_ROW * len(self.aims) * len(self.arena.entry))
         program = solve_program(self.arena, self.aims, self.most, self.ledger.upper, self.settings)
         if program.policy is not None:
             self._offer(Trial(self.arena, leaving(self.arena, self.barrier, program.policy)))
