@@ -2,11 +2,13 @@
 
 import json
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from pytest import approx
 
 import safedp_opt as sd
+from safedp_opt._markov.deadline import Inaccurate
 
 from support.interval_trials import rule_of_thumb
 
@@ -214,3 +216,11 @@ def test_too_little_time_for_the_steps_is_said_at_once():
 def test_a_property_gets_a_certificate(text, tmp_path):
     mdp = built({"s": {"go": (1, {"E": (0.6, 0.8), "U": (0.2, 0.4)}), "wait": (1, {"s": 1})}}, forbidden="U")
     assert sd.solve(mdp, property=text).certificate(tmp_path / "proof.json").status == "optimal"
+
+
+def test_a_check_that_fails_proves_nothing_where_the_start_has_stopped():
+    mdp = case("two-natures", start="E")
+    assert sd.solve(mdp, 0.1).status == "optimal"
+    assert sd.solve(mdp.replace(start="U"), 0.1).status == "infeasible"
+    with patch("safedp_opt._checks.robust_ledger.highest", side_effect=Inaccurate("it failed")):
+        assert sd.solve(mdp, 0.1).status == "unknown"

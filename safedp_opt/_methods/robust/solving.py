@@ -44,13 +44,20 @@ class RobustSearch:
             if np.isinf(self.barrier.initial[starts]).any():
                 ledger.accept(math.inf)
             elif not arena.is_running[starts].any():
-                is_met = ledger.offer(Trial(arena, np.ones(len(arena.owner))))
-                ledger.accept(ledger.upper if is_met else math.inf)
+                self._solve_without_steps()
             elif self.request.best_case:
                 solve_best_case(arena, self.barrier, self.limits, ledger, self.settings)
             else:
                 self._solve_worst_case()
         return self
+
+    def _solve_without_steps(self) -> None:
+        """Every run ends at its start, so any policy decides the question, once it is evaluated."""
+        ledger, trial = self.ledger, Trial(self.arena, np.ones(len(self.arena.owner)))
+        value = trial.worst(ledger.objective).value
+        is_met = all(limit.holds(trial.worst(limit.aim).value) for limit in ledger.limits)
+        ledger.offer(trial)
+        ledger.accept(value if is_met else math.inf)
 
     def _solve_worst_case(self) -> None:
         ledger, viable = self.ledger, np.flatnonzero(traps.viable_rows(self.arena.game(self.barrier)))
