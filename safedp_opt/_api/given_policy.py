@@ -8,10 +8,10 @@ from safedp_opt._checks.holdout import hold_out_all
 from safedp_opt._checks.replay import most_steps
 from safedp_opt._checks.safety_test import Candidate, tallies
 from safedp_opt._files.policies import data_digest_of
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.playing import Play
 from safedp_opt._methods.observed.forecast import Forecast
 from safedp_opt._methods.observed.policies import completed
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.assurance import Assurance, chance_of
 from safedp_opt._model.costs import NamedCost, NoCost
 from safedp_opt._model.indexed import Indexed

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, firsts, ranges
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import by_entry
+from safedp_opt._model.arrays import Runs, firsts, ranges
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.sums import Pairwise
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse

@@ -19,10 +19,10 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, dual_objective, priced, proven_potential
 from safedp_opt._checks.scope import Scope, barred_pairs
 from safedp_opt._markov import graph
-from safedp_opt._markov.arrays import Runs, firsts, ranges, ratio
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._markov.process import Process, mask_of, whole_process
 from safedp_opt._markov.sparse import by_entry, rows_of, with_data
+from safedp_opt._model.arrays import Runs, firsts, ranges, ratio
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.sums import Pairwise, dot

@@ -23,9 +23,9 @@ import numpy as np
 
 from safedp_opt._checks.holdout import HeldOut
 from safedp_opt._markov import graph
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.deadline import require_time
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.measures import Term
 from safedp_opt._model.request import amounts_named, set_named
 from safedp_opt._model.rules import Rules

@@ -9,8 +9,8 @@ from scipy import special
 from safedp_opt._checks.holdout import HeldOut
 from safedp_opt._checks.replay import Runs, ending, replay
 from safedp_opt._clock import OutOfTime
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.deadline import Inaccurate
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.assurance import Assurance, Chance
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import Rules

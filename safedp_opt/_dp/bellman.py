@@ -13,9 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, ranges, ratio
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import by_entry, row_block, with_data
+from safedp_opt._model.arrays import Runs, ranges, ratio
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 from safedp_opt._tolerances import NOISE
 from safedp_opt._tuning import THINNEST_LAYER

@@ -14,9 +14,9 @@ import numpy as np
 
 from safedp_opt._dp.columns import Column
 from safedp_opt._markov import graph, longrun, loops
-from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.green import Green, Strategy
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.arrays import ratio
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import CANCELLED
 from safedp_opt._tuning import COARSE_ACCURACY, FINE_ACCURACY

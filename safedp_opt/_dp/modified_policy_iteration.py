@@ -19,9 +19,9 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp import sweeps
 from safedp_opt._dp.columns import Column, Ray
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import rows_of
+from safedp_opt._model.arrays import ratio
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import NOISE, ROUNDING
 from safedp_opt._tuning import NEGLIGIBLE_SHARE

@@ -16,9 +16,9 @@ from safedp_opt._checks.duals import Dual, slacks
 from safedp_opt._dp.columns import Ray, made_proper
 from safedp_opt._dp.iteration import Iteration
 from safedp_opt._dp.policy_iteration import PolicyIteration
-from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.merging import merge
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import ratio
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._tolerances import ROUNDING
 from safedp_opt._tuning import NEGLIGIBLE_SHARE, SOLVE_ERROR

@@ -10,9 +10,9 @@ import numpy as np
 from safedp_opt._checks.duals import Dual, slacks
 from safedp_opt._dp.iteration import Iteration
 from safedp_opt._dp.potential import Costs, PlainCosts, refined_dual
-from safedp_opt._markov.arrays import distinct, ratio
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import by_entry, row_sums, with_data
+from safedp_opt._model.arrays import distinct, ratio
 from safedp_opt._model.types import Floats, Ints
 
 _TO_SPARE = 2  # a safety factor on the margin

@@ -16,10 +16,10 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp.columns import Column, Ray, made_proper
 from safedp_opt._dp.iteration import Iteration
 from safedp_opt._markov import loops
-from safedp_opt._markov.arrays import ratio
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.merging import Merged, merge
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import ratio
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 from safedp_opt._tolerances import UNDERFLOW
 from safedp_opt._tuning import DEFLATION, SERIES_TAIL

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.kernels import Kernel
 from safedp_opt._markov.sparse import by_entry, csr
+from safedp_opt._model.arrays import distinct, ranges
 from safedp_opt._model.counters import Counter, advanced, are_within, levels, unpacked
 from safedp_opt._model.increments import increments, moves_of, offsets_of
 from safedp_opt._model.indexed import Indexed

@@ -5,9 +5,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csgraph
 
-from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import by_entry, csr, row_sums
+from safedp_opt._model.arrays import distinct, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse
 
 _NARROW = 16  # states; for fewer, the calls into NumPy take longer than a plain loop

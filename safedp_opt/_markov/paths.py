@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from safedp_opt._markov.arrays import distinct, ranges
 from safedp_opt._markov.graph import (
     backward,
     components,
@@ -11,6 +10,7 @@ from safedp_opt._markov.graph import (
 )
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import by_entry, row_sums
+from safedp_opt._model.arrays import distinct, ranges
 from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._tuning import THINNEST_LAYER, TIE_BREAK
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._markov import graph, longrun
-from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import transposed
 from safedp_opt._markov.verified import VerifiedGreen
+from safedp_opt._model.arrays import distinct
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.measures import Term
 from safedp_opt._model.request import amounts_named, set_named

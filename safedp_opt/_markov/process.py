@@ -14,8 +14,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from safedp_opt._markov.arrays import Runs, firsts, ranges
 from safedp_opt._markov.sparse import by_entry, csr, flipped, row_block, row_sums, rows_of, transposed
+from safedp_opt._model.arrays import Runs, firsts, ranges
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.sums import Pairwise, stopping_chance
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse

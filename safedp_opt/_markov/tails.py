@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._markov import graph
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.counting import Counting, TooLarge, excess, final_counts, in_event
 from safedp_opt._markov.playing import Play
 from safedp_opt._markov.process import whole_process
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.counters import EXACT, Counter, unpacked
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.grids import Counters, Grids, rounded_to_raise, with_top

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.deadline import Inaccurate, require_time
 from safedp_opt._markov.elimination import independent_states
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.types import Floats, Ints, Mask
 
 _MOST_WORK = 100_000_000  # entries handled; about half a minute

@@ -6,9 +6,9 @@ import numpy as np
 
 from safedp_opt._checks.ledger import Bound
 from safedp_opt._markov import graph, loops
-from safedp_opt._markov.arrays import ratio
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
+from safedp_opt._model.arrays import ratio
 from safedp_opt._model.question import Measure
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.totals import TotalProblem

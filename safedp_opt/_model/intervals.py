@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import CANCELLED, LAST_DIGIT
 
@@ -110,10 +111,7 @@ class Intervals:
         return [(rows, self.offsets[rows, None] + np.arange(n)) for rows, n in groups]
 
     def entries_of(self, rows: Ints) -> Ints:
-        counts = np.diff(self.offsets)[rows]
-        return np.asarray(
-            (self.offsets[rows] - (counts.cumsum() - counts)).repeat(counts) + np.arange(counts.sum())
-        )
+        return ranges(self.offsets, rows)
 
     def select(self, rows: Ints) -> Intervals:
         entries, offsets = self.entries_of(rows), np.append(0, np.diff(self.offsets)[rows].cumsum())

@@ -525,10 +525,9 @@ def _with_ends(
 
 
 def _set_intervals(mdp: MDP, moves: Transitions, ends: interval_ends.Ends, kept: Ints) -> None:
-    if (ends.lower < ends.upper).any():
-        vars(mdp)["_outcomes"] = (
-            mdp._outcomes and indexed(mdp).transition_amounts
-        )  # refuses two for one interval
+    if mdp._outcomes is not None and (ends.lower < ends.upper).any():
+        # This refuses outcomes that share a successor, and so an interval, but differ in their amounts.
+        vars(mdp)["_outcomes"] = indexed(mdp).transition_amounts
     vars(mdp)["_intervals"] = interval_ends.by_entry(moves, ends, kept, mdp.transitions)
 
 

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.playing import Play
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.counters import unpacked
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.rules import PHASES

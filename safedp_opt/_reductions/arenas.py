@@ -6,9 +6,9 @@ import numpy as np
 
 from safedp_opt._markov import graph
 from safedp_opt._markov.arena import Arena
-from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._markov.sparse import csr
+from safedp_opt._model.arrays import distinct
 from safedp_opt._model.assurance import check_has_worst_case, not_within_intervals
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.memory import Memory, check_product

@@ -13,9 +13,9 @@ from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.scope import Scope
 from safedp_opt._cmdp import Average, MultichainPolicy
 from safedp_opt._markov import loops
-from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.merging import merge
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.arrays import distinct
 from safedp_opt._model.types import Floats, Ints, sp
 from safedp_opt._reductions.problem import Problem, StatedLP, arrays_of, selection
 from safedp_opt._reductions.routing import Components, Destinations

@@ -11,8 +11,8 @@ import numpy as np
 
 from safedp_opt._checks.horizon import forward_recursion
 from safedp_opt._markov import graph
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.counters import Counter, packed, unpacked
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question

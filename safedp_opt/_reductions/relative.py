@@ -8,8 +8,8 @@ of the model.
 
 import numpy as np
 
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 

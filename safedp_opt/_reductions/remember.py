@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import graph
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process
 from safedp_opt._markov.sparse import by_entry, csr
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.errors import ModelError
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.memory import Memory, check_product

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import loops
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.process import whole_process
 from safedp_opt._markov.sparse import csr, rows_of
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.memory import Memory, check_product
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Ints, Mask

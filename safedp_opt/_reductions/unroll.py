@@ -7,8 +7,8 @@ import numpy as np
 
 from safedp_opt._checks.horizon import one_step
 from safedp_opt._markov import graph
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS, MOST_STAGES
 from safedp_opt._model.memory import Memory, check_product

@@ -17,9 +17,9 @@ from safedp_opt._clock import Clock
 from safedp_opt._dp.columns import Column, made_proper
 from safedp_opt._dp.policy_iteration import PolicyIteration
 from safedp_opt._markov import graph, paths
-from safedp_opt._markov.arrays import ranges
 from safedp_opt._markov.evaluation import PolicyChain
 from safedp_opt._markov.process import Process, mask_of
+from safedp_opt._model.arrays import ranges
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.question import Measure, Question
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp

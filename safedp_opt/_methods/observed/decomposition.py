@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from safedp_opt._clock import Clock
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.capped import GIVE_UP, CappedLP
 from safedp_opt._markov.process import Process
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.types import Floats, Ints, Sparse, sp
 from safedp_opt._solvers import highs
 from safedp_opt._solvers.linear import Linear

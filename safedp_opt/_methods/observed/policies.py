@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._markov import paths
-from safedp_opt._markov.arrays import firsts
 from safedp_opt._markov.capped import GIVE_UP
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._methods.observed.capping import Capping
+from safedp_opt._model.arrays import firsts
 from safedp_opt._model.memory import check_product
 from safedp_opt._model.request import set_named
 from safedp_opt._model.rules import Rules

@@ -16,7 +16,7 @@ from safedp_opt._markov.lookahead import differ, looked_ahead
 from safedp_opt._markov.process import mask_of
 from safedp_opt._methods.robust.ordinary import Ordinary
 from safedp_opt._methods.settings import Settings
-from safedp_opt._model.types import Floats, Mask
+from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._tolerances import SIGNIFICANT
 
 _MOST_MODELS, _MOST_SWEEPINGS, _MOST_IMPROVEMENTS = 10, 10, 100
@@ -68,10 +68,7 @@ def leaving(arena: Arena, barrier: Payoff, policy: Floats) -> Floats:
     game = arena.game(barrier._replace(is_open=np.isinf(barrier.forever) & arena.is_running))
     if (is_held := game.goes_on & ~traps.ending(game.under(policy)).states).any():
         rest = game.select(is_held[game.owner])
-        pairs = rest.pairs[traps.ending(rest).deciding]
-        return np.where(
-            mask_of(arena.owner[pairs], game.size)[arena.owner], mask_of(pairs, len(policy)), policy
-        )
+        return _switched(policy, rest, traps.ending(rest).deciding)
     return policy
 
 
@@ -152,9 +149,14 @@ def _greedy(game: Game, values: Floats, policy: Floats) -> Floats:
     best, held = game.best_rows(-advantage - noise), game.by_state(policy[game.pairs] * (advantage - noise))
     if not (best := best[(advantage + noise)[best] < held[game.owner[best]]]).size:
         return policy
+    return _switched(policy, game, best)
+
+
+def _switched(policy: Floats, game: Game, rows: Ints) -> Floats:
+    """The policy that takes these rows in their states, in place of the game's other rows there."""
     changed = policy.copy()
-    changed[game.pairs[mask_of(game.owner[best], game.size)[game.owner]]] = 0
-    changed[game.pairs[best]] = 1
+    changed[game.pairs[mask_of(game.owner[rows], game.size)[game.owner]]] = 0
+    changed[game.pairs[rows]] = 1
     return changed
 
 

@@ -19,12 +19,12 @@ from safedp_opt._checks.policies import check_policy
 from safedp_opt._checks.scope import Scope
 from safedp_opt._clock import Clock, report_stage
 from safedp_opt._dp.columns import Column
-from safedp_opt._markov.arrays import distinct
 from safedp_opt._markov.counting import Choices, Counting, TooLarge
 from safedp_opt._methods.driver import solve_convex
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import Settings
 from safedp_opt._methods.tails.bracket import Bracket
+from safedp_opt._model.arrays import distinct
 from safedp_opt._model.asking import Asked
 from safedp_opt._model.limits import MOST_CELLS, MOST_PRODUCT_TRANSITIONS
 from safedp_opt._model.types import Floats, Ints, Mask
