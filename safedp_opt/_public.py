@@ -6,6 +6,7 @@ from safedp_opt._api.evaluate import evaluate
 from safedp_opt._api.formulate import Formulation, formulate
 from safedp_opt._api.front import front
 from safedp_opt._api.listings import bellman_iterates, safe_policies, solvers
+from safedp_opt._api.shield import shield
 from safedp_opt._api.solve import safest, solve
 from safedp_opt._api.values import values
 from safedp_opt._checks.gap import Status
@@ -18,6 +19,7 @@ from safedp_opt._model.measures import average, chance, cvar, reach, total
 from safedp_opt._results.comparison import Comparison
 from safedp_opt._results.evaluation import Evaluation
 from safedp_opt._results.front import Front
+from safedp_opt._results.shield import Shield
 from safedp_opt._results.solution import Solution
 from safedp_opt._results.values import Values
 from safedp_opt._results.verification import Verification
@@ -30,6 +32,7 @@ __all__ = [
     "Formulation",
     "Front",
     "ModelError",
+    "Shield",
     "Solution",
     "Status",
     "Values",
@@ -49,6 +52,7 @@ __all__ = [
     "risk_from_relative",
     "safe_policies",
     "safest",
+    "shield",
     "solve",
     "solvers",
     "sweep",

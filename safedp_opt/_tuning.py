@@ -54,6 +54,14 @@ LEAST_RISK_GAP = 1e-11
 FRONT_TOLERANCE = 1e-4
 """The default for large models, whose Pareto fronts have thousands of vertices. No plot shows the error."""
 
+# Decision trees and warnings
+LEAK = 1e-10
+"""The chance to end a run in each step, which makes every total finite. An advantage keeps six digits."""
+LOST_RUNS = 1e-3
+"""A policy that has to stop may lose this share of its runs to the leak, as runs of 1e7 steps do."""
+LEAF_PRECISION = 1e-6
+"""The search for a leaf's probabilities ends once the relative objective changes by less."""
+
 # Heuristics
 TIE_BREAK = 1e-3
 """The weight of a preference that should only decide between equals."""

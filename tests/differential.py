@@ -17,6 +17,7 @@ import safedp_opt as sd
 
 from support.certifying import LARGE_QUESTIONS, large_trial, recording
 from support.general_trials import GENERAL_QUESTIONS, general_trial
+from support.handover_trials import HANDOVER_QUESTIONS, handover_trial
 from support.interval_trials import INTERVAL_QUESTIONS, interval_trial
 from support.judging import QUESTIONS, trial
 from support.tails_trials import TAILS_QUESTIONS, tails_trial
@@ -27,6 +28,7 @@ FAMILIES = {
     "general": (GENERAL_QUESTIONS, general_trial),
     "tails": (TAILS_QUESTIONS, tails_trial),
     "intervals": (INTERVAL_QUESTIONS, interval_trial),
+    "handover": (HANDOVER_QUESTIONS, handover_trial),  # most trees are only feasible
     "large": (LARGE_QUESTIONS, large_trial),  # judged by certificates alone
 }
 NONCONVEX = ("nonconvex", "limited", "limited horizon", "limited discounted")
@@ -43,7 +45,9 @@ def installed_solvers():
 def case(family, seed):
     """The question, and whether its model is padded."""
     mix = [question for question in FAMILIES[family][0] for _ in range(SHARES.get(question, 1))]
-    return mix[seed % len(mix)], family not in ("large", "intervals") and seed // len(mix) % PADDED_EVERY == 0
+    return mix[seed % len(mix)], family not in ("large", "intervals", "handover") and seed // len(
+        mix
+    ) % PADDED_EVERY == 0
 
 
 def run(family, certifies, seed):
@@ -77,7 +81,8 @@ def main():
         for seed, (status, detail, outcomes) in zip(seeds, answers, strict=True):
             question, padded = case(options.family, seed)
             counts[question, padded, status] += 1
-            if status in ("wrong", "unknown") or (status == "feasible" and question not in NONCONVEX):
+            is_open = status == "unknown" or (status == "feasible" and question not in NONCONVEX)
+            if status == "wrong" or (is_open and options.family != "handover"):
                 print(f"seed {seed}, {question}: {status}\n{detail}".strip(), file=sys.stderr, flush=True)
             for is_linear, outcome in outcomes:
                 certificates[is_linear, outcome if outcome in ("proven", "weaker") else "none"] += 1

@@ -42,6 +42,7 @@ from safedp_opt._reductions.posing import lay_out
 from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.evaluation import Evaluation
+from safedp_opt._results.lags import lags, slow_limits
 from safedp_opt._results.solution import Solution
 from safedp_opt._tolerances import LIMIT_TOLERANCE, SIGNIFICANT
 
@@ -68,6 +69,7 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate a Solution, a policy table, {state: action}, {state: {action: probability}} or a file.
 
+    It may be a function of the state, which returns an action or {action: probability}.
     By position, it may be an action for each of `mdp.states`, or a (states, actions) matrix.
     The other arguments are those of `solve`, and name the measures to report. A Solution brings its
     own horizon, and whether it may run for ever.
@@ -80,6 +82,8 @@ def evaluate(
     mdp = believed(mdp, trust_estimate)
     assurance = assurance_of(indexed(mdp), confidence, seed)
     question = lay_out(ask(mdp, discounted_risk=discounted_risk, needs_cost=False))
+    if isinstance(owner := getattr(policy, "__self__", None), Solution):  # its `act` draws the action
+        policy = owner
     is_fitted = was_fitted(policy, question.mdp)
     if isinstance(policy, Solution):
         if policy._checked is None:
@@ -165,16 +169,18 @@ def _evaluation(
         raise ModelError(f"{error}. Add a discount, or give the policy a likelier way to stop.") from error
     if question.mdp.hides_risk:
         figures |= dict.fromkeys(("risk", "plain_risk", "least_relative"))
+    notes, lagging = model_notes(question, is_admissible and not figures["stops"]), lags(play, request.terms)
     return Evaluation(
         **figures,
         objective=objective,
-        notes=model_notes(question, is_admissible and not figures["stops"]) + _on_rounding(tails),
+        notes=(*notes, *_on_rounding(tails), *slow_limits(lagging, rows)),
         mdp=mdp,
         _values=values,
         _rules=play.rules,
         _request=request,
         _discounted_risk=question.discounted_risk,
         _constraints=rows,
+        _lags=lagging,
     )
 
 

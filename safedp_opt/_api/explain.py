@@ -55,7 +55,7 @@ def solution_as_found(mdp: MDP, search: Search, least_risk: float | None = None)
         solver=solver if record.used_solver else None,
         seconds=search.clock.elapsed,
         _explain=explain,
-        notes=notes,
+        _notes=notes,
         _stationary=record.stationary,
     )
     if solution._checked is not None and search.question.user_model.step_limit is not None:

@@ -139,7 +139,8 @@ class Formulation:
             getattr(edits.question, part) != getattr(edits.stated, part)
             for part in ("objective", "goal", "constraints", "relative")
         )
-        return _with_released_limits(replace(solution, _is_edited=is_edited), edits.stated)
+        solution = replace(solution, _is_edited=is_edited, _has_conditions=not edits.is_plain)
+        return _with_released_limits(solution, edits.stated)
 
     def write(self, path: str | os.PathLike[str]) -> tuple[str, ...]:
         """Write the model as it stands to an LP or MPS file. Returns notes on how to interpret the file."""

@@ -181,7 +181,7 @@ def _solution(
         method="replay",
         solver=settings.solver.name,
         seconds=settings.clock.elapsed,
-        notes=(*model_notes(question), *_on_traps(play)),
+        _notes=(*model_notes(question), *_on_traps(play)),
         mdp=mdp,
         _explain=partial(Account, message, None),
         _question=question,

@@ -172,7 +172,7 @@ def _solution(mdp: MDP, posed: Posed, ledger: RobustLedger, least_risk: float | 
         method="best-case" if request.best_case else "robust",
         solver=posed.program and posed.settings.solver.name,
         seconds=posed.settings.clock.elapsed,
-        notes=model_notes(question),
+        _notes=model_notes(question),
         mdp=mdp,
         _explain=explain,
         _question=question,

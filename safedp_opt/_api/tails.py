@@ -59,7 +59,7 @@ def _with_bracket(best: Solution, found: Bracket, counters: Counters) -> Solutio
         lower_bound=bound if goal.is_cost else None,
         bound_is_checked=None if bound is None else True,
         price=best.price if has_prices else None,
-        notes=(*best.notes, *notes),
+        _notes=(*best._notes, *notes),
         _explain=partial(Account, message, None),
         _question=replace(question, goal=replace(goal, constant=0.0)),
         _constraints=rows,
@@ -81,7 +81,7 @@ def _with_own_cvar(best: Solution) -> Solution:
         interval = Tails(best._play.rules, best._play.horizon, most=most).value(term)
     if interval is None:
         note = f"The figure for {term} is an upper bound, since the policy's own would take too long."
-        return replace(best, notes=(*best.notes, note))
+        return replace(best, _notes=(*best._notes, note))
     if is_objective:
         return replace(best, objective=min(interval.high, best.objective or 0.0))
     place = best._asked.terms.index(term) - 1

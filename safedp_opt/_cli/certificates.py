@@ -1,6 +1,5 @@
 """The command `verify`, and `solve --certificate`."""
 
-from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -68,9 +67,4 @@ def with_certificate(answer: Answer, best: sd.Solution, path: str | None) -> tup
         if verdict.status != best.status:
             bound = "no bound" if verdict.bound is None else f"a bound of {verdict.bound:.10g}"
             note += f" It proves the policy and {bound}, but not that the policy is optimal."
-    content = answer.json
-
-    def json() -> dict[str, object]:
-        return (own := content()) | {"certificate": written, "notes": [*own["notes"], note]}
-
-    return replace(answer, json=json, notes=(*answer.notes, note)), written is not None
+    return answer.with_note(note, certificate=written), written is not None

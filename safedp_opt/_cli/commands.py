@@ -27,6 +27,12 @@ from safedp_opt._cli.progress import progress, row_progress
 from safedp_opt._model.errors import ModelError
 
 Search = Annotated[str, option(METHOD, "--method", "NAME", "auto (the default), lagrangian or vi.")]
+RuleCount = Annotated[
+    int | None, option(OUTPUT, "--rules", "N", "Answer by a decision tree of at most N if-then rules.")
+]
+Export = Annotated[
+    str | None, option(OUTPUT, "--export", "FILE.py", "Write the policy as a stand-alone Python module.")
+]
 _POLICY_TABLES = ("policy", "states", "action-values")
 
 
@@ -44,6 +50,8 @@ def solve(
     resolution: Resolution = None,
     output: OutputOptions,
     distribution: Distributions = None,
+    rules: RuleCount = None,
+    export: Export = None,
     certificate: Annotated[
         str | None, option(OUTPUT, "--certificate", "FILE", "Write a proof that `verify` checks exactly.")
     ] = None,
@@ -52,11 +60,14 @@ def solve(
     from safedp_opt._api.certificates import certifiable
     from safedp_opt._cli.answers.solution import solution_answer
     from safedp_opt._cli.certificates import with_certificate
+    from safedp_opt._cli.handover import check_handover, simplified, with_export
     from safedp_opt._model.increments import increments
     from safedp_opt._model.mdp import indexed
 
     keywords = measures.keywords() | question.keywords() | guarantee.keywords() | how.keywords()
-    tables, files = _solution_tables(question, measures), [("--certificate", certificate)]
+    check_handover(rules, export)
+    tables = [*_solution_tables(question, measures), *["tree"] * (rules is not None)]
+    files = [("--certificate", certificate), ("--export", export)]
     with delivery(output, source, query.property, query.property_name, tables=tables, files=files) as deliver:
         with progress("solving") as report:
             mdp, asked = query.read(model, source)
@@ -73,10 +84,14 @@ def solve(
                 warm_start=not cold,
                 progress=report,
             )
+        best = simplified(best, rules, how.time_limit)
         answer = solution_answer(best, distributions=distribution or ())
+        answer, is_exported = with_export(answer, best, export)
         answer, is_certified = with_certificate(answer, best, certificate)
         deliver(answer)
-    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE) or not is_certified)
+    return int(
+        best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE) or not (is_certified and is_exported)
+    )
 
 
 def safest(
@@ -89,11 +104,16 @@ def safest(
     best_case: BestCase = False,
     cold: Cold = False,
     output: OutputOptions,
+    rules: RuleCount = None,
+    export: Export = None,
 ) -> int:
     """The least risk, and the cheapest policy that has it."""
     from safedp_opt._cli.answers.solution import solution_answer
+    from safedp_opt._cli.handover import check_handover, simplified, with_export
 
-    with delivery(output, source, tables=_POLICY_TABLES) as deliver:
+    check_handover(rules, export)
+    tables = [*_POLICY_TABLES, *["tree"] * (rules is not None)]
+    with delivery(output, source, tables=tables, files=[("--export", export)]) as deliver:
         with progress("solving") as report:
             best = sd.safest(
                 model.read(source),
@@ -104,8 +124,10 @@ def safest(
                 warm_start=not cold,
                 progress=report,
             )
-        deliver(solution_answer(best, safest=True))
-    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE))
+        best = simplified(best, rules, how.time_limit)
+        answer, is_exported = with_export(solution_answer(best, safest=rules is None), best, export)
+        deliver(answer)
+    return int(best.status not in (sd.Status.OPTIMAL, sd.Status.FEASIBLE) or not is_exported)
 
 
 def values(
@@ -208,10 +230,12 @@ def evaluate(
     resolution: Resolution = None,
     distribution: Distributions = None,
     output: OutputOptions,
-) -> None:
+    export: Export = None,
+) -> int:
     """The cost, the risk and the visits of a given policy."""
     from safedp_opt._cli.answers.evaluation import evaluation_answer
     from safedp_opt._cli.examination import examine
+    from safedp_opt._cli.handover import check_handover, with_export
     from safedp_opt._model.mdp import indexed
 
     if safe_from and everywhere:
@@ -223,7 +247,9 @@ def evaluate(
         "green": green,
     }
     tables = ["policy", "states", "hits", "occupation", *(name for name, given in requested.items() if given)]
-    with delivery(output, source, query.property, query.property_name, policy, tables=tables) as deliver:
+    check_handover(None, export)
+    inputs, files = (source, query.property, query.property_name, policy), [("--export", export)]
+    with delivery(output, *inputs, tables=tables, files=files) as deliver:
         with progress("evaluating"):
             mdp, asked = query.read(model, source)
             if indexed(mdp).is_estimate:
@@ -243,7 +269,9 @@ def evaluate(
                 distributions=distribution or [],
                 largest_margin=largest_margin,
             )
-        deliver(evaluation_answer(examined))
+        answer, is_exported = with_export(evaluation_answer(examined), examined.evaluation, export)
+        deliver(answer)
+    return int(not is_exported)
 
 
 def compare(

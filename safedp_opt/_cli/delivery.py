@@ -7,7 +7,7 @@ import functools
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +37,14 @@ class Answer:
     panels: Callable[[], Sequence[Panel]] = tuple
     table_notes: Callable[[], Sequence[str]] = tuple
     """On the tables that are left out."""
+
+    def with_note(self, note: str, **entries: object) -> Answer:
+        """The answer with one more note, and with further `entries` in its JSON."""
+
+        def json() -> dict[str, Any]:
+            return (own := self.json()) | entries | {"notes": [*own["notes"], note]}
+
+        return replace(self, json=json, notes=(*self.notes, note))
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 
 from safedp_opt._files import csv_format, json_text, policy_arrays, xlsx_format
 from safedp_opt._files.models import suffix_of
+from safedp_opt._files.policy_functions import tabulated
 from safedp_opt._files.rules import has_memory, has_several_distributions, read_rules, with_seen_as_text
 from safedp_opt._files.text import user_path
 from safedp_opt._model.builders.headings import names_a_period, possible_role
@@ -38,10 +39,12 @@ def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
     """The probability of each pair of `mdp`; or the rules, for a policy with memory.
 
     `source` is a path, {state: action}, {state: {action: probability}}, an answer with a "policy" or "rules"
-    key, a list of rules, a table with the columns state, action and probability, a sequence of actions, or a
-    (states, actions) matrix. On an estimate, a policy may have states and actions that were never observed.
-    They are left out, so that its probabilities may fall short of 1.
+    key, a list of rules, a table with the columns state, action and probability, a sequence of actions, a
+    (states, actions) matrix, or a function of the state. On an estimate, a policy may have states and actions
+    that were never observed. They are left out, so that its probabilities may fall short of 1.
     """
+    if callable(source):
+        return _probabilities(mdp, _mapping_entries(tabulated(mdp, source)))
     if not isinstance(source, str | os.PathLike):
         return _policy(mdp, source)
     with located(source):
@@ -141,7 +144,8 @@ def _entries(mdp: Indexed, source: Any) -> Iterator[Entry]:
     if not hasattr(source, "items"):
         raise ModelError(
             f"the policy is a {type(source).__name__}. Give a path, a DataFrame, {{state: action}}, "
-            "{state: {action: probability}}, an action for each state, or a (states, actions) matrix."
+            "{state: {action: probability}}, a function of the state, an action for each state, or a "
+            "(states, actions) matrix."
         )
     if isinstance(source, Mapping) and _is_answer(mdp, source):
         source = source["policy"]

@@ -101,3 +101,28 @@ def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Flo
     entered = by_group(label[closed], (start + Pairwise(chain.incoming) @ visits)[closed])
     shares[closed] *= entered[label[closed]]
     return visits, shares, label
+
+
+def bias(chain: Process, rates: Floats, solver: Solver = Green) -> Floats:
+    """Return h = Σ_t (Pᵗr − g), the total by which the `rates` r exceed their long-run average g.
+
+    Up to a constant in each closed class, h is the total of r − g until the class's anchor is entered.
+    """
+    label, shares = stationary(chain, solver)
+    closed = np.flatnonzero(label >= 0)
+    anchors = closed[leaders(shares[closed], label[closed])]
+    others = np.flatnonzero(~mask_of(anchors, chain.size))
+    green = solver(chain.restrict(others)[0])
+
+    def until_anchor(amounts: Floats) -> Floats:
+        totals = np.zeros(chain.size)
+        totals[others] = green.apply(amounts[others])
+        return totals
+
+    def long_run_mean(values: Floats) -> Floats:
+        means = np.zeros(chain.size)
+        means[anchors] = np.bincount(label[closed], (shares * values)[closed], len(anchors))
+        return np.asarray(means + until_anchor(chain.moves @ means))
+
+    excess = until_anchor(rates - long_run_mean(rates))
+    return np.asarray(excess - long_run_mean(excess))

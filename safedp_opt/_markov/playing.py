@@ -142,8 +142,8 @@ class Play:
             here[self._places(step + 1, keys)] += arrivals
         return here
 
-    def _for_ever(self, start: Floats, discount: float, until: Mask) -> _Visit:
-        """The rules of the last step hold from then on, so its situations form a Markov chain."""
+    def _last_chain(self, start: Floats, discount: float, until: Mask) -> tuple[Process, Ints]:
+        """The rules of the last step hold from then on, so the situations that occur form a Markov chain."""
         rules, mdp, size = self.rules, self.mdp, len(start)
         rows, situation = self._rows(rules.last_step)
         row, _, state, chances, keys = rules.onward(rows)
@@ -158,14 +158,19 @@ class Play:
         self._places(rules.last_step, keys[running & ~found & occurs[source]])
 
         states, position = np.flatnonzero(occurs), np.where(occurs, np.cumsum(occurs) - 1, -1)
-        visits, shares = np.zeros((2, size))
+        inner = Process.of(moves[states], states, position, discount)
+        stopping = np.bincount(source, chance * ~running, size)[states]
+        return Process(inner.owner, inner.moves, inner.exit + stopping), states
+
+    def _for_ever(self, start: Floats, discount: float, until: Mask) -> _Visit:
+        (chain, states), (rows, situation) = (
+            self._last_chain(start, discount, until),
+            self._rows(self.rules.last_step),
+        )
+        visits, shares = np.zeros((2, len(start)))
         if states.size:
-            inner = Process.of(moves[states], states, position, discount)
-            stopping = np.bincount(source, chance * ~running, size)[states]
             passing, frequencies, label = longrun.long_run(
-                Process(inner.owner, inner.moves, inner.exit + stopping),
-                start[states],
-                lambda chain: VerifiedGreen(chain, ROUNDING),
+                chain, start[states], lambda part: VerifiedGreen(part, ROUNDING)
             )
             visits[states] = np.maximum(passing, SMALLEST_TOTAL * (discount > 0)) * (label < 0)
             shares[states] = np.maximum(frequencies, SMALLEST_TOTAL) * (label >= 0)
@@ -173,6 +178,21 @@ class Play:
             self._by_pair(rows, _flow(x[situation], rows.probability)) for x in (visits, shares)
         )
         return _Visit(visits, uses, shares, long_run)
+
+    def bias(self, amounts: Floats) -> float:
+        """The expected total, over all steps, of `amounts` less their long-run average."""
+        here, early, last = self._start, 0.0, self.rules.last_step
+        for step in range(last):
+            rows, situation = self._rows(step)
+            flow = _flow(here[situation], rows.probability)
+            early += float(flow @ amounts[rows.pair] - self.plain.frequencies @ amounts)
+            here = self._after(step, rows, flow, 1.0)
+        chain, states = self._last_chain(here, 1.0, np.zeros(len(self.mdp.states), dtype=bool))
+        rows, situation = self._rows(last)
+        rates = np.bincount(situation, rows.probability * amounts[rows.pair], len(here)).astype(float)[states]
+        return (
+            early + float(here[states] @ longrun.bias(chain, rates, VerifiedGreen)) if states.size else early
+        )
 
     @cached_property
     def plain(self) -> Uses:

@@ -233,6 +233,12 @@ class MDP:
         return dict(zip(indexed(self).labels(starts), self._start[starts].tolist(), strict=True))
 
     @property
+    def variables(self) -> pd.DataFrame:
+        """A row for each of `states`, and a column for each variable that a model checker's file gives."""
+        index = pd.Index(self.states, name="state", tupleize_cols=False)
+        return pd.DataFrame(dict(indexed(self).origin.variables), index=index)
+
+    @property
     def actions(self) -> tuple[Hashable, ...]:
         """The action label of each pair."""
         codes, names = self._actions

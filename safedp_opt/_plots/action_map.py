@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.variable import Variable, combined
 from safedp_opt._plots import canvas
 from safedp_opt._plots.choices import Choices
 from safedp_opt._plots.lattice import MOST_NAMES, Lattice
-from safedp_opt._plots.variable import Variable, combined
 from safedp_opt._reports.words import number
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ import numpy as np
 
 from safedp_opt._markov.process import mask_of
 from safedp_opt._model.indexed import Indexed
+from safedp_opt._model.state_variables import is_clock, sampled_pairs
 from safedp_opt._model.types import Floats, Ints, Mask
+from safedp_opt._model.variable import Variable
 from safedp_opt._plots.canvas import AS_TEXT, GREEN, ORANGE, PURPLE, VERMILION, add_scale, legend_below
 from safedp_opt._plots.choices import Choices, action_amounts
 from safedp_opt._plots.maps import Map, has_map
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.state_variables import is_clock, sampled_pairs
-from safedp_opt._plots.variable import Variable
 from safedp_opt._reports.words import name
 from safedp_opt._tuning import SOLVE_ERROR
 

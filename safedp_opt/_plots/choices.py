@@ -14,8 +14,9 @@ from safedp_opt._model.counters import unpacked
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.rules import PHASES
 from safedp_opt._model.types import Floats, Ints, Mask, Sparse, sp
+from safedp_opt._model.variable import Variable, is_number
+from safedp_opt._plots.axes import shortened
 from safedp_opt._plots.policy import Behaviour
-from safedp_opt._plots.variable import Variable, is_number
 from safedp_opt._reports.words import action_label
 from safedp_opt._tolerances import SMALLEST_TOTAL
 
@@ -82,7 +83,7 @@ class Choices:
             ),
             Variable.of_names("phase", rules.phase[first].astype(np.intp), PHASES),
         )
-        varying = tuple(variable for variable in memory if len(variable.occurring) > 1)
+        varying = tuple(shortened(variable) for variable in memory if len(variable.occurring) > 1)
         return cls(mdp, mdp.pair_state[rules.pair[first]], visits, shares, varying)
 
     @cached_property

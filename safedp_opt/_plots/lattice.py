@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.variable import Variable, combined
 from safedp_opt._plots.canvas import AS_TEXT
-from safedp_opt._plots.variable import Variable, combined
 from safedp_opt._reports.words import number
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.variable import Variable
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, GREY, ORANGE, PALE, legend_below
 from safedp_opt._plots.choices import Choices
-from safedp_opt._plots.variable import Variable
 from safedp_opt._reports.words import number
 
 if TYPE_CHECKING:
@@ -52,18 +52,23 @@ def _heights(choices: Choices) -> Floats:
     return heights
 
 
-def draw_profile(choices: Choices, variable: Variable, title: str, visits: str, ax: Axes) -> None:
+def draw_profile(
+    choices: Choices, variable: Variable, is_joined: bool, title: str, visits: str, ax: Axes
+) -> None:
+    """A line joins the values only if `is_joined`, since it suggests that they have an order."""
     assert variable.numbers is not None
     order, heights = _in_order(choices, variable), _heights(choices)
     x, y = variable.numbers[variable.codes[order]], heights[choices.likeliest[order]]
     visited, mixed = choices.visits[order] > 0, choices.randomises[order]
-    _add_visits(x, choices.visits[order], visits, ax)
+    _add_visits(x, choices.visits[order], is_joined, visits, ax)
     # Inside a run of like situations there is nothing to see.
     changes = (np.diff(y) != 0) | np.diff(visited)
     ends = np.append(True, changes) | np.append(changes, True)
-    ax.plot(x[ends], y[ends], color=BLUE, lw=1, ls=":", drawstyle="steps-mid")
-    ax.plot(x[ends], np.where(visited, y, np.nan)[ends], color=BLUE, lw=2, drawstyle="steps-mid")
-    dots = ~mixed & (ends | (len(x) <= _MOST_DOTS))
+    if is_joined:
+        ax.plot(x[ends], y[ends], color=BLUE, lw=1, ls=":", drawstyle="steps-mid")
+        ax.plot(x[ends], np.where(visited, y, np.nan)[ends], color=BLUE, lw=2, drawstyle="steps-mid")
+    is_sampled = np.arange(len(x)) % (1 + len(x) // _MOST_BARS) == 0
+    dots = ~mixed & (ends | (len(x) <= _MOST_DOTS) | (is_sampled & (not is_joined)))
     size = 6 if dots.sum() <= _MOST_DOTS / 2 else 3
     for which, face, label in ((visited, BLUE, "action"), (~visited, "white", "never visited")):
         if (dots & which).any():
@@ -87,18 +92,19 @@ def draw_profile(choices: Choices, variable: Variable, title: str, visits: str, 
     legend_below(ax, 4)
 
 
-def _add_visits(x: Floats, visits: Floats, label: str, ax: Axes) -> None:
+def _add_visits(x: Floats, visits: Floats, is_joined: bool, label: str, ax: Axes) -> None:
     """Behind the actions, on a scale of their own."""
     if not np.isfinite(visits).all() or not visits.any():
         return
     behind, half = ax.twinx(), np.diff(x).min() / 2 if len(x) > 1 else 0.5
-    kept = (
-        np.unique(np.geomspace(1, len(x), _MOST_BARS).astype(int) - 1)
-        if len(x) > _MOST_BARS
-        else np.arange(len(x))
-    )
-    edges = np.append(x[kept] - half, x[-1] + half)
-    behind.stairs(np.maximum.reduceat(visits, kept), edges, fill=True, color=PALE)
+    if is_joined or len(x) > _MOST_DOTS:
+        kept = np.arange(len(x))
+        if len(x) > _MOST_BARS:
+            kept = np.unique(np.geomspace(1, len(x), _MOST_BARS).astype(int) - 1)
+        edges = np.append(x[kept] - half, x[-1] + half)
+        behind.stairs(np.maximum.reduceat(visits, kept), edges, fill=True, color=PALE)
+    else:
+        behind.bar(x, visits, 1.4 * half, color=PALE)
     behind.set_ylabel(label, color=GREY)
     behind.tick_params(axis="y", colors=GREY)
     ax.set_zorder(behind.get_zorder() + 1)

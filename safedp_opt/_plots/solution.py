@@ -9,9 +9,12 @@ from safedp_opt._markov.playing import Play
 from safedp_opt._model.mdp import indexed
 from safedp_opt._model.numbers import percent, rounded_away
 from safedp_opt._model.request import COST, NOTHING, Request
+from safedp_opt._model.state_variables import is_ordered
 from safedp_opt._model.types import Mask
+from safedp_opt._model.variable import Variable, combined
 from safedp_opt._plots.action_map import draw_action_map, listing
 from safedp_opt._plots.arrows import draw_arrow_map, has_arrow_map
+from safedp_opt._plots.axes import state_axes
 from safedp_opt._plots.canvas import Panel, notice
 from safedp_opt._plots.choices import Choices
 from safedp_opt._plots.contributions import MOST_MEASURES, draw_contributions
@@ -20,8 +23,6 @@ from safedp_opt._plots.graph import graph_panels
 from safedp_opt._plots.lattice import Lattice, needed
 from safedp_opt._plots.policy import Behaviour
 from safedp_opt._plots.profile import draw_profile, has_profile, is_scale
-from safedp_opt._plots.state_variables import state_variables
-from safedp_opt._plots.variable import Variable, combined
 from safedp_opt._reports.facts import risk_name
 from safedp_opt._reports.words import counted, name, number, state_label, state_names
 from safedp_opt._results.evaluation import Evaluation
@@ -97,7 +98,7 @@ def _panels(behaviour: Behaviour, result: Solution | Evaluation) -> list[Panel]:
 
 def _charts(behaviour: Behaviour, choices: Choices) -> list[Panel]:
     """The action against the variables of the states and the memory."""
-    by_state = state_variables(choices.mdp)
+    by_state = state_axes(choices.mdp)
     own = [variable.at(choices.state) for variable in by_state]
     placed = np.logical_and.reduce([np.ones(len(choices.state), dtype=bool), *(v.codes >= 0 for v in own)])
     if (
@@ -109,7 +110,8 @@ def _charts(behaviour: Behaviour, choices: Choices) -> list[Panel]:
     variables, title = needed([*own, *choices.memory]), behaviour.title + _left_out(choices, ~placed)
     if len(variables) == 1 and has_profile(choices, variables[0]):
         visits = "expected visits" if choices.memory else behaviour.visits_name
-        return [partial(draw_profile, choices, variables[0], title, visits)]
+        is_joined = bool(choices.memory) or is_ordered(choices.mdp, by_state[0])
+        return [partial(draw_profile, choices, variables[0], is_joined, title, visits)]
     if len(variables) == 1 and not choices.memory:
         return []
     if len(own) == 2 and not choices.memory:  # the states that stop have their places too

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safedp_opt._model.mdp import indexed
+from safedp_opt._model.variable import Variable
 from safedp_opt._plots.arrows import has_arrow_map
+from safedp_opt._plots.axes import state_axes
 from safedp_opt._plots.canvas import AS_TEXT, BLUE, Panel, add_scale, legend_below, notice, within_unit
 from safedp_opt._plots.lattice import Lattice, needed
 from safedp_opt._plots.maps import Map
-from safedp_opt._plots.state_variables import state_variables
-from safedp_opt._plots.variable import Variable
 from safedp_opt._reports.facts import risk_name
 from safedp_opt._reports.words import counted, number, state_names
 from safedp_opt._results.values import Values
@@ -31,7 +31,7 @@ def values_panels(values: Values) -> list[Panel]:
     mdp = indexed(values.mdp)
     if has_arrow_map(mdp):
         return [partial(_draw_map, values)]
-    variables = needed([variable.at(np.flatnonzero(mdp.is_running)) for variable in state_variables(mdp)])
+    variables = needed([variable.at(np.flatnonzero(mdp.is_running)) for variable in state_axes(mdp)])
     if len(values.states) > _FEW and (lattice := Lattice.of(variables)):
         return [partial(_draw_lattice, values, lattice)]
     if len(values.states) <= _MOST_BARS:

@@ -13,6 +13,7 @@ from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.types import Floats, Ints, Sparse
 from safedp_opt._reductions.recall import reachable_settled_states
+from safedp_opt._tolerances import SMALLEST_TOTAL
 
 
 class Memoryless(NamedTuple):
@@ -44,6 +45,15 @@ def stationary_guesses(question: Question, policy: CheckedPolicy) -> Iterator[Me
     for stationary in guesses:
         if (lifted := lifted_policy(question, stationary)) is not None:
             yield Memoryless(stationary, lifted)
+
+
+def mean_choices(question: Question, policy: CheckedPolicy) -> Floats:
+    """By pair, without a horizon: how often the policy takes it, up to a factor for each state."""
+    if question.is_partly_discounted:
+        probabilities, weight = _weightiest_choices(question, policy.probabilities)
+    else:
+        probabilities, weight = policy.probabilities, policy.visits
+    return np.asarray(probabilities * np.maximum(weight, SMALLEST_TOTAL)[question.mdp.pair_state])
 
 
 def _weightiest_choices(question: Question, policy: Sparse) -> tuple[Floats, Floats]:
@@ -95,13 +105,19 @@ def _lexicographic_argmax(group: Ints, *keys: Floats) -> Ints:
 
 
 def lifted_policy(question: Question, stationary: Floats) -> Floats | None:
-    """Lift a stationary policy of the user's model to the product, settling in its recurrent classes.
+    """Lift a stationary policy of the user's model to the product, as for `settling_policy`."""
+    pair = (question.memory or Memory.none(question.mdp)).pair
+    return settling_policy(question, np.where(pair < 0, 0, stationary[pair]))
+
+
+def settling_policy(question: Question, lifted: Floats) -> Floats | None:
+    """Let a policy that acts alike in a state and its settled copy settle in its recurrent classes.
 
     Returns None if a total of the question accrues for ever in one of those classes.
     """
     memory, accrues = question.memory or Memory.none(question.mdp), question.accrues
     process, settles = whole_process(question.mdp), memory.pair < 0
-    owner, lifted = process.owner, np.where(settles, 0, stationary[memory.pair])
+    owner = process.owner
     if memory.settled is None:
         return lifted
     # A settled copy has only quiet pairs, so it may lack those of the policy. Such a copy is never entered,

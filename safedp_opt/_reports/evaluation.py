@@ -68,6 +68,7 @@ def evaluation_page(examined: Examination) -> Page:
         page.fact("largest margin", _margins(*examined.margins))
     if evaluation._rules.has_memory:
         page.fact("remembers", describe_memory(evaluation._rules))
+    facts.add_lags(page, evaluation._lags)
     add_quantiles(page, evaluation, examined.distributions)
     (_add_long_run if goes_on else _add_totals)(page, evaluation, mdp)
 

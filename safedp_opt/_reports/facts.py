@@ -1,5 +1,7 @@
 """Lines that several reports share."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from safedp_opt._model.asking import risk_from_relative
@@ -9,6 +11,7 @@ from safedp_opt._reports.page import Page
 from safedp_opt._reports.words import counted, number, state_names
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.evaluation import Evaluation
+from safedp_opt._results.lags import NEARNESS, Lag, roughly
 from safedp_opt._results.solution import Solution
 
 
@@ -53,3 +56,9 @@ def constraint(row: ConstraintRow) -> str:
     words = {"<=": "at most", ">=": "at least", "==": "exactly"}[row.sense]
     price = "" if row.price is None else f", price {number(row.price, 6)}"
     return f"{'never ends' if row.value is None else number(row.value)} ({words} {number(row.limit)}{price})"
+
+
+def add_lags(page: Page, lags: Mapping[str, Lag]) -> None:
+    """The steps that the slowest of the averages needs."""
+    if (steps := max((lag.steps for lag in lags.values()), default=0)) > 1:
+        page.fact("averages need", f"about {roughly(steps)} steps to come within {NEARNESS:.0%}")

@@ -16,6 +16,7 @@ def html(page: Page) -> str:
     parts = [
         f"<p><strong>{_escaped(page.headline)}</strong>{_escaped(explanation)}</p>",
         facts and f"<table>{facts}</table>",
+        *map(_paragraph, page.lines),
         *map(_table, page.tables),
         *map(_paragraph, page.footnotes),
     ]

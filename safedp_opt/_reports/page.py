@@ -51,6 +51,8 @@ class Page:
     headline: str
     explanation: str = ""
     facts: list[tuple[str, str]] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+    """Shown whole, after the facts."""
     tables: list[Rows] = field(default_factory=list)
     footnotes: list[str] = field(default_factory=list)
 

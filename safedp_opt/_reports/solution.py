@@ -16,6 +16,7 @@ from safedp_opt._reports.distribution import add_quantiles
 from safedp_opt._reports.guarantee import add_data, add_test, held_out_words, needs_rows
 from safedp_opt._reports.intervals import add_cases
 from safedp_opt._reports.page import LINES, Page, Rows
+from safedp_opt._reports.tree import add_tree
 from safedp_opt._reports.variables import beside_states
 from safedp_opt._reports.words import action_label, counted, name, number, state_label
 from safedp_opt._results.constraints import ConstraintRow
@@ -25,6 +26,7 @@ from safedp_opt._results.solution import Solution
 
 _SMALL_POLICY = 12  # rows, which stay in the model's order
 _MOST_MIXTURES, _MOST_ACTIONS = 2, 4
+_PASSING = 0.01  # a state matters if its visits times its risk are this share of the greatest such product
 
 
 def asked_rows(best: Solution) -> list[ConstraintRow]:
@@ -51,10 +53,14 @@ def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = (
         add_figures(page, best, safest=safest)
     if checked is not None:
         add_quantiles(page, best, distributions)
-        add_behaviour(page, best)
+        facts.add_lags(page, best._lags)
+        if best._tree is None:
+            add_behaviour(page, best)
+            page.table(_rule_rows(best) if best._has_memory else _policy_rows(best))
+        else:
+            add_tree(page, best, best._tree)
         if best._worst is not None:
             add_cases(page, best._worst, best._play)
-        page.table(_rule_rows(best) if best._has_memory else _policy_rows(best))
     solver = f"on {best.solver}" if best.solver else "with no solver"
     page.fact("method", f"{best.method} {solver}; {facts.run_summary(mdp, best.seconds)}")
     return page
@@ -137,7 +143,7 @@ def _rounded_up(saving: float) -> str:
 
 
 def add_behaviour(page: Page, best: Solution) -> None:
-    """Where the policy randomises, and the riskiest state that it visits."""
+    """Where the policy randomises, and the riskiest state that failing runs often pass through."""
     if best._has_memory:
         rules = best._play.rules
         mixing = np.unique(rules.keys[rules.probability < 1])
@@ -155,9 +161,10 @@ def add_behaviour(page: Page, best: Solution) -> None:
     for k, line in enumerate(lines or ["nowhere"]):
         page.fact("" if k else "randomises", line)
 
-    visited = np.flatnonzero(mdp.is_running & (best._visits > 0))
-    if visited.size and best.risk and not best._question.needs_memory and best._worst is None:
-        state = int(visited[np.argmax(best._risk_by_state[visited])])
+    if mdp.is_running.any() and best.risk and not best._question.needs_memory and best._worst is None:
+        failures = np.nan_to_num(best._visits * best._risk_by_state) * mdp.is_running
+        matters = np.flatnonzero((failures >= _PASSING * failures.max()) & mdp.is_running)
+        state = int(matters[np.argmax(np.nan_to_num(best._risk_by_state[matters]))])
         risk, visits = number(best._risk_by_state[state], 4), number(best._visits[state], 3)
         page.fact(
             "riskiest state",

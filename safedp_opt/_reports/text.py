@@ -35,6 +35,8 @@ class Screen:
         console.print(Text.assemble((self._plain(page.headline).plain, "bold"), explanation))
         if page.facts:
             console.print(Text(), self._facts(page))
+        if page.lines:
+            console.print(Text(), *map(self._plain, page.lines), sep="\n")
         for part in (part for rows in page.tables for part in self._table(rows, most)):
             console.print(part)
         if page.footnotes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +30,7 @@ from safedp_opt._results import played, tables
 from safedp_opt._results.constraints import ConstraintRow
 from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
+from safedp_opt._results.lags import Lag
 from safedp_opt._results.margins import largest_margin
 from safedp_opt._results.summary import Summarised
 from safedp_opt._results.variables import variables_json, with_variables
@@ -37,6 +38,8 @@ from safedp_opt._results.worst_cases import WithinIntervals, WorstCases
 from safedp_opt._tolerances import SIGNIFICANT
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     from matplotlib.axes import Axes
 
 _LARGEST_TABLE = 1000  # states
@@ -89,6 +92,7 @@ class Evaluation(Summarised, Guaranteed, WithinIntervals, Distributed):
     """Whether the figures are those of an estimate from observations, and not of the real system."""
     _guarantee: Guarantee | None = None
     _worst: WorstCases | None = None
+    _lags: dict[str, Lag] = field(default_factory=dict)
 
     @property
     def _is_chain(self) -> bool:
@@ -267,6 +271,12 @@ class Evaluation(Summarised, Guaranteed, WithinIntervals, Distributed):
                 f"the policy stays for ever in {listed_states(mdp, states)}, so it has no Green operator."
             )
         return self._chain
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write the policy as a Python module, as `Solution.export` does."""
+        from safedp_opt._api.export import export
+
+        export(self, path)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the policy: on a map, against the states' variables and the step, or as a graph."""

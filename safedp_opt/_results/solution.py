@@ -25,6 +25,7 @@ from safedp_opt._model.mdp import MDP
 from safedp_opt._model.question import Question
 from safedp_opt._model.request import COST, LEAST_COST, Request
 from safedp_opt._model.rules import Rules
+from safedp_opt._model.trees import Leaf, Tree
 from safedp_opt._model.types import Floats
 from safedp_opt._reductions.recall import rules_of
 from safedp_opt._results import played, tables
@@ -36,6 +37,8 @@ from safedp_opt._results.constraints import (
 )
 from safedp_opt._results.distributions import Distributed
 from safedp_opt._results.guarantee import Guarantee, Guaranteed, constraint_records, table_with_guarantees
+from safedp_opt._results.lags import Lag, lags, slow_limits
+from safedp_opt._results.quitting import failing_on_purpose
 from safedp_opt._results.summary import Summarised, shown
 from safedp_opt._results.variables import variables_json
 from safedp_opt._results.worst_cases import Hardest, WithinIntervals, WorstCases
@@ -78,10 +81,9 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     solver: str | None
     """None if no solver was called."""
     seconds: float
-    notes: tuple[str, ...]
-    """What was assumed, and what deserves a second look."""
     mdp: MDP
 
+    _notes: tuple[str, ...]
     _explain: Callable[[], Account]
     """Called on first use, since explaining infeasibility takes further solves."""
     _question: Question
@@ -100,6 +102,9 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     _hardest: Hardest | None = None
     _is_edited: bool = False
     """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
+    _has_conditions: bool = False
+    """Whether those edits demand more of a policy than `_question` states."""
+    _tree: Tree | None = None
     _is_bracketed: bool = False
     """Whether the bound comes from other questions than `_question`, as for a CVaR or rounded amounts."""
 
@@ -111,6 +116,11 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     def message(self) -> str:
         """The reason for the status. For an infeasible question, it is computed on first access."""
         return self._account.message
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, and what deserves a second look."""
+        return (*self._notes, *self._quitting("the policy"), *slow_limits(self._lags, self._constraints))
 
     @property
     def least_risk(self) -> float | None:
@@ -357,6 +367,44 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
             else Rules.stationary(self._question.user_model, self._probabilities)
         )
 
+    def _quitting(self, subject: str) -> list[str]:
+        """The warning if the policy fails on purpose. A tree's faults come from its size instead."""
+        if self._checked is None or self._rules is not None or self._tree is not None or not self.risk:
+            return []
+        return failing_on_purpose(self._question, self._checked, subject)
+
+    @cached_property
+    def _lags(self) -> dict[str, Lag]:
+        has_average = self._checked is not None and played.has_average(self._question.terms)
+        return lags(self._play, self._question.terms) if has_average else {}
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write the policy, with any memory, as a Python module that needs only the standard library.
+
+        The module has a class `Policy(seed=None)`, whose `act(state)` and `reset()` are those of `player`.
+        """
+        from safedp_opt._api.export import export
+
+        export(self, path)
+
+    def simplify(self, max_rules: int, *, time_limit: float | str | None = None) -> Solution:
+        """Answer the same question by a decision tree of at most `max_rules` leaves, which are in `tree`.
+
+        The tree is checked like any policy. If none is found that meets the limits, the status is unknown.
+        """
+        from safedp_opt._api.simplify import simplify
+
+        return simplify(self, max_rules, time_limit)
+
+    @property
+    def tree(self) -> pd.DataFrame:
+        """After `simplify`, a row for each leaf. Columns: condition, actions, states, share.
+
+        `actions` is {action: probability}. `states` counts the states with a choice that the leaf covers, and
+        `share` is the fraction of a run's choices that fall to it.
+        """
+        return pd.DataFrame(list(self._tree.leaves if self._tree else ()), columns=list(Leaf._fields))
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the policy: on a map, against the states' variables and the step, or as a graph."""
         from safedp_opt._plots.canvas import show
@@ -408,6 +456,7 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
             "notes": notes,
             **variables_json(self._question.user_model),
             **self._guarantee_json(),
+            **(self._tree.to_dict() if self._tree else {}),
             **(self._worst.to_dict(self._play) if self._worst else {}),
         }
 

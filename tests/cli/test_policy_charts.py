@@ -230,3 +230,13 @@ def test_stakes_that_go_up_and_down_are_drawn_against_the_state():
 def test_shares_of_a_negative_total_are_positive():
     ax = drawn(chain(list("abcdefghijklmnop"), lambda _: {"go": -1}))
     assert [bar.get_width() for bar in ax.patches] == approx([100 / 16] * 8)
+
+
+@pytest.mark.parametrize(
+    ("source", "question", "is_joined"),
+    [("instance:garnet,n=14", {}, False), ("instance:queue", {"minimize": "average(cost)"}, True)],
+)
+def test_only_states_that_have_an_order_are_joined_by_a_line(source, question, is_joined):
+    ax = drawn(sd.solve(sd.read(source), **question))
+    assert ax.get_xlabel() == "state"
+    assert any(line.get_linestyle() != "None" for line in ax.lines) == is_joined

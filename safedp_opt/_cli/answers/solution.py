@@ -40,6 +40,10 @@ def solution_answer(best: Solution, *, safest: bool = False, distributions: Sequ
 def solution_tables(best: Solution, worth: ActionValues) -> Tables:
     solved = best._checked is not None
     yield "policy", with_seen_as_text(best.policy) if solved else None
+    yield (
+        "tree",
+        best.tree.assign(actions=[leaf.action_words() for leaf in best._tree.leaves]) if best._tree else None,
+    )
     yield "states", best.states if solved else None
     yield "action-values", worth.table
     yield "budgets", best.budgets if best._budgets else None

@@ -82,7 +82,7 @@ def _swept(arena: Arena, payoff: Payoff, settings: Settings) -> Floats:
     for _ in range(_MOST_SWEEPINGS):
         settings.clock.check()
         before, values = values, looked_ahead(game, values, sign=-1)
-        policy = _greedy(game, values, policy)
+        policy = greedy(game, values, policy)
         if not differ(before, values) or closes(
             arena.start @ (payoff.initial + values), -1, settings.gap / 4
         ):
@@ -115,7 +115,7 @@ def _improved(trial: Trial, ledger: RobustLedger, settings: Settings) -> Trial:
         game = _finite_part(whole, values)
         finite = np.where(np.isinf(values), 0.0, values)
         for ahead in (looked_ahead(game, finite, sign=-1), finite):
-            if (policy := _greedy(game, ahead, trial.policy)) is not trial.policy:
+            if (policy := greedy(game, ahead, trial.policy)) is not trial.policy:
                 better = Trial(arena, policy)
                 new = better.worst(aim, ahead).values[game.goes_on]
                 if np.isfinite(new).all() and differ(
@@ -143,7 +143,7 @@ def _advantages(game: Game, values: Floats) -> tuple[Floats, Floats]:
     )
 
 
-def _greedy(game: Game, values: Floats, policy: Floats) -> Floats:
+def greedy(game: Game, values: Floats, policy: Floats) -> Floats:
     """A state keeps its choice unless another is clearly better. With no change, this is `policy` itself."""
     advantage, noise = _advantages(game, values)
     best, held = game.best_rows(-advantage - noise), game.by_state(policy[game.pairs] * (advantage - noise))

@@ -11,8 +11,8 @@ import numpy as np
 from safedp_opt._model.indexed import Indexed
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.types import Ints
-from safedp_opt._plots.variable import Variable, combined
-from safedp_opt._reports.words import name
+from safedp_opt._model.variable import Variable, combined
+from safedp_opt._tolerances import SIGNIFICANT
 
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?[0-9]{1,15}(?:\.[0-9]{1,17})?)")
 _GROUPED = re.compile(r"(?<![0-9.])[1-9][0-9]{0,2}([,' \u00a0\u202f\u2019])[0-9]{3}(?:\1[0-9]{3})*(?![0-9])")
@@ -20,6 +20,7 @@ _WORD = re.compile(r"[^\W\d]+")
 _MOST_WORDINGS = 40
 _FITTING = 0.8  # the share of the running states whose labels must have one form
 _SAMPLED_PAIRS = 5001
+_LEAST_RISES, _RISES_FOR_A_FALL = 4, 9
 
 
 def state_variables(mdp: Indexed) -> list[Variable]:
@@ -31,6 +32,11 @@ def state_variables(mdp: Indexed) -> list[Variable]:
             if together.size == np.count_nonzero(together.codes >= 0) >= _FITTING * len(running):
                 return [replace(variable, is_time=is_clock(mdp, variable)) for variable in variables]
     return []
+
+
+def given_variables(mdp: Indexed) -> list[Variable]:
+    """The coordinates and the source's variables, whether or not they tell the states apart."""
+    return [*_from_coordinates(mdp), *_from_source(mdp)]
 
 
 def sampled_pairs(mdp: Indexed) -> Ints:
@@ -46,6 +52,20 @@ def is_clock(mdp: Indexed, variable: Variable) -> bool:
     return variable.numbers is not None and np.unique(changes).tolist() in ([1], [-1])
 
 
+def is_ordered(mdp: Indexed, variable: Variable) -> bool:
+    """Whether its numbers measure something: under one action, a higher value nearly always leads higher.
+
+    Where they are mere names, it does so half of the time.
+    """
+    known = mdp.is_running & (variable.codes >= 0)
+    pairs = np.flatnonzero(known[mdp.pair_state] & ((staying := mdp.expected(known)) > 0))
+    pairs = pairs[np.lexsort((variable.codes[mdp.pair_state[pairs]], mdp.actions.codes[pairs]))]
+    after = mdp.expected(1.0 * known * variable.codes)[pairs] / staying[pairs]
+    changes = np.diff(after)[np.diff(mdp.actions.codes[pairs]) == 0]
+    rises, falls = (np.count_nonzero(sign * changes > SIGNIFICANT * variable.size) for sign in (1, -1))
+    return bool(rises >= _LEAST_RISES + _RISES_FOR_A_FALL * falls)
+
+
 def _from_coordinates(mdp: Indexed) -> list[Variable]:
     if mdp.coordinates is None:
         return []
@@ -57,9 +77,9 @@ def _from_coordinates(mdp: Indexed) -> list[Variable]:
 
 def _from_source(mdp: Indexed) -> list[Variable]:
     return [
-        Variable.of_names(name(title), values.astype(np.intp), ("false", "true"))
+        Variable.of_names(title, values.astype(np.intp), ("false", "true"))
         if values.dtype == bool
-        else Variable.of_numbers(name(title), values)
+        else Variable.of_numbers(title, values)
         for title, values in mdp.origin.variables.items()
     ]
 
@@ -78,7 +98,7 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
     else:
         fields = getattr(mdp.states[int(np.argmax(fits))], "_fields", ())
         titles = fields if len(fields) == len(columns) else _unnamed(len(columns))
-        variables = [Variable.of_values(name(title), x) for title, x in zip(titles, columns, strict=True)]
+        variables = [Variable.of_values(title, x) for title, x in zip(titles, columns, strict=True)]
     variables = _without_echoes(variables)
     if len(variables) > 1 and variables[0].name in ("r", "row"):
         variables[:2] = variables[1], replace(variables[0], downwards=True)
@@ -141,7 +161,7 @@ def _from_texts(texts: Sequence[Sequence[str]], numbers: Sequence[Sequence[str]]
     for k, (title, column) in enumerate(zip(_unnamed(len(numbers)), numbers, strict=True)):
         if len(before := Counter(tuple(own[k][-1:]) for own in words)) == 1 and () not in before:
             title, *_ = [own[k].pop() for own in words]
-        variables.append(Variable.of_numbers(name(title), np.array(column, dtype=float)))
+        variables.append(Variable.of_numbers(title, np.array(column, dtype=float)))
     rests = [[word for part in own for word in part] for own in words]
     # "low after stroke" goes beside "high after stroke"
     heads, tails = (

@@ -1,4 +1,4 @@
-"""Something to draw along an axis: a variable of the states, or a part of a policy's memory."""
+"""A variable of the states, or a part of a policy's memory: what a plot draws and a decision tree tests."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from safedp_opt._model.labels import Coded
 from safedp_opt._model.types import Floats, Ints
-from safedp_opt._reports.words import name, number
 
 _MOST_GAPS = 3  # for each value, that whole numbers may leave and still be drawn to scale
 
@@ -39,11 +38,11 @@ class Variable:
             if np.ptp(numbers) / stride < (_MOST_GAPS + 1) * len(numbers):
                 numbers = np.arange(numbers[0], numbers[-1] + 1, stride)
         codes = np.where(known, np.searchsorted(numbers, values), -1)
-        return cls(title, codes, len(numbers), lambda code: number(numbers[code]), numbers, **kind)
+        return cls(title, codes, len(numbers), lambda code: _digits(numbers[code]), numbers, **kind)
 
     @classmethod
     def of_names(cls, title: str, codes: Ints, names: Sequence[Hashable]) -> Variable:
-        return cls(title, codes, len(names), lambda code: name(names[code], 32, names), downwards=True)
+        return cls(title, codes, len(names), lambda code: str(names[code]), downwards=True)
 
     @classmethod
     def of_values(cls, title: str, values: Sequence[Any]) -> Variable:
@@ -85,6 +84,11 @@ class Variable:
 
     def valuation(self, code: int) -> str:
         return f"{self.name} = {self.text(code)}" if self.name else self.text(code)
+
+
+def _digits(number: float) -> str:
+    """Just enough of them to give the number back."""
+    return repr(float(number) + 0.0).removesuffix(".0")
 
 
 def is_number(value: object) -> bool:

@@ -1,0 +1,1 @@
+"""Policies that are decision trees of a few leaves."""
