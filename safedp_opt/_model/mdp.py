@@ -235,7 +235,7 @@ class MDP:
     @property
     def variables(self) -> pd.DataFrame:
         """A row for each of `states`, and a column for each variable that a model checker's file gives."""
-        index = pd.Index(self.states, name="state", tupleize_cols=False)
+        index = pd.Index(list(self.states), name="state", tupleize_cols=False)
         return pd.DataFrame(dict(indexed(self).origin.variables), index=index)
 
     @property

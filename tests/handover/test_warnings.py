@@ -39,6 +39,10 @@ def test_failing_also_ends_an_average():
 
 def test_a_risk_that_buys_something_is_no_cause_for_a_warning():
     assert not warnings(sd.solve(case("two-roads"), 0.1))
+    # The short cut saves 1 and risks 0.1 × (19 − 10), so the survivors gain, whatever failing costs.
+    cut = {**ROAD, "edge": {"on": (2, {"toll": 1}), "cut": (1, {"U": 0.1, "toll": 0.9})}}
+    best = sd.solve(model(cut, terminal_cost={"U": 19}))
+    assert best.risk == approx(0.1) and not warnings(best)
     fuel = {**ROAD, "edge": {"on": (1, {"toll": 1}, {"fuel": 1}), "jump": ROAD["edge"]["jump"]}}
     assert not warnings(sd.solve(model(fuel), 0.1, budgets={"fuel": 0.8}))
 
