@@ -25,7 +25,7 @@ def nodes(path, kind):
 
 
 def trusted_files():
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    page = (ROOT / "docs/internals/architecture.md").read_text("utf-8")
     return set(re.findall(r"^\| `(\w[\w/]*\.py)`", page.split("## The trusted core")[1], re.MULTILINE))
 
 

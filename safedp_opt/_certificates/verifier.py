@@ -4,7 +4,7 @@
 
 The exit status is 0 if the claim is proven, 1 if it is not, and 2 if a file is malformed. This file needs
 only the standard library, and solves nothing: it checks inequalities that each look one step ahead.
-docs/certificates.md describes the format. The parts below are meant to be read in order:
+docs/certificate-format.md describes the format. The parts below are meant to be read in order:
 
     1. Numbers and files
     2. The model

@@ -207,5 +207,5 @@ def test_labels_that_are_not_text(path):
 
 
 def test_the_manual_shows_the_tested_example():
-    page = (CASES.parents[1] / "docs/certificates.md").read_text("utf-8")
+    page = (CASES.parents[1] / "docs/certificate-format.md").read_text("utf-8")
     assert (CASES / "ferry-proof.json").read_text() in page
