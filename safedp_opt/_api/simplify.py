@@ -3,71 +3,70 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from safedp_opt._api.explain import solution_as_found
 from safedp_opt._checks.gap import Status
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import new_settings
-from safedp_opt._methods.trees.features import memory_features, state_features
-from safedp_opt._methods.trees.search import Found, TreeSearch
-from safedp_opt._model.assurance import not_within_intervals
+from safedp_opt._methods.trees.features import features
+from safedp_opt._methods.trees.search import TreeSearch
+from safedp_opt._methods.trees.wording import leaves, on_missing_actions, on_variables
 from safedp_opt._model.errors import ModelError
-from safedp_opt._model.memory import Memory
-from safedp_opt._model.trees import Leaf, Tree, check_rule_count, choices, condition, leaves_of
-from safedp_opt._model.types import Ints
-from safedp_opt._model.variable import Variable
+from safedp_opt._model.trees import Menu, Tree, check_rule_count, leaves_of
 from safedp_opt._reductions.leaking import Leaky
 from safedp_opt._results.solution import Account, Solution
 
 
 def simplify(best: Solution, max_rules: int, time_limit: float | str | None) -> Solution:
     check_rule_count(max_rules)
+    best._require_policy()
     _require_one_question(best)
     settings = new_settings(time_limit=time_limit, gap=best._gap)
-    question, model = best._question, best._question.user_model
+    model, tree = best._question.user_model, None
     assert best._checked is not None
     with running(settings.clock):
-        search, leaky = Search.of(question, settings), Leaky.of(question)
-        search.record.method, ledger = "decision tree", search.ledger
-        state = (question.memory or Memory.none(model)).state[leaky.state]
-        by_state = state_features(model)
-        variables = [*(variable.at(state) for variable in by_state), *memory_features(leaky)]
-        trees = TreeSearch(search, leaky, variables, best._checked)
+        search, leaky = Search.of(best._question, settings), Leaky.of(best._question)
+        search.record.method, (by_state, remembered) = "decision tree", features(leaky)
+        variables = [*(variable.at(leaky.user_state) for variable in by_state), *remembered]
+        trees, prices = TreeSearch(search, leaky, variables, best._checked), None
         with search.attempt():
-            if (dual := best._dual) is not None:
-                ledger.offer_dual(dual)
-            trees.run(int(max_rules), dual and dual.multipliers[1:] / dual.multipliers[0])
-    tree = None
+            if best._dual is not None:
+                search.ledger.offer_dual(best._dual)
+                prices = best._dual.multipliers[1:] / best._dual.multipliers[0]
+            trees.run(int(max_rules), prices)
     if (found := trees.found) is not None:
-        tree = _described(found, leaky, variables, state, best.objective)
+        remarks = (*on_missing_actions(found, leaky, variables), *on_variables(found, model, by_state))
+        tree = Tree(tuple(leaves(found, leaky, variables)), remarks, best.objective)
         if all(test.variable < len(by_state) for path in found.paths for test in path):
-            leaf = leaves_of(found.paths, by_state, len(model.states))
-            search.record.stationary = choices(found.shares, leaf, model.pair_state, model.actions.codes)
+            leaf = leaves_of(found.paths, by_state, len(model.states))[model.is_running]
+            menu = Menu(model.pair_state, model.actions.codes)
+            search.record.stationary = menu.probabilities(found.shares, leaf)
     simple = solution_as_found(best.mdp, search)
     return replace(
         simple,
         bound=best.bound,
         lower_bound=best.lower_bound,
         bound_is_checked=best.bound_is_checked,
-        _explain=partial(Account, _message(simple.status, tree, max_rules, ledger.remarks), None),
-        _tree=tree,
+        _explain=partial(Account, _message(simple.status, tree, max_rules, search.ledger.remarks), None),
         _notes=(*simple._notes, *(best._quitting("the full policy") if tree else ())),
+        _tree=tree,
+        _full=best,
         _is_edited=best._is_edited,
     )
 
 
 def _require_one_question(best: Solution) -> None:
     """A tree is checked on the question as one set of linear limits, which these answers do not keep."""
-    best._played  # noqa: B018, since it raises if there is no policy
     if best._guarantee is not None:
         raise ModelError(
             "rules made from a tested policy would not have its guarantee. Solve with --trust-estimate "
             "(trust_estimate=True), simplify that answer, and evaluate the rules on fresh observations."
         )
     if best._worst is not None:
-        raise not_within_intervals("a decision tree")
+        raise ModelError(
+            "there is no decision tree for a model with intervals or a margin. Simplify the answer for an "
+            "ordinary model under tighter limits, and evaluate those rules within the intervals."
+        )
     if best._is_bracketed:
         raise ModelError(
             "there is no decision tree beside cvar(...), rounded amounts, or totals that are priced layer by "
@@ -83,32 +82,6 @@ def _require_one_question(best: Solution) -> None:
             "the edited Pyomo model has conditions that only it can check, so there is no decision tree for "
             "it. Keep to linear rows on the visits, with no variables of your own."
         )
-
-
-def _described(
-    found: Found, leaky: Leaky, variables: list[Variable], state: Ints, full_objective: float | None
-) -> Tree:
-    process, action, names = leaky.process, leaky.action, leaky.question.mdp.actions.names
-    leaf = leaves_of(found.paths, variables, len(state))
-    has_choice, leaves = np.diff(process.first) > 1, []
-    visits = np.bincount(leaf, found.visits * has_choice, len(found.paths))
-    for k, (path, shares) in enumerate(zip(found.paths, found.shares, strict=True)):
-        members = (leaf == k) & has_choice
-        order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)].tolist()
-        actions = {names[code]: float(shares[code]) for code in order}
-        share = float(visits[k] / (visits.sum() or 1))
-        leaves.append(
-            Leaf(condition(path, variables, members), actions, len(np.unique(state[members])), share)
-        )
-    offered = process.per_state(1.0 * (found.shares[leaf[process.owner], action] > 0))
-    lacks = offered < np.count_nonzero(found.shares, axis=1)[leaf]
-    fallbacks = np.unique(action[process.first[:-1][lacks & has_choice]]).tolist()
-    return Tree(
-        tuple(leaves),
-        tuple(names[code] for code in fallbacks),
-        bool((lacks & ~has_choice).any()),
-        full_objective,
-    )
 
 
 def _message(status: Status, tree: Tree | None, max_rules: int, remarks: list[str]) -> str:

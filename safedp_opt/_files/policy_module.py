@@ -50,6 +50,11 @@ def literal(name: Any) -> str:
         return str.__repr__(str(name))
 
 
+def _on_text(action: Any) -> str:
+    is_text = not isinstance(action, str) and literal(action) == literal(str(action))
+    return f"The action {action!r} is given as its text, {str(action)!r}." if is_text else ""
+
+
 def _built_in(name: Any) -> str:
     """A subclass, such as an IntEnum or a named tuple, is written as its base, to which it is equal."""
     if name is None or isinstance(name, bool):
@@ -98,7 +103,8 @@ class _Data:
 
     def lines(self, horizon: int | None, about: Iterable[str]) -> Iterator[str]:
         rules = self.rules
-        yield f"ABOUT = {_block(list(map(literal, about)), 0)}"
+        about = [*about, *map(_on_text, self.mdp.actions.names)]
+        yield f"ABOUT = {_block([literal(line) for line in about if line], 0)}"
         yield f"HORIZON = {horizon and int(horizon)}"
         yield f"LAST_STEP = {rules.last_step}  # Its rules hold for all later steps too."
         yield from ("RULES = (", *self._rules(), ")")

@@ -16,7 +16,7 @@ from safedp_opt._tolerances import SIGNIFICANT
 
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?[0-9]{1,15}(?:\.[0-9]{1,17})?)")
 _GROUPED = re.compile(r"(?<![0-9.])[1-9][0-9]{0,2}([,' \u00a0\u202f\u2019])[0-9]{3}(?:\1[0-9]{3})*(?![0-9])")
-_WORD = re.compile(r"[^\W\d]+")
+_WORD = re.compile(r"[^\W\d]\w*")
 _MOST_WORDINGS = 40
 _FITTING = 0.8  # the share of the running states whose labels must have one form
 _SAMPLED_PAIRS = 5001
@@ -94,6 +94,7 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
     fitting = [parts[state] for state in np.flatnonzero(fits).tolist()]
     columns = list(zip(*fitting, strict=True))
     if isinstance(fitting[0], list):
+        columns = _with_numbered_words(columns)
         variables = _from_texts(columns[::2], columns[1::2])
     else:
         fields = getattr(mdp.states[int(np.argmax(fits))], "_fields", ())
@@ -149,6 +150,17 @@ def _flattened(items: tuple[Any, ...]) -> Iterator[Any]:
 
 def _unnamed(count: int) -> list[str]:
     return ["state"] if count == 1 else [f"state[{k}]" for k in range(count)]
+
+
+def _with_numbered_words(columns: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """In "q1=3", the 1 is part of a word: it is the same in every label, and the word ends with it."""
+    kept = columns[:1]
+    for number, after in zip(columns[1::2], columns[2::2], strict=True):
+        if len(set(number)) == 1 and kept[-1][0][-1:].isalpha() and re.match(r"\W", after[0]):
+            kept[-1] = tuple(map("".join, zip(kept[-1], number, after, strict=True)))
+        else:
+            kept += [number, after]
+    return kept
 
 
 def _from_texts(texts: Sequence[Sequence[str]], numbers: Sequence[Sequence[str]]) -> list[Variable]:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safedp_opt._model.errors import ModelError, listed, quoted
+from safedp_opt._model.arrays import firsts
+from safedp_opt._model.errors import ModelError, quoted
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._model.variable import Variable
 
@@ -52,17 +53,35 @@ def leaves_of(paths: Sequence[Path], variables: Sequence[Variable], count: int) 
     return leaf
 
 
-def choices(shares: Floats, leaf: Ints, owner: Ints, action: Ints) -> Floats:
-    """The probability of each pair, from `shares` of shape (leaves, actions) and the `leaf` of each state.
+class Menu:
+    """The actions that some states have, and so what a tree's `shares`, by leaf and action, mean there.
 
-    A state that lacks an action of its leaf takes its own first action in place of that. So a state with
-    one action takes it, whatever the tree says.
+    A state that lacks the action which is drawn takes its *fallback*: its action of least code.
     """
-    probabilities = shares[leaf[owner], action]
-    first = np.flatnonzero(np.diff(owner, prepend=-1))
-    lacks = np.add.reduceat(probabilities > 0, first) < np.count_nonzero(shares, axis=1)[leaf[owner[first]]]
-    probabilities[first] += lacks * np.maximum(1 - np.add.reduceat(probabilities, first), 0)
-    return np.asarray(probabilities)
+
+    def __init__(self, owner: Ints, action: Ints) -> None:
+        """Both are by pair, sorted by state. Arrays by state leave out the states that have no pair."""
+        self._first = firsts(owner)
+        self._owner, self._action = np.cumsum(np.diff(owner, prepend=owner[:1]) > 0), action
+        self.fallback: Ints = np.lexsort((action, owner))[self._first]
+        """By state, as a pair."""
+
+    def lacks(self, shares: Floats, leaf: Ints) -> Mask:
+        """Marks the states that lack an action of their `leaf`."""
+        has = np.add.reduceat(shares[leaf[self._owner], self._action] > 0, self._first)
+        return np.asarray(has < np.count_nonzero(shares, axis=1)[leaf])
+
+    def probabilities(self, shares: Floats, leaf: Ints) -> Floats:
+        """By pair."""
+        own = shares[leaf[self._owner], self._action]
+        own[self.fallback] += self.lacks(shares, leaf) * np.maximum(1 - np.add.reduceat(own, self._first), 0)
+        return np.asarray(own)
+
+    def slopes(self, gradient: Floats, leaf: Ints, shape: tuple[int, ...]) -> Floats:
+        """Turn a gradient in the `probabilities` into one in the shares, which have this `shape`."""
+        default, cell = gradient[self.fallback], leaf[self._owner] * shape[1] + self._action
+        beyond = np.bincount(cell, gradient - default[self._owner], shape[0] * shape[1]).reshape(shape)
+        return np.asarray(beyond + np.bincount(leaf, default, shape[0])[:, None], dtype=float)
 
 
 def pruned(paths: Sequence[Path], shares: Floats) -> tuple[list[Path], Floats]:
@@ -79,16 +98,15 @@ def condition(path: Path, variables: Sequence[Variable], members: Mask) -> str:
     """The path in words, such as "2 < x <= 5 and wind is 'calm'". `members` marks the leaf's items."""
     parts = []
     for k in dict.fromkeys(test.variable for test in path):
-        variable, name = variables[k], variables[k].name or "kind"
+        variable, codes = variables[k], np.unique(variables[k].codes[members]).tolist()
         yes, no = ([t.code for t in path if t.variable == k and t.answer == side] for side in (True, False))
-        if variable.numbers is None:
-            rest = [code for code in np.unique(variable.codes[members]).tolist() if code not in no]
-            is_one = len(rest) == 1 and rest[0] >= 0
-            names = " or ".join(repr(variable.text(code)) for code in (rest if is_one else no))
-            parts.append(f"{name} is {names}" if is_one else f"{name} is not {names}")
+        if variable.numbers is not None:
+            parts.append(_range(variable, max(no, default=-1), min(yes, default=None), lacks=-1 in codes))
+        elif len(codes) == 1 and codes[0] >= 0:
+            parts.append(f"{variable.name} is {variable.text(codes[0])!r}")
         else:
-            lacks = bool((variable.codes[members] < 0).any())
-            parts.append(_range(variable, max(no, default=-1), min(yes, default=None), lacks))
+            names = ", ".join(repr(variable.text(code)) for code in no)
+            parts.append(f"{variable.name} is {'not' if len(no) == 1 else 'none of'} {names}")
     return " and ".join(parts) or _ALWAYS
 
 
@@ -96,13 +114,13 @@ def _range(variable: Variable, above: int, most: int | None, lacks: bool) -> str
     """The codes over `above`, up to `most`. An item that `lacks` the variable has the code −1."""
     name = variable.name
     if most is None:
-        return f"{name} > {variable.text(above)}" if above >= 0 else f"it has a {name}"
+        return f"{name} > {variable.text(above)}" if above >= 0 else f"{name} is defined"
     if most < 0:
-        return f"it has no {name}"
+        return f"{name} is undefined"
     if most == above + 1 and above >= 0:
         return f"{name} = {variable.text(most)}"
     text = f"{variable.text(above)} < " * (above >= 0) + f"{name} <= {variable.text(most)}"
-    return f"({text} or it has no {name})" if lacks else text
+    return f"({text} or {name} is undefined)" if lacks else text
 
 
 class Leaf(NamedTuple):
@@ -130,25 +148,16 @@ class Tree:
     """A checked tree as people read it."""
 
     leaves: tuple[Leaf, ...]
-    fallbacks: tuple[Hashable, ...]
-    """The first actions of the states that have a choice, but lack an action of their leaf."""
-    has_forced_states: bool
-    """Whether some state lacks an action of its leaf because it has no choice."""
+    remarks: tuple[str, ...]
+    """What else a reader needs in order to follow the rules."""
     full_objective: float | None
     """That of the policy from which it was made."""
 
     def sentences(self) -> list[str]:
-        sentences = [leaf.sentence() for leaf in self.leaves]
-        if self.has_forced_states:
-            sentences.append("A state with only one action takes that.")
-        if self.fallbacks:
-            sentences.append(
-                f"A state that lacks its rule's action takes its first: {listed(self.fallbacks, 4)}."
-            )
-        return sentences
+        return [*(leaf.sentence() for leaf in self.leaves), *self.remarks]
 
     def to_dict(self) -> dict[str, Any]:
         rows = [
             leaf._asdict() | {"actions": {str(a): p for a, p in leaf.actions.items()}} for leaf in self.leaves
         ]
-        return {"tree": rows, "full_objective": self.full_objective}
+        return {"tree": rows, "tree_remarks": list(self.remarks), "full_objective": self.full_objective}

@@ -20,11 +20,15 @@ from safedp_opt._markov.process import Process, mask_of
 from safedp_opt._model.arrays import firsts
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
+from safedp_opt._model.trees import Menu
 from safedp_opt._model.types import Floats, Ints, sp
 from safedp_opt._reductions import unroll
 from safedp_opt._reductions.forget import mean_choices, settling_policy
 from safedp_opt._reductions.settle import settled_states
 from safedp_opt._tuning import LEAK, LOST_RUNS
+
+PER_STATE, LOST = -2, -1
+"""The places of the last two measures."""
 
 
 class Part(NamedTuple):
@@ -105,6 +109,20 @@ class Leaky:
         return self.question.mdp.actions.codes[self.pair]
 
     @property
+    def user_state(self) -> Ints:
+        """By situation: the state of the user's model."""
+        return self.state if self.question.memory is None else self.question.memory.state[self.state]
+
+    @property
+    def user_pair(self) -> Ints:
+        """By row: the pair of the user's model."""
+        return self.pair if self.question.memory is None else self.question.memory.pair[self.pair]
+
+    @cached_property
+    def menu(self) -> Menu:
+        return Menu(self.process.owner, self.action)
+
+    @property
     def limits(self) -> Floats:
         """Of the measures after the objective."""
         per_state = [c.limit for c in self.question.constraints if c.per_state]
@@ -131,23 +149,14 @@ class Leaky:
         advantage = amounts + np.array([process.drift(own)[0] for own in values])
         from_start, gradient = values @ self.start, advantage * visits[process.owner]
         if self.question.per_state is not None and guarded.size:  # it counts from the worst guarded state
-            worst = guarded[[values[-2, guarded].argmax()]]
+            worst = guarded[[values[PER_STATE, guarded].argmax()]]
             later = green.visits(mask_of(worst, process.size) * 1.0)
-            from_start[-2], gradient[-2] = values[-2, worst[0]], advantage[-2] * later[process.owner]
+            from_start[PER_STATE], gradient[PER_STATE] = (
+                values[PER_STATE, worst[0]],
+                advantage[PER_STATE] * later[process.owner],
+            )
             visits = visits + later
         return Totals(from_start, gradient, advantage, visits)
-
-    def by_leaf(self, gradient: Floats, leaf: Ints, leaves: int) -> Floats:
-        """Turn a gradient by row into one by a tree's leaf and action. `leaf` is by situation.
-
-        The probability of an action that a state lacks goes to its first.
-        """
-        process, actions = self.process, len(self.question.mdp.actions.names)
-        first, cell = gradient[process.first[:-1]], leaf[process.owner] * actions + self.action
-        beyond_first = np.bincount(cell, gradient - first[process.owner], leaves * actions).reshape(
-            leaves, -1
-        )
-        return np.asarray(beyond_first + np.bincount(leaf, first, leaves)[:, None], dtype=float)
 
     def apply(self, policy: CheckedPolicy) -> Floats:
         """A policy of the question as a probability for each row. Any further memory is averaged out."""

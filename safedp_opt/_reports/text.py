@@ -36,7 +36,7 @@ class Screen:
         if page.facts:
             console.print(Text(), self._facts(page))
         if page.lines:
-            console.print(Text(), *map(self._plain, page.lines), sep="\n")
+            console.print(Text(), *map(self._plain, page.lines), sep="\n", soft_wrap=True)
         for part in (part for rows in page.tables for part in self._table(rows, most)):
             console.print(part)
         if page.footnotes:

@@ -5,6 +5,7 @@ average and h its bias at the start. So it comes within d of g after about |h| /
 """
 
 import contextlib
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -22,24 +23,37 @@ _MANY_STEPS = 100_000
 
 
 class Lag(NamedTuple):
+    average: float
     bias: float
+    least: float
+    most: float
+    """These two bound the amount of any step that can occur."""
     size: float
-    """The long-run average of the absolute amounts; if that is zero, the largest amount that occurs."""
+    """The long-run average of the absolute amounts; if that is zero, the largest amount."""
+
+    def steps_until(self, low: float, high: float) -> float:
+        """After so many, the mean lies between these two, which enclose the average."""
+        if self.bias > 0:
+            return self.bias / (high - self.average) if self.most > high else 0.0
+        return self.bias / (low - self.average) if self.least < low else 0.0
 
     @property
     def steps(self) -> float:
-        """Until the mean is within `NEARNESS` of the average, relative to its size."""
-        return abs(self.bias) / (NEARNESS * self.size) if self.size else 0.0
+        """Until the mean is within `NEARNESS` of the average."""
+        return self.steps_until(self.average - NEARNESS * self.size, self.average + NEARNESS * self.size)
 
 
 def lags(play: Play, terms: Iterable[Term]) -> dict[str, Lag]:
     """For each average among the `terms`, by its name."""
     found = {}
     for term in dict.fromkeys(term for term in terms if term.criterion == "average"):
-        amounts, uses = amounts_named(play.mdp, term.name), play.plain
-        size = uses.frequencies @ np.abs(amounts) or np.abs(amounts[uses.finite > 0]).max(initial=0)
+        amounts, (passing, shares, _) = amounts_named(play.mdp, term.name), play.plain
+        may_stop = play.hits.any()
+        occurring = np.append(amounts[passing + shares > 0], [0.0] * int(may_stop))
+        size = shares @ np.abs(amounts) or np.abs(occurring).max()
         with contextlib.suppress(Inaccurate):
-            found[str(term)] = Lag(play.bias(amounts), float(size))
+            figures = shares @ amounts, play.bias(amounts), occurring.min(), occurring.max(), size
+            found[str(term)] = Lag(*map(float, figures))
     return found
 
 
@@ -52,14 +66,15 @@ def slow_limits(lagging: Mapping[str, Lag], rows: Iterable[ConstraintRow]) -> li
     """A warning for each limit that holds in the long run, but that the start breaks for very many steps."""
     warnings = []
     for row in rows:
-        if (lag := lagging.get(row.constraint)) is None or row.value is None or not row.holds:
+        if (lag := lagging.get(row.constraint)) is None or not row.holds:
             continue
-        if row.sense != ("<=" if lag.bias < 0 else ">="):
-            room = abs(row.limit - row.value) + NEARNESS * (abs(row.limit) or lag.size)
-            if room and (steps := abs(lag.bias) / room) >= _MANY_STEPS:
-                warnings.append(
-                    f"Warning: the limit on {quoted(row.constraint)} holds only in the long run. The mean "
-                    f"since the start takes about {roughly(steps)} steps to come within {NEARNESS:.0%} of "
-                    "it. If runs are shorter, limit a total within a --horizon."
-                )
+        room = NEARNESS * (abs(row.limit) or lag.size)
+        low = -math.inf if row.sense == "<=" else row.limit - room
+        high = math.inf if row.sense == ">=" else row.limit + room
+        if (steps := lag.steps_until(low, high)) >= _MANY_STEPS:
+            warnings.append(
+                f"Warning: the limit on {quoted(row.constraint)} holds only in the long run. The mean since "
+                f"the start breaks it by over {NEARNESS:.0%} for about {roughly(steps)} steps. If runs are "
+                "shorter, limit a total within a --horizon."
+            )
     return warnings

@@ -4,10 +4,13 @@ With s(k) the probability that a run survives after the pair k, the total of the
 
     W(k) = a(k)·s(k) + Σ Q(k, j) W(j),
 
-where a(k) is the mean amount of the outcomes that do not fail. So W(k) / s(k) is the survivors' mean. The
-policy *quits* at a pair if another action there is safer and, for the survivors, no worse in any measure; and
-yet is dearer over all runs.
+where a(k) is the mean amount of the outcomes that do not fail. So W(k) / s(k) is the survivors' mean.
+
+The policy *quits* at a pair if another action there is safer and dearer, but the survivors see little of
+that saving, and none in any limited measure. It also quits where it is sure to fail, and hastens that.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,43 +18,64 @@ from safedp_opt._checks.policies import CheckedPolicy
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
 from safedp_opt._model.arrays import ranges
+from safedp_opt._model.asking import Asked, Shorthand
+from safedp_opt._model.errors import ModelError
 from safedp_opt._model.increments import by_outcome, moves_of
-from safedp_opt._model.measures import Term
+from safedp_opt._model.measures import Requirement, Term
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.naming import listed_states
-from safedp_opt._model.question import Question
+from safedp_opt._model.question import Kind, Question
 from safedp_opt._model.request import LEAST_COST
 from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.leaking import Leaky
+from safedp_opt._reductions.posing import lay_out
 from safedp_opt._tuning import NEGLIGIBLE_SHARE
 
 _LEAST_SHARE = 0.1  # of the risk, that quitting must explain
+_LITTLE = 0.25  # of a saving
 _MOST_TRANSITIONS = 5_000_000  # of a horizon that is written out for this
 
 
-def failing_on_purpose(question: Question, policy: CheckedPolicy, subject: str) -> list[str]:
-    """The warning, if there is cause for it. `subject` names the policy."""
+def failing_on_purpose(
+    question: Question, policy: CheckedPolicy, subject: str, is_checked: bool
+) -> list[str]:
+    """The warning, if there is cause for it. `subject` names the policy.
+
+    Unless the policy `is_checked` on the question, as within intervals or from a log, both only describe the
+    answer. The policy's mean choices are then examined on the nominal model.
+    """
     model, goal = question.user_model, question.goal
     is_large = question.horizon and question.horizon * question.mdp.transitions.nnz > _MOST_TRANSITIONS
     if goal.is_absent or is_large or (question.request and _is_ending(question.request.objective)):
         return []
-    leaky = Leaky.of(question)
     try:
+        leaky = Leaky.of(question if is_checked else _nominal(question))
         with np.errstate(all="ignore"):
-            shares = _quitting(leaky, leaky.apply(policy))
-    except Inaccurate:
+            shares = _quitting(
+                leaky, leaky.apply(policy) if is_checked else policy.probabilities[leaky.user_pair]
+            )
+    except (Inaccurate, ModelError):  # the answer stands without its warning
         return []
-    state = (question.memory or Memory.none(model)).state[leaky.state]
-    shares = np.bincount(state, shares, len(model.states)).astype(float)
-    if shares.sum() < _LEAST_SHARE:
+    shares = np.bincount(leaky.user_state, shares, len(model.states)).astype(float)
+    if not shares.sum() >= _LEAST_SHARE:
         return []
     states: Ints = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > shares.max() / 100)]
     has_cost = model.terminal_cost[model.is_forbidden].any()
     return [
         f"Warning: {subject} fails on purpose in {listed_states(model, states, most=4)}, since failing ends "
-        f"the costs. A safer action there is no dearer for the runs that survive. If failing has a "
+        f"the costs. The runs that survive gain little or nothing by that risk. If failing has a "
         f"{'higher ' * bool(has_cost)}cost, give it with --terminal-cost forbidden=COST (terminal_cost=)."
     ]
+
+
+def _nominal(question: Question) -> Question:
+    budgets = tuple(
+        Shorthand(c.name, c.kind, Requirement(c.term, "<=", c.limit))
+        for c in question.constraints
+        if c.kind is Kind.BUDGET and c.term is not None
+    )
+    request = replace(question.request or LEAST_COST, best_case=False)
+    return lay_out(Asked(question.user_model, request, budgets, None, False, question.guarded, False))
 
 
 def _is_ending(term: Term | None) -> bool:
@@ -73,7 +97,7 @@ def _without_failures(leaky: Leaky, term: Term | None) -> Floats:
     )
     step = leaky.step if memory.step is None else memory.step[leaky.state]
     weights = 1.0 if step is None else model.discount ** step[leaky.process.owner]
-    return np.asarray(weights * np.where(chance > 0, kept / chance - whole, 0)[memory.pair[leaky.pair]])
+    return np.asarray(weights * np.where(chance > 0, kept / chance - whole, 0)[leaky.user_pair])
 
 
 def _quitting(leaky: Leaky, probabilities: Floats) -> Floats:
@@ -92,28 +116,23 @@ def _quitting(leaky: Leaky, probabilities: Floats) -> Floats:
         amounts[-1] = amounts[-1] + change
         return np.asarray(np.sum([action_values(k, own * weights) for k, own in enumerate(amounts)], axis=0))
 
-    risk = action_values(0, question.mdp.step_risk[leaky.pair])
+    risk = action_values(0, step_risk := question.mdp.step_risk[leaky.pair])
     survival = np.where(risk < 1 - NEGLIGIBLE_SHARE, 1 - risk, 0)
     used = np.flatnonzero(probabilities)
-    taken, other = (
-        used.repeat(np.diff(process.first)[process.owner[used]]),
-        ranges(process.first, process.owner[used]),
-    )
-    cost = total(0)
-    quits = (risk[other] < risk[taken]) & (cost[other] - cost[taken] > NEGLIGIBLE_SHARE * np.abs(cost[taken]))
-    measures: list[tuple[Term | None, int]] = [
-        ((question.request or LEAST_COST).objective, question.goal.sign)
-    ]
-    measures += [(c.term, -1 if c.negated else 1) for c in question.start_constraints]
-    for k, (term, sign) in enumerate(measures):
-        if _is_ending(term):
-            continue
-        mean = np.where(
-            survival > 0, total(k, survival, sign * _without_failures(leaky, term)) / survival, np.inf
-        )
-        quits &= np.isfinite(mean[other]) & (
-            mean[other] <= mean[taken] + NEGLIGIBLE_SHARE * np.abs(mean[taken])
-        )
+    taken = used.repeat(np.diff(process.first)[process.owner[used]])
+    other = ranges(process.first, process.owner[used])
+    is_doomed, cost = survival[taken] == 0, total(0)
+    added_risk = np.where(is_doomed, step_risk[taken] - step_risk[other], risk[taken] - risk[other])
+    saving = cost[other] - cost[taken]
+    quits = (added_risk > 0) & (saving > NEGLIGIBLE_SHARE * np.abs(cost[taken]))
+
+    objective = (question.request or LEAST_COST).objective, question.goal.sign
+    limited = [(c.term, -1 if c.negated else 1) for c in question.start_constraints]
+    for k, (term, sign) in enumerate([objective, *limited]):
+        if quits.any() and not _is_ending(term):
+            mean = total(k, survival, sign * _without_failures(leaky, term)) / survival
+            little = NEGLIGIBLE_SHARE * np.abs(mean[taken]) if k else _LITTLE * saving
+            quits &= is_doomed | (mean[other] - mean[taken] <= little)
     avoidable = np.zeros(process.pairs)
-    np.maximum.at(avoidable, taken[quits], (risk[taken] - risk[other])[quits])
+    np.maximum.at(avoidable, taken[quits], added_risk[quits])
     return np.asarray(greens[0].visits(leaky.start) * (shares @ avoidable) / (leaky.start @ (shares @ risk)))

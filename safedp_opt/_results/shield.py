@@ -50,8 +50,9 @@ class Shield:
         index = self._mdp.index.index(state)
         if self._taken is None:
             self._slack = self._slack_from(index)
-        else:
-            self._require_successor(self._taken, index)
+        elif index not in self._successors(self._taken):
+            self._require_added_end(self._taken, state, ("forbidden",))
+            self._slack = min(self._slack, self._slack_from(index))  # in case a new run has begun unannounced
         self._state = index
         return [self._mdp.action(pair) for pair in self._open_pairs(index).tolist()]
 
@@ -75,6 +76,15 @@ class Shield:
         if excess:
             self._slack = math.nextafter(self._slack - excess, 0)
         self._state, self._taken = None, pairs[position]
+
+    def end(self, state: Hashable) -> None:
+        """Say that the last action has ended the run in this state. Refused if the model rules that out."""
+        if (pair := self._taken) is not None:
+            successors, index = self._successors(pair), self._mdp.index.find(state)
+            ends = successors[~self._mdp.is_running[successors]]
+            if not ends.size or (index is not None and index not in ends):
+                self._require_added_end(pair, state, ("forbidden", "done"))
+        self.reset()
 
     @property
     def budget(self) -> float:
@@ -124,13 +134,16 @@ class Shield:
         order = np.argsort(excess, kind="stable")
         return np.asarray(self._first[state] + order[excess[order] <= self._slack])
 
-    def _require_successor(self, pair: int, state: int) -> None:
-        """An environment may go on from anywhere once the run has failed, as CliffWalking does."""
-        mdp, moves = self._mdp, self._mdp.transitions
-        successors = moves.indices[moves.indptr[pair] : moves.indptr[pair + 1]]
-        if state not in successors and not mdp.is_forbidden[successors].any():
+    def _successors(self, pair: int) -> Ints:
+        moves = self._mdp.transitions
+        return moves.indices[moves.indptr[pair] : moves.indptr[pair + 1]]
+
+    def _require_added_end(self, pair: int, state: Hashable, names: tuple[str, ...]) -> None:
+        """`from_gymnasium` adds states for the endings that an observation does not show, such as a fall."""
+        mdp, successors = self._mdp, self._successors(pair)
+        if not set(mdp.labels(successors[~mdp.is_running[successors]])).intersection(names):
             raise ModelError(
-                f"in the model, {quoted_pair(mdp, pair)} cannot lead to {quoted_state(mdp, state)}, so the "
-                "guarantee is void. Call reset() between runs, and build the shield from the system's own "
-                "model."
+                f"in the model, {quoted_pair(mdp, pair)} cannot "
+                f"{'end the run in' if 'done' in names else 'lead to'} {quoted(state)}, so the guarantee is "
+                "void. Call reset() between runs, and build the shield from the system's own model."
             )

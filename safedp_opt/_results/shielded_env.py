@@ -1,7 +1,7 @@
 """A Gymnasium environment behind a shield. This is the only module that imports Gymnasium."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Protocol, SupportsFloat
 
 import gymnasium
@@ -17,6 +17,8 @@ class _Shield(Protocol):
     def allowed(self, state: Hashable) -> list[Hashable]: ...
 
     def take(self, action: Hashable) -> None: ...
+
+    def end(self, state: Hashable) -> None: ...
 
 
 class ShieldedEnv(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -36,46 +38,50 @@ class ShieldedEnv(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         self.shield = copy.copy(shield)
         self._actions = range(int(actions.start), int(actions.start + actions.n))
         self._allowed: list[int] | None = None
+        """Safest first. It is empty once the model's run has stopped, and None between episodes."""
+        self._mask: Mask = np.ones(len(self._actions), dtype=bool)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self.shield.reset()
-        self._arrive(observation)
-        return observation, {**info, "action_mask": self.action_masks().astype(np.int8)}
+        self._allowed = None  # until the shield has accepted the state
+        self._allowed = self._numbers(self.shield.allowed(observation))
+        return observation, self._with_mask(info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        if self._allowed is None:
+        if (allowed := self._allowed) is None:
             raise gymnasium.error.ResetNeeded("Call reset() before the first step of each episode.")
-        taken = asked = int(action)
-        if self._allowed:
-            taken = asked if asked in self._allowed else self._allowed[0]
+        [asked] = self._numbers([int(action)])
+        taken = asked if asked in allowed or not allowed else allowed[0]
+        if allowed:
             self.shield.take(taken)
         self._allowed = None
         observation, reward, terminated, truncated, info = self.env.step(taken)
-        if not terminated:
-            self._arrive(observation)
-        own = {
-            "action_mask": self.action_masks().astype(np.int8),
-            "action": taken,
-            "replaced": taken != asked,
-        }
-        if truncated:
+        if allowed and terminated:
+            self.shield.end(observation)
+        self._allowed = self._numbers(self.shield.allowed(observation)) if allowed and not terminated else []
+        info = self._with_mask(info) | {"action": taken, "replaced": taken != asked}
+        if terminated or truncated:
             self._allowed = None
-        return observation, reward, terminated, truncated, {**info, **own}
+        return observation, reward, terminated, truncated, info
 
     def action_masks(self) -> Mask:
         """Marks the allowed actions. Once the model's run has stopped, all are."""
-        return np.isin(self._actions, self._allowed or self._actions)
+        return self._mask.copy()
 
-    def _arrive(self, observation: Hashable) -> None:
-        self._allowed = None
-        allowed = self.shield.allowed(observation)
-        if strange := [action for action in allowed if str(action) not in map(str, self._actions)]:
+    def _with_mask(self, info: dict[str, Any]) -> dict[str, Any]:
+        """An environment's own mask, such as Taxi's, still counts, unless it would leave no action."""
+        allowed = np.isin(self._actions, self._allowed or self._actions)
+        both = allowed & np.asarray(info.get("action_mask", True), dtype=bool)
+        self._mask = both if both.any() else allowed
+        return {**info, "action_mask": self._mask.astype(np.int8)}
+
+    def _numbers(self, actions: Sequence[Hashable]) -> list[int]:
+        if strange := [action for action in actions if str(action) not in map(str, self._actions)]:
             raise ModelError(
-                f"the model's action {quoted(strange[0])} is not one of the environment's, "
-                f"{self._actions[0]} to {self._actions[-1]}. Build the model with from_gymnasium, or number "
-                "its actions alike."
+                f"the action {quoted(strange[0])} is not one of the environment's, {self._actions[0]} to "
+                f"{self._actions[-1]}. Both the agent and the model must number the actions as it does."
             )
-        self._allowed = [int(str(action)) for action in allowed]
+        return [int(str(action)) for action in actions]

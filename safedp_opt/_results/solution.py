@@ -105,6 +105,8 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     _has_conditions: bool = False
     """Whether those edits demand more of a policy than `_question` states."""
     _tree: Tree | None = None
+    _full: Solution | None = None
+    """The answer that `simplify` made this one from."""
     _is_bracketed: bool = False
     """Whether the bound comes from other questions than `_question`, as for a CVaR or rounded amounts."""
 
@@ -158,10 +160,13 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
             rules = rules_of(self._question, self._checked.probabilities)
         return Play(rules, self._question.run_length, self._discounted_risk)
 
-    @property
-    def _played(self) -> Play:
+    def _require_policy(self) -> None:
         if self._checked is None:
             raise ModelError(f"there is no policy: the status is {self.status}. {self.message}")
+
+    @property
+    def _played(self) -> Play:
+        self._require_policy()
         return self._play
 
     @property
@@ -369,9 +374,9 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
 
     def _quitting(self, subject: str) -> list[str]:
         """The warning if the policy fails on purpose. A tree's faults come from its size instead."""
-        if self._checked is None or self._rules is not None or self._tree is not None or not self.risk:
+        if self._checked is None or self._tree is not None or not self.risk:
             return []
-        return failing_on_purpose(self._question, self._checked, subject)
+        return failing_on_purpose(self._question, self._checked, subject, is_checked=self._rules is None)
 
     @cached_property
     def _lags(self) -> dict[str, Lag]:
@@ -382,6 +387,7 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
         """Write the policy, with any memory, as a Python module that needs only the standard library.
 
         The module has a class `Policy(seed=None)`, whose `act(state)` and `reset()` are those of `player`.
+        An action that is no text, number or tuple of those, such as an Enum, becomes its text.
         """
         from safedp_opt._api.export import export
 
@@ -394,11 +400,13 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
         """
         from safedp_opt._api.simplify import simplify
 
-        return simplify(self, max_rules, time_limit)
+        return simplify(self._full or self, max_rules, time_limit)
 
     @property
     def tree(self) -> pd.DataFrame:
-        """After `simplify`, a row for each leaf. Columns: condition, actions, states, share.
+        """A row for each leaf; none unless `simplify` gave this answer.
+
+        Columns: condition, actions, states, share.
 
         `actions` is {action: probability}. `states` counts the states with a choice that the leaf covers, and
         `share` is the fraction of a run's choices that fall to it.

@@ -47,7 +47,7 @@ def _answer(job: Job, best: Solution) -> Answer:
         price=best.price,
         least_risk=best.least_risk,
         seconds=best.seconds,
-        notes=" ".join(best.notes),
+        notes=" ".join(best._notes),
         method_used=best.method,
         solver_used=best.solver or "",
         limit_price=None if job.lead is None else best._constraints[job.lead].price,

@@ -57,7 +57,7 @@ def test_it_refuses_what_it_cannot_guarantee():
     shield = sd.shield(model(GATES), 0.25)
     with pytest.raises(sd.ModelError, match=r"Call allowed\(state\)"):
         shield.take("walk")
-    shield.take(shield.allowed("g0")[0])
+    shield.take(shield.allowed("g0")[1])
     with pytest.raises(sd.ModelError, match="cannot lead to 'g3'"):
         shield.allowed("g3")
 
@@ -75,6 +75,17 @@ def test_the_wrapper_masks_and_replaces_actions():
     assert not env.step(right)[4]["replaced"]
     with pytest.raises(sd.ModelError, match="not the model's states"):
         shield.wrap(gym.wrappers.FlattenObservation(cliff))
+
+
+def test_an_environment_that_is_not_the_model_is_noticed():
+    gym = pytest.importorskip("gymnasium")
+    modelled, real = (gym.make("FrozenLake-v1", desc=[row], is_slippery=False) for row in ("SFFG", "SHFG"))
+    env = sd.shield(sd.from_gymnasium(modelled, forbidden=[2]), 0).wrap(real)
+    env.reset()
+    with pytest.raises(sd.ModelError, match="'17' is not one of the environment's"):
+        env.step(17)
+    with pytest.raises(sd.ModelError, match="cannot end the run in '1'"):
+        env.step(2)
 
 
 def test_each_wrapped_environment_has_its_own_budget():

@@ -66,21 +66,41 @@ def test_it_says_so_if_none_is_found():
     none = best.simplify(1)
     assert none.status == "unknown" and none.tree.empty and none.policy.empty
     assert "No tree of one rule was found" in none.message
-    assert best.simplify(2).risk <= 0.5
+    assert none.simplify(2).risk <= 0.5
 
 
-def test_a_state_that_lacks_the_action_takes_its_first():
+def test_the_fallbacks_are_printed_in_the_order_in_which_they_are_tried():
     places = {
-        "a": {"bus": (3, {"b": 1}), "bike": (1, {"b": 1})},
-        "b": {"walk": (1, {"E": 1}), "taxi": (9, {"E": 1})},
+        "a": {"bike": (1, {"b": 1}), "walk": (9, {"b": 1}), "taxi": (9, {"b": 1}), "bus": (9, {"b": 1})},
+        "b": {"bus": (2, {"c": 1}), "taxi": (2, {"c": 1})},
+        "c": {"taxi": (3, {"E": 1}), "walk": (3, {"E": 1})},
     }
     simple = sd.solve(model(places)).simplify(1)
-    assert simple.cost == 2 and "lacks its rule's action takes its first: 'walk'" in str(simple)
+    assert simple.policy.action.tolist() == ["bike", "taxi", "walk"]
+    assert "take the first that it has of 'walk', 'taxi'." in str(simple)
+
+
+@pytest.mark.parametrize(
+    ("label", "names", "example"),
+    [
+        ("q1={} q2={}", {"q1", "q2"}, "'q1=0 q2=1', q1 is 0, q2 is 1."),
+        ("pump {} pump {}", {"pump", "pump#2"}, "'pump 0 pump 1', pump is 0, pump#2 is 1."),
+    ],
+)
+def test_each_variable_has_a_name_of_its_own_and_an_example(label, names, example):
+    cells = [(i, j) for i in range(2) for j in range(2)]
+    states = {label.format(i, j): {"a": (i * j, {"E": 1}), "b": (0.5, {"E": 1})} for i, j in cells}
+    simple = sd.solve(model(states, start=list(states))).simplify(3)
+    assert set(re.findall(r"[a-z][\w#]*", " ".join(simple.tree.condition))) == names | {"and"}
+    assert example in str(simple)
 
 
 def test_a_rule_may_test_the_memory():
     simple = sd.solve(case("ford"), subject_to="reach(wet) <= 0.5").simplify(2)
-    assert set(simple.tree.condition) == {"wet is 'unseen'", "wet is 'seen'"} and simple.cost == approx(6.9)
+    assert set(simple.tree.condition) == {
+        "set wet is 'unseen'",
+        "set wet is 'seen'",
+    } and simple.cost == approx(6.9)
 
 
 def test_a_bound_from_every_state_and_an_edited_row_are_kept():
@@ -89,6 +109,9 @@ def test_a_bound_from_every_state_and_an_edited_row_are_kept():
     lp = sd.formulate(case("two-roads"), 0.1)
     lp.model.toll = pyo.Constraint(expr=lp.visits("s", "fast") <= 0.25)
     assert lp.solve().simplify(1).tree.actions[0] == {"slow": 0.75, "fast": 0.25}
+    lp = sd.formulate(sd.read("instance:maintenance,weeks=6"), 0.05)
+    lp.model.share = pyo.Constraint(expr=lp.visits("week 2 wear 1", "service") == 0.1)
+    assert lp.solve().simplify(2).constraints.value.iloc[-1] == approx(0.1, rel=1e-9)
 
 
 @pytest.mark.parametrize(

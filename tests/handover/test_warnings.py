@@ -29,6 +29,20 @@ def test_a_policy_that_fails_to_save_the_later_costs(options, question):
     assert not warnings(sd.solve(model(ROAD, terminal_cost={"U": 20}, **options), 0.1, **question))
 
 
+def test_it_is_seen_within_intervals_and_where_every_run_fails():
+    assert "on purpose in 'edge'" in warnings(sd.solve(model(ROAD).replace(margin=0.001), 0.1))
+    legs = {
+        f"km{k}": {"fly": (1, {f"km{k + 1}" if k < 3 else "E": 1}), "dive": (1, {"U": 1})} for k in range(4)
+    }
+    assert "on purpose in 'km0'" in warnings(sd.solve(model(legs)))
+
+
+def test_a_mean_that_never_strays_needs_no_steps():
+    states = {"a": {"on": (1.005, {"a": 1 - 1e-9, "b": 1e-9})}, "b": {"on": (1, {"b": 1})}}
+    best = sd.solve(model(states), minimize="average(cost)", subject_to="average(cost) <= 1")
+    assert not warnings(best) and "averages need" not in str(best)
+
+
 def test_failing_also_ends_an_average():
     rent = {
         "open": {"on": (1, {"stuck": 1}), "quit": (1, {"U": 0.5, "stuck": 0.5})},
@@ -62,7 +76,7 @@ def test_a_limit_that_holds_only_after_very_many_steps():
     question = {"minimize": "average(cost)", "subject_to": "average(power) <= 1"}
     best = sd.solve(seasons(1e-9, "winter"), **question)
     for result in (best, sd.evaluate(best.mdp, best, **question)):
-        assert "about 5e10 steps to come within 1% of it" in warnings(result)
+        assert "breaks it by over 1% for about 5e10 steps" in warnings(result)
     for change, start, steps in ((1e-9, "summer", "5e10"), (0.1, "winter", "500")):
         best = sd.solve(seasons(change, start), **question)
         assert not warnings(best) and f"averages need   about {steps} steps" in str(best)

@@ -15,15 +15,14 @@ from scipy import optimize
 
 from safedp_opt._checks.policies import CheckedPolicy, check_policy
 from safedp_opt._clock import Clock
-from safedp_opt._model.trees import choices
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._reductions.leaking import Leaky, Totals
-from safedp_opt._tolerances import SIGNIFICANT, SMALLEST_TOTAL
+from safedp_opt._tolerances import SIGNIFICANT
 from safedp_opt._tuning import LEAF_PRECISION
 
 _MOST_ITERATIONS = 60
 _PENALTY = 20  # missing a limit by 1% counts as much as 20% of the objective
-_DIGITS = (3, 6, 10)
+_DIGITS = (3, 6, 14)
 _TRIALS, _REACH = 1000, 2  # roundings, and the units of the last digit by which they may move a probability
 
 
@@ -48,7 +47,7 @@ class Mixing:
 
     def policy(self, shares: Floats) -> Floats:
         """The probability of each row."""
-        return choices(shares, self._leaf, self._leaky.process.owner, self._leaky.action)
+        return self._leaky.menu.probabilities(shares, self._leaf)
 
     def optimum(self, shares: Floats, clock: Clock) -> Mixture:
         """Search from these `shares`. The arsinh tames the huge totals of a policy that seldom stops.
@@ -88,24 +87,15 @@ class Mixing:
         return Mixture(self._shares(x), float(merit), totals.visits, weights @ totals.advantage)
 
     def roundings(self, shares: Floats) -> Iterator[Floats]:
-        """Yield shares of ever more digits: of many roundings, the best within the limits to first order.
-
-        A Newton step on the binding limits first makes up for the leak, and for the search's tolerance.
-        """
-        probabilities, x = self.policy(shares), shares[self._is_free]
-        totals, is_used = self._leaky.totals(probabilities), x > 0
-        gradient, slack = self._gradient(totals), ((self._goal - totals.from_start) / self._scale)[1:]
-        if (exact := self._evaluated(probabilities)) is not None:
-            slack = (self._leaky.limits - self._leaky.usage(exact)) / self._scale[1:]
-        binds = slack < LEAF_PRECISION
-        rows = np.vstack([self._sums, gradient[1:][binds]]) * is_used
-        centre = x + np.linalg.lstsq(rows, np.append(np.zeros(len(shares)), slack[binds]))[0]
-        largest, rng = np.argmax(self._sums * x, axis=1), np.random.default_rng(0)
+        """Yield shares of ever more digits: of many roundings, the best within the limits to first order."""
+        x, rng = shares[self._is_free], np.random.default_rng(0)
+        gradient, slack = self._linearised(shares)
+        centre, largest = x + self._newton_step(x, gradient[1:], slack), np.argmax(self._sums * x, axis=1)
         for digits in (0,) if self._leaky.question.deterministic else _DIGITS:
             whole = 10**digits
             noise = rng.uniform(-1, 1, (_TRIALS, len(x))) * np.linspace(0, _REACH, _TRIALS)[:, None]
-            units = np.round(whole * centre + noise).clip(0) * is_used
-            units[:, largest] += whole - units @ self._sums.T
+            units = np.round(whole * centre + noise).clip(0) * (x > 0)
+            units[:, largest] += whole - units @ self._sums.T  # each leaf's largest share takes the rest
             changes = (units / whole - x) @ gradient.T
             fits = (units >= 0).all(axis=1) & (changes[:, 1:] <= slack + SIGNIFICANT).all(axis=1)
             if fits.any():
@@ -113,16 +103,30 @@ class Mixing:
                 rounded[self._is_free] = units[fits][changes[fits, 0].argmin()] / whole
                 yield rounded
 
+    def _linearised(self, shares: Floats) -> tuple[Floats, Floats]:
+        """The gradient of each measure, and the slack of each limit; without the leak, if that can be had."""
+        totals = self._leaky.totals(probabilities := self.policy(shares))
+        exact = self._evaluated(probabilities)
+        usage = totals.from_start[1:] if exact is None else self._leaky.usage(exact)
+        return self._gradient(totals), (self._leaky.limits - usage) / self._scale[1:]
+
+    def _newton_step(self, x: Floats, gradient: Floats, slack: Floats) -> Floats:
+        """The least change in the positive shares that puts the binding limits at no slack."""
+        binds = slack < LEAF_PRECISION
+        rows = np.vstack([self._sums, gradient[binds]]) * (x > 0)
+        return np.asarray(np.linalg.lstsq(rows, np.append(np.zeros(len(self._sums)), slack[binds]))[0])
+
     def _evaluated(self, probabilities: Floats) -> CheckedPolicy | None:
         policy = self._leaky.invert(probabilities)
         return None if policy is None else check_policy(self._leaky.question, policy)
 
     def _shares(self, x: Floats) -> Floats:
         shares = np.zeros(self._is_free.shape)
-        shares[self._is_free] = np.maximum(x, SMALLEST_TOTAL * (self._sums @ (x > 0) == 0) @ self._sums)
+        shares[self._is_free] = x.clip(0)
+        shares += self._is_free & ~shares.any(axis=1, keepdims=True)  # a failed search may leave a leaf empty
         return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
     def _gradient(self, totals: Totals) -> Floats:
         """By measure and variable."""
-        rows = [self._leaky.by_leaf(own, self._leaf, len(self._is_free)) for own in totals.gradient]
+        rows = [self._leaky.menu.slopes(own, self._leaf, self._is_free.shape) for own in totals.gradient]
         return np.asarray(np.array(rows)[:, self._is_free] / self._scale[:, None])

@@ -22,7 +22,7 @@ from safedp_opt._methods.trees.teachers import Teacher, teachers
 from safedp_opt._model.trees import Path, leaves_of, pruned
 from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._model.variable import Variable
-from safedp_opt._reductions.leaking import Leaky
+from safedp_opt._reductions.leaking import LOST, Leaky
 from safedp_opt._tolerances import SMALLEST_TOTAL
 from safedp_opt._tuning import LEAF_PRECISION
 
@@ -53,7 +53,7 @@ class TreeSearch:
         sizes = np.ones(len(self._goal))
         sizes[: len(full.accrued)] = [each.gross or 1 for each in full.accrued]
         self._scale = np.where(self._goal != 0, np.abs(self._goal), sizes)
-        self._scale[-1] = 1  # the share of lost runs
+        self._scale[LOST] = 1
         self._leader: tuple[Paths, Mixture] | None = None
         """The tree of best merit, which may break a limit."""
 
@@ -100,9 +100,10 @@ class TreeSearch:
         for k, path in enumerate(paths):
             items = np.flatnonzero(leaf == k)
             if len(halves := self._grower.paths(items, labels[items], weights[items], 2)) == 2:
-                slopes = leaky.by_leaf(gradient, np.where(leaf == k, self._leaves(halves), 2), 3)[:2]
+                half = np.where(leaf == k, self._leaves(halves), 2)  # the other leaves count as a third
+                slopes = leaky.menu.slopes(gradient, half, (3, mixture.shares.shape[1]))[:2]
                 gain = (slopes @ mixture.shares[k] - slopes.min(axis=1)).sum()
-                options.append((gain, k, (*paths[:k], *(path + half for half in halves), *paths[k + 1 :])))
+                options.append((gain, k, (*paths[:k], *(path + test for test in halves), *paths[k + 1 :])))
         if not options:
             return None
         _, k, finer = max(options)
