@@ -100,7 +100,9 @@ def condition(path: Path, variables: Sequence[Variable], members: Mask) -> str:
     for k in dict.fromkeys(test.variable for test in path):
         variable, codes = variables[k], np.unique(variables[k].codes[members]).tolist()
         yes, no = ([t.code for t in path if t.variable == k and t.answer == side] for side in (True, False))
-        if variable.numbers is not None:
+        if variable.numbers is not None and codes == [-1]:
+            parts.append(f"{variable.name} is undefined")
+        elif variable.numbers is not None:
             parts.append(_range(variable, max(no, default=-1), min(yes, default=None), lacks=-1 in codes))
         elif len(codes) == 1 and codes[0] >= 0:
             parts.append(f"{variable.name} is {variable.text(codes[0])!r}")
