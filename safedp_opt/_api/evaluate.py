@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
 from os import PathLike
 from typing import Any
@@ -54,6 +55,7 @@ def evaluate(
     mdp: MDP,
     policy: Any,
     *,
+    max_risk: float | str | None = None,
     minimize: Any = None,
     maximize: Any = None,
     subject_to: Any = None,
@@ -71,7 +73,8 @@ def evaluate(
 
     It may be a function of the state, which returns an action or {action: probability}.
     By position, it may be an action for each of `mdp.states`, or a (states, actions) matrix.
-    The other arguments are those of `solve`, and name the measures to report. A Solution brings its
+    The other arguments are those of `solve`, and name the measures to report. `constraints` says
+    whether the limits hold. A Solution brings its
     own horizon, and whether it may run for ever.
 
     Within intervals, each total and probability is taken at its own worst case.
@@ -107,6 +110,9 @@ def evaluate(
     )
     if second is not None:
         raise ModelError("the property has two objectives. Give one a threshold, or evaluate each in turn.")
+    if max_risk is not None:
+        [risk] = ask(mdp, max_risk=max_risk, discounted_risk=discounted_risk, needs_cost=False).shorthands
+        request = replace(request, requirements=(*request.requirements, risk.requirement))
     if request.requirements:
         require_start(question.mdp)
     if any(term == Term("reach", "forbidden") for term in request.terms):

@@ -64,7 +64,7 @@ def _why_infeasible(
     kind = "pure policy" if question.deterministic else "policy"
     remedy = "Loosen a bound, or allow randomisation." if question.deterministic else "Loosen one of them."
     reason = _relative_reason(question, unconstrained) or _per_state_reason(question, settings)
-    if question.needs_memory or any(c.kind is Kind.ASKED for c in question.constraints):
+    if question.needs_memory or any(c.kind in (Kind.ASKED, Kind.ADDED) for c in question.constraints):
         reason = reason or describe_conflict(question, settings, proven)
     elif proven:
         reason = (
@@ -162,8 +162,6 @@ def _budget_reason(question: Question, settings: Settings) -> str | None:
             rhs = question.right_hand_side(budget)[0]
             if least_use.bound.value > rhs and math.isfinite(least_use.upper):
                 subject = "No policy within the other bounds" if others else "No policy"
-                if budget.kind is Kind.ADDED:
-                    return f"{subject} meets the constraint {quoted(budget.name)}."
                 least = least_use.upper + (budget.limit - rhs)
                 return (
                     f"{subject} uses at most {budget.limit:.10g} of {quoted(budget.name)}. "

@@ -70,7 +70,7 @@ def _require_one_question(best: Solution) -> None:
     if best._is_bracketed:
         raise ModelError(
             "there is no decision tree beside cvar(...), rounded amounts, or totals that are priced layer by "
-            "layer, since no single LP gives the answer. Write the rules as a function, and evaluate that."
+            "layer, since no single LP gives the answer. Write rules of your own, and evaluate them."
         )
     if best._question.relative is not None:
         raise ModelError(

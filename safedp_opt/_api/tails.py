@@ -20,6 +20,7 @@ from safedp_opt._model.grids import (
 )
 from safedp_opt._model.limits import MOST_PRODUCT_TRANSITIONS
 from safedp_opt._model.mdp import MDP
+from safedp_opt._model.numbers import percent
 from safedp_opt._model.percentages import with_own_units
 from safedp_opt._results import tables
 from safedp_opt._results.solution import Account, Solution
@@ -32,6 +33,12 @@ def tail_solution(mdp: MDP, asked: Asked, resolution: Fraction | None, settings:
     asked = replace(asked, request=with_own_units(asked.mdp, asked.request))
     found, counters = solve_tails(asked, resolution, settings)
     best = solution_of(mdp, found.search)
+    if (cvar := asked.request.cvar) is not None and 0.5 < cvar.share < 1:
+        note = (
+            f"{cvar} is the mean of the worst {percent(cvar.share)} of the runs, and not of the rest beyond "
+            "them."
+        )
+        best = replace(best, _notes=(*best._notes, f"{note} For that, give {percent(1 - cvar.share)}."))
     return best if found.is_whole else _with_own_cvar(_with_bracket(best, found, counters))
 
 

@@ -52,7 +52,7 @@ def read_policy(mdp: Indexed, source: Any) -> Floats | Rules:
 
 
 def data_digest_of(source: Any) -> object:
-    """That of the observations behind an answer, its file, or a table that --out wrote beside it; or None."""
+    """That of the observations behind an answer, its file, its table, or one that --out wrote; or None."""
     if isinstance(source, str | os.PathLike):
         path, source = user_path(source), None
         with contextlib.suppress(ModelError):
@@ -60,6 +60,7 @@ def data_digest_of(source: Any) -> object:
             source = json_text.load(path.with_name("answer.json") if is_table else path)[0]
             if is_table and not (isinstance(source, dict) and path.name in source.get("tables", ())):
                 return None
+    source = source.attrs if is_pandas(source) else source
     return source.get("data_digest") if isinstance(source, Mapping) else None
 
 
@@ -131,6 +132,8 @@ def _is_wide(mdp: Indexed, frame: Any) -> bool:
 
 
 def _load(path: Path) -> Any:
+    if suffix_of(path) == ".py":
+        raise ModelError("an exported module is never run as input. Give the policy.csv that --out writes.")
     if suffix_of(path) == ".json":
         return json_text.as_object(json_text.load(path)[0], ())
     if suffix_of(path) in xlsx_format.SUFFIXES:

@@ -13,7 +13,7 @@ import math
 import random
 import sys
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 _ROUNDING = 64 * sys.float_info.epsilon  # an amount this near a whole number of units counts as that
@@ -111,11 +111,14 @@ def _state_named(state: Any) -> Any:
             raise ValueError(f"The state lacks the variables {missing}.")
         if (values := tuple(state[name] for name in VARIABLES)) in STATE_WITH:
             return STATE_WITH[values]
-    elif state in _STATES:
+    elif isinstance(state, Hashable) and state in _STATES:
         return state
     elif _text(state) in _STATE_BY_TEXT:
         return _STATE_BY_TEXT[_text(state)]
-    raise ValueError(f"The policy has no action for the state {state!r}. It is unknown, or runs stop there.")
+    example = f" Name a state as in {RULES[0].states[0]!r}." if RULES else ""
+    raise ValueError(
+        f"The policy has no action for the state {state!r}: it is unknown, or runs stop there.{example}"
+    )
 
 
 def _enters(members: Set, state: Any, counts: tuple[int, ...]) -> bool:

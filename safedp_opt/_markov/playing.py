@@ -267,6 +267,8 @@ class Play:
         if term.within is not None:
             return Play(self.rules, term.within).value(term._replace(within=None))
         until = None if term.stopping_set is None else set_named(self.mdp, term.stopping_set)
+        if term.discounted:  # only the risk can be
+            return self.risk
         if term.criterion == "reach":
             members = set_named(self.mdp, term.name)
             return (self.miss if term.missed else self.reach)(members, members if until is None else until)

@@ -16,7 +16,9 @@ from safedp_opt._tolerances import SIGNIFICANT
 
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?[0-9]{1,15}(?:\.[0-9]{1,17})?)")
 _GROUPED = re.compile(r"(?<![0-9.])[1-9][0-9]{0,2}([,' \u00a0\u202f\u2019])[0-9]{3}(?:\1[0-9]{3})*(?![0-9])")
-_WORD = re.compile(r"[^\W\d]\w*")
+_WORD = re.compile(r"[^\W\d]+")
+_ASSIGNMENT = re.compile(r"([^\W\d]\w*) ?= ?(?:'([^']*)'|([^\s,;&()'=]+))")
+_AROUND_ASSIGNMENTS = re.compile(r"(?:\w*\()?[\s,;&]*\)?")
 _MOST_WORDINGS = 40
 _FITTING = 0.8  # the share of the running states whose labels must have one form
 _SAMPLED_PAIRS = 5001
@@ -88,16 +90,16 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
     """States whose labels are not of the commonest form, such as "broken" among numbers, get no value."""
     if isinstance(mdp.states, range):
         return [Variable.of_numbers("state", np.arange(mdp.states.start, mdp.states.stop, mdp.states.step))]
-    parts = list(map(_parts, _ungrouped(mdp.states)))
+    labels = list(map(_assigned, _ungrouped(mdp.states)))
+    parts = list(map(_parts, labels))
     forms = Coded.of(zip(map(type, parts), map(len, parts), strict=True)).codes
     fits = forms == np.bincount(forms[mdp.is_running]).argmax()
     fitting = [parts[state] for state in np.flatnonzero(fits).tolist()]
     columns = list(zip(*fitting, strict=True))
     if isinstance(fitting[0], list):
-        columns = _with_numbered_words(columns)
         variables = _from_texts(columns[::2], columns[1::2])
     else:
-        fields = getattr(mdp.states[int(np.argmax(fits))], "_fields", ())
+        fields = getattr(labels[int(np.argmax(fits))], "_fields", ())
         titles = fields if len(fields) == len(columns) else _unnamed(len(columns))
         variables = [Variable.of_values(title, x) for title, x in zip(titles, columns, strict=True)]
     variables = _without_echoes(variables)
@@ -138,6 +140,22 @@ def _without_echoes(variables: list[Variable]) -> list[Variable]:
     return [v for k, v in enumerate(variables) if not any(echoes(v, other) for other in variables[:k])]
 
 
+class _Assigned(tuple[Any, ...]):
+    """Values with names, as in a named tuple."""
+
+    _fields: tuple[str, ...]
+
+
+def _assigned(label: Hashable) -> Hashable:
+    """The values in a text such as "q1=3, q2=4" or "Cell(x=1, wind='calm')". Any other label is kept."""
+    found = _ASSIGNMENT.findall(label) if isinstance(label, str) and "=" in label else []
+    if not found or not _AROUND_ASSIGNMENTS.fullmatch(_ASSIGNMENT.sub("", str(label))):
+        return label
+    values = _Assigned(float(bare) if _NUMBER.fullmatch(bare) else bare or text for _, text, bare in found)
+    values._fields = tuple(name for name, *_ in found)
+    return values
+
+
 def _parts(label: Hashable) -> tuple[Any, ...] | list[str]:
     """A tuple's items; or else texts and numbers by turns."""
     return tuple(_flattened(label)) if isinstance(label, tuple) else _NUMBER.split(str(label))
@@ -150,17 +168,6 @@ def _flattened(items: tuple[Any, ...]) -> Iterator[Any]:
 
 def _unnamed(count: int) -> list[str]:
     return ["state"] if count == 1 else [f"state[{k}]" for k in range(count)]
-
-
-def _with_numbered_words(columns: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
-    """In "q1=3", the 1 is part of a word: it is the same in every label, and the word ends with it."""
-    kept = columns[:1]
-    for number, after in zip(columns[1::2], columns[2::2], strict=True):
-        if len(set(number)) == 1 and kept[-1][0][-1:].isalpha() and re.match(r"\W", after[0]):
-            kept[-1] = tuple(map("".join, zip(kept[-1], number, after, strict=True)))
-        else:
-            kept += [number, after]
-    return kept
 
 
 def _from_texts(texts: Sequence[Sequence[str]], numbers: Sequence[Sequence[str]]) -> list[Variable]:

@@ -34,7 +34,7 @@ def held_out_words(guarantee: Guarantee) -> str:
     if (mean := guarantee.objective) is None:
         return ""
     unfinished = f", with {counted(mean.unfinished, 'run')} unfinished" if mean.unfinished else ""
-    return f"; {number(mean.value, 4)} ± {number(mean.error, 2)} on held-out data{unfinished}"
+    return f"; held out {number(mean.value, 4)}, standard error {number(mean.error, 2)}{unfinished}"
 
 
 def needs_rows(guarantee: Guarantee, mdp: Indexed) -> Rows:

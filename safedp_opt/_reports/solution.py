@@ -43,7 +43,7 @@ def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = (
     if best._guarantee is not None:
         _add_guarantee(page, best, best._guarantee)
     elif checked is None:
-        if best.least_risk is not None:
+        if best.least_risk is not None and (best.max_risk is None or best.least_risk > best.max_risk):
             page.fact(
                 f"least {facts.risk_name(best._discounted_risk)}", f"{number(best.least_risk)} from the start"
             )
@@ -61,7 +61,7 @@ def solution_page(best: Solution, safest: bool, distributions: Sequence[str] = (
             add_tree(page, best, best._tree)
         if best._worst is not None:
             add_cases(page, best._worst, best._play)
-    solver = f"on {best.solver}" if best.solver else "with no solver"
+    solver = f"on {best.solver}" if best.solver else "(built in)"
     page.fact("method", f"{best.method} {solver}; {facts.run_summary(mdp, best.seconds)}")
     return page
 
@@ -129,10 +129,11 @@ def add_figures(page: Page, best: Solution, *, safest: bool = False) -> None:
             f"{number(best.price, 6)}: one more percentage point of risk "
             f"{'saves' if goal.sign > 0 else 'gains'} {saving}",
         )
+    added = {c.key for c in question.constraints if c.kind is Kind.ADDED}
     for resource, budget in best._budgets.items():
         price = "" if budget["price"] is None else f", price {number(budget['price'], 6)} at the margin"
         page.fact(
-            f"budget {name(resource, 14, best.mdp.resources)}",
+            f"{'constraint' if resource in added else 'budget'} {name(resource, 14, best.mdp.resources)}",
             f"{number(budget['used'])} of {number(budget['limit'])}{price}",
         )
 

@@ -37,6 +37,7 @@ class ShieldedEnv(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             )
         self.shield = copy.copy(shield)
         self._actions = range(int(actions.start), int(actions.start + actions.n))
+        self._by_text = {str(action): action for action in self._actions}
         self._allowed: list[int] | None = None
         """Safest first. It is empty once the model's run has stopped, and None between episodes."""
         self._mask: Mask = np.ones(len(self._actions), dtype=bool)
@@ -73,15 +74,15 @@ class ShieldedEnv(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
 
     def _with_mask(self, info: dict[str, Any]) -> dict[str, Any]:
         """An environment's own mask, such as Taxi's, still counts, unless it would leave no action."""
-        allowed = np.isin(self._actions, self._allowed or self._actions)
-        both = allowed & np.asarray(info.get("action_mask", True), dtype=bool)
-        self._mask = both if both.any() else allowed
+        self._mask = np.array([not self._allowed or action in self._allowed for action in self._actions])
+        if "action_mask" in info and (both := self._mask & np.asarray(info["action_mask"], dtype=bool)).any():
+            self._mask = both
         return {**info, "action_mask": self._mask.astype(np.int8)}
 
     def _numbers(self, actions: Sequence[Hashable]) -> list[int]:
-        if strange := [action for action in actions if str(action) not in map(str, self._actions)]:
+        if strange := [action for action in actions if str(action) not in self._by_text]:
             raise ModelError(
                 f"the action {quoted(strange[0])} is not one of the environment's, {self._actions[0]} to "
                 f"{self._actions[-1]}. Both the agent and the model must number the actions as it does."
             )
-        return [int(str(action)) for action in actions]
+        return [self._by_text[str(action)] for action in actions]

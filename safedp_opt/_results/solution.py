@@ -282,9 +282,14 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     @cached_property
     def policy(self) -> pd.DataFrame:
         """Columns: state, action, probability. With memory, also step, spent_NAME, seen or the phases."""
+        model = self._question.user_model
         if self._has_memory:
-            return played.rules_table(self._play.rules)
-        return tables.pair_table(self._question.user_model, "probability", self._probabilities)
+            table = played.rules_table(self._play.rules)
+        else:
+            table = tables.pair_table(model, "probability", self._probabilities)
+        if model.data_digest is not None:  # so that `evaluate` knows the data to which it was fitted
+            table.attrs["data_digest"] = model.data_digest
+        return table
 
     @cached_property
     def states(self) -> pd.DataFrame:

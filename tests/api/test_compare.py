@@ -149,7 +149,7 @@ def test_value_iteration_needs_no_other_method(budgets):
     mdp = with_resources(GRID, left=GRID.pair_state % 12 < 4)
     expected = sd.solve(mdp, 0.1, budgets=budgets)
     best = sd.solve(mdp, 0.1, budgets=budgets, method="vi")
-    assert (best.status, best.cost, best.notes) == ("optimal", close(expected.cost), ())
+    assert (best.status, best.cost, best._notes) == ("optimal", close(expected.cost), ())
     assert randomising(best) <= 1 + len(budgets)
 
 

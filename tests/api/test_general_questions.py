@@ -47,7 +47,7 @@ def test_every_method_answers_on_its_own(name, question, optimum, memory):
 @pytest.mark.parametrize(("name", "question", "optimum", "memory"), CASES)
 def test_a_policy_is_saved_read_back_simulated_and_played(name, question, optimum, memory, tmp_path):
     best = sd.solve(mdp := case(name), **question)
-    assert (best.status, best.objective, best.notes) == ("optimal", close(optimum), ())
+    assert (best.status, best.objective, best._notes) == ("optimal", close(optimum), ())
     assert memory_of(best.policy) == memory
     answer = json.loads(json.dumps(best.to_dict()))
     assert (answer["policy"] is None, answer["format"]) == (bool(memory), 2)

@@ -196,6 +196,12 @@ def test_a_sweep_tells_its_rows_apart_by_data_and_confidence(tmp_path):
     assert status(roads(500), confidence=1 - 1e-12) == "unknown"
 
 
+def test_the_table_of_an_answer_gets_no_bound_from_its_own_data():
+    log = roads(500)
+    assert sd.evaluate(log, sd.solve(log, 0.1).policy).guaranteed_risk is None
+    assert sd.evaluate(log, {"town": "slow"}, max_risk=0.1).constraints.holds.tolist() == [True]
+
+
 def test_the_command_line(tmp_path):
     answer = safedp(f"solve {PRESS} --max-risk 5% --seed 1 --confidence 90% --json --out", tmp_path).json
     assert (answer["confidence"], answer["seed"], answer["constraints"][0]["guaranteed"]) == (0.9, 1, 0.05)

@@ -363,3 +363,11 @@ def test_many_rows_on_a_pure_policy():
     m.caps = pyo.Constraint(range(30), rule=lambda m, i: m.x["s", "fast"] <= 0.5 + i)
     best = lp.solve()
     assert (best.status, best.cost, best.budgets.index.tolist()) == ("optimal", 5, ["caps[0]"])
+
+
+def test_rows_that_conflict_are_both_named():
+    lp = sd.formulate(case("two-roads"), 0.2)
+    lp.model.few = pyo.Constraint(expr=lp.visits("s", "fast") <= 0.25)
+    lp.model.many = pyo.Constraint(expr=lp.visits("s", "fast") >= 0.5)
+    best = lp.solve()
+    assert "few <= 0.25 and many >= 0.5 together" in best.message and "least risk" not in str(best)

@@ -8,13 +8,25 @@ from pytest import approx
 import safedp_opt as sd
 
 from support.handover_trials import exported
-from support.solving import case
+from support.solving import case, model
 
 
 def test_it_returns_an_action_or_a_distribution():
     roads = case("two-roads")
     assert sd.evaluate(roads, lambda state: "slow").cost == approx(5)
     assert sd.evaluate(roads, lambda state: {"fast": 0.25, "slow": 0.75}).risk == approx(0.08)
+
+
+def test_a_bound_on_the_risk_is_tested():
+    roads = case("two-roads")
+    assert [
+        sd.evaluate(roads, {"s": road}, max_risk="4%").constraints.holds[0] for road in ("slow", "fast")
+    ] == [True, False]
+    late = model({"a": {"on": (1, {"b": 1})}, "b": {"on": (1, {"U": 1})}}, discount=0.25)
+    risks = [
+        sd.evaluate(late, {}, max_risk=0.5, discounted_risk=x).constraints.value[0] for x in (False, True)
+    ]
+    assert risks == approx([1, 0.25])
 
 
 def test_it_is_not_asked_where_there_is_no_choice():

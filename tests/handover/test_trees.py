@@ -84,6 +84,7 @@ def test_the_fallbacks_are_printed_in_the_order_in_which_they_are_tried():
     ("label", "names", "example"),
     [
         ("q1={} q2={}", {"q1", "q2"}, "'q1=0 q2=1', q1 is 0, q2 is 1."),
+        ("Cell(x={}, y={})", {"x", "y"}, "'Cell(x=0, y=1)', x is 0, y is 1."),
         ("pump {} pump {}", {"pump", "pump#2"}, "'pump 0 pump 1', pump is 0, pump#2 is 1."),
     ],
 )

@@ -67,5 +67,5 @@ def test_only_large_planes_are_swept(instance, is_swept):
 
 def test_a_swept_model_is_solved_to_a_vertex_with_no_fallback():
     best = sd.solve(sd.read("instance:grid,width=280"), 0.1)
-    assert (best.status, best.risk, best.notes) == ("optimal", close(0.1, 1e-11), ())
+    assert (best.status, best.risk, best._notes) == ("optimal", close(0.1, 1e-11), ())
     assert best.policy.state[best.policy.probability < 1].nunique() == 1

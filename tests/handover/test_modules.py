@@ -105,8 +105,8 @@ def test_a_state_is_found_by_its_variables():
 
 def test_it_refuses_what_the_policy_does_not_cover():
     policy = exported(sd.solve(model({"a": {"on": (1, {"a": 1})}}), horizon=2))["Policy"]()
-    for state in ("E", "b"):
-        with pytest.raises(ValueError, match="no action for the state"):
+    for state in ("E", "b", {"x": 1}):
+        with pytest.raises(ValueError, match=r"no action for the state .* as in 'a'"):
             policy.act(state)
     assert [policy.act("a"), policy.act("a")] == ["on", "on"]
     with pytest.raises(ValueError, match="horizon of 2 steps"):
@@ -136,3 +136,4 @@ def test_the_command_writes_only_a_module_and_only_of_a_policy(tmp_path):
     assert ran.status == 2 and "ending .py" in ran.err and json.loads(other.read_text()) == {}
     assert safedp("evaluate five-states.json --policy policy-mixed.json --export", path).status == 0
     assert "Evaluation(" in path.read_text()
+    assert "Give the policy.csv" in safedp("evaluate five-states.json --policy", path).err
