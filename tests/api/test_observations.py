@@ -42,6 +42,7 @@ def test_plenty_of_data_gives_nearly_the_optimum():
     assert sd.solve(roads(20_000), 0.1, confidence="99.99%").cost > best.cost
 
 
+@pytest.mark.trials
 def test_the_bound_is_seldom_broken_where_the_estimate_breaks_it_half_the_time():
     rng, broken, trusted = np.random.default_rng(0), 0, 0
     for _ in range(16):

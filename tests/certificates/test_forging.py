@@ -3,9 +3,12 @@
 import random
 from collections import Counter
 
+import pytest
+
 from support.forging import forging_trial
 
 
+@pytest.mark.trials
 def test_no_forged_certificate_proves_a_false_claim():
     counts = Counter()
     for seed in range(200):

@@ -20,6 +20,7 @@ def test_the_oracle_sees_a_run_that_sticks():
     assert found == [(False, float("inf")), (True, 2)]
 
 
+@pytest.mark.trials
 @pytest.mark.parametrize("seed", range(60))
 def test_random_questions_agree_with_the_oracle(seed):
     assert (

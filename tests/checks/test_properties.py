@@ -20,6 +20,7 @@ from support.judging import QUESTIONS, trial
 from support.oracle import Oracle
 from support.solving import INSTALLED, METHODS
 
+pytestmark = pytest.mark.trials
 RANDOM = st.randoms(use_true_random=True)
 
 

@@ -84,6 +84,7 @@ def test_the_trials_can_force_pricing_by_layers():
     assert route.called
 
 
+@pytest.mark.trials
 @pytest.mark.parametrize("seed", range(24))
 def test_random_questions_agree_with_the_oracle(seed):
     question = list(TAILS_QUESTIONS)[seed % len(TAILS_QUESTIONS)]

@@ -94,6 +94,7 @@ def check_model_or_refusal(path, options):
             assert not {"target", "forbidden"} & set(mdp.sets)
 
 
+@pytest.mark.trials
 @pytest.mark.parametrize("name", SAMPLES)
 @fuzz
 @given(data=st.data())
@@ -105,6 +106,7 @@ def test_damaged_model_files(tmp_path, name, data):
     check_model_or_refusal(tmp_path / "m.tra" if name in PRISM else path, options)
 
 
+@pytest.mark.trials
 @fuzz
 @given(contents=st.binary(), suffix=st.sampled_from(["json", "csv", "drn", "tra", "pexp", "xlsx", "umb"]))
 def test_any_bytes(tmp_path, contents, suffix):
@@ -119,6 +121,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.trials
 @pytest.mark.parametrize("key", ["sets", "terminal_cost"])
 @fuzz
 @given(value=VALUES | st.dictionaries(WORDS, VALUES, max_size=3))
@@ -149,6 +152,7 @@ UMB_VALUES = VALUES | st.sampled_from(
 )
 
 
+@pytest.mark.trials
 @pytest.mark.parametrize("own", [False, True])
 @fuzz
 @given(data=st.data())
@@ -171,6 +175,7 @@ def test_damaged_umb_parts(tmp_path, own, data):
     check_model_or_refusal(saved(tmp_path, "m.umb", umb.archive(index, files)), {})
 
 
+@pytest.mark.trials
 @fuzz
 @given(data=st.data())
 def test_damaged_maps(tmp_path, data):
@@ -197,6 +202,7 @@ def zipped(path, parts):
 SHEET = "xl/worksheets/sheet1.xml"
 
 
+@pytest.mark.trials
 @fuzz
 @given(data=st.data())
 def test_damaged_workbooks(tmp_path, workbook_parts, data):
@@ -205,6 +211,7 @@ def test_damaged_workbooks(tmp_path, workbook_parts, data):
     check_model_or_refusal(zipped(tmp_path / "m.xlsx", parts), TWO_ROADS)
 
 
+@pytest.mark.trials
 @pytest.mark.parametrize(
     ("name", "original"),
     [

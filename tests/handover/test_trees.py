@@ -164,7 +164,8 @@ def test_the_command_prints_and_writes_the_rules(tmp_path):
     assert "whole number from 1 to 100" in safedp("solve two-roads.json --rules 0").err
 
 
-@pytest.mark.parametrize("seed", range(2 * len(HANDOVER_QUESTIONS)))
+@pytest.mark.trials
+@pytest.mark.parametrize("seed", range(6 * len(HANDOVER_QUESTIONS)))
 def test_trees_modules_and_shields_agree_with_the_oracle(seed):
     status = handover_trial(random.Random(seed), HANDOVER_QUESTIONS[seed % len(HANDOVER_QUESTIONS)])
     assert status in set(sd.Status)
