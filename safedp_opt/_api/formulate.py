@@ -139,7 +139,8 @@ class Formulation:
             getattr(edits.question, part) != getattr(edits.stated, part)
             for part in ("objective", "goal", "constraints", "relative")
         )
-        solution = replace(solution, _is_edited=is_edited, _has_conditions=not edits.is_plain)
+        edited = edits.question if is_edited and edits.is_plain else None
+        solution = replace(solution, _is_edited=is_edited, _edited=edited)
         return _with_released_limits(solution, edits.stated)
 
     def write(self, path: str | os.PathLike[str]) -> tuple[str, ...]:

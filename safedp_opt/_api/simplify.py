@@ -4,7 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 from safedp_opt._api.explain import solution_as_found
+from safedp_opt._checks.duals import Dual
 from safedp_opt._checks.gap import Status
+from safedp_opt._checks.policies import CheckedPolicy, check_policy
 from safedp_opt._methods.running import running
 from safedp_opt._methods.search import Search
 from safedp_opt._methods.settings import new_settings
@@ -12,6 +14,7 @@ from safedp_opt._methods.trees.features import features
 from safedp_opt._methods.trees.search import TreeSearch
 from safedp_opt._methods.trees.wording import leaves, on_missing_actions, on_variables
 from safedp_opt._model.errors import ModelError
+from safedp_opt._model.question import Question
 from safedp_opt._model.trees import Menu, Tree, check_rule_count, leaves_of
 from safedp_opt._reductions.leaking import Leaky
 from safedp_opt._results.solution import Account, Solution
@@ -22,17 +25,17 @@ def simplify(best: Solution, max_rules: int, time_limit: float | str | None) -> 
     best._require_policy()
     _require_one_question(best)
     settings = new_settings(time_limit=time_limit, gap=best._gap)
-    model, tree = best._question.user_model, None
-    assert best._checked is not None
+    question, full, dual = _whole_question(best)
+    model, tree = question.user_model, None
     with running(settings.clock):
-        search, leaky = Search.of(best._question, settings), Leaky.of(best._question)
+        search, leaky = Search.of(question, settings), Leaky.of(question)
         search.record.method, (by_state, remembered) = "decision tree", features(leaky)
         variables = [*(variable.at(leaky.user_state) for variable in by_state), *remembered]
-        trees, prices = TreeSearch(search, leaky, variables, best._checked), None
+        trees, prices = TreeSearch(search, leaky, variables, full), None
         with search.attempt():
-            if best._dual is not None:
-                search.ledger.offer_dual(best._dual)
-                prices = best._dual.multipliers[1:] / best._dual.multipliers[0]
+            if dual is not None:
+                search.ledger.offer_dual(dual)
+                prices = dual.multipliers[1:] / dual.multipliers[0]
             trees.run(int(max_rules), prices)
     if (found := trees.found) is not None:
         remarks = (*on_missing_actions(found, leaky, variables), *on_variables(found, model, by_state))
@@ -53,6 +56,16 @@ def simplify(best: Solution, max_rules: int, time_limit: float | str | None) -> 
         _full=best,
         _is_edited=best._is_edited,
     )
+
+
+def _whole_question(best: Solution) -> tuple[Question, CheckedPolicy, Dual | None]:
+    """A tree must also meet the added rows that did not bind the optimum. The rest is the evidence."""
+    assert best._checked is not None
+    if (whole := best._edited) is None or len(whole.constraints) == len(best._question.constraints):
+        return best._question, best._checked, best._dual
+    full = check_policy(whole, best._checked.probabilities)
+    assert full is not None  # it has passed this check before
+    return whole, full, None
 
 
 def _require_one_question(best: Solution) -> None:
@@ -77,7 +90,7 @@ def _require_one_question(best: Solution) -> None:
             "there is no decision tree under --relative (relative=), which limits every single state. Bound "
             "the risk with --max-risk, and add --everywhere to hold it from all states."
         )
-    if best._has_conditions:
+    if best._is_edited and best._edited is None:
         raise ModelError(
             "the edited Pyomo model has conditions that only it can check, so there is no decision tree for "
             "it. Keep to linear rows on the visits, with no variables of your own."

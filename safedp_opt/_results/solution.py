@@ -102,8 +102,8 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
     _hardest: Hardest | None = None
     _is_edited: bool = False
     """Whether it answers a Pyomo model that was edited, so that it differs from the stated question."""
-    _has_conditions: bool = False
-    """Whether those edits demand more of a policy than `_question` states."""
+    _edited: Question | None = None
+    """The edited model, if a question can state it. `_question` may lack the rows that did not bind."""
     _tree: Tree | None = None
     _full: Solution | None = None
     """The answer that `simplify` made this one from."""

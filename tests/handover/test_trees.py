@@ -115,6 +115,18 @@ def test_a_bound_from_every_state_and_an_edited_row_are_kept():
     assert lp.solve().simplify(2).constraints.value.iloc[-1] == approx(0.1, rel=1e-9)
 
 
+def test_added_rows_that_do_not_bind_the_optimum_bind_the_tree():
+    """The optimum takes b in s0 alone. One rule would take it everywhere, but for the 24 caps."""
+    states = {f"s{k}": {"a": (1 if k else 100, {"E": 1}), "b": (2, {"E": 1})} for k in range(25)}
+    lp = sd.formulate(model(states, start=list(states)))
+    lp.model.caps = pyo.Constraint(list(states)[1:], rule=lambda _, state: lp.visits(state, "b") <= 0.5 / 25)
+    assert lp.solve().simplify(1).tree.actions[0] == {"a": 0.5, "b": 0.5}
+    lp.model.spare = pyo.Var(bounds=(0, 1))
+    lp.model.soft = pyo.Constraint(expr=lp.visits("s0", "b") <= lp.model.spare)
+    with pytest.raises(sd.ModelError, match="conditions that only it can check"):
+        lp.solve().simplify(1)
+
+
 @pytest.mark.parametrize(
     ("best", "words"),
     [

@@ -59,5 +59,5 @@ def _of_memory(leaky: Leaky) -> list[Variable]:
         ]
     for name in memory.sets:
         has_seen = memory.has_seen(name)[leaky.state].astype(np.intp)
-        variables.append(Variable.of_names(f"set {name}", has_seen, ("unseen", "seen")))
+        variables.append(Variable.of_names(f"set {name!r}", has_seen, ("unseen", "seen")))
     return variables
