@@ -15,6 +15,7 @@ from safedp_opt._model.variable import Variable, combined
 from safedp_opt._tolerances import SIGNIFICANT
 
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?[0-9]{1,15}(?:\.[0-9]{1,17})?)")
+_FLOAT = re.compile(r"[-+]?[0-9]{1,15}(\.[0-9]*)?([eE][-+]?[0-9]{1,2})?")
 _GROUPED = re.compile(r"(?<![0-9.])[1-9][0-9]{0,2}([,' \u00a0\u202f\u2019])[0-9]{3}(?:\1[0-9]{3})*(?![0-9])")
 _WORD = re.compile(r"[^\W\d]+")
 _ASSIGNMENT = re.compile(r"([^\W\d]\w*) ?= ?(?:'([^']*)'|([^\s,;&()'=]+))")
@@ -92,16 +93,18 @@ def _from_labels(mdp: Indexed) -> list[Variable]:
         return [Variable.of_numbers("state", np.arange(mdp.states.start, mdp.states.stop, mdp.states.step))]
     labels = list(map(_assigned, _ungrouped(mdp.states)))
     parts = list(map(_parts, labels))
-    forms = Coded.of(zip(map(type, parts), map(len, parts), strict=True)).codes
+    fields = [getattr(label, "_fields", ()) for label in labels]
+    forms = Coded.of(zip(map(type, parts), map(len, parts), map(frozenset, fields), strict=True)).codes
     fits = forms == np.bincount(forms[mdp.is_running]).argmax()
-    fitting = [parts[state] for state in np.flatnonzero(fits).tolist()]
-    columns = list(zip(*fitting, strict=True))
-    if isinstance(fitting[0], list):
+    fitting = np.flatnonzero(fits).tolist()
+    columns, titles = list(zip(*(parts[state] for state in fitting), strict=True)), fields[fitting[0]]
+    if isinstance(parts[fitting[0]], list):
         variables = _from_texts(columns[::2], columns[1::2])
+    elif len(titles) == len(columns):  # labels may list their names in any order
+        values = [dict(zip(fields[state], parts[state], strict=True)) for state in fitting]
+        variables = [_named(title, [own[title] for own in values]) for title in titles]
     else:
-        fields = getattr(labels[int(np.argmax(fits))], "_fields", ())
-        titles = fields if len(fields) == len(columns) else _unnamed(len(columns))
-        variables = [Variable.of_values(title, x) for title, x in zip(titles, columns, strict=True)]
+        variables = list(map(Variable.of_values, _unnamed(len(columns)), columns))
     variables = _without_echoes(variables)
     if len(variables) > 1 and variables[0].name in ("r", "row"):
         variables[:2] = variables[1], replace(variables[0], downwards=True)
@@ -149,11 +152,22 @@ class _Assigned(tuple[Any, ...]):
 def _assigned(label: Hashable) -> Hashable:
     """The values in a text such as "q1=3, q2=4" or "Cell(x=1, wind='calm')". Any other label is kept."""
     found = _ASSIGNMENT.findall(label) if isinstance(label, str) and "=" in label else []
-    if not found or not _AROUND_ASSIGNMENTS.fullmatch(_ASSIGNMENT.sub("", str(label))):
+    names = tuple(name for name, *_ in found)
+    if (
+        not found
+        or len(set(names)) < len(names)
+        or not _AROUND_ASSIGNMENTS.fullmatch(_ASSIGNMENT.sub("", str(label)))
+    ):
         return label
-    values = _Assigned(float(bare) if _NUMBER.fullmatch(bare) else bare or text for _, text, bare in found)
-    values._fields = tuple(name for name, *_ in found)
+    values = _Assigned(bare or text for _, text, bare in found)
+    values._fields = names
     return values
+
+
+def _named(title: str, values: list[Any]) -> Variable:
+    """Texts are numbers if all of them are."""
+    are_numerals = all(isinstance(value, str) and _FLOAT.fullmatch(value) for value in values)
+    return Variable.of_values(title, list(map(float, values)) if are_numerals else values)
 
 
 def _parts(label: Hashable) -> tuple[Any, ...] | list[str]:

@@ -7,7 +7,8 @@ With s(k) the probability that a run survives after the pair k, the total of the
 where a(k) is the mean amount of the outcomes that do not fail. So W(k) / s(k) is the survivors' mean.
 
 The policy *quits* at a pair if another action there is safer and dearer, but the survivors see little of
-that saving, and none in any limited measure. It also quits where it is sure to fail, and hastens that.
+that saving, and none in any limited measure. It also quits where it hastens a sure failure that another
+policy could avoid.
 """
 
 from dataclasses import replace
@@ -15,8 +16,10 @@ from dataclasses import replace
 import numpy as np
 
 from safedp_opt._checks.policies import CheckedPolicy
+from safedp_opt._markov import graph
 from safedp_opt._markov.deadline import Inaccurate
 from safedp_opt._markov.green import Green
+from safedp_opt._markov.process import Process
 from safedp_opt._model.arrays import ranges
 from safedp_opt._model.asking import Asked, Shorthand
 from safedp_opt._model.errors import ModelError
@@ -26,45 +29,43 @@ from safedp_opt._model.memory import Memory
 from safedp_opt._model.naming import listed_states
 from safedp_opt._model.question import Kind, Question
 from safedp_opt._model.request import LEAST_COST
-from safedp_opt._model.types import Floats, Ints
+from safedp_opt._model.types import Floats, Ints, Mask
 from safedp_opt._reductions.leaking import Leaky
 from safedp_opt._reductions.posing import lay_out
-from safedp_opt._tuning import NEGLIGIBLE_SHARE
+from safedp_opt._tuning import LEAK, NEGLIGIBLE_SHARE
 
 _LEAST_SHARE = 0.1  # of the risk, that quitting must explain
 _LITTLE = 0.25  # of a saving
 _MOST_TRANSITIONS = 5_000_000  # of a horizon that is written out for this
 
 
-def failing_on_purpose(
-    question: Question, policy: CheckedPolicy, subject: str, is_checked: bool
-) -> list[str]:
+def failing_on_purpose(question: Question, policy: CheckedPolicy | Floats, subject: str) -> list[str]:
     """The warning, if there is cause for it. `subject` names the policy.
 
-    Unless the policy `is_checked` on the question, as within intervals or from a log, both only describe the
-    answer. The policy's mean choices are then examined on the nominal model.
+    Within intervals or from a log, the question only describes the answer. The policy is then its mean
+    choices, by pair of the user's model, and these are examined on the nominal model.
     """
     model, goal = question.user_model, question.goal
     is_large = question.horizon and question.horizon * question.mdp.transitions.nnz > _MOST_TRANSITIONS
     if goal.is_absent or is_large or (question.request and _is_ending(question.request.objective)):
         return []
     try:
-        leaky = Leaky.of(question if is_checked else _nominal(question))
+        if isinstance(policy, CheckedPolicy):
+            probabilities = (leaky := Leaky.of(question)).apply(policy)
+        else:
+            probabilities = policy[(leaky := Leaky.of(_nominal(question))).user_pair]
         with np.errstate(all="ignore"):
-            shares = _quitting(
-                leaky, leaky.apply(policy) if is_checked else policy.probabilities[leaky.user_pair]
-            )
+            shares = _quitting(leaky, probabilities)
     except (Inaccurate, ModelError):  # the answer stands without its warning
         return []
     shares = np.bincount(leaky.user_state, shares, len(model.states)).astype(float)
     if not shares.sum() >= _LEAST_SHARE:
         return []
     states: Ints = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > shares.max() / 100)]
-    has_cost = model.terminal_cost[model.is_forbidden].any()
     return [
         f"Warning: {subject} fails on purpose in {listed_states(model, states, most=4)}, since failing ends "
-        f"the costs. The runs that survive gain little or nothing by that risk. If failing has a "
-        f"{'higher ' * bool(has_cost)}cost, give it with --terminal-cost forbidden=COST (terminal_cost=)."
+        "the costs. The runs that survive gain little or nothing by that risk. If failing costs more than "
+        "the model says, give that with --terminal-cost forbidden=COST (terminal_cost=)."
     ]
 
 
@@ -100,6 +101,13 @@ def _without_failures(leaky: Leaky, term: Term | None) -> Floats:
     return np.asarray(weights * np.where(chance > 0, kept / chance - whole, 0)[leaky.user_pair])
 
 
+def _can_survive(process: Process, step_risk: Floats) -> Mask:
+    """Marks the situations from which some policy may end otherwise than by failing, or go on for ever."""
+    is_safe = step_risk == 0
+    graph.drop_stranding(process, is_safe)
+    return graph.reaching(process, process.owner[is_safe | (process.exit > step_risk + 2 * LEAK)])
+
+
 def _quitting(leaky: Leaky, probabilities: Floats) -> Floats:
     """By situation: the share of the policy's risk that the safer actions would avoid."""
     question, process = leaky.question, leaky.process
@@ -121,7 +129,10 @@ def _quitting(leaky: Leaky, probabilities: Floats) -> Floats:
     used = np.flatnonzero(probabilities)
     taken = used.repeat(np.diff(process.first)[process.owner[used]])
     other = ranges(process.first, process.owner[used])
-    is_doomed, cost = survival[taken] == 0, total(0)
+    is_doomed, cost = (
+        (survival[taken] == 0) & _can_survive(process, step_risk)[process.owner[taken]],
+        total(0),
+    )
     added_risk = np.where(is_doomed, step_risk[taken] - step_risk[other], risk[taken] - risk[other])
     saving = cost[other] - cost[taken]
     quits = (added_risk > 0) & (saving > NEGLIGIBLE_SHARE * np.abs(cost[taken]))

@@ -52,7 +52,8 @@ class Shield:
             self._slack = self._slack_from(index)
         elif index not in self._successors(self._taken):
             self._require_added_end(self._taken, state, ("forbidden",))
-            self._slack = min(self._slack, self._slack_from(index))  # in case a new run has begun unannounced
+            # The run has failed already, or a new one has begun unannounced.
+            self._slack = max(0.0, min(self._slack, self.max_risk - float(self._risks.by_state[index])))
         self._state = index
         return [self._mdp.action(pair) for pair in self._open_pairs(index).tolist()]
 

@@ -381,7 +381,8 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
         """The warning if the policy fails on purpose. A tree's faults come from its size instead."""
         if self._checked is None or self._tree is not None or not self.risk:
             return []
-        return failing_on_purpose(self._question, self._checked, subject, is_checked=self._rules is None)
+        policy = self._checked if self._rules is None else self._probabilities
+        return failing_on_purpose(self._question, policy, subject)
 
     @cached_property
     def _lags(self) -> dict[str, Lag]:
@@ -409,12 +410,11 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
 
     @property
     def tree(self) -> pd.DataFrame:
-        """A row for each leaf; none unless `simplify` gave this answer.
-
-        Columns: condition, actions, states, share.
+        """After `simplify`, a row for each leaf. Columns: condition, actions, states, share.
 
         `actions` is {action: probability}. `states` counts the states with a choice that the leaf covers, and
-        `share` is the fraction of a run's choices that fall to it.
+        `share` is the fraction of a run's choices that fall to it. The report adds what a state takes if it
+        lacks an action.
         """
         return pd.DataFrame(list(self._tree.leaves if self._tree else ()), columns=list(Leaf._fields))
 

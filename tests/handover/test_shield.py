@@ -88,6 +88,17 @@ def test_an_environment_that_is_not_the_model_is_noticed():
         env.step(2)
 
 
+def test_an_episode_may_go_on_after_a_forbidden_step():
+    gym = pytest.importorskip("gymnasium")
+    lake = gym.make("FrozenLake-v1", desc=["SFFG"], is_slippery=False)
+    mdp = sd.from_gymnasium(
+        lake, forbidden=lambda state, action, after, reward: after in (1, 2) and state != after
+    )
+    env = sd.shield(mdp, 1).wrap(lake)
+    env.reset()
+    assert env.step(2)[0] == 1 and env.step(0)[0] == 0
+
+
 def test_each_wrapped_environment_has_its_own_budget():
     gym = pytest.importorskip("gymnasium")
     shield = sd.shield(sd.from_gymnasium(gym.make("FrozenLake-v1")), 0.4)

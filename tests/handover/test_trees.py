@@ -96,11 +96,21 @@ def test_each_variable_has_a_name_of_its_own_and_an_example(label, names, exampl
     assert example in str(simple)
 
 
+def test_variables_go_by_their_names_and_not_by_their_places():
+    def rules(labels):
+        states = {label: {"a": (k % 2, {"E": 1}), "b": (0.5, {"E": 1})} for k, label in enumerate(labels)}
+        return set(sd.solve(model(states, start=list(states))).simplify(2).tree.condition)
+
+    assert rules(["x=0, y=0", "y=0, x=1e-05", "y=1, x=0", "x=1e-05, y=1"]) == {"x <= 0", "x > 0"}
+    assert rules(["up=0", "down=1"]) == {"state is 'up=0'", "state is 'down=1'"}
+    assert rules(["q=2", "q=full"]) == {"q is '2'", "q is 'full'"}
+
+
 def test_a_rule_may_test_the_memory():
     simple = sd.solve(case("ford"), subject_to="reach(wet) <= 0.5").simplify(2)
     assert set(simple.tree.condition) == {
-        "set wet is 'unseen'",
-        "set wet is 'seen'",
+        "set 'wet' is 'unseen'",
+        "set 'wet' is 'seen'",
     } and simple.cost == approx(6.9)
 
 

@@ -29,8 +29,18 @@ def test_a_policy_that_fails_to_save_the_later_costs(options, question):
     assert not warnings(sd.solve(model(ROAD, terminal_cost={"U": 20}, **options), 0.1, **question))
 
 
-def test_it_is_seen_within_intervals_and_where_every_run_fails():
-    assert "on purpose in 'edge'" in warnings(sd.solve(model(ROAD).replace(margin=0.001), 0.1))
+@pytest.mark.parametrize(
+    ("options", "question"),
+    [({}, {}), ({}, {"horizon": 3}), ({"discount": 0.9}, {}), ({}, {"horizon": 3, "best_case": True})],
+)
+def test_it_is_seen_within_intervals(options, question):
+    best = sd.solve(model(ROAD, **options).replace(margin=0.001), 0.1, **question)
+    assert "on purpose in 'edge'" in warnings(best)
+
+
+def test_it_is_seen_where_every_run_fails_unless_all_must():
+    slowly = {"wait": (1, {"s": 0.5, "U": 0.5}), "jump": (1, {"U": 1})}
+    assert not warnings(sd.solve(model({"s": slowly})))
     legs = {
         f"km{k}": {"fly": (1, {f"km{k + 1}" if k < 3 else "E": 1}), "dive": (1, {"U": 1})} for k in range(4)
     }

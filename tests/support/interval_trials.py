@@ -95,6 +95,7 @@ def _best(model, policy, measure, sign, must_stop, discount=1):
 
 def _judge(best, optimum, sign=1):
     """`optimum` is that of the minimised objective."""
+    best.to_dict()  # with its warnings
     if best.status == "infeasible":
         assert optimum == math.inf
     if best.bound is not None and optimum < math.inf:
