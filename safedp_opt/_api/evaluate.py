@@ -74,8 +74,7 @@ def evaluate(
     It may be a function of the state, which returns an action or {action: probability}.
     By position, it may be an action for each of `mdp.states`, or a (states, actions) matrix.
     The other arguments are those of `solve`, and name the measures to report. `constraints` says
-    whether the limits hold. A Solution brings its
-    own horizon, and whether it may run for ever.
+    whether the limits hold. A Solution brings its own horizon, and whether it may run for ever.
 
     Within intervals, each total and probability is taken at its own worst case.
 

@@ -39,7 +39,7 @@ def simplify(best: Solution, max_rules: int, time_limit: float | str | None) -> 
             trees.run(int(max_rules), prices)
     if (found := trees.found) is not None:
         remarks = (*on_missing_actions(found, leaky, variables), *on_variables(found, model, by_state))
-        tree = Tree(tuple(leaves(found, leaky, variables)), remarks, best.objective)
+        tree = Tree(tuple(leaves(found, leaky, variables)), remarks)
         if all(test.variable < len(by_state) for path in found.paths for test in path):
             leaf = leaves_of(found.paths, by_state, len(model.states))[model.is_running]
             menu = Menu(model.pair_state, model.actions.codes)

@@ -78,10 +78,8 @@ def _claim_and_evidence(
 
 def target_of(q: verifier.Question, upper: Fraction, allowed: float, reported: float | None) -> Fraction:
     """The bound that suffices: one that closes the `allowed` gap, or else about the `reported` one."""
-    gap, zero = (
-        Fraction(repr(allowed)),
-        verifier.negligible_gap(q),
-    )  # below that, a relative gap has no meaning
+    gap = Fraction(repr(allowed))
+    zero = verifier.negligible_gap(q)  # below this size, a relative gap has no meaning
     target = upper - (1 - _GAP_MARGIN) * (gap * abs(upper) if abs(upper) > zero else zero)
     if reported is None:
         return target
@@ -91,10 +89,8 @@ def target_of(q: verifier.Question, upper: Fraction, allowed: float, reported: f
 def claim_of(
     q: verifier.Question, upper: Fraction, bound: Fraction | float | None, gap: float, is_optimal: bool
 ) -> dict[str, str | None]:
-    sign, lower = (
-        q.measures[0].sign,
-        None if bound is None else min(round_outwards(Fraction(bound), -1), upper),
-    )
+    sign = q.measures[0].sign
+    lower = None if bound is None else min(round_outwards(Fraction(bound), -1), upper)
     closes = lower is not None and upper - lower <= max(
         Fraction(repr(gap)) * abs(upper), verifier.negligible_gap(q)
     )

@@ -66,7 +66,7 @@ def solve(
 
     keywords = measures.keywords() | question.keywords() | guarantee.keywords() | how.keywords()
     check_handover(rules, export)
-    tables = [*_solution_tables(question, measures), *["tree"] * (rules is not None)]
+    tables = [*_solution_tables(question, measures), *_tree_tables(rules)]
     files = [("--certificate", certificate), ("--export", export)]
     with delivery(output, source, query.property, query.property_name, tables=tables, files=files) as deliver:
         with progress("solving") as report:
@@ -112,7 +112,7 @@ def safest(
     from safedp_opt._cli.handover import check_handover, simplified, with_export
 
     check_handover(rules, export)
-    tables = [*_POLICY_TABLES, *["tree"] * (rules is not None)]
+    tables = [*_POLICY_TABLES, *_tree_tables(rules)]
     with delivery(output, source, tables=tables, files=[("--export", export)]) as deliver:
         with progress("solving") as report:
             best = sd.safest(
@@ -332,6 +332,10 @@ def policies(
             mdp = model.read(source)
             members = sd.safe_policies(mdp, bound, discounted_risk=discounted_risk)
         deliver(policies_answer(mdp, bound, members))
+
+
+def _tree_tables(rules: int | None) -> list[str]:
+    return [] if rules is None else ["tree"]
 
 
 def _solution_tables(question: QuestionOptions, measures: MeasureOptions) -> list[str]:

@@ -157,9 +157,8 @@ def write(mdp: Indexed, path: Path) -> list[str]:
         outcomes.cost,
     )
     columns = dict(zip(COLUMNS, cells, strict=True))
-    if (
-        mdp.intervals is not None
-    ):  # before the cost, so that the table is not taken for one with such resources
+    if mdp.intervals is not None:
+        # They come before the cost, so that the table is not taken for one with such resources.
         columns |= {"lower": mdp.intervals.lower, "upper": mdp.intervals.upper}
         columns["cost"] = columns.pop("cost")
     if mdp.cost_fault:

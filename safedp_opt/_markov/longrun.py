@@ -103,8 +103,8 @@ def long_run(chain: Process, start: Floats, solver: Solver = Green) -> tuple[Flo
     return visits, shares, label
 
 
-def bias(chain: Process, rates: Floats, solver: Solver = Green) -> Floats:
-    """Return h = Σ_t (Pᵗr − g), the total by which the `rates` r exceed their long-run average g.
+def bias_operator(chain: Process, solver: Solver = Green) -> Callable[[Floats], Floats]:
+    """Return r ↦ h = Σ_t (Pᵗr − g), the total by which the rates r exceed their long-run average g.
 
     Up to a constant in each closed class, h is the total of r − g until the class's anchor is entered.
     """
@@ -124,5 +124,8 @@ def bias(chain: Process, rates: Floats, solver: Solver = Green) -> Floats:
         means[anchors] = np.bincount(label[closed], (shares * values)[closed], len(anchors))
         return np.asarray(means + until_anchor(chain.moves @ means))
 
-    excess = until_anchor(rates - long_run_mean(rates))
-    return np.asarray(excess - long_run_mean(excess))
+    def bias(rates: Floats) -> Floats:
+        excess = until_anchor(rates - long_run_mean(rates))
+        return np.asarray(excess - long_run_mean(excess))
+
+    return bias

@@ -4,7 +4,7 @@ A situation is a state together with the policy's memory. The distribution over 
 by step while the policy depends on time. Without a horizon, the rest of the run is a Markov chain.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -179,20 +179,24 @@ class Play:
         )
         return _Visit(visits, uses, shares, long_run)
 
-    def bias(self, amounts: Floats) -> float:
-        """The expected total, over all steps, of `amounts` less their long-run average."""
-        here, early, last = self._start, 0.0, self.rules.last_step
+    def bias_operator(self) -> Callable[[Floats], float]:
+        """From amounts by pair to their expected total, over all steps, less their long-run average."""
+        here, early, last = self._start, np.zeros(len(self.mdp.cost)), self.rules.last_step
         for step in range(last):
             rows, situation = self._rows(step)
             flow = _flow(here[situation], rows.probability)
-            early += float(flow @ amounts[rows.pair] - self.plain.frequencies @ amounts)
+            early += np.bincount(rows.pair, flow, len(early)) - self.plain.frequencies
             here = self._after(step, rows, flow, 1.0)
         chain, states = self._last_chain(here, 1.0, np.zeros(len(self.mdp.states), dtype=bool))
-        rows, situation = self._rows(last)
-        rates = np.bincount(situation, rows.probability * amounts[rows.pair], len(here)).astype(float)[states]
-        return (
-            early + float(here[states] @ longrun.bias(chain, rates, VerifiedGreen)) if states.size else early
-        )
+        if not states.size:
+            return lambda amounts: float(early @ amounts)
+        (rows, situation), later = self._rows(last), longrun.bias_operator(chain, VerifiedGreen)
+
+        def bias(amounts: Floats) -> float:
+            rates = np.bincount(situation, rows.probability * amounts[rows.pair], len(here)).astype(float)
+            return float(early @ amounts + here[states] @ later(rates[states]))
+
+        return bias
 
     @cached_property
     def plain(self) -> Uses:

@@ -152,8 +152,6 @@ class Tree:
     leaves: tuple[Leaf, ...]
     remarks: tuple[str, ...]
     """What else a reader needs in order to follow the rules."""
-    full_objective: float | None
-    """That of the policy from which it was made."""
 
     def sentences(self) -> list[str]:
         return [*(leaf.sentence() for leaf in self.leaves), *self.remarks]
@@ -162,4 +160,4 @@ class Tree:
         rows = [
             leaf._asdict() | {"actions": {str(a): p for a, p in leaf.actions.items()}} for leaf in self.leaves
         ]
-        return {"tree": rows, "tree_remarks": list(self.remarks), "full_objective": self.full_objective}
+        return {"tree": rows, "tree_remarks": list(self.remarks)}

@@ -11,7 +11,7 @@ from safedp_opt._markov import graph, loops
 from safedp_opt._markov.process import mask_of, whole_process
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
-from safedp_opt._model.types import Floats, Ints, Sparse
+from safedp_opt._model.types import Floats, Ints
 from safedp_opt._reductions.recall import reachable_settled_states
 from safedp_opt._tolerances import SMALLEST_TOTAL
 
@@ -31,11 +31,9 @@ def stationary_guesses(question: Question, policy: CheckedPolicy) -> Iterator[Me
     """
     if (memory := question.memory) is None or question.run_length is not None:
         return
-    if question.is_partly_discounted:
-        probabilities, weight = _weightiest_choices(question, policy.probabilities)
-    else:
-        probabilities = policy.probabilities
-        weight = policy.visits * (1 if memory.step is None else memory.base.discount**memory.step)
+    probabilities, weight = _weighted_choices(question, policy)
+    if memory.step is not None and not question.is_partly_discounted:
+        weight = weight * memory.base.discount**memory.step
     guesses = [_project_policy(question, memory, probabilities, weight)]
     if memory.spent is not None and memory.settled is None:
         owner = memory.base.pair_state
@@ -49,18 +47,21 @@ def stationary_guesses(question: Question, policy: CheckedPolicy) -> Iterator[Me
 
 def mean_choices(question: Question, policy: CheckedPolicy) -> Floats:
     """By pair, without a horizon: how often the policy takes it, up to a factor for each state."""
-    if question.is_partly_discounted:
-        probabilities, weight = _weightiest_choices(question, policy.probabilities)
-    else:
-        probabilities, weight = policy.probabilities, policy.visits
+    probabilities, weight = _weighted_choices(question, policy)
     return np.asarray(probabilities * np.maximum(weight, SMALLEST_TOTAL)[question.mdp.pair_state])
 
 
-def _weightiest_choices(question: Question, policy: Sparse) -> tuple[Floats, Floats]:
-    """For each state: its choice at the step of its greatest discounted probability, and that probability."""
+def _weighted_choices(question: Question, policy: CheckedPolicy) -> tuple[Floats, Floats]:
+    """For each state: its choice, and its visits as a weight.
+
+    Where the question is partly discounted, the choice varies with the step. It is then taken at the step of
+    the state's greatest discounted probability, which is the weight.
+    """
+    if not question.is_partly_discounted:
+        return policy.probabilities, policy.visits
     process = whole_process(question.mdp)
     probabilities, weight = np.zeros(process.pairs), np.full(process.size, -1.0)
-    for t, step in enumerate(forward_recursion(question, policy)):
+    for t, step in enumerate(forward_recursion(question, policy.probabilities)):
         here = question.discount**t * process.per_state(step.flow)
         np.copyto(probabilities, step.probabilities, where=(here > weight)[process.owner])
         np.maximum(weight, here, out=weight)

@@ -7,7 +7,7 @@ that never stops. They guide a search or a warning, and no status rests on them.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from safedp_opt._model.arrays import firsts
 from safedp_opt._model.memory import Memory
 from safedp_opt._model.question import Question
 from safedp_opt._model.trees import Menu
-from safedp_opt._model.types import Floats, Ints, sp
+from safedp_opt._model.types import Floats, Ints, Mask, sp
 from safedp_opt._reductions import unroll
 from safedp_opt._reductions.forget import mean_choices, settling_policy
 from safedp_opt._reductions.settle import settled_states
@@ -36,6 +36,7 @@ class Part(NamedTuple):
 
     process: Process
     amounts: Floats
+    strategy: Strategy
 
 
 class Totals(NamedTuple):
@@ -68,8 +69,6 @@ class Leaky:
     that leak where they could neither stop nor settle.
     """
 
-    _solvers: tuple[Strategy, ...] = field(default_factory=lambda: (Strategy(), Strategy()))
-
     @classmethod
     def of(cls, question: Question) -> Leaky:
         written = question if question.horizon is None else unroll.apply(replace(question, memory=None))
@@ -80,7 +79,7 @@ class Leaky:
 
         def part(discount: float, amounts: list[Floats]) -> Part:
             process = Process.of(mdp.transitions[rows], mdp.pair_state[rows], position, discount * (1 - LEAK))
-            return Part(process, np.array(amounts))
+            return Part(process, np.array(amounts), Strategy())
 
         parts, zeros = [part(mdp.discount, _amounts(written, rows))], np.zeros(len(rows))
         if written.is_partly_discounted:
@@ -119,6 +118,20 @@ class Leaky:
         return self.pair if self.question.memory is None else self.question.memory.pair[self.pair]
 
     @cached_property
+    def has_choice(self) -> Mask:
+        """Marks the situations that have more than one action."""
+        return np.asarray(np.diff(self.process.first) > 1)
+
+    @cached_property
+    def _guarded(self) -> Ints:
+        """The situations from which the per-state limit holds."""
+        return np.flatnonzero(np.isin(self.state, self.question.guarded))
+
+    @cached_property
+    def _twin(self) -> Ints:
+        return _settled_twins(self.question, self.pair)
+
+    @cached_property
     def menu(self) -> Menu:
         return Menu(self.process.owner, self.action)
 
@@ -135,26 +148,22 @@ class Leaky:
 
     def totals(self, probabilities: Floats) -> Totals:
         """Evaluate a policy, which has a probability for each row."""
-        first, *others = (
-            self._totals(*each, probabilities) for each in zip(self.parts, self._solvers, strict=False)
-        )
+        first, *others = (self._totals(part, probabilities) for part in self.parts)
         for other in others:
             first = Totals(*map(np.add, first, other))
         return first
 
-    def _totals(self, part: Part, solver: Strategy, probabilities: Floats) -> Totals:
-        (process, amounts), guarded = part, np.flatnonzero(np.isin(self.state, self.question.guarded))
-        green, shares = Green(process.chain(probabilities), solver), process.shares(probabilities)
+    def _totals(self, part: Part, probabilities: Floats) -> Totals:
+        (process, amounts, strategy), guarded = part, self._guarded
+        green, shares = Green(process.chain(probabilities), strategy), process.shares(probabilities)
         values, visits = np.array([green.apply(shares @ own) for own in amounts]), green.visits(self.start)
         advantage = amounts + np.array([process.drift(own)[0] for own in values])
         from_start, gradient = values @ self.start, advantage * visits[process.owner]
         if self.question.per_state is not None and guarded.size:  # it counts from the worst guarded state
             worst = guarded[[values[PER_STATE, guarded].argmax()]]
             later = green.visits(mask_of(worst, process.size) * 1.0)
-            from_start[PER_STATE], gradient[PER_STATE] = (
-                values[PER_STATE, worst[0]],
-                advantage[PER_STATE] * later[process.owner],
-            )
+            from_start[PER_STATE] = values[PER_STATE, worst[0]]
+            gradient[PER_STATE] = advantage[PER_STATE] * later[process.owner]
             visits = visits + later
         return Totals(from_start, gradient, advantage, visits)
 
@@ -165,7 +174,7 @@ class Leaky:
             steps = zip(by_step, forward_recursion(self.question, policy.probabilities), strict=False)
             own = np.concatenate([step.probabilities[pairs] for pairs, step in steps])
         else:
-            uses, twin = mean_choices(self.question, policy), _settled_twins(self.question, self.pair)
+            uses, twin = mean_choices(self.question, policy), self._twin
             own = uses[self.pair] + np.where(twin < 0, 0, uses[twin])
         own = np.where(self.process.per_state(own)[self.process.owner] > 0, own, 1.0)
         return np.asarray(own / self.process.per_state(own)[self.process.owner])
@@ -182,7 +191,7 @@ class Leaky:
             )
             entries = np.append(np.ones(len(idle)), probabilities[used]), places
             return sp.csr_array(entries, shape=(question.horizon or 0, size))
-        policy, twin = np.zeros(size), _settled_twins(question, self.pair)
+        policy, twin = np.zeros(size), self._twin
         policy[self.pair], policy[twin[twin >= 0]] = probabilities, probabilities[twin >= 0]
         return settling_policy(question, policy)
 

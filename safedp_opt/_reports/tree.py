@@ -8,7 +8,8 @@ from safedp_opt._results.solution import Solution
 
 def add_tree(page: Page, simple: Solution, tree: Tree) -> None:
     """Every rule is shown whole, however long the report gets, since a part of them would not be safe."""
-    if simple.objective is not None and (full := tree.full_objective) is not None:
+    assert simple._full is not None
+    if simple.objective is not None and (full := simple._full.objective) is not None:
         loss = simple._question.goal.sign * (simple.objective - full)
         share = f" ({100 * loss / abs(full):.3g}%)" if full else ""
         cost = f"{number(loss, 3)}{share}" if loss > simple._gap * abs(full) else "nothing"

@@ -45,14 +45,19 @@ class Lag(NamedTuple):
 
 def lags(play: Play, terms: Iterable[Term]) -> dict[str, Lag]:
     """For each average among the `terms`, by its name."""
-    found = {}
-    for term in dict.fromkeys(term for term in terms if term.criterion == "average"):
-        amounts, (passing, shares, _) = amounts_named(play.mdp, term.name), play.plain
-        may_stop = play.hits.any()
+    if not (averages := dict.fromkeys(term for term in terms if term.criterion == "average")):
+        return {}
+    found, (passing, shares, _), may_stop = {}, play.plain, play.hits.any()
+    try:
+        bias = play.bias_operator()
+    except Inaccurate:
+        return {}
+    for term in averages:
+        amounts = amounts_named(play.mdp, term.name)
         occurring = np.append(amounts[passing + shares > 0], [0.0] * int(may_stop))
         size = shares @ np.abs(amounts) or np.abs(occurring).max()
         with contextlib.suppress(Inaccurate):
-            figures = shares @ amounts, play.bias(amounts), occurring.min(), occurring.max(), size
+            figures = shares @ amounts, bias(amounts), occurring.min(), occurring.max(), size
             found[str(term)] = Lag(*map(float, figures))
     return found
 

@@ -35,7 +35,7 @@ from safedp_opt._reductions.posing import lay_out
 from safedp_opt._tuning import LEAK, NEGLIGIBLE_SHARE
 
 _LEAST_SHARE = 0.1  # of the risk, that quitting must explain
-_LITTLE = 0.25  # of a saving
+_SURVIVORS_SHARE = 0.25  # of a saving: the most that may fall to the runs that do not fail
 _MOST_TRANSITIONS = 5_000_000  # of a horizon that is written out for this
 
 
@@ -129,10 +129,8 @@ def _quitting(leaky: Leaky, probabilities: Floats) -> Floats:
     used = np.flatnonzero(probabilities)
     taken = used.repeat(np.diff(process.first)[process.owner[used]])
     other = ranges(process.first, process.owner[used])
-    is_doomed, cost = (
-        (survival[taken] == 0) & _can_survive(process, step_risk)[process.owner[taken]],
-        total(0),
-    )
+    is_doomed = (survival[taken] == 0) & _can_survive(process, step_risk)[process.owner[taken]]
+    cost = total(0)
     added_risk = np.where(is_doomed, step_risk[taken] - step_risk[other], risk[taken] - risk[other])
     saving = cost[other] - cost[taken]
     quits = (added_risk > 0) & (saving > NEGLIGIBLE_SHARE * np.abs(cost[taken]))
@@ -142,7 +140,7 @@ def _quitting(leaky: Leaky, probabilities: Floats) -> Floats:
     for k, (term, sign) in enumerate([objective, *limited]):
         if quits.any() and not _is_ending(term):
             mean = total(k, survival, sign * _without_failures(leaky, term)) / survival
-            little = NEGLIGIBLE_SHARE * np.abs(mean[taken]) if k else _LITTLE * saving
+            little = NEGLIGIBLE_SHARE * np.abs(mean[taken]) if k else _SURVIVORS_SHARE * saving
             quits &= is_doomed | (mean[other] - mean[taken] <= little)
     avoidable = np.zeros(process.pairs)
     np.maximum.at(avoidable, taken[quits], added_risk[quits])

@@ -470,6 +470,7 @@ class Solution(Summarised, Guaranteed, WithinIntervals, Distributed):
             **variables_json(self._question.user_model),
             **self._guarantee_json(),
             **(self._tree.to_dict() if self._tree else {}),
+            **({"full_objective": self._full.objective} if self._tree and self._full else {}),
             **(self._worst.to_dict(self._play) if self._worst else {}),
         }
 

@@ -95,7 +95,7 @@ class WorstCases:
         if not self.exists(term):
             return None
         with contextlib.suppress(Inaccurate):
-            return play.risk if term.discounted else play.value(term)
+            return play.value(term)
         return None
 
     def by_state(self, term: Term) -> Floats:

@@ -1,5 +1,6 @@
 """The report says what a practitioner would be caught by."""
 
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -115,3 +116,21 @@ def test_the_riskiest_state_is_one_that_runs_meet():
 def test_a_warning_reaches_a_program_that_reads_json():
     ran = safedp("solve instance:grid --max-risk 0.05 --json")
     assert "fails on purpose" in ran.err and "fails on purpose" in ran.json["notes"][0]
+
+
+def test_the_bias_counts_the_first_steps_of_a_policy_that_varies_with_the_step():
+    rows = [
+        ("a", "x", "a", 0.5, 1),
+        ("a", "x", "b", 0.5, 1),
+        ("a", "y", "a", 1, 4),
+        ("b", "x", "a", 0.1, 2),
+        ("b", "x", "b", 0.9, 2),
+    ]
+    table = pd.DataFrame(rows, columns=["state", "action", "next_state", "probability", "cost"])
+    choices = [(t, state, "y" if t < 2 and state == "a" else "x", 1.0) for t in range(3) for state in "ab"]
+    policy = pd.DataFrame(choices, columns=["step", "state", "action", "probability"])
+    lag = sd.evaluate(sd.MDP.from_frame(table, start="a"), policy, minimize="average(cost)")._lags[
+        "average(cost)"
+    ]
+    # Two steps cost 4. From then on the excess starts at 1 − 11/6, and shrinks by the factor 0.4.
+    assert (lag.average, lag.bias) == approx((11 / 6, 2 * (4 - 11 / 6) + (1 - 11 / 6) / 0.6))

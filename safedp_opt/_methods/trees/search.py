@@ -48,7 +48,6 @@ class TreeSearch:
         """The tree whose policy the ledger holds."""
         self._search, self._leaky, self._variables, self._full = search, leaky, variables, full
         self._grower = Grower(variables, len(leaky.state))
-        self._has_choice = np.diff(leaky.process.first) > 1
         self._goal = np.append(full.objective, leaky.limits)
         sizes = np.ones(len(self._goal))
         sizes[: len(full.accrued)] = [each.gross or 1 for each in full.accrued]
@@ -62,12 +61,12 @@ class TreeSearch:
         leaky, tried, weights = self._leaky, set[Paths](), self._scale[0] / self._scale[1:]
         if prices is not None:
             weights[: len(prices)] = prices
-        models = teachers(leaky, leaky.apply(self._full), weights, self._scale, self._search.clock)
+        all_teachers = teachers(leaky, leaky.apply(self._full), weights, self._scale, self._search.clock)
         for leaves in range(1, most_leaves + 1):
             leader = self._leader
             if leader is not None and (split := self._split(*leader)) is not None:
-                self._try(split[0], models[0], leader[1].visits, split[1])
-            for teacher in models:
+                self._try(split[0], all_teachers[0], leader[1].visits, split[1])
+            for teacher in all_teachers:
                 visits = _normalised(teacher.visits) + (
                     0 if leader is None else _normalised(leader[1].visits)
                 )
@@ -82,7 +81,7 @@ class TreeSearch:
         """The first tree weighs all visits alike, and the second by what a wrong action would cost."""
         rows = np.flatnonzero(teacher.policy)
         owner, action = self._leaky.process.owner[rows], self._leaky.action[rows]
-        for weights in (visits * self._has_choice, visits * self._mean_regret(teacher.advantage)):
+        for weights in (visits * self._leaky.has_choice, visits * self._mean_regret(teacher.advantage)):
             yield self._grower.paths(owner, action, weights[owner] * teacher.policy[rows], leaves)
 
     def _mean_regret(self, advantage: Floats) -> Floats:
@@ -133,7 +132,7 @@ class TreeSearch:
     def _mean_choices(self, teacher: Teacher, visits: Floats, leaf: Ints, leaves: int) -> tuple[Floats, Mask]:
         """The teacher's mean choice in each leaf, and the actions that the leaf may take."""
         leaky, owner = self._leaky, self._leaky.process.owner
-        weights, places = ((visits + SMALLEST_TOTAL) * self._has_choice)[owner], (leaf[owner], leaky.action)
+        weights, places = ((visits + SMALLEST_TOTAL) * leaky.has_choice)[owner], (leaf[owner], leaky.action)
         uses, offered = np.zeros((2, leaves, len(leaky.question.mdp.actions.names)))
         np.add.at(uses, places, weights * teacher.policy)
         np.add.at(offered, places, weights)

@@ -15,10 +15,9 @@ _MOST_EXAMPLES = 10_000
 
 def leaves(found: Found, leaky: Leaky, variables: Sequence[Variable]) -> Iterator[Leaf]:
     names, leaf = leaky.question.mdp.actions.names, leaves_of(found.paths, variables, len(leaky.state))
-    has_choice = np.diff(leaky.process.first) > 1
-    visits = np.bincount(leaf, found.visits * has_choice, len(found.paths))
+    visits = np.bincount(leaf, found.visits * leaky.has_choice, len(found.paths))
     for k, (path, shares) in enumerate(zip(found.paths, found.shares, strict=True)):
-        members = (leaf == k) & has_choice
+        members = (leaf == k) & leaky.has_choice
         order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)].tolist()
         yield Leaf(
             condition(path, variables, members),
@@ -31,7 +30,7 @@ def leaves(found: Found, leaky: Leaky, variables: Sequence[Variable]) -> Iterato
 def on_missing_actions(found: Found, leaky: Leaky, variables: Sequence[Variable]) -> Iterator[str]:
     """In the order of their codes, the first of the fallbacks that a state has is its own."""
     lacks = leaky.menu.lacks(found.shares, leaves_of(found.paths, variables, len(leaky.state)))
-    has_choice, names = np.diff(leaky.process.first) > 1, leaky.question.mdp.actions.names
+    has_choice, names = leaky.has_choice, leaky.question.mdp.actions.names
     if (lacks & ~has_choice).any():
         yield "A state with only one action takes that."
     if codes := np.unique(leaky.action[leaky.menu.fallback[lacks & has_choice]]).tolist():
